@@ -1,0 +1,139 @@
+"""What the estimators need from a policy."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..checks import check_distributions
+from ..log import Log
+from ..parallel import in_lanes
+from . import kernels
+
+# A block of this many probabilities stays in the cache while several kernels read it.
+BLOCK_ELEMENTS = 2**17
+
+
+class Policy(ABC):
+    """A compact description of a policy, accepted as `action_dist` and as `pi_b`."""
+
+    n_actions: int
+
+    @abstractmethod
+    def at(self, log: Log, name: str) -> PolicyRows:
+        """This policy's distributions in the rounds of `log`. Errors call it `name`."""
+
+
+@dataclass(frozen=True)
+class Summary:
+    logged: np.ndarray  # (rounds,) the probability of each round's logged action
+    mass: np.ndarray  # (actions,) the probability of each action, summed over rounds
+    has_zeros: bool  # whether some action has no probability in some round
+
+
+class PolicyRows(ABC):
+    """One distribution over actions for each round of a log, handed out in blocks of rounds."""
+
+    #: Whether a block is computed by a matrix product, and so costs more than it does to read.
+    is_computed = False
+
+    def __init__(self, name: str, action: np.ndarray, n_actions: int) -> None:
+        self.name, self.action, self.n_actions = name, action, n_actions
+        self._summary: Summary | None = None
+
+    def __len__(self) -> int:
+        return len(self.action)
+
+    @abstractmethod
+    def block(self, rows: slice) -> np.ndarray:
+        """A contiguous `(rows, n_actions)` float array, not to be written to."""
+
+    @abstractmethod
+    def take(self, rows: np.ndarray | slice) -> PolicyRows:
+        """The policy in some of the rounds."""
+
+    @property
+    def block_size(self) -> int:
+        return max(1, BLOCK_ELEMENTS // self.n_actions)
+
+    @property
+    def needs_scan(self) -> bool:
+        return self._summary is None
+
+    @property
+    def summary(self) -> Summary:
+        if self._summary is None:
+            sweep([self], lambda *_: None)
+        assert self._summary is not None
+        return self._summary
+
+    def scaled(self, values: np.ndarray) -> PolicyRows:
+        """Each probability times `values`: one per action, or one per round and action."""
+        return _Scaled(self, values)
+
+    def sample(self, uniforms: np.ndarray) -> np.ndarray:
+        """Invert each round's CDF at its row of ascending `uniforms`.
+
+        Every form of a policy inverts in the order of the actions, so all draw the same actions.
+        """
+        drawn = np.empty(uniforms.shape, np.int32)
+        sweep([self], lambda rows, block: kernels.invert(block, uniforms[rows], drawn[rows]))
+        return drawn
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        """`policy.T @ values`: per action, the rounds' values weighted by its probability."""
+        blocks = range(0, len(self), self.block_size)
+        rows = (slice(start, min(start + self.block_size, len(self))) for start in blocks)
+        return sum((self.block(r).T @ values[r] for r in rows), np.zeros((self.n_actions, 1)))
+
+
+class _Scaled(PolicyRows):
+    def __init__(self, policy: PolicyRows, values: np.ndarray) -> None:
+        super().__init__(policy.name, policy.action, policy.n_actions)
+        self._policy = policy
+        self._values = np.broadcast_to(values, (len(policy), policy.n_actions))
+
+    @property
+    def needs_scan(self) -> bool:
+        return False
+
+    def block(self, rows: slice) -> np.ndarray:
+        return np.multiply(self._policy.block(rows), self._values[rows], order="C")
+
+    def take(self, rows: np.ndarray | slice) -> PolicyRows:
+        return _Scaled(self._policy.take(rows), self._values[rows])
+
+
+def sweep(policies: Sequence[PolicyRows], visit: Callable[..., object]) -> None:
+    """Call `visit(rows, *blocks)` over all rounds, from several threads.
+
+    A policy's first sweep also validates and summarizes it, while each block is in the cache:
+    reading the arrays a second time would cost as much as the estimate itself.
+    """
+    n_rounds, n_actions = len(policies[0]), policies[0].n_actions
+    logged = {i: np.empty(n_rounds) for i, policy in enumerate(policies) if policy.needs_scan}
+
+    def work(lane: Iterator[slice]) -> dict[int, tuple[np.ndarray, int]]:
+        mass = {i: np.zeros(n_actions) for i in logged}
+        zeros = dict.fromkeys(logged, 0)
+        for rows in lane:
+            blocks = [policy.block(rows) for policy in policies]
+            for i in logged:
+                found = kernels.scan(blocks[i], policies[i].action[rows], logged[i][rows], mass[i])
+                if found < 0:
+                    check_distributions(blocks[i], policies[i].name, rows.start)
+                zeros[i] += found
+            visit(rows, *blocks)
+        return {i: (mass[i], zeros[i]) for i in logged}
+
+    computed = any(policy.is_computed for policy in policies)
+    with threadpool_limits(1, "blas") if computed else nullcontext():
+        lanes = in_lanes(n_rounds, max(policy.block_size for policy in policies), work)
+    for i in logged:
+        mass, zeros = zip(*(lane[i] for lane in lanes), strict=True)
+        policies[i]._summary = Summary(logged[i], np.sum(mass, axis=0), any(zeros))

@@ -1,0 +1,128 @@
+"""Row kernels for policies."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..checks import SUM_TOLERANCE
+from ..parallel import kernel
+
+
+@kernel
+def scan(block: np.ndarray, action: np.ndarray, logged: np.ndarray, mass: np.ndarray) -> int:
+    """Fill `logged` and add to `mass`. Count the rows with a zero; -1 if some row is invalid."""
+    rows_with_zeros = 0
+    for i in range(len(block)):
+        row = block[i]
+        total, not_positive = 0.0, 0
+        for a in range(len(row)):
+            total += row[a]
+            mass[a] += row[a]
+            not_positive += row[a] <= 0
+        if not abs(total - 1) <= SUM_TOLERANCE:
+            return -1
+        if not_positive:
+            negative = 0
+            for a in range(len(row)):
+                negative += row[a] < 0
+            if negative:
+                return -1
+            rows_with_zeros += 1
+        logged[i] = row[action[i]]
+    return rows_with_zeros
+
+
+@kernel
+def invert(block: np.ndarray, uniforms: np.ndarray, drawn: np.ndarray) -> None:
+    """Write the action at which each row's CDF passes each of its ascending uniforms."""
+    for i in range(len(block)):
+        row = block[i]
+        a, last, cdf = -1, 0, 0.0
+        for j in range(uniforms.shape[1]):
+            while cdf <= uniforms[i, j] and a + 1 < len(row):
+                a += 1
+                cdf += row[a]
+                if row[a] > 0:
+                    last = a
+            drawn[i, j] = last
+
+
+@kernel
+def invert_mixture(
+    cdfs: np.ndarray,
+    segment: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    actions: np.ndarray,
+    probs: np.ndarray,
+    scale: float,
+    uniforms: np.ndarray,
+    drawn: np.ndarray,
+) -> None:
+    """`invert`, for a shared part with cumulative sums `cdfs` plus a few listed actions per row."""
+    for i in range(len(segment)):
+        cdf = cdfs[segment[i]]
+        order = start[i] + np.argsort(actions[start[i] : stop[i]])
+        total = cdf[-1] + scale * probs[start[i] : stop[i]].sum()
+        passed, listed = 0, 0.0
+        for j in range(uniforms.shape[1]):
+            u = min(uniforms[i, j], total * (1 - 1e-7))
+            bound = len(cdf) - 1
+            while passed < len(order):
+                entry = order[passed]
+                if u < cdf[actions[entry]] + listed + scale * probs[entry]:
+                    bound = actions[entry]
+                    break
+                listed += scale * probs[entry]
+                passed += 1
+            if bound > 0 and u - listed < cdf[bound - 1]:
+                bound = np.searchsorted(cdf, u - listed, side="right")
+            drawn[i, j] = bound
+
+
+@kernel
+def scan_listed(
+    start: np.ndarray,
+    stop: np.ndarray,
+    actions: np.ndarray,
+    probs: np.ndarray,
+    scale: float,
+    action: np.ndarray,
+    logged: np.ndarray,
+    mass: np.ndarray,
+) -> None:
+    """Add the listed probabilities to `logged` and `mass`."""
+    for i in range(len(start)):
+        for entry in range(start[i], stop[i]):
+            mass[actions[entry]] += scale * probs[entry]
+            if actions[entry] == action[i]:
+                logged[i] += scale * probs[entry]
+
+
+@kernel
+def first_bad_listing(
+    starts: np.ndarray, actions: np.ndarray, probs: np.ndarray, n_actions: int
+) -> int:
+    """The first row whose entries are not a distribution over actions in range, or -1."""
+    for i in range(len(starts) - 1):
+        total, bad = 0.0, False
+        for entry in range(starts[i], starts[i + 1]):
+            total += probs[entry]
+            bad |= (probs[entry] < 0) | (actions[entry] < 0) | (actions[entry] >= n_actions)
+        if bad or not abs(total - 1) <= SUM_TOLERANCE:
+            return i
+    return -1
+
+
+@kernel
+def first_repeat(actions: np.ndarray, n_actions: int) -> int:
+    """The first row that lists an action twice, or -1."""
+    seen = np.zeros(n_actions, np.bool_)
+    for i in range(len(actions)):
+        for a in actions[i]:
+            if seen[a]:
+                return i
+            seen[a] = True
+        for a in actions[i]:
+            seen[a] = False
+    return -1

@@ -1,0 +1,135 @@
+"""A policy as a shared distribution plus a few listed actions per round."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ..parallel import for_blocks, in_lanes, slices
+from . import kernels
+from .base import PolicyRows, Summary
+
+ROWS_PER_BLOCK = 2**16
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Round i gives `scale * probs[start[i]:stop[i]]` to the same slice of `actions`."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    actions: np.ndarray
+    probs: np.ndarray
+    scale: float = 1.0
+
+    def arguments(self, rows: np.ndarray | slice) -> tuple:
+        return self.start[rows], self.stop[rows], self.actions, self.probs, self.scale
+
+    def matrix(self, rows: slice, n_actions: int) -> sparse.csr_matrix:
+        counts = self.stop[rows] - self.start[rows]
+        starts = np.concatenate([[0], np.cumsum(counts)])
+        entries = np.repeat(self.start[rows] - starts[:-1], counts) + np.arange(starts[-1])
+        probs = self.scale * self.probs[entries].astype(np.float64)
+        return sparse.csr_matrix((probs, self.actions[entries], starts), (len(counts), n_actions))
+
+
+class Mixture(PolicyRows):
+    """Round i's distribution is `shared[segment[i]]` plus its `listed` actions.
+
+    Either part may be absent. Nothing here costs rounds x actions, except `block`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        action: np.ndarray,
+        n_actions: int,
+        shared: np.ndarray | None = None,
+        segment: np.ndarray | None = None,
+        listed: Listed | None = None,
+    ) -> None:
+        super().__init__(name, action, n_actions)
+        self.shared = np.zeros((1, n_actions)) if shared is None else shared
+        self.has_shared = shared is not None
+        self.segment = np.zeros(len(action), np.int32) if segment is None else segment
+        self.listed = listed
+
+    @property
+    def needs_scan(self) -> bool:
+        return False
+
+    @property
+    def summary(self) -> Summary:
+        if self._summary is None:
+            self._summary = self._summarize()
+        return self._summary
+
+    def _summarize(self) -> Summary:
+        logged = np.empty(len(self))
+
+        def work(lane: Iterator[slice]) -> np.ndarray:
+            mass, rounds = np.zeros(self.n_actions), np.zeros(len(self.shared))
+            for rows in lane:
+                logged[rows] = look_up(self.shared, self.segment[rows], self.action[rows])
+                rounds += np.bincount(self.segment[rows], minlength=len(rounds))
+                if self.listed:
+                    listed = self.listed.arguments(rows)
+                    kernels.scan_listed(*listed, self.action[rows], logged[rows], mass)
+            return mass + np.einsum("s,sa->a", rounds, self.shared)
+
+        mass = np.sum(in_lanes(len(self), ROWS_PER_BLOCK, work), axis=0)
+        return Summary(logged, mass, not self.shared.all())
+
+    def block(self, rows: slice) -> np.ndarray:
+        block = self.shared[self.segment[rows]]
+        if self.listed:
+            block += self.listed.matrix(rows, self.n_actions).toarray()
+        return block
+
+    def take(self, rows: np.ndarray | slice) -> Mixture:
+        listed = self.listed and Listed(*self.listed.arguments(rows))
+        shared = self.shared if self.has_shared else None
+        return Mixture(
+            self.name, self.action[rows], self.n_actions, shared, self.segment[rows], listed
+        )
+
+    def scaled(self, values: np.ndarray) -> PolicyRows:
+        if values.ndim > 1:
+            return super().scaled(values)
+        listed = None
+        if self.listed:
+            own = self.listed.matrix(slice(None), self.n_actions)
+            listed = Listed(own.indptr[:-1], own.indptr[1:], own.indices, own.data)
+            listed = replace(listed, probs=listed.probs * values[listed.actions])
+        shared = self.shared * values if self.has_shared else None
+        return Mixture(self.name, self.action, self.n_actions, shared, self.segment, listed)
+
+    def sample(self, uniforms: np.ndarray) -> np.ndarray:
+        drawn = np.empty(uniforms.shape, np.int32)
+        cdfs = np.cumsum(self.shared, axis=1)
+        nothing = np.zeros(len(self), np.int64)
+        listed = self.listed or Listed(nothing, nothing, nothing[:0], np.zeros(0))
+        for_blocks(
+            len(self),
+            ROWS_PER_BLOCK,
+            lambda rows: kernels.invert_mixture(
+                cdfs, self.segment[rows], *listed.arguments(rows), uniforms[rows], drawn[rows]
+            ),
+        )
+        return drawn
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        totals = [np.bincount(self.segment, column, len(self.shared)) for column in values.T]
+        spread = self.shared.T @ np.column_stack(totals)
+        if self.listed:
+            for rows in slices(len(self), 16 * ROWS_PER_BLOCK):
+                spread += self.listed.matrix(rows, self.n_actions).T @ values[rows]
+        return spread
+
+
+def look_up(table: np.ndarray, segment: np.ndarray, column: np.ndarray) -> np.ndarray:
+    """`table[segment, column]`, at the cost of one gather when there is one segment."""
+    return table[0].take(column) if len(table) == 1 else table[segment, column]

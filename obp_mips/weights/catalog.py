@@ -1,0 +1,217 @@
+"""Weights from fixed item features."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..checks import check_actions, require
+from ..columns import (
+    Columns,
+    Dims,
+    as_table,
+    combine,
+    encode,
+    group,
+    representatives,
+    split_columns,
+)
+from ..parallel import for_blocks, kernel
+from ..policies import Mixture, PolicyRows, sweep
+from ..policies.mixture import ROWS_PER_BLOCK, look_up
+from .base import Problem, Weighting, WeightModel
+from .bayes import BayesWeighting, Sample
+
+
+@dataclass(frozen=True, eq=False)
+class CatalogWeights(WeightModel):
+    """Exact weights, when every item has fixed features.
+
+    The weight is the target policy's probability of showing any item with the logged item's
+    features, over the logging policy's.
+
+    Parameters
+    ----------
+    action_features
+        An array or DataFrame with one row per action. Items match on equal values, so bin a
+        continuous feature first. `action_embed` may be left out; if given, it must agree.
+    """
+
+    action_features: Any
+
+    def bind(self, problem: Problem) -> Weighting:
+        log = problem.log
+        table = as_table(self.action_features, "action_features")
+        check_actions(len(table), "action_features", log.n_actions)
+        features = encode(table, "action_features")
+        if log.action_embed is not None:
+            if log.action_embed.shape[1] != table.shape[1]:
+                raise ValueError(
+                    f"`action_embed` must have the {table.shape[1]} columns of `action_features`, "
+                    f"or be left out, but it has {log.action_embed.shape[1]}"
+                )
+            pairs = zip(split_columns(log.action_embed), split_columns(table), strict=True)
+            for dim, (given, listed) in enumerate(pairs):
+                rule = f"equal the logged action's row of `action_features` in column {dim}"
+                listed = listed[log.action]
+                if object in (given.dtype, listed.dtype) or given.dtype.kind != listed.dtype.kind:
+                    given, listed = given.astype(object), listed.astype(object)
+                same = given == listed
+                if not same.all():
+                    require(
+                        same | (given.astype(str) == listed.astype(str)),
+                        "action_embed",
+                        rule,
+                        given,
+                    )
+        return CatalogWeighting(problem, Catalog(features))
+
+
+class Catalog:
+    """Items grouped into cells of equal features. One catalogue can serve many logs."""
+
+    def __init__(self, features: Columns) -> None:
+        self.features = features
+        exact = [features.exact(dim) for dim in features.dims]
+        self.cell, self.n_cells = combine(exact)
+        first = representatives(self.cell, self.n_cells)
+        self._cell_features = [column[first] for column in exact]
+        self._shared: dict[tuple[int, Dims], tuple[np.ndarray, np.ndarray]] = {}
+
+    def merged(self, dims: Dims) -> tuple[np.ndarray, int]:
+        """The coarser cell that each cell falls in when only `dims` count."""
+        return combine([self._cell_features[dim] for dim in dims])
+
+    def cells(self, dims: Dims) -> tuple[np.ndarray, int]:
+        """The cell of each item when only `dims` count."""
+        if dims == self.features.dims:
+            return self.cell, self.n_cells
+        coarse, n_cells = self.merged(dims)
+        return coarse[self.cell], n_cells
+
+    def shared_mass(self, shared: np.ndarray, dims: Dims) -> np.ndarray:
+        """`(segments, cells)` probabilities. Recent ones are kept, as each costs a catalogue."""
+        key = (id(shared), dims)
+        kept = self._shared.get(key)
+        if kept is None:
+            if len(self._shared) >= 16:
+                self._shared = {}
+            # Holding on to `shared` stops its id from being reused.
+            kept = self._shared[key] = shared, _pool(shared, *self.cells(dims))
+        return kept[1]
+
+
+class CatalogWeighting(BayesWeighting):
+    def __init__(self, problem: Problem, catalog: Catalog) -> None:
+        super().__init__(problem)
+        self.catalog = catalog
+
+    @cached_property
+    def embedding(self) -> Columns:
+        return self.embedding_of(self.logged())
+
+    @property
+    def dims(self) -> Dims:
+        return self.catalog.features.dims
+
+    @property
+    def cost(self) -> float:
+        n_rounds, n_actions = len(self.problem.log), self.problem.log.n_actions
+        if isinstance(self.problem.target, Mixture) and isinstance(self.problem.logging, Mixture):
+            return 100 * (n_rounds + n_actions)
+        return n_rounds * self.catalog.n_cells
+
+    def embedding_of(self, sample: Sample) -> Columns:
+        return self.catalog.features.take(sample.action)
+
+    def marginals(
+        self, first: PolicyRows, second: PolicyRows, sample: Sample, subsets: Sequence[Dims]
+    ) -> Sequence[np.ndarray]:
+        return [
+            self._of_mixture(policy, sample.action, subsets)
+            if isinstance(policy, Mixture)
+            else self._of_blocks(policy, sample.action, subsets)
+            for policy in (first, second)
+        ]
+
+    def _of_mixture(
+        self, policy: Mixture, action: np.ndarray, subsets: Sequence[Dims]
+    ) -> np.ndarray:
+        def fill(dims: Dims, out: np.ndarray) -> None:
+            cell, _ = self.catalog.cells(dims)
+            mass = self.catalog.shared_mass(policy.shared, dims) if policy.has_shared else None
+
+            def visit(rows: slice) -> None:
+                own = cell.take(action[rows])
+                out[rows] = 0 if mass is None else look_up(mass, policy.segment[rows], own)
+                if policy.listed:
+                    _add_listed(cell, own, *policy.listed.arguments(rows), out[rows])
+
+            for_blocks(len(action), ROWS_PER_BLOCK, visit)
+
+        out = np.empty((len(subsets), len(action)))
+        for dims, row in zip(subsets, out, strict=True):
+            fill(dims, row)
+        return out
+
+    def _of_blocks(
+        self, policy: PolicyRows, action: np.ndarray, subsets: Sequence[Dims]
+    ) -> np.ndarray:
+        catalog = self.catalog
+        # For several subsets, sum each row into the finest cells once and work from those.
+        pooled = len(subsets) > 1
+        own = catalog.cell[action] if pooled else action
+        cells = [catalog.merged(dims) if pooled else catalog.cells(dims) for dims in subsets]
+        groups = [(cell, *group(cell, n_cells)) for cell, n_cells in cells]
+        out = np.empty((len(subsets), len(action)))
+
+        def visit(rows: slice, block: np.ndarray) -> None:
+            if pooled:
+                block = _pool(block, catalog.cell, catalog.n_cells)
+            for s, (cell, members, starts) in enumerate(groups):
+                _sum_members(block, cell[own[rows]], members, starts, out[s, rows])
+
+        sweep([policy], visit)
+        return out
+
+
+@kernel
+def _pool(block: np.ndarray, cell: np.ndarray, n_cells: int) -> np.ndarray:
+    pooled = np.zeros((len(block), n_cells))
+    for i in range(len(block)):
+        for a in range(len(cell)):
+            pooled[i, np.uint32(cell[a])] += block[i, a]
+    return pooled
+
+
+@kernel
+def _sum_members(
+    block: np.ndarray, own: np.ndarray, members: np.ndarray, starts: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(len(block)):
+        total = 0.0
+        for member in members[starts[own[i]] : starts[own[i] + 1]]:
+            total += block[i, member]
+        out[i] = total
+
+
+@kernel
+def _add_listed(
+    cell: np.ndarray,
+    own: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    actions: np.ndarray,
+    probs: np.ndarray,
+    scale: float,
+    out: np.ndarray,
+) -> None:
+    for i in range(len(own)):
+        total = 0.0
+        for entry in range(start[i], stop[i]):
+            total += probs[entry] * (cell[actions[entry]] == own[i])
+        out[i] += scale * total

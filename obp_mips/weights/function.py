@@ -1,0 +1,110 @@
+"""Weights from a likelihood function that the caller supplies."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ..checks import as_numbers, require
+from ..columns import Dims, split_columns
+from ..policies import PolicyRows, sweep
+from .base import Problem
+from .bayes import BayesWeighting, Sample
+
+GRID_POINTS = 64
+MAX_GRID_LIKELIHOODS = 2e10
+
+
+class FunctionWeighting(BayesWeighting):
+    def __init__(self, problem: Problem, likelihood: Callable[..., np.ndarray]) -> None:
+        super().__init__(problem)
+        self._likelihood = likelihood
+        self._given = problem.log.given_embedding
+
+    def marginals(
+        self, first: PolicyRows, second: PolicyRows, sample: Sample, subsets: Sequence[Dims]
+    ) -> Sequence[np.ndarray]:
+        everything = np.arange(len(self.problem.log))
+        rounds, source = everything[sample.rounds], everything[sample.source]
+        out = np.empty((2, len(subsets), len(rounds)))
+
+        def visit(rows: slice, *blocks: np.ndarray) -> None:
+            embed = self._given.take(source[rows], axis=0)
+            found = self._call(rounds[rows], embed)
+            if sample.source is sample.rounds:
+                own = found[np.arange(len(found)), sample.action[rows]]
+                rule = "have a likelihood above 0 in `p_e_a`, given the logged `action`"
+                require(own > 0, "action_embed", rule, own, rounds[rows][0])
+            if found.ndim == 3:
+                with np.errstate(divide="ignore"):
+                    found = np.log(found)
+            for s, dims in enumerate(subsets):
+                if found.ndim == 3:
+                    total = found[:, :, dims].sum(axis=2)
+                    likelihood = np.exp(total - total.max(axis=1, keepdims=True))
+                elif dims == self.dims:
+                    likelihood = found
+                else:
+                    likelihood = self._sum_out(rounds[rows], embed, dims)
+                for p, block in enumerate(blocks):
+                    out[p, s, rows] = np.einsum("ia,ia->i", block, likelihood)
+
+        sweep([first, second], visit)
+        return list(out)
+
+    def _call(self, rounds: np.ndarray, embed: pd.DataFrame | np.ndarray) -> np.ndarray:
+        log = self.problem.log
+        name = "p_e_a(context, action_embed)"
+        context = None if log.context is None else log.context[rounds]
+        found = as_numbers(self._likelihood(context, embed), name, (2, 3))
+        shape = (len(rounds), log.n_actions, len(self.dims))
+        if found.shape != shape[: found.ndim]:
+            raise ValueError(
+                f"`{name}` must have shape {shape[:2]} or {shape} for a block of {shape[0]} rows, "
+                f"but it has shape {found.shape}"
+            )
+        valid = np.isfinite(found) & (found >= 0)
+        require(valid, name, "be finite and non-negative", found, rounds[0])
+        return found.astype(np.float64, copy=False)
+
+    def _sum_out(
+        self, rounds: np.ndarray, embed: pd.DataFrame | np.ndarray, dims: Dims
+    ) -> np.ndarray:
+        """The likelihood of `dims` alone: the joint one, summed over a grid of the others."""
+        dropped = [dim for dim in self.dims if dim not in dims]
+        grids = [self._grid(dim) for dim in dropped]
+        n_points = math.prod(map(len, grids))
+        remedy = "Return one factor per dimension, with shape (rows, n_actions, n_dims)"
+        if n_points * len(self.problem.log) * self.problem.log.n_actions > MAX_GRID_LIKELIHOODS:
+            raise ValueError(
+                f"Dropping dimensions {dropped} from the joint likelihood `p_e_a` would take "
+                f"{n_points:,} passes over the log. {remedy}, or raise `min_emb_dim`"
+            )
+        halves = np.zeros((2, len(rounds), self.problem.log.n_actions))
+        embed = embed.copy()
+        for point in itertools.product(*(range(len(grid)) for grid in grids)):
+            for dim, grid, i in zip(dropped, grids, point, strict=True):
+                if isinstance(embed, pd.DataFrame):
+                    embed[embed.columns[dim]] = grid[i]
+                else:
+                    embed[:, dim] = grid[i]
+            halves[sum(point) % 2] += self._call(rounds, embed)
+        total = halves.sum(axis=0)
+        # On a grid that is fine enough, alternate points give the same integral.
+        smooth = all(dim in self.embedding.numbers for dim in dropped)
+        if smooth and np.abs(halves[0] - halves[1]).sum() > 0.1 * total.sum():
+            raise ValueError(
+                f"`p_e_a` is too sharply peaked in dimensions {dropped} to integrate them out on "
+                f"{GRID_POINTS} points. {remedy}"
+            )
+        return total
+
+    def _grid(self, dim: int) -> np.ndarray:
+        if dim not in self.embedding.numbers:
+            return pd.unique(split_columns(self._given)[dim])
+        values = self.embedding.numbers[dim]
+        return np.linspace(values.min(), values.max(), GRID_POINTS)

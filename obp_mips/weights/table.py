@@ -1,0 +1,83 @@
+"""Weights from a table of p(e_k|a), with dimensions independent given the action."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..columns import Columns, Dims, combine, group
+from ..parallel import for_blocks
+from ..policies import Mixture, PolicyRows, sweep
+from . import table_kernels
+from .base import Problem
+from .bayes import BayesWeighting, Sample
+
+
+class TableWeighting(BayesWeighting):
+    """`table` has one row per (dimension, category), in that order, and one column per action."""
+
+    def __init__(
+        self, problem: Problem, embedding: Columns, table: np.ndarray, own: np.ndarray | None = None
+    ) -> None:
+        super().__init__(problem)
+        self._embedding, self.table, self._own = embedding, table, own
+        self.offsets = np.cumsum((0, *embedding.sizes)).astype(np.int32)
+
+    @property
+    def embedding(self) -> Columns:
+        return self._embedding
+
+    def marginals(
+        self, first: PolicyRows, second: PolicyRows, sample: Sample, subsets: Sequence[Dims]
+    ) -> Sequence[np.ndarray]:
+        index = self.embedding_of(sample).codes + self.offsets[:-1]
+        own = np.ones(index.shape) if self._own is None else self._own[sample.source]
+        rounds = (index, own, np.ascontiguousarray(sample.action, np.int64))
+        if isinstance(first, Mixture) and isinstance(second, Mixture):
+            return [
+                np.array([self._of_mixture(policy, rounds, np.array(dims)) for dims in subsets])
+                for policy in (first, second)
+            ]
+
+        out = np.empty((2, len(subsets), len(index)))
+        parent = np.array(sorted(set().union(*subsets)))
+        drops_one = len(subsets) > 3 and all(len(dims) == len(parent) - 1 for dims in subsets)
+        dropped = [np.argmin(np.isin(parent, dims)) for dims in subsets] if drops_one else []
+
+        def visit(rows: slice, *blocks: np.ndarray) -> None:
+            arguments = (self.table, *(array[rows] for array in rounds))
+            if drops_one:
+                sums = np.empty((2, len(parent), len(blocks[0])))
+                table_kernels.drop_one(*arguments, parent, *blocks, sums)
+                out[:, :, rows] = sums[:, dropped]
+            else:
+                for s, dims in enumerate(subsets):
+                    table_kernels.marginals(*arguments, np.array(dims), *blocks, out[:, s, rows])
+
+        sweep([first, second], visit)
+        return list(out)
+
+    def _of_mixture(
+        self, policy: Mixture, rounds: tuple[np.ndarray, ...], dims: np.ndarray
+    ) -> np.ndarray:
+        out = np.zeros(len(policy))
+        if policy.has_shared:
+            members, starts = group(*combine([policy.segment, *rounds[0].T[dims]]))
+            shared = (self.table, *rounds, dims, policy.shared, policy.segment, members)
+            for_blocks(
+                len(starts) - 1,
+                policy.block_size,
+                lambda r: table_kernels.shared_marginals(
+                    *shared, starts[r.start : r.stop + 1], out
+                ),
+            )
+        if listed := policy.listed:
+            for_blocks(
+                len(policy),
+                2**14,
+                lambda r: table_kernels.add_listed(
+                    self.table, *(array[r] for array in rounds), dims, *listed.arguments(r), out[r]
+                ),
+            )
+        return out
