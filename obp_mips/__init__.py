@@ -1,0 +1,57 @@
+"""Off-policy evaluation for large action spaces, as a plugin for Open Bandit Pipeline.
+
+Names load on first use, because importing OBP takes seconds and `evaluate` does without it.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from .dataset.open_bandit import OpenBanditEmbeddingDataset
+    from .dataset.synthetic import SyntheticEmbeddingDataset, epsilon_greedy_policy
+    from .estimation.result import Estimate
+    from .inference.diagnostics import ReliabilityWarning
+    from .ope.evaluation import EmbeddingOffPolicyEvaluation
+    from .ope.mips import (
+        MIPS,
+        MarginalizedInverseProbabilityWeighting,
+        SelfNormalizedMarginalizedInverseProbabilityWeighting,
+        SelfNormalizedMIPS,
+    )
+    from .ope.registry import register
+    from .weights.catalog import CatalogWeights
+    from .weights.classifier import ClassifierWeights
+    from .weights.fitted import FittedWeights
+    from .weights.known import KnownWeights
+
+_MODULES = {
+    "OpenBanditEmbeddingDataset": "dataset.open_bandit",
+    "SyntheticEmbeddingDataset": "dataset.synthetic",
+    "epsilon_greedy_policy": "dataset.synthetic",
+    "Estimate": "estimation.result",
+    "ReliabilityWarning": "inference.diagnostics",
+    "EmbeddingOffPolicyEvaluation": "ope.evaluation",
+    "MIPS": "ope.mips",
+    "MarginalizedInverseProbabilityWeighting": "ope.mips",
+    "SelfNormalizedMarginalizedInverseProbabilityWeighting": "ope.mips",
+    "SelfNormalizedMIPS": "ope.mips",
+    "register": "ope.registry",
+    "CatalogWeights": "weights.catalog",
+    "ClassifierWeights": "weights.classifier",
+    "FittedWeights": "weights.fitted",
+    "KnownWeights": "weights.known",
+}
+
+__all__ = list(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,228 @@
+"""The synthetic world of Saito and Joachims (2022), section 4.1."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from obp.dataset import SyntheticBanditDatasetWithActionEmbeds
+from scipy.special import expit
+
+from ..checks import as_finite, check_distributions, check_integer, check_number, require
+from ..parallel import slices
+from ..policies import kernels
+
+BLOCK_ELEMENTS = 2**17
+# OBP's reward functions switch to per-row coefficients when a batch happens to have as many rows
+# as they have coefficients, so they are never called on fewer rows than this.
+MIN_FUNCTION_ROWS = 1024
+
+
+def epsilon_greedy_policy(expected_reward: np.ndarray, epsilon: float = 0.05) -> np.ndarray:
+    """The paper's target policy: the best action, or with probability `epsilon` any action.
+
+    Returns an `(n_rounds, n_actions, 1)` array for `(n_rounds, n_actions)` expected rewards.
+    """
+    expected_reward = as_finite(expected_reward, "expected_reward", (2,))
+    check_number(epsilon, "epsilon", 0, 1, closed=True)
+    n_rounds, n_actions = expected_reward.shape
+    policy = np.full((n_rounds, n_actions, 1), epsilon / n_actions)
+    policy[np.arange(n_rounds), expected_reward.argmax(axis=1)] += 1 - epsilon
+    return policy
+
+
+@dataclass
+class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
+    """One synthetic world with categorical action embeddings, and independent logs from it.
+
+    It takes the arguments of OBP's `SyntheticBanditDatasetWithActionEmbeds`. With x a standard
+    normal context and v(k, c) the latent vector of category c in dimension k:
+
+    - p(e|a) = prod_k softmax(alpha[a, :, k])[e_k], with normal alpha;
+    - q(x, e) = sum_k eta_k (x' M v(k, e_k) + theta_x' x + theta_e' v(k, e_k)), with each term
+      passed through a sigmoid for binary rewards. A `reward_function` replaces the term;
+    - pi_0(a|x) = softmax(beta q(x, a)), less `n_deficient_actions` drawn anew in each round.
+
+    The first `n_irrelevant_cat_dim` dimensions have eta_k = 0, and the first
+    `n_unobserved_cat_dim` are left out of the feedback. Every parameter is drawn once, so all
+    batches share one true value: see `true_policy_value`.
+    """
+
+    dataset_name: str = "synthetic_embedding_dataset"
+
+    def __post_init__(self) -> None:
+        self._check_arguments()
+        world, self._truth_seed, batches = np.random.SeedSequence(self.random_state).spawn(3)
+        self._batches = np.random.default_rng(batches)
+        self.random_ = np.random.RandomState(self.random_state)  # For the inherited methods.
+        rng = np.random.default_rng(world)
+        n_dims, n_cat, latent = self.n_cat_dim, self.n_cat_per_dim, self.latent_param_mat_dim
+
+        self.latent_cat_param = rng.normal(size=(n_dims, n_cat, latent))
+        self._interaction = rng.uniform(-1, 1, (self.dim_context, latent))
+        self._context_coef = rng.uniform(-1, 1, self.dim_context)
+        self._latent_coef = rng.uniform(-1, 1, latent)
+        relevant = rng.dirichlet(1 - rng.uniform(size=n_dims - self.n_irrelevant_cat_dim))
+        self.cat_dim_importance = np.concatenate([np.zeros(self.n_irrelevant_cat_dim), relevant])
+
+        p_e_a = rng.normal(scale=self.p_e_a_param_std, size=(self.n_actions, n_cat, n_dims))
+        self.p_e_a = _softmax_in_place(p_e_a)
+        self.action_context_reg = self._draw_embeddings(np.arange(self.n_actions), rng)
+        for shared in (self.p_e_a, self.action_context_reg):
+            shared.flags.writeable = False
+
+    def _check_arguments(self) -> None:
+        check_integer(self.n_actions, "n_actions", 2)
+        for name in ("dim_context", "n_cat_per_dim", "latent_param_mat_dim", "n_cat_dim"):
+            check_integer(getattr(self, name), name, 1)
+        for name in ("n_unobserved_cat_dim", "n_irrelevant_cat_dim"):
+            check_integer(getattr(self, name), name, 0, self.n_cat_dim - 1)
+        check_integer(self.n_deficient_actions, "n_deficient_actions", 0, self.n_actions - 1)
+        check_integer(self.random_state, "random_state", 0)
+        check_number(self.beta, "beta", -np.inf, np.inf)
+        for name in ("reward_std", "p_e_a_param_std"):
+            check_number(getattr(self, name), name, 0, np.inf, closed=True)
+        if self.reward_type not in ("binary", "continuous"):
+            raise ValueError(
+                f"`reward_type` must be 'binary' or 'continuous', but it is {self.reward_type!r}"
+            )
+        if (noise := getattr(self, "reward_noise_distribution", "normal")) != "normal":
+            raise ValueError(f"`reward_noise_distribution` must be 'normal', but it is {noise!r}")
+
+    def obtain_batch_bandit_feedback(self, n_rounds: int) -> dict[str, Any]:
+        """Draw a new log, independent of the earlier ones, with the keys of OBP's."""
+        check_integer(n_rounds, "n_rounds", 1)
+        rng = self._batches
+        context = rng.normal(size=(n_rounds, self.dim_context))
+        q_x_e = self._category_rewards(context)
+        expected_reward = self._action_rewards(q_x_e)
+        logits = self._logging_logits(context, expected_reward)
+
+        pi_b = np.empty((n_rounds, self.n_actions))
+        drawn = np.empty((n_rounds, 1), np.int64)
+        for rows in slices(n_rounds, BLOCK_ELEMENTS // self.n_actions):
+            block = np.multiply(logits[rows], self.beta, out=pi_b[rows])
+            if deficient := self.n_deficient_actions:
+                barred = np.argpartition(rng.random(block.shape), deficient, axis=1)[:, :deficient]
+                np.put_along_axis(block, barred, -np.inf, axis=1)
+            kernels.invert(_softmax_in_place(block), rng.random((len(block), 1)), drawn[rows])
+        action = drawn[:, 0]
+        embedding = self._draw_embeddings(action, rng)
+        mean = np.take_along_axis(q_x_e, embedding[:, None], axis=1)[:, 0] @ self.cat_dim_importance
+
+        seen = slice(self.n_unobserved_cat_dim, None)
+        return {
+            "n_rounds": n_rounds,
+            "n_actions": self.n_actions,
+            "context": context,
+            "action_context": self.action_context_reg[:, seen],
+            "action": action,
+            "action_embed": embedding[:, seen],
+            "position": None,
+            "reward": self._draw_rewards(mean, rng),
+            "expected_reward": expected_reward,
+            "q_x_e": q_x_e[:, :, seen],
+            "p_e_a": self.p_e_a[:, :, seen],
+            "pi_b": pi_b[:, :, None],
+            "pscore": pi_b[np.arange(n_rounds), action],
+        }
+
+    def calc_expected_reward(self, context: np.ndarray) -> np.ndarray:
+        """q(x, a), as `(n_rounds, n_actions)`."""
+        return self._action_rewards(self._category_rewards(as_finite(context, "context", (2,))))
+
+    def true_policy_value(
+        self,
+        epsilon: float = 0.05,
+        *,
+        policy: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+        n_contexts: int = 200_000,
+    ) -> float:
+        """The value of a policy in this world, averaged over fixed contexts in small blocks.
+
+        Parameters
+        ----------
+        epsilon
+            The value is that of `epsilon_greedy_policy` with this `epsilon`, unless `policy` is
+            given.
+        policy
+            A function `(context, expected_reward) -> action_dist`, called on each block.
+        """
+        check_number(epsilon, "epsilon", 0, 1, closed=True)
+        check_integer(n_contexts, "n_contexts", 1)
+        rng = np.random.default_rng(self._truth_seed)
+        total = 0.0
+        for rows in slices(
+            n_contexts, 8 * BLOCK_ELEMENTS // max(self.n_actions, self.p_e_a[0].size)
+        ):
+            context = rng.normal(size=(rows.stop - rows.start, self.dim_context))
+            q = self.calc_expected_reward(context)
+            if policy is None:
+                total += (1 - epsilon) * q.max(axis=1).sum() + epsilon * q.mean(axis=1).sum()
+            else:
+                probs = np.reshape(policy(context, q), q.shape)
+                check_distributions(probs, "policy(context, expected_reward)", rows.start)
+                total += np.einsum("ia,ia->", probs, q)
+        return float(total / n_contexts)
+
+    def _category_rewards(self, context: np.ndarray) -> np.ndarray:
+        """Each dimension's term of q(x, e), as `(n_rounds, n_cat, n_dims)`."""
+        if self.reward_function is not None:
+            return self._call_reward_function(context)
+        taste = context @ self._interaction + self._latent_coef
+        terms = np.tensordot(taste, self.latent_cat_param.T, axes=1)
+        terms += (context @ self._context_coef)[:, None, None]
+        return expit(terms, out=terms) if self.reward_type == "binary" else terms
+
+    def _call_reward_function(self, context: np.ndarray) -> np.ndarray:
+        # With z_score, OBP's functions shift by a statistic of the batch, which moves the truth.
+        takes_z_score = "z_score" in inspect.signature(self.reward_function).parameters
+        options = {"z_score": False} if takes_z_score else {}
+        padded = np.resize(context, (max(len(context), MIN_FUNCTION_ROWS), context.shape[1]))
+        terms = [
+            self.reward_function(
+                context=padded, action_context=latent, random_state=self.random_state + k, **options
+            )[: len(context)]
+            for k, latent in enumerate(self.latent_cat_param)
+        ]
+        stacked = as_finite(np.stack(terms, axis=2), "reward_function", (3,))
+        if self.reward_type == "binary":
+            rule = "return probabilities when `reward_type` is 'binary'"
+            require((stacked >= 0) & (stacked <= 1), "reward_function", rule, stacked)
+        return stacked
+
+    def _action_rewards(self, q_x_e: np.ndarray) -> np.ndarray:
+        weighted = (q_x_e * self.cat_dim_importance).reshape(len(q_x_e), -1)
+        return weighted @ self.p_e_a.reshape(self.n_actions, -1).T
+
+    def _logging_logits(self, context: np.ndarray, expected_reward: np.ndarray) -> np.ndarray:
+        if self.behavior_policy_function is None:
+            return expected_reward
+        given = self.action_context
+        return self.behavior_policy_function(
+            context=context,
+            action_context=np.eye(self.n_actions, dtype=int) if given is None else given,
+            random_state=self.random_state,
+        )
+
+    def _draw_embeddings(self, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        embedding = np.empty((len(action), self.n_cat_dim), np.int64)
+        for rows in slices(len(action), BLOCK_ELEMENTS // self.p_e_a[0].size):
+            cdf = self.p_e_a[action[rows], :-1].cumsum(axis=1)
+            embedding[rows] = (cdf <= rng.random((len(cdf), 1, self.n_cat_dim))).sum(axis=1)
+        return embedding
+
+    def _draw_rewards(self, mean: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if self.reward_type == "binary":
+            return (rng.random(len(mean)) < mean).astype(np.int64)
+        return rng.normal(mean, self.reward_std)
+
+
+def _softmax_in_place(logits: np.ndarray) -> np.ndarray:
+    logits -= logits.max(axis=1, keepdims=True)
+    np.exp(logits, out=logits)
+    logits /= logits.sum(axis=1, keepdims=True)
+    return logits

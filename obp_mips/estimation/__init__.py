@@ -1,0 +1,1 @@
+"""The one path from a log and two policies to an `Estimate`."""

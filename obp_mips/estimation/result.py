@@ -1,0 +1,82 @@
+"""What an estimator returns."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..inference.diagnostics import Diagnostics
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """A policy's estimated value, with the means to judge it.
+
+    Attributes
+    ----------
+    lower, upper
+        A `1 - alpha` interval. It allows for heavy-tailed weights and for selection, so it is
+        wider than `std_error` alone would make it, and need not be symmetric.
+    weights, round_rewards
+        Per round. `value` is the mean of `round_rewards`.
+    selected_dims
+        The columns of the embedding that the weights use.
+    selection_path
+        One row per candidate, in the order of the search. Empty without selection.
+    warnings
+        Each says what was seen, what it means and what to do.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    std_error: float
+    alpha: float
+    estimator: str
+    weight_model: str
+    weights: np.ndarray
+    round_rewards: np.ndarray
+    selected_dims: tuple[int, ...]
+    selection_path: pd.DataFrame
+    diagnostics: Diagnostics
+    warnings: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        self.weights.flags.writeable = self.round_rewards.flags.writeable = False
+
+    def _facts(self) -> dict[str, str]:
+        found = self.diagnostics
+        facts = {
+            "estimate": f"{self.value:.4g}",
+            f"{100 * (1 - self.alpha):g}% interval": f"{self.lower:.4g} to {self.upper:.4g}",
+            "standard error": f"{self.std_error:.3g}",
+            "effective size": f"{found.effective_sample_size:,.0f} of {len(self.weights):,} rounds",
+            "weights": f"mean {found.mean_weight:.3g}, largest {found.max_weight:,.1f}",
+        }
+        if len(self.selection_path):
+            tried = len(self.selection_path)
+            facts["dimensions"] = f"{list(self.selected_dims)}, the choice of {tried} candidates"
+        return facts
+
+    def __repr__(self) -> str:
+        lines = [f"{self.estimator} with {self.weight_model}"]
+        lines += [f"  {name:<15} {text}" for name, text in self._facts().items()]
+        lines += [
+            textwrap.fill(text, 88, initial_indent="  ! ", subsequent_indent="    ")
+            for text in self.warnings
+        ]
+        return "\n".join(lines)
+
+    def _repr_html_(self) -> str:
+        rows = [*self._facts().items(), *(("warning", text) for text in self.warnings)]
+        cell = 'style="text-align:left"'
+        body = "".join(
+            f"<tr><th {cell}>{html.escape(name)}</th><td {cell}>{html.escape(text)}</td></tr>"
+            for name, text in rows
+        )
+        title = html.escape(f"{self.estimator} with {self.weight_model}")
+        return f'<table><tr><th colspan="2" {cell}>{title}</th></tr>{body}</table>'

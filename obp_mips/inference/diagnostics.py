@@ -1,0 +1,120 @@
+"""Signs that an estimate should not be trusted, and the warnings that explain them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from .tally import WEIGHT, WEIGHTED_SIZE, Tally
+
+MIN_EFFECTIVE_SIZE = 100
+MAX_TAIL_INDEX = 0.7
+MAX_UNSUPPORTED_MASS = 0.01
+MIN_NONZERO_REWARDS = 100
+MIN_EFFECTIVE_REWARDS = 20
+MIN_DISTINCT_TAIL_WEIGHTS = 10
+
+
+class ReliabilityWarning(UserWarning):
+    """The estimate or its interval may be wrong; the message says why and what to do."""
+
+
+@dataclass(frozen=True)
+class Diagnostics(Mapping[str, float]):
+    """Figures on the reliability of an estimate, readable as attributes or by key.
+
+    Attributes
+    ----------
+    effective_sample_size
+        (sum w)^2 / sum w^2: the number of unweighted rounds that the log is worth.
+    mean_weight
+        Near 1 when the weights are right and the log has seen what the target policy does.
+    tail_index
+        Hill's estimate of 1/alpha for a tail P(w > t) ~ t^-alpha. The variance of a weight is
+        infinite from 0.5, and its mean from 1. It is 0 when the tail is a few tied values.
+    unsupported_mass
+        The target policy's probability of an embedding that the logging policy cannot produce.
+    unlogged_action_mass
+        The target policy's probability of an action that is nowhere in the log.
+    """
+
+    effective_sample_size: float
+    max_weight: float
+    mean_weight: float
+    tail_index: float
+    unsupported_mass: float
+    unlogged_action_mass: float
+    n_nonzero_rewards: int
+
+    @classmethod
+    def of(cls, tally: Tally, unsupported_mass: float, unlogged_action_mass: float) -> Diagnostics:
+        return cls(
+            tally.effective_count(WEIGHT),
+            float(tally.heaviest.max()),
+            tally.mean(WEIGHT),
+            tail_index(tally.heaviest, tally.count),
+            unsupported_mass,
+            unlogged_action_mass,
+            tally.n_nonzero_rewards,
+        )
+
+    def __getitem__(self, key: str) -> float:
+        return vars(self)[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return (field.name for field in fields(self))
+
+    def __len__(self) -> int:
+        return len(fields(self))
+
+
+def tail_index(heaviest: np.ndarray, count: int) -> float:
+    tail = np.sort(heaviest)[::-1][: min(count // 5, int(2 * math.sqrt(count))) + 1]
+    logs = np.log(tail[tail > 0])
+    steps = np.flatnonzero(np.diff(logs) < -1e-6)
+    if len(steps) < MIN_DISTINCT_TAIL_WEIGHTS:
+        return 0.0
+    # Stop above the last run of ties, which may be a floor far below the tail.
+    above = logs[: steps[-1] + 1]
+    return float(np.mean(above[:-1] - above[-1]))
+
+
+def warnings_for(found: Diagnostics, tally: Tally) -> Iterator[str]:
+    count, size = tally.count, found.effective_sample_size
+    if size < MIN_EFFECTIVE_SIZE:
+        yield (
+            f"The effective sample size is {size:.0f} of {count:,} rounds, below "
+            f"{MIN_EFFECTIVE_SIZE}. A few rounds decide the estimate, so its interval may be too "
+            "narrow. Log more rounds, or weight by fewer embedding dimensions."
+        )
+    if found.tail_index > MAX_TAIL_INDEX and size < min(10 * MIN_EFFECTIVE_SIZE, count / 100):
+        yield (
+            f"The weights have a heavy tail: its index is {found.tail_index:.2f}, above "
+            f"{MAX_TAIL_INDEX}, and the largest weight is {found.max_weight:,.0f}. Heavier rounds "
+            "than any logged are likely to matter. Weight by fewer embedding dimensions, or "
+            "evaluate a policy closer to the logging one."
+        )
+    gap = abs(found.mean_weight - 1)
+    noise = math.sqrt(tally.covariance(WEIGHT, WEIGHT) / count)
+    if gap > 0.25 or gap > max(0.02, 3.5 * noise):
+        yield (
+            f"The mean weight is {found.mean_weight:.3g}, and it should be near 1. The log has "
+            "missed part of what the target policy does, or the logging policy or the weight "
+            "model is wrong. Check those, and prefer a self-normalized estimator."
+        )
+    if found.unsupported_mass > MAX_UNSUPPORTED_MASS:
+        yield (
+            f"{found.unsupported_mass:.1%} of the target policy's probability is unsupported: the "
+            "logging policy cannot produce it. No amount of data shows its reward, so the "
+            "estimate is biased. Use coarser embeddings, or log with more exploration."
+        )
+    nonzero, carrying = found.n_nonzero_rewards, tally.effective_count(WEIGHTED_SIZE)
+    if nonzero < count / 2 and (nonzero < MIN_NONZERO_REWARDS or carrying < MIN_EFFECTIVE_REWARDS):
+        yield (
+            f"Only {nonzero:,} rewards are non-zero, and after weighting they count as "
+            f"{carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
+            "rounds, or use a more frequent reward."
+        )

@@ -1,0 +1,1 @@
+"""Choosing which dimensions of the embedding to weight by."""
