@@ -92,10 +92,12 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         if (noise := getattr(self, "reward_noise_distribution", "normal")) != "normal":
             raise ValueError(f"`reward_noise_distribution` must be 'normal', but it is {noise!r}")
 
-    def obtain_batch_bandit_feedback(self, n_rounds: int) -> dict[str, Any]:
-        """Draw a new log, independent of the earlier ones, with the keys of OBP's."""
+    def obtain_batch_bandit_feedback(
+        self, n_rounds: int, random_state: int | None = None
+    ) -> dict[str, Any]:
+        """Draw a log with the keys of OBP's: a new one, or the one that `random_state` names."""
         check_integer(n_rounds, "n_rounds", 1)
-        rng = self._batches
+        rng = self._batch_rng(random_state)
         context = rng.normal(size=(n_rounds, self.dim_context))
         q_x_e = self._category_rewards(context)
         expected_reward = self._action_rewards(q_x_e)
@@ -167,6 +169,12 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
                 check_distributions(probs, "policy(context, expected_reward)", rows.start)
                 total += np.einsum("ia,ia->", probs, q)
         return float(total / n_contexts)
+
+    def _batch_rng(self, random_state: int | None) -> np.random.Generator:
+        if random_state is None:
+            return self._batches
+        check_integer(random_state, "random_state", 0)
+        return np.random.default_rng([self.random_state, random_state, 1])
 
     def _category_rewards(self, context: np.ndarray) -> np.ndarray:
         """Each dimension's term of q(x, e), as `(n_rounds, n_cat, n_dims)`."""
