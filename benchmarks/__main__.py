@@ -1,0 +1,71 @@
+"""Run experiments, and write their summary tables and figures: `python -m benchmarks --help`."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+
+from matplotlib import pyplot as plt
+
+from .experiments import APPENDIX_PAIRS, EXPERIMENTS, FULL_OPEN_BANDIT, PROFILES, Experiment
+from .figures import plot_errors, plot_relative_errors
+from .runner import DEFAULT_STORE, run
+from .summary import summarize
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(EXPERIMENTS)}")
+    add("--profile", choices=PROFILES, default="quick")
+    add("--beta", type=float, help="with --epsilon, one of the appendix's six pairs")
+    add("--epsilon", type=float)
+    add("--data-path", type=Path, help="the full Open Bandit Dataset")
+    add("--store", type=Path, default=DEFAULT_STORE, help="where rows are kept between runs")
+    add("--out", type=Path, help="for tables and figures; default: beside the store")
+    add("--jobs", type=int, default=-1, help="processes; default: one per core")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    if unknown := sorted(set(arguments.names) - set(EXPERIMENTS)):
+        parser.error(f"no experiment is named {unknown[0]!r}")
+    pair = (arguments.beta, arguments.epsilon)
+    if pair != (None, None) and pair not in APPENDIX_PAIRS:
+        parser.error(f"(--beta, --epsilon) must be one of {APPENDIX_PAIRS}, but it is {pair}")
+    out = arguments.out or arguments.store.parent / arguments.profile
+    out.mkdir(parents=True, exist_ok=True)
+
+    for name in arguments.names or EXPERIMENTS:
+        experiment = EXPERIMENTS[name]
+        if name == "open-bandit" and arguments.data_path:
+            name = "open-bandit-full"
+            experiment = FULL_OPEN_BANDIT.with_base(data_path=str(arguments.data_path.resolve()))
+        elif arguments.beta is not None and "beta" in experiment.base:
+            name += "_beta{:g}_epsilon{:g}".format(*pair)
+            experiment = experiment.with_base(beta=pair[0], epsilon=pair[1])
+        print(f"\n{name}: {experiment.title}", flush=True)
+        _publish(experiment, arguments, out, name)
+
+
+def _publish(experiment: Experiment, arguments: argparse.Namespace, out: Path, name: str) -> None:
+    rows = run(experiment, arguments.profile, arguments.store, arguments.jobs)
+    summary = summarize(rows)
+    summary.to_csv(out / f"{name}.csv", index=False, float_format="%.4g")
+    table = summary.pivot_table("mse", "estimator", "setting", sort=False)
+    print(table.to_string(float_format="{:.3g}".format, na_rep=""))
+    if experiment.base["source"] == "open_bandit":
+        figure = plot_relative_errors(rows, experiment.title)
+    elif summary["setting"].dtype.kind in "if":
+        figure = plot_errors(summary, experiment.title)
+    else:
+        return
+    figure.savefig(out / f"{name}.png", dpi=90)
+    plt.close(figure)
+
+
+if __name__ == "__main__":
+    main()
