@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .dataset.synthetic import SyntheticEmbeddingDataset, epsilon_greedy_policy
     from .estimation.result import Estimate
     from .inference.diagnostics import ReliabilityWarning
+    from .ope.doubly_robust import MarginalizedDoublyRobust, OffCEM
     from .ope.evaluation import EmbeddingOffPolicyEvaluation
     from .ope.mips import (
         MIPS,
@@ -23,8 +24,10 @@ if TYPE_CHECKING:
     from .ope.registry import register
     from .weights.catalog import CatalogWeights
     from .weights.classifier import ClassifierWeights
+    from .weights.density_ratio import DensityRatioWeights
     from .weights.fitted import FittedWeights
     from .weights.known import KnownWeights
+    from .weights.learned import LearnedWeights
 
 _MODULES = {
     "OpenBanditEmbeddingDataset": "dataset.open_bandit",
@@ -32,6 +35,8 @@ _MODULES = {
     "epsilon_greedy_policy": "dataset.synthetic",
     "Estimate": "estimation.result",
     "ReliabilityWarning": "inference.diagnostics",
+    "MarginalizedDoublyRobust": "ope.doubly_robust",
+    "OffCEM": "ope.doubly_robust",
     "EmbeddingOffPolicyEvaluation": "ope.evaluation",
     "MIPS": "ope.mips",
     "MarginalizedInverseProbabilityWeighting": "ope.mips",
@@ -40,8 +45,10 @@ _MODULES = {
     "register": "ope.registry",
     "CatalogWeights": "weights.catalog",
     "ClassifierWeights": "weights.classifier",
+    "DensityRatioWeights": "weights.density_ratio",
     "FittedWeights": "weights.fitted",
     "KnownWeights": "weights.known",
+    "LearnedWeights": "weights.learned",
 }
 
 __all__ = list(_MODULES)

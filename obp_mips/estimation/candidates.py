@@ -14,6 +14,7 @@ from ..inference.tally import Tally, Terms
 from ..parallel import Progress, slices
 from ..selection.slope import Candidate, Selection
 from ..weights.base import Weighting
+from .recipe import Recipe
 
 # Weights for this many (subset, round) pairs are computed in one pass over the policies.
 BATCH_ELEMENTS = 2**24
@@ -27,13 +28,12 @@ class Candidates:
         self,
         weighting: Weighting,
         make_terms: Callable[[np.ndarray], Terms],
-        self_normalized: bool,
-        delta: float,
+        recipe: Recipe,
     ) -> None:
         self._weighting, self._make_terms = weighting, make_terms
-        self._self_normalized = self_normalized
+        self._recipe = recipe
         self._n_rounds = len(weighting.problem.log)
-        self._quantile = t_quantile(delta, self._n_rounds)
+        self.quantile = t_quantile(recipe.delta, self._n_rounds)
         self._batch_size = max(1, BATCH_ELEMENTS // self._n_rounds)
         self._tallies: dict[Dims, Tally] = {}
         self._weights: dict[Dims, np.ndarray] = {}
@@ -42,7 +42,7 @@ class Candidates:
         self._compute(subsets)
         points = [self.point(dims) for dims in subsets]
         return [
-            Candidate(dims, point.value, self._quantile * point.std_error)
+            Candidate(dims, point.value, self.quantile * point.std_error)
             for dims, point in zip(subsets, points, strict=True)
         ]
 
@@ -59,7 +59,7 @@ class Candidates:
         return self._tallies[dims]
 
     def point(self, dims: Dims) -> Point:
-        return Point.of(self.tally(dims), self._self_normalized)
+        return Point.of(self.tally(dims), self._recipe.self_normalized, self._recipe.shrinks)
 
     def terms(self, dims: Dims) -> Terms:
         kept = self._weights.get(dims)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from ..log import Log
 from ..policies import as_policy
 from ..weights.base import Problem, WeightModel
 from ..weights.classifier import ClassifierWeights
+from ..weights.density_ratio import DensityRatioWeights
 from ..weights.fitted import FittedWeights
 from ..weights.known import KnownWeights
 
@@ -45,12 +47,19 @@ def choose_weight_model(
             )
     if weight_model is not None:
         model = weight_model
+    elif problem.known_logging is None and classifier is None:
+        model = DensityRatioWeights()
     elif p_e_a is not None:
         model = KnownWeights(p_e_a)
     elif classifier is not None:
         model = ClassifierWeights(classifier)
     else:
         model = FittedWeights()
+    if isinstance(model, DensityRatioWeights) and not model.embedding_model and p_e_a is not None:
+        model = replace(model, embedding_model=KnownWeights(p_e_a))
     if model.needs_logging and problem.known_logging is None:
-        raise ValueError(f"`pi_b` must be given for {type(model).__name__}, but it is None")
+        raise ValueError(
+            f"`pi_b` must be given for {type(model).__name__}, but it is None. Without it, use "
+            "DensityRatioWeights"
+        )
     return model

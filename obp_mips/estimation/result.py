@@ -5,11 +5,15 @@ from __future__ import annotations
 import html
 import textwrap
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from ..inference.diagnostics import Diagnostics
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,6 +51,20 @@ class Estimate:
 
     def __post_init__(self) -> None:
         self.weights.flags.writeable = self.round_rewards.flags.writeable = False
+
+    def plot_weights(self, ax: Axes | None = None) -> Axes:
+        """Plot the share of rounds, and of the total weight, in each range of weights."""
+        from .plots import new_axes, plot_weights
+
+        return plot_weights(self.weights, ax or new_axes())
+
+    def plot_selection(self, ax: Axes | None = None) -> Axes:
+        """Plot each candidate's estimate and half-width, and which one was chosen."""
+        from .plots import new_axes, plot_selection
+
+        if self.selection_path.empty:
+            raise ValueError("There is no path to plot: `embedding_selection_method` was None")
+        return plot_selection(self.selection_path, ax or new_axes())
 
     def _facts(self) -> dict[str, str]:
         found = self.diagnostics

@@ -3,37 +3,52 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
 
-from .tally import DIRECT, OUTCOME, OUTCOME_SQUARED, TERM, WEIGHT, Tally
+from .tally import DIRECT, OUTCOME, OUTCOME_SQUARED, REWARD, TERM, WEIGHT, Tally
 
 
 @dataclass(frozen=True)
 class Point:
-    """The value `mean(direct) + scale * mean(term)`, and its gradient in the tally's means."""
+    """An estimator's value, as a function of a tally.
+
+    `centre` is the value before any shrinkage. The gradient, in the tally's means, and the
+    standard error are those of `centre`.
+    """
 
     value: float
-    scale: float
+    centre: float
     gradient: np.ndarray
     std_error: float
     self_normalized: bool
 
     @classmethod
-    def of(cls, tally: Tally, self_normalized: bool) -> Point:
+    def of(cls, tally: Tally, self_normalized: bool, shrinks: bool = False) -> Point:
         """With no weight to normalize by, the value is arbitrary and its error infinite."""
-        mean_weight = tally.mean(WEIGHT)
+        mean_weight, direct, term = (tally.mean(column) for column in (WEIGHT, DIRECT, TERM))
         defined = mean_weight > 0 or not self_normalized
         scale = 1 / mean_weight if self_normalized and defined else 1.0
         gradient = np.zeros(len(tally.moments.mean))
-        gradient[DIRECT], gradient[TERM] = 1, scale
+        gradient[TERM] = scale
         if self_normalized:
-            gradient[WEIGHT] = -tally.mean(TERM) * scale**2
+            gradient[WEIGHT] = -term * scale**2
+        centre = direct + scale * term
+        if shrinks and (signal := (scale * term) ** 2) > 0:
+            # Under a right model this about halves the term's squared error. Under a wrong one,
+            # it adds at most a quarter.
+            scale *= signal / (signal + _trust(tally) * tally.moments.std_error(gradient) ** 2)
+        gradient[DIRECT] = 1
         std_error = tally.moments.std_error(gradient) if defined else math.inf
-        value = tally.mean(DIRECT) + scale * tally.mean(TERM)
-        return cls(value, scale, gradient, std_error, self_normalized)
+        return cls(direct + scale * term, centre, gradient, std_error, self_normalized)
+
+
+def _trust(tally: Tally) -> float:
+    """From 0, if the reward model explains nothing on held-out rounds, to 1 at an R^2 of 0.5."""
+    explained = 1 - tally.covariance(OUTCOME, OUTCOME) / (tally.covariance(REWARD, REWARD) or 1)
+    return min(1.0, max(0.0, 2 * explained)) ** 2
 
 
 @dataclass(frozen=True)
@@ -42,6 +57,13 @@ class Interval:
     lower: float
     upper: float
     std_error: float
+
+    def allowing_for(self, bias: float) -> Interval:
+        """Extend one end, for an estimate that may be short of the truth by `bias`."""
+        return replace(self, lower=self.lower + min(bias, 0), upper=self.upper + max(bias, 0))
+
+    def reaching(self, other: Interval) -> Interval:
+        return replace(self, lower=min(self.lower, other.lower), upper=max(self.upper, other.upper))
 
 
 def t_quantile(alpha: float, n_units: int) -> float:
@@ -59,7 +81,7 @@ def interval(tally: Tally, point: Point, alpha: float, std_error: float, n_units
         return Interval(point.value, -math.inf, math.inf, std_error)
     count, mean_weight = tally.count, tally.mean(WEIGHT)
     heaviest = float(tally.heaviest.max()) / count
-    missed = max(heaviest, 1 - mean_weight)
+    missed = max(0.0, 1 - mean_weight)
     typical = tally.mean_product(TERM, WEIGHT) / tally.mean_product(WEIGHT, WEIGHT)
     origin = 0.0
     if point.self_normalized:
@@ -70,11 +92,14 @@ def interval(tally: Tally, point: Point, alpha: float, std_error: float, n_units
     def margin(side: int) -> float:
         # A rare reward, such as a click, moves the estimate by far more than one `spread`.
         rare = heaviest * max(0.0, _reach(tally, side) - spread)
-        outcome = np.clip(typical + side * spread, tally.lowest_outcome, tally.highest_outcome)
-        unseen = missed * max(0.0, side * (outcome - origin))
+        # Missing weight may be spread over several rounds, so it gets a less extreme outcome.
+        outcomes = typical + side * spread * np.array([1, 0.5])
+        outcomes = np.clip(outcomes, tally.lowest_outcome, tally.highest_outcome)
+        unseen = (side * (outcomes - origin) * [heaviest, missed]).max()
         return rare + t_quantile(alpha, n_units) * math.hypot(std_error, max(unseen, rare))
 
-    return Interval(point.value, point.value - margin(-1), point.value + margin(+1), std_error)
+    lower, upper = point.centre - margin(-1), point.centre + margin(+1)
+    return Interval(point.value, min(lower, point.value), max(upper, point.value), std_error)
 
 
 def _reach(tally: Tally, side: int) -> float:

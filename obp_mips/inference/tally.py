@@ -40,6 +40,16 @@ class Terms:
         np.multiply(weight, np.abs(reward), out=out[WEIGHTED_SIZE])
         return out
 
+    def round_rewards(self, normalized: bool, value: float) -> np.ndarray:
+        """Per-round terms with mean `value`. Shrinkage shifts them, so their spread is honest."""
+        out = self.weight * (self.reward if self.fitted is None else self.reward - self.fitted)
+        if normalized:
+            out /= self.weight.mean()
+        if self.direct is not None:
+            out += self.direct
+            out += value - out.mean()
+        return out
+
     def tally(self) -> Tally:
         lanes = in_lanes(
             len(self.weight), ROWS_PER_BLOCK, lambda lane: [Tally.of(self.columns(r)) for r in lane]

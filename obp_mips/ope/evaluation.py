@@ -62,7 +62,7 @@ class EmbeddingOffPolicyEvaluation(OffPolicyEvaluation):
 def _wanted_from_feedback(estimator: Any) -> tuple[str, ...]:
     if isinstance(estimator, Estimator):
         model = getattr(estimator, "weight_model", None)
-        if isinstance(model, CatalogWeights):
+        if isinstance(getattr(model, "embedding_model", model), CatalogWeights):
             return ("pi_b",)
         if model is not None or getattr(estimator, "pi_a_x_e_estimator", None) is not None:
             return ("action_embed", "pi_b")

@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 
 from ..checks import check_integer
 from ..estimation.inputs import choose_weight_model, make_problem
+from ..estimation.recipe import Recipe
 from ..estimation.result import Estimate
-from ..estimation.run import Recipe, run
+from ..estimation.run import run
 from ..learners import check_classifier
 from ..weights.base import WeightModel
 from .base import Estimator

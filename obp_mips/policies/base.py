@@ -12,11 +12,14 @@ from threadpoolctl import threadpool_limits
 
 from ..checks import check_distributions
 from ..log import Log
-from ..parallel import in_lanes
+from ..parallel import in_lanes, slices
 from . import kernels
 
 # A block of this many probabilities stays in the cache while several kernels read it.
 BLOCK_ELEMENTS = 2**17
+
+#: A value per action, or a function from (rows, their block) to a value per row and action.
+Values = np.ndarray | Callable[[slice, np.ndarray], np.ndarray]
 
 
 class Policy(ABC):
@@ -53,9 +56,12 @@ class PolicyRows(ABC):
     def block(self, rows: slice) -> np.ndarray:
         """A contiguous `(rows, n_actions)` float array, not to be written to."""
 
+    def take(self, rows: np.ndarray | slice, action: np.ndarray | None = None) -> PolicyRows:
+        """The policy in some of the rounds, with `action` in place of the logged ones if given."""
+        return self._take(rows, self.action[rows] if action is None else action)
+
     @abstractmethod
-    def take(self, rows: np.ndarray | slice) -> PolicyRows:
-        """The policy in some of the rounds."""
+    def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> PolicyRows: ...
 
     @property
     def block_size(self) -> int:
@@ -72,8 +78,8 @@ class PolicyRows(ABC):
         assert self._summary is not None
         return self._summary
 
-    def scaled(self, values: np.ndarray) -> PolicyRows:
-        """Each probability times `values`: one per action, or one per round and action."""
+    def scaled(self, values: Values) -> PolicyRows:
+        """Each probability times `values`, to take an expectation with the same kernels."""
         return _Scaled(self, values)
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
@@ -87,26 +93,27 @@ class PolicyRows(ABC):
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         """`policy.T @ values`: per action, the rounds' values weighted by its probability."""
-        blocks = range(0, len(self), self.block_size)
-        rows = (slice(start, min(start + self.block_size, len(self))) for start in blocks)
-        return sum((self.block(r).T @ values[r] for r in rows), np.zeros((self.n_actions, 1)))
+        total = np.zeros((self.n_actions, values.shape[1]))
+        for rows in slices(len(self), max(64, self.block_size)):
+            total += self.block(rows).T @ values[rows]
+        return total
 
 
 class _Scaled(PolicyRows):
-    def __init__(self, policy: PolicyRows, values: np.ndarray) -> None:
+    def __init__(self, policy: PolicyRows, values: Values) -> None:
         super().__init__(policy.name, policy.action, policy.n_actions)
-        self._policy = policy
-        self._values = np.broadcast_to(values, (len(policy), policy.n_actions))
+        self._policy, self._values = policy, values
 
     @property
     def needs_scan(self) -> bool:
         return False
 
     def block(self, rows: slice) -> np.ndarray:
-        return np.multiply(self._policy.block(rows), self._values[rows], order="C")
+        block, values = self._policy.block(rows), self._values
+        return np.multiply(block, values(rows, block) if callable(values) else values, order="C")
 
-    def take(self, rows: np.ndarray | slice) -> PolicyRows:
-        return _Scaled(self._policy.take(rows), self._values[rows])
+    def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> PolicyRows:
+        raise NotImplementedError("Take the rounds first, and then scale them")
 
 
 def sweep(policies: Sequence[PolicyRows], visit: Callable[..., object]) -> None:

@@ -71,6 +71,6 @@ class DenseRows(PolicyRows):
             return as_floats(self._probs[rounds.start : rounds.stop : rounds.step])
         return as_floats(self._probs[rounds])
 
-    def take(self, rows: np.ndarray | slice) -> DenseRows:
+    def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> DenseRows:
         rounds = self._rounds[rows] if isinstance(rows, slice) else np.asarray(self._rounds)[rows]
-        return DenseRows(self.name, self.action[rows], self._probs, self._position, rounds)
+        return DenseRows(self.name, action, self._probs, self._position, rounds)

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..parallel import for_blocks, in_lanes, slices
 from . import kernels
-from .base import PolicyRows, Summary
+from .base import PolicyRows, Summary, Values
 
 ROWS_PER_BLOCK = 2**16
 
@@ -89,15 +89,13 @@ class Mixture(PolicyRows):
             block += self.listed.matrix(rows, self.n_actions).toarray()
         return block
 
-    def take(self, rows: np.ndarray | slice) -> Mixture:
+    def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> Mixture:
         listed = self.listed and Listed(*self.listed.arguments(rows))
         shared = self.shared if self.has_shared else None
-        return Mixture(
-            self.name, self.action[rows], self.n_actions, shared, self.segment[rows], listed
-        )
+        return Mixture(self.name, action, self.n_actions, shared, self.segment[rows], listed)
 
-    def scaled(self, values: np.ndarray) -> PolicyRows:
-        if values.ndim > 1:
+    def scaled(self, values: Values) -> PolicyRows:
+        if callable(values):
             return super().scaled(values)
         listed = None
         if self.listed:

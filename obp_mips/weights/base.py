@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from functools import cached_property
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 
@@ -13,6 +14,12 @@ from ..checks import require
 from ..columns import Columns, Dims
 from ..log import Log
 from ..policies import PolicyRows
+
+if TYPE_CHECKING:
+    from .bayes import BayesWeighting
+
+# Draws from the target policy, over all rounds. Their noise is then far below the log's own.
+TOTAL_DRAWS = 2**17
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,24 @@ class Problem:
         """A stream of its own for each use, so that no step shifts another's draws."""
         return np.random.default_rng([self.random_state, *purpose.encode()])
 
+    @property
+    def n_draws(self) -> int:
+        return min(32, max(4, TOTAL_DRAWS // len(self.log)))
+
+    @cached_property
+    def target_actions(self) -> np.ndarray:
+        """`(rounds, n_draws)` actions from the target policy, stratified within each round."""
+        offset = self.rng("target").random((len(self.log), 1))
+        return self.target.sample((np.arange(self.n_draws) + offset) / self.n_draws)
+
+    @cached_property
+    def equal_share(self) -> np.ndarray:
+        return np.full(len(self.log), 1 / self.n_draws)
+
+    @cached_property
+    def unlogged_action_mass(self) -> float:
+        return float(self.target.summary.mass[self.log.action_counts == 0].sum()) / len(self.log)
+
 
 class WeightModel(ABC):
     """A way to get the marginal importance weight w(x, e) = p(e|x, target) / p(e|x, logging)."""
@@ -53,6 +78,9 @@ class WeightModel(ABC):
 
 class Weighting(ABC):
     """A weight model applied to one problem."""
+
+    #: Whether `bayes` gives the true pi_0(a|x, e), which the check for a direct effect needs.
+    knows_posterior = True
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -82,6 +110,36 @@ class Weighting(ABC):
 
     @abstractmethod
     def _weights(self, subsets: Sequence[Dims]) -> np.ndarray: ...
+
+    @abstractmethod
+    def unsupported_mass(self, dims: Dims) -> float:
+        """The target's probability of what these weights cannot reach from the logging policy."""
+
+    @property
+    def bayes(self) -> BayesWeighting | None:
+        """The model of p(e|x, a) behind these weights, or one that can stand in for it."""
+        return None
+
+    @property
+    def estimation_variance(self) -> float:
+        """The variance that estimating p(e|a) adds, per unit of variance in q(x, e) given a."""
+        bayes = self.bayes
+        return 0.0 if bayes is None or bayes is self else bayes.estimation_variance
+
+    @property
+    def unknown_mass(self) -> float:
+        """The target's probability that these weights treat as if it were the logging policy's."""
+        return 0.0
+
+    def target_draws(self) -> Iterator[tuple[Columns, np.ndarray]]:
+        """Embeddings e and shares s, per round, with sum s f(e) unbiased for E_target f(e)."""
+        bayes = self.bayes
+        assert bayes is not None
+        return ((bayes.embedding_of(sample), share) for sample, share in bayes.samples())
+
+    def warnings(self) -> Iterator[str]:
+        """What the weights assume that the log contradicts, or cannot confirm."""
+        return iter(())
 
 
 def divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:

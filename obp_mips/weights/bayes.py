@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..columns import Columns, Dims
-from ..policies import PolicyRows
+from ..policies import PolicyRows, sweep
+from ..policies.base import Values
 from .base import Weighting, divide
 
 Rows = slice | np.ndarray
+
+# Unsupported mass is exact up to this many (round, action) pairs, and from draws beyond it.
+MAX_EXACT_SUPPORT_ELEMENTS = 5e7
+SUPPORT_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -36,6 +42,12 @@ class Sample:
     source: Rows | None = None
     fresh: Columns | None = None
 
+    def thinned(self, step: int) -> Sample:
+        """Every `step`-th entry of a draw for all rounds."""
+        kept = np.arange(0, len(self.action), step)
+        source = None if self.source is None else np.arange(len(self.action))[self.source][kept]
+        return Sample(kept, self.action[kept], source, self.fresh and self.fresh.take(kept))
+
 
 class BayesWeighting(Weighting):
     @abstractmethod
@@ -46,6 +58,22 @@ class BayesWeighting(Weighting):
 
         The two may share any positive factor per subset and round.
         """
+
+    @abstractmethod
+    def samples(self) -> Iterator[tuple[Sample, np.ndarray]]:
+        """The draws of `target_draws`. The first `n_draws` follow `problem.target_actions`."""
+
+    @property
+    def bayes(self) -> BayesWeighting:
+        return self
+
+    @property
+    def has_full_support(self) -> bool:
+        return not self.problem.logging.summary.has_zeros
+
+    def cell_probabilities(self, dims: Dims) -> Any:
+        """p(e|a) as an `(actions, embeddings)` matrix, or None if that is too large to list."""
+        return None
 
     def logged(self, rounds: Rows = slice(None)) -> Sample:
         return Sample(rounds, self.problem.log.action[rounds], source=rounds)
@@ -59,3 +87,29 @@ class BayesWeighting(Weighting):
     def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         problem = self.problem
         return divide(*self.marginals(problem.target, problem.logging, self.logged(), subsets))
+
+    def posterior_mean(self, values: Values, sample: Sample) -> np.ndarray:
+        """The mean of `values` under pi_0(a|x, e). It is NaN for an unsupported embedding."""
+        logging = self.problem.logging.take(sample.rounds)
+        return divide(*self.marginals(logging.scaled(values), logging, sample, [self.dims]))[0]
+
+    def unsupported_mass(self, dims: Dims) -> float:
+        if self.has_full_support:
+            return 0.0
+        problem, n_rounds = self.problem, len(self.problem.log)
+        is_small = n_rounds * problem.log.n_actions <= MAX_EXACT_SUPPORT_ELEMENTS
+        if is_small and (cells := self.cell_probabilities(dims)) is not None:
+            lost = np.empty(n_rounds)
+
+            def visit(rows: slice, target: np.ndarray, logging: np.ndarray) -> None:
+                lost[rows] = ((target @ cells) * (logging @ cells == 0)).sum(axis=1)
+
+            sweep([problem.target, problem.logging], visit)
+            return float(lost.mean())
+        total, step = 0.0, -(-n_rounds * problem.n_draws // SUPPORT_DRAWS)
+        for sample, share in self.samples():
+            sample = sample.thinned(step)
+            logging = problem.logging.take(sample.rounds)
+            found = self.marginals(logging, logging, sample, [dims])[0][0]
+            total += np.mean(share[sample.rounds] * (found == 0))
+        return float(np.clip(total, 0, 1))

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ..checks import check_actions, require
 from ..columns import (
@@ -23,7 +24,7 @@ from ..columns import (
 from ..parallel import for_blocks, kernel
 from ..policies import Mixture, PolicyRows, sweep
 from ..policies.mixture import ROWS_PER_BLOCK, look_up
-from .base import Problem, Weighting, WeightModel
+from .base import Problem, WeightModel
 from .bayes import BayesWeighting, Sample
 
 
@@ -43,7 +44,7 @@ class CatalogWeights(WeightModel):
 
     action_features: Any
 
-    def bind(self, problem: Problem) -> Weighting:
+    def bind(self, problem: Problem) -> CatalogWeighting:
         log = problem.log
         table = as_table(self.action_features, "action_features")
         check_actions(len(table), "action_features", log.n_actions)
@@ -127,6 +128,14 @@ class CatalogWeighting(BayesWeighting):
 
     def embedding_of(self, sample: Sample) -> Columns:
         return self.catalog.features.take(sample.action)
+
+    def samples(self) -> Iterator[tuple[Sample, np.ndarray]]:
+        for action in self.problem.target_actions.T:
+            yield Sample(slice(None), action), self.problem.equal_share
+
+    def cell_probabilities(self, dims: Dims) -> sparse.csr_matrix:
+        cell, _ = self.catalog.cells(dims)
+        return sparse.csr_matrix((np.ones(len(cell)), cell, np.arange(len(cell) + 1)))
 
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Sample, subsets: Sequence[Dims]

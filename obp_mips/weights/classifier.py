@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,9 @@ from ..checks import check_memory
 from ..columns import Dims
 from ..learners import check_classifier, features, fresh_copy
 from ..parallel import slices
+from ..policies.support import deficient_mass
 from .base import Problem, Weighting, WeightModel
+from .fitted import FittedWeighting, unlogged_warnings
 
 PREDICTED_ELEMENTS = 2**21
 
@@ -59,6 +62,21 @@ class ClassifierWeighting(Weighting):
     @property
     def cost(self) -> float:
         return 1000 * len(self.problem.log) * len(self._classes) + 1e8
+
+    @cached_property
+    def bayes(self) -> FittedWeighting:
+        return FittedWeighting(self.problem)
+
+    def unsupported_mass(self, dims: Dims) -> float:
+        """A mean of action weights misses deficient actions, even where embeddings would not."""
+        return deficient_mass(self.problem.target, self.problem.logging)
+
+    @property
+    def unknown_mass(self) -> float:
+        return self.problem.unlogged_action_mass
+
+    def warnings(self) -> Iterator[str]:
+        return unlogged_warnings(self.problem)
 
     def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         # Find any fault in the policies now, and not after a long fit.

@@ -2,23 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..checks import check_memory
-from ..columns import Dims, bin_edges
+from ..columns import Dims, bin_edges, group
 from ..log import Log
+from . import assumptions
 from .base import Problem, WeightModel
+from .bayes import Sample
 from .table import TableWeighting
 
 # Rounds' worth of the pooled distribution that each action starts from. It keeps the weights
 # finite; much more of it pulls the estimate towards the logging policy's value.
 PRIOR_ROUNDS = 0.3
-SMOOTH_PRIOR_ROUNDS = 10
 # Rounds' worth of the pooled spread, for an action's spread in a continuous dimension.
 PRIOR_SPREAD_ROUNDS = 8
+# The most that a logged action may stand in for actions that were not, as a multiple of itself.
+MAX_STAND_IN = 5
+MAX_UNLOGGED_MASS = 0.05
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class FittedWeights(WeightModel):
     embedding is left out of its weight. An action never logged gets the pooled distribution.
 
     This assumes that the dimensions are independent of each other and of the context, given the
-    action.
+    action. Both are tested, and the result warns if either fails.
     """
 
     def bind(self, problem: Problem) -> FittedWeighting:
@@ -42,29 +47,89 @@ class FittedWeighting(TableWeighting):
         log = problem.log
         embedding = log.embedding
         check_memory(
-            5 * 8 * sum(embedding.sizes) * log.n_actions,
+            4 * 8 * sum(embedding.sizes) * log.n_actions,
             f"FittedWeights for {log.n_actions:,} actions and {sum(embedding.sizes):,} categories",
             "If the features are fixed per item, use CatalogWeights",
         )
         counts = [_Counts(log, dim) for dim in embedding.dims]
-        self.is_deterministic = all(count.is_deterministic for count in counts)
-        super().__init__(problem, embedding, *_table(counts, PRIOR_ROUNDS))
-        self._smooth = TableWeighting(problem, embedding, *_table(counts, SMOOTH_PRIOR_ROUNDS))
+        self._stochastic = [dim for dim, count in enumerate(counts) if not count.is_deterministic]
+        self.is_deterministic = not self._stochastic
+        tables, owns = zip(*(count.probabilities() for count in counts), strict=True)
+        super().__init__(problem, embedding, np.concatenate(tables), np.column_stack(owns))
 
     def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
+        """True weights average 1. Remove the part of the sample's departure that is table noise."""
         weights = super()._weights(subsets)
-        if not self.is_deterministic and np.isfinite(weights).all():
-            # Noise in the table adds noise to the mean weight. A smooth table would bias the
-            # estimate, but its weights also average 1 in expectation, so take the mean from them.
-            mean = weights.mean(axis=1, keepdims=True)
-            steady = self._smooth.weights(subsets).mean(axis=1, keepdims=True)
-            weights *= np.divide(steady, mean, out=np.ones_like(mean), where=mean > 0)
+        for row, dims in zip(weights, subsets, strict=True):
+            if 0 < (mean := row.mean()) < np.inf:
+                row *= (1 + self._signal_share[list(dims)].prod() * (mean - 1)) / mean
         return weights
 
+    @cached_property
+    def _signal_share(self) -> np.ndarray:
+        """Per dimension, the share of a weight's second moment that is not sampling noise."""
+        shares, mass = np.ones(len(self.dims)), self.problem.target.summary.mass
+        n_logged = self.problem.log.action_counts
+        for dim in self._stochastic:
+            table = self._rows_of(dim)
+            lift = table / np.maximum(table.mean(axis=1, keepdims=True), 1e-300)
+            noise = (lift * (1 - table)).sum(axis=0) / np.maximum(n_logged - 1, 1)
+            whole = (lift * table).sum(axis=0)
+            shares[dim] = 1 - (mass * np.minimum(noise, whole - 1)).sum() / (mass * whole).sum()
+        return np.clip(shares, 0, 1)
 
-def _table(counts: Sequence[_Counts], prior_rounds: float) -> tuple[np.ndarray, np.ndarray]:
-    tables, owns = zip(*(count.probabilities(prior_rounds) for count in counts), strict=True)
-    return np.concatenate(tables), np.column_stack(owns)
+    @cached_property
+    def _stand_in(self) -> np.ndarray:
+        """Per action, a factor that lets the logged ones speak for those that were not.
+
+        It is one over the chance of being logged at all, scaled to cover the target's mass.
+        """
+        problem = self.problem
+        chance = -np.expm1(-problem.logging.summary.mass)
+        factor = (problem.log.action_counts > 0) / np.maximum(chance, 1 / MAX_STAND_IN)
+        covered = np.average(factor, weights=problem.target.summary.mass)
+        return np.minimum(factor / covered, MAX_STAND_IN) if covered > 0 else factor
+
+    @property
+    def estimation_variance(self) -> float:
+        if self.is_deterministic:
+            return 0.0
+        log = self.problem.log
+        share = self.problem.target.summary.mass * self._stand_in / len(log)
+        return float((share**2 / np.maximum(log.action_counts, 1)).sum())
+
+    @property
+    def unknown_mass(self) -> float:
+        return self.problem.unlogged_action_mass
+
+    def samples(self) -> Iterator[tuple[Sample, np.ndarray]]:
+        """An action's embedding is drawn whole from its logged rounds: no independence needed."""
+        problem, log, rng = self.problem, self.problem.log, self.problem.rng("embeddings")
+        members, starts = group(log.action, log.n_actions)
+        offset, left = rng.random(len(log)), np.ones(len(log))
+        steps = rng.permutation(problem.n_draws) / problem.n_draws
+        for action, step in zip(problem.target_actions.T, steps, strict=True):
+            place = starts[action] + ((offset + step) % 1 * log.action_counts[action]).astype(int)
+            source = members[np.minimum(place, len(log) - 1)]
+            share = self._stand_in[action] / problem.n_draws
+            left -= share
+            yield Sample(slice(None), log.action[source], source), share
+        if np.abs(left).max() > 1e-9:
+            for source in rng.integers(len(log), size=(2, len(log))):
+                yield Sample(slice(None), log.action[source], source), left / 2
+
+    def warnings(self) -> Iterator[str]:
+        yield from unlogged_warnings(self.problem)
+        yield from assumptions.warnings_for(self.problem.log, self._stochastic)
+
+
+def unlogged_warnings(problem: Problem) -> Iterator[str]:
+    if problem.unlogged_action_mass > MAX_UNLOGGED_MASS:
+        yield (
+            f"{problem.unlogged_action_mass:.0%} of the target policy's probability is on actions "
+            "that were never logged. Their embeddings are unknown, which pulls the estimate "
+            "towards the logging policy's value. Supply them, with CatalogWeights or `p_e_a`."
+        )
 
 
 class _Counts:
@@ -85,16 +150,16 @@ class _Counts:
                 embedding.numbers[dim], self._code, log.action, self._n_logged
             )
 
-    def probabilities(self, prior_rounds: float) -> tuple[np.ndarray, np.ndarray]:
+    def probabilities(self) -> tuple[np.ndarray, np.ndarray]:
         """The table, and the factor by which leaving each round out changes its own entry."""
         n_logged = self._n_logged
         if self.is_deterministic:
             table = np.where(n_logged > 0, self._counts / np.maximum(n_logged, 1), self._pooled)
             return table, np.ones(len(self._code))
-        prior = prior_rounds * self._pooled
-        table = (self._counts + prior) / (n_logged + prior_rounds)
+        prior = PRIOR_ROUNDS * self._pooled
+        table = (self._counts + prior) / (n_logged + PRIOR_ROUNDS)
         others = n_logged[self._action] - 1
-        left_out = (self._others + prior[self._code, 0]) / (others + prior_rounds)
+        left_out = (self._others + prior[self._code, 0]) / (others + PRIOR_ROUNDS)
         return table, left_out / table[self._code, self._action]
 
 

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from ..checks import as_numbers, require
 from ..columns import Dims, split_columns
+from ..parallel import slices
 from ..policies import PolicyRows, sweep
 from .base import Problem
 from .bayes import BayesWeighting, Sample
@@ -31,11 +33,13 @@ class FunctionWeighting(BayesWeighting):
         everything = np.arange(len(self.problem.log))
         rounds, source = everything[sample.rounds], everything[sample.source]
         out = np.empty((2, len(subsets), len(rounds)))
+        is_logged = sample.source is sample.rounds
+        shift = None if is_logged else self._own_log_likelihood
 
         def visit(rows: slice, *blocks: np.ndarray) -> None:
             embed = self._given.take(source[rows], axis=0)
             found = self._call(rounds[rows], embed)
-            if sample.source is sample.rounds:
+            if is_logged:
                 own = found[np.arange(len(found)), sample.action[rows]]
                 rule = "have a likelihood above 0 in `p_e_a`, given the logged `action`"
                 require(own > 0, "action_embed", rule, own, rounds[rows][0])
@@ -45,7 +49,9 @@ class FunctionWeighting(BayesWeighting):
             for s, dims in enumerate(subsets):
                 if found.ndim == 3:
                     total = found[:, :, dims].sum(axis=2)
-                    likelihood = np.exp(total - total.max(axis=1, keepdims=True))
+                    # Draws are compared across rounds, so their scale may depend on e alone.
+                    top = total.max(axis=1) if shift is None else shift[source[rows]]
+                    likelihood = np.exp(np.minimum(total - top[:, None], 700))
                 elif dims == self.dims:
                     likelihood = found
                 else:
@@ -55,6 +61,48 @@ class FunctionWeighting(BayesWeighting):
 
         sweep([first, second], visit)
         return list(out)
+
+    @cached_property
+    def _own_log_likelihood(self) -> np.ndarray:
+        log, rounds = self.problem.log, np.arange(len(self.problem.log))
+        parts = []
+        for rows in slices(len(log), self.problem.target.block_size):
+            found = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
+            own = found[np.arange(len(found)), log.action[rows]]
+            parts.append(np.log(own).reshape(len(own), -1).sum(axis=1))
+        return np.concatenate(parts)
+
+    def samples(self) -> Iterator[tuple[Sample, np.ndarray]]:
+        return iter(self._exchanged)
+
+    @cached_property
+    def _exchanged(self) -> list[tuple[Sample, np.ndarray]]:
+        """A likelihood cannot be sampled, so rounds borrow the embeddings of a small group.
+
+        Round i gives e_j the share p(e_j|x_i, target) / sum_l p(e_j|x_l, logging), over the l in
+        their group. This is multiple importance sampling, and is unbiased.
+        """
+        problem, n_rounds, size = self.problem, len(self.problem.log), self.problem.n_draws
+        place = problem.rng("groups").permutation(n_rounds)
+        at_place, first = np.argsort(place), place // size * size
+        group_size = np.minimum(size, n_rounds - first)
+        drawn, pooled = [], np.zeros(n_rounds)
+        for shift in range(size):
+            source = at_place[first + (place + shift) % group_size]
+            sample = Sample(slice(None), problem.log.action[source], source)
+            found = self.marginals(problem.target, problem.logging, sample, [self.dims])
+            target, logging = (marginal[0] * (shift < group_size) for marginal in found)
+            drawn.append((sample, target))
+            pooled += np.bincount(source, logging, n_rounds)
+        return [(sample, target / pooled[sample.source]) for sample, target in drawn]
+
+    def unsupported_mass(self, dims: Dims) -> float:
+        """Borrowed embeddings all come from the log, so what they miss shows in their shares."""
+        if self.has_full_support:
+            return 0.0
+        reached = sum(share for _, share in self._exchanged)
+        lost = 1 - np.mean(reached)
+        return float(lost) if lost > 3 * np.std(reached) / np.sqrt(len(self._given) / 4) else 0.0
 
     def _call(self, rounds: np.ndarray, embed: pd.DataFrame | np.ndarray) -> np.ndarray:
         log = self.problem.log

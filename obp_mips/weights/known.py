@@ -9,7 +9,8 @@ import numpy as np
 
 from ..checks import as_codes, as_numbers, check_actions, check_distributions, require
 from ..columns import Columns
-from .base import Problem, Weighting, WeightModel
+from .base import Problem, WeightModel
+from .bayes import BayesWeighting
 from .catalog import Catalog, CatalogWeighting
 from .function import FunctionWeighting
 from .table import TableWeighting
@@ -35,7 +36,7 @@ class KnownWeights(WeightModel):
 
     p_e_a: np.ndarray | Callable[..., np.ndarray]
 
-    def bind(self, problem: Problem) -> Weighting:
+    def bind(self, problem: Problem) -> BayesWeighting:
         if callable(self.p_e_a):
             return FunctionWeighting(problem, self.p_e_a)
         log = problem.log

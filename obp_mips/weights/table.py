@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from functools import reduce
 
 import numpy as np
+from scipy.linalg import khatri_rao
 
 from ..columns import Columns, Dims, combine, group
 from ..parallel import for_blocks
@@ -12,6 +15,8 @@ from ..policies import Mixture, PolicyRows, sweep
 from . import table_kernels
 from .base import Problem
 from .bayes import BayesWeighting, Sample
+
+MAX_LISTED_EMBEDDINGS = 256
 
 
 class TableWeighting(BayesWeighting):
@@ -27,6 +32,32 @@ class TableWeighting(BayesWeighting):
     @property
     def embedding(self) -> Columns:
         return self._embedding
+
+    @property
+    def has_full_support(self) -> bool:
+        return super().has_full_support or bool(self.table.all())
+
+    def _rows_of(self, dim: int) -> np.ndarray:
+        return self.table[self.offsets[dim] : self.offsets[dim + 1]]
+
+    def cell_probabilities(self, dims: Dims) -> np.ndarray | None:
+        if math.prod(self.embedding.sizes[dim] for dim in dims) > MAX_LISTED_EMBEDDINGS:
+            return None
+        return reduce(khatri_rao, map(self._rows_of, dims)).T
+
+    def samples(self) -> Iterator[tuple[Sample, np.ndarray]]:
+        problem, rng = self.problem, self.problem.rng("embeddings")
+        cdfs = [self._rows_of(dim).cumsum(axis=0) for dim in self.dims]
+        # A Latin hypercube in each round: every dimension's uniforms are evenly spaced.
+        offsets = rng.random((len(cdfs), len(problem.log)))
+        steps = np.array([rng.permutation(problem.n_draws) for _ in cdfs]).T / problem.n_draws
+        for action, step in zip(problem.target_actions.T, steps, strict=True):
+            codes = np.zeros((len(action), len(cdfs)), np.int32)
+            for dim, cdf in enumerate(cdfs):
+                uniform = (offsets[dim] + step[dim]) % 1 * cdf[-1].take(action)
+                codes[:, dim] = sum(level.take(action) <= uniform for level in cdf[:-1])
+            fresh = Columns(codes, self.embedding.sizes)
+            yield Sample(slice(None), action, fresh=fresh), problem.equal_share
 
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Sample, subsets: Sequence[Dims]

@@ -12,16 +12,14 @@ def test_weights_follow_the_leave_one_out_formula():
     action, embed = log["action"], log["action_embed"]
     assert len(set(action)) < 30
 
-    def weights(prior):
-        def likelihood(i, a):
-            others = embed[(action == a) & (np.arange(40) != i)]
-            pooled = (embed == embed[i]).mean(axis=0)
-            return np.prod(((others == embed[i]).sum(0) + prior * pooled) / (len(others) + prior))
+    def likelihood(i, a):
+        others = embed[(action == a) & (np.arange(40) != i)]
+        pooled = (embed == embed[i]).mean(axis=0)
+        return np.prod(((others == embed[i]).sum(0) + 0.3 * pooled) / (len(others) + 0.3))
 
-        return weights_from(log, likelihood)
-
-    expected = weights(0.3) / weights(0.3).mean() * weights(10).mean()
-    assert MIPS().estimate(**log).weights == pytest.approx(expected)
+    raw, found = weights_from(log, likelihood), MIPS().estimate(**log).weights
+    assert found / found.mean() == pytest.approx(raw / raw.mean())
+    assert 0 < (found.mean() - 1) / (raw.mean() - 1) < 1
 
 
 def test_weights_approach_the_known_ones():

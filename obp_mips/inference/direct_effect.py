@@ -1,0 +1,110 @@
+"""Does the action still predict the reward, given the context and the embedding?
+
+MIPS assumes that it does not. If so, then for any probe g(x, a), the departure of g from its mean
+under pi_0(a|x, e) is uncorrelated with any residual of the reward, whatever the reward model.
+That mean takes a pass over the logging policy, so a probe gets it only after a cheap screen that
+trusts the reward model.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..design import Whitener
+from ..policies.base import Values
+from ..weights.bayes import BayesWeighting
+
+SCREEN_Z = 3.0
+CONFIRM_Z = 2.5
+MAX_ROUNDS = 200_000
+MAX_DENSE_ELEMENTS = 2e8
+
+
+@dataclass(frozen=True)
+class _Probe:
+    """A function of the context and the action: at the logged actions, and at all of them."""
+
+    name: str
+    screen_z: float
+    rounds: np.ndarray  # The positions, among the checked rounds, that may confirm it.
+    logged: np.ndarray
+    values: Values
+
+
+def checked_rounds(n_rounds: int) -> slice:
+    return slice(None, None, -(-n_rounds // MAX_ROUNDS))
+
+
+def warnings_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) -> Iterator[str]:
+    """`residual` is at `checked_rounds`. `thorough` adds a probe that costs a pass to screen."""
+    n_rounds = len(bayes.problem.log)
+    rounds = np.arange(*checked_rounds(n_rounds).indices(n_rounds))
+    for probe in _probes(bayes, rounds, residual - residual.mean(), thorough):
+        if abs(probe.screen_z) < SCREEN_Z:
+            continue
+        part = probe.rounds
+        expected = bayes.posterior_mean(probe.values, bayes.logged(rounds[part]))
+        departure = probe.logged[part] - expected
+        departure[np.abs(departure) < 1e-5 * np.abs(probe.logged).max()] = 0  # Rounding error.
+        z = _z(departure * residual[part]) * np.sign(probe.screen_z)
+        if z > CONFIRM_Z:
+            yield (
+                f"The action still predicts the reward given the context and the embedding: "
+                f"{probe.name} does, with z = {z:.1f}. This direct effect biases the estimate, "
+                "and the interval does not allow for it. Add the item features that explain it, "
+                "or compare with OffCEM and IPS."
+            )
+            return
+
+
+def _probes(
+    bayes: BayesWeighting, rounds: np.ndarray, residual: np.ndarray, thorough: bool
+) -> Iterator[_Probe]:
+    problem = bayes.problem
+    log, action = problem.log, problem.log.action[rounds]
+    everyone = np.arange(len(rounds))
+    few = everyone[:: int(np.ceil(len(rounds) * log.n_actions / MAX_DENSE_ELEMENTS))]
+
+    def screen(logged: np.ndarray) -> float:
+        return _z((logged - logged.mean()) * residual) if np.ptp(logged) > 1e-6 else 0.0
+
+    logged = np.log(problem.logging.summary.logged[rounds])
+    yield _Probe("its logging probability", screen(logged), few, logged, lambda _, p: _log(p))
+
+    favour = np.sqrt(problem.target.summary.mass)
+    name = "the target policy's liking for it"
+    yield _Probe(name, screen(favour[action]), everyone, favour[action], favour)
+
+    # Over pairs of rounds with the same action, residuals should not agree.
+    square = np.square(residual)
+    first, second, fourth = (np.bincount(action, v) for v in (residual, square, square * square))
+    spread = np.sqrt(max(2 * (second**2 - fourth).sum(), 1e-300))
+    agreement = max(0.0, (first**2 - second).sum() / spread)
+    if agreement >= SCREEN_Z:
+        half = problem.rng("direct effect").random(len(rounds)) < 0.5
+        counts = np.bincount(action[half], minlength=log.n_actions)
+        means = np.bincount(action[half], residual[half], log.n_actions) / (counts + 10)
+        yield _Probe(
+            "its mean reward in other rounds", agreement, everyone[~half], means[action], means
+        )
+
+    if thorough and log.context is not None:
+        x = log.covariates(rounds)
+        x = Whitener.fit(x)(x)
+        sums = problem.target.take(rounds[few]).spread(x[few])
+        audience = sums[:, 1:] / (sums[:, :1] + 1)
+        logged = np.einsum("ip,ip->i", x[:, 1:], audience[action])
+        name = "how well the context matches those in which the target policy shows it"
+        yield _Probe(name, screen(logged), few, logged, lambda r, _: x[few[r], 1:] @ audience.T)
+
+
+def _log(probs: np.ndarray) -> np.ndarray:
+    return np.log(probs, out=np.zeros(probs.shape), where=probs > 0)
+
+
+def _z(products: np.ndarray) -> float:
+    squares = np.square(products).sum()
+    return float(products.sum() / np.sqrt(squares)) if squares > 0 else 0.0

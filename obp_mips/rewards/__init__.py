@@ -1,0 +1,1 @@
+"""Reward models q(x, e), and their cross-fitting."""

@@ -1,0 +1,31 @@
+"""What a reward model sees, and what it is."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..columns import Columns
+
+
+@dataclass(frozen=True)
+class Inputs:
+    x: np.ndarray
+    embedding: Columns
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def take(self, rows: np.ndarray | slice) -> Inputs:
+        return Inputs(self.x[rows], self.embedding.take(rows))
+
+
+Predictor = Callable[[Inputs], np.ndarray]
+#: Fits a predictor to inputs and rewards, with a seed.
+Learner = Callable[[Inputs, np.ndarray, int], Predictor]
+
+
+def is_binary(reward: np.ndarray) -> bool:
+    return bool(((reward == 0) | (reward == 1)).all())

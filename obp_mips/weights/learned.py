@@ -1,0 +1,149 @@
+"""Weights on embeddings that are learned from the rewards, after Cief et al. (2024)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..checks import check_actions, check_integer, check_memory
+from ..columns import Columns, Dims, as_table, bin_edges, encode
+from ..design import Block, Whitener
+from ..learners import features
+from ..policies import PolicyRows
+from .base import Problem, Weighting, WeightModel
+from .tilt import tilt
+
+N_FOLDS = 5
+MAX_CONTEXT_COMPONENTS = 16
+MAX_FEATURE_COMPONENTS = 32
+MAX_TRAINING_ROUNDS = 100_000
+PENALTY = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class LearnedWeights(WeightModel):
+    """Learn a vector v(a) with r ~ x . v(a), then weight by the score x . v(a).
+
+    Each v(a) is shrunk towards a linear function of the item's features, and of the contexts in
+    which either policy shows the item. The second kind matters most: MIPS is biased only by
+    reward differences that the policies respond to. A round's vectors come from a fit on other
+    rounds. The weights are the exponential tilt that gives the log the target's mean score.
+
+    `action_embed` is not used. The fit runs in torch.
+
+    Parameters
+    ----------
+    action_features
+        Optional. An array or DataFrame with one row per action.
+    n_dims
+        The most dimensions to keep, which is at most one more than the context has.
+    """
+
+    action_features: Any = None
+    n_dims: int = 8
+
+    def __post_init__(self) -> None:
+        check_integer(self.n_dims, "n_dims", 1)
+
+    def bind(self, problem: Problem) -> Weighting:
+        return LearnedWeighting(problem, self)
+
+
+class LearnedWeighting(Weighting):
+    knows_posterior = False
+
+    def __init__(self, problem: Problem, model: LearnedWeights) -> None:
+        from .learned_fit import fit_vectors  # torch takes seconds to import.
+
+        super().__init__(problem)
+        log = problem.log
+        if len(log) < N_FOLDS:
+            raise ValueError(
+                f"`reward` must have at least {N_FOLDS} rows to learn from, but it has {len(log)}"
+            )
+        _ = problem.target.summary
+        problem.check_logged_actions()
+        x = log.covariates()
+        self._x = x = Whitener.fit(x, MAX_CONTEXT_COMPONENTS)(x)
+        check_memory(
+            8 * log.n_actions * x.shape[1] * (2 * N_FOLDS + 8),
+            f"LearnedWeights for {log.n_actions:,} actions",
+            "Use CatalogWeights",
+        )
+        groups = [_audience(policy, x) for policy in (problem.target, problem.logging)]
+        if model.action_features is not None:
+            groups.append(_item_features(model.action_features, log.n_actions))
+
+        self._folds = problem.rng("learned").permutation(len(log)) % N_FOLDS
+        vectors = np.empty((N_FOLDS, log.n_actions, x.shape[1]))
+        for fold in range(N_FOLDS):
+            rounds = np.flatnonzero(self._folds != fold)
+            rounds = rounds[:: -(-len(rounds) // MAX_TRAINING_ROUNDS)]
+            vectors[fold] = fit_vectors(x[rounds], log.action[rounds], log.reward[rounds], groups)
+        vectors -= vectors.mean(axis=1, keepdims=True)
+        mean = vectors.mean(axis=0)
+        axes = np.linalg.eigh(mean.T @ mean)[1][:, ::-1][:, : model.n_dims]
+        self._vectors, self._tastes = vectors @ axes, x @ axes
+        self._edges = [bin_edges(column) for column in (mean @ axes).T]
+
+        self._scores = self._tastes * self._vectors[self._folds, log.action]
+        drawn = (self._vectors[self._folds, action] for action in problem.target_actions.T)
+        self._target_scores = (self._tastes * sum(drawn)).mean(axis=0) / problem.n_draws
+        self._embedding = self._embedding_of(log.action)
+
+    @property
+    def embedding(self) -> Columns:
+        return self._embedding
+
+    @property
+    def cost(self) -> float:
+        return 1e4 * len(self.problem.log)
+
+    def _embedding_of(self, action: np.ndarray) -> Columns:
+        numbers = dict(enumerate(self._vectors[self._folds, action].T))
+        codes = [np.searchsorted(self._edges[dim], column) for dim, column in numbers.items()]
+        sizes = tuple(len(edges) + 1 for edges in self._edges)
+        return Columns(np.column_stack(codes).astype(np.int32), sizes, numbers)
+
+    def target_draws(self) -> Iterator[tuple[Columns, np.ndarray]]:
+        for action in self.problem.target_actions.T:
+            yield self._embedding_of(action), self.problem.equal_share
+
+    def unsupported_mass(self, dims: Dims) -> float:
+        return 0.0  # A tilt reaches every score.
+
+    def warnings(self) -> Iterator[str]:
+        yield (
+            "The embeddings were learned from the same rewards, with a linear model. Whatever it "
+            "misses of an action's effect biases the estimate, usually towards the logging "
+            "policy's value, and the interval does not allow for that. Compare with IPS, and "
+            "prefer item features if you have good ones."
+        )
+
+    def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
+        return np.array([self._balanced(list(dims)) for dims in subsets])
+
+    def _balanced(self, dims: list[int]) -> np.ndarray:
+        score, n_rounds = self._scores[:, dims].sum(axis=1), len(self._x)
+        scale = score.std() or 1.0
+        design = Block(np.column_stack([self._x, score / scale]), np.zeros(n_rounds, np.int32), 1)
+        wanted = np.append(self._x.mean(axis=0), self._target_scores[dims].sum() / scale)
+        return tilt(np.ones(n_rounds), [design], [wanted[None]], PENALTY)
+
+
+def _audience(policy: PolicyRows, x: np.ndarray) -> np.ndarray:
+    """Per action: how much the policy shows it, and the mean context in which it does."""
+    sums = policy.spread(x)
+    mass = sums[:, :1] + 1
+    return np.hstack([np.log(mass), sums[:, 1:] / mass])
+
+
+def _item_features(action_features: Any, n_actions: int) -> np.ndarray:
+    table = as_table(action_features, "action_features")
+    check_actions(len(table), "action_features", n_actions)
+    columns = encode(table, "action_features")
+    wide = features(None, columns, columns.dims)
+    return Whitener.fit(wide, MAX_FEATURE_COMPONENTS)(wide)
