@@ -14,6 +14,8 @@ from obp.policy import BernoulliTS
 
 import obp_mips as om
 
+from . import harder, movielens
+
 Setting = Mapping[str, Any]
 
 N_WORLDS = 5
@@ -107,8 +109,26 @@ def _open_bandit_data(campaign: str, data_path: str | None) -> tuple[Any, np.nda
     return dataset, policy.compute_batch_action_dist(n_rounds=1)[0], truth
 
 
+def _harder(seed: int, family: str, n_rounds: int, n_actions: int) -> Case:
+    world = harder.cached(harder.World(family, n_actions, seed % N_WORLDS))
+    return Case(*world.log(n_rounds, seed), world.true_value, world.seed, seed)
+
+
+def _low_rank(seed: int, n_rounds: int, n_actions: int, beta: float, reward_std: float) -> Case:
+    world = harder.cached(harder.LowRankWorld(n_actions, beta, reward_std, seed % N_WORLDS))
+    return Case(*world.log(n_rounds, seed), world.true_value, world.seed, seed)
+
+
+def _movielens(seed: int, n_rounds: int, path: str) -> Case:
+    world = seed % N_WORLDS
+    return Case(*movielens.load(path).log(n_rounds, world, seed), world, seed)
+
+
 SOURCES: dict[str, Callable[..., Case]] = {
     "paper": _paper,
     "obp": _obp,
     "open_bandit": _open_bandit,
+    "harder": _harder,
+    "low_rank": _low_rank,
+    "movielens": _movielens,
 }

@@ -87,6 +87,16 @@ ESTIMATORS: dict[str, Estimator] = {
     "MIPS naive Bayes, exact": ours(
         om.MIPS(weight_model=NAIVE_BAYES, embedding_selection_method="exact")
     ),
+    "SNMIPS known": ours(om.SelfNormalizedMIPS()),
+    "SNMIPS fitted": ours(om.SelfNormalizedMIPS(), "p_e_a"),
+    "MIPS known, mse": ours(om.MIPS(embedding_selection_method="mse")),
+    "MDR known": ours(om.MarginalizedDoublyRobust()),
+    "MDR fitted": ours(om.MarginalizedDoublyRobust(), "p_e_a"),
+    "MDR known, mse": ours(om.MarginalizedDoublyRobust(embedding_selection_method="mse")),
+    "OffCEM known": ours(om.OffCEM()),
+    "MIPS pscore only": ours(om.MIPS(), "p_e_a", "pi_b"),
+    "MIPS no propensities": ours(om.MIPS(), "p_e_a", "pi_b", "pscore"),
+    "MIPS learned": ours(om.MIPS(weight_model=om.LearnedWeights()), "action_embed"),
 }
 
 FOREST = ("DM", "DR", "Switch-DR", "DRos", "DR-lambda", "MRDR")
