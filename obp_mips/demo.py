@@ -12,7 +12,9 @@ from sklearn.linear_model import LogisticRegression, Ridge
 
 from .dataset.open_bandit import OpenBanditEmbeddingDataset
 from .dataset.synthetic import SyntheticEmbeddingDataset, epsilon_greedy_policy
+from .ope.doubly_robust import MarginalizedDoublyRobust, OffCEM
 from .ope.mips import MIPS, SelfNormalizedMIPS
+from .weights.density_ratio import DensityRatioWeights
 from .weights.fitted import FittedWeights
 
 SEED = 12345
@@ -44,6 +46,7 @@ def _open_bandit() -> None:
         "MIPS": MIPS(),
         "self-normalized MIPS": SelfNormalizedMIPS(),
         "MIPS, exact SLOPE++": MIPS(embedding_selection_method="exact"),
+        "doubly robust MIPS": MarginalizedDoublyRobust(),
     }
     references = {
         "on-policy click rate": on_policy.mean(),
@@ -67,6 +70,12 @@ def _synthetic() -> None:
     estimators = {
         "MIPS, known weights": MIPS(),
         "MIPS, fitted weights": MIPS(weight_model=FittedWeights()),
+        "MIPS, pscore only": MIPS(
+            weight_model=DensityRatioWeights(embedding_model=FittedWeights())
+        ),
+        "MIPS, reward-aware selection": MIPS(embedding_selection_method="mse"),
+        "doubly robust MIPS": MarginalizedDoublyRobust(),
+        "OffCEM": OffCEM(),
     }
     references = {"true value": dataset.true_policy_value(epsilon=0.05)}
     action_dist = epsilon_greedy_policy(feedback["expected_reward"], epsilon=0.05)

@@ -5,6 +5,8 @@ import itertools
 import numpy as np
 from scipy import stats
 
+from obp_mips import SyntheticEmbeddingDataset, epsilon_greedy_policy
+
 
 def draw(rng, probs):
     """One draw along the second axis."""
@@ -74,3 +76,20 @@ def slope(terms_of, n_dims, min_dims, greedy, delta=0.05):
                 return accepted[-1][0]
             accepted.append((dims, value, width))
     return accepted[-1][0]
+
+
+def paper_log(seed=0, n=5000, n_actions=50, **options):
+    """A log from a small world like the paper's, and the target's value in its contexts."""
+    defaults = {"dim_context": 3, "reward_type": "continuous", "beta": -0.5, "n_cat_per_dim": 4}
+    world = SyntheticEmbeddingDataset(n_actions, random_state=100 + seed, **defaults | options)
+    log = world.obtain_batch_bandit_feedback(n)
+    log["action_dist"] = epsilon_greedy_policy(log["expected_reward"], 0.1)
+    return log, value_of(log, log["expected_reward"])
+
+
+def value_of(log, q):
+    return (log["action_dist"][:, :, 0] * q).sum(axis=1).mean()
+
+
+def warned(result, phrase):
+    return any(phrase in text for text in result.warnings)

@@ -3,12 +3,15 @@ import multiprocessing
 import joblib
 import pytest
 
-from obp_mips import MIPS
+from obp_mips import MIPS, LearnedWeights, MarginalizedDoublyRobust
 from tests.reference import random_log
 
 
 def value():
-    return MIPS().estimate(**random_log(n=2000, n_actions=300)).value
+    """Through the threaded kernels, gradient boosting and torch."""
+    log = random_log(n=1000, n_actions=300)
+    estimators = MarginalizedDoublyRobust(), MIPS(weight_model=LearnedWeights())
+    return [estimator.estimate(**log).value for estimator in estimators]
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..design import Block, Whitener, blocks
 from .base import Inputs, is_binary
 
 MAX_SWEEPS = 30
+MAX_CELLS = 10_000
 # A block whose Gram matrices would hold more numbers than this gets no slopes.
 MAX_GRAM_ELEMENTS = 5e6
 
 
 class LinearModel:
-    """q(x, e) = x . b + sum_k x . b[k, e_k], fitted by backfitting.
+    """q(x, e) = x . b + sum_k x . b[k, e_k] + c[e], fitted by backfitting.
+
+    The last term, for how dimensions combine, is left out if they have too many combinations.
 
     Each dimension's coefficients are random effects. Their variances, one for intercepts and one
     for slopes, maximize the marginal likelihood (MacKay, 1992), so a dimension that does not
@@ -39,7 +44,13 @@ class LinearModel:
 
     def _blocks(self, inputs: Inputs) -> list[Block]:
         embedding = inputs.embedding
-        return blocks(self._whitener(inputs.x), embedding, embedding.dims, self._scaled_as)
+        found = blocks(self._whitener(inputs.x), embedding, embedding.dims, self._scaled_as)
+        dims = [dim for dim in embedding.dims if dim not in embedding.numbers]
+        sizes = [embedding.sizes[dim] for dim in dims]
+        if len(dims) > 1 and math.prod(sizes) <= MAX_CELLS:
+            cell = np.ravel_multi_index(tuple(embedding.codes.T[dims]), sizes).astype(np.int32)
+            found.append(Block(np.ones((len(inputs), 1)), cell, math.prod(sizes)))
+        return found
 
     def __call__(self, inputs: Inputs) -> np.ndarray:
         pairs = zip(self._blocks(inputs), self._coefficients, strict=True)

@@ -73,16 +73,19 @@ class LearnedWeighting(Weighting):
             f"LearnedWeights for {log.n_actions:,} actions",
             "Use CatalogWeights",
         )
-        groups = [_audience(policy, x) for policy in (problem.target, problem.logging)]
-        if model.action_features is not None:
-            groups.append(_item_features(model.action_features, log.n_actions))
+        given = model.action_features
+        known = [] if given is None else [_item_features(given, log.n_actions)]
 
         self._folds = problem.rng("learned").permutation(len(log)) % N_FOLDS
         vectors = np.empty((N_FOLDS, log.n_actions, x.shape[1]))
         for fold in range(N_FOLDS):
             rounds = np.flatnonzero(self._folds != fold)
             rounds = rounds[:: -(-len(rounds) // MAX_TRAINING_ROUNDS)]
-            vectors[fold] = fit_vectors(x[rounds], log.action[rounds], log.reward[rounds], groups)
+            seen, action, reward = x[rounds], log.action[rounds], log.reward[rounds]
+            audiences = [_audience(p.take(rounds), seen) for p in (problem.target, problem.logging)]
+            start = _along_audiences(audiences, seen, action, reward)
+            rest = reward - np.einsum("ip,ip->i", seen, start[action])
+            vectors[fold] = start + fit_vectors(seen, action, rest, audiences + known)
         vectors -= vectors.mean(axis=1, keepdims=True)
         mean = vectors.mean(axis=0)
         axes = np.linalg.eigh(mean.T @ mean)[1][:, ::-1][:, : model.n_dims]
@@ -139,6 +142,22 @@ def _audience(policy: PolicyRows, x: np.ndarray) -> np.ndarray:
     sums = policy.spread(x)
     mass = sums[:, :1] + 1
     return np.hstack([np.log(mass), sums[:, 1:] / mass])
+
+
+def _along_audiences(
+    audiences: Sequence[np.ndarray], x: np.ndarray, action: np.ndarray, reward: np.ndarray
+) -> np.ndarray:
+    """Vectors that are multiples of the audiences, by least squares.
+
+    A policy that knows anything shows an item to the contexts that like it, so v(a) points along
+    its audience. These few multiples are learned far sooner than a whole matrix.
+    """
+    is_slope = np.arange(x.shape[1]) > 0
+    parts = [(a - a.mean(axis=0)) * mask for a in audiences for mask in (is_slope, ~is_slope)]
+    parts = [part for part in parts if part.std() > 1e-6]
+    scores = [np.einsum("ip,ip->i", x, part[action]) for part in parts]
+    multiples = np.linalg.lstsq(np.column_stack([*scores, x]), reward, rcond=1e-6)[0]
+    return sum((m * part for m, part in zip(multiples, parts, strict=False)), 0 * audiences[0])
 
 
 def _item_features(action_features: Any, n_actions: int) -> np.ndarray:

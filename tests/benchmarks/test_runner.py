@@ -58,6 +58,8 @@ def test_an_appendix_pair_and_a_data_path_are_selectable(tmp_path):
 
 def test_the_summary_by_hand():
     rows = pd.DataFrame({"value": [1, 3, 10, 18], "truth": [0, 0, 14, 14], "world": [0, 0, 1, 1]})
-    (found,) = summarize(rows.assign(label=1, estimator="a", seed=range(4))).itertuples()
+    (found,) = summarize(
+        rows.assign(label=1, estimator="a", seed=range(4), lower=None)
+    ).itertuples()
     assert (found.mse, found.squared_bias, found.variance) == (10.5, 2, 8.5)
     assert found.geometric_mse == pytest.approx(np.sqrt(5 * 16))

@@ -18,14 +18,16 @@ LOG = without(random_log(n=120, len_list=2), "p_e_a")
 LOG["action_embed"] = FEATURES[LOG["action"]]
 SOFT_P_E_A = (0.1 + 0.8 * np.eye(2)[FEATURES]).transpose(0, 2, 1)
 
-CLASSES = [om.MIPS, om.SelfNormalizedMIPS]
+CLASSES = [om.MIPS, om.SelfNormalizedMIPS, om.MarginalizedDoublyRobust, om.OffCEM]
 MODELS = [
     om.KnownWeights(SOFT_P_E_A),
     om.CatalogWeights(FEATURES),
     om.FittedWeights(),
     om.ClassifierWeights(CategoricalNB()),
+    om.DensityRatioWeights(),
+    om.LearnedWeights(FEATURES),
 ]
-METHODS = [None, "greedy", "exact"]
+METHODS = [None, "greedy", "exact", "mse"]
 
 
 def check_contract(estimator):
@@ -59,6 +61,11 @@ def check_contract(estimator):
 @pytest.mark.parametrize("cls", CLASSES)
 def test_contract(cls, model, method):
     check_contract(cls(embedding_selection_method=method, weight_model=model))
+
+
+@pytest.mark.parametrize("cls", [om.IPS, om.SelfNormalizedIPS])
+def test_contract_of_the_baselines(cls):
+    check_contract(cls())
 
 
 class Unnormalized(om.SelfNormalizedMIPS):
@@ -97,3 +104,13 @@ def test_the_default_weight_model_follows_the_arguments():
     assert classifier.estimate(**LOG, p_e_a=SOFT_P_E_A).weight_model == "KnownWeights"
     assert classifier.estimate(**LOG).weight_model == "ClassifierWeights"
     assert om.MIPS().estimate(**LOG).weight_model == "FittedWeights"
+    assert om.MIPS().estimate(**without(LOG, "pi_b")).weight_model == "DensityRatioWeights"
+    with pytest.raises(ValueError, match="`pi_b` must be given for ClassifierWeights"):
+        classifier.estimate(**without(LOG, "pi_b"))
+
+
+def test_plots_show_the_weights_and_the_path():
+    result = om.MIPS(embedding_selection_method="exact").estimate(**LOG)
+    assert result.plot_weights().patches[1].get_data().values.sum() == pytest.approx(1)
+    chosen = result.plot_selection().containers[-1]
+    assert (chosen.get_label(), *chosen[0].get_ydata()) == ("chosen", result.value)

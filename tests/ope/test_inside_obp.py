@@ -32,18 +32,19 @@ def test_the_stock_evaluation_runs_ours_beside_its_own(case, tmp_path):
     feedback, target, extra = case()
     extra["estimated_rewards_by_reg_model"] = np.full(target.shape, feedback["reward"].mean())
     ours = [om.MIPS(), om.SelfNormalizedMIPS(embedding_selection_method="greedy")]
+    ours += [om.MarginalizedDoublyRobust(), om.OffCEM()]
     theirs = [ope.InverseProbabilityWeighting(), ope.DirectMethod(), ope.DoublyRobust()]
     evaluation = ope.OffPolicyEvaluation(feedback, ours + theirs)
 
     values, intervals = evaluation.summarize_off_policy_estimates(target, **extra)
     value = values.loc["mips", "estimated_policy_value"]
-    assert list(values.index) == ["mips", "snmips", "ipw", "dm", "dr"]
-    assert intervals.shape == (5, 3)
+    assert list(values.index) == ["mips", "snmips", "mdr", "offcem", "ipw", "dm", "dr"]
+    assert intervals.shape == (7, 3)
     assert intervals.loc["mips", "mean"] == value
     errors = evaluation.summarize_estimators_comparison(1.0, target, **extra)
     assert errors.loc["mips", "se"] == pytest.approx((value - 1) ** 2)
     evaluation.visualize_off_policy_estimates(target, **extra, fig_dir=tmp_path, fig_name="a.png")
-    ope.OffPolicyEvaluation(feedback, ours).visualize_off_policy_estimates_of_multiple_policies(
+    ope.OffPolicyEvaluation(feedback, ours[:2]).visualize_off_policy_estimates_of_multiple_policies(
         ["a", "b"], [target, extra["pi_b"]], **extra, fig_dir=tmp_path, fig_name="b.png"
     )
     assert {path.name for path in tmp_path.iterdir()} == {"a.png", "b.png"}
