@@ -8,8 +8,15 @@ from pathlib import Path
 
 from matplotlib import pyplot as plt
 
-from .experiments import APPENDIX_PAIRS, EXPERIMENTS, FULL_OPEN_BANDIT, PROFILES, Experiment
-from .figures import plot_errors, plot_relative_errors
+from .experiments import (
+    APPENDIX_PAIRS,
+    EXPERIMENTS,
+    FULL_OPEN_BANDIT,
+    MOVIELENS,
+    PROFILES,
+    Experiment,
+)
+from .figures import plot_errors, plot_relative_errors, plot_worlds
 from .runner import DEFAULT_STORE, run
 from .summary import summarize
 
@@ -22,6 +29,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--beta", type=float, help="with --epsilon, one of the appendix's six pairs")
     add("--epsilon", type=float)
     add("--data-path", type=Path, help="the full Open Bandit Dataset")
+    add("--movielens", type=Path, help="a MovieLens 100K folder: adds the experiment 'movielens'")
     add("--store", type=Path, default=DEFAULT_STORE, help="where rows are kept between runs")
     add("--out", type=Path, help="for tables and figures; default: beside the store")
     add("--jobs", type=int, default=-1, help="processes; default: one per core")
@@ -31,7 +39,10 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = _parser()
     arguments = parser.parse_args(argv)
-    if unknown := sorted(set(arguments.names) - set(EXPERIMENTS)):
+    experiments = dict(EXPERIMENTS)
+    if arguments.movielens:
+        experiments["movielens"] = MOVIELENS.with_base(path=str(arguments.movielens.resolve()))
+    if unknown := sorted(set(arguments.names) - set(experiments)):
         parser.error(f"no experiment is named {unknown[0]!r}")
     pair = (arguments.beta, arguments.epsilon)
     if pair != (None, None) and pair not in APPENDIX_PAIRS:
@@ -39,12 +50,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     out = arguments.out or arguments.store.parent / arguments.profile
     out.mkdir(parents=True, exist_ok=True)
 
-    for name in arguments.names or EXPERIMENTS:
-        experiment = EXPERIMENTS[name]
+    for name in arguments.names or experiments:
+        experiment = experiments[name]
         if name == "open-bandit" and arguments.data_path:
             name = "open-bandit-full"
             experiment = FULL_OPEN_BANDIT.with_base(data_path=str(arguments.data_path.resolve()))
-        elif arguments.beta is not None and "beta" in experiment.base:
+        elif arguments.beta is not None and "epsilon" in experiment.base:
             name += "_beta{:g}_epsilon{:g}".format(*pair)
             experiment = experiment.with_base(beta=pair[0], epsilon=pair[1])
         print(f"\n{name}: {experiment.title}", flush=True)
@@ -57,12 +68,12 @@ def _publish(experiment: Experiment, arguments: argparse.Namespace, out: Path, n
     summary.to_csv(out / f"{name}.csv", index=False, float_format="%.4g")
     table = summary.pivot_table("mse", "estimator", "setting", sort=False)
     print(table.to_string(float_format="{:.3g}".format, na_rep=""))
-    if experiment.base["source"] == "open_bandit":
+    if experiment.base.get("source") == "open_bandit":
         figure = plot_relative_errors(rows, experiment.title)
     elif summary["setting"].dtype.kind in "if":
         figure = plot_errors(summary, experiment.title)
     else:
-        return
+        figure = plot_worlds(summary, experiment.title)
     figure.savefig(out / f"{name}.png", dpi=90)
     plt.close(figure)
 

@@ -119,6 +119,18 @@ def _low_rank(seed: int, n_rounds: int, n_actions: int, beta: float, reward_std:
     return Case(*world.log(n_rounds, seed), world.true_value, world.seed, seed)
 
 
+def _catalog(seed: int, n_rounds: int, n_actions: int) -> Case:
+    world = seed % N_WORLDS
+    dataset = _catalog_world(world, n_actions)
+    feedback = dataset.obtain_catalog_bandit_feedback(n_rounds, random_state=seed)
+    return Case(feedback, feedback.pop("action_dist"), feedback["policy_value"], world, seed)
+
+
+@lru_cache(maxsize=N_WORLDS)
+def _catalog_world(world: int, n_actions: int) -> om.SyntheticEmbeddingDataset:
+    return _paper_world(world, n_actions=n_actions, reward_std=2.5)
+
+
 def _movielens(seed: int, n_rounds: int, path: str) -> Case:
     world = seed % N_WORLDS
     return Case(*movielens.load(path).log(n_rounds, world, seed), world, seed)
@@ -128,6 +140,7 @@ SOURCES: dict[str, Callable[..., Case]] = {
     "paper": _paper,
     "obp": _obp,
     "open_bandit": _open_bandit,
+    "catalog": _catalog,
     "harder": _harder,
     "low_rank": _low_rank,
     "movielens": _movielens,

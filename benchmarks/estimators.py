@@ -17,7 +17,8 @@ from .cases import Case
 Estimator = Callable[[Case], float | om.Estimate]
 
 CLIPPING_LAMBDAS = [10, 50, 100, 500, 1e3, 5e3, 1e4, 5e4, 1e5, 5e5, np.inf]
-SHRINKAGE_LAMBDAS = [1e-4, 5e-4, 1e-3, 5e-3, 1e-2, 5e-2, 0.1, 0.5, 1.0]
+# At exactly 1, OBP divides a weight of 0 by 0.
+SHRINKAGE_LAMBDAS = [1e-4, 5e-4, 1e-3, 5e-3, 1e-2, 5e-2, 0.1, 0.5, 1 - 1e-9]
 
 
 def forest_predictions(case: Case, fitting_method: str = "normal") -> np.ndarray:
@@ -60,6 +61,12 @@ def ours(estimator: Any, *withheld: str) -> Estimator:
     )
 
 
+def on_catalog(cls: Any) -> Estimator:
+    return lambda case: ours(cls(weight_model=om.CatalogWeights(case.feedback["action_context"])))(
+        case
+    )
+
+
 def _own_truth(case: Case) -> float:
     values = np.einsum("ia,ia->i", case.feedback["expected_reward"], case.action_dist[:, :, 0])
     return values.mean()
@@ -87,12 +94,15 @@ ESTIMATORS: dict[str, Estimator] = {
     "MIPS naive Bayes, exact": ours(
         om.MIPS(weight_model=NAIVE_BAYES, embedding_selection_method="exact")
     ),
+    "IPS compact": ours(om.IPS()),
+    "MIPS catalogue": on_catalog(om.MIPS),
+    "MDR catalogue": on_catalog(om.MarginalizedDoublyRobust),
     "SNMIPS known": ours(om.SelfNormalizedMIPS()),
     "SNMIPS fitted": ours(om.SelfNormalizedMIPS(), "p_e_a"),
     "MIPS known, mse": ours(om.MIPS(embedding_selection_method="mse")),
     "MDR known": ours(om.MarginalizedDoublyRobust()),
     "MDR fitted": ours(om.MarginalizedDoublyRobust(), "p_e_a"),
-    "MDR known, mse": ours(om.MarginalizedDoublyRobust(embedding_selection_method="mse")),
+    "MIPS fitted, mse": ours(om.MIPS(embedding_selection_method="mse"), "p_e_a"),
     "OffCEM known": ours(om.OffCEM()),
     "MIPS pscore only": ours(om.MIPS(), "p_e_a", "pi_b"),
     "MIPS no propensities": ours(om.MIPS(), "p_e_a", "pi_b", "pscore"),

@@ -15,12 +15,17 @@ from .summary import relative_errors
 
 _COLOURS = {
     "IPS": "#D55E00",
+    "IPS compact": "#D55E00",
+    "MIPS catalogue": "#0072B2",
+    "MDR catalogue": "#00704F",
     "SNIPS": "#D55E00",
     "Logged mean": "black",
     "MIPS known": "#0072B2",
     "MIPS fitted": "#56B4E9",
     "MIPS logistic": "#CC79A7",
     "MIPS naive Bayes": "#CC79A7",
+    "SNMIPS known": "#0072B2",
+    "SNMIPS fitted": "#56B4E9",
     "MDR known": "#00704F",
     "MDR fitted": "#5BC48F",
 }
@@ -67,6 +72,29 @@ def plot_errors(summary: pd.DataFrame, title: str) -> Figure:
         ax.set_xticks(ticks, [f"{tick:,.7g}" for tick in ticks], fontsize=8)
         ax.set(title=heading, xlabel=title, yscale="log")
     return _finish(figure)
+
+
+def plot_worlds(summary: pd.DataFrame, title: str) -> Figure:
+    """Each estimator's MSE with its bootstrap band, in a panel for each named setting."""
+    panels = list(summary.groupby("setting", sort=False))
+    names = list(dict.fromkeys(summary["estimator"]))
+    size = (2.5 + 2.2 * max(2, len(panels)), 1.4 + 0.3 * len(names))
+    figure, axes = plt.subplots(
+        1, len(panels), figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
+    for ax, (label, rows) in zip(axes[0], panels, strict=True):
+        for row in rows.itertuples():
+            place, colour = names.index(row.estimator), style(row.estimator)["color"]
+            ax.plot([row.mse_low, row.mse_high], [place, place], color=colour)
+            ax.plot(row.mse, place, "o", color=colour)
+        ax.set(xscale="log", title=label, xlabel="MSE, with 95% band")
+        ax.set_xlim(10 ** np.floor(np.log10(rows["mse_low"].min())), None)
+        ax.xaxis.set_minor_locator(NullLocator())
+        ax.grid(alpha=0.25)
+    axes[0, 0].set_yticks(range(len(names)), names)
+    axes[0, 0].set_ylim(len(names) - 0.5, -0.5)
+    figure.suptitle(title)
+    return figure
 
 
 def plot_relative_errors(rows: pd.DataFrame, title: str) -> Figure:

@@ -13,7 +13,6 @@ from scipy.special import expit, logit, softmax
 import obp_mips as om
 from obp_mips.parallel import slices
 
-FAMILIES = ("nonlinear", "non-additive", "direct effect", "dependent", "contextual", "clicks")
 N_CAT, N_DIMS, DIM_CONTEXT, LATENT = 10, 3, 10, 5
 EPSILON, NOISE, CLICK_RATE = 0.05, 2.5, 0.01
 TRUTH_CONTEXTS = 100_000

@@ -39,6 +39,13 @@ def _figures(rows: pd.DataFrame) -> dict[str, float]:
     }
     if "ips_squared_error" in rows:
         figures["beats_ips"] = (rows["squared_error"] < rows["ips_squared_error"]).mean()
+    if rows["lower"].notna().all():
+        covered = rows["truth"].between(rows["lower"], rows["upper"])
+        figures["coverage"] = covered.mean()
+        figures["warned"] = (rows["n_warnings"] > 0).mean()
+        figures["silent_misses"] = (~covered & (rows["n_warnings"] == 0)).mean()
+        half_width = (rows["upper"] - rows["lower"]) / 2
+        figures["width_over_normal"] = half_width.mean() / rows["normal_half_width"].mean()
     return figures
 
 

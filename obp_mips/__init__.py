@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .inference.diagnostics import ReliabilityWarning
     from .ope.doubly_robust import MarginalizedDoublyRobust, OffCEM
     from .ope.evaluation import EmbeddingOffPolicyEvaluation
+    from .ope.ips import IPS, SelfNormalizedIPS
     from .ope.mips import (
         MIPS,
         MarginalizedInverseProbabilityWeighting,
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
         SelfNormalizedMIPS,
     )
     from .ope.registry import register
+    from .policies.shared import SharedPolicy
+    from .policies.softmax import SoftmaxPolicy
+    from .policies.top_k import TopKPolicy
     from .weights.catalog import CatalogWeights
     from .weights.classifier import ClassifierWeights
     from .weights.density_ratio import DensityRatioWeights
@@ -38,11 +42,16 @@ _MODULES = {
     "MarginalizedDoublyRobust": "ope.doubly_robust",
     "OffCEM": "ope.doubly_robust",
     "EmbeddingOffPolicyEvaluation": "ope.evaluation",
+    "IPS": "ope.ips",
+    "SelfNormalizedIPS": "ope.ips",
     "MIPS": "ope.mips",
     "MarginalizedInverseProbabilityWeighting": "ope.mips",
     "SelfNormalizedMarginalizedInverseProbabilityWeighting": "ope.mips",
     "SelfNormalizedMIPS": "ope.mips",
     "register": "ope.registry",
+    "SharedPolicy": "policies.shared",
+    "SoftmaxPolicy": "policies.softmax",
+    "TopKPolicy": "policies.top_k",
     "CatalogWeights": "weights.catalog",
     "ClassifierWeights": "weights.classifier",
     "DensityRatioWeights": "weights.density_ratio",

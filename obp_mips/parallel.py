@@ -45,13 +45,18 @@ def slices(stop: int, size: int, start: int = 0) -> Iterator[slice]:
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
 class Progress:
     """A bar that appears once work has run for a while, in a terminal or a notebook only."""
 
     def __init__(self, total: int, unit: str = "rows") -> None:
         self._total, self._unit, self._done = total, unit, 0
         self._due = time.monotonic() + PROGRESS_DELAY_SECONDS
-        self._watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+        self._watched = _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
         self._bar: tqdm | None = None
         self._lock = threading.Lock()
 

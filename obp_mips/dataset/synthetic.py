@@ -14,6 +14,9 @@ from scipy.special import expit
 from ..checks import as_finite, check_distributions, check_integer, check_number, require
 from ..parallel import slices
 from ..policies import kernels
+from ..policies.shared import SharedPolicy
+from ..policies.top_k import TopKPolicy
+from .catalog_logs import Population
 
 BLOCK_ELEMENTS = 2**17
 # OBP's reward functions switch to per-row coefficients when a batch happens to have as many rows
@@ -130,6 +133,61 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
             "p_e_a": self.p_e_a[:, :, seen],
             "pi_b": pi_b[:, :, None],
             "pscore": pi_b[np.arange(n_rounds), action],
+        }
+
+    def obtain_catalog_bandit_feedback(
+        self,
+        n_rounds: int,
+        top_k: int = 10,
+        epsilon: float = 0.05,
+        n_users: int = 1000,
+        random_state: int | None = None,
+    ) -> dict[str, Any]:
+        """Draw a log for a catalogue of any size, without an array of rounds x actions.
+
+        Here each item has fixed features, its row of `action_context`, and contexts are those of
+        `n_users` users who are the same in every batch, so the true value is exact. The logging
+        policy favours items by a log-normal popularity, whatever `beta` is. The target shows each
+        user one item from each of their `top_k` best combinations of features.
+
+        Returns
+        -------
+        OBP's feedback without `action_embed` and `expected_reward`, plus `user`, `pi_b` (a
+        `SharedPolicy`), `action_dist` (a `TopKPolicy`) and the latter's `policy_value`.
+        """
+        check_integer(n_rounds, "n_rounds", 1)
+        check_integer(top_k, "top_k", 1, self.n_actions)
+        check_integer(n_users, "n_users", 1)
+        fixed, rng = np.random.default_rng(self._truth_seed), self._batch_rng(random_state)
+        popularity = fixed.lognormal(size=self.n_actions)
+        popularity[: self.n_deficient_actions] = 0
+        popularity /= popularity.sum()
+        contexts = fixed.normal(size=(n_users, self.dim_context))
+        terms = self._category_rewards(contexts) * self.cat_dim_importance
+        population = Population(terms, self.action_context_reg)
+        favourites = population.favourites(top_k, fixed)
+
+        user = rng.integers(n_users, size=n_rounds)
+        action = rng.permutation(
+            np.repeat(np.arange(self.n_actions), rng.multinomial(n_rounds, popularity))
+        )
+        probs = np.full((n_rounds, top_k), 1 / top_k)
+        target = TopKPolicy(favourites[user], probs, self.n_actions, epsilon)
+        greedy = population.reward(np.arange(n_users)[:, None], favourites).mean()
+        uniform = population.shared_value(np.full(self.n_actions, 1 / self.n_actions))
+        return {
+            "n_rounds": n_rounds,
+            "n_actions": self.n_actions,
+            "user": user,
+            "context": contexts[user],
+            "action_context": self.action_context_reg[:, self.n_unobserved_cat_dim :],
+            "action": action,
+            "position": None,
+            "reward": self._draw_rewards(population.reward(user, action), rng),
+            "pscore": popularity[action],
+            "pi_b": SharedPolicy(popularity),
+            "action_dist": target,
+            "policy_value": float((1 - epsilon) * greedy + epsilon * uniform),
         }
 
     def calc_expected_reward(self, context: np.ndarray) -> np.ndarray:

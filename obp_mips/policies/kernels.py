@@ -100,29 +100,32 @@ def scan_listed(
 
 
 @kernel
-def first_bad_listing(
-    starts: np.ndarray, actions: np.ndarray, probs: np.ndarray, n_actions: int
-) -> int:
-    """The first row whose entries are not a distribution over actions in range, or -1."""
+def first_bad_sum(starts: np.ndarray, probs: np.ndarray) -> int:
+    """The first row of a sparse matrix that is not a distribution, or -1."""
     for i in range(len(starts) - 1):
-        total, bad = 0.0, False
+        total, negative = 0.0, False
         for entry in range(starts[i], starts[i + 1]):
             total += probs[entry]
-            bad |= (probs[entry] < 0) | (actions[entry] < 0) | (actions[entry] >= n_actions)
-        if bad or not abs(total - 1) <= SUM_TOLERANCE:
+            negative |= probs[entry] < 0
+        if negative or not abs(total - 1) <= SUM_TOLERANCE:
             return i
     return -1
 
 
 @kernel
-def first_repeat(actions: np.ndarray, n_actions: int) -> int:
-    """The first row that lists an action twice, or -1."""
+def first_bad_top_k(actions: np.ndarray, probs: np.ndarray, n_actions: int) -> int:
+    """The first row that is not a distribution over distinct actions in range, or -1."""
     seen = np.zeros(n_actions, np.bool_)
     for i in range(len(actions)):
-        for a in actions[i]:
-            if seen[a]:
+        total = 0.0
+        for j in range(actions.shape[1]):
+            a = actions[i, j]
+            if a < 0 or a >= n_actions or seen[a] or probs[i, j] < 0:
                 return i
             seen[a] = True
-        for a in actions[i]:
-            seen[a] = False
+            total += probs[i, j]
+        if not abs(total - 1) <= SUM_TOLERANCE:
+            return i
+        for j in range(actions.shape[1]):
+            seen[actions[i, j]] = False
     return -1

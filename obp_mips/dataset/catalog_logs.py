@@ -1,0 +1,45 @@
+"""Policies over a large catalogue for a finite population of users, with exact values."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from ..columns import combine, group, representatives
+from ..parallel import slices
+
+BLOCK_ELEMENTS = 2**22
+
+
+@dataclass(frozen=True)
+class Population:
+    """Expected rewards by user and item, held as `terms[user, category, dimension]`."""
+
+    terms: np.ndarray
+    features: np.ndarray
+
+    def reward(self, user: np.ndarray, item: np.ndarray) -> np.ndarray:
+        parts = (self.terms[user, code[item], k] for k, code in enumerate(self.features.T))
+        return reduce(np.add, parts)
+
+    def shared_value(self, probs: np.ndarray) -> float:
+        """The value of showing every user the same distribution over items."""
+        mean = self.terms.mean(axis=0)
+        return float(sum(probs @ mean[code, k] for k, code in enumerate(self.features.T)))
+
+    def favourites(self, top_k: int, rng: np.random.Generator) -> np.ndarray:
+        """`(users, top_k)`: one item from each of a user's best combinations of features.
+
+        With fewer combinations than `top_k`, each item counts as its own.
+        """
+        cell, n_cells = combine(list(self.features.T))
+        if n_cells < top_k:
+            cell, n_cells = np.arange(len(cell)), len(cell)
+        items, (members, starts) = representatives(cell, n_cells), group(cell, n_cells)
+        users, best = np.arange(len(self.terms))[:, None], np.empty((len(self.terms), top_k), int)
+        for rows in slices(len(users), BLOCK_ELEMENTS // n_cells):
+            scores = self.reward(users[rows], items)
+            best[rows] = np.argpartition(-scores, top_k - 1, axis=1)[:, :top_k]
+        return members[rng.integers(starts[best], starts[best + 1])].astype(np.int32)

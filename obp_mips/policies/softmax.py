@@ -1,0 +1,97 @@
+"""A two-tower policy, computed one block of rounds at a time."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..checks import as_finite, check_number, check_rows, require
+from ..log import Log
+from ..parallel import kernel, slices
+from .base import Policy, PolicyRows
+
+# Logits per tile: a tile is exponentiated while the matrix product has left it in the cache.
+TILE_ELEMENTS = 2**17
+MAX_BLOCK_ELEMENTS = 2**24
+BLOCK_ROWS = 64
+
+
+class SoftmaxPolicy(Policy):
+    """pi(a|x_i) = softmax_a(context_vectors[i] . action_vectors[a] / temperature).
+
+    Parameters
+    ----------
+    context_vectors, action_vectors
+        `(n_rounds, dim)` and `(n_actions, dim)`. If both are float32, so is the arithmetic, which
+        is about twice as fast.
+    """
+
+    def __init__(
+        self, context_vectors: ArrayLike, action_vectors: ArrayLike, temperature: float = 1.0
+    ) -> None:
+        check_number(temperature, "temperature", 0, np.inf)
+        self.context_vectors = as_finite(context_vectors, "context_vectors", (2,))
+        self.action_vectors = as_finite(action_vectors, "action_vectors", (2,))
+        self.temperature = float(temperature)
+        self.n_actions, dim = self.action_vectors.shape
+        if self.context_vectors.shape[1] != dim or self.action_vectors.size == 0:
+            raise ValueError(
+                "`action_vectors` must have one row per action and the "
+                f"{self.context_vectors.shape[1]} columns of `context_vectors`, "
+                f"but it has shape {self.action_vectors.shape}"
+            )
+
+    def at(self, log: Log, name: str) -> PolicyRows:
+        check_rows(len(self.context_vectors), name, len(log))
+        narrow = self.context_vectors.dtype == self.action_vectors.dtype == np.float32
+        towers = self.action_vectors.astype(np.float32 if narrow else np.float64) / self.temperature
+        return SoftmaxRows(name, log.action, self.context_vectors, towers)
+
+
+class SoftmaxRows(PolicyRows):
+    is_computed = True
+
+    def __init__(
+        self, name: str, action: np.ndarray, contexts: np.ndarray, towers: np.ndarray
+    ) -> None:
+        super().__init__(name, action, len(towers))
+        self._contexts, self._towers = contexts, towers
+
+    @property
+    def block_size(self) -> int:
+        """Enough rows for an efficient matrix product, if memory allows."""
+        affordable = MAX_BLOCK_ELEMENTS * 4 // self._towers.itemsize // self.n_actions
+        return max(super().block_size, min(BLOCK_ROWS, affordable))
+
+    def block(self, rows: slice) -> np.ndarray:
+        contexts = self._contexts[rows].astype(self._towers.dtype, copy=False)
+        with np.errstate(over="ignore", invalid="ignore"):
+            block = contexts @ self._towers.T
+        for part in slices(len(block), TILE_ELEMENTS // self.n_actions):
+            logits = block[part]
+            top = logits.max(axis=1, keepdims=True)
+            require(
+                np.isfinite(top[:, 0]),
+                self.name,
+                "have finite logits",
+                top[:, 0],
+                (rows.start or 0) + part.start,
+            )
+            logits -= top
+            np.exp(logits, out=logits)
+            _normalize(logits)
+        return block
+
+    def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> SoftmaxRows:
+        return SoftmaxRows(self.name, action, self._contexts[rows], self._towers)
+
+
+@kernel
+def _normalize(block: np.ndarray) -> None:
+    for i in range(len(block)):
+        row, total = block[i], 0.0
+        for a in range(len(row)):
+            total += row[a]
+        scale = block.dtype.type(1 / total)
+        for a in range(len(row)):
+            row[a] *= scale
