@@ -177,7 +177,7 @@ EXPERIMENTS = {
         ("men",),
         REAL,
         seeds=150,
-        slow_seeds={"all": 20, "men": 20, "women": 20},
+        slow_seeds={"all": 20, "men": 10, "women": 10},
     ),
     "default": Experiment(
         "The paper's default world",

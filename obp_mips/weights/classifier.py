@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -12,14 +12,14 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import CategoricalNB
 
 from ..checks import check_memory
-from ..columns import Dims
+from ..columns import Dims, combine, representatives
 from ..learners import check_classifier, features, fresh_copy
 from ..parallel import slices
 from ..policies.support import deficient_mass
 from .base import Problem, Weighting, WeightModel
 from .fitted import FittedWeighting, unlogged_warnings
 
-PREDICTED_ELEMENTS = 2**21
+PREDICTED_ELEMENTS = 2**19
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,17 +88,33 @@ class ClassifierWeighting(Weighting):
         problem, log = self.problem, self.problem.log
         if len(self._classes) == 1:
             return problem.target.summary.logged / problem.logging.summary.logged
-        if isinstance(self._model.estimator, CategoricalNB):
-            inputs = self.embedding.codes[:, dims]
+        classifier = fresh_copy(self._model.estimator, problem.random_state)
+        if isinstance(classifier, CategoricalNB):
+            predict = self._fit_on_counts(classifier, dims)
         else:
-            context = log.context if self._model.use_context else None
-            inputs = features(context, self.embedding, dims)
-        classifier = fresh_copy(self._model.estimator, problem.random_state).fit(inputs, log.action)
+            inputs = features(
+                log.context if self._model.use_context else None, self.embedding, dims
+            )
+            classifier.fit(inputs, log.action)
+
+            def predict(rows: slice) -> np.ndarray:
+                return classifier.predict_proba(inputs[rows])
 
         weights = np.empty(len(log))
         for rows in slices(len(log), PREDICTED_ELEMENTS // log.n_actions):
-            target = problem.target.block(rows)[:, classifier.classes_]
-            logging = problem.logging.block(rows)[:, classifier.classes_]
+            target = problem.target.block(rows).take(classifier.classes_, axis=1)
+            logging = problem.logging.block(rows).take(classifier.classes_, axis=1)
             ratio = np.divide(target, logging, out=np.zeros(target.shape), where=logging > 0)
-            weights[rows] = np.einsum("ia,ia->i", ratio, classifier.predict_proba(inputs[rows]))
+            weights[rows] = np.einsum("ia,ia->i", ratio, predict(rows))
         return weights
+
+    def _fit_on_counts(
+        self, classifier: CategoricalNB, dims: Dims
+    ) -> Callable[[slice], np.ndarray]:
+        """Naive Bayes depends on counts alone, so it need see each distinct round only once."""
+        codes, action = self.embedding.codes[:, dims], self.problem.log.action
+        pair, n_pairs = combine([*codes.T, action])
+        first = representatives(pair, n_pairs)
+        classifier.fit(codes[first], action[first], sample_weight=np.bincount(pair))
+        posterior = classifier.predict_proba(codes[first])
+        return lambda rows: posterior[pair[rows]]

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 
 from benchmarks.harder import LowRankWorld
 from obp_mips import MIPS, LearnedWeights
