@@ -100,7 +100,7 @@ EXPERIMENTS = {
         (10, 100),
         (*SYNTHETIC, *ROBUST),
         slow_seeds={10: 50, 100: 20, 1000: 10},
-        fewer_seeds=dict.fromkeys(ROBUST, 50),
+        fewer_seeds=dict.fromkeys(ROBUST, 30),
     ),
     "rounds": Experiment(
         "Number of rounds",
@@ -110,7 +110,7 @@ EXPERIMENTS = {
         (200, 800),
         (*SYNTHETIC, *ROBUST),
         slow_seeds={800: 20, 3200: 10},
-        fewer_seeds=dict.fromkeys(ROBUST, 50),
+        fewer_seeds=dict.fromkeys(ROBUST, 30),
     ),
     "deficient": Experiment(
         "Deficient actions of 1,000",
@@ -135,7 +135,7 @@ EXPERIMENTS = {
         SIZES,
         (200, 800),
         ("MIPS known", "MIPS known, greedy", "MIPS known, mse"),
-        fewer_seeds={"MIPS known, mse": 50},
+        fewer_seeds={"MIPS known, greedy": 50, "MIPS known, mse": 30},
     ),
     "beta": Experiment(
         "Logging policy (beta)",
@@ -221,7 +221,7 @@ EXPERIMENTS = {
         ("dependent", "contextual"),
         ("dependent", "contextual"),
         (*COMPARED[:-1], "MIPS fitted", "MIPS fitted, mse"),
-        seeds=50,
+        seeds=30,
     ),
     "catalogue": Experiment(
         "Items in the catalogue",
@@ -230,7 +230,7 @@ EXPERIMENTS = {
         (1000, 10_000, 100_000, 1_000_000),
         (100, 10_000),
         ("IPS compact", "MIPS catalogue", "MDR catalogue"),
-        seeds=50,
+        seeds=30,
     ),
     "faint": Experiment(
         "One unobserved dimension of 3",
@@ -252,7 +252,7 @@ EXPERIMENTS = {
         },
         ("beta 0, noise 1",),
         ("SNIPS", "MIPS learned"),
-        seeds=50,
+        seeds=30,
     ),
 }
 
@@ -275,6 +275,6 @@ MOVIELENS = Experiment(
     {"MovieLens": {}},
     ("MovieLens",),
     (*COMPARED, "MIPS known", "MIPS known, mse", "MIPS learned"),
-    seeds=50,
+    seeds=30,
     fewer_seeds={"OffCEM known": 20, "MIPS learned": 20},
 )

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from .policies.shared import SharedPolicy
     from .policies.softmax import SoftmaxPolicy
     from .policies.top_k import TopKPolicy
+    from .report.report import Report
+    from .tables.evaluate import evaluate
     from .weights.catalog import CatalogWeights
     from .weights.classifier import ClassifierWeights
     from .weights.density_ratio import DensityRatioWeights
@@ -52,6 +54,8 @@ _MODULES = {
     "SharedPolicy": "policies.shared",
     "SoftmaxPolicy": "policies.softmax",
     "TopKPolicy": "policies.top_k",
+    "Report": "report.report",
+    "evaluate": "tables.evaluate",
     "CatalogWeights": "weights.catalog",
     "ClassifierWeights": "weights.classifier",
     "DensityRatioWeights": "weights.density_ratio",

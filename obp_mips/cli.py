@@ -3,11 +3,20 @@
 from __future__ import annotations
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 from . import __version__
-from .host import HostError
+from .host import HostError, require_host
+
+_EVALUATE = "say whether candidate policies would beat the one that made a log"
+_TABLES = (
+    "A table is a CSV, TSV (either may be gzipped) or Parquet file, or a folder or glob of them. "
+    "A policy table has the item id, 'probability', and any key columns shared with the log."
+)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -18,12 +27,76 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     demo = commands.add_parser("demo", help="run on the Open Bandit Dataset and on synthetic data")
     demo.set_defaults(run=_demo)
+    _add_evaluate(
+        commands.add_parser("evaluate", help=_EVALUATE, description=_EVALUATE, epilog=_TABLES)
+    )
     return parser
 
 
-def _demo(_: argparse.Namespace) -> None:
-    from .host import require_host
+def _add_evaluate(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(run=_evaluate)
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}
+    add = parser.add_argument_group("tables").add_argument
+    add("logs", nargs="+", metavar="LOGS", help="one row per impression")
+    add("--items", required=True, help="one row per item, with its features")
+    add(
+        "--target",
+        required=True,
+        action="append",
+        metavar="POLICY",
+        help="a candidate's table, or 'uniform'; may be repeated",
+    )
+    add(
+        "--logging",
+        metavar="POLICY",
+        help="the table of the policy that made the log, or 'uniform'",
+    )
+    add("--encoding", metavar="NAME", help="of text files, if not UTF-8, UTF-16 or Windows-1252")
+    add("--decimal", metavar="MARK", help="'.' or ',', if a text file leaves it unclear")
 
+    add = parser.add_argument_group("columns").add_argument
+    add("--action", metavar="COL", help="the item id, in every table (default: item_id)")
+    add("--reward", metavar="COL", help="default: click")
+    add("--propensity", metavar="COL", help="the probability with which the item was shown")
+    add("--position", metavar="COL", help="the slot that the item was shown in")
+    add("--context", **many, help="what was known before the item was chosen")
+    add("--features", **many, help="the item columns to use (default: all)")
+    add("--categorical", **many, help="numeric item columns that must not be binned")
+    add("--cluster", metavar="COL", help="such as a user id: its rounds are not independent")
+
+    add = parser.add_argument_group("run").add_argument
+    add(
+        "--estimators",
+        **many | {"metavar": "NAME"},
+        help="of mdr, mips, snmips, mips_mse, ips, snips; the first gives the verdict",
+    )
+    add("--alpha", type=float, help="intervals are at level 1 - ALPHA (default: 0.05)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that can read the log's files")
+    add("--json", action="store_true", help="print JSON in place of the tables")
+    add("--html", type=Path, metavar="FILE", help="also write a page with plots")
+
+
+def _evaluate(arguments: argparse.Namespace) -> None:
+    options = {key: value for key, value in vars(arguments).items() if value is not None}
+    del options["run"]
+    as_json, page = options.pop("json"), options.pop("html", None)
+    if page is not None:
+        inputs = [*arguments.logs, arguments.items, *arguments.target, arguments.logging or ""]
+        if page.is_dir() or not page.parent.is_dir():
+            raise ValueError(f"--html must be a file in a folder that exists, but it is {page}")
+        if page.resolve() in (Path(name).resolve() for name in inputs):
+            raise ValueError(f"--html must not overwrite an input, but it is {page}")
+    from .tables.evaluate import evaluate
+
+    report = evaluate(**options)
+    if page is not None:
+        report.to_html(page)
+    text = report.to_json() if as_json else str(report)
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def _demo(_: argparse.Namespace) -> None:
     require_host()
     from .demo import run_demo
 
@@ -34,6 +107,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     try:
         arguments.run(arguments)
+    except BrokenPipeError:  # The reader, such as `head`, has seen enough.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (HostError, ValueError, OSError) as error:
         print(f"obp-mips: error: {error}", file=sys.stderr)
         return 2

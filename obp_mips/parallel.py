@@ -23,6 +23,8 @@ T = TypeVar("T")
 MAX_THREADS = 8
 PROGRESS_DELAY_SECONDS = 2.0
 
+_lane = threading.local()
+
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use. Sums may be reordered; NaN and infinity still propagate."""
@@ -53,10 +55,10 @@ def _in_notebook() -> bool:
 class Progress:
     """A bar that appears once work has run for a while, in a terminal or a notebook only."""
 
-    def __init__(self, total: int, unit: str = "rows") -> None:
+    def __init__(self, total: int | None, unit: str = "rows", quiet: bool = False) -> None:
         self._total, self._unit, self._done = total, unit, 0
         self._due = time.monotonic() + PROGRESS_DELAY_SECONDS
-        self._watched = _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+        self._watched = not quiet and (_in_notebook() or bool(sys.stderr and sys.stderr.isatty()))
         self._bar: tqdm | None = None
         self._lock = threading.Lock()
 
@@ -84,13 +86,16 @@ class Progress:
                 )
 
 
-def in_lanes(n_rows: int, block_size: int, work: Callable[[Iterator[slice]], T]) -> list[T]:
+def in_lanes(
+    n_rows: int, block_size: int, work: Callable[[Iterator[slice]], T], quiet: bool = False
+) -> list[T]:
     """Split the rows into one run of blocks per thread, and return `work(blocks)` for each run.
 
     The split is fixed in advance, so sums over the results are reproducible and the error that
     surfaces is that of the first bad row.
     """
-    lanes = max(1, min(n_threads(), n_rows // max(1, block_size)))
+    is_nested = getattr(_lane, "is_shared", False)
+    lanes = 1 if is_nested else max(1, min(n_threads(), n_rows // max(1, block_size)))
     bounds = [n_rows * lane // lanes for lane in range(lanes + 1)]
     abandoned = threading.Event()
 
@@ -101,10 +106,17 @@ def in_lanes(n_rows: int, block_size: int, work: Callable[[Iterator[slice]], T])
             yield rows
             progress.advance(rows.stop - rows.start)
 
-    with Progress(n_rows) as progress, ThreadPoolExecutor(lanes) as pool:
-        others = [pool.submit(work, blocks(lane)) for lane in range(1, lanes)]
+    def run(lane: int) -> T:
+        _lane.is_shared = is_nested or lanes > 1  # The cores are taken: nested work stays serial.
         try:
-            return [work(blocks(0)), *(other.result() for other in others)]
+            return work(blocks(lane))
+        finally:
+            _lane.is_shared = is_nested
+
+    with Progress(n_rows, quiet=quiet or is_nested) as progress, ThreadPoolExecutor(lanes) as pool:
+        others = [pool.submit(run, lane) for lane in range(1, lanes)]
+        try:
+            return [run(0), *(other.result() for other in others)]
         finally:
             abandoned.set()
 

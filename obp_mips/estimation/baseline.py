@@ -35,7 +35,7 @@ class Baseline:
 
 
 def average_draws(
-    draws: Iterable[tuple[np.ndarray, np.ndarray]], centre: float
+    draws: Iterable[tuple[np.ndarray, np.ndarray | float]], centre: float
 ) -> tuple[np.ndarray, float]:
     """Per round, the mean of (value, share) draws; and their mean variance within a round.
 
@@ -95,21 +95,25 @@ class ModelledRewards:
         return Baseline(base.direct + drawn / problem.n_draws, fitted, base.draw_variance)
 
     def gains(self) -> np.ndarray:
-        """Per dimension, the modelled reward lost by giving the target the logged value there."""
-        rounds = slice(None, None, -(-len(self._x) // GAIN_ROUNDS))
-        logged = self._weighting.embedding.take(rounds)
-        x, folds = self._x[rounds], self._folds[rounds]
-        gains = np.zeros(len(logged.dims))
-        # Draws are in the order of the actions, so take some from across the range.
-        step = self._problem.n_draws // GAIN_DRAWS
-        draws = self._weighting.target_draws()
-        for drawn, share in itertools.islice(draws, step // 2, self._problem.n_draws, step):
-            drawn = drawn.take(rounds)
-            whole = self._fit(Inputs(x, drawn), folds)
-            for dim in logged.dims:
-                lost = whole - self._fit(Inputs(x, drawn.splice(dim, logged)), folds)
-                gains[dim] += np.mean(share[rounds] * lost)
-        return gains
+        return modelled_gains(self._weighting, self._fit, self._x, self._folds)
+
+
+def modelled_gains(
+    weighting: Weighting, fit: CrossFit, x: np.ndarray, folds: np.ndarray
+) -> np.ndarray:
+    """Per dimension, the modelled reward lost by giving the target the logged value there."""
+    rounds, n_draws = slice(None, None, -(-len(x) // GAIN_ROUNDS)), weighting.problem.n_draws
+    logged, x, folds = weighting.embedding.take(rounds), x[rounds], folds[rounds]
+    gains = np.zeros(len(logged.dims))
+    # Draws are in the order of the actions, so take some from across the range.
+    step = n_draws // GAIN_DRAWS
+    for drawn, share in itertools.islice(weighting.target_draws(), step // 2, n_draws, step):
+        drawn = drawn.take(rounds)
+        whole = fit(Inputs(x, drawn), folds)
+        for dim in logged.dims:
+            lost = whole - fit(Inputs(x, drawn.splice(dim, logged)), folds)
+            gains[dim] += np.mean(share[rounds] * lost)
+    return gains
 
 
 def given_baseline(weighting: Weighting, predictions: Any, per_action: bool) -> Baseline:

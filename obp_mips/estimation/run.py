@@ -14,7 +14,7 @@ from ..inference.interval import Interval, Point, interval
 from ..inference.tally import OUTCOME, REWARD, WEIGHT, Tally, Terms
 from ..rewards.base import Inputs
 from ..rewards.linear import quick_residuals
-from ..selection.mse import reward_aware
+from ..selection.mse import ranked_path, reward_aware
 from ..selection.slope import Selection, check_exact_is_feasible, slope
 from ..weights.base import Problem, WeightModel
 from .baseline import Baseline, ModelledRewards, given_baseline
@@ -88,8 +88,8 @@ class _Run:
         candidates.prefetch(min_dims)
         if method == "mse":
             reference = self.reference(candidates).value
-            gains = self.modelled.gains()
-            return reward_aware(candidates, gains, reference, min_dims, candidates.quantile)
+            path = ranked_path(self.modelled.gains(), min_dims)
+            return reward_aware(candidates, path, reference, candidates.quantile)
         return slope(candidates, dims, min_dims, greedy=method == "greedy")
 
     def reference(self, candidates: Candidates) -> Interval:

@@ -71,10 +71,10 @@ def _probes(
     def screen(logged: np.ndarray) -> float:
         return _z((logged - logged.mean()) * residual) if np.ptp(logged) > 1e-6 else 0.0
 
-    logged = np.log(problem.logging.summary.logged[rounds])
+    logged = np.log(problem.logging.logged[rounds])
     yield _Probe("its logging probability", screen(logged), few, logged, lambda _, p: _log(p))
 
-    favour = np.sqrt(problem.target.summary.mass)
+    favour = np.sqrt(problem.target.mass)
     name = "the target policy's liking for it"
     yield _Probe(name, screen(favour[action]), everyone, favour[action], favour)
 

@@ -102,6 +102,22 @@ def interval(tally: Tally, point: Point, alpha: float, std_error: float, n_units
     return Interval(point.value, min(lower, point.value), max(upper, point.value), std_error)
 
 
+def difference(first: Interval, second: Interval, std_error: float) -> Interval:
+    """`first` less `second`, whose paired standard error is `std_error`.
+
+    Each end combines the two margins that bear on it as if they were independent (Zou and Donner,
+    2008), and then narrows as pairing narrows the standard error.
+    """
+    value = first.value - second.value
+    if not math.isfinite(std_error):
+        return Interval(value, -math.inf, math.inf, std_error)
+    unpaired = math.hypot(first.std_error, second.std_error)
+    pairing = std_error / unpaired if unpaired > 0 else 1.0
+    below = pairing * math.hypot(first.value - first.lower, second.upper - second.value)
+    above = pairing * math.hypot(first.upper - first.value, second.value - second.lower)
+    return Interval(value, value - below, value + above, std_error)
+
+
 def _reach(tally: Tally, side: int) -> float:
     """How far the rare outcomes on one side lie from the mean: third moment over second."""
     mean, low, high = tally.mean(OUTCOME), tally.lowest_outcome, tally.highest_outcome

@@ -23,6 +23,15 @@ class Moments:
         """`columns` has one row per quantity and one column per round."""
         return cls(columns.shape[1], *_moments(columns))
 
+    @classmethod
+    def of_groups(cls, sums: np.ndarray, sizes: np.ndarray) -> Moments:
+        """From sums by independent group of rounds, so that `std_error` is cluster-robust."""
+        count, n_groups = int(sizes.sum()), np.count_nonzero(sizes)
+        mean = sums.sum(axis=1) / count
+        departures = sums - np.outer(mean, sizes)
+        factor = n_groups / max(1, n_groups - 1) * (count - 1) / count
+        return cls(count, mean, factor * departures @ departures.T)
+
     def __add__(self, other: Moments) -> Moments:
         count = self.count + other.count
         gap = other.mean - self.mean

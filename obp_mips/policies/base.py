@@ -34,9 +34,9 @@ class Policy(ABC):
 
 @dataclass(frozen=True)
 class Summary:
-    logged: np.ndarray  # (rounds,) the probability of each round's logged action
-    mass: np.ndarray  # (actions,) the probability of each action, summed over rounds
-    has_zeros: bool  # whether some action has no probability in some round
+    logged: np.ndarray
+    mass: np.ndarray
+    has_zeros: bool
 
 
 class PolicyRows(ABC):
@@ -72,11 +72,26 @@ class PolicyRows(ABC):
         return self._summary is None
 
     @property
-    def summary(self) -> Summary:
+    def _scanned(self) -> Summary:
         if self._summary is None:
             sweep([self], lambda *_: None)
         assert self._summary is not None
         return self._summary
+
+    @property
+    def logged(self) -> np.ndarray:
+        """The probability of each round's logged action."""
+        return self._scanned.logged
+
+    @property
+    def mass(self) -> np.ndarray:
+        """The probability of each action, summed over the rounds."""
+        return self._scanned.mass
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether some action may have no probability in some round."""
+        return self._scanned.has_zeros
 
     def scaled(self, values: Values) -> PolicyRows:
         """Each probability times `values`, to take an expectation with the same kernels."""

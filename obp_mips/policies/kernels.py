@@ -81,7 +81,7 @@ def invert_mixture(
 
 
 @kernel
-def scan_listed(
+def add_logged(
     start: np.ndarray,
     stop: np.ndarray,
     actions: np.ndarray,
@@ -89,14 +89,25 @@ def scan_listed(
     scale: float,
     action: np.ndarray,
     logged: np.ndarray,
-    mass: np.ndarray,
 ) -> None:
-    """Add the listed probabilities to `logged` and `mass`."""
     for i in range(len(start)):
         for entry in range(start[i], stop[i]):
-            mass[actions[entry]] += scale * probs[entry]
             if actions[entry] == action[i]:
                 logged[i] += scale * probs[entry]
+
+
+@kernel
+def add_mass(
+    start: np.ndarray,
+    stop: np.ndarray,
+    actions: np.ndarray,
+    probs: np.ndarray,
+    scale: float,
+    mass: np.ndarray,
+) -> None:
+    for i in range(len(start)):
+        for entry in range(start[i], stop[i]):
+            mass[np.uint32(actions[np.uint64(entry)])] += scale * probs[np.uint64(entry)]
 
 
 @kernel

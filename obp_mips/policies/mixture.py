@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from ..parallel import for_blocks, in_lanes, slices
 from . import kernels
-from .base import PolicyRows, Summary, Values
+from .base import PolicyRows, Values
 
 ROWS_PER_BLOCK = 2**16
 
@@ -61,27 +62,36 @@ class Mixture(PolicyRows):
     def needs_scan(self) -> bool:
         return False
 
-    @property
-    def summary(self) -> Summary:
-        if self._summary is None:
-            self._summary = self._summarize()
-        return self._summary
-
-    def _summarize(self) -> Summary:
+    @cached_property
+    def logged(self) -> np.ndarray:
         logged = np.empty(len(self))
 
+        def visit(rows: slice) -> None:
+            action = self.action[rows]
+            logged[rows] = (
+                look_up(self.shared, self.segment[rows], action) if self.has_shared else 0
+            )
+            if self.listed:
+                kernels.add_logged(*self.listed.arguments(rows), action, logged[rows])
+
+        for_blocks(len(self), ROWS_PER_BLOCK, visit)
+        return logged
+
+    @cached_property
+    def mass(self) -> np.ndarray:
         def work(lane: Iterator[slice]) -> np.ndarray:
             mass, rounds = np.zeros(self.n_actions), np.zeros(len(self.shared))
             for rows in lane:
-                logged[rows] = look_up(self.shared, self.segment[rows], self.action[rows])
                 rounds += np.bincount(self.segment[rows], minlength=len(rounds))
                 if self.listed:
-                    listed = self.listed.arguments(rows)
-                    kernels.scan_listed(*listed, self.action[rows], logged[rows], mass)
+                    kernels.add_mass(*self.listed.arguments(rows), mass)
             return mass + np.einsum("s,sa->a", rounds, self.shared)
 
-        mass = np.sum(in_lanes(len(self), ROWS_PER_BLOCK, work), axis=0)
-        return Summary(logged, mass, not self.shared.all())
+        return np.sum(in_lanes(len(self), ROWS_PER_BLOCK, work), axis=0)
+
+    @cached_property
+    def has_zeros(self) -> bool:
+        return not self.shared.all()
 
     def block(self, rows: slice) -> np.ndarray:
         block = self.shared[self.segment[rows]]

@@ -13,7 +13,7 @@ N_DRAWS = 20_000
 
 def deficient_mass(target: PolicyRows, logging: PolicyRows) -> float:
     """The target's mean probability of an action that the logging policy never takes there."""
-    if not logging.summary.has_zeros:
+    if not logging.has_zeros:
         return 0.0
     if len(target) * target.n_actions <= MAX_EXACT_ELEMENTS:
         lost = np.empty(len(target))
@@ -26,4 +26,4 @@ def deficient_mass(target: PolicyRows, logging: PolicyRows) -> float:
     rounds = np.linspace(0, len(target) - 1, min(len(target), N_DRAWS)).astype(np.int64)
     uniforms = np.random.default_rng(0).random((len(rounds), 1))
     drawn = target.take(rounds).sample(uniforms)[:, 0]
-    return float(np.mean(logging.take(rounds, drawn).summary.logged == 0))
+    return float(np.mean(logging.take(rounds, drawn).logged == 0))

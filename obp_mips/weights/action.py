@@ -32,8 +32,8 @@ class ActionWeighting(Weighting):
         logging = self.problem.known_logging
         return 0.0 if logging is None else deficient_mass(self.problem.target, logging)
 
-    def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
+    def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         problem = self.problem
-        pscore = problem.logging.summary.logged if problem.known_logging else problem.log.pscore
+        pscore = problem.logging.logged if problem.known_logging else problem.log.pscore
         assert pscore is not None
-        return divide(problem.target.summary.logged.copy(), pscore)[None]
+        return divide(problem.target.logged.copy(), pscore)[None]

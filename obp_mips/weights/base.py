@@ -22,6 +22,15 @@ if TYPE_CHECKING:
 TOTAL_DRAWS = 2**17
 
 
+def n_draws_for(n_rounds: int) -> int:
+    return min(32, max(4, TOTAL_DRAWS // n_rounds))
+
+
+def stratified(uniforms: np.ndarray, n_draws: int) -> np.ndarray:
+    """For each uniform, a row of `n_draws` evenly spaced ones."""
+    return (np.arange(n_draws) + uniforms[:, None]) / n_draws
+
+
 @dataclass(frozen=True)
 class Problem:
     """A log, the policy to evaluate and, if it was kept, the policy that made the log."""
@@ -39,7 +48,7 @@ class Problem:
     def check_logged_actions(self) -> None:
         """Call this after the first sweep, when the summary costs nothing more."""
         if self.known_logging is not None:
-            logged = self.logging.summary.logged
+            logged = self.logging.logged
             rule = "give each logged `action` a probability above 0"
             require(logged > 0, self.logging.name, rule, logged)
 
@@ -49,13 +58,14 @@ class Problem:
 
     @property
     def n_draws(self) -> int:
-        return min(32, max(4, TOTAL_DRAWS // len(self.log)))
+        return n_draws_for(len(self.log))
 
     @cached_property
     def target_actions(self) -> np.ndarray:
         """`(rounds, n_draws)` actions from the target policy, stratified within each round."""
-        offset = self.rng("target").random((len(self.log), 1))
-        return self.target.sample((np.arange(self.n_draws) + offset) / self.n_draws)
+        return self.target.sample(
+            stratified(self.rng("target").random(len(self.log)), self.n_draws)
+        )
 
     @cached_property
     def equal_share(self) -> np.ndarray:
@@ -63,7 +73,7 @@ class Problem:
 
     @cached_property
     def unlogged_action_mass(self) -> float:
-        return float(self.target.summary.mass[self.log.action_counts == 0].sum()) / len(self.log)
+        return float(self.target.mass[self.log.action_counts == 0].sum()) / len(self.log)
 
 
 class WeightModel(ABC):
@@ -101,7 +111,7 @@ class Weighting(ABC):
 
     def weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         """`(subsets, rounds)` weights, each on a subset of the embedding's dimensions."""
-        weights = self._weights(subsets)
+        weights = self.unchecked_weights(subsets)
         self.problem.check_logged_actions()
         rule = "be an embedding that the logging policy could have produced, with a finite weight"
         for row in weights:
@@ -109,7 +119,7 @@ class Weighting(ABC):
         return weights
 
     @abstractmethod
-    def _weights(self, subsets: Sequence[Dims]) -> np.ndarray: ...
+    def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray: ...
 
     @abstractmethod
     def unsupported_mass(self, dims: Dims) -> float:

@@ -69,7 +69,7 @@ class BayesWeighting(Weighting):
 
     @property
     def has_full_support(self) -> bool:
-        return not self.problem.logging.summary.has_zeros
+        return not self.problem.logging.has_zeros
 
     def cell_probabilities(self, dims: Dims) -> Any:
         """p(e|a) as an `(actions, embeddings)` matrix, or None if that is too large to list."""
@@ -84,7 +84,7 @@ class BayesWeighting(Weighting):
         assert sample.source is not None
         return self.embedding.take(sample.source)
 
-    def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
+    def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         problem = self.problem
         return divide(*self.marginals(problem.target, problem.logging, self.logged(), subsets))
 

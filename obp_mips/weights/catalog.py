@@ -98,7 +98,7 @@ class Catalog:
         """`(segments, cells)` probabilities. Recent ones are kept, as each costs a catalogue."""
         key = (id(shared), dims)
         kept = self._shared.get(key)
-        if kept is None:
+        if kept is None or kept[0] is not shared:  # An id means nothing in another process.
             if len(self._shared) >= 16:
                 self._shared = {}
             # Holding on to `shared` stops its id from being reused.

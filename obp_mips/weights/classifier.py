@@ -78,16 +78,16 @@ class ClassifierWeighting(Weighting):
     def warnings(self) -> Iterator[str]:
         return unlogged_warnings(self.problem)
 
-    def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
+    def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         # Find any fault in the policies now, and not after a long fit.
-        _ = self.problem.target.summary
+        _ = self.problem.target.logged
         self.problem.check_logged_actions()
         return np.array([self._fit_weights(dims) for dims in subsets])
 
     def _fit_weights(self, dims: Dims) -> np.ndarray:
         problem, log = self.problem, self.problem.log
         if len(self._classes) == 1:
-            return problem.target.summary.logged / problem.logging.summary.logged
+            return problem.target.logged / problem.logging.logged
         classifier = fresh_copy(self._model.estimator, problem.random_state)
         if isinstance(classifier, CategoricalNB):
             predict = self._fit_on_counts(classifier, dims)

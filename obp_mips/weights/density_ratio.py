@@ -117,7 +117,7 @@ class DensityRatioWeighting(Weighting):
             yield NO_PROPENSITIES.format(seen="`context`" if has_context else "the position")
         yield from self._inner.warnings()
 
-    def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
+    def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         base = self._inner.weights(subsets) * self._to_shared
         adjust = self._tilted if self._classifier is None else self._classified
         return np.array([adjust(*pair) for pair in zip(base, subsets, strict=True)])

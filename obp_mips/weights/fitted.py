@@ -57,9 +57,9 @@ class FittedWeighting(TableWeighting):
         tables, owns = zip(*(count.probabilities() for count in counts), strict=True)
         super().__init__(problem, embedding, np.concatenate(tables), np.column_stack(owns))
 
-    def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
+    def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         """True weights average 1. Remove the part of the sample's departure that is table noise."""
-        weights = super()._weights(subsets)
+        weights = super().unchecked_weights(subsets)
         for row, dims in zip(weights, subsets, strict=True):
             if 0 < (mean := row.mean()) < np.inf:
                 row *= (1 + self._signal_share[list(dims)].prod() * (mean - 1)) / mean
@@ -68,7 +68,7 @@ class FittedWeighting(TableWeighting):
     @cached_property
     def _signal_share(self) -> np.ndarray:
         """Per dimension, the share of a weight's second moment that is not sampling noise."""
-        shares, mass = np.ones(len(self.dims)), self.problem.target.summary.mass
+        shares, mass = np.ones(len(self.dims)), self.problem.target.mass
         n_logged = self.problem.log.action_counts
         for dim in self._stochastic:
             table = self._rows_of(dim)
@@ -85,9 +85,9 @@ class FittedWeighting(TableWeighting):
         It is one over the chance of being logged at all, scaled to cover the target's mass.
         """
         problem = self.problem
-        chance = -np.expm1(-problem.logging.summary.mass)
+        chance = -np.expm1(-problem.logging.mass)
         factor = (problem.log.action_counts > 0) / np.maximum(chance, 1 / MAX_STAND_IN)
-        covered = np.average(factor, weights=problem.target.summary.mass)
+        covered = np.average(factor, weights=problem.target.mass)
         return np.minimum(factor / covered, MAX_STAND_IN) if covered > 0 else factor
 
     @property
@@ -95,7 +95,7 @@ class FittedWeighting(TableWeighting):
         if self.is_deterministic:
             return 0.0
         log = self.problem.log
-        share = self.problem.target.summary.mass * self._stand_in / len(log)
+        share = self.problem.target.mass * self._stand_in / len(log)
         return float((share**2 / np.maximum(log.action_counts, 1)).sum())
 
     @property

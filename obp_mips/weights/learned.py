@@ -64,7 +64,7 @@ class LearnedWeighting(Weighting):
             raise ValueError(
                 f"`reward` must have at least {N_FOLDS} rows to learn from, but it has {len(log)}"
             )
-        _ = problem.target.summary
+        _ = problem.target.logged
         problem.check_logged_actions()
         x = log.covariates()
         self._x = x = Whitener.fit(x, MAX_CONTEXT_COMPONENTS)(x)
@@ -126,7 +126,7 @@ class LearnedWeighting(Weighting):
             "prefer item features if you have good ones."
         )
 
-    def _weights(self, subsets: Sequence[Dims]) -> np.ndarray:
+    def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         return np.array([self._balanced(list(dims)) for dims in subsets])
 
     def _balanced(self, dims: list[int]) -> np.ndarray:

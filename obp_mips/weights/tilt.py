@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
@@ -11,32 +12,52 @@ from scipy.special import logsumexp
 from ..design import Block
 
 
+@dataclass(frozen=True)
+class Tilt:
+    """The factor `exp(theta . features + offset)`, at most `exp(ceiling)`."""
+
+    theta: np.ndarray
+    offset: float
+    ceiling: float
+
+    @classmethod
+    def fit(
+        cls, base: np.ndarray, design: Sequence[Block], wanted: Sequence[np.ndarray], penalty: float
+    ) -> Tilt:
+        """Make `base * factor` average 1, and give the features means near `wanted`.
+
+        The ridge `penalty` on theta keeps the solution finite when no weights can match them.
+        """
+        with np.errstate(divide="ignore"):
+            log_base = np.log(base)
+        goal = np.concatenate([means.ravel() for means in wanted])
+
+        def dual(theta: np.ndarray) -> tuple[float, np.ndarray]:
+            logits = log_base + _scores(theta, design)
+            total = logsumexp(logits)
+            share = np.exp(logits - total)
+            found = np.concatenate([block.sums(share).ravel() for block in design])
+            loss = total + np.einsum("i,i", theta, penalty / 2 * theta - goal)
+            return loss, found - goal + penalty * theta
+
+        options = {"maxiter": 500, "ftol": 1e-15, "gtol": 1e-8}
+        theta = minimize(dual, np.zeros(len(goal)), jac=True, method="L-BFGS-B", options=options).x
+        scores = _scores(theta, design)
+        offset = np.log(len(base)) - logsumexp(log_base + scores)
+        return cls(theta, offset, scores[base > 0].max() + offset)
+
+    def factor(self, design: Sequence[Block]) -> np.ndarray:
+        return np.exp(np.minimum(_scores(self.theta, design) + self.offset, self.ceiling))
+
+
+def _scores(theta: np.ndarray, design: Sequence[Block]) -> np.ndarray:
+    ends = np.cumsum([block.size * block.x.shape[1] for block in design])[:-1]
+    parts = zip(design, np.split(theta, ends), strict=True)
+    return sum((b.predict(part.reshape(b.size, -1)) for b, part in parts), np.zeros(1))
+
+
 def tilt(
     base: np.ndarray, design: Sequence[Block], wanted: Sequence[np.ndarray], penalty: float
 ) -> np.ndarray:
-    """Weights `base * exp(theta . features)`, of mean 1, whose feature means are near `wanted`.
-
-    The ridge `penalty` on theta keeps the solution finite when no weights can match them.
-    """
-    if not base.any():
-        return base
-    with np.errstate(divide="ignore"):
-        log_base = np.log(base)
-    goal = np.concatenate([means.ravel() for means in wanted])
-    ends = np.cumsum([means.size for means in wanted])[:-1]
-
-    def shares(theta: np.ndarray) -> tuple[np.ndarray, float]:
-        parts = zip(design, np.split(theta, ends), strict=True)
-        logits = sum((b.predict(part.reshape(b.size, -1)) for b, part in parts), log_base)
-        total = logsumexp(logits)
-        return np.exp(logits - total), total
-
-    def dual(theta: np.ndarray) -> tuple[float, np.ndarray]:
-        share, total = shares(theta)
-        found = np.concatenate([block.sums(share).ravel() for block in design])
-        loss = total + np.einsum("i,i", theta, penalty / 2 * theta - goal)
-        return loss, found - goal + penalty * theta
-
-    options = {"maxiter": 500, "ftol": 1e-15, "gtol": 1e-8}
-    best = minimize(dual, np.zeros(len(goal)), jac=True, method="L-BFGS-B", options=options)
-    return len(base) * shares(best.x)[0]
+    """`base`, tilted on its own rounds."""
+    return base * Tilt.fit(base, design, wanted, penalty).factor(design) if base.any() else base

@@ -1,7 +1,7 @@
 import numpy as np
 
 from obp_mips import MIPS
-from obp_mips.selection.mse import reward_aware
+from obp_mips.selection.mse import ranked_path, reward_aware
 from obp_mips.selection.slope import Candidate
 from tests.reference import paper_log
 
@@ -12,7 +12,7 @@ def test_the_path_follows_the_gains_and_the_choice_the_error():
     def evaluate(subsets):
         return [Candidate(dims, *known[dims]) for dims in subsets]
 
-    found = reward_aware(evaluate, np.array([0.3, 0.1, -0.9]), 1.0, 1, 2.0)
+    found = reward_aware(evaluate, ranked_path(np.array([0.3, 0.1, -0.9]), 1), 1.0, 2.0)
     assert [candidate.dims for candidate in found.candidates] == list(known)
     assert found.dims == (0, 2)
 

@@ -1,0 +1,1 @@
+"""What `evaluate` returns, and its text, JSON and HTML forms."""

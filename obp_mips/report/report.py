@@ -1,0 +1,179 @@
+"""The result of `evaluate`."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..inference.diagnostics import Diagnostics
+from ..inference.interval import Interval
+
+ESTIMATORS = {
+    "mdr": "doubly robust MIPS",
+    "mips": "MIPS",
+    "snmips": "self-normalized MIPS",
+    "mips_mse": "MIPS, selected features",
+    "ips": "IPS",
+    "snips": "self-normalized IPS",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyReport:
+    """One candidate. `value`, `lift` and `verdict` are those of `estimator`.
+
+    Attributes
+    ----------
+    lift
+        The candidate's value less the logging policy's, with a paired interval.
+    verdict, reason
+        "better", "worse" or "cannot tell", and why.
+    doubt
+        What makes the interval itself untrustworthy, or "".
+    sample_weights
+        The weights of the rounds that models were fitted on, if any were.
+    """
+
+    estimator: str
+    estimates: Mapping[str, Interval]
+    lift: Interval
+    verdict: str
+    reason: str
+    doubt: str
+    features: tuple[str, ...]
+    selection_path: pd.DataFrame
+    diagnostics: Diagnostics
+    warnings: tuple[str, ...]
+    sample_weights: np.ndarray | None
+
+    @property
+    def value(self) -> float:
+        return self.estimates[self.estimator].value
+
+    @property
+    def lower(self) -> float:
+        return self.estimates[self.estimator].lower
+
+    @property
+    def upper(self) -> float:
+        return self.estimates[self.estimator].upper
+
+    @property
+    def selected_features(self) -> tuple[str, ...]:
+        """Those that "mips_mse" kept."""
+        path = self.selection_path
+        return path["dims"][path["selected"]].iloc[0] if len(path) else ()
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`first` less `second`, paired, and the verdict on `first`."""
+
+    first: str
+    second: str
+    difference: Interval
+    verdict: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """Each candidate's estimate and verdict, by name in `policies`. Print it for a summary."""
+
+    policies: Mapping[str, PolicyReport]
+    comparisons: tuple[Comparison, ...]
+    logged: Interval
+    n_rounds: int
+    n_items: int
+    alpha: float
+    assumptions: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, as in `to_json`. An unbounded end of an interval is None."""
+        policies = {
+            name: {
+                **_numbers(policy.estimates[policy.estimator]),
+                "estimator": policy.estimator,
+                "lift": _numbers(policy.lift),
+                "verdict": policy.verdict,
+                "reason": policy.reason,
+                "features": list(policy.features),
+                "selected_features": list(policy.selected_features),
+                "estimates": {key: _numbers(found) for key, found in policy.estimates.items()},
+                "diagnostics": dict(policy.diagnostics),
+                "warnings": list(policy.warnings),
+            }
+            for name, policy in self.policies.items()
+        }
+        return {
+            "policies": policies,
+            "comparisons": [
+                {
+                    "first": c.first,
+                    "second": c.second,
+                    **_numbers(c.difference),
+                    "verdict": c.verdict,
+                }
+                for c in self.comparisons
+            ],
+            "logged": _numbers(self.logged),
+            "n_rounds": self.n_rounds,
+            "n_items": self.n_items,
+            "alpha": self.alpha,
+            "assumptions": list(self.assumptions),
+            "notes": list(self.notes),
+        }
+
+    def to_json(self) -> str:
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def to_frame(self) -> pd.DataFrame:
+        """One row per candidate, with each other estimator's value in a column of its own."""
+        rows = {
+            name: {
+                "value": p.value,
+                "lower": p.lower,
+                "upper": p.upper,
+                "lift": p.lift.value,
+                "lift_lower": p.lift.lower,
+                "lift_upper": p.lift.upper,
+                "verdict": p.verdict,
+                "estimator": p.estimator,
+                "n_warnings": len(p.warnings),
+                **{key: found.value for key, found in p.estimates.items() if key != p.estimator},
+            }
+            for name, p in self.policies.items()
+        }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
+
+    def to_html(self, path: str | os.PathLike | None = None) -> str:
+        """One self-contained page. With `path`, also write it there, whole or not at all."""
+        from .page import render
+
+        page = render(self)
+        if path is not None:
+            draft = Path(path).with_name(f".{uuid.uuid4().hex}.tmp")
+            try:
+                draft.write_text(page, encoding="utf-8", errors="replace")
+                draft.replace(path)
+            finally:
+                draft.unlink(missing_ok=True)
+        return page
+
+    def __repr__(self) -> str:
+        from .text import render
+
+        return render(self)
+
+
+def _numbers(found: Interval) -> dict[str, float | None]:
+    return {key: float(v) if math.isfinite(v) else None for key, v in vars(found).items()}

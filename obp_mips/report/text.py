@@ -1,0 +1,42 @@
+"""The report in a terminal."""
+
+from __future__ import annotations
+
+import textwrap
+
+from .layout import Table, Tables
+from .report import Report
+
+WIDTH = 92
+
+
+def render(report: Report) -> str:
+    tables = Tables(report)
+    lines = [tables.heading(), "", *_table(tables.summary())]
+    if report.comparisons:
+        lines += ["", *_table(tables.comparisons())]
+    for name, policy in report.policies.items():
+        lines += ["", _wrap(f"{name}: {policy.verdict}, because {policy.reason}.", "")]
+        lines += ["  " + line for line in _table(tables.estimates(policy))]
+        lines += [_wrap(fact, "  ") for fact in tables.facts(policy)]
+        lines += [_wrap(warning, "  ! ") for warning in policy.warnings]
+    for title, items in (("Assumptions", report.assumptions), ("Notes", report.notes)):
+        if items:
+            lines += ["", title, *(_wrap(item, "  - ") for item in items)]
+    return "\n".join(lines)
+
+
+def _printable(text: str) -> str:
+    """Names come from users' files, and must not drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
+def _wrap(text: str, bullet: str) -> str:
+    indent = " " * len(bullet)
+    return textwrap.fill(_printable(text), WIDTH, initial_indent=bullet, subsequent_indent=indent)
+
+
+def _table(table: Table) -> list[str]:
+    rows = [[_printable(cell) for cell in row] for row in table]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

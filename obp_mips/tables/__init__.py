@@ -1,0 +1,1 @@
+"""From tables of impressions, items and policies to a `Report`."""

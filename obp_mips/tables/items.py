@@ -1,0 +1,95 @@
+"""The item table, as a catalogue."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import pyarrow.compute as pc
+
+from ..columns import Columns
+from ..weights.catalog import Catalog
+from .read.part import Part, is_index, normal
+from .values import Vocabulary, as_text
+from .whole import WholeTable
+
+MAX_ITEMS = 50_000_000
+MAX_FEATURES = 100
+N_BINS = 10
+MAX_UNBINNED_INTEGERS = 30
+MIN_IDENTIFIER_VALUES = 30
+
+
+@dataclass(frozen=True)
+class Items:
+    name: str
+    ids: Vocabulary
+    catalog: Catalog
+    features: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+
+def read_items(
+    parts: Sequence[Part], action: str, features: Sequence[str] | None, categorical: Sequence[str]
+) -> Items:
+    first = parts[0]
+    for name in (action, *categorical):
+        first.find(name)
+    others = [n for i, n in enumerate(first.header) if i != first.find(action) and not is_index(n)]
+    names = list(dict.fromkeys(others if features is None else features))
+    if len(names) > MAX_FEATURES:
+        raise ValueError(
+            f"{first.name} gives {len(names)} features, and the limit is {MAX_FEATURES}. "
+            "Choose some with `features`"
+        )
+    table = WholeTable(parts, list(dict.fromkeys([action, *names])), MAX_ITEMS)
+    ids = Vocabulary(table.column(action))
+    if len(ids) < table.n_rows:
+        found = ids.find(table.column(action))
+        table.refuse(found < 0, [action], "no item id")
+        table.refuse(pd.Index(found).duplicated(), [action], "a duplicate of an earlier item id")
+
+    notes, codes = sorted(table.notes), {}
+    for name in names:
+        code, note = _encode(table, name, normal(name) in map(normal, categorical))
+        n_values = code.max() + 1
+        if features is None and not note and n_values > max(MIN_IDENTIFIER_VALUES, 0.8 * len(ids)):
+            notes.append(
+                f"Item column {name!r} was left out: with {n_values:,} values it names items "
+                "rather than describing them. List it in `features` to use it."
+            )
+        else:
+            codes[name] = code
+            notes += [note] if note else []
+    if not codes:
+        codes[action] = np.arange(len(ids))
+        notes.append("The items have no features, so MIPS has the weights of IPS.")
+    sizes = tuple(int(code.max()) + 1 for code in codes.values())
+    columns = Columns(np.stack(list(codes.values()), axis=1, dtype=np.int32), sizes)
+    return Items(table.name, ids, Catalog(columns), tuple(codes), tuple(notes))
+
+
+def _encode(table: WholeTable, name: str, is_categorical: bool) -> tuple[np.ndarray, str]:
+    """Codes, with one of its own for a missing value, and a note if the feature was binned."""
+    numbers, words = table.numbers_and_words(name)
+    missing, note = np.isnan(numbers), ""
+    if words.null_count < len(words):
+        missing &= words.is_null().to_numpy(zero_copy_only=False)
+        text = pc.if_else(missing, "", as_text(table.column(name)))
+        return text.dictionary_encode().indices.to_numpy(), note
+    code, distinct = pd.factorize(numbers, use_na_sentinel=False)
+    is_whole = (distinct == np.rint(distinct))[~np.isnan(distinct)].all()
+    is_label = is_categorical or (is_whole and normal(name).split("_")[-1] == "id")
+    if not is_label and len(distinct) > (MAX_UNBINNED_INTEGERS if is_whole else N_BINS):
+        edges = np.nanquantile(numbers, np.arange(1, N_BINS) / N_BINS, method="lower")
+        code, bins = pd.factorize(np.where(missing, -1, np.searchsorted(edges, numbers)))
+        note = (
+            f"Numeric feature {name!r} was binned into {(bins >= 0).sum()} quantile bins. "
+            "If its numbers are labels, list it in `categorical`."
+        )
+    return code, note

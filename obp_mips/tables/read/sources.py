@@ -1,0 +1,166 @@
+"""Everything that can be passed as a table, split into parts."""
+
+from __future__ import annotations
+
+import glob
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ...parallel import slices
+from .delimited import DelimitedFile
+from .part import BATCH_ROWS, Batch, Part, plain
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".part")
+
+
+@dataclass(frozen=True)
+class Reader:
+    """`expected` is a column that every table has."""
+
+    expected: str
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def open(self, source: Any, name: str) -> list[Part]:
+        """`name` is what errors call a table that is not a file."""
+        if isinstance(source, str | os.PathLike):
+            return [part for found in _files(source) for part in self._open_file(*found)]
+        if isinstance(source, list | tuple) and source:
+            return [p for i, each in enumerate(source) for p in self.open(each, f"{name}[{i}]")]
+        library = type(source).__module__.partition(".")[0]
+        if library.startswith("dask") and hasattr(source, "to_delayed"):
+            return [DaskPartition(name, source, i) for i in range(source.npartitions)]
+        if library == "polars" and hasattr(source, "collect"):
+            source = source.collect()
+        if isinstance(source, pd.DataFrame) and any(source.index.names):
+            source = source.reset_index(drop=any(n in source for n in source.index.names))
+        if isinstance(source, pd.DataFrame | pa.Table) or hasattr(source, "get_column"):
+            return [
+                Frame(name, source[r], r.start) for r in slices(max(1, len(source)), BATCH_ROWS)
+            ]
+        raise TypeError(
+            f"`{name}` must be a DataFrame or the path of a file, a folder or a glob, "
+            f"but it is a {type(source).__name__}"
+        )
+
+    def _open_file(self, path: Path, constants: dict[str, str]) -> Sequence[Part]:
+        with path.open("rb") as file:
+            is_parquet = file.read(4) == b"PAR1"
+        if not is_parquet:
+            return [DelimitedFile(path, self.expected, self.encoding, self.decimal)]
+        try:
+            metadata = pq.read_metadata(path)
+        except (pa.ArrowException, OSError) as error:
+            raise ValueError(f"{path} is not a whole Parquet file: {error}") from None
+        header = metadata.schema.to_arrow_schema().names
+        constants = {k: v for k, v in constants.items() if k not in header}
+        parts, groups, first, size = [], [], 0, 0
+        for group in range(metadata.num_row_groups):
+            groups.append(group)
+            size += metadata.row_group(group).num_rows
+            if size >= BATCH_ROWS / 2 or group + 1 == metadata.num_row_groups:
+                parts.append(RowGroups(path, header, constants, groups, size, first))
+                groups, first, size = [], first + size, 0
+        return parts or [RowGroups(path, header, constants, [], 0, 0)]
+
+
+def _files(source: str | os.PathLike) -> list[tuple[Path, dict[str, str]]]:
+    """Each file, with the values that its `name=value` folders give it."""
+    path = Path(source).expanduser()
+    if path.is_file():
+        return [(path, {})]
+    if path.exists() and not path.is_dir():
+        raise ValueError(f"{source} must be a file that can be read twice, and not a pipe")
+    matches = [path] if path.is_dir() else map(Path, sorted(glob.glob(str(path), recursive=True)))
+    found = []
+    for match in matches:
+        for file in sorted(match.rglob("*")) if match.is_dir() else [match]:
+            below = file.relative_to(match).parts
+            if not file.is_file() or any(name.startswith((".", "_")) for name in below):
+                continue
+            if file == match or file.suffix.lower() in (*SUFFIXES, ""):
+                pairs = (name.split("=", 1) for name in file.parts[:-1] if "=" in name)
+                found.append((file, {key: unquote(value) for key, value in pairs}))
+    if not found:
+        raise ValueError(f"{source} is not a file, and no CSV, TSV or Parquet file matches it")
+    return found
+
+
+class RowGroups(Part):
+    def __init__(
+        self,
+        path: Path,
+        header: Sequence[str],
+        constants: dict[str, str],
+        groups: list[int],
+        n_rows: int,
+        first_row: int,
+    ) -> None:
+        super().__init__(str(path), [*header, *constants], n_rows, first_row)
+        self._path, self._constants, self._groups = path.resolve(), constants, groups
+
+    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+        actual = {name: self.header[self.find(name)] for name in names}
+        stored = sorted(set(actual.values()) - set(self._constants))
+        start = 0
+        try:
+            with pq.ParquetFile(self._path) as file:
+                for found in file.iter_batches(BATCH_ROWS, self._groups, stored, use_threads=False):
+                    columns = {
+                        name: plain(found[own])
+                        if own in stored
+                        else pa.repeat(self._constants[own], len(found))
+                        for name, own in actual.items()
+                    }
+                    yield Batch(self, columns, start)
+                    start += len(found)
+        except (pa.ArrowException, OSError) as error:
+            raise ValueError(f"{self.name} cannot be read: {error}") from None
+
+
+class Frame(Part):
+    """Rows of a pandas or Polars DataFrame, or of an Arrow table."""
+
+    def __init__(self, name: str, frame: Any, first_row: int = 0) -> None:
+        header = frame.column_names if isinstance(frame, pa.Table) else frame.columns
+        super().__init__(name, [str(label) for label in header], len(frame), first_row)
+        self._frame = frame
+
+    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+        columns = {name: plain(self._column(self.find(name))) for name in names}
+        if self.n_rows:
+            yield Batch(self, columns, 0)
+
+    def _column(self, index: int) -> pa.Array | pa.ChunkedArray:
+        if isinstance(self._frame, pa.Table):
+            return self._frame.column(index)
+        if not isinstance(self._frame, pd.DataFrame):
+            return self._frame.to_series(index).to_arrow()
+        column = self._frame.iloc[:, index]
+        try:
+            return pa.array(column, from_pandas=True)
+        except (pa.ArrowException, OverflowError):  # Numbers and text in one column.
+            return pa.array(column.astype(str), mask=column.isna().to_numpy())
+
+
+class DaskPartition(Part):
+    def __init__(self, name: str, frame: Any, index: int) -> None:
+        super().__init__(f"{name}, partition {index}", [str(c) for c in frame.columns], None)
+        self.frame, self.index = frame, index
+
+    def selected(self, names: Sequence[str]) -> Any:
+        """The whole Dask DataFrame, with only these columns, so that Dask reads no others."""
+        return self.frame[list(dict.fromkeys(self.frame.columns[self.find(n)] for n in names))]
+
+    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+        return Frame(self.name, self.selected(names).partitions[self.index].compute()).batches(
+            names
+        )

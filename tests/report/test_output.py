@@ -1,0 +1,78 @@
+import json
+from html.parser import HTMLParser
+from pathlib import Path
+
+import pytest
+
+from obp_mips import evaluate
+from obp_mips.cli import main
+from tests.shop import make_shop, write_csvs
+
+HOSTILE = '<script>alert(1)</script>"$\\frac$\x1b[2J'
+
+
+@pytest.fixture(scope="module")
+def report():
+    tables = make_shop()[0]
+    tables["items"] = tables["items"].rename(columns={"size": HOSTILE})
+    return evaluate(**tables | {"target": {HOSTILE: tables["target"]}})
+
+
+def test_text_from_files_stays_text(report):
+    tags, texts = [], []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
+    parser.feed(report.to_html())
+    assert HOSTILE in texts
+    assert not {"script", "link"} & {tag for tag, _ in tags}
+    assert [found["src"][:5] for tag, found in tags if tag == "img"] == ["data:"] * 3
+    assert "\x1b" not in str(report)
+
+
+def test_a_failed_write_leaves_the_old_page(report, tmp_path, monkeypatch):
+    page = tmp_path / "page.html"
+    page.write_text("old")
+
+    def fill_the_disk(path, text, **options):
+        path.write_bytes(b"half")
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(Path, "write_text", fill_the_disk)
+    with pytest.raises(OSError):
+        report.to_html(page)
+    assert [(path, path.read_text()) for path in tmp_path.iterdir()] == [(page, "old")]
+
+
+@pytest.fixture
+def command(tmp_path):
+    files = write_csvs(tmp_path, make_shop(2000)[0])
+    return ["evaluate", str(files.pop("logs")), *(f"--{k}={path}" for k, path in files.items())]
+
+
+def test_json_is_all_that_is_printed(command, tmp_path, capsys):
+    assert main([*command, "--target=uniform", "--json", f"--html={tmp_path}/page.html"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert list(found["policies"]) == ["target", "uniform"]
+    assert {"value", "lower", "upper", "estimator", "warnings"} <= set(found["policies"]["target"])
+    assert found["comparisons"][0]["verdict"] == "better"
+    assert (tmp_path / "page.html").read_text(encoding="utf-8").endswith("</html>\n")
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--reward=clik", "Did you mean 'click'"),
+        ("--target=nowhere.csv", "nowhere.csv is not a file"),
+        ("--html={}/logs.csv", "must not overwrite an input"),
+        ("--html={}/none/page.html", "a folder that exists"),
+        ("--alpha=2", "`alpha`"),
+        ("--estimators=best", "`estimators` must be some of"),
+        ("--context=click", "known before an item is chosen"),
+    ],
+)
+def test_bad_input_exits_2_with_one_message(command, tmp_path, capsys, flag, message):
+    assert main([*command, flag.format(tmp_path)]) == 2
+    out, error = capsys.readouterr()
+    assert (out, error.count("\n")) == ("", 1)
+    assert message in error

@@ -1,0 +1,74 @@
+import json
+import os
+import signal
+
+import dask.dataframe as dd
+import pytest
+from distributed import Client, LocalCluster
+
+from obp_mips import evaluate
+from obp_mips.cli import main
+from tests.shop import figures, make_shop, write_csvs
+
+TABLES = make_shop(1200)[0]
+TABLES["logs"]["user"] = TABLES["logs"].index // 3
+OPTIONS = {"cluster": "user", "position": "slot"}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, processes=True, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return figures(evaluate(**TABLES, **OPTIONS))
+
+
+def test_a_dask_frame_gives_the_one_process_result(client, expected):
+    logs = dd.from_pandas(TABLES["logs"], npartitions=11)
+    assert figures(evaluate(**TABLES | {"logs": logs}, **OPTIONS)) == pytest.approx(expected)
+
+
+def test_the_result_survives_a_worker_killed_part_way(client, expected, tmp_path):
+    marker, parent = tmp_path / "killed", os.getpid()
+
+    def die_once(part):
+        if 700 in part.index and os.getpid() != parent and not marker.exists():
+            # Each pass reads the part once: let the count and the survey through.
+            visits = tmp_path / "visits"
+            visits.write_text(visits.read_text() + "." if visits.exists() else ".")
+            if len(visits.read_text()) == 3:
+                marker.touch()
+                os.kill(os.getpid(), signal.SIGKILL)
+        return part
+
+    logs = dd.from_pandas(TABLES["logs"], npartitions=6)
+    report = evaluate(
+        **TABLES | {"logs": logs.map_partitions(die_once, meta=logs._meta)}, **OPTIONS
+    )
+    assert marker.exists()
+    assert figures(report) == pytest.approx(expected)
+
+
+def test_the_command_reads_files_on_the_cluster(client, expected, tmp_path, capsys):
+    files = write_csvs(tmp_path, TABLES)
+    for i in range(3):
+        TABLES["logs"][400 * i : 400 * (i + 1)].to_parquet(tmp_path / f"{i}.parquet")
+    flags = [f"--{key}={value}" for key, value in (files | OPTIONS).items() if key != "logs"]
+    before = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    scheduler = f"--scheduler={client.scheduler.address}"
+    assert main(["evaluate", f"{tmp_path}/*.parquet", *flags, scheduler, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["policies"]["target"]["value"] == pytest.approx(
+        expected[0]
+    )
+    assert client.run(lambda dask_worker: dask_worker.state.executed_count) != before
+
+
+def test_bad_rows_are_counted_across_workers(client):
+    logs = TABLES["logs"].copy()
+    logs.loc[[650, 1100], "item_id"] = "x"
+    with pytest.raises(ValueError, match=r"partition 1.*1 row has.*row 251.*has 1 more"):
+        evaluate(**TABLES | {"logs": dd.from_pandas(logs, npartitions=3)})
