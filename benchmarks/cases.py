@@ -111,12 +111,14 @@ def _open_bandit_data(campaign: str, data_path: str | None) -> tuple[Any, np.nda
 
 def _harder(seed: int, family: str, n_rounds: int, n_actions: int) -> Case:
     world = harder.cached(harder.World(family, n_actions, seed % N_WORLDS))
-    return Case(*world.log(n_rounds, seed), world.true_value, world.seed, seed)
+    feedback, target = world.log(n_rounds, seed)
+    return Case(feedback, target, world.true_value, world.seed, seed)
 
 
 def _low_rank(seed: int, n_rounds: int, n_actions: int, beta: float, reward_std: float) -> Case:
     world = harder.cached(harder.LowRankWorld(n_actions, beta, reward_std, seed % N_WORLDS))
-    return Case(*world.log(n_rounds, seed), world.true_value, world.seed, seed)
+    feedback, target = world.log(n_rounds, seed)
+    return Case(feedback, target, world.true_value, world.seed, seed)
 
 
 def _catalog(seed: int, n_rounds: int, n_actions: int) -> Case:

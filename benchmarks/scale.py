@@ -52,7 +52,7 @@ def softmax_work(n_rounds: int, n_actions: int) -> tuple[Callable[..., Any], Cal
     model = om.CatalogWeights(rng.integers(10, size=(n_actions, 4)))
 
     def ours(method: str | None = None) -> om.Estimate:
-        target, logging = (om.SoftmaxPolicy(*pair) for pair in towers)
+        target, logging = (om.SoftmaxPolicy(contexts, items) for contexts, items in towers)
         estimator = om.MIPS(embedding_selection_method=method, weight_model=model)
         return estimator.estimate(reward, action, pi_b=logging, action_dist=target)
 

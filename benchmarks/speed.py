@@ -18,7 +18,7 @@ import obp_mips as om
 
 from .measure import peak_mb, report, seconds
 
-WORLD = {
+WORLD: dict[str, Any] = {
     "n_actions": 1000,
     "dim_context": 10,
     "reward_type": "continuous",
@@ -49,7 +49,8 @@ def known_weights() -> None:
 
 
 def estimated_weights() -> None:
-    log = {**make_log(), "p_e_a": None}
+    log = make_log()
+    del log["p_e_a"]
     (ours,) = seconds(lambda: om.MIPS().estimate_policy_value(**log), repeats=21)
     try:
         (theirs,) = seconds(lambda: TheirMIPS(1000).estimate_policy_value(**log))

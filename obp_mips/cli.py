@@ -67,7 +67,8 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("run").add_argument
     add(
         "--estimators",
-        **many | {"metavar": "NAME"},
+        nargs="+",
+        metavar="NAME",
         help="of mdr, mips, snmips, mips_mse, ips, snips; the first gives the verdict",
     )
     add("--alpha", type=float, help="intervals are at level 1 - ALPHA (default: 0.05)")

@@ -159,7 +159,7 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         check_integer(top_k, "top_k", 1, self.n_actions)
         check_integer(n_users, "n_users", 1)
         fixed, rng = np.random.default_rng(self._truth_seed), self._batch_rng(random_state)
-        popularity = fixed.lognormal(size=self.n_actions)
+        popularity = np.exp(fixed.normal(size=self.n_actions))
         popularity[: self.n_deficient_actions] = 0
         popularity /= popularity.sum()
         contexts = fixed.normal(size=(n_users, self.dim_context))

@@ -31,8 +31,8 @@ def make_problem(
         logging = as_policy(pi_b, "pi_b")
         check_actions(logging.n_actions, "pi_b", target.n_actions)
     log = Log.checked(n_actions=target.n_actions, **logged)
-    rows = target.at(log, "action_dist"), logging and logging.at(log, "pi_b")
-    return Problem(log, *rows, random_state)
+    rows = target.at(log, "action_dist")
+    return Problem(log, rows, logging.at(log, "pi_b") if logging else None, random_state)
 
 
 def choose_weight_model(

@@ -5,8 +5,10 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullLocator
 
 BLUE, GREY, ORANGE = "#0072B2", "0.6", "#D55E00"
+_LEGEND = {"frameon": False, "ncol": 3, "loc": "lower center", "bbox_to_anchor": (0.5, 1)}
 
 
 def new_axes() -> Axes:
@@ -29,10 +31,14 @@ def plot_weights(weights: np.ndarray, ax: Axes) -> Axes:
         )
         ax.stairs(rounds / len(weights), edges, fill=True, color="0.8", label="of rounds")
         ax.stairs(mass / mass.sum(), edges, color=BLUE, linewidth=2, label="of total weight")
-        ax.legend(frameon=False)
+        ax.legend(**_LEGEND)
     zeros = 1 - len(positive) / len(weights)
     label = f"Weight ({zeros:.0%} of rounds have weight 0)" if zeros else "Weight"
     ax.set(xscale="log", xlabel=label, ylabel="Share")
+    low, high = ax.get_xlim()
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+    ax.xaxis.set_major_formatter("{x:,g}")
+    ax.xaxis.set_minor_locator(NullLocator())
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -55,6 +61,6 @@ def plot_selection(path: pd.DataFrame, ax: Axes) -> Axes:
     ax.set_xticks(path["n_dims"].unique()[:: max(1, path["n_dims"].nunique() // 10)])
     ax.set(xlabel="Dimensions kept", ylabel="Estimate")
     ax.set_xlim(path["n_dims"].max() + 0.6, path["n_dims"].min() - 0.6)
-    ax.legend(frameon=False, ncol=3, loc="lower center", bbox_to_anchor=(0.5, 1))
+    ax.legend(**_LEGEND)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

@@ -44,7 +44,7 @@ class SoftmaxPolicy(Policy):
     def at(self, log: Log, name: str) -> PolicyRows:
         check_rows(len(self.context_vectors), name, len(log))
         narrow = self.context_vectors.dtype == self.action_vectors.dtype == np.float32
-        towers = self.action_vectors.astype(np.float32 if narrow else np.float64) / self.temperature
+        towers = np.divide(self.action_vectors, self.temperature, dtype="f4" if narrow else "f8")
         return SoftmaxRows(name, log.action, self.context_vectors, towers)
 
 

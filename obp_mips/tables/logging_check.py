@@ -65,7 +65,7 @@ def contradictions(
     freedom = max(1.0, np.square(share).sum())
     p_value = chdtrc(freedom, max(0.0, freedom + z * np.sqrt(2 * freedom)))
     if p_value < LEVEL and excess > MIN_RELATIVE_GAP**2 * (expected * share).sum():
-        worst = np.argmax(np.square(counts - expected) / (expected + 1))
+        worst = int(np.argmax(np.square(counts - expected) / (expected + 1)))
         yield (
             "The logged items do not match the stated logging policy: item "
             f"{layout.items.ids[worst]!r} was shown {counts[worst]:,} times, where "

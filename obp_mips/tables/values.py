@@ -137,7 +137,7 @@ class Vocabulary:
         return len(self._values)
 
     def __getitem__(self, number: int) -> object:
-        return self._values[int(number)].as_py()
+        return self._values[number].as_py()
 
     def find(self, values: pa.Array) -> np.ndarray:
         """Each value's number, or -1."""

@@ -140,32 +140,38 @@ class CatalogWeighting(BayesWeighting):
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Sample, subsets: Sequence[Dims]
     ) -> Sequence[np.ndarray]:
+        pair = (first, second)
+        mixtures = iter(
+            self._of_mixtures([p for p in pair if isinstance(p, Mixture)], sample.action, subsets)
+        )
         return [
-            self._of_mixture(policy, sample.action, subsets)
-            if isinstance(policy, Mixture)
-            else self._of_blocks(policy, sample.action, subsets)
-            for policy in (first, second)
+            next(mixtures) if isinstance(p, Mixture) else self._of_blocks(p, sample.action, subsets)
+            for p in pair
         ]
 
-    def _of_mixture(
-        self, policy: Mixture, action: np.ndarray, subsets: Sequence[Dims]
-    ) -> np.ndarray:
-        def fill(dims: Dims, out: np.ndarray) -> None:
+    def _of_mixtures(
+        self, policies: Sequence[Mixture], action: np.ndarray, subsets: Sequence[Dims]
+    ) -> list[np.ndarray]:
+        outs = [np.empty((len(subsets), len(action))) for _ in policies]
+
+        def fill(s: int, dims: Dims) -> None:
             cell, _ = self.catalog.cells(dims)
-            mass = self.catalog.shared_mass(policy.shared, dims) if policy.has_shared else None
+            masses = [
+                self.catalog.shared_mass(p.shared, dims) if p.has_shared else None for p in policies
+            ]
 
             def visit(rows: slice) -> None:
                 own = cell.take(action[rows])
-                out[rows] = 0 if mass is None else look_up(mass, policy.segment[rows], own)
-                if policy.listed:
-                    _add_listed(cell, own, *policy.listed.arguments(rows), out[rows])
+                for policy, mass, out in zip(policies, masses, outs, strict=True):
+                    out[s, rows] = 0 if mass is None else look_up(mass, policy.segment[rows], own)
+                    if policy.listed:
+                        _add_listed(cell, own, *policy.listed.arguments(rows), out[s, rows])
 
             for_blocks(len(action), ROWS_PER_BLOCK, visit)
 
-        out = np.empty((len(subsets), len(action)))
-        for dims, row in zip(subsets, out, strict=True):
-            fill(dims, row)
-        return out
+        for s, dims in enumerate(subsets if policies else ()):
+            fill(s, dims)
+        return outs
 
     def _of_blocks(
         self, policy: PolicyRows, action: np.ndarray, subsets: Sequence[Dims]

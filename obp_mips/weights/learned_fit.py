@@ -36,7 +36,7 @@ def fit_vectors(
     torch.set_num_threads(1)  # More would hang in a forked child.
     try:
         arrays = (block.grams(), block.sums(y), features[seen], group_of)
-        weights, own = _fit(*map(torch.from_numpy, arrays), len(y))
+        weights, own = _fit(len(y), *map(torch.from_numpy, arrays))
     finally:
         torch.set_num_threads(threads)
     vectors = features @ weights.numpy()
@@ -45,11 +45,11 @@ def fit_vectors(
 
 
 def _fit(
+    n_rounds: int,
     grams: torch.Tensor,
     sums: torch.Tensor,
     features: torch.Tensor,
     group_of: torch.Tensor,
-    n_rounds: int,
 ) -> tuple[torch.Tensor, torch.Tensor]:
     """Return W, and each action's departure from W' f(a). The rewards have variance 1."""
     size, n_features = sums.shape[1], features.shape[1]
