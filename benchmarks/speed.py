@@ -16,6 +16,8 @@ from obp.ope import MarginalizedInverseProbabilityWeighting as TheirMIPS
 
 import obp_mips as om
 
+from .cases import Case
+from .estimators import ESTIMATORS
 from .measure import peak_mb, report, seconds
 
 WORLD: dict[str, Any] = {
@@ -78,6 +80,18 @@ def greedy_selection() -> None:
     report("Greedy SLOPE++: times faster per candidate", ratio, detail, at_least=50)
 
 
+def doubly_robust() -> None:
+    log = make_log()
+    case = Case(log, log.pop("action_dist"), truth=0.0, world=0, seed=0)
+    ESTIMATORS["MDR known"](case)
+    (ours,) = seconds(lambda: ESTIMATORS["MDR fitted"](case), repeats=5)
+    (theirs,) = seconds(lambda: ESTIMATORS["DR"](case))
+    detail = f"{ours:.2f} s against {theirs:.1f} s"
+    report(
+        "Doubly robust: times faster than OBP's with a forest", theirs / ours, detail, at_least=10
+    )
+
+
 def synthetic_batch() -> None:
     worlds = om.SyntheticEmbeddingDataset(**WORLD), SyntheticBanditDatasetWithActionEmbeds(**WORLD)
     works = [lambda world=world: world.obtain_batch_bandit_feedback(10_000) for world in worlds]
@@ -92,5 +106,11 @@ def synthetic_batch() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print(f"Host: obp {obp.__version__}")
-    for benchmark in (known_weights, estimated_weights, greedy_selection, synthetic_batch):
+    for benchmark in (
+        known_weights,
+        estimated_weights,
+        greedy_selection,
+        doubly_robust,
+        synthetic_batch,
+    ):
         benchmark()

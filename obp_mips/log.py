@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .checks import as_codes, as_finite, check_rows, require
+from .checks import SUM_TOLERANCE, as_codes, as_finite, check_rows, require
 from .columns import Columns, as_table, encode
 
 
@@ -48,7 +48,8 @@ class Log:
             per_row["position"] = as_codes(position, "position", (1,))
         if pscore is not None:
             pscore = per_row["pscore"] = as_finite(pscore, "pscore", (1,))
-            require((pscore > 0) & (pscore <= 1), "pscore", "be above 0 and at most 1", pscore)
+            valid = (pscore > 0) & (pscore <= 1 + SUM_TOLERANCE)
+            require(valid, "pscore", "be above 0 and at most 1", pscore)
         for name, array in per_row.items():
             check_rows(len(array), name, len(reward))
         return cls(reward=reward, n_actions=n_actions, **per_row)

@@ -60,7 +60,6 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         self._check_arguments()
         world, self._truth_seed, batches = np.random.SeedSequence(self.random_state).spawn(3)
         self._batches = np.random.default_rng(batches)
-        self.random_ = np.random.RandomState(self.random_state)  # For the inherited methods.
         rng = np.random.default_rng(world)
         n_dims, n_cat, latent = self.n_cat_dim, self.n_cat_per_dim, self.latent_param_mat_dim
 
@@ -74,8 +73,6 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         p_e_a = rng.normal(scale=self.p_e_a_param_std, size=(self.n_actions, n_cat, n_dims))
         self.p_e_a = _softmax_in_place(p_e_a)
         self.action_context_reg = self._draw_embeddings(np.arange(self.n_actions), rng)
-        for shared in (self.p_e_a, self.action_context_reg):
-            shared.flags.writeable = False
 
     def _check_arguments(self) -> None:
         check_integer(self.n_actions, "n_actions", 2)
@@ -123,14 +120,14 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
             "n_rounds": n_rounds,
             "n_actions": self.n_actions,
             "context": context,
-            "action_context": self.action_context_reg[:, seen],
+            "action_context": self.action_context_reg[:, seen].copy(),
             "action": action,
             "action_embed": embedding[:, seen],
             "position": None,
             "reward": self._draw_rewards(mean, rng),
             "expected_reward": expected_reward,
             "q_x_e": q_x_e[:, :, seen],
-            "p_e_a": self.p_e_a[:, :, seen],
+            "p_e_a": self.p_e_a[:, :, seen].copy(),
             "pi_b": pi_b[:, :, None],
             "pscore": pi_b[np.arange(n_rounds), action],
         }
@@ -180,7 +177,7 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
             "n_actions": self.n_actions,
             "user": user,
             "context": contexts[user],
-            "action_context": self.action_context_reg[:, self.n_unobserved_cat_dim :],
+            "action_context": self.action_context_reg[:, self.n_unobserved_cat_dim :].copy(),
             "action": action,
             "position": None,
             "reward": self._draw_rewards(population.reward(user, action), rng),
@@ -193,6 +190,11 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
     def calc_expected_reward(self, context: np.ndarray) -> np.ndarray:
         """q(x, a), as `(n_rounds, n_actions)`."""
         return self._action_rewards(self._category_rewards(as_finite(context, "context", (2,))))
+
+    def sample_reward_given_expected_reward(
+        self, expected_reward: np.ndarray, action: np.ndarray
+    ) -> np.ndarray:
+        return self._draw_rewards(expected_reward[np.arange(len(action)), action], self._batches)
 
     def true_policy_value(
         self,

@@ -10,37 +10,35 @@ from .rounds import Rounds
 
 MAX_WORDS = 30
 MAX_NUMERIC_LEVELS = 12
+MAX_WIDTH = 400  # Roughly, over all columns.
 
 
 class ContextEncoder:
-    """Common words, and numbers with few values, are one-hot. Other numbers stay numbers."""
-
     def __init__(self, sample: Rounds) -> None:
-        self._words = [_commonest(words) for words in sample.context_words]
-        self._numbers = [np.unique(n[~np.isnan(n)]) for n in sample.context_numbers]
-        self._numbers = [
-            # The range and the middle of a column with many values.
-            seen if len(seen) <= MAX_NUMERIC_LEVELS else (seen[0], seen[len(seen) // 2], seen[-1])
-            for seen in self._numbers
-        ]
+        pairs = list(zip(sample.context_numbers, sample.context_words, strict=True))
+        self._columns = [_Column(*pair, max(2, MAX_WIDTH // len(pairs))) for pair in pairs]
 
     def __call__(self, rounds: Rounds) -> np.ndarray:
-        parts = [np.empty((len(rounds), 0))]
-        for numbers, seen in zip(rounds.context_numbers, self._numbers, strict=True):
-            if isinstance(seen, tuple):
-                low, middle, high = seen
-                missing = np.isnan(numbers)
-                parts.append(np.c_[np.where(missing, middle, numbers.clip(low, high)), missing])
-            else:
-                parts.append(numbers[:, None] == seen)
-        for words, levels in zip(rounds.context_words, self._words, strict=True):
-            if len(levels):
-                code = pc.index_in(words, levels).fill_null(-1).to_numpy()
-                parts.append(code[:, None] == np.arange(len(levels)))
-        return np.hstack(parts)
+        found = zip(self._columns, rounds.context_numbers, rounds.context_words, strict=True)
+        parts = (part for column, *pair in found for part in column.encode(*pair))
+        return np.hstack([np.empty((len(rounds), 0)), *parts])
 
 
-def _commonest(words: pa.Array) -> pa.Array:
-    counts = pc.value_counts(words.drop_null())
-    order = np.argsort(-counts.field("counts").to_numpy(), kind="stable")
-    return counts.field("values").take(order[:MAX_WORDS])
+class _Column:
+    """Common words, and numbers with few values, are one-hot. Other numbers stay numbers."""
+
+    def __init__(self, numbers: np.ndarray, words: pa.Array, max_levels: int) -> None:
+        counts = pc.value_counts(words.drop_null())
+        order = np.argsort(-counts.field("counts").to_numpy(), kind="stable")
+        self._words = counts.field("values").take(order[: min(MAX_WORDS, max_levels)])
+        seen = np.unique(numbers[~np.isnan(numbers)])
+        self._is_continuous = len(seen) > min(MAX_NUMERIC_LEVELS, max_levels)
+        self._numbers = seen[[0, len(seen) // 2, -1]] if self._is_continuous else seen
+
+    def encode(self, numbers: np.ndarray, words: pa.Array) -> list[np.ndarray]:
+        code = pc.index_in(words, self._words).fill_null(-1).to_numpy()
+        one_hot = code[:, None] == np.arange(len(self._words))
+        if not self._is_continuous:
+            return [numbers[:, None] == self._numbers, one_hot]
+        (low, middle, high), missing = self._numbers, np.isnan(numbers)
+        return [np.c_[np.where(missing, middle, numbers.clip(low, high)), missing], one_hot]

@@ -18,6 +18,7 @@ from .whole import WholeTable
 MAX_ITEMS = 50_000_000
 MAX_FEATURES = 100
 N_BINS = 10
+MAX_STRAY_SHARE = 0.05  # A column of numbers with this few words in it is still numeric.
 MAX_UNBINNED_INTEGERS = 30
 MIN_IDENTIFIER_VALUES = 30
 
@@ -77,19 +78,24 @@ def read_items(
 def _encode(table: WholeTable, name: str, is_categorical: bool) -> tuple[np.ndarray, str]:
     """Codes, with one of its own for a missing value, and a note if the feature was binned."""
     numbers, words = table.numbers_and_words(name)
-    missing, note = np.isnan(numbers), ""
-    if words.null_count < len(words):
+    missing, n_words = np.isnan(numbers), len(words) - words.null_count
+    if n_words > (0 if is_categorical else MAX_STRAY_SHARE * (~missing).sum()):
         missing &= words.is_null().to_numpy(zero_copy_only=False)
         text = pc.if_else(missing, "", as_text(table.column(name)))
-        return text.dictionary_encode().indices.to_numpy(), note
+        return text.dictionary_encode().indices.to_numpy(), ""
+    note = ""
+    if n_words:
+        stray = words.drop_null()[0].as_py()
+        note = f"In feature {name!r}, {n_words:,} cells that are not numbers, such as {stray!r}, "
+        note += "count as missing. "
     code, distinct = pd.factorize(numbers, use_na_sentinel=False)
     is_whole = (distinct == np.rint(distinct))[~np.isnan(distinct)].all()
     is_label = is_categorical or (is_whole and normal(name).split("_")[-1] == "id")
     if not is_label and len(distinct) > (MAX_UNBINNED_INTEGERS if is_whole else N_BINS):
         edges = np.nanquantile(numbers, np.arange(1, N_BINS) / N_BINS, method="lower")
         code, bins = pd.factorize(np.where(missing, -1, np.searchsorted(edges, numbers)))
-        note = (
+        note += (
             f"Numeric feature {name!r} was binned into {(bins >= 0).sum()} quantile bins. "
             "If its numbers are labels, list it in `categorical`."
         )
-    return code, note
+    return code, note.strip()

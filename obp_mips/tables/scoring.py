@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from ..estimation.baseline import average_draws
 from ..inference.moments import Moments
 from ..inference.tally import REWARD, Tally, Terms
 from ..log import Log
+from ..parallel import slices
 from ..policies import Mixture
 from ..rewards.base import Inputs
 from ..rewards.crossfit import CrossFit
@@ -28,6 +31,7 @@ from .survey import StandIn
 CLUSTER_GROUPS = 2**15
 PROPENSITY_TOLERANCE = 0.02
 N_LINEAR = REWARD + 1  # The columns of a tally that a value or a lift is a function of.
+ENCODED_ROUNDS = 2**17  # An encoded context can be hundreds of columns wide.
 _DRAWING = 2
 
 #: A candidate's name, and "ips", "mdr" or the dimensions that MIPS weights by.
@@ -77,6 +81,12 @@ class Scorer:
     stand_in: StandIn | None = None
 
     def __call__(self, rounds: Rounds) -> Scores:
+        if self.encoder is None:
+            return self._score(rounds)
+        blocks = (np.arange(r.start, r.stop) for r in slices(len(rounds), ENCODED_ROUNDS))
+        return reduce(operator.add, (self._score(rounds.take(rows)) for rows in blocks))
+
+    def _score(self, rounds: Rounds) -> Scores:
         layout, n_items = self.layout, len(self.layout.items)
         logging = self.logging_at(rounds)
         targets = dict(zip(layout.targets, self.targets_at(rounds), strict=True))

@@ -51,8 +51,9 @@ def warnings_for(log: Log, dims: Sequence[int]) -> Iterator[str]:
         context = [strata.centre(x), strata.centre(np.abs(x))]
         p_values = [min(strata.p_value(columns[dim], part) for part in context) for dim in dims]
         if min(p_values) < LEVEL / (2 * len(dims)):
+            dim = dims[int(np.argmin(p_values))]
             yield (
-                f"Embedding dimension {dims[int(np.argmin(p_values))]} depends on the context or the "
+                f"Embedding dimension {dim} depends on the context or the "
                 f"position given the action (p = {min(p_values):.0e}). FittedWeights assumes that "
                 "it does not, so the estimate may be biased. Use KnownWeights with a likelihood "
                 "function, or ClassifierWeights."

@@ -51,6 +51,7 @@ class ClassifierWeighting(Weighting):
     def __init__(self, problem: Problem, model: ClassifierWeights) -> None:
         super().__init__(problem)
         self._model = model
+        self._kept: dict[int, np.ndarray] = {}
         log = problem.log
         self._classes = np.flatnonzero(log.action_counts)
         check_memory(
@@ -100,13 +101,20 @@ class ClassifierWeighting(Weighting):
             def predict(rows: slice) -> np.ndarray:
                 return classifier.predict_proba(inputs[rows])
 
-        weights = np.empty(len(log))
-        for rows in slices(len(log), PREDICTED_ELEMENTS // log.n_actions):
-            target = problem.target.block(rows).take(classifier.classes_, axis=1)
-            logging = problem.logging.block(rows).take(classifier.classes_, axis=1)
-            ratio = np.divide(target, logging, out=np.zeros(target.shape), where=logging > 0)
-            weights[rows] = np.einsum("ia,ia->i", ratio, predict(rows))
-        return weights
+        blocks = slices(len(log), PREDICTED_ELEMENTS // log.n_actions)
+        parts = [np.einsum("ia,ia->i", self._action_weights(r), predict(r)) for r in blocks]
+        return np.concatenate(parts)
+
+    def _action_weights(self, rows: slice) -> np.ndarray:
+        """w(x, a) for the logged actions. Computed policies' are kept for the next subset."""
+        if rows.start in self._kept:
+            return self._kept[rows.start]
+        policies = self.problem.target, self.problem.logging
+        target, logging = (policy.block(rows).take(self._classes, axis=1) for policy in policies)
+        ratio = np.divide(target, logging, out=np.zeros(target.shape), where=logging > 0)
+        if any(policy.is_computed for policy in policies):
+            self._kept[rows.start] = ratio
+        return ratio
 
     def _fit_on_counts(
         self, classifier: CategoricalNB, dims: Dims

@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..checks import check_integer
 from ..columns import Columns, Dims
 from ..design import Whitener, blocks
 from ..learners import check_classifier, features, fresh_copy
@@ -155,6 +156,7 @@ class DensityRatioWeighting(Weighting):
                 parts.append(np.einsum("ip,iq->ipq", *parts).reshape(len(rounds), -1))
             return np.hstack(parts)
 
+        check_integer(len(base), "len(reward)", 4)
         odds, half = np.empty(len(base)), rng.permutation(len(base)) % 2
         for held_out in (0, 1):
             train, test = np.flatnonzero(half != held_out), np.flatnonzero(half == held_out)

@@ -172,3 +172,9 @@ def test_the_open_bandit_files_in_both_directions():
     assert back.estimates["ips"].value == pytest.approx(np.mean(bts.reward / 240 / bts.pscore))
     assert warned(forward, "Only 38 rewards") and not warned(forward, "stated logging policy")
     assert forward.verdict == back.verdict == "cannot tell"
+
+
+def test_a_stray_word_does_not_turn_a_price_into_text():
+    items = pd.DataFrame({"item_id": range(100), "price": ["#DIV/0!", *np.arange(99) + 0.5]})
+    report = om.evaluate(items.assign(click=1), items, "uniform", "uniform", **FAST)
+    assert "such as '#DIV/0!', count as missing. Numeric feature 'price'" in report.notes[0]
