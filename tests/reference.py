@@ -3,6 +3,8 @@
 import itertools
 
 import numpy as np
+import pandas as pd
+import pytest
 from scipy import stats
 
 from obp_mips import SyntheticEmbeddingDataset, epsilon_greedy_policy
@@ -93,3 +95,8 @@ def value_of(log, q):
 
 def warned(result, phrase):
     return any(phrase in text for text in result.warnings)
+
+
+stock_dataset_works = pytest.mark.skipif(
+    int(pd.__version__.split(".")[0]) >= 3, reason="OBP's own dataset class fails on pandas 3"
+)

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design import Whitener
+from ..policies import Mixture
 from ..policies.base import Values
 from ..weights.bayes import BayesWeighting
 
@@ -72,7 +73,11 @@ def _probes(
         return _z((logged - logged.mean()) * residual) if np.ptp(logged) > 1e-6 else 0.0
 
     logged = np.log(problem.logging.logged[rounds])
-    yield _Probe("its logging probability", screen(logged), few, logged, lambda _, p: _log(p))
+    name, logging = "its logging probability", problem.logging
+    if isinstance(logging, Mixture) and logging.listed is None and len(logging.shared) == 1:
+        yield _Probe(name, screen(logged), everyone, logged, _log(logging.shared[0]))
+    else:
+        yield _Probe(name, screen(logged), few, logged, lambda _, probs: _log(probs))
 
     favour = np.sqrt(problem.target.mass)
     name = "the target policy's liking for it"

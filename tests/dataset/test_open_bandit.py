@@ -7,8 +7,10 @@ from obp.dataset import OpenBanditDataset
 from obp.ope import InverseProbabilityWeighting
 
 from obp_mips import OpenBanditEmbeddingDataset
+from tests.reference import stock_dataset_works
 
 
+@stock_dataset_works
 @pytest.mark.parametrize("policy", ["random", "bts"])
 @pytest.mark.parametrize(("campaign", "n_items"), [("all", 80), ("men", 34), ("women", 46)])
 def test_flattening_leaves_ips_unchanged(policy, campaign, n_items):

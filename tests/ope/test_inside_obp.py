@@ -1,13 +1,17 @@
 import numpy as np
 import obp
 import pytest
+import sklearn
 from obp import dataset, ope
 from sklearn.linear_model import LogisticRegression
 
 import obp_mips as om
-from tests.reference import random_log, without
+from tests.reference import random_log, stock_dataset_works, without
 
-on_obp_0_5_7 = pytest.mark.skipif(obp.__version__ != "0.5.7", reason="the oracle is obp 0.5.7")
+on_obp_0_5_7 = pytest.mark.skipif(
+    obp.__version__ != "0.5.7" or not sklearn.__version__.startswith("1.1."),
+    reason="the oracle is obp 0.5.7, on the scikit-learn that it pins",
+)
 
 
 def synthetic_case():
@@ -27,7 +31,9 @@ def open_bandit_case():
     return feedback, np.tile(target, (shape[0], 1, 1)), extra
 
 
-@pytest.mark.parametrize("case", [synthetic_case, open_bandit_case])
+@pytest.mark.parametrize(
+    "case", [synthetic_case, pytest.param(open_bandit_case, marks=stock_dataset_works)]
+)
 def test_the_stock_evaluation_runs_ours_beside_its_own(case, tmp_path):
     feedback, target, extra = case()
     extra["estimated_rewards_by_reg_model"] = np.full(target.shape, feedback["reward"].mean())

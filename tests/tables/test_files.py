@@ -64,7 +64,7 @@ def test_saved_forms(form, tmp_path):
 @pytest.mark.parametrize(
     "convert",
     [
-        lambda t: pl.DataFrame(t.to_dict("list")),
+        lambda t: pl.from_arrow(pa.Table.from_pandas(t)),
         lambda t: t.astype({"item_id": "category"}),
         lambda t: t.set_index("item_id"),
         lambda t: t.astype({"item_id": float}),

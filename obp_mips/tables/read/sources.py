@@ -148,7 +148,7 @@ class Frame(Part):
         try:
             return pa.array(column, from_pandas=True)
         except (pa.ArrowException, OverflowError):  # Numbers and text in one column.
-            return pa.array(column.astype(str), mask=column.isna().to_numpy())
+            return pa.array([str(cell) for cell in column], mask=column.isna().to_numpy())
 
 
 class DaskPartition(Part):
