@@ -19,7 +19,7 @@ from .bayes import BayesWeighting
 from .catalog import CatalogWeights
 from .fitted import FittedWeights
 from .known import KnownWeights
-from .tilt import tilt
+from .tilt import Tilt
 
 MAX_INTERACTIONS = 1000
 
@@ -141,10 +141,13 @@ class DensityRatioWeighting(Weighting):
         return means
 
     def _tilted(self, base: np.ndarray, dims: Dims) -> np.ndarray:
+        if not base.any():
+            return base
         wanted = [means for key in (None, *dims) for means in self._target_means[key]]
         # One over the effective sample size: a unit normal prior on each coefficient.
-        penalty = np.square(base).sum() / max(base.sum() ** 2, 1e-300)
-        return tilt(base, blocks(self._x, self.embedding, dims, self.embedding), wanted, penalty)
+        penalty = np.square(base).sum() / base.sum() ** 2
+        design = blocks(self._x, self.embedding, dims, self.embedding)
+        return base * Tilt.fit(base, design, wanted, penalty).factor(design)
 
     def _classified(self, base: np.ndarray, dims: Dims) -> np.ndarray:
         rng, x = self.problem.rng("density ratio"), self._x[:, 1:]

@@ -10,17 +10,15 @@ import numpy as np
 
 from ..checks import check_actions, check_integer, check_memory
 from ..columns import Columns, Dims, as_table, bin_edges, encode
-from ..design import Block, Whitener
+from ..design import Whitener
 from ..learners import features
 from ..policies import PolicyRows
 from .base import Problem, Weighting, WeightModel
-from .tilt import tilt
 
 N_FOLDS = 5
 MAX_CONTEXT_COMPONENTS = 16
 MAX_FEATURE_COMPONENTS = 32
 MAX_TRAINING_ROUNDS = 100_000
-PENALTY = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +28,8 @@ class LearnedWeights(WeightModel):
     Each v(a) is shrunk towards a linear function of the item's features, and of the contexts in
     which either policy shows the item. The second kind matters most: MIPS is biased only by
     reward differences that the policies respond to. A round's vectors come from a fit on other
-    rounds. The weights are the exponential tilt that gives the log the target's mean score.
+    rounds. The weights bring the log's mean score as near to the target's as their variance
+    makes worthwhile.
 
     `action_embed` is not used. The fit runs in torch.
 
@@ -67,7 +66,7 @@ class LearnedWeighting(Weighting):
         _ = problem.target.logged
         problem.check_logged_actions()
         x = log.covariates()
-        self._x = x = Whitener.fit(x, MAX_CONTEXT_COMPONENTS)(x)
+        x = Whitener.fit(x, MAX_CONTEXT_COMPONENTS)(x)
         check_memory(
             8 * log.n_actions * x.shape[1] * (2 * N_FOLDS + 8),
             f"LearnedWeights for {log.n_actions:,} actions",
@@ -86,7 +85,9 @@ class LearnedWeighting(Weighting):
             start = _along_audiences(audiences, seen, action, reward)
             rest = reward - np.einsum("ip,ip->i", seen, start[action])
             vectors[fold] = start + fit_vectors(seen, action, rest, audiences + known)
-        vectors -= vectors.mean(axis=1, keepdims=True)
+        average = vectors.mean(axis=1)
+        self._base = np.einsum("ip,ip->i", x, average[self._folds])
+        vectors -= average[:, None]
         mean = vectors.mean(axis=0)
         axes = np.linalg.eigh(mean.T @ mean)[1][:, ::-1][:, : model.n_dims]
         self._vectors, self._tastes = vectors @ axes, x @ axes
@@ -116,7 +117,7 @@ class LearnedWeighting(Weighting):
             yield self._embedding_of(action), self.problem.equal_share
 
     def unsupported_mass(self, dims: Dims) -> float:
-        return 0.0  # A tilt reaches every score.
+        return 0.0  # The weights depend on the score alone, and not on its support.
 
     def warnings(self) -> Iterator[str]:
         yield (
@@ -130,11 +131,27 @@ class LearnedWeighting(Weighting):
         return np.array([self._balanced(list(dims)) for dims in subsets])
 
     def _balanced(self, dims: list[int]) -> np.ndarray:
-        score, n_rounds = self._scores[:, dims].sum(axis=1), len(self._x)
-        scale = score.std() or 1.0
-        design = Block(np.column_stack([self._x, score / scale]), np.zeros(n_rounds, np.int32), 1)
-        wanted = np.append(self._x.mean(axis=0), self._target_scores[dims].sum() / scale)
-        return tilt(np.ones(n_rounds), [design], [wanted[None]], PENALTY)
+        """Of all weights with a given mean score, `max(0, score - floor)` vary least."""
+        score = self._base + self._scores[:, dims].sum(axis=1)
+        noise = np.var(self.problem.log.reward - score)
+        wanted = self._base.mean() + self._target_scores[dims].sum() - score.mean()
+        score, wanted = (score - score.mean()) * np.sign(wanted), abs(wanted)
+        if score.std() <= 1e-6 * self.problem.log.reward.std() or noise == 0:
+            return np.ones(len(score))
+
+        ranked = np.sort(score)[::-1]
+        floors = np.concatenate([ranked[1:], ranked[-1] - score.std() * np.geomspace(0.1, 1e3, 50)])
+        above = np.minimum(np.arange(1, len(floors) + 1), len(score))
+        first, second = (np.cumsum(ranked**power)[above - 1] for power in (1, 2))
+        total = first - above * floors
+        usable = total > 1e-6 * score.std()
+        floors, above, first, second, total = (
+            a[usable] for a in (floors, above, first, second, total)
+        )
+        bias = (second - floors * first) / total - wanted
+        variance = noise * (second - 2 * floors * first + above * floors**2) / total**2
+        weights = np.maximum(score - floors[np.argmin(bias**2 + variance)], 0)
+        return weights / weights.mean()
 
 
 def _audience(policy: PolicyRows, x: np.ndarray) -> np.ndarray:

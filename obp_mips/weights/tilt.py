@@ -54,10 +54,3 @@ def _scores(theta: np.ndarray, design: Sequence[Block]) -> np.ndarray:
     ends = np.cumsum([block.size * block.x.shape[1] for block in design])[:-1]
     parts = zip(design, np.split(theta, ends), strict=True)
     return sum((b.predict(part.reshape(b.size, -1)) for b, part in parts), np.zeros(1))
-
-
-def tilt(
-    base: np.ndarray, design: Sequence[Block], wanted: Sequence[np.ndarray], penalty: float
-) -> np.ndarray:
-    """`base`, tilted on its own rounds."""
-    return base * Tilt.fit(base, design, wanted, penalty).factor(design) if base.any() else base
