@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,15 +12,14 @@ import numpy as np
 
 from ..checks import as_numbers, check_actions, check_rows, require
 from ..columns import Columns
-from ..policies import PolicyRows, sweep
+from ..policies import sweep
 from ..policies.dense import DenseRows, at_positions
 from ..rewards.base import Inputs
 from ..rewards.crossfit import CrossFit, random_folds
 from ..rewards.linear import LinearModel
 from ..rewards.supplied import supplied_learner
 from ..weights.base import Weighting
-from ..weights.bayes import BayesWeighting
-from ..weights.catalog import CatalogWeighting
+from ..weights.bayes import Sample
 
 GAIN_ROUNDS = 5000
 GAIN_DRAWS = 2
@@ -141,23 +140,15 @@ def given_baseline(weighting: Weighting, predictions: Any, per_action: bool) -> 
 
     sweep([problem.target], visit)
     bayes = weighting.bayes
-    if bayes is None or (per_action and _is_deterministic(bayes)):
+    if bayes is None or (per_action and bayes.is_deterministic):
         return Baseline(direct, fitted, 0.0)
-    posterior_mean = _posterior_means(bayes, q)
+
+    def posterior_mean(sample: Sample, if_unsupported: np.ndarray) -> np.ndarray:
+        found = bayes.posterior_mean(lambda rows, _: q.block(rows), sample)
+        return np.where(np.isfinite(found), found, if_unsupported)
+
     # The draws estimate only how far the posterior means fall from the exact `direct`.
     own = drawn.mean(axis=1)
     draws = ((posterior_mean(sample, own) - own, share) for sample, share in bayes.samples())
     correction, variance = average_draws(draws, 0.0)
     return Baseline(direct + correction, posterior_mean(bayes.logged(), fitted), variance)
-
-
-def _posterior_means(bayes: BayesWeighting, q: PolicyRows) -> Callable[..., np.ndarray]:
-    def at(sample: Any, if_unsupported: np.ndarray) -> np.ndarray:
-        found = bayes.posterior_mean(lambda rows, _: q.block(rows), sample)
-        return np.where(np.isfinite(found), found, if_unsupported)
-
-    return at
-
-
-def _is_deterministic(bayes: BayesWeighting) -> bool:
-    return isinstance(bayes, CatalogWeighting) or getattr(bayes, "is_deterministic", False)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -110,8 +110,8 @@ class Mixture(PolicyRows):
         listed = None
         if self.listed:
             own = self.listed.matrix(slice(None), self.n_actions)
-            listed = Listed(own.indptr[:-1], own.indptr[1:], own.indices, own.data)
-            listed = replace(listed, probs=listed.probs * values[listed.actions])
+            probs = own.data * values[own.indices]
+            listed = Listed(own.indptr[:-1], own.indptr[1:], own.indices, probs)
         shared = self.shared * values if self.has_shared else None
         return Mixture(self.name, self.action, self.n_actions, shared, self.segment, listed)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from .base import PolicyRows, sweep
@@ -11,19 +13,36 @@ MAX_EXACT_ELEMENTS = 5e7
 N_DRAWS = 20_000
 
 
-def deficient_mass(target: PolicyRows, logging: PolicyRows) -> float:
-    """The target's mean probability of an action that the logging policy never takes there."""
-    if not logging.has_zeros:
-        return 0.0
-    if len(target) * target.n_actions <= MAX_EXACT_ELEMENTS:
-        lost = np.empty(len(target))
+def is_small(policy: PolicyRows) -> bool:
+    return len(policy) * policy.n_actions <= MAX_EXACT_ELEMENTS
 
-        def visit(rows: slice, first: np.ndarray, second: np.ndarray) -> None:
-            lost[rows] = (first * (second == 0)).sum(axis=1)
 
-        sweep([target, logging], visit)
-        return float(lost.mean())
+def exact_lost_mass(target: PolicyRows, logging: PolicyRows, cells: Any = None) -> float:
+    """The target's mean probability of what the logging policy cannot produce in that round.
+
+    That is an action or, given an `(actions, embeddings)` matrix of probabilities, an embedding.
+    """
+    lost = np.empty(len(target))
+
+    def visit(rows: slice, first: np.ndarray, second: np.ndarray) -> None:
+        if cells is not None:
+            first, second = first @ cells, second @ cells
+        lost[rows] = (first * (second == 0)).sum(axis=1)
+
+    sweep([target, logging], visit)
+    return float(lost.mean())
+
+
+def at_target_draws(target: PolicyRows, logging: PolicyRows) -> PolicyRows:
+    """The logging policy in a bounded sample of rounds, with actions drawn from the target."""
     rounds = np.linspace(0, len(target) - 1, min(len(target), N_DRAWS)).astype(np.int64)
     uniforms = np.random.default_rng(0).random((len(rounds), 1))
-    drawn = target.take(rounds).sample(uniforms)[:, 0]
-    return float(np.mean(logging.take(rounds, drawn).logged == 0))
+    return logging.take(rounds, target.take(rounds).sample(uniforms)[:, 0])
+
+
+def deficient_mass(target: PolicyRows, logging: PolicyRows) -> float:
+    if not logging.has_zeros:
+        return 0.0
+    if is_small(target):
+        return exact_lost_mass(target, logging)
+    return float(np.mean(at_target_draws(target, logging).logged == 0))

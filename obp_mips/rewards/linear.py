@@ -87,7 +87,7 @@ class _Effect:
         return partial - self._fitted
 
     def all_coefficients(self) -> np.ndarray:
-        everything = np.zeros((self._shape[0], self._shape[1]))
+        everything = np.zeros(self._shape)
         everything[self._seen, : self._coefficients.shape[1]] = self._coefficients
         return everything
 

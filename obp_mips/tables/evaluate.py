@@ -112,7 +112,11 @@ def evaluate(
     covariates += [k for p in policies if p.probs.shape[0] <= MAX_SEGMENT_KEYS for k in p.key_names]
     covariates = list({normal(name): name for name in reversed(covariates)}.values())[::-1]
     layout = Layout(action, reward, propensity, cluster, covariates, catalogue, stated, targets)
-    notes = [*catalogue.notes, *(note for policy in policies for note in policy.notes)]
+    notes = [
+        *reader.notes,
+        *catalogue.notes,
+        *(note for policy in policies for note in policy.notes),
+    ]
     with _connected(scheduler) as client:
         return _run(parts, layout, client, wanted, alpha, random_state, notes)
 

@@ -10,15 +10,11 @@ from typing import Any
 import numpy as np
 
 from ..columns import Columns, Dims
-from ..policies import PolicyRows, sweep
+from ..policies import PolicyRows, support
 from ..policies.base import Values
 from .base import Weighting, divide
 
 Rows = slice | np.ndarray
-
-# Unsupported mass is exact up to this many (round, action) pairs, and from draws beyond it.
-MAX_EXACT_SUPPORT_ELEMENTS = 5e7
-SUPPORT_DRAWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -50,6 +46,9 @@ class Sample:
 
 
 class BayesWeighting(Weighting):
+    #: Whether the action determines the embedding.
+    is_deterministic = False
+
     @abstractmethod
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Sample, subsets: Sequence[Dims]
@@ -96,17 +95,14 @@ class BayesWeighting(Weighting):
     def unsupported_mass(self, dims: Dims) -> float:
         if self.has_full_support:
             return 0.0
-        problem, n_rounds = self.problem, len(self.problem.log)
-        is_small = n_rounds * problem.log.n_actions <= MAX_EXACT_SUPPORT_ELEMENTS
-        if is_small and (cells := self.cell_probabilities(dims)) is not None:
-            lost = np.empty(n_rounds)
+        target, logging = self.problem.target, self.problem.logging
+        if support.is_small(target) and (cells := self.cell_probabilities(dims)) is not None:
+            return support.exact_lost_mass(target, logging, cells)
+        return self._drawn_unsupported_mass(dims)
 
-            def visit(rows: slice, target: np.ndarray, logging: np.ndarray) -> None:
-                lost[rows] = ((target @ cells) * (logging @ cells == 0)).sum(axis=1)
-
-            sweep([problem.target, problem.logging], visit)
-            return float(lost.mean())
-        total, step = 0.0, -(-n_rounds * problem.n_draws // SUPPORT_DRAWS)
+    def _drawn_unsupported_mass(self, dims: Dims) -> float:
+        problem = self.problem
+        total, step = 0.0, -(-len(problem.log) * problem.n_draws // support.N_DRAWS)
         for sample, share in self.samples():
             sample = sample.thinned(step)
             logging = problem.logging.take(sample.rounds)

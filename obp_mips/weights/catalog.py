@@ -22,7 +22,7 @@ from ..columns import (
     split_columns,
 )
 from ..parallel import for_blocks, kernel
-from ..policies import Mixture, PolicyRows, sweep
+from ..policies import Mixture, PolicyRows, support, sweep
 from ..policies.mixture import ROWS_PER_BLOCK, look_up
 from .base import Problem, WeightModel
 from .bayes import BayesWeighting, Sample
@@ -58,18 +58,14 @@ class CatalogWeights(WeightModel):
             pairs = zip(split_columns(log.action_embed), split_columns(table), strict=True)
             for dim, (given, listed) in enumerate(pairs):
                 rule = f"equal the logged action's row of `action_features` in column {dim}"
-                listed = listed[log.action]
-                if object in (given.dtype, listed.dtype) or given.dtype.kind != listed.dtype.kind:
-                    given, listed = given.astype(object), listed.astype(object)
-                same = given == listed
-                if not same.all():
-                    require(
-                        same | (given.astype(str) == listed.astype(str)),
-                        "action_embed",
-                        rule,
-                        given,
-                    )
+                require(_same(given, listed[log.action]), "action_embed", rule, given)
         return CatalogWeighting(problem, Catalog(features))
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Equal as values or, since a pandas category is read as text, as text."""
+    same = first.astype(object) == second.astype(object)
+    return same if same.all() else same | (first.astype(str) == second.astype(str))
 
 
 class Catalog:
@@ -107,6 +103,8 @@ class Catalog:
 
 
 class CatalogWeighting(BayesWeighting):
+    is_deterministic = True
+
     def __init__(self, problem: Problem, catalog: Catalog) -> None:
         super().__init__(problem)
         self.catalog = catalog
@@ -136,6 +134,12 @@ class CatalogWeighting(BayesWeighting):
     def cell_probabilities(self, dims: Dims) -> sparse.csr_matrix:
         cell, _ = self.catalog.cells(dims)
         return sparse.csr_matrix((np.ones(len(cell)), cell, np.arange(len(cell) + 1)))
+
+    def _drawn_unsupported_mass(self, dims: Dims) -> float:
+        """Here an action is its own embedding, so a long log needs no draw for every round."""
+        logging = support.at_target_draws(self.problem.target, self.problem.logging)
+        found = self.marginals(logging, logging, Sample(slice(None), logging.action), [dims])
+        return float(np.mean(found[0] == 0))
 
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Sample, subsets: Sequence[Dims]

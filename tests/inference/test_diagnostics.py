@@ -3,7 +3,7 @@ import pytest
 
 from obp_mips import MIPS, CatalogWeights, ClassifierWeights, KnownWeights, MarginalizedDoublyRobust
 from obp_mips.inference.diagnostics import tail_index
-from obp_mips.weights import bayes
+from obp_mips.policies import support
 from tests.reference import paper_log, warned
 
 FEATURES = np.array([[0], [0], [1], [2]])
@@ -35,11 +35,16 @@ def test_diagnostics_by_hand():
 
 @pytest.mark.parametrize("exact_limit", [1e6, 0])
 def test_unsupported_mass_depends_on_the_weight_model(monkeypatch, exact_limit):
-    monkeypatch.setattr(bayes, "MAX_EXACT_SUPPORT_ELEMENTS", exact_limit)
+    monkeypatch.setattr(support, "MAX_EXACT_ELEMENTS", exact_limit)
     table = np.array([[1, 0, 0], [0.6, 0, 0.4], [0, 1, 0], [0, 0, 1]])[:, :, None]
-    log = {key: np.concatenate([value] * 100) for key, value in BY_HAND.items()}
+    log = {key: np.concatenate([value] * 1000) for key, value in BY_HAND.items()}
     function = KnownWeights(lambda x, e: table[:, e[:, 0], 0].T)
-    for model, mass in [(KnownWeights(table), 0.5), (function, 0.5), (ClassifierWeights(), 0.8)]:
+    for model, mass in [
+        (KnownWeights(table), 0.5),
+        (function, 0.5),
+        (ClassifierWeights(), 0.8),
+        (CatalogWeights(FEATURES), 0.3),
+    ]:
         found = MIPS(weight_model=model).estimate(**log).diagnostics.unsupported_mass
         assert found == pytest.approx(mass, abs=0.02)
 

@@ -81,7 +81,10 @@ def test_a_folder_partitioned_by_a_key(tmp_path):
     tables = make_shop()[0]
     tables["logs"].to_parquet(tmp_path, partition_cols=["slot"])
     (tmp_path / "_SUCCESS").touch()
-    assert figures(evaluate(**tables | {"logs": tmp_path}, **OPTIONS)) == pytest.approx(CLEAN)
+    (tmp_path / "more.xlsx").touch()
+    report = evaluate(**tables | {"logs": tmp_path}, **OPTIONS)
+    assert figures(report) == pytest.approx(CLEAN)
+    assert [note.split(":")[0] for note in report.notes] == [f"{tmp_path}/more.xlsx was not read"]
 
 
 @pytest.mark.parametrize(

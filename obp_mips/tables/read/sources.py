@@ -5,7 +5,7 @@ from __future__ import annotations
 import glob
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -28,11 +28,14 @@ class Reader:
     expected: str
     encoding: str | None = None
     decimal: str | None = None
+    notes: list[str] = field(default_factory=list)
 
     def open(self, source: Any, name: str) -> list[Part]:
         """`name` is what errors call a table that is not a file."""
         if isinstance(source, str | os.PathLike):
-            return [part for found in _files(source) for part in self._open_file(*found)]
+            return [
+                part for found in _files(source, self.notes) for part in self._open_file(*found)
+            ]
         if isinstance(source, list | tuple) and source:
             return [p for i, each in enumerate(source) for p in self.open(each, f"{name}[{i}]")]
         library = type(source).__module__.partition(".")[0]
@@ -72,7 +75,7 @@ class Reader:
         return parts or [RowGroups(path, header, constants, [], 0, 0)]
 
 
-def _files(source: str | os.PathLike) -> list[tuple[Path, dict[str, str]]]:
+def _files(source: str | os.PathLike, notes: list[str]) -> list[tuple[Path, dict[str, str]]]:
     """Each file, with the values that its `name=value` folders give it."""
     path = Path(source).expanduser()
     if path.is_file():
@@ -89,6 +92,10 @@ def _files(source: str | os.PathLike) -> list[tuple[Path, dict[str, str]]]:
             if file == match or file.suffix.lower() in (*SUFFIXES, ""):
                 pairs = (name.split("=", 1) for name in file.parts[:-1] if "=" in name)
                 found.append((file, {key: unquote(value) for key, value in pairs}))
+            else:
+                notes.append(
+                    f"{file} was not read: its name is not that of a CSV, TSV or Parquet file."
+                )
     if not found:
         raise ValueError(f"{source} is not a file, and no CSV, TSV or Parquet file matches it")
     return found
