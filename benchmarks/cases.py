@@ -76,7 +76,8 @@ def _obp_batch(
         dim_context=10,
         reward_type="continuous",
         reward_function=linear_reward_function,
-        random_state=world,
+        # OBP seeds dimension k's draws with k, so a small seed would tie them to the actions'.
+        random_state=12345 + world,
         **options,
     )
     dataset.random_.seed([world, batch])
