@@ -8,8 +8,8 @@ from functools import reduce
 
 import numpy as np
 
+from ..moments import Moments
 from ..parallel import in_lanes
-from .moments import Moments
 
 # The rows of `Terms.columns`. The first four are all that a value or a lift depends on.
 DIRECT, TERM, WEIGHT, REWARD, OUTCOME, OUTCOME_SQUARED, WEIGHTED_SIZE = range(7)

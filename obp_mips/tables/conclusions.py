@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,22 +13,19 @@ from ..columns import Dims
 from ..estimation.candidates import path_frame
 from ..inference import diagnostics, direct_effect
 from ..inference.diagnostics import Diagnostics
-from ..inference.interval import Interval
+from ..inference.interval import Interval, difference
 from ..inference.tally import WEIGHT
 from ..report.report import Comparison, PolicyReport, Report
 from ..selection.mse import reward_aware
 from ..selection.slope import Candidate
 from ..weights.action import ActionWeighting
 from ..weights.catalog import CatalogWeighting
-from . import logging_check
+from . import logging_check, verdicts
 from .scoring import Scorer, Scores, kind_of
 from .spread import Reading, Spread
 from .survey import Sample
 
 MIN_CLUSTERS = 30
-# Beyond these, an interval that excludes zero still gives no verdict.
-MAX_UNSUPPORTED_MASS = 0.05
-MAX_MEAN_WEIGHT_GAP = 0.25
 
 
 @dataclass
@@ -41,8 +39,9 @@ class Conclusions:
     def __post_init__(self) -> None:
         self.layout = layout = self.scorer.layout
         self.spread = Spread(self.scores, self.alpha, list(layout.targets))
+        self._has_direct_effect: set[str] = set()
         self.dims = layout.items.catalog.features.dims
-        self.contradictions: list[str] = []
+        self.contradictions = self.scorer.stand_in.warnings if self.scorer.stand_in else []
         if layout.logging is not None:
             expected = layout.logging.mass(self.scores.usage[None])
             found = (self.scores.counts, expected, self.scores.n_mismatches)
@@ -51,12 +50,7 @@ class Conclusions:
     def report(self, notes: Sequence[str]) -> Report:
         names = list(self.layout.targets)
         policies = {name: self._policy(name) for name in names}
-        headline = {name: self._read(name, self.estimators[0]) for name in names}
-        comparisons = []
-        for first, second in itertools.combinations(names, 2):
-            gap = self.spread.difference(headline[first], headline[second])
-            verdict = _verdict(gap, policies[first].doubt or policies[second].doubt)[0]
-            comparisons.append(Comparison(first, second, gap, verdict))
+        comparisons = [self._compare(*pair, policies) for pair in itertools.combinations(names, 2)]
         return Report(
             policies=policies,
             comparisons=tuple(comparisons),
@@ -68,9 +62,35 @@ class Conclusions:
             notes=tuple(notes),
         )
 
+    def _compare(self, first: str, second: str, policies: Mapping[str, PolicyReport]) -> Comparison:
+        pair = (first, second)
+        gap = self.spread.difference(*(self._read(name, self.estimators[0]) for name in pair))
+        for sign, name in zip((1, -1), pair, strict=True):
+            gap = self._allowing_for_unsupported(gap, name, policies[name].diagnostics, sign)
+        doubt = policies[first].doubt or policies[second].doubt
+        if not doubt and self._has_direct_effect & set(pair):
+            doubt = verdicts.UNCONFIRMED
+            if self.scorer.with_ips:
+                one, other = (self._read(name, "snips").interval for name in pair)
+                unpaired = difference(one, other, math.hypot(one.std_error, other.std_error))
+                doubt = "" if verdicts.agree(gap, unpaired) else doubt
+        return Comparison(first, second, gap, verdicts.verdict(gap, doubt)[0])
+
+    def _allowing_for_unsupported(
+        self, gap: Interval, name: str, figures: Diagnostics, sign: int = 1
+    ) -> Interval:
+        """What the log cannot show may earn any reward in its range. Pairing does not cancel it."""
+        tally, value = (
+            self.scores.tallies[name, self.dims],
+            self._read(name, "snmips").interval.value,
+        )
+        for reward in (tally.lowest_outcome, tally.highest_outcome):
+            gap = gap.allowing_for(sign * figures.unsupported_mass * (reward - value))
+        return gap
+
     def _read(self, name: str, estimator: str) -> Reading:
         kind = kind_of(estimator, self.dims)
-        return self.spread.read((name, kind), estimator not in ("mips", "ips"), estimator == "mdr")
+        return self.spread.read((name, kind), self_normalized=estimator not in ("mips", "ips"))
 
     def _policy(self, name: str) -> PolicyReport:
         readings = {e: self._read(name, e) for e in self.estimators if e != "mips_mse"}
@@ -99,12 +119,21 @@ class Conclusions:
         mass = self.layout.targets[name].mass(self.scores.usage[name]) / self.spread.n_rounds
         unsupported = self._unsupported(mass, weighting, is_ips)
         figures = Diagnostics.of(tally, unsupported, float(mass[self.scores.counts == 0].sum()))
-        direct = [] if is_ips else list(self._direct_effect(weighting))
-        lift = self.spread.lift(headline)
-        doubt = self._doubt(figures)
-        if direct and not doubt and not self._ips_agrees(name, lift):
-            doubt = "items differ in ways that their features miss, and IPS cannot confirm the lift"
-        verdict, reason = _verdict(lift, doubt)
+        direct = (
+            []
+            if is_ips
+            else [*self._direct_effect(weighting), *self._ips_differs(name, headline.interval)]
+        )
+        lift = self._allowing_for_unsupported(self.spread.lift(headline), name, figures)
+        doubt = verdicts.doubt(figures, bool(self.contradictions))
+        if direct:
+            self._has_direct_effect.add(name)
+            if not (
+                self.scorer.with_ips
+                and verdicts.agree(lift, self.spread.lift(self._read(name, "snips")))
+            ):
+                doubt = doubt or verdicts.UNCONFIRMED
+        verdict, reason = verdicts.verdict(lift, doubt)
         if verdict != "cannot tell" and self._is_blind:
             reason += ", if the assumption about the logging policy holds"
         warnings = [*self.contradictions, *diagnostics.warnings_for(figures, tally), *direct]
@@ -166,22 +195,10 @@ class Conclusions:
             residual = sample.rounds.reward - model(sample.inputs, sample.folds)
             yield from direct_effect.warnings_for(weighting, residual, thorough=True)
 
-    def _ips_agrees(self, name: str, lift: Interval) -> bool:
-        if (name, "ips") not in self.scores.tallies:
-            return False
-        other = self.spread.lift(self._read(name, "snips"))
-        return other.lower > 0 if lift.value > 0 else other.upper < 0
-
-    def _doubt(self, figures: Diagnostics) -> str:
-        if self.contradictions:
-            return "the log contradicts the stated logging policy"
-        if figures.unsupported_mass > MAX_UNSUPPORTED_MASS:
-            return f"the log says nothing of {figures.unsupported_mass:.0%} of what it would show"
-        if abs(figures.mean_weight - 1) > MAX_MEAN_WEIGHT_GAP:
-            return f"the weights average {figures.mean_weight:.2f}, and should average 1"
-        if figures.effective_sample_size < diagnostics.MIN_EFFECTIVE_SIZE:
-            return f"the log is worth only {figures.effective_sample_size:.0f} rounds of it"
-        return ""
+    def _ips_differs(self, name: str, found: Interval) -> Iterator[str]:
+        if self.scorer.with_ips:
+            ips = self._read(name, "snips").interval
+            yield from verdicts.ips_warnings(self.scores.tallies[name, "ips"], ips, found)
 
     def _general_warnings(self) -> Iterator[str]:
         if self._is_blind:
@@ -191,14 +208,3 @@ class Conclusions:
                 f"Column {self.layout.cluster!r} has only {self.spread.n_units} clusters, below "
                 f"{MIN_CLUSTERS}, so the intervals are rough. Cluster by a finer column."
             )
-
-
-def _verdict(gap: Interval, doubt: str) -> tuple[str, str]:
-    if doubt:
-        return "cannot tell", doubt
-    # Rounding error must not make a policy differ from itself.
-    if gap.lower > 1e-12:
-        return "better", "the whole interval of the lift is above zero"
-    if gap.upper < -1e-12:
-        return "worse", "the whole interval of the lift is below zero"
-    return "cannot tell", "the interval of the lift includes zero"

@@ -121,7 +121,9 @@ class Passes:
                 return part
             if id(part.frame) not in frames:
                 frames[id(part.frame)] = part.selected(columns).to_delayed()
-            return dask.delayed(Frame)(part.name, frames[id(part.frame)][part.index])
+            return dask.delayed(Frame)(
+                part.name, frames[id(part.frame)][part.index], 0, part.decimal
+            )
 
         return [task(part) for part in self._parts]
 

@@ -92,7 +92,7 @@ class Layout:
 
     def decode(self, batch: Batch, first: int, faults: Faults) -> Rounds | None:
         """The batch's rounds, numbered from `first`, or None once `faults` holds anything."""
-        columns, decimal = batch.columns, batch.part.decimal
+        columns, decimal = batch.columns, batch.decimal
         action = self.items.ids.find(columns[self.action])
         faults.note(
             batch, action < 0, [self.action], f"an item that is missing from {self.items.name}"

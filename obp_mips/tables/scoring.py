@@ -12,9 +12,9 @@ import numpy as np
 
 from ..columns import Dims
 from ..estimation.baseline import average_draws
-from ..inference.moments import Moments
 from ..inference.tally import REWARD, Tally, Terms
 from ..log import Log
+from ..moments import Moments
 from ..parallel import slices
 from ..policies import Mixture
 from ..rewards.base import Inputs

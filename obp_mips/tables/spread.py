@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..inference.interval import Interval, Point, difference, interval, t_quantile
-from ..inference.moments import Moments
 from ..inference.tally import REWARD
+from ..moments import Moments
 from .scoring import N_LINEAR, Key, Scores
 
 
@@ -41,9 +41,10 @@ class Spread:
         starts = (N_LINEAR * self._names.index(name) for name, _ in keys)
         return scores.joint.select([start + i for start in starts for i in range(N_LINEAR)])
 
-    def read(self, key: Key, self_normalized: bool, shrinks: bool = False) -> Reading:
+    def read(self, key: Key, self_normalized: bool) -> Reading:
+        """Nothing is shrunk here: that would undo the cancellation that a paired lift relies on."""
         tally = self._scores.tallies[key]
-        point = Point.of(tally, self_normalized, shrinks)
+        point = Point.of(tally, self_normalized)
         gradient = point.gradient[:N_LINEAR]
         std_error = self._moments(key).std_error(gradient)
         return Reading(key, gradient, interval(tally, point, self._alpha, std_error, self.n_units))

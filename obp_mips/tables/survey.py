@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from ..design import Whitener, blocks
+from ..moments import Moments
 from ..rewards.base import Inputs
 from ..rewards.crossfit import N_FOLDS, CrossFit
-from ..weights.density_ratio import shared_stand_in
+from ..weights.density_ratio import propensity_warnings, shared_stand_in
 from ..weights.tilt import Tilt
 from .context import ContextEncoder
 from .items import Items
@@ -31,15 +32,20 @@ class Survey:
     sample: Rounds
     counts: np.ndarray
     inverse_sums: np.ndarray
+    inverse: Moments  # Of 1 / pscore.
     pscore_range: tuple[float, float]
     seed: int
 
     @classmethod
     def of(cls, rounds: Rounds, n_items: int, seed: int) -> Survey:
         pscore = np.ones(len(rounds)) if rounds.pscore is None else rounds.pscore
-        sums = (np.bincount(rounds.action, values, n_items) for values in (None, 1 / pscore))
         return cls(
-            _thinned(rounds, seed), next(sums), next(sums), (pscore.min(), pscore.max()), seed
+            _thinned(rounds, seed),
+            np.bincount(rounds.action, minlength=n_items),
+            np.bincount(rounds.action, 1 / pscore, n_items),
+            Moments.of(1 / pscore[None]),
+            (pscore.min(), pscore.max()),
+            seed,
         )
 
     def __add__(self, other: Survey) -> Survey:
@@ -48,6 +54,7 @@ class Survey:
             _thinned(self.sample + other.sample, self.seed),
             self.counts + other.counts,
             self.inverse_sums + other.inverse_sums,
+            self.inverse + other.inverse,
             (min(ends), max(ends)),
             self.seed,
         )
@@ -89,6 +96,9 @@ class StandIn:
         if survey.pscore_range[0] < survey.pscore_range[1]:
             shared, self._factor = shared_stand_in(survey.counts, survey.inverse_sums)
         self.policy = TablePolicy("the logged items", shared[None])
+        self.warnings: list[str] = []
+        if sample.rounds.pscore is not None:
+            self.warnings += propensity_warnings(survey.counts, survey.inverse)
         self._model = None
         if sample.rounds.pscore is None and sample.can_fit and sample.inputs.x.shape[1]:
             others = (np.flatnonzero(sample.folds != fold) for fold in range(N_FOLDS))

@@ -42,11 +42,11 @@ class WholeTable:
 
     def numbers(self, name: str) -> np.ndarray:
         return np.concatenate(
-            [values.as_numbers(b.columns[name], b.part.decimal) for b in self._batches]
+            [values.as_numbers(b.columns[name], b.decimal) for b in self._batches]
         )
 
     def numbers_and_words(self, name: str) -> tuple[np.ndarray, pa.Array]:
-        pairs = [values.numbers_and_words(b.columns[name], b.part.decimal) for b in self._batches]
+        pairs = [values.numbers_and_words(b.columns[name], b.decimal) for b in self._batches]
         return np.concatenate([n for n, _ in pairs]), pa.concat_arrays([w for _, w in pairs])
 
     def refuse(self, bad: np.ndarray, columns: Sequence[str], what: str) -> None:

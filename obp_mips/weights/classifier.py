@@ -31,7 +31,8 @@ class ClassifierWeights(WeightModel):
     estimator
         A scikit-learn classifier with `predict_proba`; by default, logistic regression. A copy is
         fitted for each subset of dimensions, on the context and the embedding, with categorical
-        columns one-hot encoded. A `CategoricalNB` gets the embedding's codes alone.
+        columns one-hot encoded. A `CategoricalNB` gets the embedding's codes alone. Either also
+        gets the position, if the logging policy depends on it.
     use_context
         False fits any classifier on the embedding alone, which is right only if the logging
         policy ignores the context.
@@ -85,6 +86,17 @@ class ClassifierWeighting(Weighting):
         self.problem.check_logged_actions()
         return np.array([self._fit_weights(dims) for dims in subsets])
 
+    @cached_property
+    def _needs_position(self) -> bool:
+        """Whether the logging policy differs between positions by more than a log's own noise."""
+        position = self.problem.log.position
+        if position is None or not np.ptp(position):
+            return False
+        mass = self.problem.logging.spread((position[:, None] == np.unique(position)) * 1.0)
+        mass = mass[mass.any(axis=1)]
+        alike = np.outer(mass.sum(axis=1), mass.sum(axis=0)) / mass.sum()
+        return bool((np.square(mass - alike) / alike).mean() > 0.5)
+
     def _fit_weights(self, dims: Dims) -> np.ndarray:
         problem, log = self.problem, self.problem.log
         if len(self._classes) == 1:
@@ -93,9 +105,8 @@ class ClassifierWeighting(Weighting):
         if isinstance(classifier, CategoricalNB):
             predict = self._fit_on_counts(classifier, dims)
         else:
-            inputs = features(
-                log.context if self._model.use_context else None, self.embedding, dims
-            )
+            context = log.covariates() if self._needs_position else log.context
+            inputs = features(context if self._model.use_context else None, self.embedding, dims)
             classifier.fit(inputs, log.action)
 
             def predict(rows: slice) -> np.ndarray:
@@ -121,6 +132,8 @@ class ClassifierWeighting(Weighting):
     ) -> Callable[[slice], np.ndarray]:
         """Naive Bayes depends on counts alone, so it need see each distinct round only once."""
         codes, action = self.embedding.codes[:, dims], self.problem.log.action
+        if self._needs_position and (position := self.problem.log.position) is not None:
+            codes = np.column_stack([codes, position])
         pair, n_pairs = combine([*codes.T, action])
         first = representatives(pair, n_pairs)
         classifier.fit(codes[first], action[first], sample_weight=np.bincount(pair))

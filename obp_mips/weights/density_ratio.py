@@ -13,6 +13,7 @@ from ..checks import check_integer
 from ..columns import Columns, Dims
 from ..design import Whitener, blocks
 from ..learners import check_classifier, features, fresh_copy
+from ..moments import Moments
 from ..policies import Mixture
 from .base import Problem, Weighting, WeightModel
 from .bayes import BayesWeighting
@@ -81,6 +82,19 @@ def shared_stand_in(counts: np.ndarray, inverse_sums: np.ndarray) -> tuple[np.nd
     return mass / mass.sum(), counts * (counts.sum() / mass.sum())
 
 
+def propensity_warnings(counts: np.ndarray, inverse: Moments) -> Iterator[str]:
+    """The mean of 1 / pscore is the number of actions that a round can show. Check that it is."""
+    found, noise = float(inverse.mean[0]), 4 * inverse.std_error(np.ones(1))
+    n_logged = np.count_nonzero(counts)
+    if found + noise < 0.9 * n_logged or found - noise > 1.1 * len(counts):
+        yield (
+            f"The propensities imply that a round can show about {found:,.0f} actions, but "
+            f"{n_logged:,} of {len(counts):,} were logged. Either they are wrong, or some actions "
+            "are never shown in some rounds. Both bias the estimate. Check them, or give the whole "
+            "logging policy."
+        )
+
+
 class DensityRatioWeighting(Weighting):
     knows_posterior = False
 
@@ -113,8 +127,11 @@ class DensityRatioWeighting(Weighting):
         return self._inner.unsupported_mass(dims)
 
     def warnings(self) -> Iterator[str]:
-        if not self._uses_pscore:
-            has_context = self.problem.log.context is not None
+        log = self.problem.log
+        if log.pscore is not None and self._uses_pscore:
+            yield from propensity_warnings(log.action_counts, Moments.of(1.0 / log.pscore[None]))
+        else:
+            has_context = log.context is not None
             yield NO_PROPENSITIES.format(seen="`context`" if has_context else "the position")
         yield from self._inner.warnings()
 

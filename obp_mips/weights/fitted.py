@@ -23,6 +23,7 @@ PRIOR_ROUNDS = 0.3
 PRIOR_SPREAD_ROUNDS = 8
 # The most that a logged action may stand in for actions that were not, as a multiple of itself.
 MAX_STAND_IN = 5
+MAX_FINE_CATEGORIES = 64
 MAX_UNLOGGED_MASS = 0.05
 
 
@@ -54,6 +55,7 @@ class FittedWeighting(TableWeighting):
         counts = [_Counts(log, dim) for dim in embedding.dims]
         self._stochastic = [dim for dim, count in enumerate(counts) if not count.is_deterministic]
         self.is_deterministic = not self._stochastic
+        self._too_fine = [dim for dim in self._stochastic if counts[dim].is_too_fine]
         tables, owns = zip(*(count.probabilities() for count in counts), strict=True)
         super().__init__(problem, embedding, np.concatenate(tables), np.column_stack(owns))
 
@@ -120,6 +122,13 @@ class FittedWeighting(TableWeighting):
 
     def warnings(self) -> Iterator[str]:
         yield from unlogged_warnings(self.problem)
+        for dim in self._too_fine[:1]:
+            yield (
+                f"Embedding dimension {dim} has {self.embedding.sizes[dim]:,} categories, and an "
+                "action seldom shows one twice. That pulls the estimate towards the logging "
+                "policy's value. Group the categories or, if they are amounts such as cents, "
+                "rescale them to fractional numbers, which count as continuous."
+            )
         yield from assumptions.warnings_for(self.problem.log, self._stochastic)
 
 
@@ -145,6 +154,8 @@ class _Counts:
         self._pooled = self._counts.sum(axis=1, keepdims=True) / len(log)
         self.is_deterministic = np.count_nonzero(self._counts) == np.count_nonzero(self._n_logged)
         self._others = self._counts.take(cell) - 1
+        is_wide = shape[0] > MAX_FINE_CATEGORIES and dim not in embedding.numbers
+        self.is_too_fine = is_wide and np.mean(self._others == 0) > 0.25
         if dim in embedding.numbers and not self.is_deterministic:
             self._counts, self._others = _smooth_counts(
                 embedding.numbers[dim], self._code, log.action, self._n_logged

@@ -178,3 +178,70 @@ def test_a_stray_word_does_not_turn_a_price_into_text():
     items = pd.DataFrame({"item_id": range(100), "price": ["#DIV/0!", *np.arange(99) + 0.5]})
     report = om.evaluate(items.assign(click=1), items, "uniform", "uniform", **FAST)
     assert "such as '#DIV/0!', count as missing. Numeric feature 'price'" in report.notes[0]
+
+
+def test_the_logging_policy_is_not_called_better_than_itself():
+    verdicts, items = [], pd.DataFrame({"item_id": range(24), "kind": np.arange(24) % 3})
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=300)
+        logs = pd.DataFrame(
+            {"item_id": rng.integers(24, size=300), "x": x, "click": rng.normal(2 * x)}
+        )
+        report = om.evaluate(logs, items, "uniform", "uniform", context=["x"], estimators=["mdr"])
+        verdicts.append(report.policies["uniform"].verdict)
+    assert verdicts.count("cannot tell") >= 26
+
+
+def clicks(rates, n=20_000):
+    """A uniform log of items with these click rates, in two categories: even and odd."""
+    rng, ids = np.random.default_rng(0), np.arange(len(rates))
+    item = rng.choice(ids, n)
+    logs = pd.DataFrame(
+        {"item_id": item, "click": rng.binomial(1, np.take(rates, item)), "p": 1 / len(ids)}
+    )
+    return logs, pd.DataFrame({"item_id": ids, "kind": ids % 2})
+
+
+def showing(*items, probability=1.0):
+    return pd.DataFrame({"item_id": items, "probability": probability})
+
+
+@pytest.mark.parametrize("wrong", [1 / 12, 1.0, 1 / 100])
+def test_propensities_that_cannot_be_right_give_no_verdict(wrong):
+    logs, items = clicks([0.5, 0.1] * 12)
+    policy = om.evaluate(logs.assign(p=wrong), items, showing(0), propensity="p", **FAST).policies[
+        "target"
+    ]
+    assert warned(policy, "24 of 24 were logged") and policy.verdict == "cannot tell"
+
+
+def test_ips_overrules_features_that_mislead():
+    tables = clicks([0.02, 0.1] + [0.5, 0.1] * 11)
+    policy = om.evaluate(
+        *tables, showing(0), propensity="p", estimators=["snmips", "ips"]
+    ).policies["target"]
+    assert policy.lift.lower > 0
+    assert warned(policy, "direct effect") and policy.verdict == "cannot tell"
+
+
+def test_a_comparison_needs_its_own_confirmation():
+    logs, items = clicks([0.95, 0.62] + [0.55, 0.7] * 5 + [0.05] * 12)
+    items.loc[12:, "kind"] = 2
+    report = om.evaluate(
+        logs, items, [showing(0), showing(1)], "uniform", estimators=["snmips", "ips"]
+    )
+    assert [policy.verdict for policy in report.policies.values()] == ["better", "better"]
+    assert report.comparisons[0].difference.upper < 0
+    assert report.comparisons[0].verdict == "cannot tell"
+
+
+def test_a_little_unsupported_mass_can_outweigh_a_small_lift():
+    logs, items = clicks([0.6, 0.4])
+    items.loc[2] = [2, 2]
+    target, logging = (
+        showing(0, 1, 2, probability=[0.52, 0.44, 0.04]),
+        showing(0, 1, probability=0.5),
+    )
+    lift = om.evaluate(logs, items, target, logging, **FAST).policies["target"].lift
+    assert lift.lower < 0.52 * 0.6 + 0.44 * 0.4 - 0.5 < 0 < lift.value

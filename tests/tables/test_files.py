@@ -165,7 +165,7 @@ def test_bad_tables(name, spoil, message, tmp_path):
     ("content", "message"),
     [
         (b"", "is empty"),
-        (b"item_id;slot;click;p\n001;1;1.234;1\n", "set `decimal`"),
+        (b"item_id;slot;click;p;day\n001;1;1.234;1;21.12.2026\n", "set `decimal`"),
         (b"PK\x03\x04", "Excel"),
         (b"PAR1 cut short", "not a whole Parquet"),
         (gzip.compress(b"item_id,click,p,slot\n" * 99)[:30], "cannot be read"),
@@ -189,3 +189,17 @@ def test_a_table_past_its_limit_is_refused(monkeypatch):
     monkeypatch.setattr(item_table, "MAX_ITEMS", 10)
     with pytest.raises(ValueError, match=r"at least 24 rows, and the limit .* is 10"):
         evaluate(**make_shop()[0])
+
+
+def test_a_glob_reads_each_file_once(tmp_path):
+    tables = make_shop()[0]
+    tables["logs"].to_parquet(tmp_path, partition_cols=["slot"])
+    (tmp_path / "_SUCCESS").touch()
+    for source in (f"{tmp_path}/**", f"{tmp_path}/**/*", list(map(str, tmp_path.iterdir()))):
+        assert evaluate(**tables | {"logs": source}, **OPTIONS).n_rounds == 600
+
+
+def test_the_decimal_mark_holds_for_any_table():
+    tables = make_shop()[0]
+    tables["logs"]["click"] = "1.321"
+    assert evaluate(**tables, **OPTIONS, decimal=",").logged.value == 1321

@@ -31,3 +31,10 @@ def test_actions_never_logged_are_reported_only_where_they_matter():
     log, _ = paper_log(n=300, n_actions=1000)
     assert warned(fitted(log), "never logged")
     assert not warned(MIPS().estimate(**log), "never logged")
+
+
+def test_an_amount_stored_as_integers_is_reported():
+    log, _ = paper_log()
+    amount = np.random.default_rng(0).normal(log["action"])[:, None]
+    assert warned(fitted({**log, "action_embed": np.rint(1e4 * amount)}), "seldom shows one twice")
+    assert not warned(fitted({**log, "action_embed": amount}), "seldom shows one twice")

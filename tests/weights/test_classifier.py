@@ -41,3 +41,15 @@ def test_the_callers_classifier_is_left_unfitted_and_the_result_is_seeded():
 def test_a_classifier_without_probabilities_is_refused():
     with pytest.raises(ValueError, match="CalibratedClassifierCV"):
         ClassifierWeights(LinearSVC())
+
+
+@pytest.mark.parametrize("classifier", [LogisticRegression(), CategoricalNB()])
+def test_a_logging_policy_that_differs_by_position(classifier):
+    rng, logging = np.random.default_rng(0), np.array([[0.9, 0.1], [0.1, 0.9]])
+    position = rng.integers(2, size=4000)
+    action = np.where(rng.random(4000) < 0.9, position, 1 - position)
+    policies = (np.tile(probs, (4000, 1, 1)) for probs in (logging, np.full((2, 2), 0.5)))
+    result = MIPS(2, classifier).estimate(
+        position, action, np.zeros((4000, 1)), *policies, position=position
+    )
+    assert result.value == pytest.approx(0.5, abs=0.04)

@@ -37,3 +37,9 @@ def test_a_propensity_of_zero_is_refused():
     log["pscore"][3] = 0
     with pytest.raises(ValueError, match=r"`pscore` must be above 0.*row 3"):
         MIPS().estimate(**log)
+
+
+def test_propensities_are_checked_against_the_actions_logged():
+    log = without(paper_log(n=2000)[0], "pi_b")
+    assert not warned(MIPS().estimate(**log), "propensities imply")
+    assert warned(MIPS().estimate(**log | {"pscore": log["pscore"] / 3}), "propensities imply")

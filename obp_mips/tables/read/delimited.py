@@ -28,6 +28,12 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_DECIMALS = {
+    mark: re.compile(
+        rf"[-+]?(0[{mark}]\d+|\d+[{mark}](\d\d?|\d{{4,}})|\d{{1,3}}([{other}]\d{{3}})+[{mark}]\d+)"
+    )
+    for mark, other in [(".", ","), (",", ".")]
+}
 _NOT_TEXT = {
     b"PK\x03\x04": "a zip archive or an Excel workbook",
     b"\xd0\xcf\x11\xe0": "an Excel workbook",
@@ -37,9 +43,7 @@ _NOT_TEXT = {
 class DelimitedFile(Part):
     """`expected` is a column that the header should hold, which tells it from a title."""
 
-    def __init__(
-        self, path: Path, expected: str, encoding: str | None, decimal: str | None
-    ) -> None:
+    def __init__(self, path: Path, expected: str, encoding: str | None) -> None:
         self._path = path.resolve()
         with path.open("rb") as file:
             self._compression = "gzip" if file.read(2) == b"\x1f\x8b" else None
@@ -60,14 +64,17 @@ class DelimitedFile(Part):
             raise ValueError(f"{path} is empty, or is not a CSV, TSV or Parquet file")
         self._delimiter, self._header_line, header = _find_header(lines, expected)
         super().__init__(str(path), [name.strip() for name in header], None)
-        self.decimal = decimal or _decimal_mark(lines[self._header_line : 2000], self._delimiter)
+        self._marks = _marks_by_column(lines[self._header_line : 2000], self._delimiter)
 
     def _open(self) -> Any:
         return pa.input_stream(str(self._path), compression=self._compression)
 
     def batches(self, names: Sequence[str]) -> Iterator[Batch]:
-        start = 0
-        for raw, lines in self._records([self.find(name) for name in names]):
+        start, index = 0, [self.find(name) for name in names]
+        marks = {mark for column, mark in self._marks if column in index}
+        custom = None if self._delimiter == ";" else ""
+        decimal = self.decimal or (marks.pop() if len(marks) == 1 else custom)
+        for raw, lines in self._records(index):
             decoded = [_as_text(column) for column in raw]
             notes = []
             if not all(is_utf8 for _, is_utf8 in decoded):
@@ -79,7 +86,12 @@ class DelimitedFile(Part):
                 columns, lines = [column.filter(keep) for column in columns], lines[keep]
             if len(lines):
                 yield Batch(
-                    self, dict(zip(names, columns, strict=True)), start, lines, tuple(notes)
+                    self,
+                    dict(zip(names, columns, strict=True)),
+                    start,
+                    decimal,
+                    lines,
+                    tuple(notes),
                 )
             start += len(lines)
 
@@ -202,11 +214,12 @@ def _find_header(lines: Sequence[str], expected: str) -> tuple[str, int, list[st
     return delimiter, number + 1, rows[delimiter][number]
 
 
-def _decimal_mark(lines: Sequence[str], delimiter: str) -> str | None:
-    """The mark that the file's unmistakable numbers use, or else the delimiter's custom."""
-    unmistakable = re.compile(r"[-+]?(?:0([.,])\d+|[\d.,]*\d([.,])(?:\d{1,2}|\d{4,}))")
-    fields = (field.strip() for line in lines for field in _split(line, delimiter))
-    marks = {match[1] or match[2] for match in map(unmistakable.fullmatch, fields) if match}
-    if len(marks) == 1:
-        return marks.pop()
-    return None if delimiter == ";" else ""
+def _marks_by_column(lines: Sequence[str], delimiter: str) -> set[tuple[int, str]]:
+    """Each column's decimal mark, from numbers in which it cannot be a thousands separator."""
+    found = set()
+    for line in lines:
+        for column, field in enumerate(_split(line, delimiter)):
+            found |= {
+                (column, mark) for mark, form in _DECIMALS.items() if form.fullmatch(field.strip())
+            }
+    return found

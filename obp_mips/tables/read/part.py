@@ -31,6 +31,7 @@ class Batch:
     part: Part
     columns: dict[str, pa.Array]
     start: int  # How many of the part's rows came before.
+    decimal: str | None  # How to read "1,234" and "1.234" in text: see `as_numbers`.
     lines: np.ndarray | None = None
     notes: tuple[str, ...] = ()
 
@@ -43,8 +44,8 @@ class Batch:
 
 
 class Part(ABC):
-    #: How to read "1,234" and "1.234" in text: see `as_numbers`.
-    decimal: str | None = ""
+    #: The decimal mark that the caller gave, or "".
+    decimal = ""
 
     def __init__(
         self, name: str, header: Sequence[str], n_rows: int | None, first_row: int = 0

@@ -32,12 +32,20 @@ class Reader:
 
     def open(self, source: Any, name: str) -> list[Part]:
         """`name` is what errors call a table that is not a file."""
+        parts = self._split(source, name)
+        for part in parts:
+            part.decimal = self.decimal or ""
+        return parts
+
+    def _split(self, source: Any, name: str) -> list[Part]:
         if isinstance(source, str | os.PathLike):
             return [
                 part for found in _files(source, self.notes) for part in self._open_file(*found)
             ]
         if isinstance(source, list | tuple) and source:
-            return [p for i, each in enumerate(source) for p in self.open(each, f"{name}[{i}]")]
+            # A shell expands a glob itself, marker files and all.
+            kept = [s for s in source if not (isinstance(s, str) and s.endswith("/_SUCCESS"))]
+            return [p for i, s in enumerate(kept or source) for p in self._split(s, f"{name}[{i}]")]
         library = type(source).__module__.partition(".")[0]
         if library.startswith("dask") and hasattr(source, "to_delayed"):
             return [DaskPartition(name, source, i) for i in range(source.npartitions)]
@@ -58,7 +66,7 @@ class Reader:
         with path.open("rb") as file:
             is_parquet = file.read(4) == b"PAR1"
         if not is_parquet:
-            return [DelimitedFile(path, self.expected, self.encoding, self.decimal)]
+            return [DelimitedFile(path, self.expected, self.encoding)]
         try:
             metadata = pq.read_metadata(path)
         except (pa.ArrowException, OSError) as error:
@@ -83,22 +91,22 @@ def _files(source: str | os.PathLike, notes: list[str]) -> list[tuple[Path, dict
     if path.exists() and not path.is_dir():
         raise ValueError(f"{source} must be a file that can be read twice, and not a pipe")
     matches = [path] if path.is_dir() else map(Path, sorted(glob.glob(str(path), recursive=True)))
-    found = []
+    found: dict[Path, tuple[Path, dict[str, str]]] = {}  # A glob can match a file and its folder.
     for match in matches:
         for file in sorted(match.rglob("*")) if match.is_dir() else [match]:
-            below = file.relative_to(match).parts
+            below = file.relative_to(match).parts or [file.name]
             if not file.is_file() or any(name.startswith((".", "_")) for name in below):
                 continue
             if file == match or file.suffix.lower() in (*SUFFIXES, ""):
                 pairs = (name.split("=", 1) for name in file.parts[:-1] if "=" in name)
-                found.append((file, {key: unquote(value) for key, value in pairs}))
+                found[file.resolve()] = file, {key: unquote(value) for key, value in pairs}
             else:
                 notes.append(
                     f"{file} was not read: its name is not that of a CSV, TSV or Parquet file."
                 )
     if not found:
         raise ValueError(f"{source} is not a file, and no CSV, TSV or Parquet file matches it")
-    return found
+    return list(found.values())
 
 
 class RowGroups(Part):
@@ -127,7 +135,7 @@ class RowGroups(Part):
                         else pa.repeat(self._constants[own], len(found))
                         for name, own in actual.items()
                     }
-                    yield Batch(self, columns, start)
+                    yield Batch(self, columns, start, self.decimal)
                     start += len(found)
         except (pa.ArrowException, OSError) as error:
             raise ValueError(f"{self.name} cannot be read: {error}") from None
@@ -136,15 +144,15 @@ class RowGroups(Part):
 class Frame(Part):
     """Rows of a pandas or Polars DataFrame, or of an Arrow table."""
 
-    def __init__(self, name: str, frame: Any, first_row: int = 0) -> None:
+    def __init__(self, name: str, frame: Any, first_row: int, decimal: str = "") -> None:
         header = frame.column_names if isinstance(frame, pa.Table) else frame.columns
         super().__init__(name, [str(label) for label in header], len(frame), first_row)
-        self._frame = frame
+        self._frame, self.decimal = frame, decimal
 
     def batches(self, names: Sequence[str]) -> Iterator[Batch]:
         columns = {name: plain(self._column(self.find(name))) for name in names}
         if self.n_rows:
-            yield Batch(self, columns, 0)
+            yield Batch(self, columns, 0, self.decimal)
 
     def _column(self, index: int) -> pa.Array | pa.ChunkedArray:
         if isinstance(self._frame, pa.Table):
@@ -168,6 +176,5 @@ class DaskPartition(Part):
         return self.frame[list(dict.fromkeys(self.frame.columns[self.find(n)] for n in names))]
 
     def batches(self, names: Sequence[str]) -> Iterator[Batch]:
-        return Frame(self.name, self.selected(names).partitions[self.index].compute()).batches(
-            names
-        )
+        frame = self.selected(names).partitions[self.index].compute()
+        return Frame(self.name, frame, 0, self.decimal).batches(names)

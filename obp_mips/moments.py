@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import kernel
+from .parallel import kernel
 
 
 @dataclass(frozen=True)
