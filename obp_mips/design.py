@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from .columns import Columns, Dims
-from .parallel import kernel
+from .parallel import kernel, slices
 
 MAX_COMPONENTS = 32
 COARSE_BINS = 8
+# A larger product wakes the BLAS threads, which then spin on the cores that the kernels need.
+PRODUCT_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -27,9 +29,9 @@ class Whitener:
     @classmethod
     def fit(cls, x: np.ndarray, max_components: int = MAX_COMPONENTS) -> Whitener:
         x = x[:: max(1, len(x) // 20_000)]
-        mean = np.ones(len(x)) @ x / len(x)
+        mean = np.einsum("ij->j", x) / len(x)
         centred = x - mean
-        covariance = centred.T @ centred / len(x)
+        covariance = sum(centred[r].T @ centred[r] for r in slices(len(x), PRODUCT_ROWS)) / len(x)
         scale = np.sqrt(np.diag(covariance))
         scale = np.where(scale > 1e-9 * np.abs(mean), scale, np.inf)  # Constant columns drop out.
         variance, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
@@ -37,7 +39,10 @@ class Whitener:
         return cls(mean, axes[:, keep] / np.sqrt(variance[keep]) / scale[:, None])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
-        out = (x - self.mean) @ np.hstack([np.zeros((len(self.mean), 1)), self.rotation])
+        rotation = np.hstack([np.zeros((len(self.mean), 1)), self.rotation])
+        out = np.empty((len(x), rotation.shape[1]))
+        for rows in slices(len(x), PRODUCT_ROWS):
+            np.matmul(x[rows] - self.mean, rotation, out=out[rows])
         out[:, 0] = 1
         return out
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -51,10 +51,14 @@ class Terms:
         return out
 
     def tally(self) -> Tally:
-        lanes = in_lanes(
-            len(self.weight), ROWS_PER_BLOCK, lambda lane: [Tally.of(self.columns(r)) for r in lane]
-        )
-        return reduce(operator.add, (tally for lane in lanes for tally in lane))
+        def of(rows: slice) -> Tally:
+            columns = self.columns(rows)
+            outcome, nonzero = columns[OUTCOME], int(np.count_nonzero(columns[REWARD] != 0))
+            return Tally(Moments.of(columns), np.empty(0), outcome.min(), outcome.max(), nonzero)
+
+        lanes = in_lanes(len(self.weight), ROWS_PER_BLOCK, lambda lane: list(map(of, lane)))
+        total = reduce(operator.add, (tally for lane in lanes for tally in lane))
+        return replace(total, heaviest=_heaviest(self.weight))
 
 
 @dataclass(frozen=True)
@@ -64,13 +68,6 @@ class Tally:
     lowest_outcome: float
     highest_outcome: float
     n_nonzero_rewards: int
-
-    @classmethod
-    def of(cls, columns: np.ndarray) -> Tally:
-        outcome = columns[OUTCOME]
-        nonzero = int(np.count_nonzero(columns[REWARD] != 0))
-        heaviest = _heaviest(columns[WEIGHT])
-        return cls(Moments.of(columns), heaviest, outcome.min(), outcome.max(), nonzero)
 
     def __add__(self, other: Tally) -> Tally:
         return Tally(
@@ -106,5 +103,5 @@ def _heaviest(weights: np.ndarray) -> np.ndarray:
         chunks = weights[: len(weights) // HEAVIEST_KEPT * HEAVIEST_KEPT]
         floor = chunks.reshape(-1, HEAVIEST_KEPT).max(axis=0).min()
         weights = np.concatenate([weights[weights > floor], np.full(HEAVIEST_KEPT, floor)])
-    cut = max(0, len(weights) - HEAVIEST_KEPT)
-    return np.partition(weights, cut)[cut:].copy()
+    cut = len(weights) - HEAVIEST_KEPT
+    return (np.partition(weights, cut)[cut:] if cut > 0 else weights).copy()
