@@ -10,7 +10,7 @@ demo: $(VENV)/.installed
 	$(BIN)/obp-mips demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --quiet --numprocesses 2
+	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile
 
 lint: $(VENV)/.installed-test $(LINT)/.installed
 	$(LINT)/bin/ruff check .

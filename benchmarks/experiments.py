@@ -89,6 +89,7 @@ COMPARED = ("SNIPS", "SNMIPS known", "SNMIPS fitted", *ROBUST, "OffCEM known")
 REAL = (
     *("IPS", "Logged mean", *FOREST),
     *("MIPS naive Bayes", "MIPS naive Bayes, exact", "MIPS known", "MIPS known, exact"),
+    "MDR known",
 )
 
 EXPERIMENTS = {
@@ -178,6 +179,7 @@ EXPERIMENTS = {
         REAL,
         seeds=150,
         slow_seeds={"all": 20, "men": 10, "women": 10},
+        fewer_seeds={"MDR known": 30},
     ),
     "default": Experiment(
         "The paper's default world",

@@ -41,7 +41,8 @@ def main(folder: Path) -> None:
     rows = pd.concat(tables).reindex(
         columns=["coverage", "warned", "silent_misses", "width_over_normal"]
     )
-    rows = rows.dropna(subset="coverage")
+    # OBP's generator has no fixed truth for an interval to cover.
+    rows = rows.dropna(subset="coverage").drop("generator", errors="ignore")
     for (name, _, estimator), row in rows.loc[["default", "twenty"]].iterrows():
         report(f"Coverage: {estimator}", row["coverage"], name, at_least=0.9)
         if name == "default":
