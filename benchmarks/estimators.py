@@ -39,6 +39,9 @@ def forest_predictions(case: Case, fitting_method: str = "normal") -> np.ndarray
             n_folds=2,
             random_state=case.seed,
         )
+        # Under a deterministic target, MRDR can give all of a tree's rounds a weight of 0, and
+        # scikit-learn 1.1 then predicts NaN where later versions predict 0.
+        np.nan_to_num(case.shared[fitting_method], copy=False)
     return case.shared[fitting_method]
 
 

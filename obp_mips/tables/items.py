@@ -71,7 +71,7 @@ def read_items(
         codes[action] = np.arange(len(ids))
         notes.append("The items have no features, so MIPS has the weights of IPS.")
     sizes = tuple(int(code.max()) + 1 for code in codes.values())
-    columns = Columns(np.stack(list(codes.values()), axis=1, dtype=np.int32), sizes)
+    columns = Columns(np.column_stack([code.astype(np.int32) for code in codes.values()]), sizes)
     return Items(table.name, ids, Catalog(columns), tuple(codes), tuple(notes))
 
 
