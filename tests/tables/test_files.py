@@ -168,7 +168,7 @@ def test_bad_tables(name, spoil, message, tmp_path):
         (b"item_id;slot;click;p;day\n001;1;1.234;1;21.12.2026\n", "set `decimal`"),
         (b"PK\x03\x04", "Excel"),
         (b"PAR1 cut short", "not a whole Parquet"),
-        (gzip.compress(b"item_id,click,p,slot\n" * 99)[:30], "cannot be read"),
+        (gzip.compress(b"item_id,click,p,slot\n" * 99, mtime=0)[:30], "cannot be read"),
         (b"item_id,slot,click,p\n001,1,0,0,5\n", "line 2 has 5 fields"),
         (b"item_id,slot,click,p\n\n  \n001,1,0,1\n001,1,?,1\n", r"row 2 \(line 5\)"),
     ],
