@@ -67,6 +67,11 @@ class Block:
         return _grams(self.x, self.code, self.size)
 
 
+def coarsened(code: np.ndarray, size: int) -> tuple[np.ndarray, int]:
+    """A continuous column's bins, merged into a few that keep their order."""
+    return code * COARSE_BINS // size, COARSE_BINS
+
+
 def blocks(x: np.ndarray, embedding: Columns, dims: Dims, scaled_as: Columns) -> list[Block]:
     """The context alone, then each dimension. A continuous one is a slope plus a few steps."""
     everyone = np.zeros(len(x), np.int32)
@@ -77,7 +82,7 @@ def blocks(x: np.ndarray, embedding: Columns, dims: Dims, scaled_as: Columns) ->
             seen = scaled_as.numbers[dim]
             standard = (embedding.numbers[dim] - seen.mean()) / (seen.std() or 1)
             found.append(Block(x * standard[:, None], everyone, 1))
-            code, size = code * COARSE_BINS // size, COARSE_BINS
+            code, size = coarsened(code, size)
         found.append(Block(x, code, size))
     return found
 

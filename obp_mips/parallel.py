@@ -47,6 +47,11 @@ def slices(stop: int, size: int, start: int = 0) -> Iterator[slice]:
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
+def stride(count: int, most: int) -> int:
+    """The smallest step that keeps at most `most` of `count` rows."""
+    return -(-count // most)
+
+
 def _in_notebook() -> bool:
     ipython = sys.modules.get("IPython")
     return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

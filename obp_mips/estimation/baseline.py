@@ -12,6 +12,7 @@ import numpy as np
 
 from ..checks import as_numbers, check_actions, check_rows, require
 from ..columns import Columns
+from ..parallel import stride
 from ..policies import sweep
 from ..policies.dense import DenseRows, at_positions
 from ..rewards.base import Inputs
@@ -101,7 +102,7 @@ def modelled_gains(
     weighting: Weighting, fit: CrossFit, x: np.ndarray, folds: np.ndarray
 ) -> np.ndarray:
     """Per dimension, the modelled reward lost by giving the target the logged value there."""
-    rounds, n_draws = slice(None, None, -(-len(x) // GAIN_ROUNDS)), weighting.problem.n_draws
+    rounds, n_draws = slice(None, None, stride(len(x), GAIN_ROUNDS)), weighting.problem.n_draws
     logged, x, folds = weighting.embedding.take(rounds), x[rounds], folds[rounds]
     gains = np.zeros(len(logged.dims))
     # Draws are in the order of the actions, so take some from across the range.

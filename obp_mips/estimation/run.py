@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Callable, Iterator
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -37,7 +37,8 @@ class _Run:
 
     def estimate(self) -> Estimate:
         candidates = Candidates(self.weighting, self.terms, self.recipe)
-        selection = self.select(candidates)
+        reference = cache(lambda: self.reference(candidates))
+        selection = self.select(candidates, reference)
         dims = selection.dims if selection else self.weighting.dims
         tally, point, terms = candidates.tally(dims), candidates.point(dims), candidates.terms(dims)
         if point.self_normalized and tally.mean(WEIGHT) == 0:
@@ -48,7 +49,7 @@ class _Run:
         found = self.interval(tally, point, self.baseline)
         if dims != self.weighting.dims:
             # Dropping dimensions adds a bias that the chosen estimator's spread does not show.
-            found = found.reaching(self.reference(candidates))
+            found = found.reaching(reference())
         figures = self.diagnose(tally, dims)
         return Estimate(
             **vars(found),
@@ -78,7 +79,7 @@ class _Run:
             return Terms(weight, self.log.reward)
         return Terms(weight, self.log.reward, baseline.direct, baseline.fitted)
 
-    def select(self, candidates: Candidates) -> Selection | None:
+    def select(self, candidates: Candidates, reference: Callable[[], Interval]) -> Selection | None:
         method, min_dims, dims = self.recipe.selection, self.recipe.min_dims, self.weighting.dims
         if method is None:
             return None
@@ -87,9 +88,9 @@ class _Run:
             check_exact_is_feasible(len(dims), min_dims, self.weighting.cost)
         candidates.prefetch(min_dims)
         if method == "mse":
-            reference = self.reference(candidates).value
+            value = reference().value
             path = ranked_path(self.modelled.gains(), min_dims)
-            return reward_aware(candidates, path, reference, candidates.quantile)
+            return reward_aware(candidates, path, value, candidates.quantile)
         return slope(candidates, dims, min_dims, greedy=method == "greedy")
 
     def reference(self, candidates: Candidates) -> Interval:

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..design import Whitener
+from ..parallel import stride
 from ..policies import Mixture
 from ..policies.base import Values
 from ..weights.bayes import BayesWeighting
@@ -36,7 +37,7 @@ class _Probe:
 
 
 def checked_rounds(n_rounds: int) -> slice:
-    return slice(None, None, -(-n_rounds // MAX_ROUNDS))
+    return slice(None, None, stride(n_rounds, MAX_ROUNDS))
 
 
 def warnings_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) -> Iterator[str]:

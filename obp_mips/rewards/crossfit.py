@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import slices
+from ..parallel import slices, stride
 from .base import Inputs, Learner, Predictor
 from .boosting import BoostedModel, linear_then_boosted
 from .linear import LinearModel
@@ -26,9 +26,9 @@ def random_folds(n_rounds: int, rng: np.random.Generator) -> np.ndarray:
     return rng.permutation(np.resize(np.arange(N_FOLDS, dtype=np.int8), n_rounds))
 
 
-def training_rounds(folds: np.ndarray, fold: int) -> np.ndarray:
+def training_rounds(folds: np.ndarray, fold: int, most: int = MAX_TRAINING_ROUNDS) -> np.ndarray:
     rounds = np.flatnonzero(folds != fold)
-    return rounds[:: -(-len(rounds) // MAX_TRAINING_ROUNDS)]
+    return rounds[:: stride(len(rounds), most)]
 
 
 @dataclass(frozen=True)

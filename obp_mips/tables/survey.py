@@ -10,7 +10,7 @@ import numpy as np
 from ..design import Whitener, blocks
 from ..moments import Moments
 from ..rewards.base import Inputs
-from ..rewards.crossfit import N_FOLDS, CrossFit
+from ..rewards.crossfit import N_FOLDS, CrossFit, training_rounds
 from ..weights.density_ratio import propensity_warnings, shared_stand_in
 from ..weights.tilt import Tilt
 from .context import ContextEncoder
@@ -101,8 +101,7 @@ class StandIn:
             self.warnings += propensity_warnings(survey.counts, survey.inverse)
         self._model = None
         if sample.rounds.pscore is None and sample.can_fit and sample.inputs.x.shape[1]:
-            others = (np.flatnonzero(sample.folds != fold) for fold in range(N_FOLDS))
-            thinned = (rows[:: -(-len(rows) // TILT_ROUNDS)] for rows in others)
+            thinned = (training_rounds(sample.folds, f, TILT_ROUNDS) for f in range(N_FOLDS))
             self._model = CrossFit([_Independence(sample.inputs.take(rows)) for rows in thinned])
 
     @property

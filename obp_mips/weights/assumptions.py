@@ -13,8 +13,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import chdtrc
 
-from ..design import COARSE_BINS, Block, Whitener
+from ..design import Block, Whitener, coarsened
 from ..log import Log
+from ..parallel import stride
 
 LEVEL = 1e-3
 MAX_CATEGORIES = 12
@@ -26,7 +27,7 @@ MIN_VARIANCE = 5  # Below this many rounds' worth, a count is too far from norma
 def warnings_for(log: Log, dims: Sequence[int]) -> Iterator[str]:
     dims = dims[:MAX_DIMS]
     # Whole actions, so that a long log keeps many rounds for each one.
-    step = -(-len(log) // MAX_ROUNDS)
+    step = stride(len(log), MAX_ROUNDS)
     rounds = np.flatnonzero((log.action - log.action[0]) % step == 0)
     rounds = rounds[log.action_counts[log.action[rounds]] > 1][: 2 * MAX_ROUNDS]
     if not len(dims) or len(rounds) < 2:
@@ -63,7 +64,7 @@ def warnings_for(log: Log, dims: Sequence[int]) -> Iterator[str]:
 def _indicators(log: Log, dim: int, rounds: np.ndarray) -> np.ndarray:
     code, size = log.embedding.codes[rounds, dim], log.embedding.sizes[dim]
     if dim in log.embedding.numbers:
-        code, size = code * COARSE_BINS // size, COARSE_BINS
+        code, size = coarsened(code, size)
     size = min(size, MAX_CATEGORIES)
     return np.eye(size).take(code % size, axis=0)
 

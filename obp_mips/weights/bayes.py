@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ..columns import Columns, Dims
+from ..parallel import stride
 from ..policies import PolicyRows, support
 from ..policies.base import Values
 from .base import Weighting, divide
@@ -102,7 +103,7 @@ class BayesWeighting(Weighting):
 
     def _drawn_unsupported_mass(self, dims: Dims) -> float:
         problem = self.problem
-        total, step = 0.0, -(-len(problem.log) * problem.n_draws // support.N_DRAWS)
+        total, step = 0.0, stride(len(problem.log) * problem.n_draws, support.N_DRAWS)
         for sample, share in self.samples():
             sample = sample.thinned(step)
             logging = problem.logging.take(sample.rounds)

@@ -12,6 +12,7 @@ from ..checks import check_actions, check_integer, check_memory
 from ..columns import Columns, Dims, as_table, bin_edges, encode
 from ..design import Whitener
 from ..learners import features
+from ..parallel import stride
 from ..policies import PolicyRows
 from .base import Problem, Weighting, WeightModel
 
@@ -79,7 +80,7 @@ class LearnedWeighting(Weighting):
         vectors = np.empty((N_FOLDS, log.n_actions, x.shape[1]))
         for fold in range(N_FOLDS):
             rounds = np.flatnonzero(self._folds != fold)
-            rounds = rounds[:: -(-len(rounds) // MAX_TRAINING_ROUNDS)]
+            rounds = rounds[:: stride(len(rounds), MAX_TRAINING_ROUNDS)]
             seen, action, reward = x[rounds], log.action[rounds], log.reward[rounds]
             audiences = [_audience(p.take(rounds), seen) for p in (problem.target, problem.logging)]
             start = _along_audiences(audiences, seen, action, reward)
