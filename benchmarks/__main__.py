@@ -8,17 +8,16 @@ from pathlib import Path
 
 from matplotlib import pyplot as plt
 
-from .experiments import (
-    APPENDIX_PAIRS,
-    EXPERIMENTS,
-    FULL_OPEN_BANDIT,
-    MOVIELENS,
-    PROFILES,
-    Experiment,
-)
-from .figures import plot_errors, plot_relative_errors, plot_worlds
-from .runner import DEFAULT_STORE, run
-from .summary import summarize
+from .accuracy import experiments as accuracy
+from .accuracy.experiments import MOVIELENS
+from .paper import experiments as paper
+from .paper.experiments import APPENDIX_PAIRS, FULL_OPEN_BANDIT
+from .runner.experiment import PROFILES, Experiment
+from .runner.figures import plot_errors, plot_relative_errors, plot_worlds
+from .runner.run import DEFAULT_STORE, run
+from .runner.summary import summarize
+
+EXPERIMENTS = paper.EXPERIMENTS | accuracy.EXPERIMENTS
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -27,13 +27,14 @@ if TYPE_CHECKING:
     from .policies.softmax import SoftmaxPolicy
     from .policies.top_k import TopKPolicy
     from .report.report import Report
-    from .tables.evaluate import evaluate
     from .weights.catalog import CatalogWeights
     from .weights.classifier import ClassifierWeights
+    from .weights.clusters import ClusterWeights
     from .weights.density_ratio import DensityRatioWeights
     from .weights.fitted import FittedWeights
     from .weights.known import KnownWeights
     from .weights.learned import LearnedWeights
+    from .workflows.evaluate import evaluate
 
 _MODULES = {
     "OpenBanditEmbeddingDataset": "dataset.open_bandit",
@@ -55,9 +56,10 @@ _MODULES = {
     "SoftmaxPolicy": "policies.softmax",
     "TopKPolicy": "policies.top_k",
     "Report": "report.report",
-    "evaluate": "tables.evaluate",
+    "evaluate": "workflows.evaluate",
     "CatalogWeights": "weights.catalog",
     "ClassifierWeights": "weights.classifier",
+    "ClusterWeights": "weights.clusters",
     "DensityRatioWeights": "weights.density_ratio",
     "FittedWeights": "weights.fitted",
     "KnownWeights": "weights.known",

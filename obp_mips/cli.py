@@ -87,7 +87,7 @@ def _evaluate(arguments: argparse.Namespace) -> None:
             raise ValueError(f"--html must be a file in a folder that exists, but it is {page}")
         if page.resolve() in (Path(name).resolve() for name in inputs):
             raise ValueError(f"--html must not overwrite an input, but it is {page}")
-    from .tables.evaluate import evaluate
+    from .workflows.evaluate import evaluate
 
     report = evaluate(**options)
     if page is not None:

@@ -7,8 +7,8 @@ from functools import reduce
 
 import numpy as np
 
-from ..columns import combine, group, representatives
-from ..parallel import slices
+from ..numerics.categories import combine, group, representatives
+from ..numerics.threads import slices
 
 BLOCK_ELEMENTS = 2**22
 

@@ -5,14 +5,15 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 from obp.dataset import SyntheticBanditDatasetWithActionEmbeds
 from scipy.special import expit
 
-from ..checks import as_finite, check_distributions, check_integer, check_number, require
-from ..parallel import slices
+from ..checks import as_array, as_finite, check_distributions, check_integer, check_number, require
+from ..numerics.threads import slices
 from ..policies import kernels
 from ..policies.shared import SharedPolicy
 from ..policies.top_k import TopKPolicy
@@ -73,6 +74,36 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         p_e_a = rng.normal(scale=self.p_e_a_param_std, size=(self.n_actions, n_cat, n_dims))
         self.p_e_a = _softmax_in_place(p_e_a)
         self.action_context_reg = self._draw_embeddings(np.arange(self.n_actions), rng)
+        self._complete_state()
+
+    def _complete_state(self) -> None:
+        """The parent's attributes, for code that reads them. No batch draws from `random_`."""
+        self.__dict__.setdefault("random_", np.random.RandomState(self.random_state % 2**32))
+        if self.reward_type == "continuous":
+            self.reward_min, self.reward_max = 0, 1e10
+        if self.reward_function is None:
+            self.expected_reward = self.calc_expected_reward(np.zeros((1, self.dim_context)))[0]
+        if self._has_default_action_context:
+            self.action_context = _one_hot(self.n_actions)
+        found = as_array(self.action_context, "action_context", (2,))
+        if len(found) != self.n_actions:
+            raise ValueError(
+                f"`action_context` must have one row per action ({self.n_actions}), "
+                f"but it has {len(found)}"
+            )
+
+    @property
+    def _has_default_action_context(self) -> bool:
+        given: Any = self.action_context
+        return given is None or (np.ndim(given) == 2 and given is _one_hot(len(given)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle would write the default `action_context` out in full."""
+        return vars(self) | ({"action_context": None} if self._has_default_action_context else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._complete_state()
 
     def _check_arguments(self) -> None:
         check_integer(self.n_actions, "n_actions", 2)
@@ -269,10 +300,9 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
     def _logging_logits(self, context: np.ndarray, expected_reward: np.ndarray) -> np.ndarray:
         if self.behavior_policy_function is None:
             return expected_reward
-        given = self.action_context
         return self.behavior_policy_function(
             context=context,
-            action_context=np.eye(self.n_actions, dtype=int) if given is None else given,
+            action_context=np.array(self.action_context),
             random_state=self.random_state,
         )
 
@@ -287,6 +317,13 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         if self.reward_type == "binary":
             return (rng.random(len(mean)) < mean).astype(np.int64)
         return rng.normal(mean, self.reward_std)
+
+
+@cache
+def _one_hot(n_actions: int) -> np.ndarray:
+    """The identity matrix, as a read-only view of one line of numbers: it takes no memory."""
+    line = (np.arange(2 * n_actions - 1) == n_actions - 1).astype(int)
+    return np.lib.stride_tricks.sliding_window_view(line, n_actions)[::-1]
 
 
 def _softmax_in_place(logits: np.ndarray) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""The one path from a log and two policies to an `Estimate`."""
+"""The engine: fit on a sample, score each batch, and conclude from the sums."""

@@ -5,39 +5,34 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..checks import as_numbers, check_actions, check_rows, require
-from ..columns import Columns
-from ..parallel import stride
-from ..policies import sweep
-from ..policies.dense import DenseRows, at_positions
+from ..checks import require
+from ..log import Log
+from ..numerics.categories import Columns
+from ..numerics.sampling import Rows
+from ..policies import PolicyRows, sweep
 from ..rewards.base import Inputs
-from ..rewards.crossfit import CrossFit, random_folds
+from ..rewards.crossfit import N_FOLDS, CrossFit
 from ..rewards.linear import LinearModel
 from ..rewards.supplied import supplied_learner
-from ..weights.base import Weighting
-from ..weights.bayes import Sample
+from ..weights.core.weighting import MAX_LISTED_EMBEDDINGS, BayesWeighting, Embeddings, Weighting
+from .estimators import Rewards
 
 GAIN_ROUNDS = 5000
 GAIN_DRAWS = 2
-_PREDICTIONS = "estimated_rewards_by_reg_model"
 
 
 @dataclass(frozen=True)
 class Baseline:
     direct: np.ndarray  # Per round, the modelled reward of the target policy.
-    fitted: np.ndarray  # Per round, the modelled reward of what was logged.
-    draw_variance: float  # How much the former varies between draws of the embedding.
+    draw_variance: float = 0.0  # How much it varies between draws of the embedding.
 
 
-def average_draws(
-    draws: Iterable[tuple[np.ndarray, np.ndarray | float]], centre: float
-) -> tuple[np.ndarray, float]:
-    """Per round, the mean of (value, share) draws; and their mean variance within a round.
+def average_draws(draws: Iterable[tuple[np.ndarray, np.ndarray]], centre: float) -> Baseline:
+    """Per round, the mean of (value, share) draws.
 
     Shares sum to 1 only on average, so whatever they leave over goes to `centre`.
     """
@@ -48,108 +43,124 @@ def average_draws(
         value = value - centre
         mean, total = mean + share * value, total + value
         squares, count = squares + np.square(value).mean(), count + 1
-    return mean, max(0.0, (squares - np.square(total).mean() / count) / (count - 1))
+    return Baseline(mean, max(0.0, (squares - np.square(total).mean() / count) / max(1, count - 1)))
 
 
 class ModelledRewards:
-    """A cross-fitted model q(x, e) for one problem. It is fitted on first use."""
+    """A cross-fitted q(x, e). OffCEM adds a shrunken linear model of each action's residuals."""
 
-    def __init__(self, weighting: Weighting, model: Any = None) -> None:
-        self._weighting, self._model, self._problem = weighting, model, weighting.problem
+    def __init__(self, rewards: Rewards, sample: Weighting) -> None:
+        log, self._seed, self._exact = sample.batch.log, sample.draws.seed, rewards.exact
+        learner = None if rewards.model is None else supplied_learner(rewards.model, log.reward)
+        rows = log.bounded_rows
+        x, folds = self._known(log, rows)
+        inputs, reward = Inputs(x, sample.embedding.take(rows)), log.reward[rows]
+        group = None if log.group is None else log.group[rows]
+        self._fit = CrossFit.fit(learner, inputs, reward, folds, self._seed, group)
+        self._effects = None
+        if rewards.per_action:
+            residual, inputs = reward - self._fit(inputs, folds), _of(x, log.action[rows], log)
+            self._effects = CrossFit.fit(LinearModel, inputs, residual, folds, self._seed)
 
-    @cached_property
-    def _x(self) -> np.ndarray:
-        return self._problem.log.covariates()
+    def _known(self, log: Log, rows: Rows = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        return log.covariates(rows), log.folds(N_FOLDS, self._seed)[rows]
 
-    @cached_property
-    def _folds(self) -> np.ndarray:
-        return random_folds(len(self._problem.log), self._problem.rng("folds"))
+    def fitted(self, weighting: Weighting) -> np.ndarray:
+        """Per round, the modelled reward of what was logged."""
+        log = weighting.batch.log
+        x, folds = self._known(log)
+        fitted = self._fit(Inputs(x, weighting.embedding), folds)
+        return fitted + self._effects(_of(x, log.action, log), folds) if self._effects else fitted
 
-    @cached_property
-    def _fit(self) -> CrossFit:
-        reward, inputs = self._problem.log.reward, Inputs(self._x, self._weighting.embedding)
-        learner = None if self._model is None else supplied_learner(self._model, reward)
-        return CrossFit.fit(learner, inputs, reward, self._folds, self._problem.random_state)
+    def baseline(self, weighting: Weighting, centre: float) -> Baseline:
+        log = weighting.batch.log
+        x, folds = self._known(log)
+        draws = weighting.target_draws(self._exact)
+        found = average_draws(((self._fit(Inputs(x, e), folds), s) for e, s in draws), centre)
+        if (effects := self._effects) is None:
+            return found
+        actions = weighting.draws.with_shares(self._exact * MAX_LISTED_EMBEDDINGS)
+        own = sum(share * effects(_of(x, action, log), folds) for action, share in actions)
+        return Baseline(found.direct + own, found.draw_variance)
 
-    def _predict(self, embedding: Columns) -> np.ndarray:
-        return self._fit(Inputs(self._x, embedding), self._folds)
-
-    @cached_property
-    def baseline(self) -> Baseline:
-        fitted = self._predict(self._weighting.embedding)
-        draws = ((self._predict(e), share) for e, share in self._weighting.target_draws())
-        direct, variance = average_draws(draws, fitted.mean())
-        return Baseline(direct, fitted, variance)
-
-    def with_action_effects(self) -> Baseline:
-        """OffCEM's f(x, a): q(x, e), plus a shrunken linear model of each action's residuals."""
-        problem, log, base = self._problem, self._problem.log, self.baseline
-
-        def inputs(action: np.ndarray) -> Inputs:
-            return Inputs(self._x, Columns(action.astype(np.int32)[:, None], (log.n_actions,)))
-
-        residual = log.reward - base.fitted
-        fit = CrossFit.fit(LinearModel, inputs(log.action), residual, self._folds, 0)
-        drawn = sum(fit(inputs(action), self._folds) for action in problem.target_actions.T)
-        fitted = base.fitted + fit(inputs(log.action), self._folds)
-        return Baseline(base.direct + drawn / problem.n_draws, fitted, base.draw_variance)
-
-    def gains(self) -> np.ndarray:
-        return modelled_gains(self._weighting, self._fit, self._x, self._folds)
-
-
-def modelled_gains(
-    weighting: Weighting, fit: CrossFit, x: np.ndarray, folds: np.ndarray
-) -> np.ndarray:
-    """Per dimension, the modelled reward lost by giving the target the logged value there."""
-    rounds, n_draws = slice(None, None, stride(len(x), GAIN_ROUNDS)), weighting.problem.n_draws
-    logged, x, folds = weighting.embedding.take(rounds), x[rounds], folds[rounds]
-    gains = np.zeros(len(logged.dims))
-    # Draws are in the order of the actions, so take some from across the range.
-    step = n_draws // GAIN_DRAWS
-    for drawn, share in itertools.islice(weighting.target_draws(), step // 2, n_draws, step):
-        drawn = drawn.take(rounds)
-        whole = fit(Inputs(x, drawn), folds)
-        for dim in logged.dims:
-            lost = whole - fit(Inputs(x, drawn.splice(dim, logged)), folds)
-            gains[dim] += np.mean(share[rounds] * lost)
-    return gains
+    def gains(self, weighting: Weighting) -> np.ndarray:
+        """Per dimension, the modelled reward lost by giving the target the logged value there."""
+        rounds, n_draws = weighting.batch.log.sample(GAIN_ROUNDS), weighting.draws.count
+        logged, (x, folds) = (
+            weighting.embedding.take(rounds),
+            self._known(weighting.batch.log, rounds),
+        )
+        gains = np.zeros(len(logged.dims))
+        # Draws are in the order of the actions, so take some from across the range.
+        step = n_draws // GAIN_DRAWS
+        for drawn, share in itertools.islice(weighting.target_draws(), step // 2, n_draws, step):
+            drawn = drawn.take(rounds)
+            whole = self._fit(Inputs(x, drawn), folds)
+            for dim in logged.dims:
+                lost = whole - self._fit(Inputs(x, drawn.splice(dim, logged)), folds)
+                gains[dim] += np.mean(share[rounds] * lost)
+        return gains
 
 
-def given_baseline(weighting: Weighting, predictions: Any, per_action: bool) -> Baseline:
-    """The baseline from OBP's array of predictions q(x, a).
+def _of(x: np.ndarray, action: np.ndarray, log: Log) -> Inputs:
+    return Inputs(x, Columns(action.astype(np.int32)[:, None], (log.n_actions,)))
+
+
+class GivenRewards:
+    """OBP's array of predictions q(x, a), which comes wrapped like a policy.
 
     Used as it is, q(x, a) biases a marginalized estimate unless it gets the differences between
     actions with one embedding right; with stochastic embeddings even the true q(x, a) does not.
-    So it is replaced by its mean under pi_0(a|x, e), which depends on (x, e) alone. OffCEM, which
-    is `per_action`, takes that risk for deterministic embeddings, where it can remove a bias.
+    So it is replaced by its mean under pi_0(a|x, e), which depends on (x, e) alone. For
+    deterministic embeddings, OffCEM and the exact forms take that risk, as it can remove a bias.
     """
-    problem, log = weighting.problem, weighting.problem.log
-    array = as_numbers(predictions, _PREDICTIONS, (2, 3))
-    check_rows(len(array), _PREDICTIONS, len(log))
-    check_actions(array.shape[1], _PREDICTIONS, log.n_actions)
-    q = DenseRows(_PREDICTIONS, log.action, *at_positions(array, log, _PREDICTIONS))
-    direct, fitted = np.empty(len(log)), np.empty(len(log))
-    drawn = np.empty(problem.target_actions.shape)
 
-    def visit(rows: slice, target: np.ndarray) -> None:
-        block = q.block(rows)
-        require(np.isfinite(block), _PREDICTIONS, "be finite", block, rows.start)
-        direct[rows] = np.einsum("ia,ia->i", target, block, dtype=np.float64)
-        fitted[rows] = block[np.arange(len(block)), log.action[rows]]
-        drawn[rows] = np.take_along_axis(block, problem.target_actions[rows], axis=1)
+    def __init__(self, rewards: Rewards) -> None:
+        self._rewards = rewards
 
-    sweep([problem.target], visit)
-    bayes = weighting.bayes
-    if bayes is None or (per_action and bayes.is_deterministic):
-        return Baseline(direct, fitted, 0.0)
+    def _parts(self, weighting: Weighting) -> tuple[PolicyRows, BayesWeighting | None]:
+        rewards, bayes, log = self._rewards, weighting.bayes, weighting.batch.log
+        as_is = bayes is None or (bayes.is_deterministic and (rewards.per_action or rewards.exact))
+        q = rewards.predictions
+        return q if isinstance(log.number, range) else q.take(log.number), None if as_is else bayes
 
-    def posterior_mean(sample: Sample, if_unsupported: np.ndarray) -> np.ndarray:
-        found = bayes.posterior_mean(lambda rows, _: q.block(rows), sample)
-        return np.where(np.isfinite(found), found, if_unsupported)
+    def fitted(self, weighting: Weighting) -> np.ndarray:
+        (q, bayes), action = self._parts(weighting), weighting.batch.log.action
+        own = np.empty(len(action))
 
-    # The draws estimate only how far the posterior means fall from the exact `direct`.
-    own = drawn.mean(axis=1)
-    draws = ((posterior_mean(sample, own) - own, share) for sample, share in bayes.samples())
-    correction, variance = average_draws(draws, 0.0)
-    return Baseline(direct + correction, posterior_mean(bayes.logged(), fitted), variance)
+        def visit(rows: slice, _: np.ndarray) -> None:
+            block = q.block(rows)
+            require(np.isfinite(block), q.name, "be finite", block, rows.start)
+            own[rows] = block[np.arange(len(block)), action[rows]]
+
+        sweep([weighting.batch.target], visit)
+        return own if bayes is None else _posterior_mean(bayes, q, bayes.logged(), own)
+
+    def baseline(self, weighting: Weighting, centre: float) -> Baseline:
+        (q, bayes), actions = self._parts(weighting), weighting.draws.actions
+        direct, own = np.empty(len(q)), np.empty(len(q))
+
+        def visit(rows: slice, target: np.ndarray) -> None:
+            block = q.block(rows)
+            direct[rows] = np.einsum("ia,ia->i", target, block, dtype=np.float64)
+            own[rows] = np.take_along_axis(block, actions[rows], axis=1).mean(axis=1)
+
+        sweep([weighting.batch.target], visit)
+        if bayes is None:
+            return Baseline(direct)
+        # Draws estimate only how far the posterior means fall from `direct`, which is exact.
+        exact = self._rewards.exact
+        own = direct if exact else own
+        draws = ((_posterior_mean(bayes, q, e, own) - own, s) for e, s in bayes.samples(exact))
+        found = average_draws(draws, 0.0)
+        return Baseline(direct + found.direct, found.draw_variance)
+
+
+def _posterior_mean(
+    bayes: BayesWeighting, q: PolicyRows, at: Embeddings, if_unsupported: np.ndarray
+) -> np.ndarray:
+    found = bayes.posterior_mean(lambda rows, _: q.block(rows), at)
+    return np.where(np.isfinite(found), found, if_unsupported)
+
+
+RewardModel = ModelledRewards | GivenRewards

@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .tally import WEIGHT, WEIGHTED_SIZE, Tally
+from .tally import REWARD, WEIGHT, WEIGHTED_SIZE, Tally
 
 MIN_EFFECTIVE_SIZE = 100
 MAX_TAIL_INDEX = 0.7
@@ -16,6 +16,8 @@ MAX_UNSUPPORTED_MASS = 0.01
 MIN_NONZERO_REWARDS = 100
 MIN_EFFECTIVE_REWARDS = 20
 MIN_DISTINCT_TAIL_WEIGHTS = 10
+MIN_CLUSTERS = 30
+MAX_MEAN_WEIGHT_GAP = 0.25
 
 
 class ReliabilityWarning(UserWarning):
@@ -29,7 +31,8 @@ class Diagnostics(Mapping[str, float]):
     Attributes
     ----------
     effective_sample_size
-        (sum w)^2 / sum w^2: the number of unweighted rounds that the log is worth.
+        (sum w)^2 / sum w^2: the number of unweighted rounds that the log is worth. With clusters,
+        it is divided by their design effect.
     mean_weight
         Near 1 when the weights are right and the log has seen what the target policy does.
     tail_index
@@ -98,8 +101,8 @@ def warnings_for(found: Diagnostics, tally: Tally) -> Iterator[str]:
             "evaluate a policy closer to the logging one."
         )
     gap = abs(found.mean_weight - 1)
-    noise = math.sqrt(tally.covariance(WEIGHT, WEIGHT) / count)
-    if gap > 0.25 or gap > max(0.02, 3.5 * noise):
+    noise = tally.moments.std_error(np.eye(len(tally.moments.mean))[WEIGHT])
+    if gap > MAX_MEAN_WEIGHT_GAP or gap > max(0.02, 3.5 * noise):
         yield (
             f"The mean weight is {found.mean_weight:.3g}, and it should be near 1. The log has "
             "missed part of what the target policy does, or the logging policy or the weight "
@@ -112,9 +115,15 @@ def warnings_for(found: Diagnostics, tally: Tally) -> Iterator[str]:
             "estimate is biased. Use coarser embeddings, or log with more exploration."
         )
     nonzero, carrying = found.n_nonzero_rewards, tally.effective_count(WEIGHTED_SIZE)
-    if nonzero < count / 2 and (nonzero < MIN_NONZERO_REWARDS or carrying < MIN_EFFECTIVE_REWARDS):
+    are_few = nonzero < MIN_NONZERO_REWARDS * tally.moments.design_effect(REWARD)
+    if nonzero < count / 2 and (are_few or carrying < MIN_EFFECTIVE_REWARDS):
         yield (
             f"Only {nonzero:,} rewards are non-zero, and after weighting they count as "
             f"{carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
             "rounds, or use a more frequent reward."
+        )
+    if tally.moments.groups is not None and tally.moments.n_units < MIN_CLUSTERS:
+        yield (
+            f"`cluster` has only {tally.moments.n_units} clusters, below {MIN_CLUSTERS}, so the "
+            "intervals are rough. Cluster by something finer."
         )

@@ -13,16 +13,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..design import Whitener
-from ..parallel import stride
-from ..policies import Mixture
+from ..numerics.sampling import sample
+from ..numerics.whitening import Whitener
 from ..policies.base import Values
-from ..weights.bayes import BayesWeighting
+from ..weights.core.weighting import BayesWeighting
+from .diagnostics import MAX_MEAN_WEIGHT_GAP
+from .interval import Interval
+from .tally import WEIGHT, Tally
 
 SCREEN_Z = 3.0
 CONFIRM_Z = 2.5
-MAX_ROUNDS = 200_000
 MAX_DENSE_ELEMENTS = 2e8
+MAX_PROBED_COMPONENTS = 32
+MIN_IPS_EFFECTIVE_SIZE = 30
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,22 @@ class _Probe:
     values: Values
 
 
-def checked_rounds(n_rounds: int) -> slice:
-    return slice(None, None, stride(n_rounds, MAX_ROUNDS))
+def ips_warnings(tally: Tally, ips: Interval, found: Interval) -> Iterator[str]:
+    """Where the log holds enough of the very actions shown, IPS checks the embedding."""
+    is_sound = abs(tally.mean(WEIGHT) - 1) <= MAX_MEAN_WEIGHT_GAP
+    is_sound &= tally.effective_count(WEIGHT) >= MIN_IPS_EFFECTIVE_SIZE
+    if is_sound and (ips.upper < found.lower or ips.lower > found.upper):
+        yield (
+            f"Self-normalized IPS gives {ips.value:.4g}, and its interval does not meet that of "
+            f"the estimate, {found.value:.4g}. The items shown differ from others with the same "
+            "features: a direct effect. Add the features that explain it, or trust IPS here."
+        )
 
 
 def warnings_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) -> Iterator[str]:
-    """`residual` is at `checked_rounds`. `thorough` adds a probe that costs a pass to screen."""
-    n_rounds = len(bayes.problem.log)
-    rounds = np.arange(*checked_rounds(n_rounds).indices(n_rounds))
+    """`residual` is at the log's `bounded_rows`. `thorough` adds a probe that costs a pass."""
+    log = bayes.batch.log
+    rounds = np.arange(len(log))[log.bounded_rows]
     for probe in _probes(bayes, rounds, residual - residual.mean(), thorough):
         if abs(probe.screen_z) < SCREEN_Z:
             continue
@@ -51,7 +62,9 @@ def warnings_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) ->
         expected = bayes.posterior_mean(probe.values, bayes.logged(rounds[part]))
         departure = probe.logged[part] - expected
         departure[np.abs(departure) < 1e-5 * np.abs(probe.logged).max()] = 0  # Rounding error.
-        z = _z(departure * residual[part]) * np.sign(probe.screen_z)
+        products = departure * residual[part]
+        z = _z(products if log.group is None else np.bincount(log.group[rounds[part]], products))
+        z *= np.sign(probe.screen_z)
         if z > CONFIRM_Z:
             yield (
                 f"The action still predicts the reward given the context and the embedding: "
@@ -65,22 +78,22 @@ def warnings_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) ->
 def _probes(
     bayes: BayesWeighting, rounds: np.ndarray, residual: np.ndarray, thorough: bool
 ) -> Iterator[_Probe]:
-    problem = bayes.problem
-    log, action = problem.log, problem.log.action[rounds]
+    batch = bayes.batch
+    log, action = batch.log, batch.log.action[rounds]
     everyone = np.arange(len(rounds))
-    few = everyone[:: int(np.ceil(len(rounds) * log.n_actions / MAX_DENSE_ELEMENTS))]
+    few = sample(rounds, int(MAX_DENSE_ELEMENTS // log.n_actions) + 1)
 
     def screen(logged: np.ndarray) -> float:
         return _z((logged - logged.mean()) * residual) if np.ptp(logged) > 1e-6 else 0.0
 
-    logged = np.log(problem.logging.logged[rounds])
-    name, logging = "its logging probability", problem.logging
-    if isinstance(logging, Mixture) and logging.listed is None and len(logging.shared) == 1:
-        yield _Probe(name, screen(logged), everyone, logged, _log(logging.shared[0]))
+    logged = np.log(batch.logging.logged[rounds])
+    name, shared = "its logging probability", batch.logging.single
+    if shared is not None:
+        yield _Probe(name, screen(logged), everyone, logged, _log(shared))
     else:
         yield _Probe(name, screen(logged), few, logged, lambda _, probs: _log(probs))
 
-    favour = np.sqrt(problem.target.mass)
+    favour = np.sqrt(batch.target.mass)
     name = "the target policy's liking for it"
     yield _Probe(name, screen(favour[action]), everyone, favour[action], favour)
 
@@ -90,17 +103,16 @@ def _probes(
     spread = np.sqrt(max(2 * (second**2 - fourth).sum(), 1e-300))
     agreement = max(0.0, (first**2 - second).sum() / spread)
     if agreement >= SCREEN_Z:
-        half = problem.rng("direct effect").random(len(rounds)) < 0.5
+        half = log.uniforms(bayes.draws.seed, "halves", by_cluster=True)[rounds] < 0.5
         counts = np.bincount(action[half], minlength=log.n_actions)
         means = np.bincount(action[half], residual[half], log.n_actions) / (counts + 10)
         yield _Probe(
             "its mean reward in other rounds", agreement, everyone[~half], means[action], means
         )
 
-    if thorough and log.context is not None:
-        x = log.covariates(rounds)
-        x = Whitener.fit(x)(x)
-        sums = problem.target.take(rounds[few]).spread(x[few])
+    if thorough and (x := log.covariates(rounds)).shape[1]:
+        x = Whitener.fit(x).keeping(slice(MAX_PROBED_COMPONENTS))(x)
+        sums = batch.target.take(rounds[few]).spread(x[few])
         audience = sums[:, 1:] / (sums[:, :1] + 1)
         logged = np.einsum("ip,ip->i", x[:, 1:], audience[action])
         name = "how well the context matches those in which the target policy shows it"

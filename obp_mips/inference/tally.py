@@ -8,11 +8,12 @@ from functools import reduce
 
 import numpy as np
 
-from ..moments import Moments
-from ..parallel import in_lanes
+from ..numerics.moments import Moments
+from ..numerics.threads import in_lanes, kernel
 
-# The rows of `Terms.columns`. The first four are all that a value or a lift depends on.
+# The rows of `Terms.columns`. The first N_LINEAR are all that a value or a lift depends on.
 DIRECT, TERM, WEIGHT, REWARD, OUTCOME, OUTCOME_SQUARED, WEIGHTED_SIZE = range(7)
+N_LINEAR = 4
 HEAVIEST_KEPT = 1000
 ROWS_PER_BLOCK = 2**15
 
@@ -21,23 +22,20 @@ ROWS_PER_BLOCK = 2**15
 class Terms:
     """Per round: the estimate averages `direct + weight * (reward - fitted)`.
 
-    `direct` and `fitted` come from a reward model, and are zero without one.
+    `direct` and `fitted` come from a reward model, and are zero without one. `group` is the log's.
     """
 
     weight: np.ndarray
     reward: np.ndarray
     direct: np.ndarray | None = None
     fitted: np.ndarray | None = None
+    group: np.ndarray | None = None
 
     def columns(self, rows: slice = slice(None)) -> np.ndarray:
-        weight, reward = self.weight[rows], self.reward[rows]
-        out = np.empty((7, len(weight)))
-        out[DIRECT] = 0 if self.direct is None else self.direct[rows]
-        out[WEIGHT], out[REWARD] = weight, reward
-        out[OUTCOME] = reward if self.fitted is None else reward - self.fitted[rows]
-        np.multiply(weight, out[OUTCOME], out=out[TERM])
-        np.square(out[OUTCOME], out=out[OUTCOME_SQUARED])
-        np.multiply(weight, np.abs(reward), out=out[WEIGHTED_SIZE])
+        weight = self.weight[rows]
+        out, none = np.empty((7, len(weight))), np.zeros(len(weight) * (self.direct is None))
+        modelled = (none if part is None else part[rows] for part in (self.direct, self.fitted))
+        _fill(weight, self.reward[rows], *modelled, out)
         return out
 
     def round_rewards(self, normalized: bool, value: float) -> np.ndarray:
@@ -54,11 +52,16 @@ class Terms:
         def of(rows: slice) -> Tally:
             columns = self.columns(rows)
             outcome, nonzero = columns[OUTCOME], int(np.count_nonzero(columns[REWARD] != 0))
-            return Tally(Moments.of(columns), np.empty(0), outcome.min(), outcome.max(), nonzero)
+            ends = outcome.min(), outcome.max()
+            rewards = (
+                ends if self.fitted is None else (columns[REWARD].min(), columns[REWARD].max())
+            )
+            moments = Moments.of(columns, None if self.group is None else self.group[rows])
+            return Tally(moments, np.empty(0), *ends, rewards, nonzero)
 
-        lanes = in_lanes(len(self.weight), ROWS_PER_BLOCK, lambda lane: list(map(of, lane)))
-        total = reduce(operator.add, (tally for lane in lanes for tally in lane))
-        return replace(total, heaviest=_heaviest(self.weight))
+        size = ROWS_PER_BLOCK * (1 if self.group is None else 8)  # Sums by group are large.
+        lanes = in_lanes(len(self.weight), size, lambda lane: reduce(operator.add, map(of, lane)))
+        return replace(reduce(operator.add, lanes), heaviest=_heaviest(self.weight))
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,7 @@ class Tally:
     heaviest: np.ndarray  # The largest weights, in no order.
     lowest_outcome: float
     highest_outcome: float
+    reward_range: tuple[float, float]
     n_nonzero_rewards: int
 
     def __add__(self, other: Tally) -> Tally:
@@ -75,6 +79,10 @@ class Tally:
             _heaviest(np.concatenate([self.heaviest, other.heaviest])),
             min(self.lowest_outcome, other.lowest_outcome),
             max(self.highest_outcome, other.highest_outcome),
+            (
+                min(*self.reward_range, *other.reward_range),
+                max(*self.reward_range, *other.reward_range),
+            ),
             self.n_nonzero_rewards + other.n_nonzero_rewards,
         )
 
@@ -91,10 +99,25 @@ class Tally:
     def mean_product(self, first: int, second: int) -> float:
         return self.covariance(first, second) + self.mean(first) * self.mean(second)
 
+    def design_effect(self, column: int) -> float:
+        """How many rounds count as one, for a column or for the weighted outcomes if more."""
+        return max(self.moments.design_effect(column), self.moments.design_effect(TERM))
+
     def effective_count(self, column: int) -> float:
-        """Kish's effective number of rounds, for a non-negative column."""
-        squares = self.mean_product(column, column)
+        """Kish's effective number of independent rounds, for a non-negative column."""
+        squares = self.mean_product(column, column) * self.design_effect(column)
         return self.count * self.mean(column) ** 2 / squares if squares > 0 else 0.0
+
+
+@kernel
+def _fill(
+    weight: np.ndarray, reward: np.ndarray, direct: np.ndarray, fitted: np.ndarray, out: np.ndarray
+) -> None:
+    for i in range(len(weight)):
+        outcome = reward[i] - fitted[i]
+        out[DIRECT, i], out[WEIGHT, i], out[REWARD, i] = direct[i], weight[i], reward[i]
+        out[TERM, i], out[WEIGHTED_SIZE, i] = weight[i] * outcome, weight[i] * abs(reward[i])
+        out[OUTCOME, i], out[OUTCOME_SQUARED, i] = outcome, outcome * outcome
 
 
 def _heaviest(weights: np.ndarray) -> np.ndarray:

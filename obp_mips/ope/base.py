@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,8 @@ class Estimator(BaseOffPolicyEstimator):
     estimator_name: str
 
     @abstractmethod
-    def _estimate(self, alpha: float, p_e_a: Any, predictions: Any, **data: Any) -> Estimate: ...
+    def _estimate(self, alpha: float, optional: Mapping[str, Any], **data: Any) -> Estimate:
+        """`data` is the log and the policies, and `optional` what only some estimators read."""
 
     def estimate(
         self,
@@ -36,6 +38,8 @@ class Estimator(BaseOffPolicyEstimator):
         *,
         pscore: np.ndarray | None = None,
         estimated_rewards_by_reg_model: np.ndarray | None = None,
+        pscore_avg: np.ndarray | None = None,
+        cluster: Any = None,
         **kwargs: Any,
     ) -> Estimate:
         """Estimate the value of `action_dist`, with an interval, diagnostics and warnings.
@@ -62,13 +66,21 @@ class Estimator(BaseOffPolicyEstimator):
             `(n_rounds,)` probabilities of the logged actions, used when there is no `pi_b`.
         estimated_rewards_by_reg_model
             OBP's `(n_rounds, n_actions, len_list)` predictions, for the doubly robust estimators.
+        pscore_avg
+            With several logging policies, `pscore` averaged over them, which the MIPS estimators
+            then use in its place.
+        cluster
+            `(n_rounds,)` labels, such as user ids. Rounds that share one may depend on each other.
         **kwargs
             Ignored, so that a whole feedback dictionary can be passed.
         """
         return self._estimate(
             alpha,
-            p_e_a,
-            estimated_rewards_by_reg_model,
+            {
+                "p_e_a": p_e_a,
+                "predictions": estimated_rewards_by_reg_model,
+                "pscore_avg": pscore_avg,
+            },
             reward=reward,
             action=action,
             action_embed=action_embed,
@@ -77,6 +89,7 @@ class Estimator(BaseOffPolicyEstimator):
             context=context,
             position=position,
             pscore=pscore,
+            cluster=cluster,
         )
 
     def estimate_policy_value(

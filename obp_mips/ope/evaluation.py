@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from obp.ope import OffPolicyEvaluation
 
 from ..weights.catalog import CatalogWeights
@@ -19,9 +20,10 @@ _LOG_INPUTS = ("action", "position", "reward", "context", "pscore")
 class EmbeddingOffPolicyEvaluation(OffPolicyEvaluation):
     """An `OffPolicyEvaluation` that takes `action_embed`, `pi_b` and `p_e_a` from the feedback.
 
-    One passed to a method wins, whether bare or in a dict by estimator name. An estimator with its
-    own `weight_model` or `pi_a_x_e_estimator` does not get the feedback's `p_e_a`. This package's
-    estimators also accept compact policies here.
+    One passed to a method wins, whether bare or in a dict by estimator name. The feedback's `p_e_a`
+    describes the feedback's embedding, so it does not go to an estimator that is passed another
+    embedding, that a dict of `p_e_a` leaves out, or that has its own `weight_model` or
+    `pi_a_x_e_estimator`. This package's estimators also accept compact policies here.
     """
 
     def __post_init__(self) -> None:
@@ -52,7 +54,11 @@ class EmbeddingOffPolicyEvaluation(OffPolicyEvaluation):
         for name, estimator in self.ope_estimators_.items():
             own = {key: self.bandit_feedback.get(key) for key in _LOG_INPUTS}
             own |= {k: v.get(name) if isinstance(v, dict) else v for k, v in given.items()}
+            embed, logged = own.get("action_embed"), self.bandit_feedback.get("action_embed")
+            is_described = embed is None or np.array_equal(embed, logged)
             for key in _wanted_from_feedback(estimator):
+                if key == "p_e_a" and (given.get(key) is not None or not is_described):
+                    continue
                 if own.get(key) is None:
                     own[key] = self.bandit_feedback.get(key)
             inputs[name] = {**own, "action_dist": action_dist}

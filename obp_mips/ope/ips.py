@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from ..estimation.inputs import make_problem
-from ..estimation.recipe import Recipe
+from ..estimation.estimators import RECIPES
 from ..estimation.result import Estimate
-from ..estimation.run import run
-from ..weights.action import ActionWeights
+from .arrays import Arrays
 from .base import Estimator
 
 
@@ -23,13 +22,11 @@ class IPS(Estimator):
 
     estimator_name: str = "ips"
 
-    _self_normalized: ClassVar[bool] = False
+    _recipe_name: ClassVar[str] = "ips"
 
-    def _estimate(self, alpha: float, p_e_a: Any, predictions: Any, **data: Any) -> Estimate:
-        problem = make_problem(n_actions=None, random_state=0, **data)
-        return run(
-            problem, ActionWeights(), Recipe(self.estimator_name, self._self_normalized), alpha
-        )
+    def _estimate(self, alpha: float, optional: Mapping[str, Any], **data: Any) -> Estimate:
+        arrays = Arrays.checked(None, **data)
+        return arrays.estimate(self.estimator_name, RECIPES[self._recipe_name], None, alpha, 0)
 
 
 @dataclass
@@ -38,4 +35,4 @@ class SelfNormalizedIPS(IPS):
 
     estimator_name: str = "snips"
 
-    _self_normalized: ClassVar[bool] = True
+    _recipe_name: ClassVar[str] = "snips"

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar
 
 from ..checks import check_integer
-from ..estimation.inputs import choose_weight_model, make_problem
-from ..estimation.recipe import Recipe
+from ..estimation.estimators import RECIPES, Recipe
 from ..estimation.result import Estimate
-from ..estimation.run import run
-from ..learners import check_classifier
-from ..weights.base import WeightModel
+from ..numerics.sklearn_models import check_classifier
+from ..weights.core.model import WeightModel
+from .arrays import Arrays
 from .base import Estimator
 
 
@@ -37,8 +37,8 @@ class MIPS(Estimator):
     delta
         SLOPE++ compares candidates by intervals at level `1 - delta`.
     weight_model
-        By default `KnownWeights` if the call has `p_e_a`, and otherwise `FittedWeights`, or
-        `DensityRatioWeights` if it has no `pi_b`.
+        By default `KnownWeights` if the call has `p_e_a`, and otherwise `FittedWeights`. If the
+        call has no `pi_b`, these and `CatalogWeights` run inside `DensityRatioWeights`.
     random_state
         Seeds every draw and fit, so the same input gives the same result.
     """
@@ -53,7 +53,7 @@ class MIPS(Estimator):
     weight_model: WeightModel | None = None
     random_state: int = 12345
 
-    _self_normalized: ClassVar[bool] = False
+    _recipe_name: ClassVar[str] = "mips"
 
     def __post_init__(self) -> None:
         if self.n_actions is not None:
@@ -70,19 +70,18 @@ class MIPS(Estimator):
             )
         self._recipe(None)
 
-    def _recipe(self, predictions: Any) -> Recipe:
-        return Recipe(
-            self.estimator_name,
-            self._self_normalized,
-            self.embedding_selection_method,
-            self.min_emb_dim,
-            self.delta,
-        )
+    def _recipe(self, predictions: Callable[[], Any] | None) -> Recipe:
+        selection = self.embedding_selection_method
+        recipe = RECIPES[self._recipe_name]
+        return replace(recipe, selection=selection, min_dims=self.min_emb_dim, delta=self.delta)
 
-    def _estimate(self, alpha: float, p_e_a: Any, predictions: Any, **data: Any) -> Estimate:
-        problem = make_problem(n_actions=self.n_actions, random_state=self.random_state, **data)
-        model = choose_weight_model(problem, self.weight_model, p_e_a, self.pi_a_x_e_estimator)
-        return run(problem, model, self._recipe(predictions), alpha)
+    def _estimate(self, alpha: float, optional: Mapping[str, Any], **data: Any) -> Estimate:
+        if data["pi_b"] is None and optional["pscore_avg"] is not None:
+            data["pscore"] = optional["pscore_avg"]
+        arrays, given = Arrays.checked(self.n_actions, **data), optional["predictions"]
+        model = arrays.weight_model(self.weight_model, optional["p_e_a"], self.pi_a_x_e_estimator)
+        recipe = self._recipe(None if given is None else lambda: arrays.predictions(given))
+        return arrays.estimate(self.estimator_name, recipe, model, alpha, self.random_state)
 
 
 @dataclass
@@ -91,7 +90,7 @@ class SelfNormalizedMIPS(MIPS):
 
     estimator_name: str = "snmips"
 
-    _self_normalized: ClassVar[bool] = True
+    _recipe_name: ClassVar[str] = "snmips"
 
 
 @dataclass

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from ..checks import check_distributions
 from ..log import Log
-from ..parallel import in_lanes, slices
+from ..numerics.threads import in_lanes, slices
 from . import kernels
 
 # A block of this many probabilities stays in the cache while several kernels read it.
@@ -92,6 +92,11 @@ class PolicyRows(ABC):
     def has_zeros(self) -> bool:
         """Whether some action may have no probability in some round."""
         return self._scanned.has_zeros
+
+    @property
+    def single(self) -> np.ndarray | None:
+        """The one distribution of every round, if the policy's form shows that there is one."""
+        return None
 
     def scaled(self, values: Values) -> PolicyRows:
         """Each probability times `values`, to take an expectation with the same kernels."""

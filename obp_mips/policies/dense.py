@@ -8,7 +8,7 @@ import numpy as np
 
 from ..checks import as_codes, as_floats, as_numbers, check_distributions, check_rows
 from ..log import Log
-from ..parallel import for_blocks
+from ..numerics.threads import for_blocks
 from .base import BLOCK_ELEMENTS, Policy, PolicyRows
 from .mixture import Mixture
 

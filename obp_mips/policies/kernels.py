@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..checks import SUM_TOLERANCE
-from ..parallel import kernel
+from ..numerics.threads import kernel
 
 
 @kernel

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..parallel import for_blocks, in_lanes, slices
+from ..numerics.threads import for_blocks, in_lanes, slices
 from . import kernels
 from .base import PolicyRows, Values
 
@@ -79,6 +79,9 @@ class Mixture(PolicyRows):
 
     @cached_property
     def mass(self) -> np.ndarray:
+        if self.single is not None:
+            return len(self) * self.single
+
         def work(lane: Iterator[slice]) -> np.ndarray:
             mass, rounds = np.zeros(self.n_actions), np.zeros(len(self.shared))
             for rows in lane:
@@ -92,6 +95,10 @@ class Mixture(PolicyRows):
     @cached_property
     def has_zeros(self) -> bool:
         return not self.shared.all()
+
+    @property
+    def single(self) -> np.ndarray | None:
+        return self.shared[0] if self.listed is None and len(self.shared) == 1 else None
 
     def block(self, rows: slice) -> np.ndarray:
         block = self.shared[self.segment[rows]]

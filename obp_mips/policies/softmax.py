@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..checks import as_finite, check_number, check_rows, require
 from ..log import Log
-from ..parallel import kernel, slices
+from ..numerics.threads import kernel, slices
 from .base import Policy, PolicyRows
 
 # Logits per tile: a tile is exponentiated while the matrix product has left it in the cache.

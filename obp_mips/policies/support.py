@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..numerics.sampling import sample
 from .base import PolicyRows, sweep
 
 # The mass is exact up to this many (round, action) pairs, and from draws beyond it.
@@ -35,7 +36,7 @@ def exact_lost_mass(target: PolicyRows, logging: PolicyRows, cells: Any = None) 
 
 def at_target_draws(target: PolicyRows, logging: PolicyRows) -> PolicyRows:
     """The logging policy in a bounded sample of rounds, with actions drawn from the target."""
-    rounds = np.linspace(0, len(target) - 1, min(len(target), N_DRAWS)).astype(np.int64)
+    rounds = sample(range(len(target)), N_DRAWS)
     uniforms = np.random.default_rng(0).random((len(rounds), 1))
     return logging.take(rounds, target.take(rounds).sample(uniforms)[:, 0])
 

@@ -16,7 +16,7 @@ from ..checks import (
     require,
 )
 from ..log import Log
-from ..parallel import for_blocks
+from ..numerics.threads import for_blocks
 from . import kernels
 from .base import Policy
 from .mixture import ROWS_PER_BLOCK, Listed, Mixture

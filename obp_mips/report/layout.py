@@ -4,14 +4,23 @@ from __future__ import annotations
 
 import math
 
+from ..decision.results import PolicyReport, Results
 from ..inference.interval import Interval
-from .report import ESTIMATORS, PolicyReport, Report
+
+ESTIMATORS = {
+    "mdr": "doubly robust MIPS",
+    "mips": "MIPS",
+    "snmips": "self-normalized MIPS",
+    "mips_mse": "MIPS, selected features",
+    "ips": "IPS",
+    "snips": "self-normalized IPS",
+}
 
 Table = list[list[str]]
 
 
 class Tables:
-    def __init__(self, report: Report) -> None:
+    def __init__(self, report: Results) -> None:
         self._report, self.level = report, f"{100 * (1 - report.alpha):g}% interval"
         width = report.logged.upper - report.logged.lower
         scale = width if 0 < width < math.inf else abs(report.logged.value) or 1

@@ -14,9 +14,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..decision.results import PolicyReport, Results
 from ..estimation.plots import BLUE, GREY, plot_selection, plot_weights
-from .layout import Table, Tables
-from .report import ESTIMATORS, PolicyReport, Report
+from .layout import ESTIMATORS, Table, Tables
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;
@@ -34,7 +34,7 @@ img { width: 100% } figcaption { color: #555; font-size: 13px }
 """
 
 
-def render(report: Report) -> str:
+def render(report: Results) -> str:
     tables = Tables(report)
     body = ["<h1>Policy evaluation</h1>", _text("p", tables.heading()), _table(tables.summary())]
     if report.comparisons:
@@ -73,7 +73,7 @@ def _table(table: Table) -> str:
     return f'<div class="scroll"><table><tr>{"</tr><tr>".join(rows)}</tr></table></div>'
 
 
-def _figures(report: Report, policy: PolicyReport) -> Iterable[str]:
+def _figures(report: Results, policy: PolicyReport) -> Iterable[str]:
     caption = "Estimates and intervals. The band is the logging policy's value."
     yield _figure(lambda ax: _plot_estimates(report, policy, ax), caption)
     if (weights := policy.sample_weights) is not None:
@@ -87,7 +87,7 @@ def _figures(report: Report, policy: PolicyReport) -> Iterable[str]:
         yield _figure(lambda ax: plot_selection(path, ax).set_xlabel("Features kept"), caption)
 
 
-def _plot_estimates(report: Report, policy: PolicyReport, ax: Axes) -> None:
+def _plot_estimates(report: Results, policy: PolicyReport, ax: Axes) -> None:
     logged = report.logged
     if np.isfinite(logged.lower):
         ax.axvspan(logged.lower, logged.upper, color="0.88")

@@ -6,96 +6,20 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ..inference.diagnostics import Diagnostics
+from ..decision.results import Comparison, PolicyReport, Results
 from ..inference.interval import Interval
+from . import text
 
-ESTIMATORS = {
-    "mdr": "doubly robust MIPS",
-    "mips": "MIPS",
-    "snmips": "self-normalized MIPS",
-    "mips_mse": "MIPS, selected features",
-    "ips": "IPS",
-    "snips": "self-normalized IPS",
-}
+__all__ = ["Comparison", "PolicyReport", "Report"]  # Pickled reports look for all three here.
 
 
-@dataclass(frozen=True, eq=False)
-class PolicyReport:
-    """One candidate. `value`, `lift` and `verdict` are those of `estimator`.
-
-    Attributes
-    ----------
-    lift
-        The candidate's value less the logging policy's, with a paired interval.
-    verdict, reason
-        "better", "worse" or "cannot tell", and why.
-    doubt
-        What makes the interval itself untrustworthy, or "".
-    sample_weights
-        The weights of the rounds that models were fitted on, if any were.
-    """
-
-    estimator: str
-    estimates: Mapping[str, Interval]
-    lift: Interval
-    verdict: str
-    reason: str
-    doubt: str
-    features: tuple[str, ...]
-    selection_path: pd.DataFrame
-    diagnostics: Diagnostics
-    warnings: tuple[str, ...]
-    sample_weights: np.ndarray | None
-
-    @property
-    def value(self) -> float:
-        return self.estimates[self.estimator].value
-
-    @property
-    def lower(self) -> float:
-        return self.estimates[self.estimator].lower
-
-    @property
-    def upper(self) -> float:
-        return self.estimates[self.estimator].upper
-
-    @property
-    def selected_features(self) -> tuple[str, ...]:
-        """Those that "mips_mse" kept."""
-        path = self.selection_path
-        return path["dims"][path["selected"]].iloc[0] if len(path) else ()
-
-
-@dataclass(frozen=True)
-class Comparison:
-    """`first` less `second`, paired, and the verdict on `first`."""
-
-    first: str
-    second: str
-    difference: Interval
-    verdict: str
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Report:
+class Report(Results):
     """Each candidate's estimate and verdict, by name in `policies`. Print it for a summary."""
-
-    policies: Mapping[str, PolicyReport]
-    comparisons: tuple[Comparison, ...]
-    logged: Interval
-    n_rounds: int
-    n_items: int
-    alpha: float
-    assumptions: tuple[str, ...]
-    notes: tuple[str, ...]
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as in `to_json`. An unbounded end of an interval is None."""
@@ -157,7 +81,7 @@ class Report:
 
     def to_html(self, path: str | os.PathLike | None = None) -> str:
         """One self-contained page. With `path`, also write it there, whole or not at all."""
-        from .page import render
+        from .page import render  # Matplotlib is slow to import.
 
         page = render(self)
         if path is not None:
@@ -170,9 +94,7 @@ class Report:
         return page
 
     def __repr__(self) -> str:
-        from .text import render
-
-        return render(self)
+        return text.render(self)
 
 
 def _numbers(found: Interval) -> dict[str, float | None]:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import textwrap
 
+from ..decision.results import Results
 from .layout import Table, Tables
-from .report import Report
 
 WIDTH = 92
 
 
-def render(report: Report) -> str:
+def render(report: Results) -> str:
     tables = Tables(report)
     lines = [tables.heading(), "", *_table(tables.summary())]
     if report.comparisons:

@@ -7,28 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import slices, stride
+from ..numerics.moments import Moments
+from ..numerics.threads import slices
 from .base import Inputs, Learner, Predictor
 from .boosting import BoostedModel, linear_then_boosted
 from .linear import LinearModel
 
 N_FOLDS = 4
-MAX_TRAINING_ROUNDS = 100_000
 MIN_BOOSTING_ROUNDS = 300
 PREDICTED_ROUNDS = 2**17
-
-
-def random_folds(n_rounds: int, rng: np.random.Generator) -> np.ndarray:
-    if n_rounds < N_FOLDS:
-        raise ValueError(
-            f"`reward` must have at least {N_FOLDS} rows to fit a model to, but it has {n_rounds}"
-        )
-    return rng.permutation(np.resize(np.arange(N_FOLDS, dtype=np.int8), n_rounds))
-
-
-def training_rounds(folds: np.ndarray, fold: int, most: int = MAX_TRAINING_ROUNDS) -> np.ndarray:
-    rounds = np.flatnonzero(folds != fold)
-    return rounds[:: stride(len(rounds), most)]
 
 
 @dataclass(frozen=True)
@@ -45,16 +32,22 @@ class CrossFit:
         reward: np.ndarray,
         folds: np.ndarray,
         seed: int,
+        group: np.ndarray | None = None,
     ) -> CrossFit:
         """With no `learner`, use the default that does best on the first fold."""
+        if len(folds) < N_FOLDS or not np.ptp(folds):
+            raise ValueError(
+                f"`reward` must have at least {N_FOLDS} rows to fit a model to, and several "
+                f"clusters if it has any, but it has {len(folds)} rows"
+            )
         predictors = []
         for fold in range(N_FOLDS):
-            rounds = training_rounds(folds, fold)
+            rounds, held_out = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
             training = (inputs.take(rounds), reward[rounds], seed)
             if learner is None:
-                held_out = np.flatnonzero(folds == fold)[:MAX_TRAINING_ROUNDS]
+                units = None if group is None else group[held_out]
                 learner, predictor = _best_default(
-                    *training, inputs.take(held_out), reward[held_out]
+                    *training, inputs.take(held_out), reward[held_out], units
                 )
             else:
                 predictor = learner(*training)
@@ -73,12 +66,17 @@ class CrossFit:
 
 
 def _best_default(
-    inputs: Inputs, reward: np.ndarray, seed: int, held_out: Inputs, held_out_reward: np.ndarray
+    inputs: Inputs,
+    reward: np.ndarray,
+    seed: int,
+    held_out: Inputs,
+    held_out_reward: np.ndarray,
+    group: np.ndarray | None,
 ) -> tuple[Learner, Predictor]:
     """Boosting must beat the linear model by a standard error: it is slower, and noisier."""
     linear = LinearModel(inputs, reward)
     best: tuple[Learner, Predictor] = LinearModel, linear
-    if len(inputs) < MIN_BOOSTING_ROUNDS:
+    if len(inputs) < MIN_BOOSTING_ROUNDS or not len(held_out):
         return best
     loss, best_gain = (held_out_reward - linear(held_out)) ** 2, 0.0
     challengers: list[tuple[Learner, Predictor]] = [
@@ -87,6 +85,6 @@ def _best_default(
     ]
     for learner, predictor in challengers:
         gain = loss - (held_out_reward - predictor(held_out)) ** 2
-        if gain.mean() > max(best_gain, gain.std() / np.sqrt(len(gain))):
+        if gain.mean() > max(best_gain, Moments.of(gain[None], group).std_error(np.ones(1))):
             best, best_gain = (learner, predictor), gain.mean()
     return best

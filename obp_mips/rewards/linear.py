@@ -6,11 +6,13 @@ import math
 
 import numpy as np
 
-from ..design import Block, Whitener, blocks
+from ..numerics.interactions import Block, blocks, scales_of
+from ..numerics.whitening import Whitener, whitened
 from .base import Inputs, is_binary
 
 MAX_SWEEPS = 30
 MAX_CELLS = 10_000
+MAX_CROSSED_COMPONENTS = 48
 # A block whose Gram matrices would hold more numbers than this gets no slopes.
 MAX_GRAM_ELEMENTS = 5e6
 
@@ -26,12 +28,13 @@ class LinearModel:
     """
 
     def __init__(self, inputs: Inputs, reward: np.ndarray, seed: int = 0) -> None:
-        self._whitener = Whitener.fit(inputs.x)
-        self._scaled_as = inputs.embedding.take(slice(None, None, max(1, len(inputs) // 1000)))
+        self._whitener, self._scales = Whitener.fit(inputs.x), scales_of(inputs.embedding)
+        self._mean, self._slopes = reward.mean(), np.zeros(inputs.x.shape[1])
+        if len(self._whitener) > MAX_CROSSED_COMPONENTS:
+            self._narrow(inputs, reward - self._mean)
         self._bounds = (0, 1) if is_binary(reward) else (-np.inf, np.inf)
-        self._mean = reward.mean()
         effects = [_Effect(block, reward.var()) for block in self._blocks(inputs)]
-        residual = reward - self._mean
+        residual = reward - self._offset(inputs)
         for _ in range(MAX_SWEEPS if reward.var() > 0 else 0):
             before = residual
             freedom = max(len(reward) - sum(e.freedom for e in effects), 0.1 * len(reward))
@@ -42,9 +45,26 @@ class LinearModel:
                 break
         self._coefficients = [effect.all_coefficients() for effect in effects]
 
+    def _narrow(self, inputs: Inputs, residual: np.ndarray) -> None:
+        """Give every component a shrunken slope, and keep for crossing those that interact most."""
+        x, embedding = self._whitener(inputs.x), inputs.embedding
+        slopes = residual @ x[:, 1:] / len(x)
+        slopes *= max(0.0, 1 - len(slopes) * residual.var() / len(x) / (slopes @ slopes or 1))
+        self._slopes, evidence = self._whitener.rotation @ slopes, np.zeros(len(slopes))
+        residual = residual - x[:, 1:] @ slopes
+        for block in blocks(x, embedding, embedding.dims, self._scales):
+            counts = np.bincount(block.code, minlength=block.size)[:, None] + 1
+            evidence += (np.square(block.sums(residual)[:, 1:]) / counts).sum(axis=0)
+        self._whitener = self._whitener.keeping(np.argsort(-evidence)[:MAX_CROSSED_COMPONENTS])
+
+    def _offset(self, inputs: Inputs) -> np.ndarray | float:
+        if not self._slopes.any():
+            return self._mean
+        return self._mean + inputs.x @ self._slopes - self._whitener.mean @ self._slopes
+
     def _blocks(self, inputs: Inputs) -> list[Block]:
         embedding = inputs.embedding
-        found = blocks(self._whitener(inputs.x), embedding, embedding.dims, self._scaled_as)
+        found = blocks(self._whitener(inputs.x), embedding, embedding.dims, self._scales)
         dims = [dim for dim in embedding.dims if dim not in embedding.numbers]
         sizes = [embedding.sizes[dim] for dim in dims]
         if len(dims) > 1 and math.prod(sizes) <= MAX_CELLS:
@@ -54,7 +74,7 @@ class LinearModel:
 
     def __call__(self, inputs: Inputs) -> np.ndarray:
         pairs = zip(self._blocks(inputs), self._coefficients, strict=True)
-        return np.clip(sum((b.predict(c) for b, c in pairs), self._mean), *self._bounds)
+        return np.clip(sum((b.predict(c) for b, c in pairs), self._offset(inputs)), *self._bounds)
 
 
 class _Effect:
@@ -98,9 +118,9 @@ def quick_residuals(inputs: Inputs, reward: np.ndarray) -> np.ndarray:
     With a white context, each Gram matrix is close to a multiple of the identity, so one scaled
     gradient step per block does most of the work.
     """
-    x, embedding = Whitener.fit(inputs.x)(inputs.x), inputs.embedding
+    x, embedding = whitened(inputs.x), inputs.embedding
     residual = reward - reward.mean()
-    for block in blocks(x, embedding, embedding.dims, embedding):
+    for block in blocks(x, embedding, embedding.dims, scales_of(embedding)):
         counts = np.bincount(block.code, minlength=block.size) + x.shape[1]
         step = block.predict(block.sums(residual) / counts[:, None])
         if length := np.einsum("i,i", step, step):

@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
 from ..checks import require
-from ..learners import check_classifier, features, fresh_copy
+from ..numerics.sklearn_models import check_classifier, features, fresh_copy
 from .base import Inputs, Learner, Predictor
 
 

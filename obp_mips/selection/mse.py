@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..columns import Dims
+from ..numerics.categories import Dims
 from .slope import Evaluate, Selection
 
 

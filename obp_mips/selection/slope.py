@@ -7,11 +7,15 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from ..columns import Dims
+import numpy as np
+import pandas as pd
+
+from ..numerics.categories import Dims
 
 SLACK = math.sqrt(6) - 1
 MAX_EXACT_CANDIDATES = 20_000
 MAX_EXACT_OPERATIONS = 5e12  # About half an hour on two cores.
+_PATH_COLUMNS = pd.Index(["dims", "n_dims", "value", "half_width", "accepted", "selected"])
 
 
 @dataclass(frozen=True)
@@ -67,3 +71,13 @@ def check_exact_is_feasible(n_dims: int, min_dims: int, operations_each: float) 
             f"dimensions, and the limit for a log of this size is {limit:,}. Use 'greedy', or "
             "raise `min_emb_dim`"
         )
+
+
+def path_frame(selection: Selection | None) -> pd.DataFrame:
+    if selection is None:
+        return pd.DataFrame(np.empty((0, len(_PATH_COLUMNS))), columns=_PATH_COLUMNS)
+    rows = [
+        (c.dims, len(c.dims), c.value, c.half_width, accepted, c.dims == selection.dims)
+        for c, accepted in zip(selection.candidates, selection.accepted, strict=True)
+    ]
+    return pd.DataFrame(rows, columns=_PATH_COLUMNS)

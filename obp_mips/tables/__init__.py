@@ -1,1 +1,1 @@
-"""From tables of impressions, items and policies to a `Report`."""
+"""Files and DataFrames, read and decoded into rounds, items and policies. No statistics."""

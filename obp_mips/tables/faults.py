@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from .read.part import Batch
+from .read.part import Chunk
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,12 @@ class Faults:
     def __bool__(self) -> bool:
         return bool(self.kinds)
 
-    def note(self, batch: Batch, bad: np.ndarray, columns: Sequence[str], what: str) -> None:
+    def note(self, chunk: Chunk, bad: np.ndarray, columns: Sequence[str], what: str) -> None:
         """`what` completes "3 rows have ..."."""
         if bad.any():
             row = int(np.argmax(bad))
-            found = ", ".join(_show(batch.columns[name][row].as_py()) for name in columns)
-            fault = _Fault(batch.part.name, batch.place(row), found, int(bad.sum()))
+            found = ", ".join(_show(chunk.columns[name][row].as_py()) for name in columns)
+            fault = _Fault(chunk.part.name, chunk.place(row), found, int(bad.sum()))
             self._add((", ".join(map(repr, columns)), what), fault)
 
     def _add(self, kind: tuple[str, str], new: _Fault) -> None:

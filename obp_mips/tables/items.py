@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from ..columns import Columns
-from ..weights.catalog import Catalog
 from .read.part import Part, is_index, normal
 from .values import Vocabulary, as_text
 from .whole import WholeTable
@@ -27,7 +25,7 @@ MIN_IDENTIFIER_VALUES = 30
 class Items:
     name: str
     ids: Vocabulary
-    catalog: Catalog
+    columns: pd.DataFrame  # The features, as numbers or as codes.
     features: tuple[str, ...]
     notes: tuple[str, ...]
 
@@ -58,31 +56,30 @@ def read_items(
     notes, codes = sorted(table.notes), {}
     for name in names:
         code, note = _encode(table, name, normal(name) in map(normal, categorical))
-        n_values = code.max() + 1
+        n_values = len(pd.unique(code))
         if features is None and not note and n_values > max(MIN_IDENTIFIER_VALUES, 0.8 * len(ids)):
             notes.append(
                 f"Item column {name!r} was left out: with {n_values:,} values it names items "
                 "rather than describing them. List it in `features` to use it."
             )
         else:
-            codes[name] = code
+            codes[name] = code if code.dtype.kind == "f" else code.astype(np.int32)
             notes += [note] if note else []
     if not codes:
         codes[action] = np.arange(len(ids))
         notes.append("The items have no features, so MIPS has the weights of IPS.")
-    sizes = tuple(int(code.max()) + 1 for code in codes.values())
-    columns = Columns(np.column_stack([code.astype(np.int32) for code in codes.values()]), sizes)
-    return Items(table.name, ids, Catalog(columns), tuple(codes), tuple(notes))
+    return Items(table.name, ids, pd.DataFrame(codes, copy=False), tuple(codes), tuple(notes))
 
 
 def _encode(table: WholeTable, name: str, is_categorical: bool) -> tuple[np.ndarray, str]:
-    """Codes, with one of its own for a missing value, and a note if the feature was binned."""
+    """Numbers, or codes with one for a missing value; and a note if the feature was binned."""
     numbers, words = table.numbers_and_words(name)
     missing, n_words = np.isnan(numbers), len(words) - words.null_count
     if n_words > (0 if is_categorical else MAX_STRAY_SHARE * (~missing).sum()):
         missing &= words.is_null().to_numpy(zero_copy_only=False)
         text = pc.if_else(missing, "", as_text(table.column(name)))
-        return text.dictionary_encode().indices.to_numpy(), ""
+        coded = text.dictionary_encode()
+        return pc.rank(coded.dictionary).to_numpy()[coded.indices.to_numpy()], ""
     note = ""
     if n_words:
         stray = words.drop_null()[0].as_py()
@@ -98,4 +95,6 @@ def _encode(table: WholeTable, name: str, is_categorical: bool) -> tuple[np.ndar
             f"Numeric feature {name!r} was binned into {(bins >= 0).sum()} quantile bins. "
             "If its numbers are labels, list it in `categorical`."
         )
+    elif not is_label and not missing.any():
+        code = np.searchsorted(np.sort(distinct), numbers) if is_whole else numbers
     return code, note.strip()

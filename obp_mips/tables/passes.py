@@ -1,19 +1,21 @@
-"""One pass over the log: a function of each batch, added up, here or on a Dask cluster."""
+"""One pass over the log: a function of each chunk, added up, here or on a Dask cluster."""
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import accumulate
 from typing import Any, Generic, TypeVar
 
-from ..parallel import Progress, in_lanes
+from ..log import Log
+from ..numerics.threads import Progress, in_lanes
 from .faults import Faults
+from .layout import Layout
 from .read.part import Part
 from .read.sources import DaskPartition, Frame
-from .rounds import Layout, Rounds
 
 T = TypeVar("T")
 
@@ -39,24 +41,24 @@ def _add_up(outcomes: Iterable[_Outcome[T]]) -> _Outcome[T]:
 def _read(
     part: Part,
     first: int,
-    job: tuple[Layout, Callable[[Rounds], T]],
+    job: tuple[Layout, Callable[[Log], T]],
     progress: Progress | None = None,
 ) -> _Outcome[T]:
     """After a bad row, the rest of the part is only checked, so that the error can count."""
     (layout, visit), faults = job, Faults()
 
     def outcomes() -> Iterable[_Outcome[T]]:
-        for batch in part.batches(layout.columns):
-            rounds = layout.decode(batch, first + batch.start, faults)
-            yield _Outcome(rounds and visit(rounds), Faults(), frozenset(batch.notes))
+        for chunk in part.chunks(layout.columns):
+            rounds = layout.decode(chunk, first + chunk.start, faults)
+            yield _Outcome(rounds and visit(rounds), Faults(), frozenset(chunk.notes))
             if progress:
-                progress.advance(len(batch))
+                progress.advance(len(chunk))
 
     return _add_up(outcomes()) + _Outcome(None, faults, frozenset())
 
 
 def _count(part: Part, columns: Sequence[str]) -> int:
-    return sum(map(len, part.batches(columns))) if part.n_rows is None else part.n_rows
+    return sum(map(len, part.chunks(columns))) if part.n_rows is None else part.n_rows
 
 
 class Passes:
@@ -65,10 +67,13 @@ class Passes:
     def __init__(self, parts: Sequence[Part], layout: Layout, scheduler: Any = None) -> None:
         self._parts, self._layout, self._scheduler = parts, layout, scheduler
         self._uses_dask = scheduler is not None or isinstance(parts[0], DaskPartition)
-        self._firsts = [0] * len(parts)
         self.notes: set[str] = set()
 
-    def number_rounds(self) -> None:
+    def label(self, action: int) -> object:
+        return self._layout.items.ids[action]
+
+    @cached_property
+    def _firsts(self) -> list[int]:
         """Find where each part starts, which sampling and folds need. It may cost a pass."""
         columns = [self._layout.action]
         if self._uses_dask:
@@ -78,9 +83,9 @@ class Passes:
             sizes = dask.compute(*counts, scheduler=self._scheduler)
         else:
             sizes = tuple(_count(part, columns) for part in self._parts[:-1])
-        self._firsts = list(accumulate(sizes, initial=0))
+        return list(accumulate(sizes, initial=0))
 
-    def __call__(self, visit: Callable[[Rounds], T]) -> T:
+    def scan(self, visit: Callable[[Log], T]) -> T:
         job = (self._layout, visit)
         outcome = self._on_dask(job) if self._uses_dask else self._in_threads(job)
         outcome.faults.raise_any()
@@ -90,12 +95,12 @@ class Passes:
         return outcome.total
 
     def _in_threads(self, job: Any) -> _Outcome[Any]:
-        sizes = [part.n_rows for part in self._parts]
+        sizes, firsts = [part.n_rows for part in self._parts], self._firsts
         with Progress(None if None in sizes else sum(filter(None, sizes))) as progress:
 
             def work(lane: Iterable[slice]) -> _Outcome[Any]:
                 at = (rows.start for rows in lane)
-                return _add_up(_read(self._parts[i], self._firsts[i], job, progress) for i in at)
+                return _add_up(_read(self._parts[i], firsts[i], job, progress) for i in at)
 
             return _add_up(in_lanes(len(self._parts), 1, work, quiet=True))
 
@@ -133,3 +138,16 @@ class _Opaque:
 
     def __init__(self, value: Any) -> None:
         self.value = value
+
+
+@contextmanager
+def connected(scheduler: Any) -> Iterator[Any]:
+    if not isinstance(scheduler, str):
+        yield scheduler
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise ValueError("`scheduler` needs Dask: install obp-mips with its [dask] extra") from None
+    with Client(scheduler, set_as_default=False, timeout=10) as client:
+        yield client

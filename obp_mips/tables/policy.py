@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +12,11 @@ import pandas as pd
 import pyarrow as pa
 from scipy import sparse
 
+from ..log import Log
+from ..policies import Policy
 from ..policies.mixture import Listed, Mixture
 from .items import Items
-from .read.part import Batch, Part, is_index, normal
+from .read.part import Chunk, Part, is_index, normal
 from .values import Vocabulary
 from .whole import WholeTable
 
@@ -46,24 +49,25 @@ class Keys:
             key = steps[-1][1].find(pairs)
         return cls(tuple(names), steps), key
 
-    def find(self, batch: Batch) -> np.ndarray:
+    def find(self, chunk: Chunk) -> np.ndarray:
         """Each row's key, or -1."""
-        key = np.zeros(len(batch), np.int32)
+        key = np.zeros(len(chunk), np.int32)
         for i, (name, (own, joint)) in enumerate(zip(self.names, self.steps, strict=True)):
-            code = own.find(batch.columns[name])
+            code = own.find(chunk.columns[name])
             pairs = np.where((code < 0) | (key < 0), -1, key.astype(np.int64) * len(own) + code)
             key = joint.find(pa.array(pairs)) if i else code
         return key
 
 
 @dataclass(frozen=True)
-class TablePolicy:
+class TablePolicy(Policy):
     """`probs` has one row per key, and is dense or sparse."""
 
     name: str
     probs: np.ndarray | sparse.csr_matrix
     keys: Keys | None = None
     notes: tuple[str, ...] = ()
+    token: uuid.UUID = field(default_factory=uuid.uuid4)  # Names its keys in a log.
 
     @classmethod
     def uniform(cls, n_items: int) -> TablePolicy:
@@ -77,19 +81,14 @@ class TablePolicy:
     def has_zeros(self) -> bool:
         return not (isinstance(self.probs, np.ndarray) and self.probs.all())
 
-    def usage(self, rows: Mixture) -> np.ndarray:
-        """A sum over rounds that gives `mass`: rounds per key if keys are few, or else the mass."""
-        if len(rows.shared) == 1 and rows.has_shared:
-            return np.array([len(rows)])
-        return (
-            np.bincount(rows.segment, minlength=len(rows.shared)) if rows.has_shared else rows.mass
-        )
+    @property
+    def n_actions(self) -> int:  # type: ignore[override]
+        return self.probs.shape[1]
 
-    def mass(self, usage: np.ndarray) -> np.ndarray:
-        """Each item's probability, summed over the rounds."""
-        return usage @ self.probs if isinstance(self.probs, np.ndarray) else usage
+    def at(self, log: Log, name: str) -> Mixture:
+        return self.rows(log.keys.get(self.token), log.action)
 
-    def at(self, key: np.ndarray | None, action: np.ndarray) -> Mixture:
+    def rows(self, key: np.ndarray | None, action: np.ndarray) -> Mixture:
         probs, n_items = self.probs, self.probs.shape[1]
         if isinstance(probs, np.ndarray):
             return Mixture(self.name, action, n_items, probs, key)

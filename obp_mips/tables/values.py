@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -36,6 +37,15 @@ def as_text(array: pa.Array) -> pa.Array:
     if not _mask(pc.string_is_ascii(text)).all():
         text = pc.utf8_normalize(text, "NFC")
     return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def hashed(text: pa.Array) -> np.ndarray:
+    """A 64-bit hash of each cell that is the same in every process, and 0 for an empty one."""
+    if text.null_count == len(text):
+        return np.zeros(len(text), np.uint64)
+    coded = text.dictionary_encode()
+    distinct = pd.util.hash_array(coded.dictionary.to_numpy(zero_copy_only=False), categorize=False)
+    return np.append(distinct, np.uint64(0))[coded.indices.fill_null(-1).to_numpy()]
 
 
 def as_numbers(array: pa.Array, decimal: str | None) -> np.ndarray:

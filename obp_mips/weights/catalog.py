@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,7 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from ..checks import check_actions, require
-from ..columns import (
+from ..log import Log
+from ..numerics.categories import (
     Columns,
     Dims,
     as_table,
@@ -21,11 +22,12 @@ from ..columns import (
     representatives,
     split_columns,
 )
-from ..parallel import for_blocks, kernel
-from ..policies import Mixture, PolicyRows, support, sweep
+from ..numerics.threads import for_blocks, kernel
+from ..policies import Mixture, PolicyRows, sweep
+from ..policies.batch import Batch, Draws
 from ..policies.mixture import ROWS_PER_BLOCK, look_up
-from .base import Problem, WeightModel
-from .bayes import BayesWeighting, Sample
+from .core.model import WeightModel
+from .core.weighting import BayesWeighting, Embeddings
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +46,14 @@ class CatalogWeights(WeightModel):
 
     action_features: Any
 
-    def bind(self, problem: Problem) -> CatalogWeighting:
-        log = problem.log
+    @property
+    def works_in_parts(self) -> bool:
+        return True
+
+    def bind(self, batch: Batch, draws: Draws) -> CatalogWeighting:
+        return CatalogWeighting(batch, draws, self.action_features)
+
+    def checked(self, log: Log) -> CatalogWeights:
         table = as_table(self.action_features, "action_features")
         check_actions(len(table), "action_features", log.n_actions)
         features = encode(table, "action_features")
@@ -59,7 +67,7 @@ class CatalogWeights(WeightModel):
             for dim, (given, listed) in enumerate(pairs):
                 rule = f"equal the logged action's row of `action_features` in column {dim}"
                 require(_same(given, listed[log.action]), "action_embed", rule, given)
-        return CatalogWeighting(problem, Catalog(features))
+        return CatalogWeights(Catalog(features))
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -105,8 +113,8 @@ class Catalog:
 class CatalogWeighting(BayesWeighting):
     is_deterministic = True
 
-    def __init__(self, problem: Problem, catalog: Catalog) -> None:
-        super().__init__(problem)
+    def __init__(self, batch: Batch, draws: Draws, catalog: Catalog) -> None:
+        super().__init__(batch, draws)
         self.catalog = catalog
 
     @cached_property
@@ -119,30 +127,27 @@ class CatalogWeighting(BayesWeighting):
 
     @property
     def cost(self) -> float:
-        n_rounds, n_actions = len(self.problem.log), self.problem.log.n_actions
-        if isinstance(self.problem.target, Mixture) and isinstance(self.problem.logging, Mixture):
+        n_rounds, n_actions = len(self.batch.log), self.batch.log.n_actions
+        if isinstance(self.batch.target, Mixture) and isinstance(self.batch.logging, Mixture):
             return 100 * (n_rounds + n_actions)
         return n_rounds * self.catalog.n_cells
 
-    def embedding_of(self, sample: Sample) -> Columns:
+    def embedding_of(self, sample: Embeddings) -> Columns:
         return self.catalog.features.take(sample.action)
-
-    def samples(self) -> Iterator[tuple[Sample, np.ndarray]]:
-        for action in self.problem.target_actions.T:
-            yield Sample(slice(None), action), self.problem.equal_share
 
     def cell_probabilities(self, dims: Dims) -> sparse.csr_matrix:
         cell, _ = self.catalog.cells(dims)
         return sparse.csr_matrix((np.ones(len(cell)), cell, np.arange(len(cell) + 1)))
 
-    def _drawn_unsupported_mass(self, dims: Dims) -> float:
-        """Here an action is its own embedding, so a long log needs no draw for every round."""
-        logging = support.at_target_draws(self.problem.target, self.problem.logging)
-        found = self.marginals(logging, logging, Sample(slice(None), logging.action), [dims])
-        return float(np.mean(found[0] == 0))
+    def unsupported_mass(self, dims: Dims) -> float:
+        target, logging = self.batch.target, self.batch.logging
+        if logging.has_zeros and (shared := logging.single) is not None:
+            cell, _ = self.catalog.cells(dims)
+            return float(target.mass[np.bincount(cell, shared)[cell] == 0].sum()) / len(target)
+        return super().unsupported_mass(dims)
 
     def marginals(
-        self, first: PolicyRows, second: PolicyRows, sample: Sample, subsets: Sequence[Dims]
+        self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
     ) -> Sequence[np.ndarray]:
         pair = (first, second)
         mixtures = iter(

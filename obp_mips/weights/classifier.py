@@ -12,11 +12,13 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import CategoricalNB
 
 from ..checks import check_memory
-from ..columns import Dims, combine, representatives
-from ..learners import check_classifier, features, fresh_copy
-from ..parallel import slices
+from ..numerics.categories import Dims, combine, representatives
+from ..numerics.sklearn_models import check_classifier, features, fresh_copy
+from ..numerics.threads import slices
+from ..policies.batch import Batch, Draws
 from ..policies.support import deficient_mass
-from .base import Problem, Weighting, WeightModel
+from .core.model import WeightModel
+from .core.weighting import Weighting
 from .fitted import FittedWeighting, unlogged_warnings
 
 PREDICTED_ELEMENTS = 2**19
@@ -44,16 +46,16 @@ class ClassifierWeights(WeightModel):
     def __post_init__(self) -> None:
         check_classifier(self.estimator, "estimator")
 
-    def bind(self, problem: Problem) -> Weighting:
-        return ClassifierWeighting(problem, self)
+    def bind(self, batch: Batch, draws: Draws) -> Weighting:
+        return ClassifierWeighting(batch, draws, self)
 
 
 class ClassifierWeighting(Weighting):
-    def __init__(self, problem: Problem, model: ClassifierWeights) -> None:
-        super().__init__(problem)
+    def __init__(self, batch: Batch, draws: Draws, model: ClassifierWeights) -> None:
+        super().__init__(batch, draws)
         self._model = model
         self._kept: dict[int, np.ndarray] = {}
-        log = problem.log
+        log = batch.log
         self._classes = np.flatnonzero(log.action_counts)
         check_memory(
             3 * 8 * len(log) * len(self._classes),
@@ -63,45 +65,45 @@ class ClassifierWeighting(Weighting):
 
     @property
     def cost(self) -> float:
-        return 1000 * len(self.problem.log) * len(self._classes) + 1e8
+        return 1000 * len(self.batch.log) * len(self._classes) + 1e8
 
     @cached_property
     def bayes(self) -> FittedWeighting:
-        return FittedWeighting(self.problem)
+        return FittedWeighting(self.batch, self.draws)
 
     def unsupported_mass(self, dims: Dims) -> float:
         """A mean of action weights misses deficient actions, even where embeddings would not."""
-        return deficient_mass(self.problem.target, self.problem.logging)
+        return deficient_mass(self.batch.target, self.batch.logging)
 
     @property
     def unknown_mass(self) -> float:
-        return self.problem.unlogged_action_mass
+        return self.batch.unlogged_action_mass
 
     def warnings(self) -> Iterator[str]:
-        return unlogged_warnings(self.problem)
+        return unlogged_warnings(self.batch)
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         # Find any fault in the policies now, and not after a long fit.
-        _ = self.problem.target.logged
-        self.problem.check_logged_actions()
+        _ = self.batch.target.logged
+        self.batch.check_logged_actions()
         return np.array([self._fit_weights(dims) for dims in subsets])
 
     @cached_property
     def _needs_position(self) -> bool:
         """Whether the logging policy differs between positions by more than a log's own noise."""
-        position = self.problem.log.position
+        position = self.batch.log.position
         if position is None or not np.ptp(position):
             return False
-        mass = self.problem.logging.spread((position[:, None] == np.unique(position)) * 1.0)
+        mass = self.batch.logging.spread((position[:, None] == np.unique(position)) * 1.0)
         mass = mass[mass.any(axis=1)]
         alike = np.outer(mass.sum(axis=1), mass.sum(axis=0)) / mass.sum()
         return bool((np.square(mass - alike) / alike).mean() > 0.5)
 
     def _fit_weights(self, dims: Dims) -> np.ndarray:
-        problem, log = self.problem, self.problem.log
+        batch, log = self.batch, self.batch.log
         if len(self._classes) == 1:
-            return problem.target.logged / problem.logging.logged
-        classifier = fresh_copy(self._model.estimator, problem.random_state)
+            return batch.target.logged / batch.logging.logged
+        classifier = fresh_copy(self._model.estimator, self.draws.seed)
         if isinstance(classifier, CategoricalNB):
             predict = self._fit_on_counts(classifier, dims)
         else:
@@ -120,7 +122,7 @@ class ClassifierWeighting(Weighting):
         """w(x, a) for the logged actions. Computed policies' are kept for the next subset."""
         if rows.start in self._kept:
             return self._kept[rows.start]
-        policies = self.problem.target, self.problem.logging
+        policies = self.batch.target, self.batch.logging
         target, logging = (policy.block(rows).take(self._classes, axis=1) for policy in policies)
         ratio = np.divide(target, logging, out=np.zeros(target.shape), where=logging > 0)
         if any(policy.is_computed for policy in policies):
@@ -131,8 +133,8 @@ class ClassifierWeighting(Weighting):
         self, classifier: CategoricalNB, dims: Dims
     ) -> Callable[[slice], np.ndarray]:
         """Naive Bayes depends on counts alone, so it need see each distinct round only once."""
-        codes, action = self.embedding.codes[:, dims], self.problem.log.action
-        if self._needs_position and (position := self.problem.log.position) is not None:
+        codes, action = self.embedding.codes[:, dims], self.batch.log.action
+        if self._needs_position and (position := self.batch.log.position) is not None:
             codes = np.column_stack([codes, position])
         pair, n_pairs = combine([*codes.T, action])
         first = representatives(pair, n_pairs)

@@ -10,25 +10,30 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..checks import check_integer
-from ..columns import Columns, Dims
-from ..design import Whitener, blocks
-from ..learners import check_classifier, features, fresh_copy
-from ..moments import Moments
+from ..log import Log, Survey
+from ..numerics.categories import Columns, Dims
+from ..numerics.interactions import Block, Scales, blocks, scales_of
+from ..numerics.moments import Moments
+from ..numerics.sklearn_models import check_classifier, features, fresh_copy
+from ..numerics.whitening import Whitener
 from ..policies import Mixture
-from .base import Problem, Weighting, WeightModel
-from .bayes import BayesWeighting
+from ..policies.batch import Batch, Draws
 from .catalog import CatalogWeights
+from .core.balancing import EntropyBalance
+from .core.model import WeightModel
+from .core.weighting import BayesWeighting, Weighting
 from .fitted import FittedWeights
 from .known import KnownWeights
-from .tilt import Tilt
 
 MAX_INTERACTIONS = 1000
+# Propensities that leave the log worth less than this share of its rounds get help from balancing.
+MIN_EFFECTIVE_SHARE = 0.1
 
 NO_PROPENSITIES = (
     "The weights use no logging probabilities. They assume that the logging policy depended only "
-    "on {seen}, in a way that the model can fit, and could produce every embedding. If it used "
-    "anything else that bears on the reward, the estimate is biased. Log the propensity of each "
-    "action to drop this assumption."
+    "on the context and the position given, in a way that the model can fit, and could produce "
+    "every embedding. If it used anything else that bears on the reward, the estimate is biased. "
+    "Log the propensity of each action to drop this assumption."
 )
 
 
@@ -38,13 +43,14 @@ class DensityRatioWeights(WeightModel):
 
     The target's side of the ratio is known, so only the logging side is estimated. The log is
     first weighted as if one shared distribution of actions had made it: by `pscore`, if the call
-    has it. The weights are then tilted until the log matches the target policy on every product
-    of a context feature and an embedding category, which stands in for a missing `pscore`.
+    has it. Entropy balancing then makes the log match the target policy on every product of a
+    context feature and an embedding category, which stands in for a missing `pscore`. With fixed
+    features it is skipped if there is no context, or if `pscore` alone gives steady weights.
 
     Parameters
     ----------
     estimator
-        A scikit-learn classifier to use in place of `pscore` and the tilt. It learns to tell
+        A scikit-learn classifier to use in place of `pscore` and the balancing. It learns to tell
         logged (x, e) pairs from shuffled ones, as in Sondhi, Arbour and Dimmery (2020).
     embedding_model
         The source of p(e|a): `KnownWeights`, `CatalogWeights` or `FittedWeights`. By default it
@@ -55,6 +61,7 @@ class DensityRatioWeights(WeightModel):
     embedding_model: KnownWeights | CatalogWeights | FittedWeights | None = None
 
     needs_logging: ClassVar[bool] = False
+    needs_survey: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.estimator is not None:
@@ -67,83 +74,132 @@ class DensityRatioWeights(WeightModel):
                 f"but it is {self.embedding_model!r}"
             )
 
-    def bind(self, problem: Problem) -> Weighting:
-        return DensityRatioWeighting(problem, self)
+    @property
+    def works_in_parts(self) -> bool:
+        return self.estimator is None and isinstance(self.embedding_model, CatalogWeights)
+
+    def checked(self, log: Log) -> WeightModel:
+        inner: Any = (self.embedding_model or FittedWeights()).checked(log)
+        return replace(self, embedding_model=inner)
+
+    def fit(self, survey: Survey) -> WeightModel:
+        return _Fitted(self, survey)
+
+    def bind(self, batch: Batch, draws: Draws) -> Weighting:
+        return self.fit(Survey.of(batch.log, bounded=False)).bind(batch, draws)
 
 
-def shared_stand_in(counts: np.ndarray, inverse_sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A shared policy that the log can be reweighted to look like, from sums per action.
+class _Fitted(WeightModel):
+    """A shared policy that the log can be reweighted to look like, and the balancing after it."""
 
-    Given each action's count and sum of 1 / pscore, return that policy and a factor per action:
-    a round's weight towards it is the factor over its pscore. Any factor gives a valid weight;
-    the count keeps it near 1.
-    """
-    mass = counts * inverse_sums
-    return mass / mass.sum(), counts * (counts.sum() / mass.sum())
+    def __init__(self, model: DensityRatioWeights, survey: Survey) -> None:
+        self.model, counts, sample = model, survey.counts, survey.sample
+        found = survey.propensities if model.estimator is None else None
+        self.uses_pscore = found is not None
+        self.shared, self._factor = counts[None] / survey.n_rounds, None
+        if found is not None and found.lowest < found.highest:
+            # A round's weight is its action's factor over its pscore. Any factor gives a valid
+            # weight; the count keeps it near 1.
+            mass = counts * found.inverse_sums
+            self.shared = mass[None] / mass.sum()
+            self._factor = counts * (survey.n_rounds / mass.sum())
 
-
-def propensity_warnings(counts: np.ndarray, inverse: Moments) -> Iterator[str]:
-    """The mean of 1 / pscore is the number of actions that a round can show. Check that it is."""
-    found, noise = float(inverse.mean[0]), 4 * inverse.std_error(np.ones(1))
-    n_logged = np.count_nonzero(counts)
-    if found + noise < 0.9 * n_logged or found - noise > 1.1 * len(counts):
-        yield (
-            f"The propensities imply that a round can show about {found:,.0f} actions, but "
-            f"{n_logged:,} of {len(counts):,} were logged. Either they are wrong, or some actions "
-            "are never shown in some rounds. Both bias the estimate. Check them, or give the whole "
-            "logging policy."
+        self.whitener, to_shared = Whitener.fit(sample.covariates()), self.to_shared(sample)
+        is_noisy = to_shared.mean() ** 2 < MIN_EFFECTIVE_SHARE * np.square(to_shared).mean()
+        self.balances = not model.works_in_parts or (
+            len(self.whitener) > 0 and (is_noisy or not self.uses_pscore)
         )
+        self.unsampled_share = 1 - len(sample) / survey.n_rounds
+        self.scales: Scales = {}
+        self.balancing: dict[Dims, EntropyBalance] = {}
+
+    def to_shared(self, log: Log) -> np.ndarray:
+        return np.ones(len(log)) if self._factor is None else self._factor[log.action] / log.pscore
+
+    def bind(self, batch: Batch, draws: Draws) -> Weighting:
+        return DensityRatioWeighting(batch, draws, self)
 
 
 class DensityRatioWeighting(Weighting):
     knows_posterior = False
 
-    def __init__(self, problem: Problem, model: DensityRatioWeights) -> None:
-        super().__init__(problem)
-        log, self._classifier = problem.log, model.estimator
-        self._uses_pscore = log.pscore is not None and model.estimator is None
-        shared, self._to_shared = log.action_counts / len(log), np.ones(len(log))
-        if log.pscore is not None and self._uses_pscore and np.ptp(log.pscore) > 0:
-            inverse_sums = np.bincount(log.action, 1 / log.pscore, log.n_actions)
-            shared, factor = shared_stand_in(log.action_counts, inverse_sums)
-            self._to_shared = factor[log.action] / log.pscore
-        stand_in = Mixture("pscore", log.action, log.n_actions, shared[None])
-        inner = model.embedding_model or FittedWeights()
-        self._inner = inner.bind(replace(problem, known_logging=stand_in))
+    def __init__(self, batch: Batch, draws: Draws, fitted: _Fitted) -> None:
+        super().__init__(batch, draws)
+        log, self._fitted, self._classifier = batch.log, fitted, fitted.model.estimator
+        shared = Mixture("pscore", log.action, log.n_actions, fitted.shared)
+        inner = fitted.model.embedding_model or FittedWeights()
+        self._inner = inner.bind(replace(batch, known_logging=shared), draws)
+        self._learned: dict[Dims, np.ndarray] = {}
+        self._effective_size = np.inf
 
     @property
-    def bayes(self) -> BayesWeighting:
-        return self._inner
+    def bayes(self) -> BayesWeighting | None:
+        return self._inner.bayes
 
     @property
     def embedding(self) -> Columns:
         return self._inner.embedding
 
     @property
+    def dims(self) -> Dims:
+        return self._inner.dims
+
+    @property
     def cost(self) -> float:
-        return self._inner.cost + 1e5 * len(self.problem.log)
+        return self._inner.cost + 1e5 * len(self.batch.log)
+
+    @property
+    def estimation_variance(self) -> float:
+        """Weights that were balanced on a sample bring its noise to the whole log."""
+        return super().estimation_variance + self._fitted.unsampled_share / self._effective_size
 
     def unsupported_mass(self, dims: Dims) -> float:
         return self._inner.unsupported_mass(dims)
 
     def warnings(self) -> Iterator[str]:
-        log = self.problem.log
-        if log.pscore is not None and self._uses_pscore:
-            yield from propensity_warnings(log.action_counts, Moments.of(1.0 / log.pscore[None]))
-        else:
-            has_context = log.context is not None
-            yield NO_PROPENSITIES.format(seen="`context`" if has_context else "the position")
+        if not self._fitted.uses_pscore:
+            yield NO_PROPENSITIES
         yield from self._inner.warnings()
 
+    def learn(self, subsets: Sequence[Dims]) -> None:
+        fitted = self._fitted
+        if not fitted.balances or self._classifier is not None:
+            return
+        fitted.scales = fitted.scales or scales_of(self.embedding)
+        self._learned = dict(zip(subsets, self._unbalanced(subsets), strict=True))
+        for dims, base in self._learned.items():
+            if base.any() and dims not in fitted.balancing:
+                wanted = [means for key in (None, *dims) for means in self._target_means[key]]
+                size = base.sum() ** 2 / np.square(base).sum()
+                size /= Moments.of(base[None], self.batch.log.group).design_effect(0)
+                self._effective_size = min(self._effective_size, size)
+                # One over the effective sample size: a unit normal prior on each coefficient.
+                found = EntropyBalance.fit(
+                    base, self._design(self.embedding, dims), wanted, 1 / size
+                )
+                fitted.balancing[dims] = found
+
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
-        base = self._inner.weights(subsets) * self._to_shared
-        adjust = self._tilted if self._classifier is None else self._classified
-        return np.array([adjust(*pair) for pair in zip(base, subsets, strict=True)])
+        if all(dims in self._learned for dims in subsets):
+            weights = np.array([self._learned[dims] for dims in subsets])
+        else:
+            weights = self._unbalanced(subsets)
+        for row, dims in zip(weights, subsets, strict=True):
+            if self._classifier is not None:
+                row[:] = self._classified(row, dims)
+            elif dims in self._fitted.balancing:
+                row *= self._fitted.balancing[dims].factor(self._design(self.embedding, dims))
+        return weights
+
+    def _unbalanced(self, subsets: Sequence[Dims]) -> np.ndarray:
+        return self._inner.weights(subsets) * self._fitted.to_shared(self.batch.log)
 
     @cached_property
     def _x(self) -> np.ndarray:
-        x = self.problem.log.covariates()
-        return Whitener.fit(x)(x)
+        return self._fitted.whitener(self.batch.log.covariates())
+
+    def _design(self, embedding: Columns, dims: Dims) -> list[Block]:
+        return blocks(self._x, embedding, dims, self._fitted.scales)
 
     @cached_property
     def _target_means(self) -> dict[int | None, list[np.ndarray]]:
@@ -152,22 +208,12 @@ class DensityRatioWeighting(Weighting):
         means: dict[int | None, list[np.ndarray]] = {None: [self._x.mean(axis=0)[None]]}
         for embedding, share in self.target_draws():
             for dim in self.dims:
-                own = blocks(self._x, embedding, (dim,), self.embedding)[1:]
-                new = [block.sums(share / n_rounds) for block in own]
+                new = [b.sums(share / n_rounds) for b in self._design(embedding, (dim,))[1:]]
                 means[dim] = [a + b for a, b in zip(means.get(dim, [0.0] * 2), new, strict=False)]
         return means
 
-    def _tilted(self, base: np.ndarray, dims: Dims) -> np.ndarray:
-        if not base.any():
-            return base
-        wanted = [means for key in (None, *dims) for means in self._target_means[key]]
-        # One over the effective sample size: a unit normal prior on each coefficient.
-        penalty = np.square(base).sum() / base.sum() ** 2
-        design = blocks(self._x, self.embedding, dims, self.embedding)
-        return base * Tilt.fit(base, design, wanted, penalty).factor(design)
-
     def _classified(self, base: np.ndarray, dims: Dims) -> np.ndarray:
-        rng, x = self.problem.rng("density ratio"), self._x[:, 1:]
+        rng, x = self.draws.rng("density ratio"), self._x[:, 1:]
         e = features(None, self.embedding, dims)
 
         def pairs(rounds: np.ndarray, sources: np.ndarray) -> np.ndarray:
@@ -177,11 +223,11 @@ class DensityRatioWeighting(Weighting):
             return np.hstack(parts)
 
         check_integer(len(base), "len(reward)", 4)
-        odds, half = np.empty(len(base)), rng.permutation(len(base)) % 2
+        odds, half = np.empty(len(base)), self.batch.log.folds(2, self.draws.seed)
         for held_out in (0, 1):
             train, test = np.flatnonzero(half != held_out), np.flatnonzero(half == held_out)
             inputs = np.vstack([pairs(train, train), pairs(train, rng.permutation(train))])
-            classifier = fresh_copy(self._classifier, self.problem.random_state)
+            classifier = fresh_copy(self._classifier, self.draws.seed)
             classifier.fit(inputs, np.repeat([0, 1], len(train)))
             shuffled = np.minimum(classifier.predict_proba(pairs(test, test))[:, 1], 0.99)
             odds[test] = shuffled / (1 - shuffled)

@@ -9,12 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from ..checks import check_memory
-from ..columns import Dims, bin_edges, group
 from ..log import Log
-from . import assumptions
-from .base import Problem, WeightModel
-from .bayes import Sample
-from .table import TableWeighting
+from ..numerics.categories import Dims, bin_edges, group
+from ..policies.batch import Batch, Draws
+from .core import assumptions
+from .core.model import WeightModel
+from .core.table import TableWeighting
+from .core.weighting import Embeddings
 
 # Rounds' worth of the pooled distribution that each action starts from. It keeps the weights
 # finite; much more of it pulls the estimate towards the logging policy's value.
@@ -39,13 +40,13 @@ class FittedWeights(WeightModel):
     action. Both are tested, and the result warns if either fails.
     """
 
-    def bind(self, problem: Problem) -> FittedWeighting:
-        return FittedWeighting(problem)
+    def bind(self, batch: Batch, draws: Draws) -> FittedWeighting:
+        return FittedWeighting(batch, draws)
 
 
 class FittedWeighting(TableWeighting):
-    def __init__(self, problem: Problem) -> None:
-        log = problem.log
+    def __init__(self, batch: Batch, draws: Draws) -> None:
+        log = batch.log
         embedding = log.embedding
         check_memory(
             4 * 8 * sum(embedding.sizes) * log.n_actions,
@@ -57,7 +58,7 @@ class FittedWeighting(TableWeighting):
         self.is_deterministic = not self._stochastic
         self._too_fine = [dim for dim in self._stochastic if counts[dim].is_too_fine]
         tables, owns = zip(*(count.probabilities() for count in counts), strict=True)
-        super().__init__(problem, embedding, np.concatenate(tables), np.column_stack(owns))
+        super().__init__(batch, draws, embedding, np.concatenate(tables), np.column_stack(owns))
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         """True weights average 1. Remove the part of the sample's departure that is table noise."""
@@ -70,10 +71,10 @@ class FittedWeighting(TableWeighting):
     @cached_property
     def _signal_share(self) -> np.ndarray:
         """Per dimension, the share of a weight's second moment that is not sampling noise."""
-        shares, mass = np.ones(len(self.dims)), self.problem.target.mass
-        n_logged = self.problem.log.action_counts
+        shares, mass = np.ones(len(self.dims)), self.batch.target.mass
+        n_logged = self.batch.log.action_counts
         for dim in self._stochastic:
-            table = self._rows_of(dim)
+            table = self.rows_of(dim)
             lift = table / np.maximum(table.mean(axis=1, keepdims=True), 1e-300)
             noise = (lift * (1 - table)).sum(axis=0) / np.maximum(n_logged - 1, 1)
             whole = (lift * table).sum(axis=0)
@@ -86,42 +87,42 @@ class FittedWeighting(TableWeighting):
 
         It is one over the chance of being logged at all, scaled to cover the target's mass.
         """
-        problem = self.problem
-        chance = -np.expm1(-problem.logging.mass)
-        factor = (problem.log.action_counts > 0) / np.maximum(chance, 1 / MAX_STAND_IN)
-        covered = np.average(factor, weights=problem.target.mass)
+        batch = self.batch
+        chance = -np.expm1(-batch.logging.mass)
+        factor = (batch.log.action_counts > 0) / np.maximum(chance, 1 / MAX_STAND_IN)
+        covered = np.average(factor, weights=batch.target.mass)
         return np.minimum(factor / covered, MAX_STAND_IN) if covered > 0 else factor
 
     @property
     def estimation_variance(self) -> float:
         if self.is_deterministic:
             return 0.0
-        log = self.problem.log
-        share = self.problem.target.mass * self._stand_in / len(log)
+        log = self.batch.log
+        share = self.batch.target.mass * self._stand_in / len(log)
         return float((share**2 / np.maximum(log.action_counts, 1)).sum())
 
     @property
     def unknown_mass(self) -> float:
-        return self.problem.unlogged_action_mass
+        return self.batch.unlogged_action_mass
 
-    def samples(self) -> Iterator[tuple[Sample, np.ndarray]]:
+    def samples(self, exact: bool = False) -> Iterator[tuple[Embeddings, np.ndarray]]:
         """An action's embedding is drawn whole from its logged rounds: no independence needed."""
-        problem, log, rng = self.problem, self.problem.log, self.problem.rng("embeddings")
+        log, rng = self.batch.log, self.draws.rng("embeddings")
         members, starts = group(log.action, log.n_actions)
         offset, left = rng.random(len(log)), np.ones(len(log))
-        steps = rng.permutation(problem.n_draws) / problem.n_draws
-        for action, step in zip(problem.target_actions.T, steps, strict=True):
+        steps = rng.permutation(self.draws.count) / self.draws.count
+        for action, step in zip(self.draws.actions.T, steps, strict=True):
             place = starts[action] + ((offset + step) % 1 * log.action_counts[action]).astype(int)
             source = members[np.minimum(place, len(log) - 1)]
-            share = self._stand_in[action] / problem.n_draws
+            share = self._stand_in[action] / self.draws.count
             left -= share
-            yield Sample(slice(None), log.action[source], source), share
+            yield Embeddings(slice(None), log.action[source], source), share
         if np.abs(left).max() > 1e-9:
             for source in rng.integers(len(log), size=(2, len(log))):
-                yield Sample(slice(None), log.action[source], source), left / 2
+                yield Embeddings(slice(None), log.action[source], source), left / 2
 
     def warnings(self) -> Iterator[str]:
-        yield from unlogged_warnings(self.problem)
+        yield from unlogged_warnings(self.batch)
         for dim in self._too_fine[:1]:
             yield (
                 f"Embedding dimension {dim} has {self.embedding.sizes[dim]:,} categories, and an "
@@ -129,13 +130,15 @@ class FittedWeighting(TableWeighting):
                 "policy's value. Group the categories or, if they are amounts such as cents, "
                 "rescale them to fractional numbers, which count as continuous."
             )
-        yield from assumptions.warnings_for(self.problem.log, self._stochastic)
+        yield from assumptions.warnings_for(
+            self.batch.log, self.embedding, self._stochastic, "FittedWeights"
+        )
 
 
-def unlogged_warnings(problem: Problem) -> Iterator[str]:
-    if problem.unlogged_action_mass > MAX_UNLOGGED_MASS:
+def unlogged_warnings(batch: Batch) -> Iterator[str]:
+    if batch.unlogged_action_mass > MAX_UNLOGGED_MASS:
         yield (
-            f"{problem.unlogged_action_mass:.0%} of the target policy's probability is on actions "
+            f"{batch.unlogged_action_mass:.0%} of the target policy's probability is on actions "
             "that were never logged. Their embeddings are unknown, which pulls the estimate "
             "towards the logging policy's value. Supply them, with CatalogWeights or `p_e_a`."
         )

@@ -2,18 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from ..checks import as_codes, as_numbers, check_actions, check_distributions, require
-from ..columns import Columns
-from .base import Problem, WeightModel
-from .bayes import BayesWeighting
-from .catalog import Catalog, CatalogWeighting
-from .function import FunctionWeighting
-from .table import TableWeighting
+from ..log import Log
+from ..numerics.categories import Columns
+from ..policies.batch import Batch, Draws
+from .catalog import Catalog, CatalogWeights
+from .core import assumptions, misfit
+from .core.likelihood import LikelihoodWeighting
+from .core.model import WeightModel
+from .core.table import TableWeighting
+from .core.weighting import BayesWeighting
+
+MIN_CHECKED_ROUNDS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,27 +41,42 @@ class KnownWeights(WeightModel):
 
     p_e_a: np.ndarray | Callable[..., np.ndarray]
 
-    def bind(self, problem: Problem) -> BayesWeighting:
+    def bind(self, batch: Batch, draws: Draws) -> BayesWeighting:
         if callable(self.p_e_a):
-            return FunctionWeighting(problem, self.p_e_a)
-        log = problem.log
+            return LikelihoodWeighting(batch, draws, self.p_e_a)
+        n_actions, n_cat, n_dims = self.p_e_a.shape
+        codes = np.asarray(batch.log.action_embed).astype(np.int32, "C")
+        table = np.ascontiguousarray(self.p_e_a.T, np.float64).reshape(-1, n_actions)
+        return KnownWeighting(batch, draws, Columns(codes, (n_cat,) * n_dims), table)
+
+    def checked(self, log: Log) -> WeightModel:
+        if callable(self.p_e_a):
+            return self
         p_e_a = as_numbers(self.p_e_a, "p_e_a", (3,))
         n_actions, n_cat, n_dims = p_e_a.shape
         check_actions(n_actions, "p_e_a", log.n_actions)
-        codes = as_codes(log.given_embedding, "action_embed", (2,), n_cat).astype(np.int32, "C")
+        codes = as_codes(log.given_embedding, "action_embed", (2,), n_cat)
         if codes.shape[1] != n_dims:
             raise ValueError(
                 f"`action_embed` must have one column per dimension of `p_e_a` ({n_dims}), "
                 f"but it has {codes.shape[1]}"
             )
         check_distributions(p_e_a, "p_e_a")
-        table = np.ascontiguousarray(p_e_a.T, np.float64).reshape(-1, n_actions)
-        sizes = (n_cat,) * n_dims
-        if not table.all():
+        if not p_e_a.all():
             possible = p_e_a[log.action[:, None], codes, np.arange(n_dims)] > 0
             rule = "have a probability above 0 in `p_e_a`, given the logged `action`"
             require(possible, "action_embed", rule, codes)
-        if np.count_nonzero(table) == n_actions * n_dims:
-            features = Columns(p_e_a.argmax(axis=1).astype(np.int32), sizes)
-            return CatalogWeighting(problem, Catalog(features))
-        return TableWeighting(problem, Columns(codes, sizes), table)
+        if np.count_nonzero(p_e_a) == n_actions * n_dims:
+            features = Columns(p_e_a.argmax(axis=1).astype(np.int32), (n_cat,) * n_dims)
+            return CatalogWeights(Catalog(features))
+        return KnownWeights(p_e_a)
+
+
+class KnownWeighting(TableWeighting):
+    def warnings(self) -> Iterator[str]:
+        log, tables = self.batch.log, [self.rows_of(dim) for dim in self.dims]
+        yield from misfit.table_warnings(log, self.embedding, tables)
+        # Known weights take little time, and this check should not be most of it.
+        n_rounds = max(MIN_CHECKED_ROUNDS, len(log) // 8)
+        dims = [dim for dim, table in enumerate(tables) if table.max(axis=0).min() < 1]
+        yield from assumptions.warnings_for(log, self.embedding, dims, "`p_e_a`", n_rounds)

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..checks import check_actions, check_integer, check_memory
-from ..columns import Columns, Dims, as_table, bin_edges, encode
-from ..design import Whitener
-from ..learners import features
-from ..parallel import stride
+from ..numerics.categories import Columns, Dims, as_table, bin_edges, encode
+from ..numerics.sampling import sample
+from ..numerics.sklearn_models import features
+from ..numerics.whitening import Whitener
 from ..policies import PolicyRows
-from .base import Problem, Weighting, WeightModel
+from ..policies.batch import Batch, Draws
+from .core.model import WeightModel
+from .core.weighting import Weighting
 
 N_FOLDS = 5
 MAX_CONTEXT_COMPONENTS = 16
@@ -48,41 +50,46 @@ class LearnedWeights(WeightModel):
     def __post_init__(self) -> None:
         check_integer(self.n_dims, "n_dims", 1)
 
-    def bind(self, problem: Problem) -> Weighting:
-        return LearnedWeighting(problem, self)
+    def bind(self, batch: Batch, draws: Draws) -> Weighting:
+        return LearnedWeighting(batch, draws, self)
 
 
 class LearnedWeighting(Weighting):
     knows_posterior = False
 
-    def __init__(self, problem: Problem, model: LearnedWeights) -> None:
-        from .learned_fit import fit_vectors  # torch takes seconds to import.
+    def __init__(self, batch: Batch, draws: Draws, model: LearnedWeights) -> None:
+        from .core.action_vectors import fit_vectors  # torch takes seconds to import.
 
-        super().__init__(problem)
-        log = problem.log
-        if len(log) < N_FOLDS:
+        super().__init__(batch, draws)
+        log = batch.log
+        self._folds = log.folds(N_FOLDS, draws.seed)
+        if len(log) < N_FOLDS or not np.ptp(self._folds):
             raise ValueError(
-                f"`reward` must have at least {N_FOLDS} rows to learn from, but it has {len(log)}"
+                f"`reward` must have at least {N_FOLDS} rows to learn from, and several clusters "
+                f"if it has any, but it has {len(log)} rows"
             )
-        _ = problem.target.logged
-        problem.check_logged_actions()
+        _ = batch.target.logged
+        batch.check_logged_actions()
         x = log.covariates()
-        x = Whitener.fit(x, MAX_CONTEXT_COMPONENTS)(x)
+        self._cuts: list[str] = []
+        x = self._leading(x, MAX_CONTEXT_COMPONENTS, "context")
         check_memory(
             8 * log.n_actions * x.shape[1] * (2 * N_FOLDS + 8),
             f"LearnedWeights for {log.n_actions:,} actions",
             "Use CatalogWeights",
         )
         given = model.action_features
-        known = [] if given is None else [_item_features(given, log.n_actions)]
+        known = []
+        if given is not None:
+            wide = _item_features(given, log.n_actions)
+            known.append(self._leading(wide, MAX_FEATURE_COMPONENTS, "action_features"))
 
-        self._folds = problem.rng("learned").permutation(len(log)) % N_FOLDS
         vectors = np.empty((N_FOLDS, log.n_actions, x.shape[1]))
         for fold in range(N_FOLDS):
             rounds = np.flatnonzero(self._folds != fold)
-            rounds = rounds[:: stride(len(rounds), MAX_TRAINING_ROUNDS)]
+            rounds = rounds[sample(rounds, MAX_TRAINING_ROUNDS)]
             seen, action, reward = x[rounds], log.action[rounds], log.reward[rounds]
-            audiences = [_audience(p.take(rounds), seen) for p in (problem.target, problem.logging)]
+            audiences = [_audience(p.take(rounds), seen) for p in (batch.target, batch.logging)]
             start = _along_audiences(audiences, seen, action, reward)
             rest = reward - np.einsum("ip,ip->i", seen, start[action])
             vectors[fold] = start + fit_vectors(seen, action, rest, audiences + known)
@@ -95,9 +102,19 @@ class LearnedWeighting(Weighting):
         self._edges = [bin_edges(column) for column in (mean @ axes).T]
 
         self._scores = self._tastes * self._vectors[self._folds, log.action]
-        drawn = (self._vectors[self._folds, action] for action in problem.target_actions.T)
-        self._target_scores = (self._tastes * sum(drawn)).mean(axis=0) / problem.n_draws
+        drawn = (self._vectors[self._folds, action] for action in self.draws.actions.T)
+        self._target_scores = (self._tastes * sum(drawn)).mean(axis=0) / self.draws.count
         self._embedding = self._embedding_of(log.action)
+
+    def _leading(self, x: np.ndarray, most: int, name: str) -> np.ndarray:
+        whitener = Whitener.fit(x)
+        if len(whitener) > most:
+            self._cuts.append(
+                f"LearnedWeights uses only the {most} largest of the {len(whitener)} principal "
+                f"components of `{name}`. Any effect on the reward that lies in the others biases "
+                "the estimate. Pass only the columns that matter most."
+            )
+        return whitener.keeping(slice(most))(x)
 
     @property
     def embedding(self) -> Columns:
@@ -105,7 +122,7 @@ class LearnedWeighting(Weighting):
 
     @property
     def cost(self) -> float:
-        return 1e4 * len(self.problem.log)
+        return 1e4 * len(self.batch.log)
 
     def _embedding_of(self, action: np.ndarray) -> Columns:
         numbers = dict(enumerate(self._vectors[self._folds, action].T))
@@ -113,14 +130,15 @@ class LearnedWeighting(Weighting):
         sizes = tuple(len(edges) + 1 for edges in self._edges)
         return Columns(np.column_stack(codes).astype(np.int32), sizes, numbers)
 
-    def target_draws(self) -> Iterator[tuple[Columns, np.ndarray]]:
-        for action in self.problem.target_actions.T:
-            yield self._embedding_of(action), self.problem.equal_share
+    def target_draws(self, exact: bool = False) -> Iterator[tuple[Columns, np.ndarray]]:
+        for action in self.draws.actions.T:
+            yield self._embedding_of(action), self.draws.share
 
     def unsupported_mass(self, dims: Dims) -> float:
         return 0.0  # The weights depend on the score alone, and not on its support.
 
     def warnings(self) -> Iterator[str]:
+        yield from self._cuts
         yield (
             "The embeddings were learned from the same rewards, with a linear model. Whatever it "
             "misses of an action's effect biases the estimate, usually towards the logging "
@@ -134,10 +152,10 @@ class LearnedWeighting(Weighting):
     def _balanced(self, dims: list[int]) -> np.ndarray:
         """Of all weights with a given mean score, `max(0, score - floor)` vary least."""
         score = self._base + self._scores[:, dims].sum(axis=1)
-        noise = np.var(self.problem.log.reward - score)
+        noise = np.var(self.batch.log.reward - score)
         wanted = self._base.mean() + self._target_scores[dims].sum() - score.mean()
         score, wanted = (score - score.mean()) * np.sign(wanted), abs(wanted)
-        if score.std() <= 1e-6 * self.problem.log.reward.std() or noise == 0:
+        if score.std() <= 1e-6 * self.batch.log.reward.std() or noise == 0:
             return np.ones(len(score))
 
         ranked = np.sort(score)[::-1]
@@ -182,5 +200,4 @@ def _item_features(action_features: Any, n_actions: int) -> np.ndarray:
     table = as_table(action_features, "action_features")
     check_actions(len(table), "action_features", n_actions)
     columns = encode(table, "action_features")
-    wide = features(None, columns, columns.dims)
-    return Whitener.fit(wide, MAX_FEATURE_COMPONENTS)(wide)
+    return features(None, columns, columns.dims)

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks import runner
-from benchmarks.__main__ import main
-from benchmarks.experiments import EXPERIMENTS
-from benchmarks.summary import summarize
+from benchmarks.__main__ import EXPERIMENTS, main
+from benchmarks.runner import run as runner
+from benchmarks.runner.summary import summarize
 from obp_mips import OpenBanditEmbeddingDataset
 
 SMALL = replace(EXPERIMENTS["noise"], quick=(0.5,), estimators=("IPS", "MIPS known"))

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from benchmarks import movielens
-from benchmarks.harder import World
+from benchmarks.accuracy import movielens
+from benchmarks.accuracy.harder import World
 from obp_mips import MIPS
 
 

@@ -1,6 +1,10 @@
+import dataclasses
+import pickle
+
 import numpy as np
 import pytest
 from obp import dataset
+from obp.dataset import SyntheticBanditDatasetWithActionEmbeds as Parent
 
 from obp_mips import MIPS, SyntheticEmbeddingDataset, epsilon_greedy_policy
 
@@ -77,3 +81,21 @@ def test_epsilon_greedy():
 def test_invalid_arguments(name, value):
     with pytest.raises(ValueError, match=f"`{name}` must"):
         make(**{name: value})
+
+
+def test_it_has_its_parents_state():
+    options = {"n_actions": 4, "reward_type": "continuous"}
+    ours, theirs = (cls(**options) for cls in (SyntheticEmbeddingDataset, Parent))
+    assert set(vars(theirs)) <= set(vars(ours))
+    np.testing.assert_equal(ours.action_context, theirs.action_context)
+    assert ours.sample_contextfree_expected_reward().shape == (4,)
+    for wrong in (np.ones(4), np.ones((3, 2))):
+        with pytest.raises(ValueError, match="`action_context` must"):
+            SyntheticEmbeddingDataset(4, action_context=wrong)
+
+
+def test_the_default_action_context_takes_no_room():
+    world = SyntheticEmbeddingDataset(20_000, n_cat_dim=1, n_cat_per_dim=2)
+    stored = pickle.dumps(world)
+    assert len(stored) < 2e6 and pickle.loads(stored).action_context[7, 6:9].tolist() == [0, 1, 0]
+    assert dataclasses.replace(world, n_actions=3).action_context.shape == (3, 3)

@@ -4,14 +4,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import obp_mips as om
-from obp_mips.inference.interval import Point, interval
+from obp_mips.inference.interval import interval
+from obp_mips.inference.point import Point
 from obp_mips.inference.tally import Terms
 
 
 def bounds(weight, reward, self_normalized=False):
     tally = Terms(weight, reward).tally()
     point = Point.of(tally, self_normalized)
-    return interval(tally, point, 0.05, point.std_error, len(weight))
+    return interval(tally, point, 0.05, point.std_error)
 
 
 @given(seed=st.integers(0, 10**6), cut=st.integers(1, 39_999))

@@ -22,6 +22,7 @@ CLASSES = [om.MIPS, om.SelfNormalizedMIPS, om.MarginalizedDoublyRobust, om.OffCE
 MODELS = [
     om.KnownWeights(SOFT_P_E_A),
     om.CatalogWeights(FEATURES),
+    om.ClusterWeights(np.random.default_rng(0).integers(3, size=(120, 8))),
     om.FittedWeights(),
     om.ClassifierWeights(CategoricalNB()),
     om.DensityRatioWeights(),

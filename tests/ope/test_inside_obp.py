@@ -102,3 +102,43 @@ def test_equality_with_obp(drop, len_list, zeros):
     classes = (om.MIPS, ope.MarginalizedInverseProbabilityWeighting)
     ours, theirs = (c(8, LogisticRegression()).estimate_policy_value(**log) for c in classes)
     assert ours == pytest.approx(theirs, rel=1e-6)
+
+
+def test_the_feedbacks_p_e_a_goes_only_with_the_feedbacks_embedding():
+    feedback, target, _ = synthetic_case()
+    own, table = feedback["action_context"][feedback["action"]], feedback["p_e_a"]
+    evaluation = om.EmbeddingOffPolicyEvaluation(feedback, [om.MIPS(), om.MIPS(estimator_name="b")])
+
+    def alone(**changes):
+        return om.MIPS().estimate(**feedback | changes, action_dist=target).value
+
+    known, fitted, on_own = alone(), alone(p_e_a=None), alone(p_e_a=None, action_embed=own)
+    for given, expected in [
+        ({"action_embed": own}, [on_own, on_own]),
+        ({"action_embed": {"b": own}}, [known, on_own]),
+        ({"action_embed": feedback["action_embed"].copy()}, [known, known]),
+        ({"p_e_a": {"b": table}}, [fitted, known]),
+    ]:
+        assert list(evaluation.estimate_policy_values(target, **given).values()) == expected
+
+
+def test_several_logging_policies():
+    """Neither logger shows every kind of item, so only their average propensity is valid."""
+    rng, kind, n = np.random.default_rng(0), np.arange(20) % 2, 4000
+    stratum = rng.integers(2, size=n)
+    action = 2 * rng.integers(10, size=n) + stratum * (rng.random(n) < 0.4)
+    own = np.array([(kind == 0) / 10, np.where(kind, 0.04, 0.06)])
+    feedback = {"reward": rng.normal(1 + kind[action], 0.1), "action": action, "position": None}
+    feedback |= {"stratum_idx": stratum, "pscore": own[stratum, action], "context": np.ones((n, 1))}
+    feedback |= {"pscore_avg": own.mean(axis=0)[action]}
+    model = om.CatalogWeights(kind[:, None])
+    estimators = [cls(weight_model=model) for cls in (om.MIPS, om.MarginalizedDoublyRobust)]
+    estimators.append(ope.MultiLoggersBalancedInverseProbabilityWeighting())
+    evaluation = ope.MultiLoggersOffPolicyEvaluation(feedback, estimators)
+    target = np.full((n, 20, 1), 0.05)
+    values = evaluation.estimate_policy_values(target)
+    assert list(values.values()) == pytest.approx([1.5] * 3, abs=0.06)
+    intervals = ope.MultiLoggersOffPolicyEvaluation(feedback, estimators[:2]).estimate_intervals(
+        target
+    )
+    assert intervals["mdr"]["mean"] == values["mdr"]

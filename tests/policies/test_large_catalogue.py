@@ -6,7 +6,7 @@ import pytest
 from obp.ope import InverseProbabilityWeighting
 
 import obp_mips as om
-from obp_mips import parallel
+from obp_mips.numerics import threads as parallel
 
 
 @pytest.fixture(scope="module")

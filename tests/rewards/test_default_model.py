@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from obp_mips.columns import encode
+from obp_mips.numerics.categories import encode
 from obp_mips.rewards.base import Inputs
 from obp_mips.rewards.boosting import BoostedModel
-from obp_mips.rewards.crossfit import CrossFit, random_folds
+from obp_mips.rewards.crossfit import CrossFit
 from obp_mips.rewards.linear import LinearModel
 
 RNG = np.random.default_rng(0)
@@ -22,7 +22,7 @@ NOISE = RNG.normal(scale=0.5, size=3000)
 def test_the_better_model_is_chosen_and_fits(mean, kind, tolerance):
     inputs, folds = (
         Inputs(X, encode(np.c_[E, PRICE], "e")),
-        random_folds(3000, np.random.default_rng(1)),
+        np.arange(3000) % 4,
     )
     fit = CrossFit.fit(None, inputs, mean + NOISE, folds, 0)
     assert all(isinstance(predictor, kind) for predictor in fit.predictors)

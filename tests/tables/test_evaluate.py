@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import obp_mips as om
-from obp_mips.tables import survey
+from obp_mips.log import rounds
 from tests.reference import warned
 from tests.shop import figures, make_shop
 
@@ -39,7 +39,8 @@ def test_each_kind_of_logging_policy_recovers_the_truth(known):
     for estimate in policy.estimates.values():
         assert abs(estimate.value - truth) < 3 * estimate.std_error
     assert (policy.verdict, policy.selected_features[0]) == ("better", "colour")
-    assert warned(policy, "assumed to have depended on nothing but slot") == (known == "nothing")
+    assert warned(policy, "use no logging probabilities") == (known == "nothing")
+    assert ("depended on nothing but slot" in report.assumptions[0]) == (known == "nothing")
 
 
 def test_the_context_stands_in_for_missing_propensities():
@@ -120,7 +121,7 @@ def test_a_policy_for_each_request():
 
 
 def test_the_result_does_not_depend_on_how_the_log_is_split(monkeypatch, tmp_path):
-    monkeypatch.setattr(survey, "SAMPLE_ROUNDS", 300)
+    monkeypatch.setattr(rounds, "SAMPLE_ROUNDS", 300)
     tables, *_ = make_shop(1000)
     logs = tables["logs"].sort_values("item_id").assign(note=lambda t: "w" + t["item_id"].str[0:1])
     options = {**tables, "target": [tables["target"], "uniform"], "context": ["note"]}

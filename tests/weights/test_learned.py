@@ -1,8 +1,8 @@
 import numpy as np
 
-from benchmarks.harder import LowRankWorld
+from benchmarks.accuracy.harder import LowRankWorld
 from obp_mips import MIPS, LearnedWeights
-from obp_mips.weights.learned_fit import fit_vectors
+from obp_mips.weights.core.action_vectors import fit_vectors
 from tests.reference import value_of, warned
 
 

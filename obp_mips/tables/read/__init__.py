@@ -1,1 +1,1 @@
-"""Files and DataFrames, as batches of Arrow columns."""
+"""Files and DataFrames, as chunks of Arrow columns."""

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from .part import Batch, Part, normal, plain
+from .part import Chunk, Part, normal, plain
 
 DELIMITERS = ",;\t|"
 HEAD_BYTES = 2**20
@@ -69,7 +69,7 @@ class DelimitedFile(Part):
     def _open(self) -> Any:
         return pa.input_stream(str(self._path), compression=self._compression)
 
-    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         start, index = 0, [self.find(name) for name in names]
         marks = {mark for column, mark in self._marks if column in index}
         custom = None if self._delimiter == ";" else ""
@@ -85,7 +85,7 @@ class DelimitedFile(Part):
                 keep = ~(blank & np.isin(lines, self._empty_lines))
                 columns, lines = [column.filter(keep) for column in columns], lines[keep]
             if len(lines):
-                yield Batch(
+                yield Chunk(
                     self,
                     dict(zip(names, columns, strict=True)),
                     start,

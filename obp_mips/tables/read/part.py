@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-BATCH_ROWS = 2**20
+CHUNK_ROWS = 2**20
 
 
 def normal(name: object) -> str:
@@ -25,7 +25,7 @@ def is_index(name: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Batch:
+class Chunk:
     """Some rows of a part. The columns are under the names that they were asked for by."""
 
     part: Part
@@ -53,7 +53,7 @@ class Part(ABC):
         self.name, self.header, self.n_rows, self.first_row = name, list(header), n_rows, first_row
 
     @abstractmethod
-    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         """Read these columns, and no others."""
 
     def has(self, name: str) -> bool:

@@ -14,9 +14,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ...parallel import slices
+from ...numerics.threads import slices
 from .delimited import DelimitedFile
-from .part import BATCH_ROWS, Batch, Part, plain
+from .part import CHUNK_ROWS, Chunk, Part, plain
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".part")
 
@@ -55,7 +55,7 @@ class Reader:
             source = source.reset_index(drop=any(n in source for n in source.index.names))
         if isinstance(source, pd.DataFrame | pa.Table) or hasattr(source, "get_column"):
             return [
-                Frame(name, source[r], r.start) for r in slices(max(1, len(source)), BATCH_ROWS)
+                Frame(name, source[r], r.start) for r in slices(max(1, len(source)), CHUNK_ROWS)
             ]
         raise TypeError(
             f"`{name}` must be a DataFrame or the path of a file, a folder or a glob, "
@@ -77,7 +77,7 @@ class Reader:
         for group in range(metadata.num_row_groups):
             groups.append(group)
             size += metadata.row_group(group).num_rows
-            if size >= BATCH_ROWS / 2 or group + 1 == metadata.num_row_groups:
+            if size >= CHUNK_ROWS / 2 or group + 1 == metadata.num_row_groups:
                 parts.append(RowGroups(path, header, constants, groups, size, first))
                 groups, first, size = [], first + size, 0
         return parts or [RowGroups(path, header, constants, [], 0, 0)]
@@ -122,20 +122,20 @@ class RowGroups(Part):
         super().__init__(str(path), [*header, *constants], n_rows, first_row)
         self._path, self._constants, self._groups = path.resolve(), constants, groups
 
-    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         actual = {name: self.header[self.find(name)] for name in names}
         stored = sorted(set(actual.values()) - set(self._constants))
         start = 0
         try:
             with pq.ParquetFile(self._path) as file:
-                for found in file.iter_batches(BATCH_ROWS, self._groups, stored, use_threads=False):
+                for found in file.iter_batches(CHUNK_ROWS, self._groups, stored, use_threads=False):
                     columns = {
                         name: plain(found[own])
                         if own in stored
                         else pa.repeat(self._constants[own], len(found))
                         for name, own in actual.items()
                     }
-                    yield Batch(self, columns, start, self.decimal)
+                    yield Chunk(self, columns, start, self.decimal)
                     start += len(found)
         except (pa.ArrowException, OSError) as error:
             raise ValueError(f"{self.name} cannot be read: {error}") from None
@@ -149,10 +149,10 @@ class Frame(Part):
         super().__init__(name, [str(label) for label in header], len(frame), first_row)
         self._frame, self.decimal = frame, decimal
 
-    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         columns = {name: plain(self._column(self.find(name))) for name in names}
         if self.n_rows:
-            yield Batch(self, columns, 0, self.decimal)
+            yield Chunk(self, columns, 0, self.decimal)
 
     def _column(self, index: int) -> pa.Array | pa.ChunkedArray:
         if isinstance(self._frame, pa.Table):
@@ -175,6 +175,6 @@ class DaskPartition(Part):
         """The whole Dask DataFrame, with only these columns, so that Dask reads no others."""
         return self.frame[list(dict.fromkeys(self.frame.columns[self.find(n)] for n in names))]
 
-    def batches(self, names: Sequence[str]) -> Iterator[Batch]:
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         frame = self.selected(names).partitions[self.index].compute()
-        return Frame(self.name, frame, 0, self.decimal).batches(names)
+        return Frame(self.name, frame, 0, self.decimal).chunks(names)

@@ -1,0 +1,1 @@
+"""Accuracy and coverage beyond the paper's experiments."""

@@ -1,0 +1,1 @@
+"""The experiments of Saito and Joachims (2022)."""

@@ -1,0 +1,1 @@
+"""Runs experiments resumably, and summarizes their rows."""

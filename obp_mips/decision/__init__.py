@@ -1,0 +1,1 @@
+"""From estimates to lifts, verdicts and comparisons."""

@@ -1,0 +1,60 @@
+"""Paired intervals: for a lift over the logging policy, and for the difference of two policies."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..estimation.conclude import Finding
+from ..inference.interval import Interval, t_quantile
+from ..inference.tally import N_LINEAR, REWARD, Tally
+from ..numerics.moments import Moments
+
+
+def logged(tally: Tally, alpha: float) -> Interval:
+    """The logging policy's own value: the mean reward, with Student's interval."""
+    value, moments = tally.mean(REWARD), tally.moments
+    std_error = moments.std_error(np.eye(len(moments.mean))[REWARD])
+    margin = t_quantile(alpha, moments.n_units) * std_error
+    return Interval(value, value - margin, value + margin, std_error)
+
+
+def lift(found: Finding, alpha: float) -> Interval:
+    gradient, base = found.point.gradient.copy(), logged(found.tally, alpha)
+    gradient[REWARD] -= 1
+    std_error = math.sqrt(found.tally.moments.std_error(gradient) ** 2 + _unpaired_variance(found))
+    return difference(found.centred, base, std_error).at(found.point.value - base.value)
+
+
+def between(first: Finding, second: Finding, joint: Moments, places: tuple[int, int]) -> Interval:
+    """`places` are the two findings' places in `joint`."""
+    gradient = np.zeros((len(joint.mean) // N_LINEAR, N_LINEAR))
+    gradient[list(places)] = first.point.gradient[:N_LINEAR], -second.point.gradient[:N_LINEAR]
+    variance = joint.std_error(gradient.ravel()) ** 2 + sum(
+        map(_unpaired_variance, (first, second))
+    )
+    gap = difference(first.centred, second.centred, math.sqrt(variance))
+    return gap.at(first.point.value - second.point.value)
+
+
+def _unpaired_variance(found: Finding) -> float:
+    """What estimating the weights adds, which pairing does not cancel."""
+    whole, own = found.centred.std_error, found.point.std_error
+    return max(0.0, whole**2 - own**2) if math.isfinite(whole) else math.inf
+
+
+def difference(first: Interval, second: Interval, std_error: float) -> Interval:
+    """`first` less `second`, whose paired standard error is `std_error`.
+
+    Each end combines the two margins that bear on it as if they were independent (Zou and Donner,
+    2008), and then narrows as pairing narrows the standard error.
+    """
+    value = first.value - second.value
+    if not math.isfinite(std_error + first.lower + second.lower):
+        return Interval(value, -math.inf, math.inf, math.inf)
+    unpaired = math.hypot(first.std_error, second.std_error)
+    pairing = std_error / unpaired if unpaired > 0 else 1.0
+    below = pairing * math.hypot(first.value - first.lower, second.upper - second.value)
+    above = pairing * math.hypot(first.upper - first.value, second.value - second.lower)
+    return Interval(value, value - below, value + above, std_error)

@@ -1,0 +1,52 @@
+"""The first stage: from a survey of the log to models that can score any batch of it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+
+from ..log import Log, Survey
+from ..log.covariates import Coding
+from ..policies import Policy
+from ..policies.batch import Batch, Draws, n_draws_for
+from ..weights.core.action import ActionWeighting
+from ..weights.core.model import WeightModel
+from ..weights.core.weighting import Weighting
+from .baseline import GivenRewards, ModelledRewards, RewardModel
+from .estimators import Recipe, Rewards
+
+
+@dataclass(frozen=True)
+class Weigher:
+    """Gives a batch's weighting for each target policy. With no model, it is that of IPS."""
+
+    targets: Mapping[str, Policy]
+    logging: Policy | None
+    models: Mapping[str, WeightModel | None]
+    seed: int
+    n_draws: int = 0
+    coding: Coding | None = None
+
+    def fitted(self, survey: Survey) -> Weigher:
+        models = {k: m.fit(survey) if m and m.needs_survey else m for k, m in self.models.items()}
+        return replace(self, models=models, n_draws=n_draws_for(survey.n_rounds))
+
+    def __call__(self, log: Log) -> dict[str, Weighting]:
+        log = log if self.coding is None else replace(log, coding=self.coding)
+        logging = self.logging.at(log, "logging") if self.logging else None
+        weightings = {}
+        for name, policy in self.targets.items():
+            batch, model = Batch(log, policy.at(log, name), logging), self.models[name]
+            draws = Draws(batch, self.n_draws, self.seed)
+            weightings[name] = model.bind(batch, draws) if model else ActionWeighting(batch, draws)
+        return weightings
+
+
+def fit_rewards(recipes: Iterable[Recipe], sample: Weighting) -> RewardModel | None:
+    """The one reward model that the estimators share, if any of them needs one."""
+    wanted = [recipe.rewards or Rewards() for recipe in recipes if recipe.fits_rewards]
+    if not wanted:
+        return None
+    if wanted[0].predictions is not None:
+        return GivenRewards(wanted[0])
+    return ModelledRewards(wanted[0], sample)

@@ -1,0 +1,63 @@
+"""Whether a finding can be trusted: its diagnostics and warnings."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+from ..inference import diagnostics, direct_effect, logging_policy
+from ..inference.diagnostics import Diagnostics
+from ..log import Survey
+from ..rewards.base import Inputs
+from ..rewards.linear import quick_residuals
+from .conclude import Finding
+from .score import ACTIONS, Scorer, Sums
+
+
+@dataclass(frozen=True)
+class Review:
+    diagnostics: Diagnostics
+    warnings: tuple[str, ...]
+    is_contradicted: bool  # The log contradicts what was stated of the logging policy.
+    has_direct_effect: bool
+
+
+def contradictions(
+    survey: Survey, sums: Sums, sample: Scorer, label: Callable[[int], object]
+) -> list[str]:
+    logging = sample.policies.get(None)
+    if logging is None:
+        return list(logging_policy.propensity_warnings(survey))
+    found = (sums.mass(None, sample, survey.n_rounds), sums.n_mismatches, label)
+    return list(logging_policy.policy_warnings(survey, logging, *found))
+
+
+def review(
+    finding: Finding,
+    snips: Finding | None,
+    unlogged_mass: float,
+    contradicted: Sequence[str],
+    sample: Scorer,
+) -> Review:
+    key, weighting = finding.key, sample.weighting(finding.key)
+    unsupported = weighting.unsupported_mass(sample.dims(key))
+    figures = Diagnostics.of(finding.tally, unsupported, unlogged_mass)
+    direct = [] if key.dims == ACTIONS else list(_direct_effect(finding, snips, sample))
+    general = diagnostics.warnings_for(figures, finding.tally)
+    warnings = (*contradicted, *general, *weighting.warnings(), *direct)
+    return Review(figures, warnings, bool(contradicted), bool(direct))
+
+
+def _direct_effect(finding: Finding, snips: Finding | None, sample: Scorer) -> Iterator[str]:
+    weighting, modelled = sample.weighting(finding.key), finding.key.modelled
+    if weighting.knows_posterior and (bayes := weighting.bayes) is not None:
+        log = weighting.batch.log
+        rounds = log.bounded_rows
+        if modelled:
+            residual = log.reward[rounds] - sample.fitted[rounds]
+        else:
+            inputs = Inputs(log.covariates(rounds), bayes.embedding_of(bayes.logged(rounds)))
+            residual = quick_residuals(inputs, log.reward[rounds])
+        yield from direct_effect.warnings_for(bayes, residual, thorough=modelled)
+    if snips is not None:
+        yield from direct_effect.ips_warnings(snips.tally, snips.interval, finding.interval)

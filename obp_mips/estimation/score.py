@@ -1,0 +1,153 @@
+"""The second stage: from a batch to sums that merge."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from ..inference.logging_policy import count_mismatches
+from ..inference.tally import N_LINEAR, Tally, Terms
+from ..log import Log
+from ..numerics.categories import Dims
+from ..numerics.moments import Moments
+from ..numerics.threads import Progress, slices
+from ..policies import PolicyRows
+from ..weights.core.action import ActionWeighting
+from ..weights.core.weighting import Weighting
+from .baseline import Baseline, RewardModel
+from .fit import Weigher
+
+# Weights for this many (subset, round) pairs are computed in one pass over the policies.
+BATCH_ELEMENTS = 2**24
+CODED_ROUNDS = 2**17  # Covariates can be hundreds of columns wide.
+ACTIONS: Dims = ()
+
+
+class Key(NamedTuple):
+    """Names a tally. `dims` is what the weights use: None for all dimensions, or `ACTIONS`."""
+
+    target: str
+    dims: Dims | None = None
+    modelled: bool = False
+
+
+@dataclass(frozen=True)
+class Sums:
+    tallies: Mapping[Key, Tally]
+    joint: Moments | None = None  # Of the linear columns of each paired key in turn.
+    masses: Mapping[str | None, np.ndarray] = field(default_factory=dict)
+    n_mismatches: int = 0
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(
+            {key: tally + other.tallies[key] for key, tally in self.tallies.items()},
+            self.joint and other.joint and self.joint + other.joint,
+            {name: mass + other.masses[name] for name, mass in self.masses.items()},
+            self.n_mismatches + other.n_mismatches,
+        )
+
+    def mass(self, name: str | None, sample: Scorer, n_rounds: int) -> np.ndarray:
+        """Each action's probability, summed over the log. A single distribution needs no sums."""
+        single = sample.policies[name].single
+        return self.masses[name] if single is None else n_rounds * single
+
+
+class Scorer:
+    """One batch's terms. It keeps the reward model's, and as many weights as fit."""
+
+    def __init__(self, weightings: Mapping[str, Weighting], rewards: RewardModel | None) -> None:
+        self.weightings, self._rewards = weightings, rewards
+        self._any = next(iter(weightings.values()))
+        self._baselines: dict[str, Baseline] = {}
+        self._weights: dict[tuple[str, Dims], np.ndarray] = {}
+
+    def weighting(self, key: Key) -> Weighting:
+        found = self.weightings[key.target]
+        return ActionWeighting(found.batch, found.draws) if key.dims == ACTIONS else found
+
+    def dims(self, key: Key) -> Dims:
+        return self.weightings[key.target].dims if key.dims is None else key.dims
+
+    @cached_property
+    def fitted(self) -> np.ndarray:
+        assert self._rewards is not None
+        return self._rewards.fitted(self._any)
+
+    def baseline(self, name: str) -> Baseline:
+        assert self._rewards is not None
+        if name not in self._baselines:
+            centre = self.fitted.mean()
+            self._baselines[name] = self._rewards.baseline(self.weightings[name], centre)
+        return self._baselines[name]
+
+    def weights(self, key: Key) -> np.ndarray:
+        kept = self._weights.get((key.target, self.dims(key)))
+        return self.weighting(key).weights([self.dims(key)])[0] if kept is None else kept
+
+    def terms(self, key: Key) -> Terms:
+        log, weights = self._any.batch.log, self.weights(key)
+        if not key.modelled:
+            return Terms(weights, log.reward, group=log.group)
+        return Terms(weights, log.reward, self.baseline(key.target).direct, self.fitted, log.group)
+
+    def _weighted(self, keys: Sequence[Key]) -> Iterator[Key]:
+        """The keys, each once its weights are at hand: several subsets come from one sweep."""
+        size = max(1, BATCH_ELEMENTS // len(self._any.batch.log))
+        for name, weighting in self.weightings.items():
+            own = [key for key in keys if key.target == name]
+            subsets = list(dict.fromkeys(self.dims(key) for key in own if key.dims != ACTIONS))
+            for part in (subsets[rows] for rows in slices(len(subsets), size)):
+                if len(self._weights) + len(part) > size:
+                    self._weights.clear()
+                found = zip(part, weighting.weights(part), strict=True)
+                self._weights.update(((name, dims), weights) for dims, weights in found)
+                yield from (key for key in own if self.dims(key) in part)
+            yield from (key for key in own if key.dims == ACTIONS)
+
+    def sums(self, keys: Sequence[Key], paired: Sequence[Key] | None) -> Sums:
+        """The first pass over a log gives `paired`, and also gets the sums for its checks."""
+        tallies, linear, log = {}, {}, self._any.batch.log
+        with Progress(len(keys), "subsets") as progress:
+            for key in self._weighted(keys):
+                terms = self.terms(key)
+                tallies[key] = terms.tally()
+                if paired and key in paired:
+                    linear[key] = terms.columns()[:N_LINEAR].copy()
+                progress.advance(1)
+        if paired is None:
+            return Sums(tallies)
+        joint = (
+            Moments.of(np.vstack([linear[key] for key in paired]), log.group) if paired else None
+        )
+        logging = self._any.batch.known_logging
+        masses = {name: p.mass for name, p in self.policies.items() if p.single is None}
+        return Sums(tallies, joint, masses, count_mismatches(log, logging) if logging else 0)
+
+    @property
+    def policies(self) -> dict[str | None, PolicyRows]:
+        """The targets by name and, if it is known, the logging policy under None."""
+        found: dict[str | None, PolicyRows] = {
+            k: w.batch.target for k, w in self.weightings.items()
+        }
+        logging = self._any.batch.known_logging
+        return found | ({None: logging} if logging else {})
+
+
+@dataclass(frozen=True)
+class Scoring:
+    """All that a worker needs to score its batches."""
+
+    weigher: Weigher
+    rewards: RewardModel | None
+    keys: Sequence[Key]
+    paired: Sequence[Key] | None
+
+    def __call__(self, log: Log) -> Sums:
+        size = len(log) if self.weigher.coding is None else CODED_ROUNDS
+        scorers = (Scorer(self.weigher(log.take(r)), self.rewards) for r in slices(len(log), size))
+        return reduce(operator.add, (scorer.sums(self.keys, self.paired) for scorer in scorers))

@@ -1,0 +1,47 @@
+"""Where the engine gets its rounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+from ..log import Log
+from ..policies import Policy, PolicyRows
+
+T = TypeVar("T")
+
+
+class Source(Protocol):
+    def scan(self, visit: Callable[[Log], T]) -> T:
+        """The sum of `visit` over batches that hold each round once. It may run elsewhere."""
+
+    def label(self, action: int) -> object:
+        """What the user calls an action."""
+
+
+@dataclass(frozen=True)
+class Whole:
+    """A log of one part, held in memory. The engine keeps its work on it between passes."""
+
+    log: Log
+
+    def scan(self, visit: Callable[[Log], T]) -> T:
+        return visit(self.log)
+
+    def label(self, action: int) -> object:
+        return action
+
+
+class WholePolicy(Policy):
+    """A policy with a row for each round of a whole log, which also serves any sample of it."""
+
+    def __init__(self, rows: PolicyRows) -> None:
+        self._rows, self.n_actions = rows, rows.n_actions
+
+    def at(self, log: Log, name: str) -> PolicyRows:
+        if isinstance(log.number, range):
+            return self._rows
+        if self._rows.needs_scan:
+            _ = self._rows.logged  # So that an error gives its row in the whole log.
+        return self._rows.take(log.number)

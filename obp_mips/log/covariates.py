@@ -1,0 +1,122 @@
+"""The context and the position as numbers, coded the same way for every part of a log."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..numerics.threads import kernel
+
+MAX_NUMERIC_LEVELS = 12
+MAX_LEVELS = 64  # Of one context column.
+MAX_WIDTH = 400  # Of all one-hot context columns together, and of the position.
+POSITION = -1
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """A column's rarer values, which the covariates do not tell apart."""
+
+    column: int  # Of the context, or POSITION.
+    n_kept: int
+    n_values: int
+    share: float  # Of the rounds.
+
+
+class Coding:
+    """Words, positions and numbers with few values are one-hot. Other numbers stay numbers.
+
+    A cell of `context` that is not a number is NaN. `words` then has its label, by column, or 0
+    if the cell is empty.
+    """
+
+    def __init__(
+        self, context: np.ndarray, words: Mapping[int, np.ndarray], position: np.ndarray | None
+    ) -> None:
+        context = np.ascontiguousarray(context, np.float64)
+        counts, ranges = _describe(context)
+        worded = {j for j, labels in words.items() if labels.any()}
+        few = [j for j, count in enumerate(counts) if count <= MAX_NUMERIC_LEVELS]
+        if sum(counts[j] - 1 for j in few) > MAX_WIDTH:
+            few = [j for j in few if counts[j] <= 2]
+        self._numeric = np.array([j for j in range(len(counts)) if j not in few], np.int64)
+        self._ranges = ranges[self._numeric]
+        gappy = self._numeric[self._ranges[:, 3] < len(context)].tolist()
+
+        self.pooled: list[Pooled] = []
+        self._levels: dict[int, np.ndarray] = {}
+        most = min(MAX_LEVELS, max(MAX_NUMERIC_LEVELS + 1, MAX_WIDTH // max(1, len(worded))))
+        for j in sorted([*few, *gappy]):
+            self._choose_levels(j, self._labels(j, context, words), most)
+        if position is not None:
+            self._choose_levels(POSITION, position, MAX_WIDTH)
+
+    def _labels(self, j: int, context: np.ndarray, words: Mapping[int, np.ndarray]) -> np.ndarray:
+        return labels(context[:, j] * (j not in self._numeric), words.get(j, 0))
+
+    def _choose_levels(self, column: int, found: np.ndarray, most: int) -> None:
+        """Levels are in order of first appearance, so how they are spelled does not matter."""
+        code, levels = pd.factorize(found)
+        if len(levels) <= most:
+            self._levels[column] = levels[1:]
+            return
+        counts = np.bincount(code)
+        kept = np.sort(np.argsort(-counts, kind="stable")[:most])
+        self._levels[column] = levels[kept]
+        self.pooled.append(Pooled(column, most, len(levels), 1 - counts[kept].sum() / len(code)))
+
+    def __call__(
+        self, context: np.ndarray, words: Mapping[int, np.ndarray], position: np.ndarray | None
+    ) -> np.ndarray:
+        numbers = _filled(np.ascontiguousarray(context, np.float64), self._numeric, self._ranges)
+        parts = [numbers]
+        for j, levels in self._levels.items():
+            found = position if j == POSITION else self._labels(j, context, words)
+            parts.append(np.equal.outer(np.asarray(found), levels))
+        return np.hstack(parts) if self._levels else numbers
+
+
+def labels(numbers: np.ndarray, words: np.ndarray | int) -> np.ndarray:
+    """One integer for each distinct number, each distinct word, and the empty cell."""
+    bits = (numbers.astype(np.float64) + 0.0).view(np.int64)  # Adding 0 turns -0.0 into 0.0.
+    return np.where(np.isnan(numbers), words, ~bits)
+
+
+@kernel
+def _describe(context: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Per column: its distinct numbers, counted until they are many; and their least, mean,
+    greatest and count."""
+    width = context.shape[1]
+    counts, seen = np.zeros(width, np.int64), np.empty((width, MAX_NUMERIC_LEVELS + 1))
+    ranges = np.zeros((width, 4))
+    ranges[:, 0], ranges[:, 2] = np.inf, -np.inf
+    for i in range(len(context)):
+        for j in range(width):
+            value = context[i, j]
+            if value == value:
+                ranges[j, 0], ranges[j, 2] = min(ranges[j, 0], value), max(ranges[j, 2], value)
+                ranges[j, 1] += value
+                ranges[j, 3] += 1
+                if counts[j] <= MAX_NUMERIC_LEVELS:
+                    seen[j, counts[j]], k = value, 0
+                    while seen[j, k] != value:
+                        k += 1
+                    counts[j] += k == counts[j]
+    ranges[:, 1] /= np.maximum(ranges[:, 3], 1)
+    return counts, ranges
+
+
+@kernel
+def _filled(context: np.ndarray, columns: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Some columns, kept within the ranges that models saw, with the mean for a missing number."""
+    out = np.empty((len(context), len(columns)))
+    for i in range(len(context)):
+        for j in range(len(columns)):
+            value = context[i, columns[j]]
+            out[i, j] = (
+                min(max(value, ranges[j, 0]), ranges[j, 2]) if value == value else ranges[j, 1]
+            )
+    return out

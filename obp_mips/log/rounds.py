@@ -1,0 +1,177 @@
+"""Rounds that were logged, checked once."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import SUM_TOLERANCE, as_array, as_codes, as_finite, check_rows, require
+from ..numerics import sampling
+from ..numerics.categories import Columns, as_table, encode
+from ..numerics.moments import N_GROUPS
+from ..numerics.sampling import Rows
+from .covariates import Coding
+
+SAMPLE_ROUNDS = 2**17
+_PER_ROUND = ("reward", "action", "context", "position", "pscore", "cluster", "words", "keys")
+
+
+@dataclass(frozen=True)
+class Log:
+    """A whole log, or some of its rounds.
+
+    Attributes
+    ----------
+    number
+        Each round's place in the whole log, on which all random choices are based.
+    action_embed
+        As the caller gave it. Only a whole log has it.
+    context, words
+        See `Coding`.
+    cluster
+        A hash of the unit, such as a user, within which rounds may depend on each other.
+    keys
+        For each policy table, the row that applies in each round.
+    coding
+        That of the whole log's covariates. By default it is fitted on these rounds.
+    """
+
+    reward: np.ndarray
+    action: np.ndarray
+    n_actions: int
+    number: range | np.ndarray
+    action_embed: pd.DataFrame | np.ndarray | None = None
+    context: np.ndarray | None = None
+    position: np.ndarray | None = None
+    pscore: np.ndarray | None = None
+    cluster: np.ndarray | None = None
+    words: Mapping[int, np.ndarray] = field(default_factory=dict)
+    keys: Mapping[Hashable, np.ndarray] = field(default_factory=dict)
+    coding: Coding | None = None
+
+    @classmethod
+    def checked(
+        cls,
+        reward: Any,
+        action: Any,
+        n_actions: int,
+        action_embed: Any = None,
+        context: Any = None,
+        position: Any = None,
+        pscore: Any = None,
+        cluster: Any = None,
+    ) -> Log:
+        reward = np.ascontiguousarray(as_finite(reward, "reward", (1,)), np.float64)
+        if len(reward) == 0:
+            raise ValueError("`reward` must have at least one row, but the log is empty")
+        per_row: dict[str, Any] = {"action": as_codes(action, "action", (1,), n_actions)}
+        if action_embed is not None:
+            per_row["action_embed"] = as_table(action_embed, "action_embed")
+        if context is not None:
+            per_row["context"] = as_finite(context, "context", (2,))
+        if position is not None:
+            per_row["position"] = as_codes(position, "position", (1,))
+        if pscore is not None:
+            pscore = per_row["pscore"] = as_finite(pscore, "pscore", (1,))
+            valid = (pscore > 0) & (pscore <= 1 + SUM_TOLERANCE)
+            require(valid, "pscore", "be above 0 and at most 1", pscore)
+        if cluster is not None:
+            cluster = as_array(cluster, "cluster", (1,))
+            require(~pd.isna(cluster), "cluster", "have no missing value", cluster)
+            if cluster.dtype.kind == "f" and (cluster == np.rint(cluster)).all():
+                cluster = cluster.astype(np.int64)
+            per_row["cluster"] = pd.util.hash_array(cluster.astype(str).astype(object))
+        for name, array in per_row.items():
+            check_rows(len(array), name, len(reward))
+        return cls(reward, n_actions=n_actions, number=range(len(reward)), **per_row)
+
+    def __len__(self) -> int:
+        return len(self.reward)
+
+    def take(self, rows: Rows) -> Log:
+        if isinstance(rows, slice) or not isinstance(self.number, range):
+            number = self.number[rows]
+        else:
+            number = self.number.start + rows
+        return self._mapped(lambda column: column[rows], number, self)
+
+    def __add__(self, other: Log) -> Log:
+        number = np.concatenate([sampling.as_integers(log.number) for log in (self, other)])
+        return self._mapped(lambda *pair: np.concatenate(pair), number, self, other)
+
+    def _mapped(self, function: Callable[..., np.ndarray], number: Any, *logs: Log) -> Log:
+        def over(*values: Any) -> Any:
+            if isinstance(values[0], Mapping):
+                return {key: function(*(each[key] for each in values)) for key in values[0]}
+            return None if values[0] is None else function(*values)
+
+        columns = {name: over(*(getattr(log, name) for log in logs)) for name in _PER_ROUND}
+        return replace(self, number=number, action_embed=None, **columns)
+
+    def sample(self, most: int) -> np.ndarray:
+        """The rows of a uniform sample. A smaller sample is a part of a larger one."""
+        return sampling.sample(self.number, most)
+
+    def uniforms(self, seed: int, purpose: str, by_cluster: bool = False) -> np.ndarray:
+        if by_cluster and self.cluster is not None:
+            return sampling.uniforms(self.cluster, seed, purpose)
+        return sampling.uniforms(sampling.as_integers(self.number), seed, purpose)
+
+    def folds(self, count: int, seed: int) -> np.ndarray:
+        """A cluster's rounds share a fold. Without clusters, the folds are of one size."""
+        if self.cluster is not None:
+            return (self.uniforms(seed, "folds", by_cluster=True) * count).astype(np.int8)
+        run, place = np.divmod(sampling.as_integers(self.number), count)
+        return ((place + sampling.uniforms(run, seed, "folds") * count) % count).astype(np.int8)
+
+    def independent_rows(self) -> np.ndarray:
+        """One round of each cluster, for a test that needs independent rounds."""
+        if self.cluster is None:
+            return np.arange(len(self))
+        order = np.argsort(self.uniforms(0, "independent"))
+        return np.sort(order[~pd.Index(self.cluster[order]).duplicated()])
+
+    @cached_property
+    def group(self) -> np.ndarray | None:
+        """Each round's group of clusters: see `Moments`."""
+        return None if self.cluster is None else (self.cluster % N_GROUPS).astype(np.uint16)
+
+    @property
+    def given_embedding(self) -> pd.DataFrame | np.ndarray:
+        if self.action_embed is None:
+            raise ValueError(
+                "`action_embed` must be given, but it is None. If every item has fixed features, "
+                "pass weight_model=CatalogWeights(action_features) instead"
+            )
+        return self.action_embed
+
+    @cached_property
+    def embedding(self) -> Columns:
+        return encode(self.given_embedding, "action_embed")
+
+    @cached_property
+    def action_counts(self) -> np.ndarray:
+        return np.bincount(self.action, minlength=self.n_actions)
+
+    def covariates(self, rows: Rows = slice(None)) -> np.ndarray:
+        """All that is known before the action is chosen, as numbers."""
+        return self.fitted_coding(*self._known(rows))
+
+    @cached_property
+    def fitted_coding(self) -> Coding:
+        return self.coding or Coding(*self._known(self.bounded_rows))
+
+    @cached_property
+    def bounded_rows(self) -> Rows:
+        """The rows that models are fitted on and checks are made on."""
+        return slice(None) if len(self) <= SAMPLE_ROUNDS else self.sample(SAMPLE_ROUNDS)
+
+    def _known(self, rows: Rows) -> tuple[np.ndarray, Mapping[int, np.ndarray], np.ndarray | None]:
+        context = np.empty((len(self), 0)) if self.context is None else self.context
+        position = None if self.position is None else self.position[rows]
+        return context[rows], {j: words[rows] for j, words in self.words.items()}, position

@@ -1,0 +1,71 @@
+"""What models are fitted on: a bounded random sample of a log, and a few sums over all of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..numerics import sampling
+from ..numerics.moments import Moments
+from . import rounds
+from .rounds import Log
+
+
+@dataclass(frozen=True)
+class Propensities:
+    inverse_sums: np.ndarray  # Of 1 / pscore, by action.
+    inverse: Moments  # Of 1 / pscore.
+    lowest: float
+    highest: float
+
+    def __add__(self, other: Propensities) -> Propensities:
+        return Propensities(
+            self.inverse_sums + other.inverse_sums,
+            self.inverse + other.inverse,
+            min(self.lowest, other.lowest),
+            max(self.highest, other.highest),
+        )
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Surveys of a log's parts add up to that of the whole, in any order."""
+
+    contenders: Log  # The rounds that may yet be in the sample.
+    most: int
+    counts: np.ndarray  # By action.
+    propensities: Propensities | None
+
+    @classmethod
+    def of(cls, log: Log, bounded: bool = True) -> Survey:
+        """Unless `bounded`, the sample is all of `log`."""
+        most, propensities = rounds.SAMPLE_ROUNDS if bounded else len(log), None
+        if (pscore := log.pscore) is not None:
+            inverse = 1.0 / pscore
+            sums = np.bincount(log.action, inverse, log.n_actions)
+            moments = Moments.of(inverse[None].astype(np.float64, copy=False), log.group)
+            propensities = Propensities(sums, moments, pscore.min(), pscore.max())
+        kept, so_far = log, log.number[-1] + 1
+        if so_far > most:
+            kept = log.take(sampling.contenders(log.number, most, so_far))
+        return cls(kept, most, log.action_counts, propensities)
+
+    def __add__(self, other: Survey) -> Survey:
+        kept = self.contenders + other.contenders
+        return Survey(
+            kept.take(kept.sample(self.most)) if len(kept) > 2 * self.most else kept,
+            self.most,
+            self.counts + other.counts,
+            self.propensities and other.propensities and self.propensities + other.propensities,
+        )
+
+    @cached_property
+    def n_rounds(self) -> int:
+        return int(self.counts.sum())
+
+    @cached_property
+    def sample(self) -> Log:
+        kept = self.contenders
+        return kept if len(kept) <= self.most else kept.take(kept.sample(self.most))

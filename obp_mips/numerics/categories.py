@@ -1,0 +1,133 @@
+"""Embeddings and item features, encoded as integer codes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import as_array, require
+
+Dims = tuple[int, ...]
+
+CONTINUOUS_BINS = 32
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A table with one column per embedding dimension.
+
+    Attributes
+    ----------
+    codes
+        `(rows, dims)` integers. Column k holds values in `range(sizes[k])`.
+    numbers
+        The values of the continuous columns, by column. Their codes are bin numbers.
+    """
+
+    codes: np.ndarray
+    sizes: tuple[int, ...]
+    numbers: Mapping[int, np.ndarray] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @property
+    def dims(self) -> Dims:
+        return tuple(range(len(self.sizes)))
+
+    def take(self, rows: np.ndarray | slice) -> Columns:
+        codes = self.codes[rows] if isinstance(rows, slice) else self.codes.take(rows, axis=0)
+        return Columns(codes, self.sizes, {k: v[rows] for k, v in self.numbers.items()})
+
+    def splice(self, dim: int, other: Columns) -> Columns:
+        """A copy whose column `dim` comes from `other`."""
+        codes = self.codes.copy()
+        codes[:, dim] = other.codes[:, dim]
+        numbers = {k: other.numbers[k] if k == dim else v for k, v in self.numbers.items()}
+        return Columns(codes, self.sizes, numbers)
+
+    def exact(self, dim: int) -> np.ndarray:
+        """Codes that are equal only where the values are: a continuous column is not binned."""
+        return pd.factorize(self.numbers[dim])[0] if dim in self.numbers else self.codes[:, dim]
+
+
+def as_table(value: Any, name: str) -> pd.DataFrame | np.ndarray:
+    """Return a table whose columns keep their types, with at least one column."""
+    if isinstance(value, list | tuple):
+        value = np.array(value, dtype=object)
+    table = value if isinstance(value, pd.DataFrame) else as_array(value, name, (2,))
+    if table.shape[1] == 0:
+        raise ValueError(f"`{name}` must have at least one column, but it has shape {table.shape}")
+    return table
+
+
+def split_columns(table: pd.DataFrame | np.ndarray) -> list[np.ndarray]:
+    if isinstance(table, pd.DataFrame):
+        return [
+            np.asarray(column.astype(str).where(column.notna()))
+            if isinstance(column.dtype, pd.CategoricalDtype)
+            else np.asarray(column)
+            for _, column in table.items()
+        ]
+    return list(table.T)
+
+
+def encode(table: pd.DataFrame | np.ndarray, name: str) -> Columns:
+    """Encode a table. A column is continuous if it holds a number with a fractional part."""
+    codes = np.empty(table.shape, np.int32)
+    sizes, numbers = [], {}
+    for dim, column in enumerate(split_columns(table)):
+        rule = f"have no missing or infinite value in column {dim}"
+        if column.dtype == object:
+            require(~pd.isna(column), name, rule, column)
+            column = pd.Series(column).infer_objects().to_numpy()
+        if column.dtype.kind == "f":
+            require(np.isfinite(column), name, rule, column)
+        if column.dtype.kind == "f" and (column != np.rint(column)).any():
+            numbers[dim] = column.astype(np.float64)
+            edges = bin_edges(numbers[dim])
+            codes[:, dim] = np.searchsorted(edges, numbers[dim])
+            sizes.append(len(edges) + 1)
+        else:
+            codes[:, dim], levels = pd.factorize(column, sort=True)
+            sizes.append(len(levels))
+    return Columns(codes, tuple(sizes), numbers)
+
+
+def bin_edges(values: np.ndarray) -> np.ndarray:
+    """Inner edges at even quantiles and at even distances, so that tails are resolved too."""
+    distinct = np.unique(values)
+    if len(distinct) <= 2 * CONTINUOUS_BINS:
+        return (distinct[1:] + distinct[:-1]) / 2
+    steps = np.linspace(0, 1, CONTINUOUS_BINS + 1)[1:-1]
+    return np.union1d(np.quantile(values, steps), distinct[0] + steps * np.ptp(distinct))
+
+
+def combine(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
+    """Number the distinct rows of non-negative integer columns: `(cell of each row, cells)`."""
+    cell, span = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        size = int(column.max()) + 1
+        if span * size >= 2**62:
+            cell, seen = pd.factorize(cell)
+            span = len(seen)
+        cell, span = cell * size + column, span * size
+    cell, seen = pd.factorize(cell)
+    return cell.astype(np.int32), len(seen)
+
+
+def representatives(cell: np.ndarray, n_cells: int) -> np.ndarray:
+    """The first row of each cell."""
+    rows = np.zeros(n_cells, np.int64)
+    rows[cell[::-1]] = np.arange(len(cell))[::-1]
+    return rows
+
+
+def group(cell: np.ndarray, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """`(members, starts)`: the rows of cell c are `members[starts[c]:starts[c + 1]]`."""
+    starts = np.concatenate([[0], np.cumsum(np.bincount(cell, minlength=n_cells))])
+    return np.argsort(cell, kind="stable"), starts

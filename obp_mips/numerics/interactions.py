@@ -1,0 +1,94 @@
+"""The linear model that several steps share: context crossed with each embedding dimension.
+
+Its design matrix is never built. A block is one dimension, with one coefficient vector over the
+context per category, so the cost does not grow with the number of categories.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .categories import Columns, Dims
+from .threads import kernel
+
+COARSE_BINS = 8
+
+#: The mean and the standard deviation of each continuous dimension.
+Scales = dict[int, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Row i's prediction is `x[i] @ coefficients[code[i]]`."""
+
+    x: np.ndarray
+    code: np.ndarray
+    size: int
+
+    def predict(self, coefficients: np.ndarray) -> np.ndarray:
+        return _gather(self.x, self.code, coefficients)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """Per category, the sum of `values[i] * x[i]`."""
+        return _scatter(self.x, self.code, values, self.size)
+
+    def grams(self) -> np.ndarray:
+        """Per category, the sum of `outer(x[i], x[i])`."""
+        return _grams(self.x, self.code, self.size)
+
+
+def coarsened(code: np.ndarray, size: int) -> tuple[np.ndarray, int]:
+    """A continuous column's bins, merged into a few that keep their order."""
+    return code * COARSE_BINS // size, COARSE_BINS
+
+
+def scales_of(embedding: Columns) -> Scales:
+    return {dim: (seen.mean(), seen.std() or 1) for dim, seen in embedding.numbers.items()}
+
+
+def blocks(x: np.ndarray, embedding: Columns, dims: Dims, scales: Scales) -> list[Block]:
+    """The context alone, then each dimension. A continuous one is a slope plus a few steps."""
+    everyone = np.zeros(len(x), np.int32)
+    found = [Block(x, everyone, 1)]
+    for dim in dims:
+        code, size = np.ascontiguousarray(embedding.codes[:, dim]), embedding.sizes[dim]
+        if dim in embedding.numbers:
+            standard = (embedding.numbers[dim] - scales[dim][0]) / scales[dim][1]
+            found.append(Block(x * standard[:, None], everyone, 1))
+            code, size = coarsened(code, size)
+        found.append(Block(x, code, size))
+    return found
+
+
+@kernel
+def _gather(x: np.ndarray, code: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
+    out = np.empty(len(x))
+    for i in range(len(x)):
+        c, total = np.uint32(code[i]), 0.0
+        for j in range(x.shape[1]):
+            total += x[i, j] * coefficients[c, j]
+        out[i] = total
+    return out
+
+
+@kernel
+def _scatter(x: np.ndarray, code: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+    out = np.zeros((size, x.shape[1]))
+    for i in range(len(x)):
+        c, value = np.uint32(code[i]), values[i]
+        for j in range(x.shape[1]):
+            out[c, j] += value * x[i, j]
+    return out
+
+
+@kernel
+def _grams(x: np.ndarray, code: np.ndarray, size: int) -> np.ndarray:
+    out = np.zeros((size, x.shape[1], x.shape[1]))
+    for i in range(len(x)):
+        c = np.uint32(code[i])
+        for j in range(x.shape[1]):
+            for k in range(x.shape[1]):
+                out[c, j, k] += x[i, j] * x[i, k]
+    return out

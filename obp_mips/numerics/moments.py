@@ -1,0 +1,103 @@
+"""Means and covariances that merge across parts of a log, by round or by cluster of rounds."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .threads import kernel
+
+# Clusters are hashed into this many groups. Groups of independent clusters are independent too,
+# so standard errors stay valid, and the memory does not grow with the number of users.
+N_GROUPS = 2**15
+TILE = 256
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The means of some per-round quantities, and their centred sums of products.
+
+    If the rounds are clustered, `groups` holds each quantity's sum by group, and then the groups'
+    sizes. Standard errors and degrees of freedom then count groups.
+    """
+
+    count: int
+    mean: np.ndarray
+    scatter: np.ndarray
+    groups: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, columns: np.ndarray, group: np.ndarray | None = None) -> Moments:
+        """`columns` has one row per quantity and one column per round."""
+        sums = None if group is None else _by_group(columns, group)
+        mean, scatter = _moments(columns)
+        return cls(columns.shape[1], mean, scatter, sums)
+
+    def __add__(self, other: Moments) -> Moments:
+        count = self.count + other.count
+        gap = other.mean - self.mean
+        between = np.outer(gap, gap) * (self.count * other.count / count)
+        mean = self.mean + gap * (other.count / count)
+        groups = None if self.groups is None else self.groups + other.groups
+        return Moments(count, mean, self.scatter + other.scatter + between, groups)
+
+    @cached_property
+    def n_units(self) -> int:
+        return self.count if self.groups is None else int(np.count_nonzero(self.groups[-1]))
+
+    def std_error(self, gradient: np.ndarray) -> float:
+        """The standard error of a function of the means that has this gradient."""
+        if self.n_units < 2:
+            return math.inf
+        if self.groups is None:
+            squares = max(0.0, float(gradient @ self.scatter @ gradient))
+        else:
+            departures = np.einsum(
+                "k,kg->g", np.append(gradient, -gradient @ self.mean), self.groups
+            )
+            squares = np.square(departures).sum()
+        return math.sqrt(squares * self.n_units / (self.n_units - 1)) / self.count
+
+    def design_effect(self, column: int) -> float:
+        """How many times clustering raises the variance of a mean; 1 unless it clearly does."""
+        squares = self.scatter[column, column]
+        if self.groups is None or self.n_units < 2 or squares <= 1e-12 * self.mean[column] ** 2:
+            return 1.0
+        effect = (self.std_error(np.eye(len(self.mean))[column]) * self.count) ** 2 / squares
+        return effect if effect > 1 + 3 * math.sqrt(2 / (self.n_units - 1)) else 1.0
+
+
+@kernel
+def _moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size, count = columns.shape
+    mean, scatter, tile = np.empty(size), np.zeros((size, size)), np.empty((size, TILE))
+    for j in range(size):
+        row, total = columns[j], 0.0
+        for i in range(count):
+            total += row[i]
+        mean[j] = total / count
+    for low in range(0, count, TILE):  # Each product then reads from the first-level cache.
+        width = min(TILE, count - low)
+        for j in range(size):
+            row, first, centre = columns[j, low : low + width], tile[j], mean[j]
+            for i in range(width):
+                first[i] = row[i] - centre
+            for k in range(j + 1):
+                second, total = tile[k], 0.0
+                for i in range(width):
+                    total += first[i] * second[i]
+                scatter[j, k] += total
+                scatter[k, j] = scatter[j, k]
+    return mean, scatter
+
+
+@kernel
+def _by_group(columns: np.ndarray, group: np.ndarray) -> np.ndarray:
+    sums = np.zeros((len(columns) + 1, N_GROUPS))
+    for j in range(len(sums)):
+        for i in range(len(group)):
+            sums[j, group[i]] += columns[j, i] if j < len(columns) else 1.0
+    return sums

@@ -1,0 +1,59 @@
+"""Random choices that depend on a round's number alone.
+
+They come out the same however a log is split into parts, and follow no pattern in its row order.
+"""
+
+from __future__ import annotations
+
+import math
+import zlib
+
+import numpy as np
+
+from .threads import kernel, slices
+
+Rows = np.ndarray | slice
+
+HASHED_AT_ONCE = 2**16
+
+
+def uniforms(units: np.ndarray, seed: int, purpose: str) -> np.ndarray:
+    """One number in [0, 1) for each integer. Each purpose has a stream of its own."""
+    salt = np.uint64((seed * 2**32 + zlib.crc32(purpose.encode())) * 0xD1342543DE82EF95 % 2**64)
+    return _split_mix(units.astype(np.uint64, copy=False), salt)
+
+
+def as_integers(numbers: range | np.ndarray) -> np.ndarray:
+    return np.arange(numbers.start, numbers.stop) if isinstance(numbers, range) else numbers
+
+
+def sample(numbers: range | np.ndarray, most: int) -> np.ndarray:
+    """The ascending places of the `most` numbers with the lowest hashes, or of them all."""
+    if len(numbers) <= most:
+        return np.arange(len(numbers))
+    rows = contenders(numbers, most, len(numbers))
+    found = rows + numbers.start if isinstance(numbers, range) else numbers[rows]
+    hashes = uniforms(found, 0, "sample")
+    return rows[hashes <= np.partition(hashes, most - 1)[most - 1]]
+
+
+def contenders(numbers: range | np.ndarray, most: int, among: int) -> np.ndarray:
+    """The places of those that can be in a `sample` from `among` numbers or more."""
+    ceiling = (most + 8 * math.sqrt(most) + 30) / among  # Too low once in 10^15 logs.
+    parts = [
+        rows.start + np.flatnonzero(uniforms(as_integers(numbers[rows]), 0, "sample") < ceiling)
+        for rows in slices(len(numbers), HASHED_AT_ONCE)
+    ]
+    return np.concatenate(parts)
+
+
+@kernel
+def _split_mix(units: np.ndarray, salt: np.uint64) -> np.ndarray:
+    """The SplitMix64 generator (Steele, Lea and Flood, 2014), read at each unit's place."""
+    out = np.empty(len(units))
+    for i in range(len(units)):
+        z = units[i] * np.uint64(0x9E3779B97F4A7C15) + salt
+        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        out[i] = np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    return out

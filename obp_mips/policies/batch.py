@@ -1,0 +1,76 @@
+"""Some rounds with the two policies in them, and draws from the target there."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..checks import require
+from ..log import Log
+from .base import PolicyRows
+
+# Draws from the target policy, over all rounds. Their noise is then far below the log's own.
+TOTAL_DRAWS = 2**17
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Checked rounds, the policy to evaluate and, if it was kept, the policy that logged them."""
+
+    log: Log
+    target: PolicyRows
+    known_logging: PolicyRows | None
+
+    @property
+    def logging(self) -> PolicyRows:
+        assert self.known_logging is not None
+        return self.known_logging
+
+    def check_logged_actions(self) -> None:
+        """Call this after the first sweep, when the summary costs nothing more."""
+        if self.known_logging is not None and self.logging.has_zeros:
+            logged = self.logging.logged
+            rule = "give each logged `action` a probability above 0"
+            require(logged > 0, self.logging.name, rule, logged)
+
+    @cached_property
+    def unlogged_action_mass(self) -> float:
+        return float(self.target.mass[self.log.action_counts == 0].sum()) / len(self.log)
+
+
+def n_draws_for(n_rounds: int) -> int:
+    return min(32, max(4, TOTAL_DRAWS // n_rounds))
+
+
+@dataclass(frozen=True)
+class Draws:
+    """`count` actions from the target policy in each round, and the seed of all else random."""
+
+    batch: Batch
+    count: int
+    seed: int
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        """A stream of its own for each use, so that no step shifts another's draws."""
+        return np.random.default_rng([self.seed, *purpose.encode()])
+
+    @cached_property
+    def actions(self) -> np.ndarray:
+        """`(rounds, count)`, stratified within each round."""
+        offset = self.batch.log.uniforms(self.seed, "draws")
+        return self.batch.target.sample((np.arange(self.count) + offset[:, None]) / self.count)
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        return np.full(len(self.batch.log), 1 / self.count)
+
+    def with_shares(self, most_listed: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each draw and its share; or each action and its probability, if actions are so few."""
+        target = self.batch.target
+        if target.n_actions > most_listed:
+            return ((action, self.share) for action in self.actions.T)
+        listed = (np.full(len(target), action) for action in range(target.n_actions))
+        return ((action, target.take(slice(None), action).logged) for action in listed)

@@ -1,0 +1,1 @@
+"""What the weight models share."""

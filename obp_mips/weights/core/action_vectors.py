@@ -1,0 +1,103 @@
+"""The model behind `LearnedWeights`: r = x . v(a) + noise, with v(a) ~ N(W' f(a), S).
+
+Fitting S by maximum marginal likelihood finds the low-rank structure and the amount of shrinkage
+together, so there is no rank, penalty or learning rate to tune.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from ...numerics.interactions import Block
+from ...numerics.threads import slices
+
+N_ITERATIONS = 12
+
+
+def fit_vectors(
+    x: np.ndarray, action: np.ndarray, reward: np.ndarray, groups: Sequence[np.ndarray]
+) -> np.ndarray:
+    """The posterior mean of v(a) for every action. Each group of features has its own penalty."""
+    n_actions, scale = len(groups[0]), reward.std()
+    if scale == 0:
+        return np.zeros((n_actions, x.shape[1]))
+    centred = [group - group.mean(axis=0) for group in groups]
+    # A group that only rounding error varies, such as a uniform policy's, says nothing.
+    kept = [group / group.std() for group in centred if group.std() > 1e-6]
+    features = np.hstack([np.ones((n_actions, 1)), *kept])
+    group_of = np.repeat(np.arange(len(kept) + 1), [1, *(group.shape[1] for group in kept)])
+    seen, code = np.unique(action, return_inverse=True)
+    block, y = Block(x, code.astype(np.int32), len(seen)), (reward - reward.mean()) / scale
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)  # More would hang in a forked child.
+    try:
+        arrays = (block.grams(), block.sums(y), features[seen], group_of)
+        weights, own = _fit(len(y), *map(torch.from_numpy, arrays))
+    finally:
+        torch.set_num_threads(threads)
+    vectors = features @ weights.numpy()
+    vectors[seen] += own.numpy()
+    return scale * vectors
+
+
+def _fit(
+    n_rounds: int,
+    grams: torch.Tensor,
+    sums: torch.Tensor,
+    features: torch.Tensor,
+    group_of: torch.Tensor,
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return W, and each action's departure from W' f(a). The rewards have variance 1."""
+    size, n_features = sums.shape[1], features.shape[1]
+    eye = torch.eye(size, dtype=torch.float64)
+    root, noise = eye * (0.2 / size) ** 0.5, 0.8  # S = root root'
+    group_of = group_of.repeat_interleave(size)
+    prior = torch.full((int(group_of.max()) + 1,), 0.1 / size, dtype=torch.float64)
+    for _ in range(N_ITERATIONS):
+        posterior = root @ torch.linalg.inv(eye + root.T @ grams @ root / noise) @ root.T
+        passed = eye - grams @ posterior / noise
+        precision = passed @ grams / noise
+
+        # Generalized least squares for W, with MacKay's update of its penalties.
+        normal = torch.zeros(n_features**2, size**2, dtype=torch.float64)
+        for part in slices(len(features), 4096):
+            pairs = features[part, :, None] * features[part, None, :]
+            normal += pairs.flatten(1).T @ precision[part].flatten(1)
+        normal = normal.view(n_features, n_features, size, size).permute(0, 2, 1, 3)
+        penalty = 1 / prior[group_of]
+        inverse = torch.linalg.inv(normal.reshape(len(penalty), -1) + torch.diag(penalty))
+        flat = inverse @ (features.T @ _apply(passed, sums) / noise).flatten()
+        determined = torch.bincount(group_of, 1 - penalty * inverse.diagonal())
+        prior = (torch.bincount(group_of, flat**2) / determined.clamp(min=1e-9)).clamp(min=1e-12)
+
+        weights = flat.view(n_features, size)
+        mean = features @ weights
+        score = _apply(passed, sums - _apply(grams, mean)) / noise
+        own = score @ root @ root.T
+        vectors = mean + own
+        error = n_rounds - (vectors * (2 * sums - _apply(grams, vectors))).sum()
+        used = (grams * posterior).sum() / noise + determined.sum()
+        noise = max(float(error / max(n_rounds - float(used), 0.1 * n_rounds)), 1e-6)
+        root = _rescaled(root, score.T @ score, precision.sum(dim=0))
+    return weights, own
+
+
+def _rescaled(root: torch.Tensor, seen: torch.Tensor, expected: torch.Tensor) -> torch.Tensor:
+    """Scale S in each direction by the scores' seen over expected variance there.
+
+    At the maximum of the marginal likelihood the two are equal. This is MacKay's update, for a
+    matrix.
+    """
+    ridge = 1e-9 * torch.eye(len(root), dtype=torch.float64)
+    white = torch.linalg.inv(torch.linalg.cholesky(root.T @ expected @ root + ridge))
+    ratio, axes = torch.linalg.eigh(white @ (root.T @ seen @ root + ridge) @ white.T)
+    step = torch.linalg.inv(white) @ (axes * ratio.clamp(0.1, 10).sqrt()) @ axes.T @ white
+    return root @ step.T
+
+
+def _apply(matrices: torch.Tensor, vectors: torch.Tensor) -> torch.Tensor:
+    return (matrices * vectors[:, None, :]).sum(dim=2)

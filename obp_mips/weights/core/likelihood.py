@@ -1,0 +1,175 @@
+"""Weights from a likelihood function that the caller supplies."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from ...checks import as_numbers, require
+from ...numerics.categories import Dims, split_columns
+from ...numerics.sampling import sample as sample_of
+from ...numerics.threads import slices
+from ...policies import PolicyRows, sweep
+from ...policies.batch import Batch, Draws
+from . import misfit
+from .weighting import BayesWeighting, Embeddings
+
+MAX_CHECKED_ELEMENTS = 2**22
+GRID_POINTS = 64
+MAX_GRID_LIKELIHOODS = 2e10
+
+
+class LikelihoodWeighting(BayesWeighting):
+    def __init__(self, batch: Batch, draws: Draws, likelihood: Callable[..., np.ndarray]) -> None:
+        super().__init__(batch, draws)
+        self._likelihood = likelihood
+        self._given = batch.log.given_embedding
+
+    def marginals(
+        self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
+    ) -> Sequence[np.ndarray]:
+        everything = np.arange(len(self.batch.log))
+        rounds, source = everything[sample.rounds], everything[sample.source]
+        out = np.empty((2, len(subsets), len(rounds)))
+        is_logged = sample.source is sample.rounds
+        shift = None if is_logged else self._own_log_likelihood
+
+        def visit(rows: slice, *blocks: np.ndarray) -> None:
+            embed = self._given.take(source[rows], axis=0)
+            found = self._call(rounds[rows], embed)
+            if is_logged:
+                own = found[np.arange(len(found)), sample.action[rows]]
+                rule = "have a likelihood above 0 in `p_e_a`, given the logged `action`"
+                require(own > 0, "action_embed", rule, own, rounds[rows][0])
+            if found.ndim == 3:
+                with np.errstate(divide="ignore"):
+                    found = np.log(found)
+            for s, dims in enumerate(subsets):
+                if found.ndim == 3:
+                    total = found[:, :, dims].sum(axis=2)
+                    # Draws are compared across rounds, so their scale may depend on e alone.
+                    top = total.max(axis=1) if shift is None else shift[source[rows]]
+                    likelihood = np.exp(np.minimum(total - top[:, None], 700))
+                elif dims == self.dims:
+                    likelihood = found
+                else:
+                    likelihood = self._sum_out(rounds[rows], embed, dims)
+                for p, block in enumerate(blocks):
+                    out[p, s, rows] = np.einsum("ia,ia->i", block, likelihood)
+
+        sweep([first, second], visit)
+        return list(out)
+
+    @cached_property
+    def _own_log_likelihood(self) -> np.ndarray:
+        log, rounds = self.batch.log, np.arange(len(self.batch.log))
+        parts = []
+        for rows in slices(len(log), self.batch.target.block_size):
+            found = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
+            own = found[np.arange(len(found)), log.action[rows]]
+            parts.append(np.log(own).reshape(len(own), -1).sum(axis=1))
+        return np.concatenate(parts)
+
+    def samples(self, exact: bool = False) -> Iterator[tuple[Embeddings, np.ndarray]]:
+        return iter(self._exchanged)
+
+    @cached_property
+    def _exchanged(self) -> list[tuple[Embeddings, np.ndarray]]:
+        """A likelihood cannot be sampled, so rounds borrow the embeddings of a small group.
+
+        Round i gives e_j the share p(e_j|x_i, target) / sum_l p(e_j|x_l, logging), over the l in
+        their group. This is multiple importance sampling, and is unbiased.
+        """
+        batch, n_rounds, size = self.batch, len(self.batch.log), self.draws.count
+        place = self.draws.rng("groups").permutation(n_rounds)
+        at_place, first = np.argsort(place), place // size * size
+        group_size = np.minimum(size, n_rounds - first)
+        drawn, pooled = [], np.zeros(n_rounds)
+        for shift in range(size):
+            source = at_place[first + (place + shift) % group_size]
+            sample = Embeddings(slice(None), batch.log.action[source], source)
+            found = self.marginals(batch.target, batch.logging, sample, [self.dims])
+            target, logging = (marginal[0] * (shift < group_size) for marginal in found)
+            drawn.append((sample, target))
+            pooled += np.bincount(source, logging, n_rounds)
+        return [(sample, target / pooled[sample.source]) for sample, target in drawn]
+
+    def unsupported_mass(self, dims: Dims) -> float:
+        """Borrowed embeddings all come from the log, so what they miss shows in their shares."""
+        if self.has_full_support:
+            return 0.0
+        reached = sum(share for _, share in self._exchanged)
+        lost = 1 - np.mean(reached)
+        return float(lost) if lost > 3 * np.std(reached) / np.sqrt(len(self._given) / 4) else 0.0
+
+    def warnings(self) -> Iterator[str]:
+        log, logging = self.batch.log, self.batch.logging
+        rounds = log.independent_rows()
+        rounds = rounds[sample_of(rounds, max(200, MAX_CHECKED_ELEMENTS // log.n_actions))]
+        parts = []
+        for rows in slices(len(rounds), logging.block_size):
+            found = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
+            with np.errstate(divide="ignore"):
+                logs = np.log(found).reshape(*found.shape[:2], -1).sum(axis=2)
+                posterior = softmax(logs + np.log(logging.take(rounds[rows]).block(slice(None))), 1)
+            parts.append(misfit.calibration(posterior.T, log.action[rounds[rows]]))
+        return misfit.likelihood_warnings(np.sum(parts, axis=0))
+
+    def _call(self, rounds: np.ndarray, embed: pd.DataFrame | np.ndarray) -> np.ndarray:
+        log = self.batch.log
+        name = "p_e_a(context, action_embed)"
+        context = None if log.context is None else log.context[rounds]
+        found = as_numbers(self._likelihood(context, embed), name, (2, 3))
+        shape = (len(rounds), log.n_actions, len(self.dims))
+        if found.shape != shape[: found.ndim]:
+            raise ValueError(
+                f"`{name}` must have shape {shape[:2]} or {shape} for a block of {shape[0]} rows, "
+                f"but it has shape {found.shape}"
+            )
+        valid = np.isfinite(found) & (found >= 0)
+        require(valid, name, "be finite and non-negative", found, rounds[0])
+        return found.astype(np.float64, copy=False)
+
+    def _sum_out(
+        self, rounds: np.ndarray, embed: pd.DataFrame | np.ndarray, dims: Dims
+    ) -> np.ndarray:
+        """The likelihood of `dims` alone: the joint one, summed over a grid of the others."""
+        dropped = [dim for dim in self.dims if dim not in dims]
+        grids = [self._grid(dim) for dim in dropped]
+        n_points = math.prod(map(len, grids))
+        remedy = "Return one factor per dimension, with shape (rows, n_actions, n_dims)"
+        if n_points * len(self.batch.log) * self.batch.log.n_actions > MAX_GRID_LIKELIHOODS:
+            raise ValueError(
+                f"Dropping dimensions {dropped} from the joint likelihood `p_e_a` would take "
+                f"{n_points:,} passes over the log. {remedy}, or raise `min_emb_dim`"
+            )
+        halves = np.zeros((2, len(rounds), self.batch.log.n_actions))
+        embed = embed.copy()
+        for point in itertools.product(*(range(len(grid)) for grid in grids)):
+            for dim, grid, i in zip(dropped, grids, point, strict=True):
+                if isinstance(embed, pd.DataFrame):
+                    embed[embed.columns[dim]] = grid[i]
+                else:
+                    embed[:, dim] = grid[i]
+            halves[sum(point) % 2] += self._call(rounds, embed)
+        total = halves.sum(axis=0)
+        # On a grid that is fine enough, alternate points give the same integral.
+        smooth = all(dim in self.embedding.numbers for dim in dropped)
+        if smooth and np.abs(halves[0] - halves[1]).sum() > 0.1 * total.sum():
+            raise ValueError(
+                f"`p_e_a` is too sharply peaked in dimensions {dropped} to integrate them out on "
+                f"{GRID_POINTS} points. {remedy}"
+            )
+        return total
+
+    def _grid(self, dim: int) -> np.ndarray:
+        if dim not in self.embedding.numbers:
+            return pd.unique(split_columns(self._given)[dim])
+        values = self.embedding.numbers[dim]
+        return np.linspace(values.min(), values.max(), GRID_POINTS)

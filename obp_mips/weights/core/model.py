@@ -1,0 +1,36 @@
+"""What a weight model is."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from ...log import Log, Survey
+from ...policies.batch import Batch, Draws
+from .weighting import Weighting
+
+
+class WeightModel(ABC):
+    """A way to get the marginal importance weight w(x, e) = p(e|x, target) / p(e|x, logging).
+
+    No step changes a model: each returns what the next one works on.
+    """
+
+    needs_logging: ClassVar[bool] = True
+    needs_survey: ClassVar[bool] = False
+
+    @property
+    def works_in_parts(self) -> bool:
+        """Whether any batch can be weighted alone. If not, the model gets the whole log."""
+        return False
+
+    def checked(self, log: Log) -> WeightModel:
+        """Check the model's own arrays against a whole log, and encode them."""
+        return self
+
+    def fit(self, survey: Survey) -> WeightModel:
+        """A model for one target policy. It is called only if `needs_survey`."""
+        return self
+
+    @abstractmethod
+    def bind(self, batch: Batch, draws: Draws) -> Weighting: ...
