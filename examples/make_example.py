@@ -1,4 +1,8 @@
-"""Write the example shop's tables into this folder, and print each policy's true click rate."""
+"""Write both examples' tables, and print each policy's true click rate.
+
+`ranked/` has a recommender's lists. This folder has probability tables, in a shop whose features
+explain its clicks.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +11,23 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from obp_mips.demo.shop import make_shop
+
 N_ITEMS, N_ROUNDS, N_USERS = 2000, 12_000, 3000
 CATEGORIES = ["bags", "coats", "shirts", "shoes", "socks"]
 SEGMENTS = ["new", "regular", "student"]
 
 
-def main(folder: Path) -> None:
+def write_ranked(folder: Path) -> None:
+    shop = make_shop()
+    folder.mkdir(exist_ok=True)
+    for name, table in {"logs": shop.logs, "items": shop.items, **shop.lists}.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    for name, rate in shop.click_rates.items():
+        print(f"{name:<12}{rate:.4f}")
+
+
+def write_probabilities(folder: Path) -> None:
     rng = np.random.default_rng(0)
     category, on_sale = rng.integers(len(CATEGORIES), size=N_ITEMS), rng.random(N_ITEMS) < 0.3
     items = pd.DataFrame(
@@ -57,4 +72,5 @@ def main(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    main(Path(__file__).parent)
+    write_ranked(Path(__file__).parent / "ranked")
+    write_probabilities(Path(__file__).parent)

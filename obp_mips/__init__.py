@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from .dataset.synthetic import SyntheticEmbeddingDataset, epsilon_greedy_policy
     from .estimation.result import Estimate
     from .inference.diagnostics import ReliabilityWarning
+    from .ope.adaptive import AdaptiveMIPS
     from .ope.doubly_robust import MarginalizedDoublyRobust, OffCEM
     from .ope.evaluation import EmbeddingOffPolicyEvaluation
     from .ope.ips import IPS, SelfNormalizedIPS
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
         SelfNormalizedMIPS,
     )
     from .ope.registry import register
+    from .policies.recommenders import Factors, Ranked
     from .policies.shared import SharedPolicy
     from .policies.softmax import SoftmaxPolicy
     from .policies.top_k import TopKPolicy
@@ -42,6 +44,7 @@ _MODULES = {
     "epsilon_greedy_policy": "dataset.synthetic",
     "Estimate": "estimation.result",
     "ReliabilityWarning": "inference.diagnostics",
+    "AdaptiveMIPS": "ope.adaptive",
     "MarginalizedDoublyRobust": "ope.doubly_robust",
     "OffCEM": "ope.doubly_robust",
     "EmbeddingOffPolicyEvaluation": "ope.evaluation",
@@ -52,6 +55,8 @@ _MODULES = {
     "SelfNormalizedMarginalizedInverseProbabilityWeighting": "ope.mips",
     "SelfNormalizedMIPS": "ope.mips",
     "register": "ope.registry",
+    "Factors": "policies.recommenders",
+    "Ranked": "policies.recommenders",
     "SharedPolicy": "policies.shared",
     "SoftmaxPolicy": "policies.softmax",
     "TopKPolicy": "policies.top_k",

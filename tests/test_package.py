@@ -58,5 +58,12 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     script = "import obp_mips.cli as c; print(c.__file__); raise SystemExit(c.main(['demo']))"
     done = python("-c", script, path=site, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    for text in (str(site), "only 38 clicks", "on-policy click rate", "OBP's DR", "true value"):
+    for text in (
+        str(site),
+        "two_tower",
+        "only 38 clicks",
+        "on-policy click rate",
+        "OBP's DR",
+        "true value",
+    ):
         assert text in done.stdout

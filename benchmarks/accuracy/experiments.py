@@ -94,11 +94,11 @@ EXPERIMENTS = {
 
 MOVIELENS = _experiment(
     "MovieLens 100K",
-    {"source": "movielens", "n_rounds": 10_000},
+    {"source": "movielens_halves", "n_rounds": 10_000},
     "world",
     {"MovieLens": {}},
     ("MovieLens",),
-    (*COMPARED, "MIPS known", "MIPS known, mse", "MIPS learned"),
+    (*COMPARED, "MIPS known", "MIPS known, mse", "MIPS learned", "Adaptive known"),
     seeds=30,
     fewer_seeds={"OffCEM known": 20, "MIPS learned": 20},
 )

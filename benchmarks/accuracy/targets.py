@@ -33,7 +33,7 @@ def main() -> None:
     ratio("low-rank", "SNIPS", "MIPS learned", at_least=3)
     for size in ("800", "1600", "3200", "6400", "12800"):
         ratio("selection", "MIPS known", "MIPS known, mse", size, at_least=2)
-    for name in ("harder", "entangled", "movielens"):
+    for name in ("harder", "entangled"):
         for weights in ("known", "fitted"):
             ratio(name, f"MDR {weights}", f"SNMIPS {weights}", at_most=1.25)
         plain = "MIPS fitted" if name == "entangled" else "MIPS known"

@@ -106,6 +106,7 @@ ESTIMATORS: dict[str, Estimator] = {
     "MDR known": ours(om.MarginalizedDoublyRobust()),
     "MDR fitted": ours(om.MarginalizedDoublyRobust(), "p_e_a"),
     "MIPS fitted, mse": ours(om.MIPS(embedding_selection_method="mse"), "p_e_a"),
+    "Adaptive known": ours(om.AdaptiveMIPS()),
     "OffCEM known": ours(om.OffCEM()),
     "MIPS pscore only": ours(om.MIPS(), "p_e_a", "pi_b"),
     "MIPS no propensities": ours(om.MIPS(), "p_e_a", "pi_b", "pscore"),

@@ -15,7 +15,7 @@ QUICK_SIZES = {"n_rounds": 400, "n_actions": 20}
 
 
 def _fits_rewards(estimator: str) -> bool:
-    return any(word in estimator for word in ("MDR", "OffCEM", "mse", "learned"))
+    return any(word in estimator for word in ("Adaptive", "MDR", "OffCEM", "mse", "learned"))
 
 
 @dataclass(frozen=True)

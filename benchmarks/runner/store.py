@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -19,12 +19,12 @@ _SCHEMA = """CREATE TABLE IF NOT EXISTS results (
 class Store:
     """An SQLite file that several processes write to. A kill loses only the running estimate."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, schema: str = _SCHEMA) -> None:
         self.path = path
         path.parent.mkdir(parents=True, exist_ok=True)
         with self._transaction() as database:
             database.execute("PRAGMA journal_mode=WAL")
-            database.execute(_SCHEMA)
+            database.execute(schema)
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:
@@ -32,9 +32,14 @@ class Store:
             yield database
 
     def add(self, **row: Any) -> None:
-        names, slots = ", ".join(row), ", ".join(f":{name}" for name in row)
+        self.add_all([row])
+
+    def add_all(self, rows: Iterable[Mapping[str, Any]]) -> None:
+        """All of them, or none."""
         with self._transaction() as database:
-            database.execute(f"INSERT OR REPLACE INTO results ({names}) VALUES ({slots})", row)
+            for row in list(rows):
+                names, slots = ", ".join(row), ", ".join(f":{name}" for name in row)
+                database.execute(f"INSERT OR REPLACE INTO results ({names}) VALUES ({slots})", row)
 
     def read(self, setting: str) -> pd.DataFrame:
         query = "SELECT * FROM results WHERE setting = ? ORDER BY seed, estimator"

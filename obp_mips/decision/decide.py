@@ -4,37 +4,36 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from ..estimation.conclude import Finding
 from ..estimation.engine import Outcome
 from ..inference.interval import Interval
-from ..inference.tally import WEIGHT
 from ..numerics.moments import Moments
 from ..selection.slope import path_frame
+from ..weights.core.item_features import EXACT, FINE
 from . import lifts, verdicts
 from .results import Comparison, PolicyReport
 
 
 def judge(
-    name: str, outcome: Outcome, features: tuple[str, ...], weights: np.ndarray, alpha: float
+    outcome: Outcome, dims: Sequence[str], weights: np.ndarray, alpha: float, n_candidates: int
 ) -> PolicyReport:
-    headline, review, snips = outcome.headline, outcome.review, outcome.snips
-    if headline.tally.mean(WEIGHT) == 0:
-        raise ValueError(
-            f"The log holds no item like those that {name!r} shows, so it cannot estimate "
-            "that policy's value. Use fewer or coarser `features`"
-        )
-    lift = _allowing_for_unsupported(lifts.lift(headline, alpha), outcome)
-    doubt = verdicts.doubt(review.diagnostics, review.is_contradicted)
-    if review.has_direct_effect and not (snips and verdicts.agree(lift, lifts.lift(snips, alpha))):
-        doubt = doubt or verdicts.UNCONFIRMED
+    """`dims` names the embedding's dimensions."""
+    headline, review = outcome.headline, outcome.review
+    lift, doubt = _lift(outcome, headline, alpha)
     verdict, reason = verdicts.verdict(lift, doubt)
-    if verdict != "cannot tell" and snips is None:
+    if verdict == "cannot tell":
+        reason = verdicts.UNEXPLAINED if headline.is_unexplained and not doubt else reason
+    elif outcome.snips is None:
         reason += ", if the assumption about the logging policy holds"
+    strict = alpha / n_candidates
+    corrected, _ = verdicts.verdict(*_lift(outcome, outcome.at_level(strict), strict))
     path = path_frame(next((f.selection for f in outcome.findings.values() if f.selection), None))
-    path["dims"] = [tuple(features[dim] for dim in dims) for dims in path["dims"]]
+    path["dims"] = [tuple(dims[dim] for dim in subset) for subset in path["dims"]]
+    weighted = range(len(dims)) if headline.key.dims is None else headline.key.dims
     return PolicyReport(
         estimator=next(iter(outcome.findings)),
         estimates={key: found.interval for key, found in outcome.findings.items()},
@@ -42,35 +41,62 @@ def judge(
         verdict=verdict,
         reason=reason,
         doubt=doubt,
-        features=features if headline.key.dims is None else (),
+        features=tuple(name for name in dims if weighted and not name.endswith((FINE, EXACT))),
         selection_path=path,
         diagnostics=review.diagnostics,
         warnings=review.warnings,
         sample_weights=weights,
+        rests_on=headline.rests_on,
+        weighted_features=tuple(dims[dim] for dim in weighted),
+        survives_correction=corrected == verdict != "cannot tell",
     )
 
 
+def _lift(outcome: Outcome, found: Finding, alpha: float) -> tuple[Interval, str]:
+    """The lift, and why it must not be believed, or ""."""
+    review, snips = outcome.review, outcome.snips
+    lift = _allowing_for_unsupported(lifts.lift(found, alpha), outcome)
+    doubt = verdicts.doubt(review.diagnostics, found, review.is_contradicted)
+    if review.has_direct_effect and not (snips and verdicts.agree(lift, lifts.lift(snips, alpha))):
+        doubt = doubt or verdicts.UNCONFIRMED
+    return lift, doubt
+
+
 def compare(
-    outcomes: Mapping[str, Outcome], policies: Mapping[str, PolicyReport], joint: Moments | None
+    outcomes: Mapping[str, Outcome],
+    policies: Mapping[str, PolicyReport],
+    joint: Moments | None,
+    alpha: float,
 ) -> Iterator[Comparison]:
-    for (i, first), (j, second) in itertools.combinations(enumerate(outcomes), 2):
+    pairs = list(itertools.combinations(enumerate(outcomes), 2))
+    strict = {
+        name: outcome.at_level(alpha / len(pairs)) for name, outcome in outcomes.items() if pairs
+    }
+    for (i, first), (j, second) in pairs:
         assert joint is not None
         one, other = outcomes[first], outcomes[second]
-        gap = lifts.between(one.headline, other.headline, joint, (i, j))
-        gap = _allowing_for_unsupported(_allowing_for_unsupported(gap, one), other, sign=-1)
+        gap, wider = (
+            _allowing_for_unsupported(
+                _allowing_for_unsupported(lifts.between(*pair, joint, (i, j)), one), other, sign=-1
+            )
+            for pair in ((one.headline, other.headline), (strict[first], strict[second]))
+        )
         doubt = policies[first].doubt or policies[second].doubt
         if not doubt and (one.review.has_direct_effect or other.review.has_direct_effect):
             doubt = verdicts.UNCONFIRMED
             if one.snips and other.snips:
-                pair = one.snips.interval, other.snips.interval
-                unpaired = lifts.difference(*pair, math.hypot(*(p.std_error for p in pair)))
+                ips = one.snips.interval, other.snips.interval
+                unpaired = lifts.difference(*ips, math.hypot(*(p.std_error for p in ips)))
                 doubt = "" if verdicts.agree(gap, unpaired) else doubt
-        yield Comparison(first, second, gap, verdicts.verdict(gap, doubt)[0])
+        verdict, corrected = (verdicts.verdict(found, doubt)[0] for found in (gap, wider))
+        yield Comparison(first, second, gap, verdict, corrected == verdict != "cannot tell")
 
 
 def _allowing_for_unsupported(gap: Interval, outcome: Outcome, sign: int = 1) -> Interval:
     """What the log cannot show may earn any reward in its range. Pairing does not cancel it."""
     mass, value = outcome.review.diagnostics.unsupported_mass, outcome.headline.point.value
+    if outcome.headline.key.model == "adaptive":  # Its own interval allows for this.
+        return gap
     for reward in outcome.headline.tally.reward_range:
         gap = gap.allowing_for(sign * mass * (reward - value))
     return gap

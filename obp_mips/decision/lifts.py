@@ -7,15 +7,16 @@ import math
 import numpy as np
 
 from ..estimation.conclude import Finding
+from ..estimation.score import MAX_PAIRED
 from ..inference.interval import Interval, t_quantile
-from ..inference.tally import N_LINEAR, REWARD, Tally
+from ..inference.tally import N_COLUMNS, N_LINEAR, REWARD, Tally
 from ..numerics.moments import Moments
 
 
 def logged(tally: Tally, alpha: float) -> Interval:
     """The logging policy's own value: the mean reward, with Student's interval."""
     value, moments = tally.mean(REWARD), tally.moments
-    std_error = moments.std_error(np.eye(len(moments.mean))[REWARD])
+    std_error = tally.std_error(REWARD)
     margin = t_quantile(alpha, moments.n_units) * std_error
     return Interval(value, value - margin, value + margin, std_error)
 
@@ -29,8 +30,10 @@ def lift(found: Finding, alpha: float) -> Interval:
 
 def between(first: Finding, second: Finding, joint: Moments, places: tuple[int, int]) -> Interval:
     """`places` are the two findings' places in `joint`."""
-    gradient = np.zeros((len(joint.mean) // N_LINEAR, N_LINEAR))
-    gradient[list(places)] = first.point.gradient[:N_LINEAR], -second.point.gradient[:N_LINEAR]
+    pair = np.delete([first.point.gradient, -second.point.gradient], np.s_[N_LINEAR:N_COLUMNS], 1)
+    width = min(pair.shape[1], MAX_PAIRED)
+    gradient = np.zeros((len(joint.mean) // width, width))
+    gradient[list(places)] = pair[:, :width]
     variance = joint.std_error(gradient.ravel()) ** 2 + sum(
         map(_unpaired_variance, (first, second))
     )

@@ -26,6 +26,13 @@ class PolicyReport:
         What makes the interval itself untrustworthy, or "".
     sample_weights
         The weights of the rounds in the log's sample.
+    rests_on
+        "log" if the logged items themselves support the interval, or "model" if it needs the
+        features, ranks or scores to explain the reward.
+    weighted_features
+        Those of `features` that the weights and their diagnostics are on.
+    survives_correction
+        Whether "better" or "worse" still holds at `alpha` over the number of candidates.
     """
 
     estimator: str
@@ -39,6 +46,9 @@ class PolicyReport:
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
     sample_weights: np.ndarray | None
+    rests_on: str = "model"
+    weighted_features: tuple[str, ...] = ()
+    survives_correction: bool = False
 
     @property
     def value(self) -> float:
@@ -67,6 +77,7 @@ class Comparison:
     second: str
     difference: Interval
     verdict: str
+    survives_correction: bool = False  # For the number of pairs.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

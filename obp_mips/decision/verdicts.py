@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
-from ..inference.diagnostics import MAX_MEAN_WEIGHT_GAP, MIN_EFFECTIVE_SIZE, Diagnostics
+from ..estimation.conclude import Finding
+from ..inference.diagnostics import (
+    MAX_MEAN_WEIGHT_GAP,
+    MIN_EFFECTIVE_SIZE,
+    MIN_MEAN_WEIGHT_GAP,
+    Diagnostics,
+)
 from ..inference.interval import Interval
+from ..inference.tally import WEIGHT
 
 MAX_UNSUPPORTED_MASS = 0.05
+UNEXPLAINED = "the log holds too few rounds of its items, and the model cannot stand in for them"
 UNCONFIRMED = "items differ in ways that their features miss, and IPS cannot confirm the lift"
 
 
@@ -21,15 +29,21 @@ def verdict(gap: Interval, doubt: str) -> tuple[str, str]:
     return "cannot tell", "the interval of the lift includes zero"
 
 
-def doubt(figures: Diagnostics, is_contradicted: bool) -> str:
+def doubt(figures: Diagnostics, found: Finding, is_contradicted: bool) -> str:
     """Why even an interval that excludes zero gives no verdict, or ""."""
     if is_contradicted:
         return "the log contradicts what was stated of the logging policy"
+    if figures.mean_weight == 0:
+        return "the log holds no item like those that it shows"
     if figures.unsupported_mass > MAX_UNSUPPORTED_MASS:
         return f"the log says nothing of {figures.unsupported_mass:.0%} of what it would show"
-    if abs(figures.mean_weight - 1) > MAX_MEAN_WEIGHT_GAP:
+    gap = abs(figures.mean_weight + figures.unsupported_mass - 1)
+    is_certain = gap > max(MIN_MEAN_WEIGHT_GAP, 4 * found.tally.std_error(WEIGHT))
+    # An adaptive interval that rests on the log already allows for how few its rounds are.
+    needs_weights = not (found.key.model == "adaptive" and found.rests_on == "log")
+    if is_certain or (needs_weights and abs(figures.mean_weight - 1) > MAX_MEAN_WEIGHT_GAP):
         return f"the weights average {figures.mean_weight:.2f}, and should average 1"
-    if figures.effective_sample_size < MIN_EFFECTIVE_SIZE:
+    if needs_weights and figures.effective_sample_size < MIN_EFFECTIVE_SIZE:
         return f"the log is worth only {figures.effective_sample_size:.0f} rounds of it"
     return ""
 

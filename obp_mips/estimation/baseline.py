@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from ..checks import require
 from ..log import Log
 from ..numerics.categories import Columns
 from ..numerics.sampling import Rows
+from ..numerics.threads import for_blocks
 from ..policies import PolicyRows, sweep
 from ..rewards.base import Inputs
 from ..rewards.crossfit import N_FOLDS, CrossFit
@@ -29,6 +30,18 @@ GAIN_DRAWS = 2
 class Baseline:
     direct: np.ndarray  # Per round, the modelled reward of the target policy.
     draw_variance: float = 0.0  # How much it varies between draws of the embedding.
+    further: np.ndarray | None = None  # See `Terms`.
+
+
+class RewardModel(Protocol):
+    """Its methods take a batch's weightings, by target."""
+
+    def fitted(self, weightings: Mapping[str, Weighting]) -> np.ndarray:
+        """Per round, the modelled reward of what was logged."""
+
+    def baseline(
+        self, weightings: Mapping[str, Weighting], name: str, fitted: np.ndarray
+    ) -> Baseline: ...
 
 
 def average_draws(draws: Iterable[tuple[np.ndarray, np.ndarray]], centre: float) -> Baseline:
@@ -65,18 +78,23 @@ class ModelledRewards:
     def _known(self, log: Log, rows: Rows = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         return log.covariates(rows), log.folds(N_FOLDS, self._seed)[rows]
 
-    def fitted(self, weighting: Weighting) -> np.ndarray:
-        """Per round, the modelled reward of what was logged."""
+    def fitted(self, weightings: Mapping[str, Weighting]) -> np.ndarray:
+        weighting = next(iter(weightings.values()))
         log = weighting.batch.log
         x, folds = self._known(log)
         fitted = self._fit(Inputs(x, weighting.embedding), folds)
         return fitted + self._effects(_of(x, log.action, log), folds) if self._effects else fitted
 
-    def baseline(self, weighting: Weighting, centre: float) -> Baseline:
+    def baseline(
+        self, weightings: Mapping[str, Weighting], name: str, fitted: np.ndarray
+    ) -> Baseline:
+        weighting = weightings[name]
         log = weighting.batch.log
         x, folds = self._known(log)
         draws = weighting.target_draws(self._exact)
-        found = average_draws(((self._fit(Inputs(x, e), folds), s) for e, s in draws), centre)
+        found = average_draws(
+            ((self._fit(Inputs(x, e), folds), s) for e, s in draws), fitted.mean()
+        )
         if (effects := self._effects) is None:
             return found
         actions = weighting.draws.with_shares(self._exact * MAX_LISTED_EMBEDDINGS)
@@ -124,19 +142,16 @@ class GivenRewards:
         q = rewards.predictions
         return q if isinstance(log.number, range) else q.take(log.number), None if as_is else bayes
 
-    def fitted(self, weighting: Weighting) -> np.ndarray:
-        (q, bayes), action = self._parts(weighting), weighting.batch.log.action
-        own = np.empty(len(action))
-
-        def visit(rows: slice, _: np.ndarray) -> None:
-            block = q.block(rows)
-            require(np.isfinite(block), q.name, "be finite", block, rows.start)
-            own[rows] = block[np.arange(len(block)), action[rows]]
-
-        sweep([weighting.batch.target], visit)
+    def fitted(self, weightings: Mapping[str, Weighting]) -> np.ndarray:
+        weighting = next(iter(weightings.values()))
+        (q, bayes), log = self._parts(weighting), weighting.batch.log
+        own = at_actions(self._rewards.predictions, log, log.action[:, None])[:, 0]
         return own if bayes is None else _posterior_mean(bayes, q, bayes.logged(), own)
 
-    def baseline(self, weighting: Weighting, centre: float) -> Baseline:
+    def baseline(
+        self, weightings: Mapping[str, Weighting], name: str, fitted: np.ndarray
+    ) -> Baseline:
+        weighting = weightings[name]
         (q, bayes), actions = self._parts(weighting), weighting.draws.actions
         direct, own = np.empty(len(q)), np.empty(len(q))
 
@@ -156,11 +171,21 @@ class GivenRewards:
         return Baseline(direct + found.direct, found.draw_variance)
 
 
+def at_actions(q: PolicyRows, log: Log, actions: np.ndarray) -> np.ndarray:
+    """A whole log's predictions, in the rounds of `log` and at each one's row of `actions`."""
+    q, found = q if isinstance(log.number, range) else q.take(log.number), np.empty(actions.shape)
+
+    def visit(rows: slice) -> None:
+        block = q.block(rows)
+        require(np.isfinite(block), q.name, "be finite", block, rows.start)
+        found[rows] = np.take_along_axis(block, actions[rows], axis=1)
+
+    for_blocks(len(q), q.block_size, visit)
+    return found
+
+
 def _posterior_mean(
     bayes: BayesWeighting, q: PolicyRows, at: Embeddings, if_unsupported: np.ndarray
 ) -> np.ndarray:
     found = bayes.posterior_mean(lambda rows, _: q.block(rows), at)
     return np.where(np.isfinite(found), found, if_unsupported)
-
-
-RewardModel = ModelledRewards | GivenRewards

@@ -27,14 +27,20 @@ class Finding:
     point: Point
     centred: Interval
     selection: Selection | None = None
+    rests_on: str = "model"
+    is_unexplained: bool = False  # Neither the logged items nor the model can speak for it.
 
     @property
     def interval(self) -> Interval:
         return self.centred.at(self.point.value)
 
 
+def model_of(recipe: Recipe) -> str | None:
+    return None if recipe.rewards is None else "adaptive" if recipe.is_adaptive else "features"
+
+
 def key_of(target: str, recipe: Recipe) -> Key:
-    return Key(target, ACTIONS if recipe.on_actions else None, recipe.rewards is not None)
+    return Key(target, ACTIONS if recipe.on_actions else None, model_of(recipe))
 
 
 def reference_of(recipe: Recipe) -> Recipe:
@@ -51,12 +57,14 @@ def conclude(key: Key, tally: Tally, recipe: Recipe, sample: Scorer, alpha: floa
     if added := weighting.estimation_variance:
         # Without a reward model, the embedding is taken to explain half of the reward's variance.
         explained = tally.covariance(OUTCOME, OUTCOME) / 2
-        added *= sample.baseline(key.target).draw_variance if key.modelled else explained
+        added *= sample.baseline(key.model, key.target).draw_variance if key.model else explained
     found = interval(tally, point, alpha, math.sqrt(point.std_error**2 + added))
     # The actions of unknown embedding may gain as much over the log as the others do.
-    unknown = 0.0 if key.modelled else min(weighting.unknown_mass, 0.9)
+    unknown = 0.0 if key.model else min(weighting.unknown_mass, 0.9)
     gain = (point.value - tally.mean(REWARD)) * unknown / (1 - unknown)
-    return Finding(key, tally, point, found.allowing_for(gain))
+    return Finding(
+        key, tally, point, found.allowing_for(gain), None, "log" if key.dims == ACTIONS else "model"
+    )
 
 
 def select(

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from ..checks import check_integer, check_number
+from ..inference.adaptive import adapt
 from ..inference.tally import Tally
 from ..log import Log, Survey
 from ..numerics.categories import Dims
@@ -17,8 +18,9 @@ from ..selection.mse import ranked_path
 from ..selection.slope import check_exact_is_feasible
 from ..weights.core.model import WeightModel
 from ..weights.core.weighting import Weighting
+from .adaptive import AdaptiveRewards
 from .baseline import ModelledRewards, RewardModel
-from .conclude import Finding, conclude, key_of, reference_of, select
+from .conclude import Finding, conclude, key_of, model_of, reference_of, select
 from .estimators import RECIPES, Recipe, Rewards
 from .fit import Weigher, fit_rewards
 from .review import Review, contradictions, review
@@ -35,6 +37,7 @@ class Outcome:
     findings: Mapping[str, Finding]
     snips: Finding | None  # It checks the others, wherever the log has probabilities.
     review: Review
+    at_level: Callable[[float], Finding]  # The first estimator's finding, at another alpha.
 
     @property
     def headline(self) -> Finding:
@@ -72,7 +75,7 @@ class Engine:
         self._source, self._model = source, model
         self._unfitted = Weigher(targets, logging, dict.fromkeys(targets, model), seed)
         self._has_ips = has_propensities or logging is not None
-        self._rewards: RewardModel | None = None
+        self._rewards: dict[str, RewardModel] = {}
         self._tallies: dict[Key, Tally] = {}
 
     @cached_property
@@ -103,41 +106,52 @@ class Engine:
 
     def run(self, recipes: Mapping[str, Recipe], alpha: float) -> dict[str, Outcome]:
         check_number(alpha, "alpha", 0, 1)
-        names, asked = list(self._unfitted.targets), list(recipes.values())
-        checks = [RECIPES["snips"]] * (self._has_ips and asked[0].fits_rewards)
-        keys = [key_of(name, r) for name in names for r in (*asked, *checks) if not r.selection]
-        paired = [key_of(name, asked[0]) for name in names] if len(names) > 1 else []
-        paths: dict[tuple[str, str], list[Dims]] = {}
-        if self._fits(asked):
-            self._rewards = fit_rewards(asked, self._on_sample[names[0]])
-            for name, (estimator, recipe) in itertools.product(names, recipes.items()):
-                paths[name, estimator] = self._plan(name, recipe)
-                keys.append(key_of(name, reference_of(recipe)))
-                keys += [key_of(name, recipe)._replace(dims=d) for d in paths[name, estimator][1:]]
+        names, (first, headline) = list(self._unfitted.targets), next(iter(recipes.items()))
+        if fits := self._fits(list(recipes.values())):
+            for recipe in map(reference_of, recipes.values()):
+                if (model := model_of(recipe)) and recipe.rewards and model not in self._rewards:
+                    found = fit_rewards(recipe.rewards, self._on_sample, self.survey.n_rounds)
+                    self._rewards[model] = found
+        plans = {(n, k): self._plan(n, recipe) for n in names for k, recipe in recipes.items()}
+        keys = [key for plan in plans.values() for key in plan]
+        keys += [
+            key_of(n, RECIPES["snips"]) for n in names if self._has_ips and headline.fits_rewards
+        ]
+        paired = [plans[name, first][0] for name in names] if len(names) > 1 else []
+        if fits:
             sums = self._score(keys, paired)
         else:
-            scoring = Scoring(self._unfitted, None, list(dict.fromkeys(keys)), paired)
-            found = self._source.scan(partial(_FirstPass.of, scoring))
-            self.survey, sums = found.survey, found.sums
+            scoring = Scoring(self._unfitted, {}, list(dict.fromkeys(keys)), paired)
+            first_pass = self._source.scan(partial(_FirstPass.of, scoring))
+            self.survey, sums = first_pass.survey, first_pass.sums
         self._tallies, self.joint = dict(sums.tallies), sums.joint
-
-        def find(name: str, recipe: Recipe, path: Sequence[Dims] = ()) -> Finding:
-            if recipe.selection:
-                return select(name, recipe, path, self._tallies_of, self.sample, alpha)
-            key = key_of(name, recipe)
-            return conclude(key, self._tallies[key], recipe, self.sample, alpha)
 
         outcomes, survey = {}, self.survey
         contradicted = contradictions(survey, sums, self.sample, self._source.label)
         for name in names:
-            findings = {k: find(name, r, paths.get((name, k), ())) for k, r in recipes.items()}
+            findings = {k: self._find(r, plans[name, k], alpha) for k, r in recipes.items()}
             snips = self._snips(name, alpha) if self._has_ips else None
             mass = sums.mass(name, self.sample, survey.n_rounds) / survey.n_rounds
             unlogged = float(mass[survey.counts == 0].sum())
-            headline = next(iter(findings.values()))
-            reviewed = review(headline, snips, unlogged, contradicted, self.sample)
-            outcomes[name] = Outcome(findings, snips, reviewed)
+            reviewed = review(findings[first], snips, unlogged, contradicted, self.sample)
+            at_level = partial(self._find, headline, plans[name, first])
+            outcomes[name] = Outcome(findings, snips, reviewed, at_level)
         return outcomes
+
+    def _find(self, recipe: Recipe, plan: Sequence[Key], alpha: float) -> Finding:
+        key = plan[0]
+        if recipe.selection:
+            path = [self.sample.dims(key) for key in plan[:-1]]
+            found = select(key.target, recipe, path, self._tallies_of, self.sample, alpha)
+        else:
+            found = conclude(key, self._tallies[key], recipe, self.sample, alpha)
+        if not isinstance(model := self._rewards.get(key.model or ""), AdaptiveRewards):
+            return found
+        unsupported = self._on_sample[key.target].unsupported_mass(self.sample.dims(found.key))
+        at_features = (found.tally, found.point, found.centred, unsupported)
+        knows_logging = self._unfitted.logging is not None
+        adapted = adapt(*at_features, model.evidence[key.target], knows_logging, alpha)
+        return replace(found, **vars(adapted))
 
     def _snips(self, name: str, alpha: float) -> Finding:
         """On the sample, unless the whole log was scored with it: that would double a plain run."""
@@ -153,11 +167,20 @@ class Engine:
             or (self._model is not None and self._model.needs_survey)
         )
 
-    def _plan(self, name: str, recipe: Recipe) -> list[Dims]:
-        """The subsets that selection is known to need, from the whole embedding down."""
-        if recipe.selection is None:
-            return []
-        weighting, rewards = self._on_sample[name], self._rewards
+    def _plan(self, name: str, recipe: Recipe) -> list[Key]:
+        """The tallies that an estimator is known to need. Selection's reference comes last."""
+        key, model = key_of(name, recipe), self._rewards.get("adaptive")
+        if recipe.selection:
+            subsets = [key._replace(dims=dims) for dims in self._subsets(name, recipe)[1:]]
+            return [key, *subsets, key_of(name, reference_of(recipe))]
+        is_catalog = self._model is not None and self._model.works_in_parts
+        if recipe.is_adaptive and isinstance(model, AdaptiveRewards) and is_catalog:
+            return [key._replace(dims=model.useful_dims(self._on_sample[name]))]
+        return [key]
+
+    def _subsets(self, name: str, recipe: Recipe) -> list[Dims]:
+        """Those that selection will try, from the whole embedding down, if they are known."""
+        weighting, rewards = self._on_sample[name], self._rewards.get("features")
         dims, batch = weighting.dims, weighting.batch
         check_integer(recipe.min_dims, "min_emb_dim", 1, len(dims))
         if recipe.selection == "mse":

@@ -18,6 +18,7 @@ class Rewards:
     predictions: Any = None
     per_action: bool = False
     exact: bool = False
+    adaptive: bool = False  # Learn from the policies too, and correct by the items' own weights.
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,10 @@ class Recipe:
         return self.rewards is not None or self.selection == "mse"
 
     @property
+    def is_adaptive(self) -> bool:
+        return self.rewards is not None and self.rewards.adaptive
+
+    @property
     def shrinks(self) -> bool:
         """Whether a residual term that is within its noise is scaled down."""
         rewards = self.rewards
@@ -52,6 +57,7 @@ class Recipe:
 
 
 RECIPES = {
+    "adaptive": Recipe(self_normalized=True, rewards=Rewards(adaptive=True)),
     "mdr": Recipe(self_normalized=True, rewards=Rewards()),
     "mips": Recipe(),
     "snmips": Recipe(self_normalized=True),

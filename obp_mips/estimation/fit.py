@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from ..log import Log, Survey
@@ -12,8 +12,9 @@ from ..policies.batch import Batch, Draws, n_draws_for
 from ..weights.core.action import ActionWeighting
 from ..weights.core.model import WeightModel
 from ..weights.core.weighting import Weighting
+from .adaptive import AdaptiveRewards
 from .baseline import GivenRewards, ModelledRewards, RewardModel
-from .estimators import Recipe, Rewards
+from .estimators import Rewards
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,9 @@ class Weigher:
         return weightings
 
 
-def fit_rewards(recipes: Iterable[Recipe], sample: Weighting) -> RewardModel | None:
-    """The one reward model that the estimators share, if any of them needs one."""
-    wanted = [recipe.rewards or Rewards() for recipe in recipes if recipe.fits_rewards]
-    if not wanted:
-        return None
-    if wanted[0].predictions is not None:
-        return GivenRewards(wanted[0])
-    return ModelledRewards(wanted[0], sample)
+def fit_rewards(rewards: Rewards, sample: Mapping[str, Weighting], n_rounds: int) -> RewardModel:
+    if rewards.adaptive:
+        return AdaptiveRewards(rewards, sample, n_rounds)
+    if rewards.predictions is not None:
+        return GivenRewards(rewards)
+    return ModelledRewards(rewards, next(iter(sample.values())))

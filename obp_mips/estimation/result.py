@@ -33,6 +33,9 @@ class Estimate:
         One row per candidate, in the order of the search. Empty without selection.
     warnings
         Each says what was seen, what it means and what to do.
+    rests_on
+        "log" if the logged actions themselves support the interval, or "model" if it needs the
+        embedding or the policies' opinions to explain the reward.
     """
 
     value: float
@@ -48,6 +51,7 @@ class Estimate:
     selection_path: pd.DataFrame
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
+    rests_on: str = "model"
 
     def __post_init__(self) -> None:
         self.weights.flags.writeable = self.round_rewards.flags.writeable = False
@@ -71,6 +75,7 @@ class Estimate:
         facts = {
             "estimate": f"{self.value:.4g}",
             f"{100 * (1 - self.alpha):g}% interval": f"{self.lower:.4g} to {self.upper:.4g}",
+            "rests on": f"the {self.rests_on}",
             "standard error": f"{self.std_error:.3g}",
             "effective size": f"{found.effective_sample_size:,.0f} of {len(self.weights):,} rounds",
             "weights": f"mean {found.mean_weight:.3g}, largest {found.max_weight:,.1f}",

@@ -7,11 +7,18 @@ from dataclasses import dataclass
 
 from ..inference import diagnostics, direct_effect, logging_policy
 from ..inference.diagnostics import Diagnostics
-from ..log import Survey
+from ..log import Log, Survey
 from ..rewards.base import Inputs
 from ..rewards.linear import quick_residuals
 from .conclude import Finding
 from .score import ACTIONS, Scorer, Sums
+
+UNEXPLAINED = (
+    "The log holds almost no rounds of many of the items that this policy shows, and their "
+    "features are not known to explain the reward. So the value is a model's guess, and the "
+    "interval is wide. Pass longer ranked lists or the policies' factors, or log some rounds of "
+    "this policy."
+)
 
 
 @dataclass(frozen=True)
@@ -42,22 +49,42 @@ def review(
     key, weighting = finding.key, sample.weighting(finding.key)
     unsupported = weighting.unsupported_mass(sample.dims(key))
     figures = Diagnostics.of(finding.tally, unsupported, unlogged_mass)
-    direct = [] if key.dims == ACTIONS else list(_direct_effect(finding, snips, sample))
-    general = diagnostics.warnings_for(figures, finding.tally)
-    warnings = (*contradicted, *general, *weighting.warnings(), *direct)
+    direct = (
+        []
+        if key.dims == ACTIONS or key.model == "adaptive"
+        else list(_direct_effect(finding, snips, sample))
+    )
+    general = list(diagnostics.warnings_for(figures, finding.tally))
+    general = [*general, *_context_warnings(weighting.batch.log)]
+    warnings = (
+        *contradicted,
+        *[UNEXPLAINED] * finding.is_unexplained,
+        *general,
+        *weighting.warnings(),
+        *direct,
+    )
     return Review(figures, warnings, bool(contradicted), bool(direct))
 
 
+def _context_warnings(log: Log) -> Iterator[str]:
+    if log.context is not None and (count := len(log.fitted_coding.of_the_item)):
+        yield (
+            f"The item shown settles {count} of the context's columns, so they were left out. The "
+            "context must hold only what is known before an item is chosen. If they describe the "
+            "item, make them features."
+        )
+
+
 def _direct_effect(finding: Finding, snips: Finding | None, sample: Scorer) -> Iterator[str]:
-    weighting, modelled = sample.weighting(finding.key), finding.key.modelled
+    weighting, model = sample.weighting(finding.key), finding.key.model
     if weighting.knows_posterior and (bayes := weighting.bayes) is not None:
         log = weighting.batch.log
         rounds = log.bounded_rows
-        if modelled:
-            residual = log.reward[rounds] - sample.fitted[rounds]
+        if model:
+            residual = log.reward[rounds] - sample.fitted(model)[rounds]
         else:
             inputs = Inputs(log.covariates(rounds), bayes.embedding_of(bayes.logged(rounds)))
             residual = quick_residuals(inputs, log.reward[rounds])
-        yield from direct_effect.warnings_for(bayes, residual, thorough=modelled)
+        yield from direct_effect.warnings_for(bayes, residual, thorough=bool(model))
     if snips is not None:
         yield from direct_effect.ips_warnings(snips.tally, snips.interval, finding.interval)

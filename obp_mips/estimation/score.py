@@ -5,13 +5,14 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from ..inference.logging_policy import count_mismatches
-from ..inference.tally import N_LINEAR, Tally, Terms
+from ..inference.strata import N_STRATA
+from ..inference.tally import N_COLUMNS, N_LINEAR, Tally, Terms
 from ..log import Log
 from ..numerics.categories import Dims
 from ..numerics.moments import Moments
@@ -25,6 +26,7 @@ from .fit import Weigher
 # Weights for this many (subset, round) pairs are computed in one pass over the policies.
 BATCH_ELEMENTS = 2**24
 CODED_ROUNDS = 2**17  # Covariates can be hundreds of columns wide.
+MAX_PAIRED = N_LINEAR + 2 * N_STRATA  # The columns that a difference depends on.
 ACTIONS: Dims = ()
 
 
@@ -33,7 +35,7 @@ class Key(NamedTuple):
 
     target: str
     dims: Dims | None = None
-    modelled: bool = False
+    model: str | None = None  # The name of the reward model, if there is one.
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,13 @@ class Sums:
 class Scorer:
     """One batch's terms. It keeps the reward model's, and as many weights as fit."""
 
-    def __init__(self, weightings: Mapping[str, Weighting], rewards: RewardModel | None) -> None:
+    def __init__(
+        self, weightings: Mapping[str, Weighting], rewards: Mapping[str, RewardModel]
+    ) -> None:
         self.weightings, self._rewards = weightings, rewards
         self._any = next(iter(weightings.values()))
-        self._baselines: dict[str, Baseline] = {}
+        self._baselines: dict[tuple[str, str], Baseline] = {}
+        self._fitted: dict[str, np.ndarray] = {}
         self._weights: dict[tuple[str, Dims], np.ndarray] = {}
 
     def weighting(self, key: Key) -> Weighting:
@@ -73,17 +78,17 @@ class Scorer:
     def dims(self, key: Key) -> Dims:
         return self.weightings[key.target].dims if key.dims is None else key.dims
 
-    @cached_property
-    def fitted(self) -> np.ndarray:
-        assert self._rewards is not None
-        return self._rewards.fitted(self._any)
+    def fitted(self, model: str) -> np.ndarray:
+        if model not in self._fitted:
+            self._fitted[model] = self._rewards[model].fitted(self.weightings)
+        return self._fitted[model]
 
-    def baseline(self, name: str) -> Baseline:
-        assert self._rewards is not None
-        if name not in self._baselines:
-            centre = self.fitted.mean()
-            self._baselines[name] = self._rewards.baseline(self.weightings[name], centre)
-        return self._baselines[name]
+    def baseline(self, model: str, name: str) -> Baseline:
+        if (model, name) not in self._baselines:
+            found = self._rewards[model].baseline(self.weightings, name, self.fitted(model))
+            # A batch of many candidates would otherwise hold all their columns at once.
+            self._baselines = {(model, name): found}
+        return self._baselines[model, name]
 
     def weights(self, key: Key) -> np.ndarray:
         kept = self._weights.get((key.target, self.dims(key)))
@@ -91,9 +96,10 @@ class Scorer:
 
     def terms(self, key: Key) -> Terms:
         log, weights = self._any.batch.log, self.weights(key)
-        if not key.modelled:
+        if key.model is None:
             return Terms(weights, log.reward, group=log.group)
-        return Terms(weights, log.reward, self.baseline(key.target).direct, self.fitted, log.group)
+        found, fitted = self.baseline(key.model, key.target), self.fitted(key.model)
+        return Terms(weights, log.reward, found.direct, fitted, log.group, found.further)
 
     def _weighted(self, keys: Sequence[Key]) -> Iterator[Key]:
         """The keys, each once its weights are at hand: several subsets come from one sweep."""
@@ -117,7 +123,9 @@ class Scorer:
                 terms = self.terms(key)
                 tallies[key] = terms.tally()
                 if paired and key in paired:
-                    linear[key] = terms.columns()[:N_LINEAR].copy()
+                    linear[key] = np.delete(terms.columns(), np.s_[N_LINEAR:N_COLUMNS], axis=0)[
+                        :MAX_PAIRED
+                    ]
                 progress.advance(1)
         if paired is None:
             return Sums(tallies)
@@ -143,7 +151,7 @@ class Scoring:
     """All that a worker needs to score its batches."""
 
     weigher: Weigher
-    rewards: RewardModel | None
+    rewards: Mapping[str, RewardModel]
     keys: Sequence[Key]
     paired: Sequence[Key] | None
 

@@ -17,7 +17,7 @@ MIN_NONZERO_REWARDS = 100
 MIN_EFFECTIVE_REWARDS = 20
 MIN_DISTINCT_TAIL_WEIGHTS = 10
 MIN_CLUSTERS = 30
-MAX_MEAN_WEIGHT_GAP = 0.25
+MIN_MEAN_WEIGHT_GAP, MAX_MEAN_WEIGHT_GAP = 0.02, 0.25
 
 
 class ReliabilityWarning(UserWarning):
@@ -101,8 +101,8 @@ def warnings_for(found: Diagnostics, tally: Tally) -> Iterator[str]:
             "evaluate a policy closer to the logging one."
         )
     gap = abs(found.mean_weight - 1)
-    noise = tally.moments.std_error(np.eye(len(tally.moments.mean))[WEIGHT])
-    if gap > MAX_MEAN_WEIGHT_GAP or gap > max(0.02, 3.5 * noise):
+    noise = tally.std_error(WEIGHT)
+    if gap > MAX_MEAN_WEIGHT_GAP or gap > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise):
         yield (
             f"The mean weight is {found.mean_weight:.3g}, and it should be near 1. The log has "
             "missed part of what the target policy does, or the logging policy or the weight "

@@ -43,7 +43,7 @@ def ips_warnings(tally: Tally, ips: Interval, found: Interval) -> Iterator[str]:
     """Where the log holds enough of the very actions shown, IPS checks the embedding."""
     is_sound = abs(tally.mean(WEIGHT) - 1) <= MAX_MEAN_WEIGHT_GAP
     is_sound &= tally.effective_count(WEIGHT) >= MIN_IPS_EFFECTIVE_SIZE
-    if is_sound and (ips.upper < found.lower or ips.lower > found.upper):
+    if is_sound and max(found.lower - ips.upper, ips.lower - found.upper) > 1e-9 * abs(ips.value):
         yield (
             f"Self-normalized IPS gives {ips.value:.4g}, and its interval does not meet that of "
             f"the estimate, {found.value:.4g}. The items shown differ from others with the same "

@@ -13,7 +13,7 @@ from ..numerics.threads import in_lanes, kernel
 
 # The rows of `Terms.columns`. The first N_LINEAR are all that a value or a lift depends on.
 DIRECT, TERM, WEIGHT, REWARD, OUTCOME, OUTCOME_SQUARED, WEIGHTED_SIZE = range(7)
-N_LINEAR = 4
+N_LINEAR, N_COLUMNS = 4, 7
 HEAVIEST_KEPT = 1000
 ROWS_PER_BLOCK = 2**15
 
@@ -30,18 +30,22 @@ class Terms:
     direct: np.ndarray | None = None
     fitted: np.ndarray | None = None
     group: np.ndarray | None = None
+    further: np.ndarray | None = None  # An estimator's own columns, to follow the usual ones.
 
     def columns(self, rows: slice = slice(None)) -> np.ndarray:
         weight = self.weight[rows]
-        out, none = np.empty((7, len(weight))), np.zeros(len(weight) * (self.direct is None))
+        out, none = (
+            np.empty((N_COLUMNS, len(weight))),
+            np.zeros(len(weight) * (self.direct is None)),
+        )
         modelled = (none if part is None else part[rows] for part in (self.direct, self.fitted))
         _fill(weight, self.reward[rows], *modelled, out)
-        return out
+        return out if self.further is None else np.vstack([out, self.further[:, rows]])
 
     def round_rewards(self, normalized: bool, value: float) -> np.ndarray:
         """Per-round terms with mean `value`. Shrinkage shifts them, so their spread is honest."""
         out = self.weight * (self.reward if self.fitted is None else self.reward - self.fitted)
-        if normalized:
+        if normalized and self.weight.any():
             out /= self.weight.mean()
         if self.direct is not None:
             out += self.direct
@@ -92,6 +96,9 @@ class Tally:
 
     def mean(self, column: int) -> float:
         return float(self.moments.mean[column])
+
+    def std_error(self, column: int) -> float:
+        return self.moments.std_error(np.eye(len(self.moments.mean))[column])
 
     def covariance(self, first: int, second: int) -> float:
         return float(self.moments.scatter[first, second]) / self.count

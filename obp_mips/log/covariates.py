@@ -8,11 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..numerics.categories import representatives
 from ..numerics.threads import kernel
 
 MAX_NUMERIC_LEVELS = 12
 MAX_LEVELS = 64  # Of one context column.
 MAX_WIDTH = 400  # Of all one-hot context columns together, and of the position.
+MIN_UNUSUAL_UNITS = 20
 POSITION = -1
 
 
@@ -30,26 +32,34 @@ class Coding:
     """Words, positions and numbers with few values are one-hot. Other numbers stay numbers.
 
     A cell of `context` that is not a number is NaN. `words` then has its label, by column, or 0
-    if the cell is empty.
+    if the cell is empty. A column that follows from the action describes the item, and is left out:
+    a model would credit the context with what the item does.
     """
 
     def __init__(
-        self, context: np.ndarray, words: Mapping[int, np.ndarray], position: np.ndarray | None
+        self,
+        context: np.ndarray,
+        words: Mapping[int, np.ndarray],
+        position: np.ndarray | None,
+        action: np.ndarray,
+        unit: np.ndarray,
     ) -> None:
         context = np.ascontiguousarray(context, np.float64)
+        self.of_the_item = _set_by_action(context, words, action, unit)
         counts, ranges = _describe(context)
         worded = {j for j, labels in words.items() if labels.any()}
         few = [j for j, count in enumerate(counts) if count <= MAX_NUMERIC_LEVELS]
         if sum(counts[j] - 1 for j in few) > MAX_WIDTH:
             few = [j for j in few if counts[j] <= 2]
-        self._numeric = np.array([j for j in range(len(counts)) if j not in few], np.int64)
+        numeric = [j for j in range(len(counts)) if j not in few and j not in self.of_the_item]
+        self._numeric = np.array(numeric, np.int64)
         self._ranges = ranges[self._numeric]
         gappy = self._numeric[self._ranges[:, 3] < len(context)].tolist()
 
         self.pooled: list[Pooled] = []
         self._levels: dict[int, np.ndarray] = {}
         most = min(MAX_LEVELS, max(MAX_NUMERIC_LEVELS + 1, MAX_WIDTH // max(1, len(worded))))
-        for j in sorted([*few, *gappy]):
+        for j in sorted({*few, *gappy} - {*self.of_the_item}):
             self._choose_levels(j, self._labels(j, context, words), most)
         if position is not None:
             self._choose_levels(POSITION, position, MAX_WIDTH)
@@ -83,6 +93,22 @@ def labels(numbers: np.ndarray, words: np.ndarray | int) -> np.ndarray:
     """One integer for each distinct number, each distinct word, and the empty cell."""
     bits = (numbers.astype(np.float64) + 0.0).view(np.int64)  # Adding 0 turns -0.0 into 0.0.
     return np.where(np.isnan(numbers), words, ~bits)
+
+
+def _set_by_action(
+    context: np.ndarray, words: Mapping[int, np.ndarray], action: np.ndarray, unit: np.ndarray
+) -> list[int]:
+    """The columns that never differ between rounds of one action, where chance would make them."""
+    first = representatives(action, int(action.max()) + 1)[action]
+    later, found = np.flatnonzero(unit != unit[first]), []
+    head = later[:256]  # Most columns differ here already.
+    for j in np.flatnonzero(~(np.abs(context[head] - context[first[head]]) > 0).any(axis=0)):
+        cells = labels(context[:, j], words.get(j, 0))
+        if len(later) and (cells[later] == cells[first[later]]).all():
+            code = pd.factorize(cells[later])[0]
+            unusual = later[code != np.bincount(code).argmax()]
+            found += [int(j)] if len(np.unique(unit[unusual])) >= MIN_UNUSUAL_UNITS else []
+    return found
 
 
 @kernel

@@ -164,7 +164,12 @@ class Log:
 
     @cached_property
     def fitted_coding(self) -> Coding:
-        return self.coding or Coding(*self._known(self.bounded_rows))
+        if self.coding is not None:
+            return self.coding
+        rows = self.bounded_rows
+        action = self.action[rows]
+        unit = np.arange(len(action)) if self.cluster is None else self.cluster[rows]
+        return Coding(*self._known(rows), action, unit)
 
     @cached_property
     def bounded_rows(self) -> Rows:

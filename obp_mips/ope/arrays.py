@@ -98,7 +98,7 @@ class Arrays:
         engine = Engine(Whole(log), targets, logging, checked, log.pscore is not None, seed)
         outcome = engine.run({name: recipe}, alpha)[""]
         found = outcome.headline
-        if recipe.self_normalized and found.tally.mean(WEIGHT) == 0:
+        if recipe.self_normalized and not recipe.is_adaptive and found.tally.mean(WEIGHT) == 0:
             raise ValueError(
                 "`action_dist` must give some logged round a weight above 0 for a self-normalized "
                 "estimate, but every weight is 0"
@@ -117,4 +117,5 @@ class Arrays:
             selection_path=path_frame(found.selection),
             diagnostics=outcome.review.diagnostics,
             warnings=outcome.review.warnings,
+            rests_on=found.rests_on,
         )

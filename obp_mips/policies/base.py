@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,6 +14,7 @@ from ..checks import check_distributions
 from ..log import Log
 from ..numerics.threads import in_lanes, slices
 from . import kernels
+from .ranking import Ranking
 
 # A block of this many probabilities stays in the cache while several kernels read it.
 BLOCK_ELEMENTS = 2**17
@@ -44,6 +45,8 @@ class PolicyRows(ABC):
 
     #: Whether a block is computed by a matrix product, and so costs more than it does to read.
     is_computed = False
+    #: A recommender's ranks and scores in these rounds.
+    ranking: Ranking | None = None
 
     def __init__(self, name: str, action: np.ndarray, n_actions: int) -> None:
         self.name, self.action, self.n_actions = name, action, n_actions
@@ -58,7 +61,9 @@ class PolicyRows(ABC):
 
     def take(self, rows: np.ndarray | slice, action: np.ndarray | None = None) -> PolicyRows:
         """The policy in some of the rounds, with `action` in place of the logged ones if given."""
-        return self._take(rows, self.action[rows] if action is None else action)
+        taken = self._take(rows, self.action[rows] if action is None else action)
+        taken.ranking = self.ranking and replace(self.ranking, key=self.ranking.key[rows])
+        return taken
 
     @abstractmethod
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> PolicyRows: ...
@@ -101,6 +106,16 @@ class PolicyRows(ABC):
     def scaled(self, values: Values) -> PolicyRows:
         """Each probability times `values`, to take an expectation with the same kernels."""
         return _Scaled(self, values)
+
+    def probabilities(self, actions: np.ndarray) -> np.ndarray:
+        """The probability of each of a round's `actions`, which has a row per round."""
+        found = np.empty(actions.shape)
+
+        def visit(rows: slice, block: np.ndarray) -> None:
+            found[rows] = np.take_along_axis(block, actions[rows], axis=1)
+
+        sweep([self], visit)
+        return found
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
         """Invert each round's CDF at its row of ascending `uniforms`.

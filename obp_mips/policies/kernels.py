@@ -81,19 +81,22 @@ def invert_mixture(
 
 
 @kernel
-def add_logged(
+def add_listed(
     start: np.ndarray,
     stop: np.ndarray,
     actions: np.ndarray,
     probs: np.ndarray,
     scale: float,
-    action: np.ndarray,
-    logged: np.ndarray,
+    wanted: np.ndarray,
+    found: np.ndarray,
 ) -> None:
     for i in range(len(start)):
-        for entry in range(start[i], stop[i]):
-            if actions[entry] == action[i]:
-                logged[i] += scale * probs[entry]
+        listed, shares = actions[start[i] : stop[i]], probs[start[i] : stop[i]]
+        for j in range(wanted.shape[1]):
+            action, total = wanted[i, j], 0.0
+            for entry in range(len(listed)):
+                total += shares[entry] * (listed[entry] == action)
+            found[i, j] += scale * total
 
 
 @kernel

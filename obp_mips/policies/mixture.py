@@ -64,18 +64,7 @@ class Mixture(PolicyRows):
 
     @cached_property
     def logged(self) -> np.ndarray:
-        logged = np.empty(len(self))
-
-        def visit(rows: slice) -> None:
-            action = self.action[rows]
-            logged[rows] = (
-                look_up(self.shared, self.segment[rows], action) if self.has_shared else 0
-            )
-            if self.listed:
-                kernels.add_logged(*self.listed.arguments(rows), action, logged[rows])
-
-        for_blocks(len(self), ROWS_PER_BLOCK, visit)
-        return logged
+        return self.probabilities(self.action[:, None])[:, 0]
 
     @cached_property
     def mass(self) -> np.ndarray:
@@ -121,6 +110,21 @@ class Mixture(PolicyRows):
             listed = Listed(own.indptr[:-1], own.indptr[1:], own.indices, probs)
         shared = self.shared * values if self.has_shared else None
         return Mixture(self.name, self.action, self.n_actions, shared, self.segment, listed)
+
+    def probabilities(self, actions: np.ndarray) -> np.ndarray:
+        segment = self.segment[:, None]
+        found = (
+            look_up(self.shared, segment, actions) if self.has_shared else np.zeros(actions.shape)
+        )
+        if listed := self.listed:
+            for_blocks(
+                len(self),
+                ROWS_PER_BLOCK // 4,
+                lambda rows: kernels.add_listed(
+                    *listed.arguments(rows), actions[rows], found[rows]
+                ),
+            )
+        return found
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
         drawn = np.empty(uniforms.shape, np.int32)

@@ -52,10 +52,18 @@ class SoftmaxRows(PolicyRows):
     is_computed = True
 
     def __init__(
-        self, name: str, action: np.ndarray, contexts: np.ndarray, towers: np.ndarray
+        self,
+        name: str,
+        action: np.ndarray,
+        contexts: np.ndarray,
+        towers: np.ndarray,
+        epsilon: float = 0.0,
+        barred: np.ndarray | None = None,
     ) -> None:
+        """The softmax leaves out the `barred` actions. A share `epsilon` goes to all alike."""
         super().__init__(name, action, len(towers))
         self._contexts, self._towers = contexts, towers
+        self._epsilon, self._barred = epsilon, barred
 
     @property
     def block_size(self) -> int:
@@ -67,6 +75,8 @@ class SoftmaxRows(PolicyRows):
         contexts = self._contexts[rows].astype(self._towers.dtype, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
             block = contexts @ self._towers.T
+        if self._barred is not None:
+            block[:, self._barred] = -np.inf
         for part in slices(len(block), TILE_ELEMENTS // self.n_actions):
             logits = block[part]
             top = logits.max(axis=1, keepdims=True)
@@ -79,19 +89,22 @@ class SoftmaxRows(PolicyRows):
             )
             logits -= top
             np.exp(logits, out=logits)
-            _normalize(logits)
+            _normalize(logits, self._epsilon)
         return block
 
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> SoftmaxRows:
-        return SoftmaxRows(self.name, action, self._contexts[rows], self._towers)
+        return SoftmaxRows(
+            self.name, action, self._contexts[rows], self._towers, self._epsilon, self._barred
+        )
 
 
 @kernel
-def _normalize(block: np.ndarray) -> None:
+def _normalize(block: np.ndarray, epsilon: float) -> None:
+    floor = block.dtype.type(epsilon / block.shape[1])
     for i in range(len(block)):
         row, total = block[i], 0.0
         for a in range(len(row)):
             total += row[a]
-        scale = block.dtype.type(1 / total)
+        scale = block.dtype.type((1 - epsilon) / total)
         for a in range(len(row)):
-            row[a] *= scale
+            row[a] = row[a] * scale + floor

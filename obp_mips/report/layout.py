@@ -3,17 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 
-from ..decision.results import PolicyReport, Results
+from ..decision.results import Comparison, PolicyReport, Results
 from ..inference.interval import Interval
 
 ESTIMATORS = {
+    "adaptive": "adaptive MIPS",
     "mdr": "doubly robust MIPS",
     "mips": "MIPS",
     "snmips": "self-normalized MIPS",
     "mips_mse": "MIPS, selected features",
     "ips": "IPS",
     "snips": "self-normalized IPS",
+}
+
+_RESTS_ON = {
+    "log": "The logged items themselves support this interval.",
+    "model": "This interval needs the features, ranks or scores to explain the reward.",
 }
 
 Table = list[list[str]]
@@ -34,12 +41,29 @@ class Tables:
         return f"{self._report.n_rounds:,} rounds, {self._report.n_items:,} items"
 
     def summary(self) -> Table:
-        rows = [["policy", "value", self.level, "lift", self.level, "verdict"]]
-        rows.append(["(logging)", *self._cells(self._report.logged), "", "", ""])
+        rows = [["policy", "value", self.level, "lift", self.level, "verdict", "rests on"]]
+        rows.append(["(logging)", *self._cells(self._report.logged), "", "", "", ""])
         for name, policy in self._report.policies.items():
             value = self._cells(policy.estimates[policy.estimator])
-            rows.append([name, *value, *self._cells(policy.lift, "+"), policy.verdict])
+            rows.append(
+                [name, *value, *self._cells(policy.lift, "+"), policy.verdict, policy.rests_on]
+            )
         return rows
+
+    def correction(self) -> list[str]:
+        """Which verdicts survive Bonferroni's correction, if there are several to correct for."""
+        report, lines = self._report, []
+        pairs = {f"{c.first} against {c.second}": c for c in report.comparisons}
+        results: Mapping[str, PolicyReport | Comparison]
+        for what, results in (("candidates", report.policies), ("pairs", pairs)):
+            given = [name for name, found in results.items() if found.verdict != "cannot tell"]
+            lost = ", ".join(name for name in given if not results[name].survives_correction)
+            if len(results) > 1 and given:
+                which = f"Every verdict but that on {lost}" if lost else "Every verdict"
+                is_none = not any(found.survives_correction for found in results.values())
+                which = "No verdict" if is_none else which
+                lines.append(f"{which} survives a correction for the {len(results)} {what}.")
+        return lines
 
     def comparisons(self) -> Table:
         rows = [["policy", "against", "difference", self.level, "verdict"]]
@@ -58,10 +82,12 @@ class Tables:
     def facts(self, policy: PolicyReport) -> list[str]:
         figures = policy.diagnostics
         facts = [f"Features: {', '.join(policy.features)}."] if policy.features else []
+        if policy.weighted_features and policy.weighted_features != policy.features:
+            facts.append(f"Weighted by: {', '.join(policy.weighted_features)}.")
         if policy.selected_features:
             facts.append(f"Selection kept: {', '.join(policy.selected_features)}.")
         facts.append(
             f"Effective sample size {figures.effective_sample_size:,.0f}; "
             f"largest weight {figures.max_weight:,.1f}; mean weight {figures.mean_weight:.2f}."
         )
-        return facts
+        return [_RESTS_ON[policy.rests_on], *facts]

@@ -39,6 +39,7 @@ def render(report: Results) -> str:
     body = ["<h1>Policy evaluation</h1>", _text("p", tables.heading()), _table(tables.summary())]
     if report.comparisons:
         body.append(_table(tables.comparisons()))
+    body += [_text("p", line) for line in tables.correction()]
     for name, policy in report.policies.items():
         body.append(_text("h2", name))
         body.append(_text("p", f"{policy.verdict.capitalize()}, because {policy.reason}."))

@@ -30,7 +30,10 @@ class Report(Results):
                 "lift": _numbers(policy.lift),
                 "verdict": policy.verdict,
                 "reason": policy.reason,
+                "rests_on": policy.rests_on,
+                "survives_correction": policy.survives_correction,
                 "features": list(policy.features),
+                "weighted_features": list(policy.weighted_features),
                 "selected_features": list(policy.selected_features),
                 "estimates": {key: _numbers(found) for key, found in policy.estimates.items()},
                 "diagnostics": dict(policy.diagnostics),
@@ -46,6 +49,7 @@ class Report(Results):
                     "second": c.second,
                     **_numbers(c.difference),
                     "verdict": c.verdict,
+                    "survives_correction": c.survives_correction,
                 }
                 for c in self.comparisons
             ],
@@ -74,6 +78,8 @@ class Report(Results):
                 "estimator": p.estimator,
                 "n_warnings": len(p.warnings),
                 **{key: found.value for key, found in p.estimates.items() if key != p.estimator},
+                "rests_on": p.rests_on,
+                "survives_correction": p.survives_correction,
             }
             for name, p in self.policies.items()
         }

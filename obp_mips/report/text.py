@@ -15,6 +15,8 @@ def render(report: Results) -> str:
     lines = [tables.heading(), "", *_table(tables.summary())]
     if report.comparisons:
         lines += ["", *_table(tables.comparisons())]
+    if corrections := tables.correction():
+        lines += ["", *(_wrap(line, "") for line in corrections)]
     for name, policy in report.policies.items():
         lines += ["", _wrap(f"{name}: {policy.verdict}, because {policy.reason}.", "")]
         lines += ["  " + line for line in _table(tables.estimates(policy))]

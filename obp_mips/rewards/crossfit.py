@@ -18,6 +18,14 @@ MIN_BOOSTING_ROUNDS = 300
 PREDICTED_ROUNDS = 2**17
 
 
+def check_folds(folds: np.ndarray) -> None:
+    if len(folds) < N_FOLDS or not np.ptp(folds):
+        raise ValueError(
+            f"`reward` must have at least {N_FOLDS} rows to fit a model to, and several clusters "
+            f"if it has any, but it has {len(folds)} rows"
+        )
+
+
 @dataclass(frozen=True)
 class CrossFit:
     """`predictors[f]` was fitted on rounds outside fold f."""
@@ -35,11 +43,7 @@ class CrossFit:
         group: np.ndarray | None = None,
     ) -> CrossFit:
         """With no `learner`, use the default that does best on the first fold."""
-        if len(folds) < N_FOLDS or not np.ptp(folds):
-            raise ValueError(
-                f"`reward` must have at least {N_FOLDS} rows to fit a model to, and several "
-                f"clusters if it has any, but it has {len(folds)} rows"
-            )
+        check_folds(folds)
         predictors = []
         for fold in range(N_FOLDS):
             rounds, held_out = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)

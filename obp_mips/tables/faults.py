@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -65,6 +65,15 @@ class Faults:
             messages.append(text)
         if messages:
             raise ValueError("\n".join(messages))
+
+
+def refuse(chunks: Iterable[Chunk], bad: np.ndarray, columns: Sequence[str], what: str) -> None:
+    """Raise if any row of a whole table is `bad`. Only then are its chunks read."""
+    faults, start = Faults(), 0
+    for chunk in chunks if bad.any() else ():
+        faults.note(chunk, bad[start : start + len(chunk)], columns, what)
+        start += len(chunk)
+    faults.raise_any()
 
 
 def _show(value: object) -> str:

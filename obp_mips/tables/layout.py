@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from .faults import Faults
 from .items import Items
 from .policy import TablePolicy
 from .read.part import Chunk
+from .users import Users
 from .values import as_numbers, as_text, hashed, numbers_and_words
 from .vectors import as_vectors
 
@@ -31,22 +32,33 @@ class Layout:
     items: Items
     logging: TablePolicy | None
     targets: Mapping[str, TablePolicy]
+    users: Users | None = None
+    factors: Sequence[tuple[TablePolicy, np.ndarray]] = ()  # Further context, by a policy's key.
+
+    @property
+    def policies(self) -> list[TablePolicy]:
+        return [*filter(None, [self.logging]), *self.targets.values()]
+
+    @property
+    def _wanted(self) -> list[str]:
+        named = [self.action, self.reward, self.propensity, self.cluster, self.position]
+        named += [*self.context, *(name for p in self.policies for name in p.keys.names)]
+        return list(dict.fromkeys(name for name in named if name is not None))
 
     @property
     def columns(self) -> list[str]:
-        policies = [*self.targets.values(), *filter(None, [self.logging])]
-        keys = [name for policy in policies for name in policy.key_names]
-        named = [self.action, self.reward, self.propensity, self.cluster, self.position]
-        named += [*self.context, *keys]
-        return list(dict.fromkeys(name for name in named if name is not None))
+        """Those to read from the log."""
+        return self.users.needed(self._wanted) if self.users else self._wanted
 
     @property
     def context_names(self) -> list[str]:
         """The table's column behind each column of the rounds' context."""
-        return [name for name, length in self.context.items() for _ in range(length or 1)]
+        names = [name for name, length in self.context.items() for _ in range(length or 1)]
+        return names + [policy.name for policy, table in self.factors for _ in table.T]
 
     def decode(self, chunk: Chunk, first: int, faults: Faults) -> Log | None:
         """The chunk's rounds, numbered from `first`, or None once `faults` holds anything."""
+        chunk = self.users.join(chunk, self._wanted, faults) if self.users else chunk
         columns, decimal = chunk.columns, chunk.decimal
         action = self.items.ids.find(columns[self.action])
         faults.note(
@@ -66,18 +78,18 @@ class Layout:
             faults.note(chunk, missing, [self.cluster], "no value to cluster by")
             cluster = hashed(text)
 
-        keys: dict[Hashable, np.ndarray] = {}
-        for policy in (self.logging, *self.targets.values()):
-            if policy is not None and policy.keys is not None:
-                key = keys[policy.token] = policy.keys.find(chunk)
-                faults.note(chunk, key < 0, policy.key_names, f"no policy in {policy.name}")
+        keys: dict[Hashable, np.ndarray] = {
+            policy.token: self._row(policy, chunk, faults)
+            for policy in self.policies
+            if policy.keys.names or policy.first_slot is not None
+        }
         if (logging := self.logging) is not None and logging.has_zeros:
             key = keys.get(logging.token, np.zeros(len(chunk), np.int32))
             known, impossible = (action >= 0) & (key >= 0), np.zeros(len(chunk), bool)
             impossible[known] = logging.rows(key[known], action[known]).logged == 0
             what = f"an item that the logging policy {logging.name} never shows there"
-            faults.note(chunk, impossible, [*logging.key_names, self.action], what)
-        context, words = self._context(chunk, faults)
+            faults.note(chunk, impossible, [*logging.keys.names, self.action], what)
+        context, words = self._context(chunk, keys, faults)
         if faults:
             return None
         position = (
@@ -87,8 +99,24 @@ class Layout:
         known_before = (context, position, pscore, cluster, words, keys)
         return Log(reward, action, len(self.items), number, None, *known_before)
 
+    def _row(self, policy: TablePolicy, chunk: Chunk, faults: Faults) -> np.ndarray:
+        """The row of the policy that applies in each round, or a negative number."""
+        key = policy.keys.find(chunk.columns, len(chunk))
+        lacking = "policy" if policy.lists is None else "vector" if policy.towers else "list"
+        faults.note(chunk, key < 0, policy.keys.names, f"no {lacking} in {policy.name}")
+        if policy.first_slot is None or policy.lists is None or self.position is None:
+            return key
+        slot = (
+            as_numbers(chunk.columns[self.position], chunk.decimal).astype(np.int64)
+            - policy.first_slot
+        )
+        beyond = (key >= 0) & (slot >= policy.lists.starts[key + 1] - policy.lists.starts[key])
+        what = f"a slot beyond the end of its list in {policy.name}"
+        faults.note(chunk, beyond, [*policy.keys.names, self.position], what)
+        return key.astype(np.int64) * policy.n_slots + slot
+
     def _context(
-        self, chunk: Chunk, faults: Faults
+        self, chunk: Chunk, keys: Mapping[Hashable, np.ndarray], faults: Faults
     ) -> tuple[np.ndarray | None, dict[int, np.ndarray]]:
         context, words, j = np.empty((len(chunk), len(self.context_names))), {}, 0
         for name, length in self.context.items():
@@ -98,6 +126,9 @@ class Layout:
             else:
                 context[:, j], words[j] = _cells(chunk.columns[name], chunk.decimal)
             j += length or 1
+        for policy, table in self.factors:
+            context[:, j : j + table.shape[1]] = table[keys[policy.token] // policy.n_slots]
+            j += table.shape[1]
         return context if j else None, words
 
 

@@ -4,20 +4,90 @@ from __future__ import annotations
 
 import codecs
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from .items import read_items
+import numpy as np
+
+from ..policies.recommenders import Factors, Ranked
+from .faults import Faults
+from .items import Items, read_items
+from .keys import Keys
 from .layout import Layout
-from .policy import TablePolicy, read_policy
-from .read.part import Part, normal
+from .policy import PROBABILITY, TablePolicy, read_probabilities
+from .read.part import Chunk, Part, normal
 from .read.sources import SUFFIXES, Reader
+from .recommenders import RANK, SCORE, read_factors, read_ranked
+from .users import Users, read_users
+from .values import as_numbers, as_text, is_text
 from .vectors import vector_length
 
 MAX_CANDIDATES = 50
 MAX_CONTEXT_COLUMNS = 200
 MAX_SEGMENT_KEYS = 30
+MAX_SLOTS = 1000
+
+
+@dataclass(frozen=True)
+class _LogView:
+    """The log with its users, for the few things that must be known before it is decoded."""
+
+    parts: Sequence[Part]
+    action: str
+    position: str | None
+    not_keys: Sequence[str]
+    users: Users | None = None
+
+    def has(self, name: str) -> bool:
+        return self.parts[0].has(name) or bool(self.users and self.users.has(name))
+
+    def is_key(self, name: str) -> bool:
+        return self.has(name) and normal(name) not in map(normal, self.not_keys)
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        """Faults of the join are left for the decoding to report."""
+        users = self.users
+        for part in self.parts:
+            for chunk in part.chunks(users.needed(names) if users else names):
+                yield users.join(chunk, names, Faults()) if users else chunk
+
+    def vector_lengths(self, names: Sequence[str]) -> dict[str, int]:
+        """From each column's first cells that are not empty."""
+        lengths, unseen = dict.fromkeys(names, 0), set(names)
+        for chunk in self.chunks(list(lengths)) if names else ():
+            for name in list(unseen):
+                column = chunk.columns[name]
+                if (as_text(column) if is_text(column) else column).null_count < len(column):
+                    lengths[name] = vector_length(column)
+                    unseen.remove(name)
+            if not unseen:
+                break
+        return lengths
+
+    def uses(self, keys: Keys) -> np.ndarray:
+        used = np.full(len(keys) + 1, not keys.names)
+        for chunk in self.chunks(keys.names) if keys.names else ():
+            used[keys.find(chunk.columns, len(chunk))] = True
+        used[0] = True  # So that there is some list, even if no logged key has one.
+        return used[:-1]
+
+    @cached_property
+    def slots(self) -> tuple[int, int]:
+        assert self.position is not None
+        low, high, faults = 1, 1, Faults()
+        for chunk in self.chunks([self.position]):
+            found = as_numbers(chunk.columns[self.position], chunk.decimal)
+            valid = (found >= 0) & (found <= MAX_SLOTS) & (found == np.rint(found))
+            what = (
+                f"a slot that is not a whole number from 0 to {MAX_SLOTS}, as a ranked list needs"
+            )
+            faults.note(chunk, ~valid, [self.position], what)
+            low, high = found[valid].min(initial=low), found[valid].max(initial=high)
+        faults.raise_any()
+        return int(low), int(high - low + 1)
 
 
 def open_tables(
@@ -25,6 +95,7 @@ def open_tables(
     items: Any,
     target: Any,
     logging: Any,
+    users: Any,
     *,
     action: str,
     reward: str,
@@ -39,45 +110,67 @@ def open_tables(
 ) -> tuple[list[Part], Layout, list[str]]:
     """The log's parts, their layout, and notes on how the other tables were read."""
     reader = _reader(action, encoding, decimal)
-    parts = reader.open(logs, "logs")
-    log, slot = parts[0], [position] if position else []
-    if isinstance(logging, str) and log.has(logging) and not os.path.exists(logging):
+    parts, context, slot = reader.open(logs, "logs"), listed(context), listed(position or ())
+    if isinstance(logging, str) and parts[0].has(logging) and not os.path.exists(logging):
         logging, propensity = None, propensity or logging
-    _check_columns(parts, action, reward, propensity, cluster, [*slot, *listed(context)])
+    log = _LogView(parts, action, position, [action, reward, *filter(None, [propensity])])
+    if users is not None:
+        joined, described = read_users(
+            replace(reader, expected=parts[0].header).open(users, "users"), log.is_key
+        )
+        log, context = replace(log, users=joined), [*context, *described]
+    _check_columns(log, listed(cluster or ()), [*slot, *context])
     named = _named(target)
     chosen = None if features is None else listed(features)
     catalogue = read_items(reader.open(items, "items"), action, chosen, listed(categorical))
-
-    def policy(source: Any, name: str) -> TablePolicy:
-        if isinstance(source, str) and source == "uniform":
-            return TablePolicy.uniform(len(catalogue))
-        not_keys = [reward, *filter(None, [propensity])]
-        return read_policy(reader.open(source, name), catalogue, action, log, not_keys)
-
-    targets = {name: policy(source, name) for name, source in named.items()}
-    stated = None if logging is None else policy(logging, "logging")
+    targets = {
+        name: _policy(source, name, reader, catalogue, log) for name, source in named.items()
+    }
+    stated = None if logging is None else _policy(logging, "logging", reader, catalogue, log)
     policies = [*targets.values(), *filter(None, [stated])]
-    lengths = _vector_lengths(parts, listed(context))
+
+    lengths = log.vector_lengths(context)
     # What a policy is segmented by is likely to bear on the reward too.
-    keys = [k for p in policies if p.probs.shape[0] <= MAX_SEGMENT_KEYS for k in p.key_names]
+    keys = [name for p in policies if len(p.keys) <= MAX_SEGMENT_KEYS for name in p.keys.names]
     distinct = {normal(name): name for name in [*slot, *lengths, *keys][::-1]}
     names = [name for name in [*lengths, *keys] if distinct[normal(name)] == name != position]
-    covariates = {name: lengths.get(name, 0) for name in names}
-    roles = (action, reward, propensity, cluster, position, covariates)
-    notes = [*reader.notes, *catalogue.notes, *(note for p in policies for note in p.notes)]
-    return parts, Layout(*roles, catalogue, stated, targets), notes
+    roles = (action, reward, propensity, cluster, position, {n: lengths.get(n, 0) for n in names})
+    notes = [*reader.notes, *(log.users.notes if log.users else ()), *catalogue.notes]
+    notes += [note for policy in policies for note in policy.notes]
+    return parts, Layout(*roles, catalogue, stated, targets, log.users), notes
 
 
-def _vector_lengths(parts: Sequence[Part], names: Sequence[str]) -> dict[str, int]:
-    first = next((chunk for part in parts if names for chunk in part.chunks(names)), None)
-    return {name: vector_length(first.columns[name].drop_null()) if first else 0 for name in names}
+def _policy(source: Any, name: str, reader: Reader, items: Items, log: _LogView) -> TablePolicy:
+    if isinstance(source, Factors):
+        tables = (
+            replace(reader, expected=log.parts[0].header).open(source.users, name),
+            reader.open(source.items, f"{name}'s item factors"),
+        )
+        return read_factors(*tables, source, items, log)
+    rule = source if isinstance(source, Ranked) else Ranked(source)
+    is_uniform = isinstance(rule.table, str) and rule.table == "uniform"
+    parts = [] if is_uniform else reader.open(rule.table, name)
+    if parts and not parts[0].has(PROBABILITY):
+        if parts[0].has(RANK) or parts[0].has(SCORE):
+            return read_ranked(parts, rule, items, log)
+        try:
+            parts[0].find(PROBABILITY)
+        except ValueError as error:
+            raise ValueError(f"{error}. A policy needs it, or {RANK!r}, or {SCORE!r}") from None
+    if rule.top_k is not None or rule.temperature is not None:
+        raise ValueError(
+            f"`top_k` and `temperature` need ranks or scores, but {name} gives probabilities"
+        )
+    if is_uniform:
+        return TablePolicy.uniform(len(items))
+    return read_probabilities(parts, items, log.action, log.is_key, rule.epsilon)
 
 
 def _reader(action: str, encoding: str | None, decimal: str | None) -> Reader:
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', but it is {decimal!r}")
     try:
-        return Reader(action, encoding and codecs.lookup(encoding).name, decimal)
+        return Reader([action], encoding and codecs.lookup(encoding).name, decimal)
     except LookupError:
         raise ValueError(f"`encoding` must name a text encoding, but it is {encoding!r}") from None
 
@@ -86,28 +179,35 @@ def listed(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _check_columns(
-    parts: Sequence[Part],
-    action: str,
-    reward: str,
-    propensity: str | None,
-    cluster: str | None,
-    covariates: Sequence[str],
-) -> None:
+def _check_columns(log: _LogView, others: Sequence[str], covariates: Sequence[str]) -> None:
     if len(covariates) > MAX_CONTEXT_COLUMNS:
         raise ValueError(
             f"`context` must have at most {MAX_CONTEXT_COLUMNS} columns, "
             f"but it has {len(covariates)}"
         )
     for name in covariates:
-        if normal(name) in map(normal, filter(None, [action, reward, propensity])):
+        if normal(name) in map(normal, log.not_keys):
             raise ValueError(
                 f"`context` must hold only what is known before an item is chosen, "
                 f"but it has {name!r}"
             )
-    for part in {part.name: part for part in parts}.values():
-        for name in filter(None, [action, reward, propensity, cluster, *covariates]):
+    names = [*log.not_keys, *others, *covariates]
+    for part in {part.name: part for part in log.parts}.values():
+        for name in log.users.needed(names) if log.users else names:
             part.find(name)
+
+
+def _file_name(source: Any) -> str | None:
+    """Factors in `als/users.parquet` are named "als"; any other file by its own stem."""
+    path = source.users if isinstance(source, Factors) else source
+    path = path.table if isinstance(path, Ranked) else path
+    if not isinstance(path, str | os.PathLike):
+        return None
+    name = Path(path).name
+    while Path(name).suffix.lower() in SUFFIXES:
+        name = Path(name).stem
+    is_generic = isinstance(source, Factors) and normal(name) in ("users", "user_factors")
+    return (Path(path).parent.name or name) if is_generic else name
 
 
 def _named(target: Any) -> dict[str, Any]:
@@ -118,10 +218,7 @@ def _named(target: Any) -> dict[str, Any]:
         named = {}
         for i, source in enumerate(sources):
             name = "target" if len(sources) == 1 else f"target_{i + 1}"
-            if isinstance(source, str | os.PathLike):
-                name = Path(source).name
-                while Path(name).suffix.lower() in SUFFIXES:
-                    name = Path(name).stem
+            name = _file_name(source) or name
             if name in named:
                 raise ValueError(f"Two candidates are named {name!r}. Rename one of the files")
             named[name] = source

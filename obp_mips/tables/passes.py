@@ -57,10 +57,6 @@ def _read(
     return _add_up(outcomes()) + _Outcome(None, faults, frozenset())
 
 
-def _count(part: Part, columns: Sequence[str]) -> int:
-    return sum(map(len, part.chunks(columns))) if part.n_rows is None else part.n_rows
-
-
 class Passes:
     """With a `scheduler`, or for a Dask DataFrame, parts are Dask tasks; otherwise threads."""
 
@@ -79,10 +75,12 @@ class Passes:
         if self._uses_dask:
             import dask
 
-            counts = [dask.delayed(_count)(part, columns) for part in self._tasks(columns)[:-1]]
+            counts = [
+                dask.delayed(Part.count)(part, *columns) for part in self._tasks(columns)[:-1]
+            ]
             sizes = dask.compute(*counts, scheduler=self._scheduler)
         else:
-            sizes = tuple(_count(part, columns) for part in self._parts[:-1])
+            sizes = tuple(part.count(*columns) for part in self._parts[:-1])
         return list(accumulate(sizes, initial=0))
 
     def scan(self, visit: Callable[[Log], T]) -> T:

@@ -1,4 +1,4 @@
-"""A policy table: one distribution over items for each value of the keys it shares with the log."""
+"""A policy that was read from tables: a distribution over items for each key of the log."""
 
 from __future__ import annotations
 
@@ -9,15 +9,16 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from scipy import sparse
 
 from ..log import Log
-from ..policies import Policy
+from ..policies import Policy, PolicyRows
 from ..policies.mixture import Listed, Mixture
+from ..policies.ranking import Lists, Ranking, Towers
+from ..policies.softmax import SoftmaxRows
 from .items import Items
-from .read.part import Chunk, Part, is_index, normal
-from .values import Vocabulary
+from .keys import IsKey, Keys, split_header
+from .read.part import Part
 from .whole import WholeTable
 
 PROBABILITY = "probability"
@@ -30,91 +31,93 @@ MAX_DENSE_ELEMENTS = 5e7
 
 
 @dataclass(frozen=True)
-class Keys:
-    """Numbers the combinations of some key columns, one column at a time."""
-
-    names: tuple[str, ...]
-    steps: Sequence[tuple[Vocabulary, Vocabulary]]  # Each column's own values, and those so far.
-
-    @classmethod
-    def of(cls, table: WholeTable, names: Sequence[str]) -> tuple[Keys, np.ndarray]:
-        """The keys that a table holds, and that of each of its rows."""
-        key, steps = np.zeros(table.n_rows, np.int32), []
-        for name in names:
-            own = Vocabulary(table.column(name))
-            code = own.find(table.column(name))
-            table.refuse(code < 0, [name], "no key")
-            pairs = pa.array(key.astype(np.int64) * len(own) + code)
-            steps.append((own, Vocabulary(pairs)))
-            key = steps[-1][1].find(pairs)
-        return cls(tuple(names), steps), key
-
-    def find(self, chunk: Chunk) -> np.ndarray:
-        """Each row's key, or -1."""
-        key = np.zeros(len(chunk), np.int32)
-        for i, (name, (own, joint)) in enumerate(zip(self.names, self.steps, strict=True)):
-            code = own.find(chunk.columns[name])
-            pairs = np.where((code < 0) | (key < 0), -1, key.astype(np.int64) * len(own) + code)
-            key = joint.find(pa.array(pairs)) if i else code
-        return key
-
-
-@dataclass(frozen=True)
 class TablePolicy(Policy):
-    """`probs` has one row per key, and is dense or sparse."""
+    """What is shown is row `key * n_slots + slot` of `probs` or, in a share `epsilon`, any item.
+
+    Attributes
+    ----------
+    probs
+        None for a softmax of all the `towers`' scores at `temperature`.
+    first_slot
+        If slots differ in what they show, the position of the first.
+    """
 
     name: str
-    probs: np.ndarray | sparse.csr_matrix
-    keys: Keys | None = None
+    n_actions: int
+    probs: sparse.csr_matrix | None
+    keys: Keys = field(default_factory=lambda: Keys.of({}))
+    epsilon: float = 0.0
     notes: tuple[str, ...] = ()
+    lists: Lists | None = None
+    towers: Towers | None = None
+    temperature: float | None = None
+    n_slots: int = 1
+    first_slot: int | None = None
     token: uuid.UUID = field(default_factory=uuid.uuid4)  # Names its keys in a log.
 
     @classmethod
     def uniform(cls, n_items: int) -> TablePolicy:
-        return cls("uniform", np.full((1, n_items), 1 / n_items))
+        return cls("uniform", n_items, sparse.csr_matrix((1, n_items)), epsilon=1.0)
 
     @property
-    def key_names(self) -> tuple[str, ...]:
-        return self.keys.names if self.keys else ()
+    def has_zeros(self) -> bool:
+        if self.probs is None:
+            return not (self.epsilon or (self.towers and self.towers.known.all()))
+        return not self.epsilon and np.count_nonzero(self.probs.data) < np.prod(self.probs.shape)
 
     @cached_property
-    def has_zeros(self) -> bool:
-        return not (isinstance(self.probs, np.ndarray) and self.probs.all())
+    def _shared(self) -> np.ndarray | None:
+        """Every row in full if that is faster, and otherwise only the random share."""
+        assert self.probs is not None
+        n_rows, floor = self.probs.shape[0], self.epsilon / self.n_actions
+        is_wide = self.probs.nnz > MAX_LISTED_ITEMS * n_rows
+        if n_rows == 1 or (is_wide and n_rows * self.n_actions <= MAX_DENSE_ELEMENTS):
+            return (1 - self.epsilon) * self.probs.toarray() + floor
+        return np.full((1, self.n_actions), floor) if floor else None
 
-    @property
-    def n_actions(self) -> int:  # type: ignore[override]
-        return self.probs.shape[1]
+    def at(self, log: Log, name: str) -> PolicyRows:
+        row = log.keys.get(self.token, np.zeros(len(log), np.int32))
+        rows = self.rows(row, log.action)
+        if self.lists is not None:
+            rows.ranking = Ranking(self.lists, self.towers, row // self.n_slots)
+        return rows
 
-    def at(self, log: Log, name: str) -> Mixture:
-        return self.rows(log.keys.get(self.token), log.action)
+    def rows(self, row: np.ndarray, action: np.ndarray) -> PolicyRows:
+        if (probs := self.probs) is None:
+            assert self.towers is not None and self.temperature is not None
+            users, items = self.towers.users[row] / self.temperature, self.towers.items
+            barred = np.flatnonzero(~self.towers.known)
+            return SoftmaxRows(
+                self.name, action, users.astype(items.dtype), items, self.epsilon, barred
+            )
+        if self._shared is not None and len(self._shared) == probs.shape[0]:
+            return Mixture(self.name, action, self.n_actions, self._shared, row)
+        ends = probs.indptr[row], probs.indptr[row + 1]
+        listed = Listed(*ends, probs.indices, probs.data, 1.0 - self.epsilon)
+        return Mixture(self.name, action, self.n_actions, self._shared, listed=listed)
 
-    def rows(self, key: np.ndarray | None, action: np.ndarray) -> Mixture:
-        probs, n_items = self.probs, self.probs.shape[1]
-        if isinstance(probs, np.ndarray):
-            return Mixture(self.name, action, n_items, probs, key)
-        assert key is not None
-        listed = Listed(probs.indptr[key], probs.indptr[key + 1], probs.indices, probs.data)
-        return Mixture(self.name, action, n_items, listed=listed)
+
+def ignored_note(table: str, ignored: Sequence[str]) -> list[str]:
+    names = ", ".join(map(repr, ignored))
+    return [f"In {table}, {names} is not a key of the log and was ignored."] if ignored else []
 
 
-def read_policy(
-    parts: Sequence[Part], items: Items, action: str, log: Part, not_keys: Sequence[str]
+def key_hint(ignored: Sequence[str]) -> str:
+    return f" (the log has no key column {', '.join(map(repr, ignored))})" if ignored else ""
+
+
+def read_probabilities(
+    parts: Sequence[Part], items: Items, action: str, is_key: IsKey, epsilon: float
 ) -> TablePolicy:
-    first = parts[0]
-    used = {first.find(action), first.find(PROBABILITY)}
-    others = [name for i, name in enumerate(first.header) if i not in used and not is_index(name)]
-    names = [n for n in others if log.has(n) and normal(n) not in map(normal, not_keys)]
-    ignored = ", ".join(repr(name) for name in others if name not in names)
+    names, ignored = split_header(parts[0], [action, PROBABILITY], is_key)
     table = WholeTable(parts, [action, PROBABILITY, *names], MAX_POLICY_ROWS)
-
     item = items.ids.find(table.column(action))
     table.refuse(item < 0, [action], f"an item that is missing from {items.name}")
     probs = table.numbers(PROBABILITY)
     valid = (probs >= 0) & (probs <= 1 + SUM_TOLERANCE)
     table.refuse(~valid, [PROBABILITY], "a value that is not a number from 0 to 1")
-    keys, key = Keys.of(table, names)
-    total = np.bincount(key, probs)
-    hint = f" (the log has no key column {ignored})" if ignored else ""
+    keys, key = Keys.of_table(table, names)
+    total, hint = np.bincount(key, probs), key_hint(ignored)
 
     matrix = sparse.csr_matrix(
         (probs / np.maximum(total, 0.5)[key], (key, item)), (len(total), len(items))
@@ -127,12 +130,5 @@ def read_policy(
         found = total[key[np.argmax(off[key])]]
         what = f"probabilities that do not sum to 1{per}, but to {found:.6g}{hint}"
         table.refuse(off[key], [*names, PROBABILITY], what)
-
-    is_wide = matrix.nnz > MAX_LISTED_ITEMS * len(total)
-    is_dense = len(total) == 1 or (is_wide and len(total) * len(items) <= MAX_DENSE_ELEMENTS)
-    notes = sorted(table.notes)
-    if ignored:
-        notes.append(f"In {table.name}, {ignored} is not a key of the log and was ignored.")
-    return TablePolicy(
-        table.name, matrix.toarray() if is_dense else matrix, keys if names else None, tuple(notes)
-    )
+    notes = (*sorted(table.notes), *ignored_note(table.name, ignored))
+    return TablePolicy(table.name, len(items), matrix, keys, epsilon, notes)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -37,6 +39,13 @@ def as_text(array: pa.Array) -> pa.Array:
     if not _mask(pc.string_is_ascii(text)).all():
         text = pc.utf8_normalize(text, "NFC")
     return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def joined(pieces: Sequence[pa.Array]) -> pa.Array:
+    """One column as stored, or as text if its pieces differ in type."""
+    if len({piece.type for piece in pieces}) > 1:
+        pieces = [as_text(piece) for piece in pieces]
+    return pieces[0] if len(pieces) == 1 else pa.concat_arrays(pieces)
 
 
 def hashed(text: pa.Array) -> np.ndarray:

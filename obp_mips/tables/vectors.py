@@ -1,12 +1,22 @@
-"""Cells that hold several numbers: a list, or its text as JSON or NumPy writes it."""
+"""Cells that hold several values, and numbered columns that belong together: vectors and tags."""
 
 from __future__ import annotations
+
+import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
+from .read.part import Part, is_index
 from .values import as_numbers, as_text, is_text
+from .whole import WholeTable
+
+MAX_VECTOR_ROWS = 50_000_000
+MIN_SHARE_WITH_BARS = 0.02  # Of a text column's cells, for it to hold tags as a|b|c.
+_QUOTED = r"""^[\[({]\s*u?["']"""
 
 
 def as_lists(array: pa.Array) -> pa.Array | None:
@@ -19,12 +29,14 @@ def as_lists(array: pa.Array) -> pa.Array | None:
     text = as_text(array)
     if not pc.all(pc.match_substring_regex(text, r"(?s)^[\[({].*[\])}]$")).as_py():
         return None
-    return pc.split_pattern_regex(pc.utf8_trim(text, "[](){} \n"), r"\s*,\s*|\s+")
+    is_quoted = pc.any(pc.match_substring_regex(text, _QUOTED)).as_py()
+    between = r"""["']\s*,?\s*["']""" if is_quoted else r"\s*,\s*|\s+"
+    return pc.split_pattern_regex(pc.utf8_trim(text, "[](){} \n\"'"), between)
 
 
 def vector_length(array: pa.Array) -> int:
     """The commonest length of the column's vectors, or 0 if it does not hold vectors."""
-    lists = as_lists(array[:1000])
+    lists = as_lists((as_text(array) if is_text(array) else array).drop_null()[:1000])
     if lists is None or not len(cells := lists.flatten().drop_null()):
         return 0
     if np.isnan(as_numbers(cells, ".")).mean() > 0.5:
@@ -34,10 +46,86 @@ def vector_length(array: pa.Array) -> int:
 
 def as_vectors(array: pa.Array, length: int) -> tuple[np.ndarray, np.ndarray]:
     """`(rows, length)` numbers, NaN where missing; and which cells hold something else."""
-    vectors, lists = np.full((len(array), length), np.nan), as_lists(array)
+    lists = as_lists(array)
+    narrow = lists is not None and lists.type.value_type == pa.float32()
+    vectors = np.full((len(array), length), np.nan, "f4" if narrow else "f8")
     if lists is None:
         return vectors, as_text(array).is_valid().to_numpy(zero_copy_only=False)
     lengths = pc.list_value_length(lists).fill_null(-1).to_numpy()
     fits = lengths == length
     vectors[fits] = as_numbers(lists.filter(fits).flatten(), ".").reshape(-1, length)
-    return vectors, (~fits & (lengths >= 0)) | np.isinf(vectors).any(axis=1)
+    return vectors, (~fits & (lengths > 0)) | np.isinf(vectors).any(axis=1)
+
+
+def vectors_in(table: WholeTable, name: str) -> np.ndarray:
+    length = vector_length(table.column(name))
+    vectors, bad = as_vectors(table.column(name), length)
+    table.refuse(bad, [name], f"a cell that is not a vector of {length} numbers, as the others are")
+    return vectors
+
+
+def as_tags(array: pa.Array) -> sparse.csr_matrix | None:
+    """Which row has which tag, or None if the column holds no tags.
+
+    Lists of whole numbers are tags unless all are of one length.
+    """
+    lists = as_lists(array)
+    if lists is None and is_text(array):
+        text = as_text(array)
+        if (pc.mean(pc.match_substring(text, "|")).as_py() or 0) >= MIN_SHARE_WITH_BARS:
+            lists = pc.split_pattern(text, "|")
+    elif lists is not None and vector_length(array):
+        numbers, lengths = as_numbers(lists.flatten(), "."), pc.list_value_length(lists).drop_null()
+        if len(pc.unique(lengths)) == 1 or (numbers != np.rint(numbers))[~np.isnan(numbers)].any():
+            return None
+    if lists is None:
+        return None
+    coded = as_text(lists.flatten()).dictionary_encode()
+    tag = coded.indices.fill_null(-1).to_numpy()
+    row = np.repeat(np.arange(len(array)), pc.list_value_length(lists).fill_null(0).to_numpy())
+    shape = (len(array), len(coded.dictionary))
+    return sparse.csr_matrix(
+        (np.ones((tag >= 0).sum()), (row[tag >= 0], tag[tag >= 0])), shape
+    ).sign()
+
+
+def numbered(names: Sequence[str]) -> dict[str, list[str]]:
+    """Columns such as `f0`, `f1`, by their common stem, in the order of their numbers."""
+    groups: dict[str, list[tuple[int, str]]] = {}
+    for name in names:
+        if found := re.fullmatch(r"(.*?)[\s_.\-\[]*(\d+)\]?", name):
+            groups.setdefault(found[1], []).append((int(found[2]), name))
+    return {stem: [name for _, name in sorted(group)] for stem, group in groups.items()}
+
+
+def read_vector(
+    parts: Sequence[Part], is_key: Callable[[str], bool]
+) -> tuple[WholeTable, np.ndarray, list[str]]:
+    """A table with one whole vector in each row: the table, the vectors and its key columns."""
+    header = [name for name in parts[0].header if not is_index(name)]
+    head = next((chunk for part in parts for chunk in part.chunks(header)), None)
+    if head is None:
+        raise ValueError(f"{parts[0].name} has no rows")
+    found = {name: [name] for name in header if vector_length(head.columns[name])}
+    is_list = bool(found)
+    if not is_list:
+        # The log may hold the same factors as its context. They are still no keys.
+        found = {k: v for k, v in numbered(header).items() if len(v) > 1 or not is_key(v[0])}
+        found = {k: v for k, v in found.items() if not all(map(is_key, v))} or found
+    if len(found) != 1:
+        raise ValueError(
+            f"{parts[0].name} must have one vector, as a list column or as numbered columns, but "
+            f"it has {len(found)}: its columns are {', '.join(map(repr, header[:12]))}"
+        )
+    (columns,) = found.values()
+    names = [name for name in header if name not in columns and is_key(name)]
+    table = WholeTable(parts, [*names, *columns], MAX_VECTOR_ROWS)
+    if is_list:
+        vectors = vectors_in(table, columns[0])
+    else:
+        narrow = all(head.columns[name].type == pa.float32() for name in columns)
+        vectors = np.stack([table.numbers(c).astype("f4" if narrow else "f8") for c in columns], 1)
+    for j in np.flatnonzero(~np.isfinite(vectors).all(axis=0))[:1]:
+        what = "a vector that is missing, or holds something other than finite numbers"
+        table.refuse(~np.isfinite(vectors).all(axis=1), [columns[0 if is_list else j]], what)
+    return table, vectors, names

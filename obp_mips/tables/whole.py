@@ -8,37 +8,25 @@ import numpy as np
 import pyarrow as pa
 
 from . import values
-from .faults import Faults
+from .faults import refuse
 from .read.part import Part
 
 
 class WholeTable:
     def __init__(self, parts: Sequence[Part], names: Sequence[str], max_rows: int) -> None:
         self.name = parts[0].name
-        self._check_size(sum(part.n_rows or 0 for part in parts), max_rows)
+        check_size(self.name, sum(part.n_rows or 0 for part in parts), max_rows, is_whole=False)
         self._chunks, self.n_rows = [], 0
         for part in parts:
             for chunk in part.chunks(names):
                 self._chunks.append(chunk)
                 self.n_rows += len(chunk)
-                self._check_size(self.n_rows, max_rows)
-        if not self.n_rows:
-            raise ValueError(f"{self.name} has no rows")
+                check_size(self.name, self.n_rows, max_rows, is_whole=False)
+        check_size(self.name, self.n_rows, max_rows)
         self.notes = {note for chunk in self._chunks for note in chunk.notes}
 
-    def _check_size(self, n_rows: int, max_rows: int) -> None:
-        if n_rows > max_rows:
-            raise ValueError(
-                f"{self.name} has at least {n_rows:,} rows, and the limit for a table that is "
-                f"held in memory is {max_rows:,}"
-            )
-
     def column(self, name: str) -> pa.Array:
-        """As stored, or as text if the files differ in its type."""
-        pieces = [chunk.columns[name] for chunk in self._chunks]
-        if len({piece.type for piece in pieces}) > 1:
-            pieces = [values.as_text(piece) for piece in pieces]
-        return pieces[0] if len(pieces) == 1 else pa.concat_arrays(pieces)
+        return values.joined([chunk.columns[name] for chunk in self._chunks])
 
     def numbers(self, name: str) -> np.ndarray:
         return np.concatenate([values.as_numbers(b.columns[name], b.decimal) for b in self._chunks])
@@ -48,8 +36,14 @@ class WholeTable:
         return np.concatenate([n for n, _ in pairs]), pa.concat_arrays([w for _, w in pairs])
 
     def refuse(self, bad: np.ndarray, columns: Sequence[str], what: str) -> None:
-        faults, start = Faults(), 0
-        for chunk in self._chunks:
-            faults.note(chunk, bad[start : start + len(chunk)], columns, what)
-            start += len(chunk)
-        faults.raise_any()
+        refuse(self._chunks, bad, columns, what)
+
+
+def check_size(name: str, n_rows: int, max_rows: int, is_whole: bool = True) -> None:
+    if n_rows > max_rows:
+        raise ValueError(
+            f"{name} has at least {n_rows:,} rows, and the limit for a table that is held in "
+            f"memory is {max_rows:,}"
+        )
+    if is_whole and not n_rows:
+        raise ValueError(f"{name} has no rows")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -77,10 +77,13 @@ def _same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Catalog:
-    """Items grouped into cells of equal features. One catalogue can serve many logs."""
+    """Items grouped into cells of equal features. One catalogue can serve many logs.
 
-    def __init__(self, features: Columns) -> None:
-        self.features = features
+    `vectors` holds, by dimension, the numbers behind a feature that was binned or clustered.
+    """
+
+    def __init__(self, features: Columns, vectors: Mapping[int, np.ndarray] | None = None) -> None:
+        self.features, self.vectors = features, vectors or {}
         exact = [features.exact(dim) for dim in features.dims]
         self.cell, self.n_cells = combine(exact)
         first = representatives(self.cell, self.n_cells)
@@ -124,6 +127,10 @@ class CatalogWeighting(BayesWeighting):
     @property
     def dims(self) -> Dims:
         return self.catalog.features.dims
+
+    @property
+    def item_vectors(self) -> Mapping[int, np.ndarray]:
+        return self.catalog.vectors
 
     @property
     def cost(self) -> float:

@@ -43,6 +43,8 @@ class ClusterWeights(WeightModel):
         clusters, position = at_positions(clusters, log, "clusters")
         if position is not None:
             clusters = clusters[np.arange(len(log)), :, position]
+        if clusters.max() > clusters.size:  # Hashes, say.
+            clusters = np.unique(clusters, return_inverse=True)[1].reshape(clusters.shape)
         return ClusterWeighting(batch, draws, clusters)
 
 

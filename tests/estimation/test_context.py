@@ -62,7 +62,7 @@ def test_pooled_values_are_noted(logging, risk):
 
 def test_the_coding_by_hand():
     numbers = np.c_[[5, 7, 5, np.nan] * 5, [*range(19), np.nan]]
-    coding = Coding(numbers, {1: np.array([0] * 19 + [99])}, None)
+    coding = Coding(numbers, {1: np.array([0] * 19 + [99])}, None, np.arange(20), np.arange(20))
     new = np.array([[7, 100], [np.nan, 3], [5, np.nan]])
     found = coding(new, {1: np.array([0, 0, 99])}, None)
     assert found.tolist() == [[18, 1, 0, 0], [3, 0, 1, 0], [9, 0, 0, 1]]
@@ -83,3 +83,20 @@ def test_learned_weights_say_what_they_cut():
         found = estimator.estimate(**paper_log(n=200, n_actions=5, dim_context=width)[0])
         assert warned(found, "only the 16 largest of the 20") == (width == 20)
         assert warned(found, "learned from the same rewards")
+
+
+@pytest.mark.parametrize("estimator", ["adaptive", "mdr"])
+@pytest.mark.parametrize("spell", [int, "kind {}".format])
+def test_an_items_feature_is_no_context(estimator, spell):
+    item = np.random.default_rng(0).integers(10, size=2000)
+    log = pd.DataFrame({"item_id": item, "click": item % 2, "kind": [spell(a % 2) for a in item]})
+    report = om.evaluate(log, ITEMS, ODD, "uniform", context="kind", estimators=estimator)
+    assert report.policies["target"].value == pytest.approx(1, abs=0.01)
+    assert warned(report.policies["target"], "settles 1 of") and "'kind' follows" in report.notes[0]
+
+
+def test_a_vector_column_that_starts_late(tmp_path):
+    log, x = confounded(2, n=1500)
+    log["v"] = [None if i < 1200 else row.tolist() for i, row in enumerate(x)]
+    log[:1100].to_csv(tmp_path / "a.csv"), log[1100:].to_csv(tmp_path / "b.csv")
+    assert value(tmp_path, context="v") == pytest.approx(value(log, context="v"))

@@ -17,6 +17,7 @@ from obp_mips.log import rounds
 N_ROUNDS, N_ITEMS = 700, 18
 FEATURES = pd.DataFrame({"kind": list("cab") * 6, "size": np.arange(N_ITEMS) // 9 + 0.5})
 CLASSES = {
+    "adaptive": om.AdaptiveMIPS,
     "mdr": om.MarginalizedDoublyRobust,
     "mips": om.MIPS,
     "snmips": om.SelfNormalizedMIPS,
@@ -56,6 +57,8 @@ def as_table(probs):
     cuts=st.lists(st.integers(1, N_ROUNDS - 1), min_size=1, max_size=3, unique=True),
 )
 @example(0, "mdr", "stated", True, 3, 300, [100, 650])
+@example(4, "adaptive", "stated", True, 3, 300, [250])
+@example(5, "adaptive", "propensities", False, 0, 300, [9, 500])
 @example(1, "mdr", "nothing", False, 0, 300, [333])
 @example(2, "mips", "stated", False, 3, 300, [1, 2])
 @example(3, "mips_mse", "propensities", True, 0, 300, [400])

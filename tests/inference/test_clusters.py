@@ -90,3 +90,14 @@ def test_the_propensity_check_counts_clusters():
     assert not warned(
         om.IPS().estimate(**log, cluster=np.arange(10_300) // 50), "propensities imply"
     )
+
+
+def test_a_slightly_wrong_policy_gives_no_verdict():
+    """The candidate is the policy that really made the log."""
+    probs = np.where(np.arange(60) % 3, 0.75, 1.5) / 60
+    true = pd.DataFrame({"item_id": range(60), "probability": probs})
+    report = om.evaluate(
+        by_user(0, "item", probs), ITEMS, true, "uniform", cluster="user", estimators="snmips"
+    )
+    assert report.policies["target"].lift.lower > 0
+    assert report.policies["target"].verdict == "cannot tell"

@@ -24,10 +24,11 @@ def test_tables_give_the_estimates_of_the_obp_classes():
         expected = estimator.estimate(**arrays)
         for key, value in vars(found.estimates[name]).items():
             assert value == pytest.approx(getattr(expected, key))
+    assert (found.estimator, found.features) == ("adaptive", ("colour", "size"))
+    found = om.evaluate(**tables, estimators="mdr").policies["target"]
     assert dict(found.diagnostics) == pytest.approx(
         dict(classes["mips"].estimate(**arrays).diagnostics)
     )
-    assert (found.estimator, found.features) == ("mdr", ("colour", "size"))
 
 
 @pytest.mark.parametrize("known", ["table", "propensity", "nothing"])
@@ -63,6 +64,8 @@ def test_verdicts_and_paired_comparisons():
     assert list(report.to_frame()["verdict"]) == ["better", "better", "worse", "cannot tell"]
     twins, against_bad = report.comparisons[:2]
     assert (twins.verdict, against_bad.verdict) == ("cannot tell", "better")
+    assert (twins.difference.lower, twins.difference.upper) == pytest.approx((0, 0), abs=2e-3)
+    twins = om.evaluate(**tables | {"target": [good, good]}, estimators="mdr").comparisons[0]
     assert (twins.difference.lower, twins.difference.upper) == pytest.approx((0, 0), abs=1e-6)
 
 

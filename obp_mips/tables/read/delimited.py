@@ -41,9 +41,9 @@ _NOT_TEXT = {
 
 
 class DelimitedFile(Part):
-    """`expected` is a column that the header should hold, which tells it from a title."""
+    """The header should hold one of the `expected` columns, which tells it from a title."""
 
-    def __init__(self, path: Path, expected: str, encoding: str | None) -> None:
+    def __init__(self, path: Path, expected: Sequence[str], encoding: str | None) -> None:
         self._path = path.resolve()
         with path.open("rb") as file:
             self._compression = "gzip" if file.read(2) == b"\x1f\x8b" else None
@@ -196,12 +196,12 @@ def _split(line: str, delimiter: str) -> list[str]:
         return []
 
 
-def _find_header(lines: Sequence[str], expected: str) -> tuple[str, int, list[str]]:
+def _find_header(lines: Sequence[str], expected: Sequence[str]) -> tuple[str, int, list[str]]:
     """The delimiter, the header's line number and its fields."""
-    lines = lines[: 2 * MAX_TITLE_LINES]
+    lines, wanted = lines[: 2 * MAX_TITLE_LINES], set(map(normal, expected))
     rows = {delimiter: [_split(line, delimiter) for line in lines] for delimiter in DELIMITERS}
     for number in range(min(len(lines), MAX_TITLE_LINES)):
-        named = [d for d in DELIMITERS if normal(expected) in map(normal, rows[d][number])]
+        named = [d for d in DELIMITERS if wanted.intersection(map(normal, rows[d][number]))]
         if named:
             delimiter = max(named, key=lambda d: len(rows[d][number]))
             return delimiter, number + 1, rows[delimiter][number]

@@ -56,6 +56,9 @@ class Part(ABC):
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         """Read these columns, and no others."""
 
+    def count(self, column: str) -> int:
+        return sum(map(len, self.chunks([column]))) if self.n_rows is None else self.n_rows
+
     def has(self, name: str) -> bool:
         return normal(name) in map(normal, self.header)
 

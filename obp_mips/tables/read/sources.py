@@ -23,9 +23,9 @@ SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".parquet", ".pq", ".part")
 
 @dataclass(frozen=True)
 class Reader:
-    """`expected` is a column that every table has."""
+    """Every table has one of the `expected` columns."""
 
-    expected: str
+    expected: Sequence[str]
     encoding: str | None = None
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -96,6 +96,12 @@ class Weighting(ABC):
         """The variance that estimating p(e|a) adds, per unit of variance in q(x, e) given a."""
         bayes = self.bayes
         return 0.0 if bayes is None or bayes is self else bayes.estimation_variance
+
+    @property
+    def item_vectors(self) -> Mapping[int, np.ndarray]:
+        """By dimension, each action's numbers behind a feature that was binned or clustered."""
+        bayes = self.bayes
+        return {} if bayes is None or bayes is self else bayes.item_vectors
 
     @property
     def unknown_mass(self) -> float:

@@ -1,8 +1,9 @@
-"""`obp-mips demo`: this package beside OBP's baselines, on real and on synthetic logs."""
+"""This package on ranked lists, and then beside OBP's baselines on real and synthetic logs."""
 
 from __future__ import annotations
 
 import textwrap
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,55 @@ from obp import ope
 from obp.policy import BernoulliTS
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from .dataset.open_bandit import OpenBanditEmbeddingDataset
-from .dataset.synthetic import SyntheticEmbeddingDataset, epsilon_greedy_policy
-from .ope.doubly_robust import MarginalizedDoublyRobust, OffCEM
-from .ope.mips import MIPS, SelfNormalizedMIPS
-from .weights.density_ratio import DensityRatioWeights
-from .weights.fitted import FittedWeights
+from ..dataset.open_bandit import OpenBanditEmbeddingDataset
+from ..dataset.synthetic import SyntheticEmbeddingDataset, epsilon_greedy_policy
+from ..ope.adaptive import AdaptiveMIPS
+from ..ope.doubly_robust import MarginalizedDoublyRobust, OffCEM
+from ..ope.mips import MIPS, SelfNormalizedMIPS
+from ..policies.recommenders import Ranked
+from ..report.layout import ESTIMATORS
+from ..weights.density_ratio import DensityRatioWeights
+from ..weights.fitted import FittedWeights
+from ..workflows.evaluate import evaluate
+from .shop import EPSILON, TOP_K, make_shop
 
 SEED = 12345
 
 
 def run_demo() -> None:
+    _ranked_lists()
     _open_bandit()
     _synthetic()
+
+
+def _ranked_lists() -> None:
+    shop = make_shop()
+    lists = dict(shop.lists)
+    production = Ranked(lists.pop("production"), TOP_K, EPSILON)
+    _say(
+        "1. Ranked lists: would a new recommender beat production?",
+        f"A generated shop of {len(shop.items):,} items and {len(shop.logs):,} rounds, so the true "
+        "click rates are known. Its recommenders know more than the item table, as real ones do, "
+        "and so MIPS on features alone is biased. docs/real-data.md has the same comparison on "
+        "four real data sets.",
+    )
+    targets = {name: Ranked(table, TOP_K) for name, table in lists.items()}
+    names = ["adaptive", "mdr", "snips"]
+    report = evaluate(shop.logs, shop.items, targets, production, estimators=names)
+    print(f"  {'':<32}{'estimate':>9}   95% interval")
+    _show(
+        ".1%",
+        "production, as logged",
+        report.logged.value,
+        report.logged.lower,
+        report.logged.upper,
+    )
+    for name, policy in report.policies.items():
+        _show(".1%", f"{name}, true value", shop.click_rates[name])
+        for key, found in policy.estimates.items():
+            note = f"{policy.verdict}, by the {policy.rests_on}" * (key == policy.estimator)
+            _show(".1%", f"  {ESTIMATORS[key]}", found.value, found.lower, found.upper, note=note)
+    print()
 
 
 def _open_bandit() -> None:
@@ -38,7 +75,7 @@ def _open_bandit() -> None:
     )
     by_item = thompson.compute_batch_action_dist(n_rounds=dataset.n_rounds, n_sim=20_000)
     _say(
-        "1. Open Bandit Dataset: Thompson sampling's click rate, from the random policy's logs",
+        "2. Open Bandit Dataset: Thompson sampling's click rate, from the random policy's logs",
         f"The sample holds only {dataset.reward.sum()} clicks in {dataset.n_rounds:,} rounds, and "
         f"the on-policy rate rests on {on_policy.sum()}. That is too few to rank the estimators.",
     )
@@ -64,7 +101,7 @@ def _synthetic() -> None:
     )
     feedback = dataset.obtain_batch_bandit_feedback(10_000)
     _say(
-        "2. Synthetic: 1,000 actions and 10,000 rounds, where the true value is known",
+        "3. Synthetic: 1,000 actions and 10,000 rounds, where the true value is known",
         "The target policy is near-optimal, and the logging policy slightly worse than random.",
     )
     estimators = {
@@ -76,6 +113,7 @@ def _synthetic() -> None:
         "MIPS, reward-aware selection": MIPS(embedding_selection_method="mse"),
         "doubly robust MIPS": MarginalizedDoublyRobust(),
         "OffCEM": OffCEM(),
+        "adaptive MIPS": AdaptiveMIPS(),
     }
     references = {"true value": dataset.true_policy_value(epsilon=0.05)}
     action_dist = epsilon_greedy_policy(feedback["expected_reward"], epsilon=0.05)
@@ -90,10 +128,7 @@ def _compare(
     references: dict[str, float],
     spec: str,
 ) -> None:
-    def show(name: str, value: float, *bounds: float, note: str = "") -> None:
-        interval = " to ".join(format(bound, spec) for bound in bounds)
-        print(f"  {name:<32}{value:>9{spec}}   {interval:<20}{note}".rstrip())
-
+    show = partial(_show, spec)
     print(f"  {'':<32}{'estimate':>9}   95% interval")
     for name, value in references.items():
         show(name, value)
@@ -122,6 +157,11 @@ def _compare(
         for message in messages:
             print(textwrap.fill(message, 88, initial_indent="  - ", subsequent_indent="    "))
     print()
+
+
+def _show(spec: str, name: str, value: float, *bounds: float, note: str = "") -> None:
+    interval = " to ".join(format(bound, spec) for bound in bounds)
+    print(f"  {name:<32}{value:>9{spec}}   {interval:<20}{note}".rstrip())
 
 
 def _say(title: str, text: str) -> None:

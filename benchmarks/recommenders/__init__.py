@@ -1,0 +1,1 @@
+"""`evaluate` on real interactions with ordinary recommenders, where every value is exact."""

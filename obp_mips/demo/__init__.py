@@ -1,0 +1,1 @@
+"""`obp-mips demo`."""

@@ -1,0 +1,232 @@
+"""The adaptive estimator's reward model: the features first, and then what the policies add."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..inference.adaptive import Evidence
+from ..inference.strata import N_STRATA, stratum_of
+from ..log import Log
+from ..numerics.categories import Columns, Dims
+from ..numerics.moments import Moments
+from ..policies import PolicyRows
+from ..rewards.base import Inputs
+from ..rewards.crossfit import N_FOLDS, CrossFit, check_folds
+from ..rewards.direct import FIXED, DirectFit
+from ..rewards.features import FeatureModel
+from ..rewards.link import Link
+from ..rewards.opinions import Kind, Opinions, liking
+from ..rewards.records import item_records, precision_of, usual_propensities
+from ..rewards.supplied import supplied_learner
+from ..weights.core.action import ActionWeighting
+from ..weights.core.weighting import Weighting
+from .baseline import Baseline, at_actions, average_draws
+from .estimators import Rewards
+
+PLAIN_VARIANCES = (25.0, 0.1, 0.1, 1.0)  # Of the coefficients of `_plain_columns`.
+PROFILED_ROUNDS = 4000
+MIN_IMPORTANCE = 0.02  # A feature's share of the variance that they all explain.
+MAX_TRIED_DIMS = 6
+# The effective size that feature-level weights must keep: in rounds, and as a share of the log.
+MIN_FEATURE_ROUNDS, MIN_FEATURE_SHARE = 300, 0.05
+
+
+@dataclass(frozen=True)
+class _Known:
+    """A batch's covariates and folds, which every draw shares."""
+
+    x: np.ndarray
+    folds: np.ndarray
+    by_fold: Sequence[tuple[np.ndarray, np.ndarray]]  # Each fold's rows, and their whitened x.
+
+
+class AdaptiveRewards:
+    """q(x, a, e), cross-fitted in two steps on a link's scale.
+
+    The first is `FeatureModel`. The second adds the item's record in other folds and `Opinions`,
+    as far as the log shows that they matter.
+    """
+
+    def __init__(self, rewards: Rewards, sample: Mapping[str, Weighting], n_rounds: int) -> None:
+        first = next(iter(sample.values()))
+        rows, self._seed, self._n_rounds = first.batch.log.bounded_rows, first.draws.seed, n_rounds
+        log, embedding = first.batch.log.take(rows), first.embedding.take(rows)
+        self._vectors, self._predictions = first.item_vectors, rewards.predictions
+        self.link = link = Link.of(log.reward)
+        y, folds, x = link.scaled(log.reward), log.folds(N_FOLDS, self._seed), log.covariates()
+        check_folds(folds)
+        self._supplied = None
+        if rewards.model is not None:
+            learner = supplied_learner(rewards.model, log.reward)
+            self._supplied = CrossFit.fit(
+                learner, Inputs(x, embedding), log.reward, folds, self._seed
+            )
+        vectors = {dim: table[log.action] for dim, table in self._vectors.items()}
+        policies = [policy.take(rows) for policy in _policies(sample)]
+        with threadpool_limits(1, "blas"):
+            self._features = FeatureModel(x, embedding, vectors, y, folds, link)
+            plain = self._plain_columns(self._known(log), embedding, log.action)
+            offset = self._features.intercept + plain[1] + plain[2]
+            precision = precision_of(log, y, link.mean(offset), link)
+            self._records = item_records(log, y, link.mean(offset), folds, link, precision)
+            self._opinions = Opinions(policies, len(sample))
+            self._usual = usual_propensities(log) if first.batch.known_logging is None else None
+            direct = list(self._direct_columns(log, policies, log.action[:, None], log.pscore))
+            design = np.column_stack([*plain, *(column for _, column in direct)])
+            kinds = np.array([FIXED] * len(plain) + [kind for kind, _ in direct])
+            gains = link.log_likelihood(y, offset) - link.log_likelihood(y, offset - plain[2])
+            skill = precision * float(gains.sum())
+            prior = np.array(PLAIN_VARIANCES[: len(plain)])
+            self._fit = DirectFit.of(design, kinds, prior, offset, y, folds, link, precision, skill)
+        self.evidence = self._evidence(log, policies, list(sample), design[:, len(plain) :])
+
+    def _known(self, log: Log) -> _Known:
+        x, folds = log.covariates(), log.folds(N_FOLDS, self._seed)
+        rows = (np.flatnonzero(folds == fold) for fold in range(N_FOLDS))
+        return _Known(x, folds, [(own, self._features.whiten(x[own])) for own in rows])
+
+    def _plain_columns(self, known: _Known, embedding: Columns, action: np.ndarray) -> np.ndarray:
+        """A constant, the two parts of the feature model, and any model of the caller's."""
+        columns = np.ones((3 + (self._supplied is not None), len(action)))
+        for fold, (rows, x) in enumerate(known.by_fold):
+            vectors = {dim: table[action[rows]] for dim, table in self._vectors.items()}
+            columns[1:3, rows] = self._features(x, embedding.take(rows), vectors, fold)
+        if self._supplied is not None:
+            found = self._on_link(self._supplied(Inputs(known.x, embedding), known.folds))
+            columns[3] = found - columns[1] - columns[2]
+        return columns
+
+    def _on_link(self, reward: np.ndarray) -> np.ndarray:
+        return np.clip(self.link.eta(self.link.scaled(reward)) - self._features.intercept, -8, 8)
+
+    def _direct_columns(
+        self,
+        log: Log,
+        policies: Sequence[PolicyRows],
+        actions: np.ndarray,
+        pscore: np.ndarray | None = None,
+    ) -> Iterator[tuple[Kind, np.ndarray]]:
+        """Without the logging policy, an item that was not logged has its usual propensity."""
+        logging = None
+        if self._usual is not None:
+            found = self._usual[actions] if pscore is None else pscore[:, None]
+            logging = liking(found, log.n_actions)
+            yield Kind.RANK, logging
+        yield Kind.ITEM, self._records[log.folds(N_FOLDS, self._seed)[:, None], actions]
+        if self._predictions is not None:
+            yield Kind.RANK, self._on_link(at_actions(self._predictions, log, actions))
+        yield from self._opinions(policies, actions, logging)
+
+    def _direct_eta(self, known: _Known, columns: Iterator[tuple[Kind, np.ndarray]]) -> np.ndarray:
+        slopes = self._fit.by_fold.T[3 + (self._supplied is not None) :]
+        pairs = zip(columns, slopes, strict=True)
+        return sum((c * slope.take(known.folds)[:, None] for (_, c), slope in pairs), np.zeros(1))
+
+    def _plain_eta(self, known: _Known, embedding: Columns, action: np.ndarray) -> np.ndarray:
+        columns = self._plain_columns(known, embedding, action)
+        slopes = self._fit.by_fold[:, : len(columns)].take(known.folds, axis=0)
+        return (
+            self._features.intercept
+            + columns[1]
+            + columns[2]
+            + np.einsum("ki,ik->i", columns, slopes)
+        )
+
+    def fitted(self, weightings: Mapping[str, Weighting], as_logged: bool = True) -> np.ndarray:
+        first = next(iter(weightings.values()))
+        log = first.batch.log
+        known, pscore = self._known(log), log.pscore if as_logged else None
+        columns = self._direct_columns(log, _policies(weightings), log.action[:, None], pscore)
+        eta = (
+            self._plain_eta(known, first.embedding, log.action)
+            + self._direct_eta(known, columns)[:, 0]
+        )
+        return self.link.reward(eta)
+
+    def baseline(
+        self, weightings: Mapping[str, Weighting], name: str, fitted: np.ndarray
+    ) -> Baseline:
+        weighting = weightings[name]
+        batch, log, actions = weighting.batch, weighting.batch.log, weighting.draws.actions
+        known = self._known(log)
+        own = self._direct_eta(known, self._direct_columns(log, _policies(weightings), actions))
+        pairs = zip(weighting.target_draws(), itertools.cycle(range(actions.shape[1])))
+        draws = [
+            (self.link.reward(self._plain_eta(known, embedding, actions[:, j]) + own[:, j]), share)
+            for (embedding, share), j in pairs
+        ]
+        found = average_draws(draws, fitted.mean())
+        strata = np.zeros((4, N_STRATA, len(log)))
+        if batch.known_logging is None and log.pscore is None:
+            return Baseline(found.direct, found.draw_variance, strata.reshape(-1, len(log)))
+
+        weight, direct = ActionWeighting(batch, weighting.draws).weights([()])[0], found.direct
+        where = stratum_of(weight, self._n_rounds), np.arange(len(log))
+        strata[0][where], strata[1][where] = weight * (log.reward - fitted), weight
+        if batch.known_logging is None:
+            direct = direct + weight * (fitted - self.fitted(weightings, as_logged=False))
+            strata[2][where], strata[3][where] = weight, weight * fitted
+        else:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratios = batch.target.probabilities(actions) / batch.logging.probabilities(actions)
+            for ratio, (value, _) in zip(ratios.T, draws, strict=False):
+                where = stratum_of(ratio, self._n_rounds), where[1]
+                share = np.isfinite(ratio) / actions.shape[1]
+                strata[2][where] += share
+                strata[3][where] += share * value
+        return Baseline(direct, found.draw_variance, strata.reshape(-1, len(log)))
+
+    def _evidence(
+        self, log: Log, policies: Sequence[PolicyRows], names: Sequence[str], logged: np.ndarray
+    ) -> dict[str, Evidence]:
+        """How far each policy's items stand above random ones, beyond their features."""
+        rows = log.sample(PROFILED_ROUNDS)
+        few, there = log.take(rows), [policy.take(rows) for policy in policies]
+        uniforms = few.uniforms(self._seed, "profile")[:, None]
+        picks = [(uniforms * log.n_actions).astype(np.int32), *(p.sample(uniforms) for p in there)]
+        columns = self._direct_columns(few, there, np.hstack(picks[: 1 + len(names)]))
+        means = np.column_stack([column.mean(axis=0) for _, column in columns])
+        gaps, own = (
+            np.vstack([means[1:], logged.mean(axis=0)]) - means[0],
+            slice(-means.shape[1], None),
+        )
+        effects = gaps @ self._fit.coefficients[own]
+        # The log fixes the level of the logged items, so a candidate's error is measured from it.
+        apart = gaps - gaps[-1]
+        errors = np.sqrt(np.einsum("pi,ij,pj->p", apart, self._fit.covariance[own, own], apart))
+        pscore = policies[-1].logged if len(policies) > len(names) else log.pscore
+        reach = 1.0 if pscore is None else float(np.mean(1 / pscore)) / log.n_actions
+        largest = float(np.abs(effects).max())
+        return {
+            name: Evidence(self.link, self._fit.log_odds, largest, float(error), reach)
+            for name, error in zip(names, errors, strict=False)
+        }
+
+    def useful_dims(self, sample: Weighting) -> Dims:
+        """The features that matter most to the reward, for as long as the weights stay steady."""
+        importance, bayes = self._features.importance, sample.bayes
+        order = [int(dim) for dim in np.argsort(-importance, kind="stable")]
+        log, least = sample.batch.log, max(MIN_FEATURE_ROUNDS, MIN_FEATURE_SHARE * self._n_rounds)
+
+        def size(*dims: int) -> float:
+            assert bayes is not None
+            weights = bayes.weights([tuple(sorted(dims))])
+            found = self._n_rounds * weights.mean() ** 2 / max(np.square(weights).mean(), 1e-300)
+            return found / Moments.of(weights, log.group).design_effect(0)
+
+        kept: list[int] = []
+        for dim in order[:MAX_TRIED_DIMS]:
+            if importance[dim] >= MIN_IMPORTANCE * importance.sum() and size(*kept, dim) >= least:
+                kept.append(dim)
+        return tuple(sorted(kept or [max(order[:MAX_TRIED_DIMS], key=size)]))
+
+
+def _policies(weightings: Mapping[str, Weighting]) -> list[PolicyRows]:
+    """The targets and then, if it is known, the logging policy."""
+    logging = next(iter(weightings.values())).batch.known_logging
+    return [w.batch.target for w in weightings.values()] + ([] if logging is None else [logging])

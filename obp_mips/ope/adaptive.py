@@ -1,0 +1,37 @@
+"""The estimator for real recommenders."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ..estimation.estimators import Recipe
+from .doubly_robust import MarginalizedDoublyRobust
+
+
+@dataclass
+class AdaptiveMIPS(MarginalizedDoublyRobust):
+    """A reward model that learns from the policies, corrected as far as the logged actions allow.
+
+    The model sees the context and the embedding and, if the log shows a direct effect, each
+    policy's probability of the action and the action's own record. Its value of the target is
+    corrected by residuals under embedding weights, and then by residuals under the actions' own
+    weights, to the extent that these are more certain than the model. The interval allows for the
+    bias that is left, and `rests_on` in the result says whether it needs the model.
+
+    The arguments are those of `MarginalizedDoublyRobust`. A `reward_model`, or the call's
+    `estimated_rewards_by_reg_model`, is one more input of the model. There is no `exact` form.
+    """
+
+    estimator_name: str = "adaptive"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.exact:
+            raise ValueError("`exact` must be False for AdaptiveMIPS, which has no unbiased form")
+
+    def _recipe(self, predictions: Callable[[], Any] | None) -> Recipe:
+        recipe = super()._recipe(predictions)
+        assert recipe.rewards is not None
+        return replace(recipe, rewards=replace(recipe.rewards, adaptive=True))

@@ -1,0 +1,56 @@
+"""The scale on which effects add up: log-odds for clicks and zero-heavy amounts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+MIN_ZERO_SHARE = 0.3
+TINY = 1e-9
+
+
+@dataclass(frozen=True)
+class Link:
+    """A reward is `origin + unit * y`, and y has variance `dispersion * variance(mean)`.
+
+    With `is_logit`, y is a share of the largest reward. For a rare amount the log-odds of that
+    are its logarithm, and no prediction can exceed what was seen. Otherwise y has a standard
+    deviation of 2, at which an effect of 1 is about as easy to see as one of 1 in log-odds.
+    """
+
+    is_logit: bool
+    origin: float
+    unit: float
+    dispersion: float
+
+    @classmethod
+    def of(cls, reward: np.ndarray) -> Link:
+        low, high = reward.min(), reward.max()
+        if low < 0 or (high > 1 and np.mean(reward == 0) < MIN_ZERO_SHARE):
+            return cls(False, reward.mean(), reward.std() / 2 or 1.0, 4.0)
+        unit = 1.0 if high <= 1 else high
+        mean = reward.mean() / unit
+        dispersion = reward.var() / unit**2 / (mean * (1 - mean)) if low < high else 1.0
+        return cls(True, 0.0, unit, dispersion)
+
+    def scaled(self, reward: Any) -> Any:
+        return (reward - self.origin) / self.unit
+
+    def reward(self, eta: Any) -> Any:
+        return self.origin + self.unit * self.mean(eta)
+
+    def mean(self, eta: Any) -> Any:
+        return expit(eta) if self.is_logit else eta
+
+    def eta(self, mean: Any) -> Any:
+        return logit(np.clip(mean, TINY, 1 - TINY)) if self.is_logit else mean
+
+    def variance(self, mean: Any) -> Any:
+        return mean * (1 - mean) if self.is_logit else np.ones_like(mean)
+
+    def log_likelihood(self, y: Any, eta: Any) -> Any:
+        """Up to a constant, at a dispersion of 1."""
+        return y * eta - np.logaddexp(0, eta) if self.is_logit else -np.square(y - eta) / 2

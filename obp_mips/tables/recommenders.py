@@ -1,0 +1,205 @@
+"""Ranked lists and factor tables, read and served as policies."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+from scipy import sparse
+
+from ..policies.ranking import Lists, Towers, rows_by_key
+from ..policies.recommenders import Factors, Ranked
+from .faults import Faults, refuse
+from .items import Items
+from .keys import Keys, split_header
+from .policy import MAX_POLICY_ROWS, TablePolicy, ignored_note, key_hint
+from .read.part import Chunk, Part, normal
+from .values import as_numbers
+from .vectors import read_vector
+from .whole import WholeTable, check_size
+
+RANK, SCORE = "rank", "score"
+FACTOR_DEPTH = 200  # How many of a user's best items get a rank.
+
+
+class LogView(Protocol):
+    """What a recommender needs to know of the log."""
+
+    @property
+    def action(self) -> str: ...
+
+    @property
+    def position(self) -> str | None: ...
+
+    def is_key(self, name: str) -> bool: ...
+
+    @property
+    def slots(self) -> tuple[int, int]:
+        """The first slot's position, and the number of slots."""
+
+    def uses(self, keys: Keys) -> np.ndarray:
+        """Whether each key is in the log."""
+
+
+def read_ranked(parts: Sequence[Part], rule: Ranked, items: Items, log: LogView) -> TablePolicy:
+    """The table is read twice, in chunks, so that only its decoded form is ever held."""
+    name, action = parts[0].name, log.action
+    values = [column for column in (RANK, SCORE) if parts[0].has(column)]
+    if rule.temperature is not None and SCORE not in values:
+        raise ValueError(f"`temperature` needs a column {SCORE!r}, but {name} has only {RANK!r}")
+    names, ignored = split_header(parts[0], [action, *values], log.is_key)
+
+    def chunks(*columns: str) -> Iterator[Chunk]:
+        return (chunk for part in parts for chunk in part.chunks(columns))
+
+    n_rows = sum(part.count(action) for part in parts)
+    check_size(name, n_rows, MAX_POLICY_ROWS)
+    keys, faults, notes = Keys.of_chunks(chunks(*names), names), Faults(), set[str]()
+    key, item = np.empty(n_rows, np.int32), np.empty(n_rows, np.int32)
+    # Scores set the order only if there are no ranks, and then need all their digits.
+    numbers = {column: np.empty(n_rows, "f8" if values == [SCORE] else "f4") for column in values}
+    counts, stop = np.zeros(len(keys) + 1, np.int64), 0
+    for chunk in chunks(action, *values, *names):
+        rows = slice(stop, stop := stop + len(chunk))
+        key[rows], item[rows] = (
+            keys.find(chunk.columns, len(chunk)),
+            items.ids.find(chunk.columns[action]),
+        )
+        faults.note(chunk, key[rows] < 0, names, "no key")
+        faults.note(chunk, item[rows] < 0, [action], f"an item that is missing from {items.name}")
+        for column in values:
+            found = as_numbers(chunk.columns[column], chunk.decimal)
+            valid, what = np.abs(found) < 1e30, "a score that is missing or is not a finite number"
+            if column == RANK:
+                valid &= (found >= 0) & (found == np.rint(found))
+                what = "a rank that is missing or is not a whole number from 0"
+            faults.note(chunk, ~valid, [column], what)
+            numbers[column][rows] = np.where(valid, -found if column == RANK else found, 0)
+        counts += np.bincount(key[rows] + 1, minlength=len(counts))
+        notes.update(chunk.notes)
+    faults.raise_any()
+
+    starts, hint = counts.cumsum(), key_hint(ignored)
+    if (short := counts[1:] < (rule.top_k or 1)).any():
+        length = counts[1:][key[np.argmax(short[key])]]
+        what = f"a list that is shorter than `top_k` ({rule.top_k}), with {length} items"
+        refuse(chunks(*names or [action]), short[key], names or [action], what)
+    order = rows_by_key(key, starts)
+    del key
+    lists, flags = Lists.of(starts, order, item, numbers[values[0]], numbers.get(SCORE))
+    del order, item, numbers
+    for flag, column, what in [(1, action, "an item"), (2, RANK, "a rank")][: 1 + (RANK in values)]:
+        what += f" that is twice in one list{hint}"
+        refuse(chunks(*names, column), (flags & flag) > 0, [*names, column], what)
+    remarks = (*sorted(notes), *ignored_note(name, ignored))
+    policy = TablePolicy(name, len(items), None, keys, rule.epsilon, remarks, lists)
+    return _served(policy, rule, log, f"ranked by {values[0]!r}")
+
+
+def read_factors(
+    user_parts: Sequence[Part],
+    item_parts: Sequence[Part],
+    rule: Factors,
+    items: Items,
+    log: LogView,
+) -> TablePolicy:
+    action, name = log.action, user_parts[0].name
+    column = item_parts[0].header[item_parts[0].find(action)]
+    item_table, item_vectors, _ = read_vector(item_parts, lambda c: normal(c) == normal(action))
+    user_table, user_vectors, names = read_vector(user_parts, log.is_key)
+    if user_vectors.shape[1] != item_vectors.shape[1]:
+        raise ValueError(
+            f"The vectors of `Factors` must be of one length, but {name} has "
+            f"{user_vectors.shape[1]} numbers in each and {item_table.name} has "
+            f"{item_vectors.shape[1]}"
+        )
+    if not names and user_table.n_rows > 1:
+        raise ValueError(
+            f"{name} must share a key column, such as a user id, with the log, but it has only "
+            + ", ".join(map(repr, user_parts[0].header[:8]))
+        )
+    keys, item = Keys.of_rows(user_table, names), _items_of(item_table, items, column)
+    if (rule.top_k or 1) > len(item):
+        raise ValueError(
+            f"`top_k` must be at most the {len(item)} items of {item_table.name}, "
+            f"but it is {rule.top_k}"
+        )
+    dtype = np.result_type(user_vectors, item_vectors)
+    vectors, known = (
+        np.zeros((len(items), item_vectors.shape[1]), dtype),
+        np.zeros(len(items), bool),
+    )
+    vectors[item], known[item] = item_vectors, True
+    towers = Towers(user_vectors.astype(dtype, copy=False), vectors, known)
+    depth = max(FACTOR_DEPTH, rule.top_k or (log.slots[1] if _fills_slots(rule, names, log) else 0))
+    notes = sorted(user_table.notes | item_table.notes)
+    if n_unknown := len(items) - len(item):
+        notes.append(
+            f"{n_unknown:,} items have no vector in {item_table.name}, and are not ranked."
+        )
+    lists = towers.lists(depth, log.uses(keys))
+    policy = TablePolicy(name, len(items), None, keys, rule.epsilon, tuple(notes), lists, towers)
+    return _served(policy, rule, log, f"ranked by the dot product of {vectors.shape[1]} factors")
+
+
+def _items_of(table: WholeTable, items: Items, column: str) -> np.ndarray:
+    Keys.of_rows(table, [column])
+    item = items.ids.find(table.column(column))
+    table.refuse(item < 0, [column], f"an item that is missing from {items.name}")
+    return item
+
+
+def _fills_slots(rule: Ranked | Factors, names: Sequence[str], log: LogView) -> bool:
+    """Whether the r-th best item goes in the r-th slot. It does not if each slot has a list."""
+    has_slots = log.position is not None and normal(log.position) not in map(normal, names)
+    return has_slots and rule.top_k is None and rule.temperature is None
+
+
+def _served(policy: TablePolicy, rule: Ranked | Factors, log: LogView, order: str) -> TablePolicy:
+    """The policy with the probabilities that its rule gives, and a note of how it was read."""
+    lists, names, top_k, temperature = policy.lists, policy.keys.names, rule.top_k, rule.temperature
+    assert lists is not None
+    shows = f"one of the {top_k} best items" if top_k else "one of the items"
+    shows += (
+        " at random" if temperature is None else f" by a softmax at temperature {temperature:g}"
+    )
+    if _fills_slots(rule, names, log):
+        first, n_slots = log.slots
+        entries, starts = lists.best(n_slots)
+        row = (
+            np.repeat(np.arange(len(starts) - 1) * n_slots, np.diff(starts)) + lists.ranks[entries]
+        )
+        shape = ((len(starts) - 1) * n_slots, policy.n_actions)
+        probs = sparse.csr_matrix((np.ones(len(row)), (row, lists.items[entries])), shape)
+        policy = replace(policy, probs=probs, n_slots=n_slots, first_slot=first)
+        shows = f"the best item where {log.position!r} is {first}, and so on down the list"
+    elif policy.towers is not None and temperature is not None and top_k is None:
+        policy = replace(policy, temperature=temperature)
+    else:
+        entries, starts = lists.best(top_k or (1 if temperature is None else lists.longest))
+        shape = (len(starts) - 1, policy.n_actions)
+        probs = _shares(lists, entries, np.diff(starts), temperature)
+        policy = replace(
+            policy, probs=sparse.csr_matrix((probs, lists.items[entries], starts), shape)
+        )
+        shows = shows if top_k or temperature else "the best item"
+    per = f"a list for each {' and '.join(map(repr, names))}" if names else "one list"
+    explores = f", and a random item in {100 * rule.epsilon:g}% of slots" if rule.epsilon else ""
+    note = f"{policy.name} was read as {per}, {order}. It shows {shows}{explores}."
+    return replace(policy, notes=(*policy.notes, note))
+
+
+def _shares(
+    lists: Lists, entries: np.ndarray, sizes: np.ndarray, temperature: float | None
+) -> np.ndarray:
+    sizes = sizes[sizes > 0]
+    if temperature is None:
+        return np.repeat(1 / sizes, sizes)
+    assert lists.scores is not None
+    logits, firsts = lists.scores[entries].astype(np.float64), sizes.cumsum() - sizes
+    logits -= np.repeat(np.maximum.reduceat(logits, firsts), sizes)
+    shares = np.exp(logits / temperature, out=logits)
+    shares /= np.repeat(np.add.reduceat(shares, firsts), sizes)
+    return shares

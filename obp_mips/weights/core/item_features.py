@@ -1,0 +1,72 @@
+"""Item vectors and tags, as a few components and as nested clusters."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse, stats
+from scipy.special import ndtri
+from sklearn.cluster import KMeans
+from sklearn.preprocessing import normalize
+from sklearn.utils.extmath import randomized_svd
+from threadpoolctl import threadpool_limits
+
+from ...numerics.sampling import sample
+
+FINE, EXACT = " (fine)", " (exact)"  # End the names of a feature's finer dimensions.
+MAX_COMPONENTS = 32
+TAG_COMPONENTS = 16
+N_BRANCHES = 8
+MAX_FITTED_ITEMS = 20_000
+MIN_ITEMS_PER_CLUSTER = 4
+
+
+def components(values: np.ndarray | sparse.csr_matrix) -> np.ndarray:
+    """Each item's leading principal components, at their own scales. A missing number is the mean.
+
+    Tags are weighted by their rarity, and each item's are scaled to length 1.
+    """
+    most, rows = MAX_COMPONENTS, sample(range(values.shape[0]), MAX_FITTED_ITEMS)
+    if sparse.issparse(values):
+        counts = np.ravel(values.sum(axis=0))
+        shared = np.flatnonzero(counts > 1)
+        if not len(shared):
+            return np.zeros((values.shape[0], 1))
+        rarity = sparse.diags(1 + np.log(values.shape[0] / counts[shared]))
+        values, most = normalize(values[:, shared] @ rarity), TAG_COMPONENTS
+    else:
+        missing = np.isnan(values)
+        values = np.where(missing, 0, values)
+        values -= ~missing * (values.sum(axis=0) / np.maximum((~missing).sum(axis=0), 1))
+    axes = randomized_svd(values[rows], min(most, *values.shape), n_iter=2, random_state=0)[2]
+    found = values @ axes.T
+    return (found - found.mean(axis=0)).astype(np.float32)
+
+
+def nested_clusters(points: np.ndarray) -> Iterator[np.ndarray]:
+    """Up to 8 clusters and then, if there are items enough, each of them cut in 8 again."""
+    coarse = _k_means(points)
+    yield coarse
+    if len(points) >= MIN_ITEMS_PER_CLUSTER * N_BRANCHES**2:
+        fine = coarse * N_BRANCHES
+        for cluster in np.unique(coarse):
+            fine[coarse == cluster] += _k_means(points[coarse == cluster])
+        yield fine
+
+
+def _k_means(points: np.ndarray) -> np.ndarray:
+    count = min(N_BRANCHES, max(1, len(points) // MIN_ITEMS_PER_CLUSTER))
+    model = KMeans(count, n_init=1, max_iter=20, random_state=0)
+    # More OpenMP threads would hang in a forked child.
+    with threadpool_limits(1, "openmp"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # That there are fewer distinct points than clusters.
+        return model.fit(points[sample(range(len(points)), MAX_FITTED_ITEMS)]).predict(points)
+
+
+def normal_scores(values: np.ndarray) -> np.ndarray:
+    """A skewed number, such as a price or a count, on a scale that a slope suits."""
+    known, scores = ~np.isnan(values), np.zeros((len(values), 1), np.float32)
+    scores[known, 0] = ndtri((stats.rankdata(values[known]) - 0.5) / known.sum())
+    return scores

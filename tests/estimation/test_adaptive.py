@@ -1,0 +1,207 @@
+"""The default estimator, in small worlds whose values are exact."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from sklearn.ensemble import RandomForestRegressor
+
+import obp_mips as om
+from benchmarks.recommenders.made import trap_world
+from obp_mips.demo.shop import EPSILON, TOP_K, make_shop
+from obp_mips.inference.strata import Stratum
+from obp_mips.rewards.link import Link
+from tests.reference import paper_log, random_log, warned, without
+
+ITEMS = pd.DataFrame({"item_id": range(40), "kind": np.arange(40) % 2})
+
+
+def showing(*items):
+    return pd.DataFrame({"item_id": items, "probability": 1 / len(items)})
+
+
+def uniform_log(rates, n, seed=0):
+    rng = np.random.default_rng(seed)
+    item = rng.integers(len(rates), size=n)
+    return pd.DataFrame(
+        {"item_id": item, "click": rng.binomial(1, rates[item]), "p": 1 / len(rates)}
+    )
+
+
+def adaptive(log, target, logging="uniform", items=ITEMS, **options):
+    report = om.evaluate(log, items, {"p": target}, logging, estimators="adaptive", **options)
+    return report.policies["p"]
+
+
+@pytest.mark.parametrize(("clicks", "rounds"), [(0, 6), (3, 20), (4000, 10_000)])
+def test_a_stratum_alone_gives_jeffreyss_interval(clicks, rounds):
+    stratum = Stratum(1.0, 0.5, clicks / rounds, rounds, rounds)
+    beta = stats.beta(clicks + 0.5, rounds - clicks + 0.5)
+    found = stratum.alone(Link(True, 0, 1, 1), 0.05)
+    assert found == pytest.approx([beta.mean(), *beta.interval(0.95)], abs=1e-6)
+
+
+def test_a_stratum_with_no_rounds_keeps_its_prior():
+    found = Stratum(1.0, 3.0).posterior(Link(False, 0, 1, 4), 0.05, 0.5)
+    assert found == pytest.approx([3, *stats.t(4, 3, 0.5).interval(0.95)], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("reward", "is_logit"),
+    [([0, 1], True), ([0, 0, 80.5], True), ([1, 5], False), ([-1, 0], False)],
+)
+def test_the_link(reward, is_logit):
+    link = Link.of(np.array(reward, float))
+    assert link.is_logit == is_logit
+    assert link.reward(link.eta(link.scaled(np.mean(reward)))) == pytest.approx(np.mean(reward))
+
+
+@pytest.mark.parametrize("stated", [True, False])
+def test_it_beats_snips_and_mdr_where_recommenders_know_more_than_the_features(stated):
+    errors, covered = [], []
+    for seed in range(8):
+        shop = make_shop(200, 1000, 6000, seed)
+        lists, logs = shop.lists, shop.logs
+        is_top = logs.merge(lists["production"], how="left")["rank"] <= TOP_K
+        logs["p"] = is_top * (1 - EPSILON) / TOP_K + EPSILON / 1000
+        logging = om.Ranked(lists.pop("production"), TOP_K, EPSILON) if stated else None
+        targets = {name: om.Ranked(lists[name], TOP_K) for name in ("two_tower", "bestsellers")}
+        names = ["adaptive", "snips", "mdr"]
+        report = om.evaluate(logs, shop.items, targets, logging, propensity="p", estimators=names)
+        for name, policy in report.policies.items():
+            errors.append(
+                [found.value - shop.click_rates[name] for found in policy.estimates.values()]
+            )
+            covered.append(policy.lower < shop.click_rates[name] < policy.upper)
+    ours, snips, mdr = np.square(errors).mean(axis=0)
+    assert ours < min(snips, mdr) / 1.5 and np.mean(covered) >= 0.85
+
+
+@pytest.mark.parametrize("known", [{}, {"logging": None, "propensity": "p"}])
+def test_it_moves_from_the_features_to_the_item_by_the_evidence(known):
+    rates = np.where(ITEMS["kind"], 0.1, 0.3)
+    plain = adaptive(uniform_log(rates, 6000), showing(0), **known)
+    assert (plain.rests_on, plain.value) == ("model", pytest.approx(0.3, abs=0.015))
+    rates[0] = 0.7
+    log = uniform_log(rates, 6000)
+    own, found = log.query("item_id == 0")["click"], adaptive(log, showing(0), **known)
+    assert (found.rests_on, found.value) == ("log", pytest.approx(own.mean(), abs=0.03))
+    assert found.upper - found.lower == pytest.approx(2 * 1.96 * own.sem(), rel=0.2)
+
+
+def test_the_trap():
+    world = trap_world(7, n_items=5000)
+    truth = world.value(world.candidates["new"], "ranks")
+    lists, factors = (
+        world.evaluate("production", form, 15_000, 0, ["adaptive", "mdr"]).policies["new"]
+        for form in ("ranks", "factors")
+    )
+    assert lists.estimates["mdr"].upper < truth
+    assert lists.lower < truth < lists.upper and lists.verdict == "cannot tell"
+    assert factors.value == pytest.approx(truth, rel=0.25)
+
+
+def test_features_cannot_vouch_for_a_log_that_never_explored():
+    rng = np.random.default_rng(0)
+    user, items = rng.integers(500, size=5000), pd.DataFrame({"item_id": range(1000)})
+    items["kind"] = items["item_id"] % 2
+    log = pd.DataFrame(
+        {"user": user, "item_id": user, "click": rng.binomial(1, 0.1 + 0.3 * (user % 2))}
+    )
+    lists = pd.DataFrame({"user": range(500), "item_id": range(500), "rank": 1})
+    found = adaptive(log, lists.assign(item_id=range(500, 1000)), lists, items)
+    assert found.verdict == "cannot tell" and found.upper - found.lower > 0.5
+    assert warned(found, "a model's guess") and "too few rounds of its items" in found.reason
+
+
+@pytest.mark.parametrize("estimator", ["adaptive", "mdr", "snmips", "snips"])
+def test_a_log_with_nothing_like_the_candidate_says_so(estimator):
+    items = pd.concat([ITEMS, pd.DataFrame({"item_id": [40], "kind": [2]})])
+    log, logging = uniform_log(np.full(40, 0.2), 500), showing(*range(40))
+    report = om.evaluate(log, items, showing(40), logging, estimators=estimator)
+    policy = report.policies["target"]
+    assert policy.lower <= 0 and policy.upper >= 1
+    assert (policy.verdict, policy.reason[:21]) == ("cannot tell", "the log holds no item")
+    assert "cannot tell" in report.to_json() and "cannot tell" in report.to_html()
+
+
+@pytest.mark.parametrize("rate", [0.0, 0.003, 0.997, 1.0])
+def test_the_interval_stays_within_the_rewards_range(rate):
+    found = adaptive(uniform_log(np.full(40, rate), 800), showing(0))
+    assert 0 <= found.lower <= rate + 1e-3 and rate - 1e-3 <= found.upper <= 1
+    assert found.upper - found.lower > 0.003
+
+
+def test_zero_heavy_revenue():
+    covered, rates = [], np.where(ITEMS["kind"], 0.03, 0.08) * np.linspace(2, 0.5, 40)
+    for seed in range(25):
+        log = uniform_log(rates, 3000, seed)
+        log["click"] = log["click"] * np.random.default_rng(seed + 99).lognormal(3, 1, 3000)
+        found = adaptive(log, showing(0, 2, 4))
+        covered.append(0 <= found.lower < rates[[0, 2, 4]].mean() * np.exp(3.5) < found.upper)
+    assert np.mean(covered) >= 0.88
+
+
+@pytest.mark.parametrize("is_click", [True, False])
+def test_the_logging_policy_is_not_called_better_than_itself(is_click):
+    lifts = []
+    for seed in range(15):
+        rng = np.random.default_rng(seed)
+        x = rng.normal(size=400)
+        reward = rng.normal(2 * x)
+        log = pd.DataFrame(
+            {
+                "item_id": rng.integers(40, size=400),
+                "x": x,
+                "click": reward > 1 if is_click else reward,
+            }
+        )
+        found = adaptive(log, "uniform", context="x")
+        lifts.append(
+            (
+                found.verdict == "cannot tell",
+                (found.lift.upper - found.lift.lower) / (found.upper - found.lower),
+            )
+        )
+    undecided, width = np.mean(lifts, axis=0)
+    assert undecided >= 0.9 and width < 0.5
+
+
+def test_which_verdicts_survive_a_correction():
+    log = pd.DataFrame({"item_id": np.arange(8000) % 40})
+    log["click"] = np.arange(8000) // 40 < np.array([140, 117] + [100] * 38)[log["item_id"]]
+    targets = {"clear": showing(0), "narrow": showing(1)} | {
+        str(a): showing(a) for a in range(2, 8)
+    }
+    report = om.evaluate(log, ITEMS, targets, "uniform", estimators="snips")
+    frame = report.to_frame()[:3]
+    assert list(frame["verdict"]) == ["better", "better", "cannot tell"]
+    assert list(frame["survives_correction"]) == [True, False, False]
+    assert "Every verdict but that on narrow survives a correction for the 8 candidates" in str(
+        report
+    )
+    assert [c.survives_correction for c in report.comparisons[:2]] == [False, True]
+
+
+@pytest.mark.parametrize("withheld", [(), ("p_e_a",), ("p_e_a", "pi_b"), ("pi_b", "pscore")])
+def test_in_the_papers_world(withheld):
+    log, truth = paper_log(n=4000, n_actions=100)
+    found = om.AdaptiveMIPS().estimate(**without(log, *withheld))
+    assert found.lower < truth < found.upper
+    assert abs(found.value - truth) < 0.1 * (truth - log["reward"].mean())
+
+
+def test_the_callers_model_and_predictions_are_used():
+    log = random_log(n=1500)
+    q = np.sin(3 * log["context"][:, [0]] * (1 + np.arange(8) % 2))
+    log["reward"] = q[np.arange(1500), log["action"]]
+    plain = om.AdaptiveMIPS().estimate(**log).std_error
+    assert (
+        om.AdaptiveMIPS().estimate(**log, estimated_rewards_by_reg_model=q).std_error < plain / 1.5
+    )
+    log["reward"] = q[:, 0]
+    plain = om.AdaptiveMIPS().estimate(**log).std_error
+    forest = RandomForestRegressor(5, max_depth=6)
+    assert om.AdaptiveMIPS(reward_model=forest).estimate(**log).std_error < plain / 1.1
+    with pytest.raises(ValueError, match="`exact` must be False"):
+        om.AdaptiveMIPS(exact=True)
