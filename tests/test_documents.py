@@ -23,7 +23,8 @@ def test_a_notebook_runs_and_draws(path, monkeypatch):
     assert any("image/png" in output.get("data", {}) for output in outputs)
 
 
-def test_the_readmes_python_runs():
+def test_the_readmes_python_runs(monkeypatch):
+    monkeypatch.chdir(ROOT)
     names = {}
     for code in re.findall(r"```python\n(.*?)```", README, re.DOTALL):
         exec(code, names)

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import re
 import statistics
 import time
 import tracemalloc
 from collections.abc import Callable
+from pathlib import Path
 
 
 def seconds(*works: Callable[[], object], repeats: int = 1) -> list[float]:
@@ -27,6 +29,13 @@ def peak_mb(work: Callable[[], object]) -> float:
         return tracemalloc.get_traced_memory()[1] / 1e6
     finally:
         tracemalloc.stop()
+
+
+def process_peak_mb() -> float:
+    """The most that this process has held so far, on Linux."""
+    status = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    assert status is not None
+    return int(status[1]) / 1000
 
 
 def report(

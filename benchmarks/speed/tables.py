@@ -6,7 +6,6 @@ Each measurement is a process of its own, so its peak memory is the whole of wha
 from __future__ import annotations
 
 import multiprocessing
-import re
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -17,7 +16,7 @@ import pyarrow.parquet as pq
 
 from obp_mips import evaluate
 
-from .measure import report, seconds
+from .measure import process_peak_mb, report, seconds
 
 N_ITEMS, ROWS_PER_FILE, N_FILES = 1_000_000, 5_000_000, 10
 
@@ -51,10 +50,9 @@ def measure(folder: Path, n_files: int) -> tuple[float, float, float]:
             pq.read_table(path, columns=["item_id", "click"])
 
     ours()
-    status = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    assert status is not None
+    peak = process_peak_mb()
     taken, reading = seconds(ours, read, repeats=3)
-    return int(status[1]) / 1000, taken, reading
+    return peak, taken, reading
 
 
 def main() -> None:

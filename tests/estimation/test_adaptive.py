@@ -80,13 +80,24 @@ def test_it_beats_snips_and_mdr_where_recommenders_know_more_than_the_features(s
 @pytest.mark.parametrize("known", [{}, {"logging": None, "propensity": "p"}])
 def test_it_moves_from_the_features_to_the_item_by_the_evidence(known):
     rates = np.where(ITEMS["kind"], 0.1, 0.3)
-    plain = adaptive(uniform_log(rates, 6000), showing(0), **known)
-    assert (plain.rests_on, plain.value) == ("model", pytest.approx(0.3, abs=0.015))
+    log = uniform_log(rates, 6000)
+    log.loc[log["item_id"] == 0, "click"] = 1 * (np.arange((log["item_id"] == 0).sum()) % 20 < 7)
+    assert adaptive(log, showing(0), **known).value == pytest.approx(0.3, abs=0.015)  # Not 0.35.
     rates[0] = 0.7
     log = uniform_log(rates, 6000)
     own, found = log.query("item_id == 0")["click"], adaptive(log, showing(0), **known)
     assert (found.rests_on, found.value) == ("log", pytest.approx(own.mean(), abs=0.03))
     assert found.upper - found.lower == pytest.approx(2 * 1.96 * own.sem(), rel=0.2)
+
+
+def test_features_that_explain_the_reward_give_a_verdict_on_items_never_logged():
+    items = pd.DataFrame({"item_id": range(50_000), "kind": np.arange(50_000) % 2})
+    log = uniform_log(np.where(items["kind"], 0.1, 0.3), 4000).query("item_id > 0")
+    found = adaptive(log, showing(0), items=items)
+    assert (found.verdict, found.rests_on, found.warnings) == ("better", "model", ())
+    assert found.lower < 0.3 < found.upper < found.lower + 0.2
+    unexplained = adaptive(log.assign(click=log["click"].to_numpy()[::-1]), showing(0), items=items)
+    assert unexplained.upper - unexplained.lower > 0.5
 
 
 def test_the_trap():
