@@ -25,7 +25,9 @@ def judge(
     headline, review = outcome.headline, outcome.review
     lift, doubt = _lift(outcome, headline, alpha)
     verdict, reason = verdicts.verdict(lift, doubt)
-    if verdict == "cannot tell":
+    if not doubt and outcome.snips and verdicts.is_logging_policy(outcome.snips):
+        verdict, reason = "cannot tell", "it shows just what the logging policy showed"
+    elif verdict == "cannot tell":
         reason = verdicts.UNEXPLAINED if headline.is_unexplained and not doubt else reason
     elif outcome.snips is None:
         reason += ", if the assumption about the logging policy holds"

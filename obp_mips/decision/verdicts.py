@@ -33,6 +33,8 @@ def doubt(figures: Diagnostics, found: Finding, is_contradicted: bool) -> str:
     """Why even an interval that excludes zero gives no verdict, or ""."""
     if is_contradicted:
         return "the log contradicts what was stated of the logging policy"
+    if (low := found.tally.reward_range[0]) == found.tally.reward_range[1]:
+        return f"every logged reward is {low:g}"
     if figures.mean_weight == 0:
         return "the log holds no item like those that it shows"
     if figures.unsupported_mass > MAX_UNSUPPORTED_MASS:
@@ -46,6 +48,12 @@ def doubt(figures: Diagnostics, found: Finding, is_contradicted: bool) -> str:
     if needs_weights and figures.effective_sample_size < MIN_EFFECTIVE_SIZE:
         return f"the log is worth only {figures.effective_sample_size:.0f} rounds of it"
     return ""
+
+
+def is_logging_policy(snips: Finding) -> bool:
+    """Whether every item's weight is 1, so that any lift is a model's noise."""
+    tally = snips.tally
+    return abs(tally.mean(WEIGHT) - 1) < 1e-6 and tally.covariance(WEIGHT, WEIGHT) < 1e-12
 
 
 def agree(gap: Interval, other: Interval) -> bool:

@@ -158,6 +158,8 @@ def _interval(
         mean, *ends = (
             stratum.alone(link, tails) if is_flat else stratum.posterior(link, tails, width)
         )
+        if not link.is_logit:
+            ends = np.clip(ends, *link.scaled(np.array(tally.reward_range)))
         level += stratum.mass * mean
         squares += np.square(stratum.mass * link.unit * (np.array(ends) - mean))
         if stratum.gradient is not None:

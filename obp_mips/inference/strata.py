@@ -65,9 +65,9 @@ class Stratum:
         if not link.is_logit:
             return self.seen + ndtri([0.5, alpha / 2, 1 - alpha / 2]) / math.sqrt(self.size)
         hits, misses = self.seen * self.size + 0.5, (1 - self.seen) * self.size + 0.5
-        return np.append(
-            hits / (hits + misses), betaincinv(hits, misses, [alpha / 2, 1 - alpha / 2])
-        )
+        ends = betaincinv(hits, misses, [alpha / 2, 1 - alpha / 2])
+        ends = np.where([self.seen == 0, self.seen == 1], [0, 1], ends)
+        return np.append(hits / (hits + misses), ends)
 
     def posterior(self, link: Link, alpha: float, width: float) -> np.ndarray:
         """The same under Student's prior about the model, of scale `width` on the link's scale."""

@@ -145,8 +145,9 @@ class Log:
     def given_embedding(self) -> pd.DataFrame | np.ndarray:
         if self.action_embed is None:
             raise ValueError(
-                "`action_embed` must be given, but it is None. If every item has fixed features, "
-                "pass weight_model=CatalogWeights(action_features) instead"
+                "`action_embed` must be given, but it is None. OBP's OffPolicyEvaluation does not "
+                "take it from the feedback, and EmbeddingOffPolicyEvaluation does. If every item "
+                "has fixed features, pass weight_model=CatalogWeights(action_features) instead"
             )
         return self.action_embed
 

@@ -29,7 +29,9 @@ Table = list[list[str]]
 class Tables:
     def __init__(self, report: Results) -> None:
         self._report, self.level = report, f"{100 * (1 - report.alpha):g}% interval"
-        width = report.logged.upper - report.logged.lower
+        own = (policy.estimates[policy.estimator] for policy in report.policies.values())
+        widths = (found.upper - found.lower for found in (report.logged, *own))
+        width = next((width for width in widths if width > 0), 0)
         scale = width if 0 < width < math.inf else abs(report.logged.value) or 1
         self._digits = min(12, max(0, 1 - math.floor(math.log10(scale))))
 

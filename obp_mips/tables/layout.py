@@ -88,6 +88,7 @@ class Layout:
             known, impossible = (action >= 0) & (key >= 0), np.zeros(len(chunk), bool)
             impossible[known] = logging.rows(key[known], action[known]).logged == 0
             what = f"an item that the logging policy {logging.name} never shows there"
+            what += " (is its `top_k` or `epsilon` missing?)" * (logging.lists is not None)
             faults.note(chunk, impossible, [*logging.keys.names, self.action], what)
         context, words = self._context(chunk, keys, faults)
         if faults:

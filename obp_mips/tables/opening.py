@@ -4,90 +4,24 @@ from __future__ import annotations
 
 import codecs
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ..policies.recommenders import Factors, Ranked
-from .faults import Faults
 from .items import Items, read_items
-from .keys import Keys
 from .layout import Layout
+from .log_view import LogView
 from .policy import PROBABILITY, TablePolicy, read_probabilities
-from .read.part import Chunk, Part, normal
+from .read.part import Part, normal
 from .read.sources import SUFFIXES, Reader
 from .recommenders import RANK, SCORE, read_factors, read_ranked
-from .users import Users, read_users
-from .values import as_numbers, as_text, is_text
-from .vectors import vector_length
+from .users import read_users
 
 MAX_CANDIDATES = 50
 MAX_CONTEXT_COLUMNS = 200
 MAX_SEGMENT_KEYS = 30
-MAX_SLOTS = 1000
-
-
-@dataclass(frozen=True)
-class _LogView:
-    """The log with its users, for the few things that must be known before it is decoded."""
-
-    parts: Sequence[Part]
-    action: str
-    position: str | None
-    not_keys: Sequence[str]
-    users: Users | None = None
-
-    def has(self, name: str) -> bool:
-        return self.parts[0].has(name) or bool(self.users and self.users.has(name))
-
-    def is_key(self, name: str) -> bool:
-        return self.has(name) and normal(name) not in map(normal, self.not_keys)
-
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
-        """Faults of the join are left for the decoding to report."""
-        users = self.users
-        for part in self.parts:
-            for chunk in part.chunks(users.needed(names) if users else names):
-                yield users.join(chunk, names, Faults()) if users else chunk
-
-    def vector_lengths(self, names: Sequence[str]) -> dict[str, int]:
-        """From each column's first cells that are not empty."""
-        lengths, unseen = dict.fromkeys(names, 0), set(names)
-        for chunk in self.chunks(list(lengths)) if names else ():
-            for name in list(unseen):
-                column = chunk.columns[name]
-                if (as_text(column) if is_text(column) else column).null_count < len(column):
-                    lengths[name] = vector_length(column)
-                    unseen.remove(name)
-            if not unseen:
-                break
-        return lengths
-
-    def uses(self, keys: Keys) -> np.ndarray:
-        used = np.full(len(keys) + 1, not keys.names)
-        for chunk in self.chunks(keys.names) if keys.names else ():
-            used[keys.find(chunk.columns, len(chunk))] = True
-        used[0] = True  # So that there is some list, even if no logged key has one.
-        return used[:-1]
-
-    @cached_property
-    def slots(self) -> tuple[int, int]:
-        assert self.position is not None
-        low, high, faults = 1, 1, Faults()
-        for chunk in self.chunks([self.position]):
-            found = as_numbers(chunk.columns[self.position], chunk.decimal)
-            valid = (found >= 0) & (found <= MAX_SLOTS) & (found == np.rint(found))
-            what = (
-                f"a slot that is not a whole number from 0 to {MAX_SLOTS}, as a ranked list needs"
-            )
-            faults.note(chunk, ~valid, [self.position], what)
-            low, high = found[valid].min(initial=low), found[valid].max(initial=high)
-        faults.raise_any()
-        return int(low), int(high - low + 1)
 
 
 def open_tables(
@@ -113,7 +47,7 @@ def open_tables(
     parts, context, slot = reader.open(logs, "logs"), listed(context), listed(position or ())
     if isinstance(logging, str) and parts[0].has(logging) and not os.path.exists(logging):
         logging, propensity = None, propensity or logging
-    log = _LogView(parts, action, position, [action, reward, *filter(None, [propensity])])
+    log = LogView(parts, action, position, [action, reward, *filter(None, [propensity])])
     if users is not None:
         joined, described = read_users(
             replace(reader, expected=parts[0].header).open(users, "users"), log.is_key
@@ -140,7 +74,7 @@ def open_tables(
     return parts, Layout(*roles, catalogue, stated, targets, log.users), notes
 
 
-def _policy(source: Any, name: str, reader: Reader, items: Items, log: _LogView) -> TablePolicy:
+def _policy(source: Any, name: str, reader: Reader, items: Items, log: LogView) -> TablePolicy:
     if isinstance(source, Factors):
         tables = (
             replace(reader, expected=log.parts[0].header).open(source.users, name),
@@ -179,7 +113,7 @@ def listed(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _check_columns(log: _LogView, others: Sequence[str], covariates: Sequence[str]) -> None:
+def _check_columns(log: LogView, others: Sequence[str], covariates: Sequence[str]) -> None:
     if len(covariates) > MAX_CONTEXT_COLUMNS:
         raise ValueError(
             f"`context` must have at most {MAX_CONTEXT_COLUMNS} columns, "
@@ -219,6 +153,8 @@ def _named(target: Any) -> dict[str, Any]:
         for i, source in enumerate(sources):
             name = "target" if len(sources) == 1 else f"target_{i + 1}"
             name = _file_name(source) or name
+            if name in named and isinstance(source, Factors):  # Models that share their users.
+                name = f"{name}-{_file_name(source.items) or i + 1}"
             if name in named:
                 raise ValueError(f"Two candidates are named {name!r}. Rename one of the files")
             named[name] = source

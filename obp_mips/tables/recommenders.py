@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +13,7 @@ from ..policies.recommenders import Factors, Ranked
 from .faults import Faults, refuse
 from .items import Items
 from .keys import Keys, split_header
+from .log_view import LogView
 from .policy import MAX_POLICY_ROWS, TablePolicy, ignored_note, key_hint
 from .read.part import Chunk, Part, normal
 from .values import as_numbers
@@ -22,25 +22,6 @@ from .whole import WholeTable, check_size
 
 RANK, SCORE = "rank", "score"
 FACTOR_DEPTH = 200  # How many of a user's best items get a rank.
-
-
-class LogView(Protocol):
-    """What a recommender needs to know of the log."""
-
-    @property
-    def action(self) -> str: ...
-
-    @property
-    def position(self) -> str | None: ...
-
-    def is_key(self, name: str) -> bool: ...
-
-    @property
-    def slots(self) -> tuple[int, int]:
-        """The first slot's position, and the number of slots."""
-
-    def uses(self, keys: Keys) -> np.ndarray:
-        """Whether each key is in the log."""
 
 
 def read_ranked(parts: Sequence[Part], rule: Ranked, items: Items, log: LogView) -> TablePolicy:
@@ -84,7 +65,7 @@ def read_ranked(parts: Sequence[Part], rule: Ranked, items: Items, log: LogView)
     starts, hint = counts.cumsum(), key_hint(ignored)
     if (short := counts[1:] < (rule.top_k or 1)).any():
         length = counts[1:][key[np.argmax(short[key])]]
-        what = f"a list that is shorter than `top_k` ({rule.top_k}), with {length} items"
+        what = f"a key whose list is shorter than `top_k` ({rule.top_k}), with {length} items"
         refuse(chunks(*names or [action]), short[key], names or [action], what)
     order = rows_by_key(key, starts)
     del key

@@ -140,7 +140,15 @@ def test_a_log_with_nothing_like_the_candidate_says_so(estimator):
 def test_the_interval_stays_within_the_rewards_range(rate):
     found = adaptive(uniform_log(np.full(40, rate), 800), showing(0))
     assert 0 <= found.lower <= rate + 1e-3 and rate - 1e-3 <= found.upper <= 1
-    assert found.upper - found.lower > 0.003
+    assert found.upper - found.lower > 0.003 and found.verdict == "cannot tell"
+
+
+def test_a_sliver_of_unlogged_items_leaves_ratings_resting_on_the_log():
+    log = uniform_log(np.full(39, 0.5), 4000)
+    log["click"] = 1 + 3 * (log["item_id"] == 0) + log["click"]
+    target = pd.DataFrame({"item_id": [0, 39], "probability": [0.99, 0.01]})
+    found = adaptive(log, target, showing(*range(39)))
+    assert found.rests_on == "log" and 4.3 < found.lower < 4.48 < found.upper < 4.7
 
 
 def test_zero_heavy_revenue():
@@ -168,14 +176,11 @@ def test_the_logging_policy_is_not_called_better_than_itself(is_click):
             }
         )
         found = adaptive(log, "uniform", context="x")
-        lifts.append(
-            (
-                found.verdict == "cannot tell",
-                (found.lift.upper - found.lift.lower) / (found.upper - found.lower),
-            )
-        )
-    undecided, width = np.mean(lifts, axis=0)
-    assert undecided >= 0.9 and width < 0.5
+        assert (found.verdict, found.reason[:18]) == ("cannot tell", "it shows just what")
+        share = (found.lift.upper - found.lift.lower) / (found.upper - found.lower)
+        lifts.append((found.lift.lower <= 0 <= found.lift.upper, share))
+    covered, width = np.mean(lifts, axis=0)
+    assert covered >= 0.85 and width < 0.5
 
 
 def test_which_verdicts_survive_a_correction():

@@ -185,7 +185,7 @@ def test_a_stray_word_does_not_turn_a_price_into_text():
 
 
 def test_the_logging_policy_is_not_called_better_than_itself():
-    verdicts, items = [], pd.DataFrame({"item_id": range(24), "kind": np.arange(24) % 3})
+    lifts, items = [], pd.DataFrame({"item_id": range(24), "kind": np.arange(24) % 3})
     for seed in range(30):
         rng = np.random.default_rng(seed)
         x = rng.normal(size=300)
@@ -193,8 +193,8 @@ def test_the_logging_policy_is_not_called_better_than_itself():
             {"item_id": rng.integers(24, size=300), "x": x, "click": rng.normal(2 * x)}
         )
         report = om.evaluate(logs, items, "uniform", "uniform", context=["x"], estimators=["mdr"])
-        verdicts.append(report.policies["uniform"].verdict)
-    assert verdicts.count("cannot tell") >= 26
+        lifts.append(report.policies["uniform"].lift)
+    assert sum(lift.lower <= 0 <= lift.upper for lift in lifts) >= 26
 
 
 def clicks(rates, n=20_000):

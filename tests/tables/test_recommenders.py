@@ -209,6 +209,8 @@ def test_the_flags(tmp_path, monkeypatch, capsys):
         assert main(f"{start} {flags} --logging-temperature 9 --logging-epsilon 0.5".split()) == 0
         found = json.loads(capsys.readouterr().out)["policies"]
         assert [found[name]["value"] for name in ("new", "als")] == pytest.approx([expected] * 2)
+    assert main(f"{start} --factors {factors} --factors {factors} --logging uniform".split()) == 0
+    assert list(json.loads(capsys.readouterr().out)["policies"]) == ["als", "als-items"]
     for flags in ("--logging uniform", "--target uniform --logging-top-k 3"):
         assert main(f"{start} {flags}".split()) == 2
         assert "factors must be given" in capsys.readouterr().err

@@ -1,0 +1,79 @@
+"""The log before it is decoded."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .faults import Faults
+from .keys import Keys
+from .read.part import Chunk, Part, normal
+from .users import Users
+from .values import as_numbers, as_text, is_text
+from .vectors import vector_length
+
+MAX_SLOTS = 1000
+
+
+@dataclass(frozen=True)
+class LogView:
+    """The log with its users, for the few things that must be known before it is decoded."""
+
+    parts: Sequence[Part]
+    action: str
+    position: str | None
+    not_keys: Sequence[str]
+    users: Users | None = None
+
+    def has(self, name: str) -> bool:
+        return self.parts[0].has(name) or bool(self.users and self.users.has(name))
+
+    def is_key(self, name: str) -> bool:
+        return self.has(name) and normal(name) not in map(normal, self.not_keys)
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        """Faults of the join are left for the decoding to report."""
+        users = self.users
+        for part in self.parts:
+            for chunk in part.chunks(users.needed(names) if users else names):
+                yield users.join(chunk, names, Faults()) if users else chunk
+
+    def vector_lengths(self, names: Sequence[str]) -> dict[str, int]:
+        """From each column's first cells that are not empty."""
+        lengths, unseen = dict.fromkeys(names, 0), set(names)
+        for chunk in self.chunks(list(lengths)) if names else ():
+            for name in list(unseen):
+                column = chunk.columns[name]
+                if (as_text(column) if is_text(column) else column).null_count < len(column):
+                    lengths[name] = vector_length(column)
+                    unseen.remove(name)
+            if not unseen:
+                break
+        return lengths
+
+    def uses(self, keys: Keys) -> np.ndarray:
+        """Whether each key is in the log."""
+        used = np.full(len(keys) + 1, not keys.names)
+        for chunk in self.chunks(keys.names) if keys.names else ():
+            used[keys.find(chunk.columns, len(chunk))] = True
+        used[0] = True  # So that there is some list, even if no logged key has one.
+        return used[:-1]
+
+    @cached_property
+    def slots(self) -> tuple[int, int]:
+        """The first slot's position, and the number of slots."""
+        assert self.position is not None
+        low, high, faults = 1, 1, Faults()
+        for chunk in self.chunks([self.position]):
+            found = as_numbers(chunk.columns[self.position], chunk.decimal)
+            valid = (found >= 0) & (found <= MAX_SLOTS) & (found == np.rint(found))
+            what = (
+                f"a slot that is not a whole number from 0 to {MAX_SLOTS}, as a ranked list needs"
+            )
+            faults.note(chunk, ~valid, [self.position], what)
+            low, high = found[valid].min(initial=low), found[valid].max(initial=high)
+        faults.raise_any()
+        return int(low), int(high - low + 1)
