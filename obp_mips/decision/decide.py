@@ -51,6 +51,7 @@ def judge(
         rests_on=headline.rests_on,
         weighted_features=tuple(dims[dim] for dim in weighted),
         survives_correction=corrected == verdict != "cannot tell",
+        has_direct_effect=headline.has_direct_effect or review.has_direct_effect,
     )
 
 

@@ -33,6 +33,8 @@ class PolicyReport:
         Those of `features` that the weights and their diagnostics are on.
     survives_correction
         Whether "better" or "worse" still holds at `alpha` over the number of candidates.
+    has_direct_effect
+        Whether the log shows that items with the same features differ in reward.
     """
 
     estimator: str
@@ -49,6 +51,7 @@ class PolicyReport:
     rests_on: str = "model"
     weighted_features: tuple[str, ...] = ()
     survives_correction: bool = False
+    has_direct_effect: bool = False
 
     @property
     def value(self) -> float:

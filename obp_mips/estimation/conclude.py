@@ -29,6 +29,7 @@ class Finding:
     selection: Selection | None = None
     rests_on: str = "model"
     is_unexplained: bool = False  # Neither the logged items nor the model can speak for it.
+    has_direct_effect: bool = False  # By the adaptive estimator's evidence.
 
     @property
     def interval(self) -> Interval:

@@ -26,6 +26,7 @@ EXPLAINED_SHARE = 0.1  # Of the modelled lift, which may be wrong either way.
 SHRUNKEN_SHARE = 0.3  # Of it, which the model may have missed, as it shrinks every effect.
 # How much wider an interval from the log alone may be, to be used; and if it costs no verdict.
 MAX_LOG_WIDTH, MAX_COSTLESS_WIDTH = 1.25, 2.0
+CLEAR_LOG_ODDS = 5.0
 MIN_ROUNDS = 5  # For a stratum's rounds to speak for it.
 
 
@@ -72,6 +73,7 @@ class Adapted:
     centred: Interval
     rests_on: str
     is_unexplained: bool
+    has_direct_effect: bool = False
 
 
 def adapt(
@@ -133,6 +135,7 @@ def adapt(
         Interval(centre, lower, upper, found.std_error),
         rests_on,
         is_unexplained=bool(thin > 0.2 and max(widths) > 0.4),
+        has_direct_effect=bool(evidence.log_odds > CLEAR_LOG_ODDS),
     )
 
 

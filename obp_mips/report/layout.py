@@ -18,6 +18,7 @@ ESTIMATORS = {
     "snips": "self-normalized IPS",
 }
 
+_DIRECT_EFFECT = "Items differ beyond their features, so MIPS on features alone may be biased here."
 _RESTS_ON = {
     "log": "The logged items themselves support this interval.",
     "model": "This interval needs the features, ranks or scores to explain the reward.",
@@ -92,4 +93,5 @@ class Tables:
             f"Effective sample size {figures.effective_sample_size:,.0f}; "
             f"largest weight {figures.max_weight:,.1f}; mean weight {figures.mean_weight:.2f}."
         )
-        return [_RESTS_ON[policy.rests_on], *facts]
+        direct = [_DIRECT_EFFECT] * (policy.has_direct_effect and policy.estimator == "adaptive")
+        return [_RESTS_ON[policy.rests_on], *direct, *facts]

@@ -31,6 +31,7 @@ class Report(Results):
                 "verdict": policy.verdict,
                 "reason": policy.reason,
                 "rests_on": policy.rests_on,
+                "has_direct_effect": policy.has_direct_effect,
                 "survives_correction": policy.survives_correction,
                 "features": list(policy.features),
                 "weighted_features": list(policy.weighted_features),

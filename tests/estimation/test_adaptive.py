@@ -87,6 +87,7 @@ def test_it_moves_from_the_features_to_the_item_by_the_evidence(known):
     log = uniform_log(rates, 6000)
     own, found = log.query("item_id == 0")["click"], adaptive(log, showing(0), **known)
     assert (found.rests_on, found.value) == ("log", pytest.approx(own.mean(), abs=0.03))
+    assert found.has_direct_effect
     assert found.upper - found.lower == pytest.approx(2 * 1.96 * own.sem(), rel=0.2)
 
 
@@ -95,6 +96,7 @@ def test_features_that_explain_the_reward_give_a_verdict_on_items_never_logged()
     log = uniform_log(np.where(items["kind"], 0.1, 0.3), 4000).query("item_id > 0")
     found = adaptive(log, showing(0), items=items)
     assert (found.verdict, found.rests_on, found.warnings) == ("better", "model", ())
+    assert not found.has_direct_effect
     assert found.lower < 0.3 < found.upper < found.lower + 0.2
     unexplained = adaptive(log.assign(click=log["click"].to_numpy()[::-1]), showing(0), items=items)
     assert unexplained.upper - unexplained.lower > 0.5
