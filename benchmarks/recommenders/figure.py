@@ -27,7 +27,8 @@ def plot_gains(cells: pd.DataFrame) -> Figure:
             place = np.array([names.index(name) for name in own["setting"]]) + shift
             ax.scatter(own["gain"], place, 18, colour, label=f"{logging} logging")
         ax.axvline(1, color="0.3", linewidth=1)
-        ax.set(xscale="log", title=_TITLES[form])
+        ax.set_xscale("log")
+        ax.set_title(_TITLES[form], size=10)
         ax.xaxis.set_major_formatter("{x:,g}")
         ax.grid(axis="x", alpha=0.25)
         ax.spines[["top", "right"]].set_visible(False)

@@ -37,7 +37,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join([*SETS, *MADE])}")
     add("--data", type=Path, help=f"a folder that holds the folders {', '.join(SETS)}")
-    add("--logs", type=int, default=10, help="per cell; the trap gets twice as many")
+    add("--logs", type=int, default=8, help="per cell; the trap gets six times as many")
     add("--rounds", type=int, nargs="+", default=[10_000, 50_000])
     add("--forms", nargs="+", choices=FORMS, default=FORMS)
     add("--estimators", nargs="+", default=["adaptive", "snips"], help="the first gives verdicts")
@@ -83,7 +83,7 @@ def _run(name: str, number: int, cell: tuple, options: argparse.Namespace, store
 def _cells(name: str, options: argparse.Namespace) -> Iterator[tuple[str, int, str, int]]:
     logging = LOGGING.get(name.split("-")[0], ("uniform", "popularity", "old model"))
     rounds = [max(options.rounds)] if name == "trap" else options.rounds
-    seeds = range(options.logs * (2 if name == "trap" else 1))
+    seeds = range(options.logs * (6 if name == "trap" else 1))
     return itertools.product(logging, rounds, options.forms, seeds)
 
 

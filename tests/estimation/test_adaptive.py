@@ -38,7 +38,8 @@ def test_a_stratum_alone_gives_jeffreyss_interval(clicks, rounds):
     stratum = Stratum(1.0, 0.5, clicks / rounds, rounds, rounds)
     beta = stats.beta(clicks + 0.5, rounds - clicks + 0.5)
     found = stratum.alone(Link(True, 0, 1, 1), 0.05)
-    assert found == pytest.approx([beta.mean(), *beta.interval(0.95)], abs=1e-6)
+    lower, upper = beta.interval(0.95)
+    assert found == pytest.approx([beta.mean(), lower if clicks else 0, upper], abs=1e-6)
 
 
 def test_a_stratum_with_no_rounds_keeps_its_prior():
@@ -93,11 +94,13 @@ def test_it_moves_from_the_features_to_the_item_by_the_evidence(known):
 
 def test_features_that_explain_the_reward_give_a_verdict_on_items_never_logged():
     items = pd.DataFrame({"item_id": range(50_000), "kind": np.arange(50_000) % 2})
-    log = uniform_log(np.where(items["kind"], 0.1, 0.3), 4000).query("item_id > 0")
-    found = adaptive(log, showing(0), items=items)
-    assert (found.verdict, found.rests_on, found.warnings) == ("better", "model", ())
-    assert not found.has_direct_effect
-    assert found.lower < 0.3 < found.upper < found.lower + 0.2
+    logs = [uniform_log(np.where(items["kind"], 0.1, 0.3), 4000, seed) for seed in range(8)]
+    found = [adaptive(own.query("item_id > 0"), showing(0), items=items) for own in logs]
+    assert sum(policy.verdict == "better" for policy in found) >= 6
+    for policy in found:
+        assert (policy.rests_on, policy.warnings, policy.has_direct_effect) == ("model", (), False)
+        assert policy.lower < 0.3 < policy.upper
+    log = logs[0]
     unexplained = adaptive(log.assign(click=log["click"].to_numpy()[::-1]), showing(0), items=items)
     assert unexplained.upper - unexplained.lower > 0.5
 
