@@ -32,7 +32,7 @@ def judge(
     elif outcome.snips is None:
         reason += ", if the assumption about the logging policy holds"
     strict = alpha / n_candidates
-    corrected, _ = verdicts.verdict(*_lift(outcome, outcome.at_level(strict), strict))
+    wider = _lift(outcome, outcome.at_level(strict), strict) if strict < alpha else (lift, doubt)
     path = path_frame(next((f.selection for f in outcome.findings.values() if f.selection), None))
     path["dims"] = [tuple(dims[dim] for dim in subset) for subset in path["dims"]]
     weighted = range(len(dims)) if headline.key.dims is None else headline.key.dims
@@ -50,7 +50,7 @@ def judge(
         sample_weights=weights,
         rests_on=headline.rests_on,
         weighted_features=tuple(dims[dim] for dim in weighted),
-        survives_correction=corrected == verdict != "cannot tell",
+        survives_correction=verdicts.verdict(*wider)[0] == verdict != "cannot tell",
         has_direct_effect=headline.has_direct_effect or review.has_direct_effect,
     )
 
@@ -98,7 +98,7 @@ def compare(
 def _allowing_for_unsupported(gap: Interval, outcome: Outcome, sign: int = 1) -> Interval:
     """What the log cannot show may earn any reward in its range. Pairing does not cancel it."""
     mass, value = outcome.review.diagnostics.unsupported_mass, outcome.headline.point.value
-    if outcome.headline.key.model == "adaptive":  # Its own interval allows for this.
+    if outcome.headline.is_adaptive:
         return gap
     for reward in outcome.headline.tally.reward_range:
         gap = gap.allowing_for(sign * mass * (reward - value))

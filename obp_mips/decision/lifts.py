@@ -7,9 +7,9 @@ import math
 import numpy as np
 
 from ..estimation.conclude import Finding
-from ..estimation.score import MAX_PAIRED
+from ..estimation.score import linear_part
 from ..inference.interval import Interval, t_quantile
-from ..inference.tally import N_COLUMNS, N_LINEAR, REWARD, Tally
+from ..inference.tally import REWARD, Tally
 from ..numerics.moments import Moments
 
 
@@ -30,13 +30,11 @@ def lift(found: Finding, alpha: float) -> Interval:
 
 def between(first: Finding, second: Finding, joint: Moments, places: tuple[int, int]) -> Interval:
     """`places` are the two findings' places in `joint`."""
-    pair = np.delete([first.point.gradient, -second.point.gradient], np.s_[N_LINEAR:N_COLUMNS], 1)
-    width = min(pair.shape[1], MAX_PAIRED)
-    gradient = np.zeros((len(joint.mean) // width, width))
-    gradient[list(places)] = pair[:, :width]
-    variance = joint.std_error(gradient.ravel()) ** 2 + sum(
-        map(_unpaired_variance, (first, second))
-    )
+    pair = [linear_part(first.point.gradient), -linear_part(second.point.gradient)]
+    gradient = np.zeros(len(joint.mean)).reshape(-1, len(pair[0]))
+    gradient[list(places)] = pair
+    variance = joint.std_error(gradient.ravel()) ** 2
+    variance += _unpaired_variance(first) + _unpaired_variance(second)
     gap = difference(first.centred, second.centred, math.sqrt(variance))
     return gap.at(first.point.value - second.point.value)
 

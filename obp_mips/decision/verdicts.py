@@ -42,7 +42,7 @@ def doubt(figures: Diagnostics, found: Finding, is_contradicted: bool) -> str:
     gap = abs(figures.mean_weight + figures.unsupported_mass - 1)
     is_certain = gap > max(MIN_MEAN_WEIGHT_GAP, 4 * found.tally.std_error(WEIGHT))
     # An adaptive interval that rests on the log already allows for how few its rounds are.
-    needs_weights = not (found.key.model == "adaptive" and found.rests_on == "log")
+    needs_weights = not (found.is_adaptive and found.rests_on == "log")
     if is_certain or (needs_weights and abs(figures.mean_weight - 1) > MAX_MEAN_WEIGHT_GAP):
         return f"the weights average {figures.mean_weight:.2f}, and should average 1"
     if needs_weights and figures.effective_sample_size < MIN_EFFECTIVE_SIZE:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,7 +14,7 @@ from ..inference.adaptive import Evidence
 from ..inference.strata import N_STRATA, stratum_of
 from ..log import Log
 from ..numerics.categories import Columns, Dims
-from ..numerics.moments import Moments
+from ..numerics.moments import effective_size
 from ..policies import PolicyRows
 from ..rewards.base import Inputs
 from ..rewards.crossfit import N_FOLDS, CrossFit, check_folds
@@ -24,8 +25,8 @@ from ..rewards.opinions import Kind, Opinions, liking
 from ..rewards.records import item_records, precision_of, usual_propensities
 from ..rewards.supplied import supplied_learner
 from ..weights.core.action import ActionWeighting
-from ..weights.core.weighting import Weighting
-from .baseline import Baseline, at_actions, average_draws
+from ..weights.core.weighting import Weighting, policies_of
+from .baseline import Baseline, Predictions, at_actions, average_draws
 from .estimators import Rewards
 
 PLAIN_VARIANCES = (25.0, 0.1, 0.1, 1.0)  # Of the coefficients of `_plain_columns`.
@@ -67,7 +68,7 @@ class AdaptiveRewards:
                 learner, Inputs(x, embedding), log.reward, folds, self._seed
             )
         vectors = {dim: table[log.action] for dim, table in self._vectors.items()}
-        policies = [policy.take(rows) for policy in _policies(sample)]
+        policies = [policy.take(rows) for policy in policies_of(sample).values()]
         with threadpool_limits(1, "blas"):
             self._features = FeatureModel(x, embedding, vectors, y, folds, link)
             plain = self._plain_columns(self._known(log), embedding, log.action)
@@ -119,7 +120,7 @@ class AdaptiveRewards:
             yield Kind.RANK, logging
         yield Kind.ITEM, self._records[log.folds(N_FOLDS, self._seed)[:, None], actions]
         if self._predictions is not None:
-            yield Kind.RANK, self._on_link(at_actions(self._predictions, log, actions))
+            yield Kind.RANK, self._on_link(at_actions(self._predictions.during(log), actions))
         yield from self._opinions(policies, actions, logging)
 
     def _direct_eta(self, known: _Known, columns: Iterator[tuple[Kind, np.ndarray]]) -> np.ndarray:
@@ -130,31 +131,34 @@ class AdaptiveRewards:
     def _plain_eta(self, known: _Known, embedding: Columns, action: np.ndarray) -> np.ndarray:
         columns = self._plain_columns(known, embedding, action)
         slopes = self._fit.by_fold[:, : len(columns)].take(known.folds, axis=0)
-        return (
-            self._features.intercept
-            + columns[1]
-            + columns[2]
-            + np.einsum("ki,ik->i", columns, slopes)
-        )
+        offset = self._features.intercept + columns[1] + columns[2]
+        return offset + np.einsum("ki,ik->i", columns, slopes)
 
-    def fitted(self, weightings: Mapping[str, Weighting], as_logged: bool = True) -> np.ndarray:
-        first = next(iter(weightings.values()))
+    def __call__(self, weightings: Mapping[str, Weighting]) -> Predictions:
+        first, policies = next(iter(weightings.values())), list(policies_of(weightings).values())
         log = first.batch.log
-        known, pscore = self._known(log), log.pscore if as_logged else None
-        columns = self._direct_columns(log, _policies(weightings), log.action[:, None], pscore)
-        eta = (
-            self._plain_eta(known, first.embedding, log.action)
-            + self._direct_eta(known, columns)[:, 0]
-        )
-        return self.link.reward(eta)
-
-    def baseline(
-        self, weightings: Mapping[str, Weighting], name: str, fitted: np.ndarray
-    ) -> Baseline:
-        weighting = weightings[name]
-        batch, log, actions = weighting.batch, weighting.batch.log, weighting.draws.actions
         known = self._known(log)
-        own = self._direct_eta(known, self._direct_columns(log, _policies(weightings), actions))
+        plain = self._plain_eta(known, first.embedding, log.action)
+
+        def at_logged(pscore: np.ndarray | None) -> np.ndarray:
+            columns = self._direct_columns(log, policies, log.action[:, None], pscore)
+            return self.link.reward(plain + self._direct_eta(known, columns)[:, 0])
+
+        fitted = at_logged(log.pscore)
+        as_usual = fitted if self._usual is None else at_logged(None)
+        return Predictions(fitted, partial(self._baseline, known, policies, fitted, as_usual))
+
+    def _baseline(
+        self,
+        known: _Known,
+        policies: Sequence[PolicyRows],
+        fitted: np.ndarray,
+        as_usual: np.ndarray,
+        weighting: Weighting,
+    ) -> Baseline:
+        """`as_usual` is `fitted` with each item at its usual propensity, as in the draws."""
+        batch, log, actions = weighting.batch, weighting.batch.log, weighting.draws.actions
+        own = self._direct_eta(known, self._direct_columns(log, policies, actions))
         pairs = zip(weighting.target_draws(), itertools.cycle(range(actions.shape[1])))
         draws = [
             (self.link.reward(self._plain_eta(known, embedding, actions[:, j]) + own[:, j]), share)
@@ -169,7 +173,7 @@ class AdaptiveRewards:
         where = stratum_of(weight, self._n_rounds), np.arange(len(log))
         strata[0][where], strata[1][where] = weight * (log.reward - fitted), weight
         if batch.known_logging is None:
-            direct = direct + weight * (fitted - self.fitted(weightings, as_logged=False))
+            direct = direct + weight * (fitted - as_usual)
             strata[2][where], strata[3][where] = weight, weight * fitted
         else:
             with np.errstate(divide="ignore", invalid="ignore"):
@@ -188,13 +192,12 @@ class AdaptiveRewards:
         rows = log.sample(PROFILED_ROUNDS)
         few, there = log.take(rows), [policy.take(rows) for policy in policies]
         uniforms = few.uniforms(self._seed, "profile")[:, None]
-        picks = [(uniforms * log.n_actions).astype(np.int32), *(p.sample(uniforms) for p in there)]
-        columns = self._direct_columns(few, there, np.hstack(picks[: 1 + len(names)]))
+        picks = [(uniforms * log.n_actions).astype(np.int32)]
+        picks += [policy.sample(uniforms) for policy in there[: len(names)]]
+        columns = self._direct_columns(few, there, np.hstack(picks))
         means = np.column_stack([column.mean(axis=0) for _, column in columns])
-        gaps, own = (
-            np.vstack([means[1:], logged.mean(axis=0)]) - means[0],
-            slice(-means.shape[1], None),
-        )
+        gaps = np.vstack([means[1:], logged.mean(axis=0)]) - means[0]
+        own = slice(-means.shape[1], None)
         effects = gaps @ self._fit.coefficients[own]
         # The log fixes the level of the logged items, so a candidate's error is measured from it.
         apart = gaps - gaps[-1]
@@ -215,18 +218,11 @@ class AdaptiveRewards:
 
         def size(*dims: int) -> float:
             assert bayes is not None
-            weights = bayes.weights([tuple(sorted(dims))])
-            found = self._n_rounds * weights.mean() ** 2 / max(np.square(weights).mean(), 1e-300)
-            return found / Moments.of(weights, log.group).design_effect(0)
+            found = effective_size(bayes.weights([tuple(sorted(dims))])[0], log.group)
+            return found * self._n_rounds / len(log)
 
         kept: list[int] = []
         for dim in order[:MAX_TRIED_DIMS]:
             if importance[dim] >= MIN_IMPORTANCE * importance.sum() and size(*kept, dim) >= least:
                 kept.append(dim)
         return tuple(sorted(kept or [max(order[:MAX_TRIED_DIMS], key=size)]))
-
-
-def _policies(weightings: Mapping[str, Weighting]) -> list[PolicyRows]:
-    """The targets and then, if it is known, the logging policy."""
-    logging = next(iter(weightings.values())).batch.known_logging
-    return [w.batch.target for w in weightings.values()] + ([] if logging is None else [logging])

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -33,15 +34,16 @@ class Baseline:
     further: np.ndarray | None = None  # See `Terms`.
 
 
-class RewardModel(Protocol):
-    """Its methods take a batch's weightings, by target."""
+@dataclass(frozen=True)
+class Predictions:
+    """A reward model on one batch."""
 
-    def fitted(self, weightings: Mapping[str, Weighting]) -> np.ndarray:
-        """Per round, the modelled reward of what was logged."""
+    fitted: np.ndarray  # Per round, the modelled reward of what was logged.
+    baseline: Callable[[Weighting], Baseline]  # For one of the batch's targets.
 
-    def baseline(
-        self, weightings: Mapping[str, Weighting], name: str, fitted: np.ndarray
-    ) -> Baseline: ...
+
+#: It takes a batch's weightings, by target.
+RewardModel = Callable[[Mapping[str, Weighting]], Predictions]
 
 
 def average_draws(draws: Iterable[tuple[np.ndarray, np.ndarray]], centre: float) -> Baseline:
@@ -78,36 +80,30 @@ class ModelledRewards:
     def _known(self, log: Log, rows: Rows = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         return log.covariates(rows), log.folds(N_FOLDS, self._seed)[rows]
 
-    def fitted(self, weightings: Mapping[str, Weighting]) -> np.ndarray:
-        weighting = next(iter(weightings.values()))
-        log = weighting.batch.log
+    def __call__(self, weightings: Mapping[str, Weighting]) -> Predictions:
+        first, effects = next(iter(weightings.values())), self._effects
+        log = first.batch.log
         x, folds = self._known(log)
-        fitted = self._fit(Inputs(x, weighting.embedding), folds)
-        return fitted + self._effects(_of(x, log.action, log), folds) if self._effects else fitted
+        fitted = self._fit(Inputs(x, first.embedding), folds)
+        fitted += effects(_of(x, log.action, log), folds) if effects else 0
 
-    def baseline(
-        self, weightings: Mapping[str, Weighting], name: str, fitted: np.ndarray
-    ) -> Baseline:
-        weighting = weightings[name]
-        log = weighting.batch.log
-        x, folds = self._known(log)
-        draws = weighting.target_draws(self._exact)
-        found = average_draws(
-            ((self._fit(Inputs(x, e), folds), s) for e, s in draws), fitted.mean()
-        )
-        if (effects := self._effects) is None:
-            return found
-        actions = weighting.draws.with_shares(self._exact * MAX_LISTED_EMBEDDINGS)
-        own = sum(share * effects(_of(x, action, log), folds) for action, share in actions)
-        return Baseline(found.direct + own, found.draw_variance)
+        def baseline(weighting: Weighting) -> Baseline:
+            draws = weighting.target_draws(self._exact)
+            values = ((self._fit(Inputs(x, e), folds), share) for e, share in draws)
+            found = average_draws(values, fitted.mean())
+            if effects is None:
+                return found
+            actions = weighting.draws.with_shares(self._exact * MAX_LISTED_EMBEDDINGS)
+            own = sum(share * effects(_of(x, action, log), folds) for action, share in actions)
+            return Baseline(found.direct + own, found.draw_variance)
+
+        return Predictions(fitted, baseline)
 
     def gains(self, weighting: Weighting) -> np.ndarray:
         """Per dimension, the modelled reward lost by giving the target the logged value there."""
-        rounds, n_draws = weighting.batch.log.sample(GAIN_ROUNDS), weighting.draws.count
-        logged, (x, folds) = (
-            weighting.embedding.take(rounds),
-            self._known(weighting.batch.log, rounds),
-        )
+        log, n_draws = weighting.batch.log, weighting.draws.count
+        rounds = log.sample(GAIN_ROUNDS)
+        logged, (x, folds) = weighting.embedding.take(rounds), self._known(log, rounds)
         gains = np.zeros(len(logged.dims))
         # Draws are in the order of the actions, so take some from across the range.
         step = n_draws // GAIN_DRAWS
@@ -124,6 +120,7 @@ def _of(x: np.ndarray, action: np.ndarray, log: Log) -> Inputs:
     return Inputs(x, Columns(action.astype(np.int32)[:, None], (log.n_actions,)))
 
 
+@dataclass(frozen=True)
 class GivenRewards:
     """OBP's array of predictions q(x, a), which comes wrapped like a policy.
 
@@ -133,26 +130,21 @@ class GivenRewards:
     deterministic embeddings, OffCEM and the exact forms take that risk, as it can remove a bias.
     """
 
-    def __init__(self, rewards: Rewards) -> None:
-        self._rewards = rewards
+    rewards: Rewards
 
-    def _parts(self, weighting: Weighting) -> tuple[PolicyRows, BayesWeighting | None]:
-        rewards, bayes, log = self._rewards, weighting.bayes, weighting.batch.log
-        as_is = bayes is None or (bayes.is_deterministic and (rewards.per_action or rewards.exact))
-        q = rewards.predictions
-        return q if isinstance(log.number, range) else q.take(log.number), None if as_is else bayes
+    def _bayes(self, weighting: Weighting) -> BayesWeighting | None:
+        bayes, takes_risk = weighting.bayes, self.rewards.per_action or self.rewards.exact
+        return None if bayes is None or (bayes.is_deterministic and takes_risk) else bayes
 
-    def fitted(self, weightings: Mapping[str, Weighting]) -> np.ndarray:
-        weighting = next(iter(weightings.values()))
-        (q, bayes), log = self._parts(weighting), weighting.batch.log
-        own = at_actions(self._rewards.predictions, log, log.action[:, None])[:, 0]
-        return own if bayes is None else _posterior_mean(bayes, q, bayes.logged(), own)
+    def __call__(self, weightings: Mapping[str, Weighting]) -> Predictions:
+        first = next(iter(weightings.values()))
+        q, bayes = self.rewards.predictions.during(first.batch.log), self._bayes(first)
+        own = at_actions(q, q.action[:, None])[:, 0]
+        fitted = own if bayes is None else _posterior_mean(bayes, q, bayes.logged(), own)
+        return Predictions(fitted, partial(self._baseline, q))
 
-    def baseline(
-        self, weightings: Mapping[str, Weighting], name: str, fitted: np.ndarray
-    ) -> Baseline:
-        weighting = weightings[name]
-        (q, bayes), actions = self._parts(weighting), weighting.draws.actions
+    def _baseline(self, q: PolicyRows, weighting: Weighting) -> Baseline:
+        bayes, actions = self._bayes(weighting), weighting.draws.actions
         direct, own = np.empty(len(q)), np.empty(len(q))
 
         def visit(rows: slice, target: np.ndarray) -> None:
@@ -164,16 +156,16 @@ class GivenRewards:
         if bayes is None:
             return Baseline(direct)
         # Draws estimate only how far the posterior means fall from `direct`, which is exact.
-        exact = self._rewards.exact
+        exact = self.rewards.exact
         own = direct if exact else own
         draws = ((_posterior_mean(bayes, q, e, own) - own, s) for e, s in bayes.samples(exact))
         found = average_draws(draws, 0.0)
         return Baseline(direct + found.direct, found.draw_variance)
 
 
-def at_actions(q: PolicyRows, log: Log, actions: np.ndarray) -> np.ndarray:
-    """A whole log's predictions, in the rounds of `log` and at each one's row of `actions`."""
-    q, found = q if isinstance(log.number, range) else q.take(log.number), np.empty(actions.shape)
+def at_actions(q: PolicyRows, actions: np.ndarray) -> np.ndarray:
+    """The predictions at each round's row of `actions`."""
+    found = np.empty(actions.shape)
 
     def visit(rows: slice) -> None:
         block = q.block(rows)

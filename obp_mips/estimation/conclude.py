@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from ..inference.interval import Interval, interval, t_quantile
+from ..inference.interval import Assessment, interval, t_quantile
 from ..inference.point import Point
 from ..inference.tally import OUTCOME, REWARD, Tally
 from ..numerics.categories import Dims
@@ -15,29 +15,27 @@ from ..selection.slope import Candidate, Selection, slope
 from .estimators import RECIPES, Recipe
 from .score import ACTIONS, Key, Scorer
 
+ADAPTIVE, FEATURES = "adaptive", "features"  # The names of the reward models.
+
 Tallies = Callable[[Sequence[Key]], Sequence[Tally]]
 
 
-@dataclass(frozen=True)
-class Finding:
-    """One estimator's result for one policy. `centred` is the interval before any shrinkage."""
+@dataclass(frozen=True, kw_only=True)
+class Finding(Assessment):
+    """One estimator's result for one policy."""
 
     key: Key
     tally: Tally
-    point: Point
-    centred: Interval
     selection: Selection | None = None
-    rests_on: str = "model"
-    is_unexplained: bool = False  # Neither the logged items nor the model can speak for it.
-    has_direct_effect: bool = False  # By the adaptive estimator's evidence.
 
     @property
-    def interval(self) -> Interval:
-        return self.centred.at(self.point.value)
+    def is_adaptive(self) -> bool:
+        """If so, its interval allows for a direct effect and for what the log cannot show."""
+        return self.key.model == ADAPTIVE
 
 
 def model_of(recipe: Recipe) -> str | None:
-    return None if recipe.rewards is None else "adaptive" if recipe.is_adaptive else "features"
+    return None if recipe.rewards is None else ADAPTIVE if recipe.is_adaptive else FEATURES
 
 
 def key_of(target: str, recipe: Recipe) -> Key:
@@ -51,10 +49,8 @@ def reference_of(recipe: Recipe) -> Recipe:
 
 def conclude(key: Key, tally: Tally, recipe: Recipe, sample: Scorer, alpha: float) -> Finding:
     """`sample` holds what the weights know of their own error."""
-    point, weighting = (
-        Point.of(tally, recipe.self_normalized, recipe.shrinks),
-        sample.weighting(key),
-    )
+    point = Point.of(tally, recipe.self_normalized, recipe.shrinks)
+    weighting = sample.weighting(key)
     if added := weighting.estimation_variance:
         # Without a reward model, the embedding is taken to explain half of the reward's variance.
         explained = tally.covariance(OUTCOME, OUTCOME) / 2
@@ -63,9 +59,8 @@ def conclude(key: Key, tally: Tally, recipe: Recipe, sample: Scorer, alpha: floa
     # The actions of unknown embedding may gain as much over the log as the others do.
     unknown = 0.0 if key.model else min(weighting.unknown_mass, 0.9)
     gain = (point.value - tally.mean(REWARD)) * unknown / (1 - unknown)
-    return Finding(
-        key, tally, point, found.allowing_for(gain), None, "log" if key.dims == ACTIONS else "model"
-    )
+    rests_on = "log" if key.dims == ACTIONS else "model"
+    return Finding(point, found.allowing_for(gain), rests_on, key=key, tally=tally)
 
 
 def select(

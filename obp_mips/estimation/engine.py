@@ -20,7 +20,7 @@ from ..weights.core.model import WeightModel
 from ..weights.core.weighting import Weighting
 from .adaptive import AdaptiveRewards
 from .baseline import ModelledRewards, RewardModel
-from .conclude import Finding, conclude, key_of, model_of, reference_of, select
+from .conclude import ADAPTIVE, FEATURES, Finding, conclude, key_of, model_of, reference_of, select
 from .estimators import RECIPES, Recipe, Rewards
 from .fit import Weigher, fit_rewards
 from .review import Review, contradictions, review
@@ -147,7 +147,7 @@ class Engine:
             found = conclude(key, self._tallies[key], recipe, self.sample, alpha)
         if not isinstance(model := self._rewards.get(key.model or ""), AdaptiveRewards):
             return found
-        unsupported = self._on_sample[key.target].unsupported_mass(self.sample.dims(found.key))
+        unsupported = self.sample.unsupported_mass(found.key)
         at_features = (found.tally, found.point, found.centred, unsupported)
         knows_logging = self._unfitted.logging is not None
         adapted = adapt(*at_features, model.evidence[key.target], knows_logging, alpha)
@@ -169,7 +169,7 @@ class Engine:
 
     def _plan(self, name: str, recipe: Recipe) -> list[Key]:
         """The tallies that an estimator is known to need. Selection's reference comes last."""
-        key, model = key_of(name, recipe), self._rewards.get("adaptive")
+        key, model = key_of(name, recipe), self._rewards.get(ADAPTIVE)
         if recipe.selection:
             subsets = [key._replace(dims=dims) for dims in self._subsets(name, recipe)[1:]]
             return [key, *subsets, key_of(name, reference_of(recipe))]
@@ -180,7 +180,7 @@ class Engine:
 
     def _subsets(self, name: str, recipe: Recipe) -> list[Dims]:
         """Those that selection will try, from the whole embedding down, if they are known."""
-        weighting, rewards = self._on_sample[name], self._rewards.get("features")
+        weighting, rewards = self._on_sample[name], self._rewards.get(FEATURES)
         dims, batch = weighting.dims, weighting.batch
         check_integer(recipe.min_dims, "min_emb_dim", 1, len(dims))
         if recipe.selection == "mse":

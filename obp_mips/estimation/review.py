@@ -47,19 +47,14 @@ def review(
     sample: Scorer,
 ) -> Review:
     key, weighting = finding.key, sample.weighting(finding.key)
-    unsupported = weighting.unsupported_mass(sample.dims(key))
-    figures = Diagnostics.of(finding.tally, unsupported, unlogged_mass)
-    direct = (
-        []
-        if key.dims == ACTIONS or key.model == "adaptive"
-        else list(_direct_effect(finding, snips, sample))
-    )
-    general = list(diagnostics.warnings_for(figures, finding.tally))
-    general = [*general, *_context_warnings(weighting.batch.log)]
+    figures = Diagnostics.of(finding.tally, sample.unsupported_mass(key), unlogged_mass)
+    needs_none = key.dims == ACTIONS or finding.is_adaptive
+    direct = [] if needs_none else list(_direct_effect(finding, snips, sample))
     warnings = (
         *contradicted,
         *[UNEXPLAINED] * finding.is_unexplained,
-        *general,
+        *diagnostics.warnings_for(figures, finding.tally),
+        *_context_warnings(sample.log),
         *weighting.warnings(),
         *direct,
     )
@@ -81,7 +76,7 @@ def _direct_effect(finding: Finding, snips: Finding | None, sample: Scorer) -> I
         log = weighting.batch.log
         rounds = log.bounded_rows
         if model:
-            residual = log.reward[rounds] - sample.fitted(model)[rounds]
+            residual = log.reward[rounds] - sample.predictions(model).fitted[rounds]
         else:
             inputs = Inputs(log.covariates(rounds), bayes.embedding_of(bayes.logged(rounds)))
             residual = quick_residuals(inputs, log.reward[rounds])

@@ -17,17 +17,20 @@ from ..log import Log
 from ..numerics.categories import Dims
 from ..numerics.moments import Moments
 from ..numerics.threads import Progress, slices
-from ..policies import PolicyRows
 from ..weights.core.action import ActionWeighting
-from ..weights.core.weighting import Weighting
-from .baseline import Baseline, RewardModel
+from ..weights.core.weighting import Weighting, policies_of
+from .baseline import Baseline, Predictions, RewardModel
 from .fit import Weigher
 
 # Weights for this many (subset, round) pairs are computed in one pass over the policies.
 BATCH_ELEMENTS = 2**24
 CODED_ROUNDS = 2**17  # Covariates can be hundreds of columns wide.
-MAX_PAIRED = N_LINEAR + 2 * N_STRATA  # The columns that a difference depends on.
 ACTIONS: Dims = ()
+
+
+def linear_part(columns: np.ndarray) -> np.ndarray:
+    """Of an array with an entry for each of a tally's columns, those that a difference needs."""
+    return np.concatenate([columns[:N_LINEAR], columns[N_COLUMNS : N_COLUMNS + 2 * N_STRATA]])
 
 
 class Key(NamedTuple):
@@ -66,9 +69,11 @@ class Scorer:
         self, weightings: Mapping[str, Weighting], rewards: Mapping[str, RewardModel]
     ) -> None:
         self.weightings, self._rewards = weightings, rewards
-        self._any = next(iter(weightings.values()))
-        self._baselines: dict[tuple[str, str], Baseline] = {}
-        self._fitted: dict[str, np.ndarray] = {}
+        self.policies, self.log = policies_of(weightings), next(iter(weightings.values())).batch.log
+        self._predictions: dict[str, Predictions] = {}
+        # Only the last: a batch of many candidates would otherwise hold all their columns at once.
+        self._last: tuple[tuple[str, str], Baseline] | None = None
+        self._unsupported: dict[tuple[str, Dims], float] = {}
         self._weights: dict[tuple[str, Dims], np.ndarray] = {}
 
     def weighting(self, key: Key) -> Weighting:
@@ -78,32 +83,35 @@ class Scorer:
     def dims(self, key: Key) -> Dims:
         return self.weightings[key.target].dims if key.dims is None else key.dims
 
-    def fitted(self, model: str) -> np.ndarray:
-        if model not in self._fitted:
-            self._fitted[model] = self._rewards[model].fitted(self.weightings)
-        return self._fitted[model]
+    def unsupported_mass(self, key: Key) -> float:
+        if (which := (key.target, self.dims(key))) not in self._unsupported:
+            self._unsupported[which] = self.weighting(key).unsupported_mass(which[1])
+        return self._unsupported[which]
+
+    def predictions(self, model: str) -> Predictions:
+        if model not in self._predictions:
+            self._predictions[model] = self._rewards[model](self.weightings)
+        return self._predictions[model]
 
     def baseline(self, model: str, name: str) -> Baseline:
-        if (model, name) not in self._baselines:
-            found = self._rewards[model].baseline(self.weightings, name, self.fitted(model))
-            # A batch of many candidates would otherwise hold all their columns at once.
-            self._baselines = {(model, name): found}
-        return self._baselines[model, name]
+        if self._last is None or self._last[0] != (model, name):
+            self._last = (model, name), self.predictions(model).baseline(self.weightings[name])
+        return self._last[1]
 
     def weights(self, key: Key) -> np.ndarray:
         kept = self._weights.get((key.target, self.dims(key)))
         return self.weighting(key).weights([self.dims(key)])[0] if kept is None else kept
 
     def terms(self, key: Key) -> Terms:
-        log, weights = self._any.batch.log, self.weights(key)
+        log, weights = self.log, self.weights(key)
         if key.model is None:
             return Terms(weights, log.reward, group=log.group)
-        found, fitted = self.baseline(key.model, key.target), self.fitted(key.model)
+        found, fitted = self.baseline(key.model, key.target), self.predictions(key.model).fitted
         return Terms(weights, log.reward, found.direct, fitted, log.group, found.further)
 
     def _weighted(self, keys: Sequence[Key]) -> Iterator[Key]:
         """The keys, each once its weights are at hand: several subsets come from one sweep."""
-        size = max(1, BATCH_ELEMENTS // len(self._any.batch.log))
+        size = max(1, BATCH_ELEMENTS // len(self.log))
         for name, weighting in self.weightings.items():
             own = [key for key in keys if key.target == name]
             subsets = list(dict.fromkeys(self.dims(key) for key in own if key.dims != ACTIONS))
@@ -117,33 +125,20 @@ class Scorer:
 
     def sums(self, keys: Sequence[Key], paired: Sequence[Key] | None) -> Sums:
         """The first pass over a log gives `paired`, and also gets the sums for its checks."""
-        tallies, linear, log = {}, {}, self._any.batch.log
+        tallies, linear, log = {}, {}, self.log
         with Progress(len(keys), "subsets") as progress:
             for key in self._weighted(keys):
                 terms = self.terms(key)
                 tallies[key] = terms.tally()
                 if paired and key in paired:
-                    linear[key] = np.delete(terms.columns(), np.s_[N_LINEAR:N_COLUMNS], axis=0)[
-                        :MAX_PAIRED
-                    ]
+                    linear[key] = linear_part(terms.columns())
                 progress.advance(1)
         if paired is None:
             return Sums(tallies)
-        joint = (
-            Moments.of(np.vstack([linear[key] for key in paired]), log.group) if paired else None
-        )
-        logging = self._any.batch.known_logging
+        joint = Moments.of(np.vstack([linear[k] for k in paired]), log.group) if paired else None
+        logging = self.policies.get(None)
         masses = {name: p.mass for name, p in self.policies.items() if p.single is None}
         return Sums(tallies, joint, masses, count_mismatches(log, logging) if logging else 0)
-
-    @property
-    def policies(self) -> dict[str | None, PolicyRows]:
-        """The targets by name and, if it is known, the logging policy under None."""
-        found: dict[str | None, PolicyRows] = {
-            k: w.batch.target for k, w in self.weightings.items()
-        }
-        logging = self._any.batch.known_logging
-        return found | ({None: logging} if logging else {})
 
 
 @dataclass(frozen=True)
@@ -156,6 +151,6 @@ class Scoring:
     paired: Sequence[Key] | None
 
     def __call__(self, log: Log) -> Sums:
-        size = len(log) if self.weigher.coding is None else CODED_ROUNDS
+        size = CODED_ROUNDS if self.rewards or log.context is not None else len(log)
         scorers = (Scorer(self.weigher(log.take(r)), self.rewards) for r in slices(len(log), size))
         return reduce(operator.add, (scorer.sums(self.keys, self.paired) for scorer in scorers))

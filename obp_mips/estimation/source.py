@@ -40,8 +40,6 @@ class WholePolicy(Policy):
         self._rows, self.n_actions = rows, rows.n_actions
 
     def at(self, log: Log, name: str) -> PolicyRows:
-        if isinstance(log.number, range):
-            return self._rows
-        if self._rows.needs_scan:
+        if self._rows.needs_scan and len(log) < len(self._rows):
             _ = self._rows.logged  # So that an error gives its row in the whole log.
-        return self._rows.take(log.number)
+        return self._rows.during(log)

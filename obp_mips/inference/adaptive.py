@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import expit, ndtr
 
 from ..rewards.link import Link
-from .interval import Interval, t_quantile
+from .interval import Assessment, Interval, t_quantile
 from .point import Point
 from .strata import Stratum, strata_of
 from .tally import DIRECT, OUTCOME, REWARD, WEIGHT, Tally
@@ -67,15 +67,6 @@ class Evidence:
         return math.hypot(math.sqrt(expit(2 * self.log_odds)) * math.hypot(*parts), NARROWEST)
 
 
-@dataclass(frozen=True)
-class Adapted:
-    point: Point
-    centred: Interval
-    rests_on: str
-    is_unexplained: bool
-    has_direct_effect: bool = False
-
-
 def adapt(
     tally: Tally,
     features: Point,
@@ -84,7 +75,7 @@ def adapt(
     evidence: Evidence,
     knows_logging: bool,
     alpha: float,
-) -> Adapted:
+) -> Assessment:
     """`features`, `around` and `unsupported` are the estimate, the interval and the unsupported
     mass under feature-level weights."""
     link, moments, direct = evidence.link, tally.moments, tally.mean(DIRECT)
@@ -93,7 +84,8 @@ def adapt(
     if not math.isfinite(around.lower):
         value = float(np.clip(direct, low, high))
         whole = Interval(value, low, high, (high - low) / 4)
-        return Adapted(Point(value, value, 0 * features.gradient, 0.0, True), whole, "model", True)
+        point = Point(value, value, 0 * features.gradient, 0.0, True)
+        return Assessment(point, whole, "model", True)
 
     plain, shift = strata_of(tally, link, knows_logging), features.centre - direct
     # A log that lacks a heavy round's click understates the noise of the feature-level correction.
@@ -130,7 +122,7 @@ def adapt(
     )
     numbers = [link.origin + link.unit * sum(levels), found.value, found.lower, found.upper]
     value, centre, lower, upper = np.clip(numbers, low, high).tolist()
-    return Adapted(
+    return Assessment(
         Point(value, centre, gradient, moments.std_error(gradient), True),
         Interval(centre, lower, upper, found.std_error),
         rests_on,

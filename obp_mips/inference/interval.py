@@ -31,6 +31,21 @@ class Interval:
         return replace(self, lower=min(self.lower, other.lower), upper=max(self.upper, other.upper))
 
 
+@dataclass(frozen=True)
+class Assessment:
+    """A value, its interval before any shrinkage, and what they rest on."""
+
+    point: Point
+    centred: Interval
+    rests_on: str
+    is_unexplained: bool = False  # Neither the logged items nor the model can speak for it.
+    has_direct_effect: bool = False  # By the adaptive estimator's evidence.
+
+    @property
+    def interval(self) -> Interval:
+        return self.centred.at(self.point.value)
+
+
 def t_quantile(alpha: float, n_units: int) -> float:
     return float(stdtrit(n_units - 1, 1 - alpha / 2)) if n_units > 1 else math.inf
 

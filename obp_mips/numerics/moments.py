@@ -70,6 +70,12 @@ class Moments:
         return effect if effect > 1 + 3 * math.sqrt(2 / (self.n_units - 1)) else 1.0
 
 
+def effective_size(weights: np.ndarray, group: np.ndarray | None) -> float:
+    """Kish's number of independent rounds that these weights are worth."""
+    size = weights.sum() ** 2 / max(np.square(weights).sum(), 1e-300)
+    return size / Moments.of(weights[None], group).design_effect(0)
+
+
 @kernel
 def _moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size, count = columns.shape

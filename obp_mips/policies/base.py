@@ -65,6 +65,10 @@ class PolicyRows(ABC):
         taken.ranking = self.ranking and replace(self.ranking, key=self.ranking.key[rows])
         return taken
 
+    def during(self, log: Log) -> PolicyRows:
+        """From a row for each round of a whole log, those of that log or of a sample of it."""
+        return self if isinstance(log.number, range) else self.take(log.number)
+
     @abstractmethod
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> PolicyRows: ...
 
@@ -151,31 +155,42 @@ class _Scaled(PolicyRows):
         raise NotImplementedError("Take the rounds first, and then scale them")
 
 
-def sweep(policies: Sequence[PolicyRows], visit: Callable[..., object]) -> None:
+def sweep(
+    policies: Sequence[PolicyRows], visit: Callable[..., object], scans: bool = False
+) -> None:
     """Call `visit(rows, *blocks)` over all rounds, from several threads.
 
     A policy's first sweep also validates and summarizes it, while each block is in the cache:
-    reading the arrays a second time would cost as much as the estimate itself.
+    reading the arrays a second time would cost as much as the estimate itself. With `scans`, it is
+    every policy's first, and `visit` does the work of `kernels.scan` on its `mass` and `sums`.
     """
     n_rounds, n_actions = len(policies[0]), policies[0].n_actions
-    logged = {i: np.empty(n_rounds) for i, policy in enumerate(policies) if policy.needs_scan}
+    new = [i for i, policy in enumerate(policies) if policy.needs_scan]
+    logged = np.empty((len(new), n_rounds))
 
-    def work(lane: Iterator[slice]) -> dict[int, tuple[np.ndarray, int]]:
-        mass = {i: np.zeros(n_actions) for i in logged}
-        zeros = dict.fromkeys(logged, 0)
+    def work(lane: Iterator[slice]) -> tuple[np.ndarray, np.ndarray]:
+        mass, zeros = np.zeros((len(new), n_actions)), np.zeros(len(new))
         for rows in lane:
             blocks = [policy.block(rows) for policy in policies]
-            for i in logged:
-                found = kernels.scan(blocks[i], policies[i].action[rows], logged[i][rows], mass[i])
+            sums = np.empty((len(new), len(blocks[0]), 2))
+            if scans:
+                visit(rows, *blocks, mass=mass, sums=sums)
+            for k, i in enumerate(new):
+                if not scans:
+                    kernels.scan(blocks[i], mass[k], sums[k])
+                found = kernels.settle(
+                    blocks[i], sums[k], policies[i].action[rows], logged[k, rows]
+                )
                 if found < 0:
                     check_distributions(blocks[i], policies[i].name, rows.start)
-                zeros[i] += found
-            visit(rows, *blocks)
-        return {i: (mass[i], zeros[i]) for i in logged}
+                zeros[k] += found
+            if not scans:
+                visit(rows, *blocks)
+        return mass, zeros
 
     computed = any(policy.is_computed for policy in policies)
     with threadpool_limits(1, "blas") if computed else nullcontext():
         lanes = in_lanes(n_rounds, max(policy.block_size for policy in policies), work)
-    for i in logged:
-        mass, zeros = zip(*(lane[i] for lane in lanes), strict=True)
-        policies[i]._summary = Summary(logged[i], np.sum(mass, axis=0), any(zeros))
+    mass, zeros = (np.sum(parts, axis=0) for parts in zip(*lanes, strict=True))
+    for k, i in enumerate(new):
+        policies[i]._summary = Summary(logged[k], mass[k], bool(zeros[k]))

@@ -9,9 +9,8 @@ from ..numerics.threads import kernel
 
 
 @kernel
-def scan(block: np.ndarray, action: np.ndarray, logged: np.ndarray, mass: np.ndarray) -> int:
-    """Fill `logged` and add to `mass`. Count the rows with a zero; -1 if some row is invalid."""
-    rows_with_zeros = 0
+def scan(block: np.ndarray, mass: np.ndarray, sums: np.ndarray) -> None:
+    """Add the rows to `mass`. Write each one's total, and its count of entries up to 0."""
     for i in range(len(block)):
         row = block[i]
         total, not_positive = 0.0, 0
@@ -19,17 +18,20 @@ def scan(block: np.ndarray, action: np.ndarray, logged: np.ndarray, mass: np.nda
             total += row[a]
             mass[a] += row[a]
             not_positive += row[a] <= 0
-        if not abs(total - 1) <= SUM_TOLERANCE:
+        sums[i, 0], sums[i, 1] = total, not_positive
+
+
+@kernel
+def settle(block: np.ndarray, sums: np.ndarray, action: np.ndarray, logged: np.ndarray) -> int:
+    """After `scan`, fill `logged`. Count the rows with a zero; -1 if some row is invalid."""
+    for i in range(len(block)):
+        row, negative = block[i], 0
+        for a in range(len(row) if sums[i, 1] else 0):
+            negative += row[a] < 0
+        if negative or not abs(sums[i, 0] - 1) <= SUM_TOLERANCE:
             return -1
-        if not_positive:
-            negative = 0
-            for a in range(len(row)):
-                negative += row[a] < 0
-            if negative:
-                return -1
-            rows_with_zeros += 1
         logged[i] = row[action[i]]
-    return rows_with_zeros
+    return np.count_nonzero(sums[:, 1])
 
 
 @kernel

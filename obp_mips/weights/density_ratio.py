@@ -13,7 +13,7 @@ from ..checks import check_integer
 from ..log import Log, Survey
 from ..numerics.categories import Columns, Dims
 from ..numerics.interactions import Block, Scales, blocks, scales_of
-from ..numerics.moments import Moments
+from ..numerics.moments import effective_size
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
 from ..numerics.whitening import Whitener
 from ..policies import Mixture
@@ -170,14 +170,11 @@ class DensityRatioWeighting(Weighting):
         for dims, base in self._learned.items():
             if base.any() and dims not in fitted.balancing:
                 wanted = [means for key in (None, *dims) for means in self._target_means[key]]
-                size = base.sum() ** 2 / np.square(base).sum()
-                size /= Moments.of(base[None], self.batch.log.group).design_effect(0)
+                size = effective_size(base, self.batch.log.group)
                 self._effective_size = min(self._effective_size, size)
                 # One over the effective sample size: a unit normal prior on each coefficient.
-                found = EntropyBalance.fit(
-                    base, self._design(self.embedding, dims), wanted, 1 / size
-                )
-                fitted.balancing[dims] = found
+                design = self._design(self.embedding, dims)
+                fitted.balancing[dims] = EntropyBalance.fit(base, design, wanted, 1 / size)
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         if all(dims in self._learned for dims in subsets):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 from scipy.linalg import khatri_rao
@@ -89,19 +90,19 @@ class TableWeighting(BayesWeighting):
         out = np.empty((2, len(subsets), len(index)))
         parent = np.array(sorted(set().union(*subsets)))
         drops_one = len(subsets) > 3 and all(len(dims) == len(parent) - 1 for dims in subsets)
-        dropped = [np.argmin(np.isin(parent, dims)) for dims in subsets] if drops_one else []
+        dropped = np.searchsorted(parent, [parent.sum() - sum(dims) for dims in subsets])
 
-        def visit(rows: slice, *blocks: np.ndarray) -> None:
-            arguments = (self.table, *(array[rows] for array in rounds))
+        def visit(rows: slice, *blocks: np.ndarray, mass: Any = None, sums: Any = None) -> None:
+            given = (self.table, *(array[rows] for array in rounds))
             if drops_one:
-                sums = np.empty((2, len(parent), len(blocks[0])))
-                table_kernels.drop_one(*arguments, parent, *blocks, sums)
-                out[:, :, rows] = sums[:, dropped]
+                found = np.empty((2, len(parent), len(blocks[0])))
+                table_kernels.drop_one(*given, parent, *blocks, found)
+                out[:, :, rows] = found[:, dropped]
             else:
-                for s, dims in enumerate(subsets):
-                    table_kernels.marginals(*arguments, np.array(dims), *blocks, out[:, s, rows])
+                for s, dims in enumerate(map(np.array, subsets)):
+                    table_kernels.marginals(*given, dims, *blocks, out[:, s, rows], mass, sums)
 
-        sweep([first, second], visit)
+        sweep([first, second], visit, len(subsets) == 1 and first.needs_scan and second.needs_scan)
         return list(out)
 
     def _of_mixture(

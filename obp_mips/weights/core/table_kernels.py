@@ -47,10 +47,13 @@ def marginals(
     first: np.ndarray,
     second: np.ndarray,
     out: np.ndarray,
+    mass: np.ndarray | None,
+    sums: np.ndarray | None,
 ) -> None:
     """`out[p, i]`: the likelihood over `dims`, summed under row i of each of two policies.
 
     The sum multiplies three factors as it goes, so up to three dimensions need no store at all.
+    Given `mass` and `sums`, it also does each policy's `scan`, while it waits for the memory.
     """
     rest = np.ones(table.shape[1])
     for i in range(len(index)):
@@ -61,11 +64,21 @@ def marginals(
         f1 = table[row[dims[1]]] if len(dims) > 1 else rest
         f2 = table[row[dims[2]]] if len(dims) == 3 else rest
         first_row, second_row = first[i], second[i]
-        first_sum, second_sum = 0.0, 0.0
+        first_sum = second_sum = first_total = second_total = 0.0
+        first_low = second_low = 0
+        if mass is not None:
+            first_mass, second_mass = mass[0], mass[1]
         for a in range(len(rest)):
-            likelihood = f0[a] * f1[a] * f2[a] * (a != logged)
-            first_sum += first_row[a] * likelihood
-            second_sum += second_row[a] * likelihood
+            p, q, likelihood = first_row[a], second_row[a], f0[a] * f1[a] * f2[a] * (a != logged)
+            first_sum, second_sum = first_sum + p * likelihood, second_sum + q * likelihood
+            if mass is not None:
+                first_total, second_total = first_total + p, second_total + q
+                first_low, second_low = first_low + (p <= 0), second_low + (q <= 0)
+                first_mass[a] += p
+                second_mass[a] += q
+        if sums is not None:
+            sums[0, i, 0], sums[0, i, 1] = first_total, first_low
+            sums[1, i, 0], sums[1, i, 1] = second_total, second_low
         scale, own_likelihood = 1 / f0[logged] / f1[logged] / f2[logged], 1.0
         for k in dims:
             own_likelihood *= own[i, k]

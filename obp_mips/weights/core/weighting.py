@@ -186,6 +186,13 @@ class BayesWeighting(Weighting):
         return float(np.clip(total, 0, 1))
 
 
+def policies_of(weightings: Mapping[str, Weighting]) -> dict[str | None, PolicyRows]:
+    """A batch's targets by name and then, if it is known, its logging policy under None."""
+    found: dict[str | None, PolicyRows] = {k: w.batch.target for k, w in weightings.items()}
+    logging = next(iter(weightings.values())).batch.known_logging
+    return found | ({None: logging} if logging else {})
+
+
 def divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     """Divide in place. A zero denominator is reported later, with its row and its cause."""
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
