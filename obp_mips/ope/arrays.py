@@ -25,6 +25,13 @@ from ..weights.fitted import FittedWeights
 from ..weights.known import KnownWeights
 
 
+def _are_alike(first: Any, second: Any) -> bool:
+    """Up to the last digits, in which one table differs between processors."""
+    if callable(first) or callable(second):
+        return first == second if callable(first) and callable(second) else False
+    return np.shape(first) == np.shape(second) and np.allclose(first, second, 1e-9, 0)
+
+
 @dataclass(frozen=True)
 class Arrays:
     log: Log
@@ -58,8 +65,7 @@ class Arrays:
     def weight_model(self, asked: WeightModel | None, p_e_a: Any, classifier: Any) -> WeightModel:
         """The model that was asked for, or else the most exact one that the arguments allow."""
         if isinstance(asked, KnownWeights) and p_e_a is not None:
-            own: Any = asked.p_e_a
-            if own is not p_e_a and not np.array_equal(own, p_e_a):
+            if not _are_alike(asked.p_e_a, p_e_a):
                 raise ValueError(
                     "`p_e_a` must be that of `weight_model`, or be left out, but it differs"
                 )
