@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,13 @@ import psutil
 
 # A float32 distribution over many actions misses 1 by up to about this much.
 SUM_TOLERANCE = 1e-4
+# Within these, the fourth power of a weighted reward is still a finite float.
+MAX_MAGNITUDE, MIN_PROBABILITY = 1e30, 1e-30
+
+
+def printable(text: object) -> str:
+    """Names come from users' files, and must not drive the terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
 def require(ok: np.ndarray, name: str, rule: str, found: np.ndarray, start: int = 0) -> None:
@@ -117,10 +126,19 @@ def check_number(value: Any, name: str, low: float, high: float, closed: bool = 
         raise ValueError(f"`{name}` must be finite and in {bounds}, but it is {value}")
 
 
+def usable_memory() -> float:
+    """The machine's bytes or, if fewer, the container's or those left to this process."""
+    limits, process = [psutil.virtual_memory().total], psutil.Process()
+    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(cap - process.memory_info().vms)
+    with suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
 def check_memory(n_bytes: float, what: str, remedy: str) -> None:
     """Refuse work that could not finish on this machine, before it starts."""
-    total = psutil.virtual_memory().total
-    if n_bytes > total / 2:
+    if n_bytes > 2**24 and n_bytes > (total := usable_memory()) / 2:
         raise ValueError(
             f"{what} would need about {n_bytes / 1e9:,.1f} GB, more than half of this machine's "
             f"{total / 1e9:,.1f} GB. {remedy}"

@@ -7,25 +7,58 @@ import os
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 from . import __version__
 from .host import HostError, require_host
 
 _EVALUATE = "say whether candidate policies would beat the one that made a log"
 _TABLES = (
-    "A table is a CSV, TSV (either may be gzipped) or Parquet file, or a folder or glob of them. "
-    "A policy table has the item id, any key columns shared with the log, and 'rank', 'score' or "
-    "'probability'."
+    "A table is a file, a folder or a glob: CSV, TSV, JSON Lines, Parquet, Arrow or xlsx, plain or "
+    "compressed. A policy table has the item id, any key columns shared with the log, and 'rank', "
+    "'score' or 'probability'."
 )
 _SERVING = ("top_k", "epsilon", "temperature")
 # Abbreviations that were unambiguous before longer flags with the same start were added.
-_ABBREVIATED = {"--logging"[:n]: "--logging" for n in range(3, 9)}
-_ABBREVIATED |= {"--t": "--target", "--f": "--features"}
+_FIRST_FLAGS = [
+    "action",
+    "alpha",
+    "categorical",
+    "cluster",
+    "context",
+    "decimal",
+    "encoding",
+    "estimators",
+    "features",
+    "help",
+    "html",
+    "items",
+    "json",
+    "logging",
+    "position",
+    "propensity",
+    "reward",
+    "scheduler",
+    "target",
+]
+_ABBREVIATED = {
+    f"--{flag[:n]}": f"--{flag}"
+    for flag in _FIRST_FLAGS
+    for n in range(1, len(flag))
+    if sum(other.startswith(flag[:n]) for other in _FIRST_FLAGS) == 1
+}
+_ID_TABLES = ("items", "target", "logging")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        from .checks import printable
+
+        super().error(printable(message))
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="obp-mips", description="Estimate a policy's value from another policy's logs."
     )
     parser.add_argument("--version", action="version", version=__version__)
@@ -63,13 +96,15 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     _add_serving(add, "--logging-")
 
     add = parser.add_argument_group("columns").add_argument
-    add("--action", metavar="COL", help="the item id, in every table (default: item_id)")
+    add("--action", metavar="COL", help="the item id (default: item_id)")
+    for table in _ID_TABLES:
+        add(f"--{table}-id", metavar="COL", help=f"the item id in --{table}, if it differs there")
     add("--reward", metavar="COL", help="default: click")
     add("--propensity", metavar="COL", help="the probability with which the item was shown")
     add("--position", metavar="COL", help="the slot that the item was shown in")
     add("--context", **many, help="what was known before the item was chosen")
     add("--features", **many, help="the item columns to use (default: all)")
-    add("--categorical", **many, help="numeric item columns that must not be binned")
+    add("--categorical", **many, help="columns that hold labels, though they look like numbers")
     add("--cluster", metavar="COL", help="such as a user id: its rounds are not independent")
 
     add = parser.add_argument_group("run").add_argument
@@ -112,6 +147,8 @@ def _evaluate(arguments: argparse.Namespace) -> None:
     options = {key: value for key, value in vars(arguments).items() if value is not None}
     del options["run"]
     as_json, page = options.pop("json"), options.pop("html", None)
+    if ids := {name: options.pop(f"{name}_id") for name in _ID_TABLES if f"{name}_id" in options}:
+        options["action"] = {"logs": options.get("action", "item_id"), **ids}
     options["target"] = _policies(options, "target", "")
     options["logging"] = next(iter(_policies(options, "logging", "logging_")), None)
     if page is not None:
@@ -119,9 +156,11 @@ def _evaluate(arguments: argparse.Namespace) -> None:
         inputs += [*(arguments.target or ()), *(arguments.logging_factors or ())]
         inputs += [path for pair in arguments.factors or () for path in pair]
         if page.is_dir() or not page.parent.is_dir():
-            raise ValueError(f"--html must be a file in a folder that exists, but it is {page}")
+            raise ValueError(
+                f"--html must be a file in a folder that exists, but it is {str(page)!r}"
+            )
         if page.resolve() in (Path(name).resolve() for name in inputs):
-            raise ValueError(f"--html must not overwrite an input, but it is {page}")
+            raise ValueError(f"--html must not overwrite an input, but it is {str(page)!r}")
     from .workflows.evaluate import evaluate
 
     report = evaluate(**options)
@@ -146,8 +185,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments.run(arguments)
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except (HostError, ValueError, OSError) as error:
-        print(f"obp-mips: error: {error}", file=sys.stderr)
+    except (HostError, ValueError, OSError, MemoryError) as error:
+        from .checks import printable
+
+        text = f"out of memory. {error}" if isinstance(error, MemoryError) else str(error)
+        print("obp-mips: error:", "\n".join(map(printable, text.split("\n"))), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         return 130

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 from ..checks import check_integer, check_number
+from ..inference import extremes
 from ..inference.adaptive import adapt
 from ..inference.tally import Tally
 from ..log import Log, Survey
@@ -128,12 +129,13 @@ class Engine:
 
         outcomes, survey = {}, self.survey
         contradicted = contradictions(survey, sums, self.sample, self._source.label)
+        extreme = list(extremes.warnings_for(survey, self._source.place))
         for name in names:
             findings = {k: self._find(r, plans[name, k], alpha) for k, r in recipes.items()}
             snips = self._snips(name, alpha) if self._has_ips else None
             mass = sums.mass(name, self.sample, survey.n_rounds) / survey.n_rounds
             unlogged = float(mass[survey.counts == 0].sum())
-            reviewed = review(findings[first], snips, unlogged, contradicted, self.sample)
+            reviewed = review(findings[first], snips, unlogged, contradicted, extreme, self.sample)
             at_level = partial(self._find, headline, plans[name, first])
             outcomes[name] = Outcome(findings, snips, reviewed, at_level)
         return outcomes

@@ -44,6 +44,7 @@ def review(
     snips: Finding | None,
     unlogged_mass: float,
     contradicted: Sequence[str],
+    extreme: Sequence[str],
     sample: Scorer,
 ) -> Review:
     key, weighting = finding.key, sample.weighting(finding.key)
@@ -52,6 +53,7 @@ def review(
     direct = [] if needs_none else list(_direct_effect(finding, snips, sample))
     warnings = (
         *contradicted,
+        *extreme,
         *[UNEXPLAINED] * finding.is_unexplained,
         *diagnostics.warnings_for(figures, finding.tally),
         *_context_warnings(sample.log),

@@ -19,6 +19,9 @@ class Source(Protocol):
     def label(self, action: int) -> object:
         """What the user calls an action."""
 
+    def place(self, number: int) -> str:
+        """Where the user finds a round."""
+
 
 @dataclass(frozen=True)
 class Whole:
@@ -31,6 +34,9 @@ class Whole:
 
     def label(self, action: int) -> object:
         return action
+
+    def place(self, number: int) -> str:
+        return f"row {number}"
 
 
 class WholePolicy(Policy):

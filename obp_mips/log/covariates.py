@@ -65,7 +65,10 @@ class Coding:
             self._choose_levels(POSITION, position, MAX_WIDTH)
 
     def _labels(self, j: int, context: np.ndarray, words: Mapping[int, np.ndarray]) -> np.ndarray:
-        return labels(context[:, j] * (j not in self._numeric), words.get(j, 0))
+        own = words.get(j, 0)
+        if j in self._numeric:  # Its numbers are then one level.
+            return labels(context[:, j] * 0, own * np.isnan(context[:, j]))
+        return labels(context[:, j], own)
 
     def _choose_levels(self, column: int, found: np.ndarray, most: int) -> None:
         """Levels are in order of first appearance, so how they are spelled does not matter."""
@@ -92,7 +95,7 @@ class Coding:
 def labels(numbers: np.ndarray, words: np.ndarray | int) -> np.ndarray:
     """One integer for each distinct number, each distinct word, and the empty cell."""
     bits = (numbers.astype(np.float64) + 0.0).view(np.int64)  # Adding 0 turns -0.0 into 0.0.
-    return np.where(np.isnan(numbers), words, ~bits)
+    return np.where(np.isnan(numbers) | (words != 0), words, ~bits)
 
 
 def _set_by_action(

@@ -10,7 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import SUM_TOLERANCE, as_array, as_codes, as_finite, check_rows, require
+from ..checks import (
+    MAX_MAGNITUDE,
+    MIN_PROBABILITY,
+    SUM_TOLERANCE,
+    as_array,
+    as_codes,
+    as_finite,
+    check_rows,
+    require,
+)
 from ..numerics import sampling
 from ..numerics.categories import Columns, as_table, encode
 from ..numerics.moments import N_GROUPS
@@ -67,6 +76,8 @@ class Log:
         cluster: Any = None,
     ) -> Log:
         reward = np.ascontiguousarray(as_finite(reward, "reward", (1,)), np.float64)
+        within = f"be within {MAX_MAGNITUDE:g} of 0"
+        require(np.abs(reward) <= MAX_MAGNITUDE, "reward", within, reward)
         if len(reward) == 0:
             raise ValueError("`reward` must have at least one row, but the log is empty")
         per_row: dict[str, Any] = {"action": as_codes(action, "action", (1,), n_actions)}
@@ -80,6 +91,7 @@ class Log:
             pscore = per_row["pscore"] = as_finite(pscore, "pscore", (1,))
             valid = (pscore > 0) & (pscore <= 1 + SUM_TOLERANCE)
             require(valid, "pscore", "be above 0 and at most 1", pscore)
+            require(pscore >= MIN_PROBABILITY, "pscore", f"be at least {MIN_PROBABILITY:g}", pscore)
         if cluster is not None:
             cluster = as_array(cluster, "cluster", (1,))
             require(~pd.isna(cluster), "cluster", "have no missing value", cluster)

@@ -17,7 +17,7 @@ from .rounds import Log
 class Propensities:
     inverse_sums: np.ndarray  # Of 1 / pscore, by action.
     inverse: Moments  # Of 1 / pscore.
-    lowest: float
+    lowest: tuple[float, int]  # With the number of the first round that has it.
     highest: float
 
     def __add__(self, other: Propensities) -> Propensities:
@@ -37,6 +37,7 @@ class Survey:
     most: int
     counts: np.ndarray  # By action.
     propensities: Propensities | None
+    largest: tuple[float, int]  # The reward of the greatest size, and its round's number.
 
     @classmethod
     def of(cls, log: Log, bounded: bool = True) -> Survey:
@@ -46,11 +47,16 @@ class Survey:
             inverse = 1.0 / pscore
             sums = np.bincount(log.action, inverse, log.n_actions)
             moments = Moments.of(inverse[None].astype(np.float64, copy=False), log.group)
-            propensities = Propensities(sums, moments, pscore.min(), pscore.max())
+            lowest = float(pscore.min()), int(log.number[pscore.argmin()])
+            propensities = Propensities(sums, moments, lowest, pscore.max())
         kept, so_far = log, log.number[-1] + 1
         if so_far > most:
             kept = log.take(sampling.contenders(log.number, most, so_far))
-        return cls(kept, most, log.action_counts, propensities)
+        ends = [
+            (float(log.reward[i]), int(log.number[i]))
+            for i in (log.reward.argmin(), log.reward.argmax())
+        ]
+        return cls(kept, most, log.action_counts, propensities, max(ends, key=_size))
 
     def __add__(self, other: Survey) -> Survey:
         kept = self.contenders + other.contenders
@@ -59,6 +65,7 @@ class Survey:
             self.most,
             self.counts + other.counts,
             self.propensities and other.propensities and self.propensities + other.propensities,
+            max(self.largest, other.largest, key=_size),
         )
 
     @cached_property
@@ -69,3 +76,7 @@ class Survey:
     def sample(self) -> Log:
         kept = self.contenders
         return kept if len(kept) <= self.most else kept.take(kept.sample(self.most))
+
+
+def _size(found: tuple[float, int]) -> tuple[float, int]:
+    return abs(found[0]), -found[1]

@@ -35,6 +35,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A part of a kernel, compiled into it: a call would count references to each array."""
+    return numba.njit(inline="always")(function)
+
+
 def n_threads() -> int:
     """The usable cores, or `OMP_NUM_THREADS`, which joblib and Dask set in their workers."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()

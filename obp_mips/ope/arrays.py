@@ -64,11 +64,11 @@ class Arrays:
 
     def weight_model(self, asked: WeightModel | None, p_e_a: Any, classifier: Any) -> WeightModel:
         """The model that was asked for, or else the most exact one that the arguments allow."""
-        if isinstance(asked, KnownWeights) and p_e_a is not None:
-            if not _are_alike(asked.p_e_a, p_e_a):
-                raise ValueError(
-                    "`p_e_a` must be that of `weight_model`, or be left out, but it differs"
-                )
+        has_both = isinstance(asked, KnownWeights) and p_e_a is not None
+        if has_both and not _are_alike(getattr(asked, "p_e_a", None), p_e_a):
+            raise ValueError(
+                "`p_e_a` must be that of `weight_model`, or be left out, but it differs"
+            )
         if asked is not None:
             model = asked
         elif self.logging is None and classifier is None:

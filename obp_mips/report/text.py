@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import textwrap
 
+from ..checks import printable
 from ..decision.results import Results
 from .layout import Table, Tables
 
@@ -28,17 +29,12 @@ def render(report: Results) -> str:
     return "\n".join(lines)
 
 
-def _printable(text: str) -> str:
-    """Names come from users' files, and must not drive the terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
-
-
 def _wrap(text: str, bullet: str) -> str:
     indent = " " * len(bullet)
-    return textwrap.fill(_printable(text), WIDTH, initial_indent=bullet, subsequent_indent=indent)
+    return textwrap.fill(printable(text), WIDTH, initial_indent=bullet, subsequent_indent=indent)
 
 
 def _table(table: Table) -> list[str]:
-    rows = [[_printable(cell) for cell in row] for row in table]
+    rows = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -7,8 +7,13 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pyarrow as pa
 
+from ..checks import MAX_MAGNITUDE
+from .labels import LOST_DIGITS, has_lost_digits
 from .read.part import Chunk
+
+TOO_LARGE = f"a number beyond the limit of {MAX_MAGNITUDE:g}"
 
 
 @dataclass(frozen=True)
@@ -33,9 +38,13 @@ class Faults:
         """`what` completes "3 rows have ..."."""
         if bad.any():
             row = int(np.argmax(bad))
-            found = ", ".join(_show(chunk.columns[name][row].as_py()) for name in columns)
+            found = ", ".join(_show(chunk.columns[name][row]) for name in columns)
             fault = _Fault(chunk.part.name, chunk.place(row), found, int(bad.sum()))
             self._add((", ".join(map(repr, columns)), what), fault)
+
+    def check_ids(self, chunk: Chunk, columns: Iterable[str]) -> None:
+        for name in dict.fromkeys(columns):
+            self.note(chunk, has_lost_digits(chunk.columns[name]), [name], LOST_DIGITS)
 
     def _add(self, kind: tuple[str, str], new: _Fault) -> None:
         old = self.kinds.setdefault(kind, new)
@@ -76,5 +85,7 @@ def refuse(chunks: Iterable[Chunk], bad: np.ndarray, columns: Sequence[str], wha
     faults.raise_any()
 
 
-def _show(value: object) -> str:
+def _show(cell: pa.Scalar) -> str:
+    is_moment = pa.types.is_temporal(cell.type)  # One may be beyond Python's years.
+    value = (cell.cast(pa.string()) if is_moment else cell).as_py()
     return "an empty cell" if value in (None, "") else repr(value)[:80]

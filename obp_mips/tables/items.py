@@ -8,12 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 from scipy import sparse
 
-from .read.part import Part, is_index, normal
-from .values import Vocabulary, as_text
+from ..checks import MAX_MAGNITUDE
+from .faults import TOO_LARGE
+from .features import read_feature
+from .labels import as_text
+from .numbers import strays
+from .read.header import is_index, normal
+from .read.table import Table
+from .totals import total_rows
 from .vectors import as_tags, numbered, vector_length, vectors_in
+from .vocabulary import Vocabulary
 from .whole import WholeTable
 
 MAX_ITEMS = 50_000_000
@@ -21,9 +27,6 @@ MAX_FEATURES = 100
 MAX_COLUMNS = 5000
 MIN_VECTOR_COLUMNS = 4
 MAX_SEPARATE_COLUMNS = 30
-N_BINS = 10
-MAX_STRAY_SHARE = 0.05  # A column of numbers with this few words in it is still numeric.
-MAX_UNBINNED_INTEGERS = 30
 MIN_IDENTIFIER_VALUES = 30
 
 
@@ -37,9 +40,11 @@ class Items:
         Those on which items match: numbers, or codes.
     values
         Those that are more than a category: a number, a vector or a row of tags for each item.
+    lacking
+        Completes "3 rows have ...", of those whose item is not here.
     """
 
-    name: str
+    lacking: str
     ids: Vocabulary
     features: tuple[str, ...]
     columns: Mapping[str, np.ndarray]
@@ -50,37 +55,42 @@ class Items:
         return len(self.ids)
 
 
-def read_items(
-    parts: Sequence[Part], action: str, features: Sequence[str] | None, categorical: Sequence[str]
-) -> Items:
-    first, labels = parts[0], set(map(normal, categorical))
-    for name in (action, *categorical):
-        first.find(name)
-    others = [n for i, n in enumerate(first.header) if i != first.find(action) and not is_index(n)]
-    stems = {normal(k): v for k, v in numbered(others).items() if not first.has(k)}
+def read_items(source: Table, features: Sequence[str] | None) -> Items:
+    header, action = source.header, source.id
+    source.require([action])
+    own = header.find(action)
+    others = [name for i, name in enumerate(header.names) if i != own and not is_index(name)]
+    stems = {normal(k): v for k, v in numbered(others).items() if k not in header}
     asked = others if features is None else [n for f in features for n in stems.get(normal(f), [f])]
     names = list(dict.fromkeys(asked))
-    groups = numbered([name for name in names if normal(name) not in labels])
+    groups = numbered([name for name in names if not source.is_label(name)])
     groups = {k or "vector": v for k, v in groups.items() if len(v) >= MIN_VECTOR_COLUMNS}
-    _check_width(first.name, len(names), MAX_COLUMNS, "columns")
-    _check_width(first.name, len(names) - sum(len(v) - 1 for v in groups.values()), MAX_FEATURES)
-    table = WholeTable(parts, list(dict.fromkeys([action, *names])), MAX_ITEMS)
-    ids = Vocabulary(table.column(action))
+    _check_width(source.name, len(names), MAX_COLUMNS, "columns")
+    _check_width(source.name, len(names) - sum(len(v) - 1 for v in groups.values()), MAX_FEATURES)
+    table = WholeTable(source, list(dict.fromkeys([action, *names])), MAX_ITEMS)
+    notes, lacking = sorted(table.notes), f"an item that is missing from {table.name}"
+    if (totals := total_rows(table, action, [n for n in names if n != action])).any():
+        shown = ", ".join(map(repr, as_text(table.column(action)).filter(totals)[:3].to_pylist()))
+        notes.append(f"In {table.name}, {shown} was taken for a total, and is not an item.")
+        lacking += f" (where {shown} was taken for a total)"
+        table.drop(totals)
+    ids = Vocabulary(table.ids(action), table.is_label(action))
     if len(ids) < table.n_rows:
         found = ids.find(table.column(action))
         table.refuse(found < 0, [action], "no item id")
         table.refuse(pd.Index(found).duplicated(), [action], "a duplicate of an earlier item id")
 
-    notes, columns = sorted(table.notes), {}
+    columns: dict[str, np.ndarray] = {}
     values: dict[str, Any] = {}
     for stem, group in groups.items():
         if (vectors := _as_one_vector(table, group)) is not None:
-            names = [stem if n == group[0] else n for n in names if n not in group[1:]]
+            later = set(group[1:])
+            names = [stem if n == group[0] else n for n in names if n not in later]
             values[stem] = vectors
             notes.append(f"Item columns {group[0]!r} to {group[-1]!r} were read as one vector.")
-    _check_width(first.name, len(names), MAX_FEATURES)
+    _check_width(source.name, len(names), MAX_FEATURES)
     for name in (name for name in names if name not in values):
-        column, is_label = table.column(name), normal(name) in labels
+        column, is_label = table.column(name), table.is_label(name)
         if not is_label and (tags := as_tags(column)) is not None:
             values[name] = tags
             notes.append(
@@ -92,12 +102,13 @@ def read_items(
                 f"Item column {name!r} was read as vectors of {values[name].shape[1]} numbers."
             )
             continue
-        code, note = _encode(table, name, is_label)
-        n_values = len(pd.unique(code))
-        if features is not None or note or n_values <= max(MIN_IDENTIFIER_VALUES, 0.8 * len(ids)):
+        feature = read_feature(table, name)
+        code, n_values = feature.code, len(pd.unique(feature.code))
+        most = max(MIN_IDENTIFIER_VALUES, 0.8 * len(ids))
+        if features is not None or n_values <= most:
             columns[name] = code if code.dtype.kind == "f" else code.astype(np.int32)
-            notes += [note] if note else []
-            values |= {name: table.numbers_and_words(name)[0]} if "binned" in note else {}
+            notes += feature.notes
+            values |= {} if feature.numbers is None else {name: feature.numbers}
         elif name not in values:
             notes.append(
                 f"Item column {name!r} was left out: with {n_values:,} values it names items "
@@ -107,7 +118,7 @@ def read_items(
     if not names:
         names, columns = [action], {action: np.arange(len(ids), dtype=np.int32)}
         notes.append("The items have no features, so MIPS has the weights of IPS.")
-    return Items(table.name, ids, tuple(names), columns, values, tuple(notes))
+    return Items(lacking, ids, tuple(names), columns, values, tuple(notes))
 
 
 def _check_width(table: str, count: int, most: int, what: str = "features") -> None:
@@ -123,37 +134,9 @@ def _as_one_vector(table: WholeTable, names: Sequence[str]) -> np.ndarray | None
     for j, name in enumerate(names):
         numbers, words = table.numbers_and_words(name)
         is_whole = len(names) <= MAX_SEPARATE_COLUMNS and not (numbers % 1 > 0).any()
-        if is_whole or words.null_count < len(words):
+        if is_whole or len(strays(words)):
             return None
         vectors = vectors if j else np.empty((table.n_rows, len(names)), np.float32)
+        table.refuse(np.abs(numbers) > MAX_MAGNITUDE, [name], TOO_LARGE)
         vectors[:, j] = numbers
     return vectors
-
-
-def _encode(table: WholeTable, name: str, is_categorical: bool) -> tuple[np.ndarray, str]:
-    """Numbers, or codes with one for a missing value; and a note if the feature was binned."""
-    numbers, words = table.numbers_and_words(name)
-    missing, n_words = np.isnan(numbers), len(words) - words.null_count
-    if n_words > (0 if is_categorical else MAX_STRAY_SHARE * (~missing).sum()):
-        missing &= words.is_null().to_numpy(zero_copy_only=False)
-        text = pc.if_else(missing, "", as_text(table.column(name)))
-        coded = text.dictionary_encode()
-        return pc.rank(coded.dictionary).to_numpy()[coded.indices.to_numpy()], ""
-    note = ""
-    if n_words:
-        stray = words.drop_null()[0].as_py()
-        note = f"In feature {name!r}, {n_words:,} cells that are not numbers, such as {stray!r}, "
-        note += "count as missing. "
-    code, distinct = pd.factorize(numbers, use_na_sentinel=False)
-    is_whole = (distinct == np.rint(distinct))[~np.isnan(distinct)].all()
-    is_label = is_categorical or (is_whole and normal(name).split("_")[-1] == "id")
-    if not is_label and len(distinct) > (MAX_UNBINNED_INTEGERS if is_whole else N_BINS):
-        edges = np.nanquantile(numbers, np.arange(1, N_BINS) / N_BINS, method="lower")
-        code, bins = pd.factorize(np.where(missing, -1, np.searchsorted(edges, numbers)))
-        note += (
-            f"Numeric feature {name!r} was binned into {(bins >= 0).sum()} quantile bins. "
-            "If its numbers are labels, list it in `categorical`."
-        )
-    elif not is_label and not missing.any():
-        code = np.searchsorted(np.sort(distinct), numbers) if is_whole else numbers
-    return code, note.strip()

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .read.part import Chunk, Part, is_index
-from .values import Vocabulary, joined
+from .labels import as_text, joined
+from .read.header import is_index
+from .read.limits import check_held
+from .read.table import Table
+from .vocabulary import Vocabulary
 from .whole import WholeTable
 
 #: Whether a column of this name in another table is a key of the log.
@@ -25,30 +28,34 @@ class Keys:
     steps: Sequence[tuple[Vocabulary, Vocabulary]]  # Each column's own values, and those so far.
 
     @classmethod
-    def of(cls, columns: Mapping[str, pa.Array]) -> Keys:
+    def of(cls, columns: Mapping[str, pa.Array], is_label: Callable[[str], bool] = bool) -> Keys:
         """A row with an empty cell gets no number."""
         key, steps = np.zeros(1, np.int64), []
-        for column in columns.values():
-            own = Vocabulary(column)
+        for name, column in columns.items():
+            own = Vocabulary(column, is_label(name))
             key = _pairs(key, own.find(column), len(own))
             steps.append((own, Vocabulary(pa.array(key, mask=key < 0))))
             key = steps[-1][1].find(pa.array(key))
         return cls(tuple(columns), steps)
 
     @classmethod
-    def of_chunks(cls, chunks: Iterable[Chunk], names: Sequence[str]) -> Keys:
+    def of_chunks(cls, table: Table, names: Sequence[str]) -> Keys:
         """For a table that is too long to hold: only each chunk's distinct rows are kept."""
-        distinct = [
-            pa.table(chunk.columns).group_by(list(names), use_threads=False).aggregate([])
-            for chunk in (chunks if names else ())
-        ]
-        return cls.of({n: joined([c for t in distinct for c in t[n].chunks]) for n in names})
+        distinct, n_bytes = [], 0
+        for chunk in table.chunks(names) if names else ():
+            plain = {
+                n: c if c.type.num_fields == 0 else as_text(c) for n, c in chunk.columns.items()
+            }
+            distinct.append(pa.table(plain).group_by(list(names), use_threads=False).aggregate([]))
+            check_held(table.name, n_bytes := n_bytes + distinct[-1].nbytes)
+        columns = {n: joined([c for t in distinct for c in t[n].chunks]) for n in names}
+        return cls.of(columns, table.is_label)
 
     @classmethod
     def of_table(cls, table: WholeTable, names: Sequence[str]) -> tuple[Keys, np.ndarray]:
         """The keys that a table holds, and that of each of its rows."""
-        columns = {name: table.column(name) for name in names}
-        keys = cls.of(columns)
+        columns = {name: table.ids(name) for name in names}
+        keys = cls.of(columns, table.is_label)
         key = keys.find(columns, table.n_rows)
         table.refuse(key < 0, names, "no key")
         return keys, key
@@ -77,8 +84,8 @@ def _pairs(key: np.ndarray, code: np.ndarray, size: int) -> np.ndarray:
     return np.where((code < 0) | (key < 0), -1, key.astype(np.int64) * size + code)
 
 
-def split_header(part: Part, used: Sequence[str], is_key: IsKey) -> tuple[list[str], list[str]]:
+def split_header(table: Table, used: Sequence[str], is_key: IsKey) -> tuple[list[str], list[str]]:
     """A table's columns beyond those `used`: the keys of the log, and the others."""
-    taken = {part.find(name) for name in used}
-    rest = [name for i, name in enumerate(part.header) if i not in taken and not is_index(name)]
+    taken = set(map(table.header.find, used))
+    rest = [n for i, n in enumerate(table.header.names) if i not in taken and not is_index(n)]
     return [name for name in rest if is_key(name)], [name for name in rest if not is_key(name)]

@@ -6,16 +6,18 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
+import pyarrow.compute as pc
 
+from ..checks import MAX_MAGNITUDE, MIN_PROBABILITY
 from ..log import Log
 from ..log.covariates import labels
-from .faults import Faults
+from .faults import TOO_LARGE, Faults
 from .items import Items
+from .labels import as_id, as_text, hashed
+from .numbers import EXACT_INTEGERS, as_numbers, numbers_and_words
 from .policy import TablePolicy
 from .read.part import Chunk
 from .users import Users
-from .values import as_numbers, as_text, hashed, numbers_and_words
 from .vectors import as_vectors
 
 
@@ -33,6 +35,7 @@ class Layout:
     logging: TablePolicy | None
     targets: Mapping[str, TablePolicy]
     users: Users | None = None
+    categorical: frozenset[str] = frozenset()  # Of the context and the position.
     factors: Sequence[tuple[TablePolicy, np.ndarray]] = ()  # Further context, by a policy's key.
 
     @property
@@ -60,20 +63,26 @@ class Layout:
         """The chunk's rounds, numbered from `first`, or None once `faults` holds anything."""
         chunk = self.users.join(chunk, self._wanted, faults) if self.users else chunk
         columns, decimal = chunk.columns, chunk.decimal
+        named = [self.action, self.cluster, *self.categorical]
+        named += [name for policy in self.policies for name in policy.keys.names]
+        faults.check_ids(chunk, filter(None, named))
         action = self.items.ids.find(columns[self.action])
-        faults.note(
-            chunk, action < 0, [self.action], f"an item that is missing from {self.items.name}"
-        )
+        faults.note(chunk, action < 0, [self.action], self.items.lacking)
         reward = as_numbers(columns[self.reward], decimal)
         what = "a reward that is missing or is not a finite number"
-        faults.note(chunk, ~np.isfinite(reward), [self.reward], what)
+        if not -MAX_MAGNITUDE <= reward.min() <= reward.max() <= MAX_MAGNITUDE:
+            faults.note(chunk, ~np.isfinite(reward), [self.reward], what)
+            is_huge = np.isfinite(reward) & (np.abs(reward) > MAX_MAGNITUDE)
+            faults.note(chunk, is_huge, [self.reward], TOO_LARGE.replace("number", "reward"))
         pscore = cluster = None
         if self.propensity is not None:
             pscore = as_numbers(columns[self.propensity], decimal)
             what = "a propensity that is not a number above 0 and at most 1"
             faults.note(chunk, ~((pscore > 0) & (pscore <= 1 + 1e-6)), [self.propensity], what)
+            what = f"a propensity below the limit of {MIN_PROBABILITY:g}"
+            faults.note(chunk, (pscore > 0) & (pscore < MIN_PROBABILITY), [self.propensity], what)
         if self.cluster is not None:
-            text = as_text(columns[self.cluster])
+            text = as_id(columns[self.cluster])
             missing = text.is_null().to_numpy(zero_copy_only=False)
             faults.note(chunk, missing, [self.cluster], "no value to cluster by")
             cluster = hashed(text)
@@ -86,16 +95,14 @@ class Layout:
         if (logging := self.logging) is not None and logging.has_zeros:
             key = keys.get(logging.token, np.zeros(len(chunk), np.int32))
             known, impossible = (action >= 0) & (key >= 0), np.zeros(len(chunk), bool)
-            impossible[known] = logging.rows(key[known], action[known]).logged == 0
+            impossible[known] = logging.rows(key[known], action[known]).logged < MIN_PROBABILITY
             what = f"an item that the logging policy {logging.name} never shows there"
             what += " (is its `top_k` or `epsilon` missing?)" * (logging.lists is not None)
             faults.note(chunk, impossible, [*logging.keys.names, self.action], what)
         context, words = self._context(chunk, keys, faults)
         if faults:
             return None
-        position = (
-            None if self.position is None else labels(*_cells(columns[self.position], decimal))
-        )
+        position = None if self.position is None else labels(*self._cells(chunk, self.position))
         number = range(first, first + len(chunk))
         known_before = (context, position, pscore, cluster, words, keys)
         return Log(reward, action, len(self.items), number, None, *known_before)
@@ -125,15 +132,20 @@ class Layout:
                 context[:, j : j + length], bad = as_vectors(chunk.columns[name], length)
                 faults.note(chunk, bad, [name], f"a cell that is not a vector of {length} numbers")
             else:
-                context[:, j], words[j] = _cells(chunk.columns[name], chunk.decimal)
+                context[:, j], words[j] = self._cells(chunk, name)
+                faults.note(chunk, np.abs(context[:, j]) > MAX_MAGNITUDE, [name], TOO_LARGE)
             j += length or 1
         for policy, table in self.factors:
             context[:, j : j + table.shape[1]] = table[keys[policy.token] // policy.n_slots]
             j += table.shape[1]
         return context if j else None, words
 
-
-def _cells(column: pa.Array, decimal: str | None) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell as a number, or as NaN and the hash of its word."""
-    numbers, words = numbers_and_words(column, decimal)
-    return numbers, hashed(words).view(np.int64)
+    def _cells(self, chunk: Chunk, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell as a number, or as NaN and the hash of its word. A long integer is both."""
+        column = chunk.columns[name]
+        if name in self.categorical:
+            return np.full(len(chunk), np.nan), hashed(as_text(column)).view(np.int64)
+        numbers, words = numbers_and_words(column, chunk.decimal)
+        if (is_long := np.abs(numbers) >= EXACT_INTEGERS).any():
+            words = pc.if_else(is_long, as_id(column), words)
+        return numbers, hashed(words).view(np.int64)

@@ -10,9 +10,12 @@ import numpy as np
 
 from .faults import Faults
 from .keys import Keys
-from .read.part import Chunk, Part, normal
+from .labels import as_text, is_text
+from .numbers import as_numbers
+from .read.header import normal
+from .read.part import Chunk
+from .read.table import Table
 from .users import Users
-from .values import as_numbers, as_text, is_text
 from .vectors import vector_length
 
 MAX_SLOTS = 1000
@@ -22,14 +25,13 @@ MAX_SLOTS = 1000
 class LogView:
     """The log with its users, for the few things that must be known before it is decoded."""
 
-    parts: Sequence[Part]
-    action: str
+    table: Table
     position: str | None
     not_keys: Sequence[str]
     users: Users | None = None
 
     def has(self, name: str) -> bool:
-        return self.parts[0].has(name) or bool(self.users and self.users.has(name))
+        return name in self.table.header or bool(self.users and name in self.users.header)
 
     def is_key(self, name: str) -> bool:
         return self.has(name) and normal(name) not in map(normal, self.not_keys)
@@ -37,9 +39,8 @@ class LogView:
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         """Faults of the join are left for the decoding to report."""
         users = self.users
-        for part in self.parts:
-            for chunk in part.chunks(users.needed(names) if users else names):
-                yield users.join(chunk, names, Faults()) if users else chunk
+        for chunk in self.table.chunks(users.needed(names) if users else names):
+            yield users.join(chunk, names, Faults()) if users else chunk
 
     def vector_lengths(self, names: Sequence[str]) -> dict[str, int]:
         """From each column's first cells that are not empty."""

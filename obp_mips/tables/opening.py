@@ -2,23 +2,25 @@
 
 from __future__ import annotations
 
-import codecs
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from ..checks import printable
 from ..policies.recommenders import Factors, Ranked
 from .items import Items, read_items
 from .layout import Layout
 from .log_view import LogView
 from .policy import PROBABILITY, TablePolicy, read_probabilities
-from .read.part import Part, normal
-from .read.sources import SUFFIXES, Reader
+from .read.header import normal
+from .read.sources import Reader, stem_of
+from .read.table import Table
 from .recommenders import RANK, SCORE, read_factors, read_ranked
 from .users import read_users
 
+TABLES = ("logs", "items", "target", "logging")
 MAX_CANDIDATES = 50
 MAX_CONTEXT_COLUMNS = 200
 MAX_SEGMENT_KEYS = 30
@@ -31,7 +33,7 @@ def open_tables(
     logging: Any,
     users: Any,
     *,
-    action: str,
+    action: str | Mapping[str, str],
     reward: str,
     propensity: str | None,
     position: str | None,
@@ -41,26 +43,29 @@ def open_tables(
     cluster: str | None,
     encoding: str | None,
     decimal: str | None,
-) -> tuple[list[Part], Layout, list[str]]:
-    """The log's parts, their layout, and notes on how the other tables were read."""
-    reader = _reader(action, encoding, decimal)
-    parts, context, slot = reader.open(logs, "logs"), listed(context), listed(position or ())
-    if isinstance(logging, str) and parts[0].has(logging) and not os.path.exists(logging):
+) -> tuple[Table, Layout, list[str]]:
+    """The log, its layout, and notes on how the other tables were read."""
+    named, categorical = _named(target), listed(categorical)
+    reader, ids = _reader(encoding, decimal, categorical), _id_columns(action, named)
+    table = reader.open(logs, "logs", [ids["logs"]], is_held=False)
+    context, slot = listed(context), listed(position or ())
+    if isinstance(logging, str) and logging in table.header and not os.path.exists(logging):
         logging, propensity = None, propensity or logging
-    log = LogView(parts, action, position, [action, reward, *filter(None, [propensity])])
+    log = LogView(table, position, [table.id, reward, *filter(None, [propensity])])
     if users is not None:
-        joined, described = read_users(
-            replace(reader, expected=parts[0].header).open(users, "users"), log.is_key
-        )
-        log, context = replace(log, users=joined), [*context, *described]
+        joined = read_users(reader.open(users, "users", table.header.names), log.is_key)
+        log, context = replace(log, users=joined), [*context, *joined.header.names]
     _check_columns(log, listed(cluster or ()), [*slot, *context])
-    named = _named(target)
-    chosen = None if features is None else listed(features)
-    catalogue = read_items(reader.open(items, "items"), action, chosen, listed(categorical))
+    described = reader.open(items, "items", [ids["items"]])
+    described.require([name for name in categorical if not log.has(name)])
+    catalogue = read_items(described, None if features is None else listed(features))
     targets = {
-        name: _policy(source, name, reader, catalogue, log) for name, source in named.items()
+        name: _policy(source, name, ids.get(name, ids["target"]), reader, catalogue, log)
+        for name, source in named.items()
     }
-    stated = None if logging is None else _policy(logging, "logging", reader, catalogue, log)
+    stated = None
+    if logging is not None:
+        stated = _policy(logging, "logging", ids["logging"], reader, catalogue, log)
     policies = [*targets.values(), *filter(None, [stated])]
 
     lengths = log.vector_lengths(context)
@@ -68,45 +73,59 @@ def open_tables(
     keys = [name for p in policies if len(p.keys) <= MAX_SEGMENT_KEYS for name in p.keys.names]
     distinct = {normal(name): name for name in [*slot, *lengths, *keys][::-1]}
     names = [name for name in [*lengths, *keys] if distinct[normal(name)] == name != position]
-    roles = (action, reward, propensity, cluster, position, {n: lengths.get(n, 0) for n in names})
+    roles = (table.id, reward, propensity, cluster, position, {n: lengths.get(n, 0) for n in names})
     notes = [*reader.notes, *(log.users.notes if log.users else ()), *catalogue.notes]
     notes += [note for policy in policies for note in policy.notes]
-    return parts, Layout(*roles, catalogue, stated, targets, log.users), notes
+    labels = frozenset(filter(table.is_label, [*slot, *names]))
+    layout = Layout(*roles, catalogue, stated, targets, log.users, labels)
+    table.require(layout.columns)
+    return table, layout, notes
 
 
-def _policy(source: Any, name: str, reader: Reader, items: Items, log: LogView) -> TablePolicy:
+def _policy(
+    source: Any, name: str, action: str, reader: Reader, items: Items, log: LogView
+) -> TablePolicy:
     if isinstance(source, Factors):
-        tables = (
-            replace(reader, expected=log.parts[0].header).open(source.users, name),
-            reader.open(source.items, f"{name}'s item factors"),
-        )
-        return read_factors(*tables, source, items, log)
+        users = reader.open(source.users, name, [*log.table.header.names, "vector"])
+        of_items = reader.open(source.items, f"{name}'s item factors", [action])
+        return read_factors(users, of_items, source, items, log)
     rule = source if isinstance(source, Ranked) else Ranked(source)
     is_uniform = isinstance(rule.table, str) and rule.table == "uniform"
-    parts = [] if is_uniform else reader.open(rule.table, name)
-    if parts and not parts[0].has(PROBABILITY):
-        if parts[0].has(RANK) or parts[0].has(SCORE):
-            return read_ranked(parts, rule, items, log)
-        try:
-            parts[0].find(PROBABILITY)
-        except ValueError as error:
-            raise ValueError(f"{error}. A policy needs it, or {RANK!r}, or {SCORE!r}") from None
+    table = None if is_uniform else reader.open(rule.table, name, [action, PROBABILITY])
+    if table is not None and PROBABILITY not in table.header:
+        if RANK in table.header or SCORE in table.header:
+            return read_ranked(table, rule, items, log)
+        lacks = table.header.lacks(PROBABILITY)
+        raise ValueError(f"{lacks}. A policy needs it, or {RANK!r}, or {SCORE!r}")
     if rule.top_k is not None or rule.temperature is not None:
         raise ValueError(
-            f"`top_k` and `temperature` need ranks or scores, but {name} gives probabilities"
+            "`top_k` and `temperature` need ranks or scores, but "
+            f"{printable(name)} gives probabilities"
         )
-    if is_uniform:
+    if table is None:
         return TablePolicy.uniform(len(items))
-    return read_probabilities(parts, items, log.action, log.is_key, rule.epsilon)
+    return read_probabilities(table, items, log.is_key, rule.epsilon)
 
 
-def _reader(action: str, encoding: str | None, decimal: str | None) -> Reader:
+def _id_columns(action: str | Mapping[str, str], candidates: Iterable[str]) -> dict[str, str]:
+    """The item id's name in each table. One that is not given is that of the log."""
+    given = {"logs": action} if isinstance(action, str) else dict(action)
+    if unknown := [name for name in given if name not in (*TABLES, *candidates)]:
+        raise ValueError(
+            f"A key of `action` must be one of {list(TABLES)} or a candidate's name, but it has "
+            f"{unknown[0]!r}"
+        )
+    return dict.fromkeys(TABLES, given.get("logs", "item_id")) | given
+
+
+def _reader(encoding: str | None, decimal: str | None, categorical: Sequence[str]) -> Reader:
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', but it is {decimal!r}")
     try:
-        return Reader([action], encoding and codecs.lookup(encoding).name, decimal)
+        "".encode(encoding or "utf-8")
     except LookupError:
         raise ValueError(f"`encoding` must name a text encoding, but it is {encoding!r}") from None
+    return Reader(encoding, decimal, frozenset(map(normal, categorical)))
 
 
 def listed(names: Sequence[str]) -> list[str]:
@@ -126,9 +145,7 @@ def _check_columns(log: LogView, others: Sequence[str], covariates: Sequence[str
                 f"but it has {name!r}"
             )
     names = [*log.not_keys, *others, *covariates]
-    for part in {part.name: part for part in log.parts}.values():
-        for name in log.users.needed(names) if log.users else names:
-            part.find(name)
+    log.table.require(log.users.needed(names) if log.users else names)
 
 
 def _file_name(source: Any) -> str | None:
@@ -137,10 +154,8 @@ def _file_name(source: Any) -> str | None:
     path = path.table if isinstance(path, Ranked) else path
     if not isinstance(path, str | os.PathLike):
         return None
-    name = Path(path).name
-    while Path(name).suffix.lower() in SUFFIXES:
-        name = Path(name).stem
-    is_generic = isinstance(source, Factors) and normal(name) in ("users", "user_factors")
+    name = stem_of(Path(path).name)
+    is_generic = isinstance(source, Factors) and normal(name) in ("users", "userfactors")
     return (Path(path).parent.name or name) if is_generic else name
 
 

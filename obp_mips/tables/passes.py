@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from itertools import accumulate
 from typing import Any, Generic, TypeVar
@@ -14,8 +15,9 @@ from ..log import Log
 from ..numerics.threads import Progress, in_lanes
 from .faults import Faults
 from .layout import Layout
+from .read.frames import DaskPartition
 from .read.part import Part
-from .read.sources import DaskPartition, Frame
+from .read.table import Table
 
 T = TypeVar("T")
 
@@ -24,18 +26,20 @@ MERGED_AT_ONCE = 8
 
 @dataclass(frozen=True)
 class _Outcome(Generic[T]):
-    total: Any
-    faults: Faults
-    notes: frozenset[str]
+    total: Any = None
+    faults: Faults = field(default_factory=Faults)
+    notes: frozenset[str] = frozenset()
+    sizes: tuple[int, ...] = ()  # Of each part.
 
     def __add__(self, other: _Outcome[T]) -> _Outcome[T]:
         totals = [total for total in (self.total, other.total) if total is not None]
         total = reduce(operator.add, totals) if totals else None
-        return _Outcome(total, self.faults + other.faults, self.notes | other.notes)
+        notes, sizes = self.notes | other.notes, self.sizes + other.sizes
+        return _Outcome(total, self.faults + other.faults, notes, sizes)
 
 
 def _add_up(outcomes: Iterable[_Outcome[T]]) -> _Outcome[T]:
-    return reduce(operator.add, outcomes, _Outcome(None, Faults(), frozenset()))
+    return reduce(operator.add, outcomes, _Outcome())
 
 
 def _read(
@@ -45,51 +49,63 @@ def _read(
     progress: Progress | None = None,
 ) -> _Outcome[T]:
     """After a bad row, the rest of the part is only checked, so that the error can count."""
-    (layout, visit), faults = job, Faults()
-
-    def outcomes() -> Iterable[_Outcome[T]]:
-        for chunk in part.chunks(layout.columns):
-            rounds = layout.decode(chunk, first + chunk.start, faults)
-            yield _Outcome(rounds and visit(rounds), Faults(), frozenset(chunk.notes))
-            if progress:
-                progress.advance(len(chunk))
-
-    return _add_up(outcomes()) + _Outcome(None, faults, frozenset())
+    (layout, visit), faults, size = job, Faults(), 0
+    found: _Outcome[T] = _Outcome()
+    for chunk in part.chunks(layout.columns):
+        rounds = layout.decode(chunk, first + chunk.start, faults)
+        found += _Outcome(rounds and visit(rounds), notes=frozenset(chunk.notes))
+        size += len(chunk)
+        if progress:
+            progress.advance(len(chunk))
+    return found + _Outcome(None, faults, sizes=(size,))
 
 
 class Passes:
     """With a `scheduler`, or for a Dask DataFrame, parts are Dask tasks; otherwise threads."""
 
-    def __init__(self, parts: Sequence[Part], layout: Layout, scheduler: Any = None) -> None:
-        self._parts, self._layout, self._scheduler = parts, layout, scheduler
-        self._uses_dask = scheduler is not None or isinstance(parts[0], DaskPartition)
+    def __init__(self, table: Table, layout: Layout, scheduler: Any = None) -> None:
+        self._name, self._layout, self._scheduler = table.name, layout, scheduler
+        self._parts = [own for part in table.parts for own in part.split(layout.columns)]
+        self._tasks = [p.task if isinstance(p, DaskPartition) else p for p in self._parts]
+        has_tasks = any(isinstance(part, DaskPartition) for part in self._parts)
+        self._uses_dask = scheduler is not None or has_tasks
+        self._sizes: tuple[int, ...] = ()
         self.notes: set[str] = set()
 
     def label(self, action: int) -> object:
         return self._layout.items.ids[action]
 
+    def place(self, number: int) -> str:
+        index = bisect_right(self._firsts, number) - 1
+        part = self._parts[index]
+        return f"row {part.first_row + number - self._firsts[index] + 1:,} of {part.name}"
+
     @cached_property
     def _firsts(self) -> list[int]:
         """Find where each part starts, which sampling and folds need. It may cost a pass."""
-        columns = [self._layout.action]
+        count = operator.methodcaller("count", self._layout.action)
         if self._uses_dask:
             import dask
 
-            counts = [
-                dask.delayed(Part.count)(part, *columns) for part in self._tasks(columns)[:-1]
-            ]
-            sizes = dask.compute(*counts, scheduler=self._scheduler)
+            counts = [dask.delayed(count)(task) for task in self._tasks[:-1]]
+            self._sizes = dask.compute(*counts, scheduler=self._scheduler)
         else:
-            sizes = tuple(part.count(*columns) for part in self._parts[:-1])
-        return list(accumulate(sizes, initial=0))
+            self._sizes = tuple(map(count, self._parts[:-1]))
+        return list(accumulate(self._sizes, initial=0))
 
     def scan(self, visit: Callable[[Log], T]) -> T:
         job = (self._layout, visit)
         outcome = self._on_dask(job) if self._uses_dask else self._in_threads(job)
         outcome.faults.raise_any()
+        for part, before, now in zip(self._parts, self._sizes, outcome.sizes, strict=False):
+            if before != now:
+                raise ValueError(
+                    f"{part.name} had {before:,} rows, and now has {now:,}. The log is read more "
+                    "than once, and must not change meanwhile"
+                )
         if outcome.total is None:
-            raise ValueError(f"{self._parts[0].name} has no rows")
-        self.notes |= outcome.notes
+            raise ValueError(f"{self._name} has no rows")
+        self.notes, self._sizes = self.notes | outcome.notes, outcome.sizes
         return outcome.total
 
     def _in_threads(self, job: Any) -> _Outcome[Any]:
@@ -107,28 +123,12 @@ class Passes:
         import dask
 
         shared = dask.delayed(_Opaque(job), traverse=False).value
-        pairs = zip(self._tasks(self._layout.columns), self._firsts, strict=True)
+        pairs = zip(self._tasks, self._firsts, strict=True)
         tasks = [dask.delayed(_read)(part, first, shared) for part, first in pairs]
         while len(tasks) > 1:
             starts = range(0, len(tasks), MERGED_AT_ONCE)
             tasks = [dask.delayed(_add_up)(tasks[i : i + MERGED_AT_ONCE]) for i in starts]
         return tasks[0].compute(scheduler=self._scheduler)
-
-    def _tasks(self, columns: Sequence[str]) -> list[Any]:
-        import dask
-
-        frames: dict[int, list[Any]] = {}
-
-        def task(part: Part) -> Any:
-            if not isinstance(part, DaskPartition):
-                return part
-            if id(part.frame) not in frames:
-                frames[id(part.frame)] = part.selected(columns).to_delayed()
-            return dask.delayed(Frame)(
-                part.name, frames[id(part.frame)][part.index], 0, part.decimal
-            )
-
-        return [task(part) for part in self._parts]
 
 
 class _Opaque:

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ..checks import MIN_PROBABILITY
 from ..log import Log
 from ..policies import Policy, PolicyRows
 from ..policies.mixture import Listed, Mixture
@@ -18,7 +19,7 @@ from ..policies.ranking import Lists, Ranking, Towers
 from ..policies.softmax import SoftmaxRows
 from .items import Items
 from .keys import IsKey, Keys, split_header
-from .read.part import Part
+from .read.table import Table
 from .whole import WholeTable
 
 PROBABILITY = "probability"
@@ -59,11 +60,14 @@ class TablePolicy(Policy):
     def uniform(cls, n_items: int) -> TablePolicy:
         return cls("uniform", n_items, sparse.csr_matrix((1, n_items)), epsilon=1.0)
 
-    @property
+    @cached_property
     def has_zeros(self) -> bool:
+        """Whether some item may have no probability, or next to none."""
+        if self.epsilon / self.n_actions >= MIN_PROBABILITY:
+            return False
         if self.probs is None:
-            return not (self.epsilon or (self.towers and self.towers.known.all()))
-        return not self.epsilon and np.count_nonzero(self.probs.data) < np.prod(self.probs.shape)
+            return not (self.towers and self.towers.known.all())
+        return np.count_nonzero(self.probs.data >= MIN_PROBABILITY) < np.prod(self.probs.shape)
 
     @cached_property
     def _shared(self) -> np.ndarray | None:
@@ -106,13 +110,12 @@ def key_hint(ignored: Sequence[str]) -> str:
     return f" (the log has no key column {', '.join(map(repr, ignored))})" if ignored else ""
 
 
-def read_probabilities(
-    parts: Sequence[Part], items: Items, action: str, is_key: IsKey, epsilon: float
-) -> TablePolicy:
-    names, ignored = split_header(parts[0], [action, PROBABILITY], is_key)
-    table = WholeTable(parts, [action, PROBABILITY, *names], MAX_POLICY_ROWS)
-    item = items.ids.find(table.column(action))
-    table.refuse(item < 0, [action], f"an item that is missing from {items.name}")
+def read_probabilities(source: Table, items: Items, is_key: IsKey, epsilon: float) -> TablePolicy:
+    action = source.id
+    names, ignored = split_header(source, [action, PROBABILITY], is_key)
+    table = WholeTable(source, [action, PROBABILITY, *names], MAX_POLICY_ROWS)
+    item = items.ids.find(table.ids(action))
+    table.refuse(item < 0, [action], items.lacking)
     probs = table.numbers(PROBABILITY)
     valid = (probs >= 0) & (probs <= 1 + SUM_TOLERANCE)
     table.refuse(~valid, [PROBABILITY], "a value that is not a number from 0 to 1")

@@ -14,9 +14,12 @@ from .faults import Faults, refuse
 from .items import Items
 from .keys import Keys, split_header
 from .log_view import LogView
+from .numbers import as_numbers
 from .policy import MAX_POLICY_ROWS, TablePolicy, ignored_note, key_hint
-from .read.part import Chunk, Part, normal
-from .values import as_numbers
+from .read.header import normal
+from .read.limits import check_held
+from .read.part import Chunk
+from .read.table import Table
 from .vectors import read_vector
 from .whole import WholeTable, check_size
 
@@ -24,20 +27,22 @@ RANK, SCORE = "rank", "score"
 FACTOR_DEPTH = 200  # How many of a user's best items get a rank.
 
 
-def read_ranked(parts: Sequence[Part], rule: Ranked, items: Items, log: LogView) -> TablePolicy:
+def read_ranked(source: Table, rule: Ranked, items: Items, log: LogView) -> TablePolicy:
     """The table is read twice, in chunks, so that only its decoded form is ever held."""
-    name, action = parts[0].name, log.action
-    values = [column for column in (RANK, SCORE) if parts[0].has(column)]
+    name, action = source.name, source.id
+    values = [column for column in (RANK, SCORE) if column in source.header]
     if rule.temperature is not None and SCORE not in values:
         raise ValueError(f"`temperature` needs a column {SCORE!r}, but {name} has only {RANK!r}")
-    names, ignored = split_header(parts[0], [action, *values], log.is_key)
+    names, ignored = split_header(source, [action, *values], log.is_key)
 
     def chunks(*columns: str) -> Iterator[Chunk]:
-        return (chunk for part in parts for chunk in part.chunks(columns))
+        return source.chunks(columns)
 
-    n_rows = sum(part.count(action) for part in parts)
+    source.require([action, *values, *names])
+    n_rows = sum(part.count(action) for part in source.parts)
     check_size(name, n_rows, MAX_POLICY_ROWS)
-    keys, faults, notes = Keys.of_chunks(chunks(*names), names), Faults(), set[str]()
+    check_held(name, 12 * n_rows)
+    keys, faults, notes = Keys.of_chunks(source, names), Faults(), set[str]()
     key, item = np.empty(n_rows, np.int32), np.empty(n_rows, np.int32)
     # Scores set the order only if there are no ranks, and then need all their digits.
     numbers = {column: np.empty(n_rows, "f8" if values == [SCORE] else "f4") for column in values}
@@ -48,8 +53,9 @@ def read_ranked(parts: Sequence[Part], rule: Ranked, items: Items, log: LogView)
             keys.find(chunk.columns, len(chunk)),
             items.ids.find(chunk.columns[action]),
         )
+        faults.check_ids(chunk, [action, *names])
         faults.note(chunk, key[rows] < 0, names, "no key")
-        faults.note(chunk, item[rows] < 0, [action], f"an item that is missing from {items.name}")
+        faults.note(chunk, item[rows] < 0, [action], items.lacking)
         for column in values:
             found = as_numbers(chunk.columns[column], chunk.decimal)
             valid, what = np.abs(found) < 1e30, "a score that is missing or is not a finite number"
@@ -80,16 +86,11 @@ def read_ranked(parts: Sequence[Part], rule: Ranked, items: Items, log: LogView)
 
 
 def read_factors(
-    user_parts: Sequence[Part],
-    item_parts: Sequence[Part],
-    rule: Factors,
-    items: Items,
-    log: LogView,
+    users: Table, of_items: Table, rule: Factors, items: Items, log: LogView
 ) -> TablePolicy:
-    action, name = log.action, user_parts[0].name
-    column = item_parts[0].header[item_parts[0].find(action)]
-    item_table, item_vectors, _ = read_vector(item_parts, lambda c: normal(c) == normal(action))
-    user_table, user_vectors, names = read_vector(user_parts, log.is_key)
+    name, column = users.name, of_items.header.spelling(of_items.id)
+    item_table, item_vectors, _ = read_vector(of_items, lambda c: c == column)
+    user_table, user_vectors, names = read_vector(users, log.is_key)
     if user_vectors.shape[1] != item_vectors.shape[1]:
         raise ValueError(
             f"The vectors of `Factors` must be of one length, but {name} has "
@@ -99,7 +100,7 @@ def read_factors(
     if not names and user_table.n_rows > 1:
         raise ValueError(
             f"{name} must share a key column, such as a user id, with the log, but it has only "
-            + ", ".join(map(repr, user_parts[0].header[:8]))
+            + ", ".join(map(repr, users.header.names[:8]))
         )
     keys, item = Keys.of_rows(user_table, names), _items_of(item_table, items, column)
     if (rule.top_k or 1) > len(item):
@@ -128,7 +129,7 @@ def read_factors(
 def _items_of(table: WholeTable, items: Items, column: str) -> np.ndarray:
     Keys.of_rows(table, [column])
     item = items.ids.find(table.column(column))
-    table.refuse(item < 0, [column], f"an item that is missing from {items.name}")
+    table.refuse(item < 0, [column], items.lacking)
     return item
 
 

@@ -10,11 +10,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from .read.part import Part, is_index
-from .values import as_numbers, as_text, is_text
+from ..checks import MAX_MAGNITUDE
+from .labels import as_text, is_text
+from .numbers import as_numbers
+from .read.header import is_index
+from .read.table import Table
 from .whole import WholeTable
 
 MAX_VECTOR_ROWS = 50_000_000
+MAX_FACTOR = 1e15  # So that a dot product fits in a float32.
 MIN_SHARE_WITH_BARS = 0.02  # Of a text column's cells, for it to hold tags as a|b|c.
 _QUOTED = r"""^[\[({]\s*u?["']"""
 
@@ -39,7 +43,7 @@ def vector_length(array: pa.Array) -> int:
     lists = as_lists((as_text(array) if is_text(array) else array).drop_null()[:1000])
     if lists is None or not len(cells := lists.flatten().drop_null()):
         return 0
-    if np.isnan(as_numbers(cells, ".")).mean() > 0.5:
+    if np.isnan(as_numbers(cells, ".", yes_and_no=False)).mean() > 0.5:
         return 0
     return int(np.bincount(pc.list_value_length(lists).drop_null().to_numpy()).argmax())
 
@@ -54,7 +58,7 @@ def as_vectors(array: pa.Array, length: int) -> tuple[np.ndarray, np.ndarray]:
     lengths = pc.list_value_length(lists).fill_null(-1).to_numpy()
     fits = lengths == length
     vectors[fits] = as_numbers(lists.filter(fits).flatten(), ".").reshape(-1, length)
-    return vectors, (~fits & (lengths > 0)) | np.isinf(vectors).any(axis=1)
+    return vectors, (~fits & (lengths > 0)) | (np.abs(vectors) > MAX_MAGNITUDE).any(axis=1)
 
 
 def vectors_in(table: WholeTable, name: str) -> np.ndarray:
@@ -99,13 +103,13 @@ def numbered(names: Sequence[str]) -> dict[str, list[str]]:
 
 
 def read_vector(
-    parts: Sequence[Part], is_key: Callable[[str], bool]
+    source: Table, is_key: Callable[[str], bool]
 ) -> tuple[WholeTable, np.ndarray, list[str]]:
     """A table with one whole vector in each row: the table, the vectors and its key columns."""
-    header = [name for name in parts[0].header if not is_index(name)]
-    head = next((chunk for part in parts for chunk in part.chunks(header)), None)
+    header = [name for name in source.header.names if not is_index(name)]
+    head = next(source.chunks(header), None)
     if head is None:
-        raise ValueError(f"{parts[0].name} has no rows")
+        raise ValueError(f"{source.name} has no rows")
     found = {name: [name] for name in header if vector_length(head.columns[name])}
     is_list = bool(found)
     if not is_list:
@@ -114,18 +118,20 @@ def read_vector(
         found = {k: v for k, v in found.items() if not all(map(is_key, v))} or found
     if len(found) != 1:
         raise ValueError(
-            f"{parts[0].name} must have one vector, as a list column or as numbered columns, but "
+            f"{source.name} must have one vector, as a list column or as numbered columns, but "
             f"it has {len(found)}: its columns are {', '.join(map(repr, header[:12]))}"
         )
     (columns,) = found.values()
-    names = [name for name in header if name not in columns and is_key(name)]
-    table = WholeTable(parts, [*names, *columns], MAX_VECTOR_ROWS)
+    names = [name for name in header if is_key(name) and name not in columns]
+    table = WholeTable(source, [*names, *columns], MAX_VECTOR_ROWS)
     if is_list:
         vectors = vectors_in(table, columns[0])
     else:
         narrow = all(head.columns[name].type == pa.float32() for name in columns)
         vectors = np.stack([table.numbers(c).astype("f4" if narrow else "f8") for c in columns], 1)
-    for j in np.flatnonzero(~np.isfinite(vectors).all(axis=0))[:1]:
+    bad = ~(np.abs(vectors) <= MAX_FACTOR)
+    for j in np.flatnonzero(bad.any(axis=0))[:1]:
         what = "a vector that is missing, or holds something other than finite numbers"
-        table.refuse(~np.isfinite(vectors).all(axis=1), [columns[0 if is_list else j]], what)
+        what += f" up to {MAX_FACTOR:g}"
+        table.refuse(bad.any(axis=1), [columns[0 if is_list else j]], what)
     return table, vectors, names

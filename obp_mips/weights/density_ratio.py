@@ -97,7 +97,7 @@ class _Fitted(WeightModel):
         found = survey.propensities if model.estimator is None else None
         self.uses_pscore = found is not None
         self.shared, self._factor = counts[None] / survey.n_rounds, None
-        if found is not None and found.lowest < found.highest:
+        if found is not None and found.lowest[0] < found.highest:
             # A round's weight is its action's factor over its pscore. Any factor gives a valid
             # weight; the count keeps it near 1.
             mass = counts * found.inverse_sums

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ..checks import check_integer, check_number
@@ -23,7 +23,7 @@ def evaluate(
     logging: Any = None,
     *,
     users: Any = None,
-    action: str = "item_id",
+    action: str | Mapping[str, str] = "item_id",
     reward: str = "click",
     propensity: str | None = None,
     position: str | None = None,
@@ -40,8 +40,8 @@ def evaluate(
 ) -> Report:
     """Estimate whether candidate policies would beat the one that made a log.
 
-    A table is a pandas, Polars or Dask DataFrame, or the path of a CSV, TSV (either may be
-    gzipped) or Parquet file, or a folder or glob of them.
+    A table is a pandas, Polars, Arrow or Dask DataFrame, or the path of a file, a folder or a glob.
+    A file is CSV, TSV, JSON Lines, Parquet, Arrow or xlsx, and may be compressed.
 
     Parameters
     ----------
@@ -57,12 +57,16 @@ def evaluate(
         The policy that made the log, or None if it is not known.
     users
         One row per value of the key columns that it shares with the log. The rest is context.
-    action, reward, propensity, position, context
+    action
+        The item id's column. If tables differ in it, a dict by "logs", "items", "target", "logging"
+        or a candidate's name; those left out have the log's.
+    reward, propensity, position, context
         Columns of the log. The position and the context inform the reward model. The
         context is what was known before the item was chosen, and a cell of it may hold a vector.
         With no `context` and no `users`, it is the users' vectors of any `Factors`.
     features, categorical
-        The item columns to use, by default all; and numeric ones that must not be binned.
+        The item columns to use, by default all; and the columns of any table whose cells are
+        labels, even where they look like numbers.
     cluster
         A column of the log, such as a user id, within which rounds may depend on each other.
     estimators
@@ -77,7 +81,7 @@ def evaluate(
     """
     check_number(alpha, "alpha", 0, 1)
     check_integer(random_state, "random_state", 0)
-    parts, layout, notes = open_tables(
+    table, layout, notes = open_tables(
         *(logs, items, target, logging, users),
         action=action,
         reward=reward,
@@ -96,7 +100,7 @@ def evaluate(
     has_propensities = layout.propensity is not None
     names = _estimators(estimators, has_propensities or layout.logging is not None)
     with connected(scheduler) as client:
-        passes, model = Passes(parts, layout, client), weight_model(catalog, layout)
+        passes, model = Passes(table, layout, client), weight_model(catalog, layout)
         engine = Engine(
             passes, layout.targets, layout.logging, model, has_propensities, random_state
         )

@@ -181,7 +181,7 @@ def test_the_open_bandit_files_in_both_directions():
 def test_a_stray_word_does_not_turn_a_price_into_text():
     items = pd.DataFrame({"item_id": range(100), "price": ["#DIV/0!", *np.arange(99) + 0.5]})
     report = om.evaluate(items.assign(click=1), items, "uniform", "uniform", **FAST)
-    assert "such as '#DIV/0!', count as missing. Numeric feature 'price'" in report.notes[0]
+    assert "such as '#DIV/0!', count as labels. Numeric feature 'price'" in report.notes[0]
 
 
 def test_the_logging_policy_is_not_called_better_than_itself():

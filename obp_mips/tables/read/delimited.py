@@ -2,164 +2,191 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from functools import cached_property
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
 
-from .part import Chunk, Part, normal, plain
+from .cells import BREAKS, LINE, LITERAL, READING, START, STOP, Cells
+from .file import File
+from .header import MAX_TITLE_LINES, Header, header_row, is_number, naming, title_note
+from .limits import check_blank_rows, check_cell, check_columns
+from .part import Chunk, Part
 
 DELIMITERS = ",;\t|"
-HEAD_BYTES = 2**20
-BLOCK_BYTES = 2**23
-MAX_TITLE_LINES = 50
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+HEAD_LINES = 2 * MAX_TITLE_LINES
+MARKED_ROWS = 2000  # Those that show the decimal mark.
+# Numbers in which the mark cannot be a thousands separator.
 _DECIMALS = {
-    mark: re.compile(
-        rf"[-+]?(0[{mark}]\d+|\d+[{mark}](\d\d?|\d{{4,}})|\d{{1,3}}([{other}]\d{{3}})+[{mark}]\d+)"
-    )
+    mark: rf"^\s*[-+]?(0[{mark}]\d+|\d+[{mark}](\d\d?|\d{{4,}})"
+    rf"|\d{{1,3}}([{other}]\d{{3}})+[{mark}]\d+)\s*$"
     for mark, other in [(".", ","), (",", ".")]
 }
-_NOT_TEXT = {
-    b"PK\x03\x04": "a zip archive or an Excel workbook",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-}
+_QUOTE_REMEDY = "Remove that quote, or double it inside a quoted cell, or save the table as Parquet"
+
+
+def open_delimited(file: File, expected: Sequence[str]) -> list[Part]:
+    """The header should hold one of the `expected` columns. A blank file has no parts."""
+    raw, is_whole = _head(file)
+    lines = [_decode(line).rstrip("\r\n") for line in raw]
+    if not any(line.strip(' \t"\x1a' + DELIMITERS) for line in lines):
+        if is_whole:
+            return []
+        raise ValueError(f"{file.name} has no header in its first {HEAD_LINES} lines, the limit")
+    check_columns(file.name, max(line.count(d) for line in lines[:1] for d in DELIMITERS) + 1)
+    delimiter = _delimiter(lines, expected)
+    rows = [_split(line, delimiter) for line in lines]
+    number = header_row(file.name, rows, expected)
+    is_empty = is_whole and not "".join(lines[number + 1 :]).strip()
+    return [DelimitedFile(file, delimiter, raw[: number + 1], rows[number:], is_empty)]
 
 
 class DelimitedFile(Part):
-    """The header should hold one of the `expected` columns, which tells it from a title."""
+    """`top` is the lines down to the header, and `rows` the header and some lines below it."""
 
-    def __init__(self, path: Path, expected: Sequence[str], encoding: str | None) -> None:
-        self._path = path.resolve()
-        with path.open("rb") as file:
-            self._compression = "gzip" if file.read(2) == b"\x1f\x8b" else None
-        try:
-            with self._open() as stream:
-                head = stream.read(HEAD_BYTES)
-        except OSError as error:
-            raise ValueError(f"{path} cannot be read: {error}") from None
-        if kind := _NOT_TEXT.get(head[:4]):
-            raise ValueError(f"{path} is {kind}. Save it as CSV or Parquet")
-        self._encoding = encoding or _wide_encoding(head)
-        raw = head.removeprefix(codecs.BOM_UTF8).splitlines()
-        if self._encoding:
-            lines = re.split(r"\r\n|\r|\n", head.decode(self._encoding, "replace").lstrip("\ufeff"))
-        else:
-            lines = [_decode(line) for line in raw]
-        if not "".join(lines).strip() or "\0" in lines[0]:
-            raise ValueError(f"{path} is empty, or is not a CSV, TSV or Parquet file")
-        self._delimiter, self._header_line, header = _find_header(lines, expected)
-        super().__init__(str(path), [name.strip() for name in header], None)
-        self._marks = _marks_by_column(lines[self._header_line : 2000], self._delimiter)
-
-    def _open(self) -> Any:
-        return pa.input_stream(str(self._path), compression=self._compression)
+    def __init__(
+        self, file: File, delimiter: str, top: list[bytes], rows: list[list[str]], is_empty: bool
+    ) -> None:
+        names = [name.strip() for name in rows[0]]
+        super().__init__(Header(file.name, names), 0 if is_empty else None)
+        self._file, self._delimiter, self._top = file, delimiter, top
+        # How real rows look, to tell one from a line of prose.
+        usual = [row for row in rows[1:] if len(row) == len(names)]
+        columns = [[cell for cell in column if cell.strip()] for column in zip(*usual, strict=True)]
+        self._numeric = [j for j, c in enumerate(columns) if c and all(map(is_number, c))]
+        self._is_padded = delimiter == "\t" or f"{delimiter} ".encode() in top[-1]
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
-        start, index = 0, [self.find(name) for name in names]
-        marks = {mark for column, mark in self._marks if column in index}
-        custom = None if self._delimiter == ";" else ""
-        decimal = self.decimal or (marks.pop() if len(marks) == 1 else custom)
-        for raw, lines in self._records(index):
-            decoded = [_as_text(column) for column in raw]
-            notes = []
+        wanted, index = np.zeros(len(self.header.names), bool), list(map(self.header.find, names))
+        wanted[index] = True
+        places, width = (wanted.cumsum() - 1)[index], wanted.sum()
+        start, decimal = 0, None
+        for found, lines, notes in self._cells(wanted):
+            if not start:
+                decimal = self.decimal or self._mark(found[: MARKED_ROWS * width])
+            decoded = [_as_text(found.take(np.arange(j, len(found), width))) for j in places]
             if not all(is_utf8 for _, is_utf8 in decoded):
-                notes.append(f"{self.name} is not UTF-8, and was read as Windows-1252.")
-            columns = [column for column, _ in decoded]
-            if (blank := _blank(raw)).any():
-                # Blank in these columns, but a row is skipped only if it is blank in all.
-                keep = ~(blank & np.isin(lines, self._empty_lines))
-                columns, lines = [column.filter(keep) for column in columns], lines[keep]
-            if len(lines):
-                yield Chunk(
-                    self,
-                    dict(zip(names, columns, strict=True)),
-                    start,
-                    decimal,
-                    lines,
-                    tuple(notes),
-                )
+                notes += (f"{self.name} is not UTF-8, and was read as Windows-1252.",)
+            columns = {name: column for name, (column, _) in zip(names, decoded, strict=True)}
+            yield Chunk(self, columns, start, decimal, lines, notes)
             start += len(lines)
 
-    @cached_property
-    def _empty_lines(self) -> np.ndarray:
-        everything = self._records(range(len(self.header)))
-        return np.concatenate([lines[_blank(raw)] for raw, lines in everything])
+    def count(self, column: str) -> int:
+        none = np.zeros(len(self.header.names), bool)
+        return sum(len(lines) for _, lines, _ in self._cells(none))
 
-    def _records(self, index: Sequence[int]) -> Iterator[tuple[list[pa.Array], np.ndarray]]:
-        """Columns as bytes, and the line that each row is on."""
-        skipped: list[int] = []
-        ragged: list[Any] = []
+    def _mark(self, cells: pa.Array) -> str | None:
+        marks = [
+            m
+            for m, form in _DECIMALS.items()
+            if pc.any(pc.match_substring_regex(cells, form)).as_py()
+        ]
+        return marks[0] if len(marks) == 1 else None if self._delimiter == ";" else ""
 
-        def on_ragged(row: Any) -> str:
-            if row.text.strip(' \t"\x1a' + self._delimiter):
-                ragged.append(row)
-                return "error"
-            skipped.append(row.number or 0)
-            return "skip"
+    def _cells(self, wanted: np.ndarray) -> Iterator[tuple[pa.Array, np.ndarray, tuple[str, ...]]]:
+        """For each block: the wanted cells, the line that each row starts on, and any notes."""
+        data, skipped, line = b"", sum(map(len, self._top)), len(self._top) + 1
+        header, notes = self._top[-1].rstrip(b"\r\n"), title_note(self.name, len(self._top) - 1)
+        n_rows = n_blank = stray = 0
+        for block in itertools.chain(self._file.text(), [None]):
+            if block is not None:
+                data, skipped = data + block[skipped:], max(0, skipped - len(block))
+            found = Cells.of(data, block is None, self._delimiter, header, wanted)
+            lines = line + found.rows[:, LINE].astype(np.int64)
+            self._check_rows(data, found.rows, lines)
+            if len(strays := lines[found.rows[:, READING] == LITERAL]):
+                if not stray:
+                    notes += (
+                        f"In {self.name}, a quote that does not enclose a cell was read as part of "
+                        f"it. The first is on line {strays[0]}.",
+                    )
+                stray = strays[-1]
+            data, line = data[found.n_bytes :], line + found.n_lines
+            if found.ragged:
+                raise ValueError(self._ragged(found, data, line, stray))
+            n_rows, n_blank = n_rows + len(lines), n_blank + found.n_blank
+            check_blank_rows(self.name, n_blank, n_rows)
+            check_cell(f"{self.name}: the row on line {line}", len(data) - 2)
+            if len(lines):
+                yield found.cells, lines, notes
 
-        labels = [str(i) for i in range(len(self.header))]
-        options = {
-            "read_options": pyarrow.csv.ReadOptions(
-                use_threads=False,  # Or the reader cannot number its rows.
-                block_size=BLOCK_BYTES,
-                skip_rows=self._header_line,
-                column_names=labels,
-                encoding=self._encoding or "utf8",
-            ),
-            "parse_options": pyarrow.csv.ParseOptions(
-                delimiter=self._delimiter,
-                newlines_in_values=True,
-                ignore_empty_lines=False,
-                invalid_row_handler=on_ragged,
-            ),
-            "convert_options": pyarrow.csv.ConvertOptions(
-                column_types=dict.fromkeys(labels, pa.binary()),
-                include_columns=[labels[i] for i in sorted(set(index))],
-            ),
-        }
-        line = self._header_line + 1
-        try:
-            with self._open() as stream:
-                for found in pyarrow.csv.open_csv(stream, **options):
-                    span = np.arange(line, line + len(found) + len(skipped))
-                    lines = span[~np.isin(span, skipped)][: len(found)]
-                    line = lines[-1] + 1 if len(lines) else line
-                    yield [plain(found[labels[i]]) for i in index], lines
-        except (pa.ArrowException, OSError, UnicodeError) as error:
-            if ragged:
-                row = ragged[0]
+    def _check_rows(self, data: bytes, rows: np.ndarray, lines: np.ndarray) -> None:
+        if len(rows):
+            longest = np.argmax(sizes := rows[:, STOP] - rows[:, START])
+            check_cell(f"{self.name}: the row on line {lines[longest]}", sizes[longest])
+        for i in np.flatnonzero(rows[:, BREAKS]):
+            own = data[rows[i, START] : rows[i, STOP]].splitlines()
+            if sum(map(self._looks_like_a_row, own)) > 1:
                 raise ValueError(
-                    f"{self.name}: line {row.number} has {row.actual_columns} fields, but the "
-                    f"header has {row.expected_columns}: {row.text[:80]!r}. Is a decimal comma, "
-                    f"or a {self._delimiter!r} within a value, not in quotes?"
-                ) from None
-            if "Empty CSV" not in str(error):
-                raise ValueError(f"{self.name} cannot be read: {error}") from None
+                    f"{self.name}: a quote on line {lines[i]} opens a cell that runs to line "
+                    f"{lines[i] + rows[i, BREAKS]}, over what look like whole rows. {_QUOTE_REMEDY}"
+                )
+
+    def _looks_like_a_row(self, line: bytes) -> bool:
+        mark = self._delimiter
+        if line.count(mark.encode()) < len(self.header.names) - 1:
+            return False
+        # Cells that are properly quoted on this line hold no delimiter.
+        quoted = rf'(?:^|(?<=[{mark}]))"([^"]*)"(?=[{mark}]|$)'
+        cells = re.sub(quoted, lambda m: m[1].replace(mark, ""), _decode(line)).split(mark)
+        if len(cells) != len(self.header.names):
+            return False
+        if self._numeric:
+            found = (cells[j].strip('" ') for j in self._numeric)
+            return all(is_number(c) or c.lower() in ("", "na", "nan", "null", "\\n") for c in found)
+        return self._is_padded or not all(cell.startswith(" ") for cell in cells[1:] or [""])
+
+    def _ragged(self, found: Cells, data: bytes, line: int, stray: int) -> str:
+        shown = repr(_decode(data[:80].splitlines()[0]))
+        if found.is_unclosed:
+            return (
+                f"{self.name}: the row on line {line} has a quote that is not closed at the end "
+                f"of a cell: {shown}. {_QUOTE_REMEDY}"
+            )
+        cause = f"Is a decimal comma, or a {self._delimiter!r} within a value, not in quotes?"
+        if stray and line - stray < HEAD_LINES:
+            cause = f"A quote on line {stray} is not closed at the end of a cell. {_QUOTE_REMEDY}"
+        return (
+            f"{self.name}: line {line} has {found.ragged} fields, but the header has "
+            f"{len(self.header.names)}: {shown}. {cause}"
+        )
 
 
-def _wide_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[:400:2].count(0), head[1:400:2].count(0)
-    if max(even, odd) > len(head[:400]) / 4 > 5 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
+def _head(file: File) -> tuple[list[bytes], bool]:
+    """The first whole lines, with their ends; and whether they are all that there is."""
+    head = b""
+    for block in file.text(2**17):
+        head += block
+        if (n_lines := max(head.count(b"\n"), head.count(b"\r"))) > HEAD_LINES or len(head) > 2**21:
+            if n_lines > 1:
+                return head.splitlines(keepends=True)[:-1][:HEAD_LINES], False
+            check_cell(f"{file.name}: line {n_lines + 1}", len(head))
+    return head.splitlines(keepends=True), True
+
+
+def _delimiter(lines: Sequence[str], expected: Sequence[str]) -> str:
+    """The one that shows an expected name first, or else that gives the most cells."""
+
+    def merit(delimiter: str) -> tuple[int, int]:
+        rows = [_split(line, delimiter) for line in lines]
+        if (number := naming(rows, expected)) is not None:
+            return -number, len(rows[number])
+        widths = Counter(len(row) for row in rows if row)
+        return -HEAD_LINES, max(widths, key=widths.__getitem__, default=0)
+
+    return max(DELIMITERS, key=merit)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:  # A very long cell.
+        return line.split(delimiter)
 
 
 def _decode(value: bytes) -> str:
@@ -178,48 +205,3 @@ def _as_text(column: pa.Array) -> tuple[pa.Array, bool]:
     except pa.ArrowInvalid:
         coded = column.dictionary_encode()
         return pa.array(map(_decode, coded.dictionary.to_pylist())).take(coded.indices), False
-
-
-def _blank(columns: Sequence[pa.Array]) -> np.ndarray:
-    blank = np.ones(len(columns[0]), bool)
-    for column in columns:
-        if blank.any():
-            trimmed = pc.ascii_trim_whitespace(column.view(pa.string()))
-            blank &= pc.binary_length(trimmed).to_numpy() == 0
-    return blank
-
-
-def _split(line: str, delimiter: str) -> list[str]:
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-
-
-def _find_header(lines: Sequence[str], expected: Sequence[str]) -> tuple[str, int, list[str]]:
-    """The delimiter, the header's line number and its fields."""
-    lines, wanted = lines[: 2 * MAX_TITLE_LINES], set(map(normal, expected))
-    rows = {delimiter: [_split(line, delimiter) for line in lines] for delimiter in DELIMITERS}
-    for number in range(min(len(lines), MAX_TITLE_LINES)):
-        named = [d for d in DELIMITERS if wanted.intersection(map(normal, rows[d][number]))]
-        if named:
-            delimiter = max(named, key=lambda d: len(rows[d][number]))
-            return delimiter, number + 1, rows[delimiter][number]
-    # The name is wrong. Find the likeliest header, so that the error can suggest a column of it.
-    widths = {d: Counter(len(row) for row in rows[d] if row).most_common(1) for d in DELIMITERS}
-    delimiter = max(DELIMITERS, key=lambda d: widths[d])
-    filled = [sum(map(bool, row)) for row in rows[delimiter]]
-    usual = widths[delimiter][0][0] if widths[delimiter] else 1
-    number = next((i for i, count in enumerate(filled) if count > usual / 2), 0)
-    return delimiter, number + 1, rows[delimiter][number]
-
-
-def _marks_by_column(lines: Sequence[str], delimiter: str) -> set[tuple[int, str]]:
-    """Each column's decimal mark, from numbers in which it cannot be a thousands separator."""
-    found = set()
-    for line in lines:
-        for column, field in enumerate(_split(line, delimiter)):
-            found |= {
-                (column, mark) for mark, form in _DECIMALS.items() if form.fullmatch(field.strip())
-            }
-    return found

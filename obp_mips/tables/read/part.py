@@ -2,26 +2,18 @@
 
 from __future__ import annotations
 
-import difflib
-import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+
+from .header import Header
+from .limits import check_cell, check_held
 
 CHUNK_ROWS = 2**20
-
-
-def normal(name: object) -> str:
-    """The form in which column names are compared: case and separators do not count."""
-    return re.sub(r"[\s_\-]+", "_", str(name).strip().casefold())
-
-
-def is_index(name: str) -> bool:
-    """Whether this is the column in which pandas or R saved its row numbers."""
-    return re.fullmatch(r"|unnamed:_\d+|_index_level_\d+_", normal(name)) is not None
 
 
 @dataclass(frozen=True)
@@ -42,45 +34,73 @@ class Chunk:
         place = f"row {self.part.first_row + self.start + row + 1}"
         return place if self.lines is None else f"{place} (line {self.lines[row]})"
 
+    def filter(self, kept: np.ndarray) -> Chunk:
+        columns = {name: column.filter(kept) for name, column in self.columns.items()}
+        return replace(
+            self, columns=columns, lines=None if self.lines is None else self.lines[kept]
+        )
+
 
 class Part(ABC):
+    """`n_rows` is None if only reading the part would tell."""
+
     #: The decimal mark that the caller gave, or "".
     decimal = ""
 
-    def __init__(
-        self, name: str, header: Sequence[str], n_rows: int | None, first_row: int = 0
-    ) -> None:
-        self.name, self.header, self.n_rows, self.first_row = name, list(header), n_rows, first_row
+    def __init__(self, header: Header, n_rows: int | None, first_row: int = 0) -> None:
+        self.name, self.header = header.owner, header
+        self.n_rows, self.first_row = n_rows, first_row
 
     @abstractmethod
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         """Read these columns, and no others."""
 
+    def split(self, names: Sequence[str]) -> Sequence[Part]:
+        """Parts that can be read side by side, for these columns."""
+        return [self]
+
     def count(self, column: str) -> int:
         return sum(map(len, self.chunks([column]))) if self.n_rows is None else self.n_rows
 
-    def has(self, name: str) -> bool:
-        return normal(name) in map(normal, self.header)
+    def plain(self, column: pa.Array | pa.ChunkedArray, name: str) -> pa.Array:
+        """One array, without dictionary encoding."""
+        if isinstance(column, pa.ChunkedArray):
+            column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        if pa.types.is_dictionary(column.type):
+            values = self.plain(column.dictionary, name)
+            if has_bytes(values.type):
+                check_held(
+                    self.name, pc.sum(pc.binary_length(values).take(column.indices)).as_py() or 0
+                )
+            return values.take(column.indices)
+        if str(column.type) in ("string_view", "binary_view"):
+            column = column.cast(f"large_{str(column.type).removesuffix('_view')}")
+        if has_bytes(column.type):
+            longest = pc.max(pc.binary_length(column)).as_py() or 0
+            check_cell(f"{self.name}, column {name!r}: a cell", longest)
+        return column
 
-    def find(self, name: str) -> int:
-        matches = [i for i, found in enumerate(self.header) if found == name]
-        matches = matches or [i for i, x in enumerate(self.header) if normal(x) == normal(name)]
-        if len(matches) > 1:
-            raise ValueError(f"{self.name} has {len(matches)} columns named {name!r}. Rename one")
-        if matches:
-            return matches[0]
-        spelled = {normal(found): found for found in self.header if not is_index(found)}
-        near = difflib.get_close_matches(normal(name), spelled, n=1, cutoff=0.5)
-        hint = f" Did you mean {spelled[near[0]]!r}?" if near else ""
-        listed = ", ".join(repr(found[:40]) for found in list(spelled.values())[:12])
-        more = ", ..." if len(spelled) > 12 else ""
-        raise ValueError(f"{self.name} has no column {name!r}.{hint} It has {listed}{more}")
+
+def has_bytes(kind: pa.DataType) -> bool:
+    return str(kind).removeprefix("large_") in ("string", "binary")
 
 
-def plain(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """One array, without dictionary encoding."""
-    if isinstance(column, pa.ChunkedArray):
-        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    if pa.types.is_dictionary(column.type):
-        return plain(column.dictionary).take(column.indices)
-    return column.cast(pa.large_string()) if str(column.type) == "string_view" else column
+class Partitioned(Part):
+    """A part with the columns that its `name=value` folders give it. Its own come first."""
+
+    def __init__(
+        self, part: Part, listed: Mapping[str, str | None], unlisted: Mapping[str, str | None]
+    ) -> None:
+        own = part.header
+        self._part, self._values = part, {**unlisted, **listed}
+        names = [*own.names, *(name for name in listed if name not in own)]
+        others = [name for name in unlisted if name not in own and name not in listed]
+        super().__init__(Header(part.name, names, others), part.n_rows, part.first_row)
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        own = [name for name in names if name in self._part.header]
+        values = {n: self._values[self.header.spelling(n)] for n in set(names) - set(own)}
+        for chunk in self._part.chunks(own or self._part.header.names[:1]):
+            added = {n: pa.repeat(pa.scalar(v, pa.string()), len(chunk)) for n, v in values.items()}
+            columns = chunk.columns | added
+            yield replace(chunk, columns={name: columns[name] for name in names})

@@ -17,6 +17,7 @@ from ...policies.base import Values
 from ...policies.batch import Batch, Draws
 
 MAX_LISTED_EMBEDDINGS = 256
+MAX_WEIGHT = 1e40
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,13 @@ class Weighting(ABC):
         self.batch.check_logged_actions()
         rule = "be an embedding that the logging policy could have produced, with a finite weight"
         for row in weights:
-            require(np.isfinite(row), "action_embed", rule, row)
+            if not row.max() <= MAX_WEIGHT:
+                number = self.batch.log.number[np.argmin(row <= MAX_WEIGHT)]
+                require(np.isfinite(row), "action_embed", rule, row)
+                raise ValueError(
+                    f"A weight must be at most {MAX_WEIGHT:g}, but row {number} has {row.max():g}: "
+                    "the logging policy gives what was shown there next to no probability"
+                )
         return weights
 
     @abstractmethod

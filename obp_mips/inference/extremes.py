@@ -1,0 +1,35 @@
+"""Single rounds that are too extreme to be believed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from ..log import Survey
+
+MIN_CHANCE = 1e-4
+MAX_REWARD_RATIO = 1000
+
+
+def warnings_for(survey: Survey, place: Callable[[int], str]) -> Iterator[str]:
+    if survey.propensities is not None:
+        lowest, number = survey.propensities.lowest
+        # No policy gives the log more than this chance of showing something so unlikely.
+        if lowest * len(survey.counts) * survey.n_rounds < MIN_CHANCE:
+            yield (
+                f"The propensity in {place(number)} is {lowest:.3g}, too small for a log of this "
+                "size to hold by chance. One such round can decide the estimate. Check that it is "
+                "not an underflow or a placeholder."
+            )
+    (largest, number), sample = survey.largest, survey.sample
+    sizes = np.abs(sample.reward[sample.reward != 0])
+    sizes = sizes[sizes < abs(largest)]
+    # Several rounds may share a placeholder. It is extreme if it outweighs all others' rewards.
+    rest = sizes.sum() * survey.n_rounds / len(sample)
+    if len(sizes) and abs(largest) > max(MAX_REWARD_RATIO * np.median(sizes), rest / 2):
+        yield (
+            f"The reward in {place(number)} is {largest:.3g}, against a usual size of "
+            f"{np.median(sizes):.3g}. It alone can decide the estimate. Check that it is not a "
+            "placeholder or in another unit, or cap the rewards."
+        )

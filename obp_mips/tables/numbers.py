@@ -1,0 +1,78 @@
+"""Cells as numbers, however each table spelled them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .labels import as_text, is_numeric, is_text, mask
+
+EXACT_INTEGERS = 2**53  # From here on, a float cannot tell neighbours apart.
+_MISSING = pa.array(["na", "n/a", "#n/a", "nan", "null", "none", "<na>", "\\n"])
+_TRUE = ["true", "t", "yes", "y", "wahr", "vrai"]
+_FALSE = ["false", "f", "no", "n", "falsch", "faux"]
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?$"
+
+
+def as_numbers(array: pa.Array, decimal: str | None, yes_and_no: bool = True) -> np.ndarray:
+    """Floats, with NaN for whatever is not a number. Text may be true/false or a percentage.
+
+    `decimal` settles what "1,234" and "1.234" mean: "." or ","; "" if only the second is safe to
+    read as a decimal; None if only the first is. Without `yes_and_no`, "Y" and "F" are words.
+    """
+    if not is_text(array):
+        if pa.types.is_integer(array.type) and not array.null_count:
+            return array.to_numpy().astype(np.float64)
+        try:
+            return array.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
+        except pa.ArrowException:
+            return np.full(len(array), np.nan)
+    if decimal in (".", ""):
+        try:
+            return array.cast(pa.float64()).to_numpy(zero_copy_only=False)
+        except pa.ArrowInvalid:
+            pass
+    coded = array.fill_null("").dictionary_encode()
+    return _parse(coded.dictionary, decimal, yes_and_no)[coded.indices.to_numpy()]
+
+
+def _parse(cells: pa.Array, decimal: str | None, yes_and_no: bool) -> np.ndarray:
+    def matches(pattern: str) -> np.ndarray:
+        return mask(pc.match_substring_regex(text, pattern))
+
+    text = pc.replace_substring(pc.utf8_lower(pc.utf8_trim_whitespace(cells)), "\u2212", "-")
+    scale = np.where(matches("%$"), 100.0, 1.0)
+    text = pc.replace_substring_regex(text, "[ '\u00a0\u202f]*%$", "")
+    text = pc.replace_substring_regex(text, r"(\d)[ '" + "\u00a0\u202f" + r"](\d\d\d)", r"\1\2")
+    unclear = np.zeros(len(text), bool)
+    for mark, other, is_decimal, groups in (
+        (",", r"\.", decimal in (",", None), decimal == "."),
+        (r"\.", ",", decimal in (".", ""), decimal == ","),
+    ):
+        either = matches(rf"^[-+]?[1-9]\d{{0,2}}{mark}\d{{3}}$")
+        grouped = matches(rf"^[-+]?[1-9]\d{{0,2}}({mark}\d{{3}})+({other}\d*)?$")
+        unclear |= either & (not is_decimal and not groups)
+        bare = pc.replace_substring_regex(text, mark, "")
+        text = pc.if_else(grouped & (~either | groups), bare, text)
+    text = pc.replace_substring(text, ",", ".")
+    numbers = pc.if_else(matches(_NUMBER) & ~unclear, pc.utf8_ltrim(text, "+"), None)
+    values = numbers.cast(pa.float64()).to_numpy(zero_copy_only=False) / scale
+    for value, words in enumerate((_FALSE, _TRUE)):
+        values[mask(pc.is_in(text, pa.array(words if yes_and_no else words[:1])))] = value
+    return values
+
+
+def numbers_and_words(array: pa.Array, decimal: str | None) -> tuple[np.ndarray, pa.Array]:
+    """Each cell as a finite number or as text. An empty one is NaN and null."""
+    numbers = as_numbers(array, decimal, yes_and_no=False)
+    numbers = np.where(np.isfinite(numbers), numbers, np.nan)
+    if is_numeric(array) or not np.isnan(numbers).any():
+        return numbers, pa.nulls(len(array), pa.string())
+    return numbers, pc.if_else(np.isnan(numbers), as_text(array), None)
+
+
+def strays(words: pa.Array) -> pa.Array:
+    """Those that, in a column of numbers, do not just say that one is missing."""
+    words = words.drop_null()
+    return words.filter(pc.invert(pc.is_in(pc.utf8_lower(words), _MISSING)))

@@ -1,0 +1,99 @@
+"""Parquet, and Arrow's own format (Feather)."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from .file import File
+from .header import Header
+from .limits import check_held
+from .part import CHUNK_ROWS, Chunk, Part, has_bytes
+
+CHUNK_BYTES = 2**27
+PROBED_ROWS = 16
+
+
+class _Columnar(Part):
+    def __init__(self, file: File, header: Header, n_rows: int | None, first_row: int = 0) -> None:
+        super().__init__(header, n_rows, first_row)
+        self._file = file
+
+    @abstractmethod
+    def _batches(self, source: pa.NativeFile, stored: list[str]) -> Iterator[pa.RecordBatch]: ...
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        stored, start = {name: self.header.spelling(name) for name in names}, 0
+        with self._file.reading(), self._file.seekable() as source:
+            for batch in self._batches(source, sorted(set(stored.values()))):
+                batch.validate(full=True)
+                columns = {name: self.plain(batch[own], name) for name, own in stored.items()}
+                if len(batch):
+                    yield Chunk(self, columns, start, self.decimal)
+                start += len(batch)
+        if self.n_rows not in (None, start):
+            raise ValueError(f"{self.name} lists {self.n_rows:,} rows, but holds {start:,}")
+
+
+def open_parquet(file: File) -> list[Part]:
+    """A part is some row groups. A file that must be decompressed first is one part."""
+    try:
+        with file.seekable() as source:
+            metadata = pq.read_metadata(source)
+        header = Header(file.name, metadata.schema.to_arrow_schema().names)
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise ValueError(f"{file.name} is not a whole Parquet file: {str(error)!r:.200}") from None
+    parts: list[Part] = []
+    groups, first, size = [], 0, 0
+    for group in range(metadata.num_row_groups):
+        groups.append(group)
+        size += metadata.row_group(group).num_rows
+        if (size >= CHUNK_ROWS / 2 and file.is_plain) or group + 1 == metadata.num_row_groups:
+            parts.append(RowGroups(file, header, groups, size, first))
+            groups, first, size = [], first + size, 0
+    if first != metadata.num_rows:
+        raise ValueError(f"{file.name} lists {metadata.num_rows:,} rows, but holds {first:,}")
+    return parts or [RowGroups(file, header, [], 0, 0)]
+
+
+class RowGroups(_Columnar):
+    def __init__(
+        self, file: File, header: Header, groups: list[int], n_rows: int, first_row: int
+    ) -> None:
+        super().__init__(file, header, n_rows, first_row)
+        self._groups = groups
+
+    def _batches(self, source: pa.NativeFile, stored: list[str]) -> Iterator[pa.RecordBatch]:
+        # Sizes are measured: asking Arrow for a damaged column's metadata aborts the process.
+        options = {"pre_buffer": False, "page_checksum_verification": True}
+        file, size = pq.ParquetFile(source, **options), CHUNK_ROWS
+        schema = file.schema_arrow
+        if not all(pa.types.is_primitive(schema.field(name).type) for name in stored):
+            probe = next(file.iter_batches(PROBED_ROWS, self._groups, stored, False), None)
+            size = min(size, CHUNK_BYTES * PROBED_ROWS // (probe.nbytes + 1) + 1) if probe else size
+            # Text stays in its dictionary until its full size is known.
+            coded = [name for name in stored if has_bytes(schema.field(name).type)]
+            file = pq.ParquetFile(source, metadata=file.metadata, read_dictionary=coded, **options)
+        return file.iter_batches(size, self._groups, stored, use_threads=False)
+
+
+class ArrowFile(_Columnar):
+    """In the file format, which Feather is, or the streaming one."""
+
+    def __init__(self, file: File) -> None:
+        self._open = pa.ipc.open_file if file.start().startswith(b"ARROW1") else pa.ipc.open_stream
+        with file.reading(), file.seekable() as source:
+            super().__init__(file, Header(file.name, self._open(source).schema.names), None)
+
+    def _batches(self, source: pa.NativeFile, stored: list[str]) -> Iterator[pa.RecordBatch]:
+        fields = sorted(map(self.header.find, stored))
+        options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=fields)
+        reader = self._open(source, options=options)
+        if isinstance(reader, pa.ipc.RecordBatchFileReader):
+            reader = map(reader.get_batch, range(reader.num_record_batches))
+        for batch in reader:
+            check_held(self.name, batch.get_total_buffer_size())
+            yield from (batch[first:][:CHUNK_ROWS] for first in range(0, len(batch), CHUNK_ROWS))

@@ -1,0 +1,139 @@
+"""The files that paths, folders and globs stand for: each once, with its partition's values."""
+
+from __future__ import annotations
+
+import glob
+import itertools
+import os
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path, PurePath
+from urllib.parse import unquote
+
+from ...checks import printable
+
+SUFFIXES = {".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".xlsx", ".parquet", ".pq", ".part"}
+SUFFIXES |= {".arrow", ".arrows", ".feather", ".ipc", ".gz", ".bz2", ".xz", ".zst", ".zip"}
+
+Values = dict[str, str | None]
+
+
+@dataclass(frozen=True)
+class Found:
+    """`listed` comes from `name=value` folders below what was given.
+
+    `unlisted` comes from the folder given itself or, for files, from those just above them, as a
+    shell's glob may have matched only one partition. Such a column serves only if it is named.
+    """
+
+    path: Path
+    is_named: bool  # And not just met in a folder.
+    listed: Values
+    unlisted: Values
+
+
+def find_files(sources: Sequence[str | os.PathLike], notes: list[str]) -> list[list[Found]]:
+    """The files of each source. All are parts of one table."""
+    paths = [Path(os.path.expanduser(source)) for source in sources]
+    root = _common([_fixed_folder(path) for path in paths])
+    above = list(itertools.takewhile(lambda name: "=" in name, reversed(root.parts)))
+    unlisted = values_of(above[: 1 if len(paths) == 1 and not paths[0].is_file() else None])
+    seen, found, lake = dict[object, Path](), [], cache(_lake_format)
+    for path in paths:
+        matches, own = _matches(path), []
+        is_alone = len(paths) == 1 and matches == [path]
+        for match in matches:
+            if not is_alone or match.is_dir():
+                _refuse_lakes(Path(os.path.abspath(match / "_")), lake)
+            if not is_alone and is_marker(match.name) and match.suffix.lower() not in SUFFIXES:
+                continue
+            for file in _walk(match, notes, set()) if match.is_dir() else [match]:
+                whole, status = Path(os.path.abspath(file)), file.stat()
+                if file != match:
+                    _refuse_lakes(whole, lake)
+                identity = (status.st_dev, status.st_ino) if status.st_ino else file.resolve()
+                if identity not in seen:
+                    seen[identity] = file
+                    below = whole.parent.parts[len(root.parts) :]
+                    own.append(Found(file, file == match, values_of(below), unlisted))
+                elif seen[identity] != file or len(paths) > 1:
+                    notes.append(f"{printable(seen[identity])} was reached twice, and read once.")
+        found.append(own)
+    return found
+
+
+def values_of(folders: Iterable[str]) -> Values:
+    pairs = (map(unquote, name.split("=", 1)) for name in folders if "=" in name[1:])
+    return {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in pairs}
+
+
+def is_marker(name: str) -> bool:
+    """Hidden files, and those in which Spark, Hadoop or Office keep their own state."""
+    return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
+
+
+def is_data(path: PurePath) -> bool:
+    """Whether the name of a file in a folder says that it is a part of the table."""
+    is_part = re.fullmatch(r"|\.c?\d+|\.(orc|avro|xls|lz4|zstd|snappy)", path.suffix.lower())
+    return bool(is_part) or path.suffix.lower() in SUFFIXES
+
+
+def _matches(path: Path) -> list[Path]:
+    if path.exists() and not (path.is_file() or path.is_dir()):
+        raise ValueError(f"{printable(path)} must be a file that can be read twice, and not a pipe")
+    found = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)))
+    if not found:
+        raise ValueError(f"{printable(path)} is not a file or a folder, and no file matches it")
+    # `**` also matches what is inside the folders that a walk leaves out.
+    fixed = len(_fixed_folder(path).parts)
+    inner = ((match, Path(os.path.abspath(match)).parts[fixed:-1]) for match in found)
+    return [match for match, folders in inner if not any(map(is_marker, folders))]
+
+
+def _fixed_folder(path: Path) -> Path:
+    """The folder itself, that of a file, or the one in which a glob starts to match."""
+    whole = Path(os.path.abspath(path))
+    return whole if path.is_dir() else next(folder for folder in whole.parents if folder.is_dir())
+
+
+def _common(folders: Sequence[Path]) -> Path:
+    columns = zip(*(folder.parts for folder in folders), strict=False)
+    return Path(*(names[0] for names in itertools.takewhile(lambda n: len(set(n)) == 1, columns)))
+
+
+def _walk(folder: Path, notes: list[str], entered: set[Path]) -> Iterator[Path]:
+    """Links are followed, and come last, so that a file is first met under its own name."""
+    if (real := folder.resolve()) in entered:
+        return
+    entered.add(real)
+    for path in sorted(folder.iterdir(), key=lambda path: (path.is_symlink(), path.name)):
+        if is_marker(path.name):
+            if path.name.startswith("_") and path.suffix.lower() in SUFFIXES:
+                notes.append(f"{printable(path)} was not read: its name starts with '_'.")
+        elif path.is_dir():
+            yield from _walk(path, notes, entered)
+        elif path.is_file():
+            yield path
+        elif is_data(path):
+            raise ValueError(f"{printable(path)} is a broken link, or is not a file")
+
+
+def _lake_format(folder: Path) -> str | None:
+    if (folder / "_delta_log").is_dir():
+        return "a Delta Lake table"
+    if (folder / ".hoodie").is_dir():
+        return "a Hudi table"
+    is_iceberg = (folder / "data").is_dir() and any(folder.glob("metadata/*.metadata.json*"))
+    return "an Iceberg table" if is_iceberg else None
+
+
+def _refuse_lakes(file: Path, lake_format: Callable[[Path], str | None]) -> None:
+    for folder in file.parents:
+        if kind := lake_format(folder):
+            raise ValueError(
+                f"{printable(folder)} is {kind}. Its files may hold rows that were deleted or "
+                "replaced, and only its own library knows which. Read it with that, and pass the "
+                "result as a DataFrame or as Parquet"
+            )

@@ -1,0 +1,61 @@
+"""Parts that make one table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from .header import Header, normal
+from .part import Chunk, Part
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table that has not been read yet.
+
+    Attributes
+    ----------
+    id
+        Its own name for the item id.
+    labels
+        The `normal` names of the columns that the user listed as categorical.
+    """
+
+    name: str
+    parts: Sequence[Part]
+    id: str
+    labels: frozenset[str] = frozenset()
+
+    @cached_property
+    def _headers(self) -> list[Header]:
+        return list({part.name: part.header for part in self.parts}.values())
+
+    @cached_property
+    def header(self) -> Header:
+        """Every column of any part."""
+        first, *others = self._headers
+        seen = set(map(normal, first.names))
+        later = {normal(name): name for header in others for name in header.names}
+        names = [*first.names, *(name for key, name in later.items() if key not in seen)]
+        unlisted = [name for name in first.unlisted if normal(name) not in later]
+        return Header(self.name, names, unlisted)
+
+    def is_label(self, name: str) -> bool:
+        return normal(name) in self.labels
+
+    def require(self, names: Sequence[str]) -> None:
+        """A column that only some files have is refused: its absence may mean anything."""
+        for name in names:
+            if lacking := [header for header in self._headers if name not in header]:
+                having = next((h for h in self._headers if name in h), None)
+                if having is None:
+                    raise ValueError(self.header.lacks(name))
+                raise ValueError(
+                    f"{lacking[0].lacks(name)}. {having.owner} has that column, and every file of "
+                    "a table must have those that are used"
+                )
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
+        self.require(names)
+        return (chunk for part in self.parts for chunk in part.chunks(names))

@@ -1,0 +1,56 @@
+"""The rows of an item table that sum up the others, as a spreadsheet or a query adds them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .labels import as_text, is_text, mask
+from .whole import WholeTable
+
+_WORDS = (
+    r"(grand|sub|zwischen|gesamt)?[ _-]?(tota(l|ls|le|al|ux)|sum|summe|somme|suma)|gesamt\w*"
+    r"|overall|average|mean|count|итого|всего|合計|合计|総計|总计|합계"
+)
+MAX_JUDGED_ROWS = 1000
+
+
+def total_rows(table: WholeTable, action: str, others: Sequence[str]) -> np.ndarray:
+    """Among numbered items, the word is enough. Among named ones, "Total" may be an item."""
+    found, ids = np.zeros(table.n_rows, bool), table.column(action)
+    if not is_text(ids) or pc.all(pc.ascii_is_decimal(ids)).as_py():
+        return found
+    text = as_text(ids)
+
+    def matches(pattern: str) -> np.ndarray:
+        return mask(pc.match_substring_regex(text, pattern, ignore_case=True))
+
+    is_word = ~matches(r"^-?[\d.]+$") & mask(text.is_valid())
+    named = matches(rf"(^|[^\pL\d])({_WORDS})([^\pL\d]|$)")
+    if is_word.sum() < table.n_rows / 2 and (is_word == named).all():
+        return named
+    suspects = matches(rf"^\W*({_WORDS})(\W+(general|général|result))?\W*$")
+    suspects[-1] |= is_word[-1] and is_word.sum() == 1 < table.n_rows - 1
+    rows = np.flatnonzero(suspects)[:MAX_JUDGED_ROWS]
+    if len(rows) and len(rows) < table.n_rows / 2:
+        signs = np.array([_signs(table, name, rows) for name in others]).reshape(-1, len(rows))
+        # Without the word, every cell must be a total's. With it, none may be an item's.
+        is_bare = (signs >= 0).all(axis=0) & named[rows]
+        is_last = rows == table.n_rows - 1
+        is_sum = (signs > 0).all(axis=0) & bool(others)
+        found[rows] = is_sum | (is_bare & (is_last | (signs > 0).any(axis=0)))
+    return found
+
+
+def _signs(table: WholeTable, name: str, rows: np.ndarray) -> np.ndarray:
+    """For each row: 1 if its cell is empty or the sum of the others, -1 if it is a word that
+    another row has, and otherwise 0."""
+    numbers, words = table.numbers_and_words(name)
+    rest = np.nansum(np.delete(numbers, rows))
+    others = pa.array(np.delete(np.arange(len(words)), rows))
+    is_shared = mask(pc.is_in(words.take(rows), words.take(others), skip_nulls=True))
+    is_empty = np.isnan(numbers[rows]) & mask(words.take(rows).is_null())
+    return 1 * (is_empty | np.isclose(numbers[rows], rest, 1e-3)) - is_shared
