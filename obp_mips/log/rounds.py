@@ -21,7 +21,7 @@ from ..checks import (
     require,
 )
 from ..numerics import sampling
-from ..numerics.categories import Columns, as_table, encode
+from ..numerics.categories import Columns, as_table, count, encode
 from ..numerics.moments import N_GROUPS
 from ..numerics.sampling import Rows
 from .covariates import Coding
@@ -134,12 +134,12 @@ class Log:
             return sampling.uniforms(self.cluster, seed, purpose)
         return sampling.uniforms(sampling.as_integers(self.number), seed, purpose)
 
-    def folds(self, count: int, seed: int) -> np.ndarray:
+    def folds(self, n_folds: int, seed: int) -> np.ndarray:
         """A cluster's rounds share a fold. Without clusters, the folds are of one size."""
         if self.cluster is not None:
-            return (self.uniforms(seed, "folds", by_cluster=True) * count).astype(np.int8)
-        run, place = np.divmod(sampling.as_integers(self.number), count)
-        return ((place + sampling.uniforms(run, seed, "folds") * count) % count).astype(np.int8)
+            return (self.uniforms(seed, "folds", by_cluster=True) * n_folds).astype(np.int8)
+        run, place = np.divmod(sampling.as_integers(self.number), n_folds)
+        return ((place + sampling.uniforms(run, seed, "folds") * n_folds) % n_folds).astype(np.int8)
 
     def independent_rows(self) -> np.ndarray:
         """One round of each cluster, for a test that needs independent rounds."""
@@ -169,7 +169,7 @@ class Log:
 
     @cached_property
     def action_counts(self) -> np.ndarray:
-        return np.bincount(self.action, minlength=self.n_actions)
+        return count(self.action, self.n_actions)
 
     def covariates(self, rows: Rows = slice(None)) -> np.ndarray:
         """All that is known before the action is chosen, as numbers."""

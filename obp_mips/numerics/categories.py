@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import as_array, require
+from .threads import kernel
 
 Dims = tuple[int, ...]
 
@@ -118,6 +119,18 @@ def combine(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
         cell, span = cell * size + column, span * size
     cell, seen = pd.factorize(cell)
     return cell.astype(np.int32), len(seen)
+
+
+@kernel
+def count(cell: np.ndarray, n_cells: int) -> np.ndarray:
+    """`np.bincount`. Counting in bytes, with a carry, keeps a million cells in the cache."""
+    low, counts = np.zeros(n_cells, np.uint8), np.zeros(n_cells, np.int64)
+    for i in range(len(cell)):
+        own = np.uint32(cell[i])
+        low[own] += 1
+        if low[own] == 0:
+            counts[own] += 256
+    return counts + low
 
 
 def representatives(cell: np.ndarray, n_cells: int) -> np.ndarray:

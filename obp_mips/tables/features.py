@@ -33,7 +33,7 @@ def read_feature(table: WholeTable, name: str) -> Feature:
         return Feature(_codes(as_text(table.ids(name))))
     numbers, words = table.numbers_and_words(name)
     is_number, odd = ~np.isnan(numbers), strays(words)
-    distinct = pd.unique(numbers[is_number])
+    distinct = pc.unique(pa.array(numbers, from_pandas=True)).drop_null().to_numpy()
     is_whole = (distinct == np.rint(distinct)).all()
     if is_whole and is_id(name):
         return Feature(_codes(as_id(table.ids(name))))
@@ -55,7 +55,8 @@ def read_feature(table: WholeTable, name: str) -> Feature:
             "are labels, list it in `categorical`."
         )
     if is_few and is_number.all():
-        code = np.searchsorted(np.sort(distinct), numbers) if is_whole else numbers
+        is_small = is_whole and np.abs(distinct).max() < 2**31
+        code = numbers.astype(np.int32) if is_small else numbers
         return Feature(code, None, tuple(notes))
     edges = np.sort(distinct)
     if not is_few:

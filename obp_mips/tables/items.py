@@ -106,7 +106,7 @@ def read_items(source: Table, features: Sequence[str] | None) -> Items:
         code, n_values = feature.code, len(pd.unique(feature.code))
         most = max(MIN_IDENTIFIER_VALUES, 0.8 * len(ids))
         if features is not None or n_values <= most:
-            columns[name] = code if code.dtype.kind == "f" else code.astype(np.int32)
+            columns[name] = code if code.dtype.kind == "f" else code.astype(np.int32, copy=False)
             notes += feature.notes
             values |= {} if feature.numbers is None else {name: feature.numbers}
         elif name not in values:

@@ -120,7 +120,8 @@ def has_lost_digits(array: pa.Array) -> np.ndarray:
     if pa.types.is_floating(array.type):
         values = array.to_numpy(zero_copy_only=False)
         return np.abs(values) >= 2.0 ** (np.finfo(values.dtype).nmant + 1)
-    if not is_text(array) or not pc.any(pc.match_substring_regex(array, r"[.+]")).as_py():
+    characters = bytes(array.buffers()[2] or b"") if is_text(array) else b""
+    if b"." not in characters and b"+" not in characters:
         return np.zeros(len(array), bool)
     rounded = r"^\s*-?(\d([.,]\d+)?[eE]\+(1[1-9]|[2-9]\d)|(9\d{15}|\d{17,})\.0)\s*$"
     return mask(pc.match_substring_regex(array, rounded))

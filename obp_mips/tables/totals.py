@@ -25,20 +25,21 @@ def total_rows(table: WholeTable, action: str, others: Sequence[str]) -> np.ndar
         return found
     text = as_text(ids)
 
-    def matches(pattern: str) -> np.ndarray:
-        return mask(pc.match_substring_regex(text, pattern, ignore_case=True))
+    def matches(pattern: str, rows: np.ndarray | None = None) -> np.ndarray:
+        cells = text if rows is None else text.take(rows)
+        return mask(pc.match_substring_regex(cells, pattern, ignore_case=True))
 
     is_word = ~matches(r"^-?[\d.]+$") & mask(text.is_valid())
-    named = matches(rf"(^|[^\pL\d])({_WORDS})([^\pL\d]|$)")
-    if is_word.sum() < table.n_rows / 2 and (is_word == named).all():
-        return named
+    has_word = rf"(^|[^\pL\d])({_WORDS})([^\pL\d]|$)"
+    if is_word.sum() < table.n_rows / 2 and matches(has_word, np.flatnonzero(is_word)).all():
+        return is_word
     suspects = matches(rf"^\W*({_WORDS})(\W+(general|général|result))?\W*$")
     suspects[-1] |= is_word[-1] and is_word.sum() == 1 < table.n_rows - 1
     rows = np.flatnonzero(suspects)[:MAX_JUDGED_ROWS]
     if len(rows) and len(rows) < table.n_rows / 2:
         signs = np.array([_signs(table, name, rows) for name in others]).reshape(-1, len(rows))
         # Without the word, every cell must be a total's. With it, none may be an item's.
-        is_bare = (signs >= 0).all(axis=0) & named[rows]
+        is_bare = (signs >= 0).all(axis=0) & matches(has_word, rows)
         is_last = rows == table.n_rows - 1
         is_sum = (signs > 0).all(axis=0) & bool(others)
         found[rows] = is_sum | (is_bare & (is_last | (signs > 0).any(axis=0)))

@@ -24,13 +24,14 @@ class Vocabulary:
         self._is_typed, self._is_label = is_numeric(values), is_label
         distinct = pc.unique(values if pa.types.is_integer(values.type) else as_text(values))
         distinct = distinct.drop_null()
-        integers = _as_integers(distinct)
+        integers = _as_integers(distinct[:1])  # The first is enough to show that they are words.
+        integers = integers if integers.null_count else _as_integers(distinct)
         self._is_integer = len(integers) > 0 and not integers.null_count and not is_label
         if self._is_integer:
             ids = integers.to_numpy()
             fits = ids.min() > -_MAX_INTEGER and ids.max() < _MAX_INTEGER
             self._is_integer = fits and (self._is_typed or len(pc.unique(integers)) == len(ids))
-        self._values = integers if self._is_integer else as_text(distinct)
+        self._values = integers if self._is_integer else distinct.cast(pa.string())
         self._table: np.ndarray | None = None
         if self._is_integer and ids.min() >= 0 and ids.max() < 8 * len(ids) + 2**20:
             self._table = np.full(ids.max() + 1, -1, np.int32)

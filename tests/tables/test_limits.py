@@ -42,7 +42,7 @@ def test_columns():
 
 @pytest.mark.parametrize("first", [b"item_id\n1\n", b'{"item_id": 1}\n', b""])
 def test_blank_lines(first):
-    save({"blank": gzip.compress(first) + gzip.compress(b"\n" * 2**20) * 500})
+    save({"blank": gzip.compress(first) + gzip.compress(b"\n" * 2**20) * 20})
     with pytest.raises(ValueError, match="limit"):
         read("blank")
 
@@ -54,7 +54,8 @@ def test_what_a_held_table_expands_to():
         read("items", ["item_id"])
 
 
-def test_what_a_dictionary_expands_to():
+def test_what_a_dictionary_expands_to(monkeypatch):
+    monkeypatch.setattr(limits, "usable_memory", lambda: 1e9)
     titles = pa.DictionaryArray.from_arrays(np.int8(np.arange(10**6) > 99), ["a", "a" * 10**7])
     pq.write_table(
         pa.table({"item_id": np.zeros(10**6), "title": titles}),
@@ -64,7 +65,7 @@ def test_what_a_dictionary_expands_to():
         write_statistics=False,
     )
     with pytest.raises(ValueError, match="GB or more once read, and the limit is a quarter"):
-        read("items")
+        om.evaluate(**make_shop()[0] | {"items": "items"})
 
 
 def test_memory(monkeypatch):

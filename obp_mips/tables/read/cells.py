@@ -176,10 +176,14 @@ def _row(
                 at = begun
             else:
                 return j, n_cells, breaks, met | UNCLOSED
-        while i < end and data[i] != delimiter and data[i] != LF and data[i] != CR:
-            text[at] = data[i]
-            at += data[i] != BACKSLASH or i + 1 == end or data[i + 1] != QUOTE
-            i += 1
+        while i < end:
+            byte = data[np.uint64(i)]  # An unsigned index needs no test for wrapping around.
+            if byte == delimiter or (byte <= CR and byte in (LF, CR)):
+                break
+            if byte == QUOTE and at > begun and text[at - 1] == BACKSLASH:
+                at -= 1
+            text[np.uint64(at)] = byte
+            at, i = at + 1, i + 1
         if n_cells < len(wanted) and wanted[n_cells]:
             k += 1
             offsets[k] = at

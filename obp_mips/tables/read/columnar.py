@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from .file import File
@@ -67,17 +69,32 @@ class RowGroups(_Columnar):
         self._groups = groups
 
     def _batches(self, source: pa.NativeFile, stored: list[str]) -> Iterator[pa.RecordBatch]:
-        # Sizes are measured: asking Arrow for a damaged column's metadata aborts the process.
-        options = {"pre_buffer": False, "page_checksum_verification": True}
-        file, size = pq.ParquetFile(source, **options), CHUNK_ROWS
-        schema = file.schema_arrow
-        if not all(pa.types.is_primitive(schema.field(name).type) for name in stored):
-            probe = next(file.iter_batches(PROBED_ROWS, self._groups, stored, False), None)
-            size = min(size, CHUNK_BYTES * PROBED_ROWS // (probe.nbytes + 1) + 1) if probe else size
-            # Text stays in its dictionary until its full size is known.
-            coded = [name for name in stored if has_bytes(schema.field(name).type)]
-            file = pq.ParquetFile(source, metadata=file.metadata, read_dictionary=coded, **options)
+        file = pq.ParquetFile(source, pre_buffer=False, page_checksum_verification=True)
+        size = min(CHUNK_ROWS, CHUNK_BYTES // (self._row_bytes(source, file, stored) + 1) + 1)
         return file.iter_batches(size, self._groups, stored, use_threads=False)
+
+    def _row_bytes(self, source: pa.NativeFile, file: pq.ParquetFile, stored: list[str]) -> int:
+        """By the first rows, with text at its dictionary's longest.
+
+        Metadata would tell, but asking Arrow for a damaged column's aborts the process.
+        """
+        schema = file.schema_arrow
+        coded = [name for name in stored if has_bytes(schema.field(name).type)]
+        if all(pa.types.is_primitive(schema.field(name).type) for name in stored):
+            return 8 * len(stored)
+        file = pq.ParquetFile(
+            source, metadata=file.metadata, read_dictionary=coded, pre_buffer=False
+        )
+        total = 0
+        for batch in itertools.islice(
+            file.iter_batches(PROBED_ROWS, self._groups, stored, False), 1
+        ):
+            for column in batch.columns:
+                if pa.types.is_dictionary(column.type) and has_bytes(column.type.value_type):
+                    total += pc.max(pc.binary_length(column.dictionary)).as_py() or 0
+                else:
+                    total += column.nbytes // len(column)
+        return total
 
 
 class ArrowFile(_Columnar):

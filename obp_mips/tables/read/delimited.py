@@ -119,7 +119,12 @@ class DelimitedFile(Part):
         if len(rows):
             longest = np.argmax(sizes := rows[:, STOP] - rows[:, START])
             check_cell(f"{self.name}: the row on line {lines[longest]}", sizes[longest])
-        for i in np.flatnonzero(rows[:, BREAKS]):
+        if not rows[:, BREAKS].any():
+            return
+        marks = np.flatnonzero(np.frombuffer(data, np.uint8) == ord(self._delimiter))
+        n_marks = np.searchsorted(marks, rows[:, STOP]) - np.searchsorted(marks, rows[:, START])
+        may_hold_two = n_marks >= 2 * (len(self.header.names) - 1)
+        for i in np.flatnonzero(may_hold_two & (rows[:, BREAKS] > 0)):
             own = data[rows[i, START] : rows[i, STOP]].splitlines()
             if sum(map(self._looks_like_a_row, own)) > 1:
                 raise ValueError(

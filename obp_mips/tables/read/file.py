@@ -15,6 +15,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
@@ -82,12 +83,15 @@ class File:
                 stream = stack.enter_context(lzma.open(stream))
             elif self._codec:
                 stream = stack.enter_context(pa.input_stream(stream, compression=self._codec))
-            total, stored = 0, self.path.stat().st_size
             while block := stream.read(size):
-                total += len(block)
-                if self.is_held and not self.is_plain:
-                    check_expansion(self.name, total, stored)
                 yield block
+
+    def check_size(self) -> None:
+        """Before any parsing, so that the limit is met at the speed of decompression."""
+        if self.is_held and not self.is_plain:
+            stored = self.path.stat().st_size
+            for total in accumulate(map(len, self.blocks(BLOCK_BYTES))):
+                check_expansion(self.name, total, stored)
 
     def start(self) -> bytes:
         return next(self.blocks(1024), b"")

@@ -74,6 +74,7 @@ def members(file: File) -> list[str] | None:
 
 def open_file(file: File, expected: Sequence[str]) -> list[Part]:
     """An empty file has no parts."""
+    file.check_size()
     start = file.start()
     if start.startswith(b"PAR1"):
         return open_parquet(file)

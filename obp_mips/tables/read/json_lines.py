@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import json
-from collections import deque
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -35,8 +34,6 @@ def is_json_lines(file: File) -> bool:
 class JsonLines(Part):
     def __init__(self, file: File) -> None:
         self._file, self.name, names = file, file.name, dict[str, None]()
-        if file.is_held:  # Meet any limit at the speed of reading, and not of parsing.
-            deque(_blocks(file, None), maxlen=0)
         for block, line in itertools.islice(_blocks(file, HEAD_BYTES), None if file.is_held else 1):
             for row in self._objects(block, line)[0]:
                 names.update(dict.fromkeys(row))
