@@ -1,7 +1,7 @@
-"""Write both examples' tables, and print each policy's true click rate.
+"""Write the examples' tables, and print each policy's true click rate.
 
-`ranked/` has a recommender's lists. This folder has probability tables, in a shop whose features
-explain its clicks.
+`ranked/` has a recommender's lists, and `slots/` a log of whole lists with revenue. This folder has
+probability tables, in a shop whose features explain its clicks.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from obp_mips.demo.shop import make_shop
 N_ITEMS, N_ROUNDS, N_USERS = 2000, 12_000, 3000
 CATEGORIES = ["bags", "coats", "shirts", "shoes", "socks"]
 SEGMENTS = ["new", "regular", "student"]
+DEVICES = ["phone", "desktop"]
 
 
 def write_ranked(folder: Path) -> None:
@@ -25,6 +26,42 @@ def write_ranked(folder: Path) -> None:
         table.to_csv(folder / f"{name}.csv", index=False)
     for name, rate in shop.click_rates.items():
         print(f"{name:<12}{rate:.4f}")
+
+
+def write_slots(folder: Path) -> None:
+    """One row per list of three. The new ranker knows the tastes of phone users alone."""
+    rng, n_users, n_items, n_lists = np.random.default_rng(0), 300, 40, 20_000
+    price, device = rng.lognormal(3.2, 0.5, n_items).round(), rng.choice(DEVICES, n_users)
+    taste = rng.normal(0, 0.3, n_items) + rng.normal(0, 0.4, (n_users, n_items))
+    rate, seen = 0.07 * np.exp(taste), np.array([1, 0.7, 0.5])
+    scores = {
+        "production": taste + rng.normal(0, 0.9, rate.shape),
+        "new_ranker": taste
+        + rng.normal(0, np.where(device == "phone", 0.2, 1.2)[:, None], rate.shape),
+        "premium": taste + 1.5 * np.log(price) + rng.normal(0, 0.9, rate.shape),
+    }
+    best = {name: np.argsort(-score, axis=1)[:, :10] for name, score in scores.items()}
+    user = rng.integers(n_users, size=n_lists)
+    anything = rng.integers(n_items, size=(n_lists, 3))
+    item = np.where(rng.random(anything.shape) < 0.4, anything, best["production"][user, :3])
+    click = 1 * (rng.random(item.shape) < seen * rate[user[:, None], item])
+    revenue = (click * (rng.random(item.shape) < 0.3) * price[item]).astype(int)
+    lists = {"item_id": item, "click": click, "revenue": revenue}
+    joined = {name: ["|".join(map(str, row)) for row in cells] for name, cells in lists.items()}
+    tables = {
+        "logs": pd.DataFrame({"user_id": user, **joined}),
+        "users": pd.DataFrame({"user_id": range(n_users), "device": device}),
+        "items": pd.DataFrame({"item_id": range(n_items), "price": price.astype(int)}),
+    }
+    owner, place = np.divmod(np.arange(n_users * 10), 10)
+    for name, top in best.items():
+        tables[name] = pd.DataFrame({"user_id": owner, "item_id": top.ravel(), "rank": place + 1})
+        clicks = np.take_along_axis(rate, top[:, :3], 1) * seen
+        worth = 0.3 * clicks * price[top[:, :3]]
+        print(f"{name:<12}{clicks.mean():.4f}, revenue {worth.mean():.3f}, with no exploration")
+    folder.mkdir(exist_ok=True)
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
 
 
 def write_probabilities(folder: Path) -> None:
@@ -73,4 +110,5 @@ def write_probabilities(folder: Path) -> None:
 
 if __name__ == "__main__":
     write_ranked(Path(__file__).parent / "ranked")
+    write_slots(Path(__file__).parent / "slots")
     write_probabilities(Path(__file__).parent)

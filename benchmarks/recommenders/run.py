@@ -12,7 +12,7 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
-from obp_mips.numerics.threads import Progress
+from obp_mips.progress import Progress
 
 from ..runner.store import Store
 from .figure import plot_gains

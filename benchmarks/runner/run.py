@@ -11,7 +11,7 @@ import joblib
 import pandas as pd
 
 import obp_mips as om
-from obp_mips.numerics.threads import Progress
+from obp_mips.progress import Progress
 
 from .case import Case, Setting, key_of
 from .estimators import ESTIMATORS

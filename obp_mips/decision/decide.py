@@ -6,25 +6,28 @@ import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from ..estimation.conclude import Finding
 from ..estimation.engine import Outcome
+from ..estimation.overlap import Overlap
+from ..estimation.study import Run
 from ..inference.interval import Interval
 from ..numerics.moments import Moments
 from ..selection.slope import path_frame
 from ..weights.core.item_features import EXACT, FINE
 from . import lifts, verdicts
+from .exploration import Exploration
+from .plans import plan
 from .results import Comparison, PolicyReport
 
 
 def judge(
-    outcome: Outcome, dims: Sequence[str], weights: np.ndarray, alpha: float, n_candidates: int
+    name: str, run: Run, dims: Sequence[str], min_lift: float | None, explored: Exploration | None
 ) -> PolicyReport:
     """`dims` names the embedding's dimensions."""
+    outcome, alpha, n_candidates = run.outcomes[name], run.alpha, len(run.outcomes)
     headline, review = outcome.headline, outcome.review
     lift, doubt = _lift(outcome, headline, alpha)
-    verdict, reason = verdicts.verdict(lift, doubt)
+    verdict, reason = verdicts.verdict(lift, doubt, headline)
     if not doubt and outcome.snips and verdicts.is_logging_policy(outcome.snips):
         verdict, reason = "cannot tell", "it shows just what the logging policy showed"
     elif verdict == "cannot tell":
@@ -47,18 +50,23 @@ def judge(
         selection_path=path,
         diagnostics=review.diagnostics,
         warnings=review.warnings,
-        sample_weights=weights,
-        rests_on=headline.rests_on,
+        sample_weights=run.engine.sample.weights(headline.key),
+        rests_on="model" if headline.needs_list_model else headline.rests_on,
         weighted_features=tuple(dims[dim] for dim in weighted),
-        survives_correction=verdicts.verdict(*wider)[0] == verdict != "cannot tell",
+        survives_correction=verdicts.verdict(*wider, headline)[0] == verdict != "cannot tell",
         has_direct_effect=headline.has_direct_effect or review.has_direct_effect,
+        plan=plan(
+            outcome, Overlap.of(run.engine.sample, headline.key), min_lift or lift.value, alpha
+        ),
+        exploration=explored.curve(headline.interval) if explored else (),
+        slots_per_list=run.engine.lists.mean_length if run.engine.lists else None,
     )
 
 
 def _lift(outcome: Outcome, found: Finding, alpha: float) -> tuple[Interval, str]:
     """The lift, and why it must not be believed, or ""."""
     review, snips = outcome.review, outcome.snips
-    lift = _allowing_for_unsupported(lifts.lift(found, alpha), outcome)
+    lift = lifts.allowing_for_unsupported(lifts.lift(found, alpha), outcome)
     doubt = verdicts.doubt(review.diagnostics, found, review.is_contradicted)
     if review.has_direct_effect and not (snips and verdicts.agree(lift, lifts.lift(snips, alpha))):
         doubt = doubt or verdicts.UNCONFIRMED
@@ -79,8 +87,10 @@ def compare(
         assert joint is not None
         one, other = outcomes[first], outcomes[second]
         gap, wider = (
-            _allowing_for_unsupported(
-                _allowing_for_unsupported(lifts.between(*pair, joint, (i, j)), one), other, sign=-1
+            lifts.allowing_for_unsupported(
+                lifts.allowing_for_unsupported(lifts.between(*pair, joint, (i, j)), one),
+                other,
+                sign=-1,
             )
             for pair in ((one.headline, other.headline), (strict[first], strict[second]))
         )
@@ -91,15 +101,7 @@ def compare(
                 ips = one.snips.interval, other.snips.interval
                 unpaired = lifts.difference(*ips, math.hypot(*(p.std_error for p in ips)))
                 doubt = "" if verdicts.agree(gap, unpaired) else doubt
-        verdict, corrected = (verdicts.verdict(found, doubt)[0] for found in (gap, wider))
+        verdict, corrected = (
+            verdicts.verdict(found, doubt, one.headline)[0] for found in (gap, wider)
+        )
         yield Comparison(first, second, gap, verdict, corrected == verdict != "cannot tell")
-
-
-def _allowing_for_unsupported(gap: Interval, outcome: Outcome, sign: int = 1) -> Interval:
-    """What the log cannot show may earn any reward in its range. Pairing does not cancel it."""
-    mass, value = outcome.review.diagnostics.unsupported_mass, outcome.headline.point.value
-    if outcome.headline.is_adaptive:
-        return gap
-    for reward in outcome.headline.tally.reward_range:
-        gap = gap.allowing_for(sign * mass * (reward - value))
-    return gap

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ..estimation.conclude import Finding
+from ..estimation.engine import Outcome
 from ..estimation.score import linear_part
 from ..inference.interval import Interval, t_quantile
 from ..inference.tally import REWARD, Tally
@@ -21,10 +22,16 @@ def logged(tally: Tally, alpha: float) -> Interval:
     return Interval(value, value - margin, value + margin, std_error)
 
 
-def lift(found: Finding, alpha: float) -> Interval:
-    gradient, base = found.point.gradient.copy(), logged(found.tally, alpha)
+def sampling_error(found: Finding) -> float:
+    """The standard error of the lift, without any allowance."""
+    gradient = found.point.gradient.copy()
     gradient[REWARD] -= 1
-    std_error = math.sqrt(found.tally.moments.std_error(gradient) ** 2 + _unpaired_variance(found))
+    return found.tally.moments.std_error(gradient)
+
+
+def lift(found: Finding, alpha: float) -> Interval:
+    base = logged(found.tally, alpha)
+    std_error = math.sqrt(sampling_error(found) ** 2 + _unpaired_variance(found))
     return difference(found.centred, base, std_error).at(found.point.value - base.value)
 
 
@@ -37,6 +44,16 @@ def between(first: Finding, second: Finding, joint: Moments, places: tuple[int, 
     variance += _unpaired_variance(first) + _unpaired_variance(second)
     gap = difference(first.centred, second.centred, math.sqrt(variance))
     return gap.at(first.point.value - second.point.value)
+
+
+def allowing_for_unsupported(gap: Interval, outcome: Outcome, sign: int = 1) -> Interval:
+    """What the log cannot show may earn any reward in its range. Pairing does not cancel it."""
+    mass, value = outcome.review.diagnostics.unsupported_mass, outcome.headline.point.value
+    if outcome.headline.is_adaptive:
+        return gap
+    for reward in outcome.headline.tally.reward_range:
+        gap = gap.allowing_for(sign * mass * (reward - value))
+    return gap
 
 
 def _unpaired_variance(found: Finding) -> float:

@@ -3,13 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..inference.diagnostics import Diagnostics
 from ..inference.interval import Interval
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How many rounds in all would settle `lift` with 80% power. None means that none would.
+
+    Attributes
+    ----------
+    rounds_needed
+        Logged as today. If None, `obstacle` says why.
+    rounds_if_served
+        If 5% of the traffic were served by the candidate.
+    rounds_ab_test
+        In an A/B test with two equal arms.
+    """
+
+    lift: float
+    rounds_needed: int | None
+    rounds_if_served: int | None
+    rounds_ab_test: int | None
+    obstacle: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +57,8 @@ class PolicyReport:
         Whether "better" or "worse" still holds at `alpha` over the number of candidates.
     has_direct_effect
         Whether the log shows that items with the same features differ in reward.
+    exploration
+        For a ranked candidate: pairs of an `epsilon` and the value when served with it.
     """
 
     estimator: str
@@ -52,6 +76,23 @@ class PolicyReport:
     weighted_features: tuple[str, ...] = ()
     survives_correction: bool = False
     has_direct_effect: bool = False
+    plan: Plan | None = None
+    exploration: tuple[tuple[float, Interval], ...] = ()
+    slots_per_list: float | None = None
+
+    @property
+    def rounds_needed(self) -> int | None:
+        """See `Plan`."""
+        return self.plan.rounds_needed if self.plan else None
+
+    @property
+    def per_list(self) -> Interval | None:
+        """The value of a whole list, if the log has lists."""
+        return (
+            self.estimates[self.estimator].times(self.slots_per_list)
+            if self.slots_per_list
+            else None
+        )
 
     @property
     def value(self) -> float:
@@ -83,8 +124,30 @@ class Comparison:
     survives_correction: bool = False  # For the number of pairs.
 
 
+@dataclass(frozen=True)
+class Lists:
+    """How a log's lists were evaluated.
+
+    Attributes
+    ----------
+    slot_weights
+        Each pooled slot's examination, over that of the first. If empty, each slot was weighted
+        alone, and `reason` says why.
+    stopping
+        The share of users who leave a list after a click.
+    """
+
+    n_lists: int
+    slots_per_list: float
+    slot_weights: Mapping[int, float]
+    reason: str
+    stopping: float
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
+    """For one reward. `segments` and `rewards` hold results of this same kind."""
+
     policies: Mapping[str, PolicyReport]
     comparisons: tuple[Comparison, ...]
     logged: Interval
@@ -93,3 +156,17 @@ class Results:
     alpha: float
     assumptions: tuple[str, ...]
     notes: tuple[str, ...]
+    reward: str = "reward"
+    lists: Lists | None = None
+    by: str | None = None
+    segments: Mapping[str, Any] = field(default_factory=dict)
+    rewards: Mapping[str, Any] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A report that an earlier release pickled lacks these."""
+        vars(self).update({"segments": {}, "rewards": {}} | state)
+
+    def share(self, lift: Interval) -> Interval | None:
+        """A lift over the logged value, unless that may be 0."""
+        is_signed = self.logged.lower > 0 or self.logged.upper < 0
+        return lift.times(1 / abs(self.logged.value)) if is_signed else None

@@ -17,14 +17,15 @@ UNEXPLAINED = "the log holds too few rounds of its items, and the model cannot s
 UNCONFIRMED = "items differ in ways that their features miss, and IPS cannot confirm the lift"
 
 
-def verdict(gap: Interval, doubt: str) -> tuple[str, str]:
+def verdict(gap: Interval, doubt: str, found: Finding) -> tuple[str, str]:
     """The verdict and its reason."""
     if doubt:
         return "cannot tell", doubt
     # Rounding error must not make a policy differ from itself.
-    if gap.lower > 1e-12:
+    rounding = 1e-12 * max(map(abs, found.tally.reward_range))
+    if gap.lower > rounding:
         return "better", "the whole interval of the lift is above zero"
-    if gap.upper < -1e-12:
+    if gap.upper < -rounding:
         return "worse", "the whole interval of the lift is below zero"
     return "cannot tell", "the interval of the lift includes zero"
 
@@ -41,19 +42,22 @@ def doubt(figures: Diagnostics, found: Finding, is_contradicted: bool) -> str:
         return f"the log says nothing of {figures.unsupported_mass:.0%} of what it would show"
     gap = abs(figures.mean_weight + figures.unsupported_mass - 1)
     is_certain = gap > max(MIN_MEAN_WEIGHT_GAP, 4 * found.tally.std_error(WEIGHT))
-    # An adaptive interval that rests on the log already allows for how few its rounds are.
-    needs_weights = not (found.is_adaptive and found.rests_on == "log")
-    if is_certain or (needs_weights and abs(figures.mean_weight - 1) > MAX_MEAN_WEIGHT_GAP):
+    if is_certain or (needs_weights(found) and abs(figures.mean_weight - 1) > MAX_MEAN_WEIGHT_GAP):
         return f"the weights average {figures.mean_weight:.2f}, and should average 1"
-    if needs_weights and figures.effective_sample_size < MIN_EFFECTIVE_SIZE:
+    if needs_weights(found) and figures.effective_sample_size < MIN_EFFECTIVE_SIZE:
         return f"the log is worth only {figures.effective_sample_size:.0f} rounds of it"
     return ""
+
+
+def needs_weights(found: Finding) -> bool:
+    """An adaptive interval that rests on the log already allows for how few its rounds are."""
+    return not (found.is_adaptive and found.rests_on == "log")
 
 
 def is_logging_policy(snips: Finding) -> bool:
     """Whether every item's weight is 1, so that any lift is a model's noise."""
     tally = snips.tally
-    return abs(tally.mean(WEIGHT) - 1) < 1e-6 and tally.covariance(WEIGHT, WEIGHT) < 1e-12
+    return abs(tally.mean(WEIGHT) - 1) < 1e-3 and tally.heaviest.max() < 1 + 1e-6
 
 
 def agree(gap: Interval, other: Interval) -> bool:

@@ -171,7 +171,8 @@ class AdaptiveRewards:
 
         weight, direct = ActionWeighting(batch, weighting.draws).weights([()])[0], found.direct
         where = stratum_of(weight, self._n_rounds), np.arange(len(log))
-        strata[0][where], strata[1][where] = weight * (log.reward - fitted), weight
+        exposure = 1.0 if batch.exposure is None else batch.exposure
+        strata[0][where], strata[1][where] = weight * (log.reward - fitted), weight * exposure
         if batch.known_logging is None:
             direct = direct + weight * (fitted - as_usual)
             strata[2][where], strata[3][where] = weight, weight * fitted
@@ -181,7 +182,7 @@ class AdaptiveRewards:
             for ratio, (value, _) in zip(ratios.T, draws, strict=False):
                 where = stratum_of(ratio, self._n_rounds), where[1]
                 share = np.isfinite(ratio) / actions.shape[1]
-                strata[2][where] += share
+                strata[2][where] += share * exposure
                 strata[3][where] += share * value
         return Baseline(direct, found.draw_variance, strata.reshape(-1, len(log)))
 

@@ -27,6 +27,7 @@ class Finding(Assessment):
     key: Key
     tally: Tally
     selection: Selection | None = None
+    needs_list_model: bool = False
 
     @property
     def is_adaptive(self) -> bool:

@@ -10,7 +10,10 @@ from functools import cached_property, partial
 from ..checks import check_integer, check_number
 from ..inference import extremes
 from ..inference.adaptive import adapt
-from ..inference.tally import Tally
+from ..inference.interval import Interval
+from ..inference.tally import WEIGHT, Tally
+from ..lists.model import ListModel
+from ..lists.sample import ListSample
 from ..log import Log, Survey
 from ..numerics.categories import Dims
 from ..numerics.moments import Moments
@@ -18,12 +21,12 @@ from ..policies import Policy
 from ..selection.mse import ranked_path
 from ..selection.slope import check_exact_is_feasible
 from ..weights.core.model import WeightModel
-from ..weights.core.weighting import Weighting
 from .adaptive import AdaptiveRewards
 from .baseline import ModelledRewards, RewardModel
 from .conclude import ADAPTIVE, FEATURES, Finding, conclude, key_of, model_of, reference_of, select
 from .estimators import RECIPES, Recipe, Rewards
 from .fit import Weigher, fit_rewards
+from .lists import for_lists, ratio_of
 from .review import Review, contradictions, review
 from .score import Key, Scorer, Scoring, Sums
 from .source import Source, Whole
@@ -38,63 +41,84 @@ class Outcome:
     findings: Mapping[str, Finding]
     snips: Finding | None  # It checks the others, wherever the log has probabilities.
     review: Review
-    at_level: Callable[[float], Finding]  # The first estimator's finding, at another alpha.
+    #: The first estimator's finding at another alpha, and for a log some times as long.
+    at_level: Callable[..., Finding]
 
     @property
     def headline(self) -> Finding:
         return next(iter(self.findings.values()))
 
+    def within(self, whole: Outcome) -> Outcome:
+        """A segment may be too small to show that the logging policy is misstated."""
+        is_contradicted = self.review.is_contradicted or whole.review.is_contradicted
+        return replace(self, review=replace(self.review, is_contradicted=is_contradicted))
+
 
 @dataclass(frozen=True)
-class _FirstPass:
-    survey: Survey
-    sums: Sums
+class Setup:
+    """What is to be evaluated, and what is known of how the log was made."""
 
-    @classmethod
-    def of(cls, scoring: Scoring, log: Log) -> _FirstPass:
-        return cls(Survey.of(log), scoring(log))
+    targets: Mapping[str, Policy]
+    logging: Policy | None
+    model: WeightModel | None
+    has_propensities: bool
+    seed: int
+    has_lists: bool = False
+    slot_weights: Sequence[float] | None = None
 
-    def __add__(self, other: _FirstPass) -> _FirstPass:
-        return _FirstPass(self.survey + other.survey, self.sums + other.sums)
+    @property
+    def has_ips(self) -> bool:
+        return self.has_propensities or self.logging is not None
+
+    @property
+    def weigher(self) -> Weigher:
+        return Weigher(
+            self.targets, self.logging, dict.fromkeys(self.targets, self.model), self.seed
+        )
+
+    def fits(self, recipes: Mapping[str, Recipe]) -> bool:
+        """Whether scoring must wait for a survey."""
+        return (
+            any(recipe.fits_rewards or recipe.selection for recipe in recipes.values())
+            or (self.model is not None and self.model.needs_survey)
+            or (self.has_lists and self.logging is not None)
+        )
+
+    def unfitted_scoring(self, recipes: Mapping[str, Recipe]) -> Scoring:
+        plans = {
+            name: [[key_of(name, recipe)] for recipe in recipes.values()] for name in self.targets
+        }
+        return Scoring(self.weigher, {}, *_keys(plans))
+
+
+def _keys(plans: Mapping[str, Sequence[Sequence[Key]]]) -> tuple[list[Key], list[Key]]:
+    """From each target's plan for each estimator: all the keys, and those to pair."""
+    keys = [key for own in plans.values() for plan in own for key in plan]
+    return list(dict.fromkeys(keys)), [own[0][0] for own in plans.values()] * (len(plans) > 1)
 
 
 class Engine:
-    """One run of some estimators, on one log, for some target policies."""
+    """One run of some estimators for some target policies, on one reward of some rounds."""
 
-    #: After `run`: the joint moments of several targets' headlines, for their differences.
+    #: After `outcomes`: the joint moments of several targets' headlines, for their differences.
     joint: Moments | None = None
 
     def __init__(
-        self,
-        source: Source,
-        targets: Mapping[str, Policy],
-        logging: Policy | None,
-        model: WeightModel | None,
-        has_propensities: bool,
-        seed: int,
+        self, source: Source, setup: Setup, survey: Survey, lists: ListSample | None = None
     ) -> None:
-        self._source, self._model = source, model
-        self._unfitted = Weigher(targets, logging, dict.fromkeys(targets, model), seed)
-        self._has_ips = has_propensities or logging is not None
+        self._source, self.setup, self.survey = source, setup, survey
+        extremes.check_scale(survey, source.place)
+        self.lists: ListModel | None = None
+        if lists is not None and lists.n_lists:
+            given = (setup.logging, setup.targets, setup.slot_weights)
+            self.lists = ListModel.fit(lists, survey.sample, *given)
+        self._weigher = setup.weigher.fitted(survey, self.lists.slots if self.lists else None)
+        self._on_sample = self._weigher(survey.sample)
         self._rewards: dict[str, RewardModel] = {}
         self._tallies: dict[Key, Tally] = {}
-
-    @cached_property
-    def survey(self) -> Survey:
-        bounded = self._model is None or self._model.works_in_parts
-        return self._source.scan(partial(Survey.of, bounded=bounded))
-
-    @cached_property
-    def _weigher(self) -> Weigher:
-        return self._unfitted.fitted(self.survey)
-
-    @cached_property
-    def _on_sample(self) -> dict[str, Weighting]:
-        return self._weigher(self.survey.sample)
-
-    @cached_property
-    def sample(self) -> Scorer:
-        return Scorer(self._on_sample, self._rewards)
+        self.sample = Scorer(self._on_sample, self._rewards)
+        #: Each target's value over the logged one, slot by slot.
+        self.ratios: dict[str, float] = {}
 
     @cached_property
     def whole(self) -> Scorer | None:
@@ -107,67 +131,86 @@ class Engine:
 
     def run(self, recipes: Mapping[str, Recipe], alpha: float) -> dict[str, Outcome]:
         check_number(alpha, "alpha", 0, 1)
-        names, (first, headline) = list(self._unfitted.targets), next(iter(recipes.items()))
-        if fits := self._fits(list(recipes.values())):
-            for recipe in map(reference_of, recipes.values()):
-                if (model := model_of(recipe)) and recipe.rewards and model not in self._rewards:
-                    found = fit_rewards(recipe.rewards, self._on_sample, self.survey.n_rounds)
-                    self._rewards[model] = found
-        plans = {(n, k): self._plan(n, recipe) for n in names for k, recipe in recipes.items()}
-        keys = [key for plan in plans.values() for key in plan]
-        keys += [
-            key_of(n, RECIPES["snips"]) for n in names if self._has_ips and headline.fits_rewards
-        ]
-        paired = [plans[name, first][0] for name in names] if len(names) > 1 else []
-        if fits:
-            sums = self._score(keys, paired)
-        else:
-            scoring = Scoring(self._unfitted, {}, list(dict.fromkeys(keys)), paired)
-            first_pass = self._source.scan(partial(_FirstPass.of, scoring))
-            self.survey, sums = first_pass.survey, first_pass.sums
-        self._tallies, self.joint = dict(sums.tallies), sums.joint
+        return self.outcomes(self._source.scan(self.prepare(recipes)), alpha)
 
+    def prepare(self, recipes: Mapping[str, Recipe]) -> Callable[[Log], Sums]:
+        """Fit the models, and return what scores a batch with them."""
+        for recipe in map(reference_of, recipes.values()):
+            if (model := model_of(recipe)) and recipe.rewards and model not in self._rewards:
+                found = fit_rewards(recipe.rewards, self._on_sample, self.survey.n_rounds)
+                self._rewards[model] = found
+        self._recipes, names = recipes, self.setup.targets
+        self._plans = {name: [self._plan(name, r) for r in recipes.values()] for name in names}
+        keys, paired = _keys(self._plans)
+        if self.setup.has_ips and next(iter(recipes.values())).fits_rewards:
+            keys += [key for name in names if (key := key_of(name, RECIPES["snips"])) not in keys]
+        return self._scoring(keys, paired)
+
+    def outcomes(
+        self, sums: Sums, alpha: float, ratios: Mapping[str, float] | None = None
+    ) -> dict[str, Outcome]:
+        """`ratios` are those of the reward that makes users leave a list, if it is another."""
+        self._tallies, self.joint, self._leading = dict(sums.tallies), sums.joint, ratios or {}
         outcomes, survey = {}, self.survey
         contradicted = contradictions(survey, sums, self.sample, self._source.label)
         extreme = list(extremes.warnings_for(survey, self._source.place))
-        for name in names:
-            findings = {k: self._find(r, plans[name, k], alpha) for k, r in recipes.items()}
-            snips = self._snips(name, alpha) if self._has_ips else None
+        for name, plans in self._plans.items():
+            pairs = zip(self._recipes.values(), plans, strict=True)
+            finders = [partial(self._find, recipe, plan) for recipe, plan in pairs]
+            findings = {k: find(alpha) for k, find in zip(self._recipes, finders, strict=True)}
+            snips = self._snips(name, alpha) if self.setup.has_ips else None
             mass = sums.mass(name, self.sample, survey.n_rounds) / survey.n_rounds
-            unlogged = float(mass[survey.counts == 0].sum())
-            reviewed = review(findings[first], snips, unlogged, contradicted, extreme, self.sample)
-            at_level = partial(self._find, headline, plans[name, first])
-            outcomes[name] = Outcome(findings, snips, reviewed, at_level)
+            unlogged, headline = (
+                float(mass[survey.counts == 0].sum()),
+                next(iter(findings.values())),
+            )
+            reviewed = review(headline, snips, unlogged, contradicted, extreme, self.sample)
+            outcomes[name] = Outcome(findings, snips, reviewed, finders[0])
         return outcomes
 
-    def _find(self, recipe: Recipe, plan: Sequence[Key], alpha: float) -> Finding:
+    def on_sample(self, policy: Policy, alpha: float) -> Interval:
+        """The value of one more policy, by weights alone, allowing for what they cannot reach."""
+        setup = replace(self.setup, targets={"": policy})
+        scorer = Scorer(setup.weigher.fitted(self.survey)(self.survey.sample), {})
+        recipe = RECIPES["snips" if setup.has_ips else "snmips"]
+        key = key_of("", recipe)
+        found = conclude(key, scorer.terms(key).tally(), recipe, scorer, alpha)
+        own = (for_lists(found, self.lists, alpha, 1, None) if self.lists else found).interval
+        unreached = max(scorer.unsupported_mass(key), 0.0)
+        if setup.logging is None:  # Propensities cannot say what else a round could have shown.
+            unreached = max(
+                unreached, 1 - found.tally.mean(WEIGHT) - 2 * found.tally.std_error(WEIGHT)
+            )
+        for reward in found.tally.reward_range:
+            own = own.allowing_for(unreached * (reward - own.value))
+        return own
+
+    def _find(self, recipe: Recipe, plan: Sequence[Key], alpha: float, scale: float = 1) -> Finding:
         key = plan[0]
         if recipe.selection:
             path = [self.sample.dims(key) for key in plan[:-1]]
             found = select(key.target, recipe, path, self._tallies_of, self.sample, alpha)
         else:
-            found = conclude(key, self._tallies[key], recipe, self.sample, alpha)
-        if not isinstance(model := self._rewards.get(key.model or ""), AdaptiveRewards):
+            found = conclude(key, self._tallies[key].scaled(scale), recipe, self.sample, alpha)
+        if isinstance(model := self._rewards.get(key.model or ""), AdaptiveRewards):
+            unsupported = self.sample.unsupported_mass(key)
+            at_features = (found.tally, found.point, found.centred, unsupported)
+            knows_logging = self.setup.logging is not None
+            adapted = adapt(*at_features, model.evidence[key.target], knows_logging, alpha)
+            found = replace(found, **vars(adapted))
+        self.ratios.setdefault(key.target, ratio_of(found))
+        return self._for_lists(found, alpha, scale)
+
+    def _for_lists(self, found: Finding, alpha: float, scale: float = 1) -> Finding:
+        if self.lists is None:
             return found
-        unsupported = self.sample.unsupported_mass(found.key)
-        at_features = (found.tally, found.point, found.centred, unsupported)
-        knows_logging = self._unfitted.logging is not None
-        adapted = adapt(*at_features, model.evidence[key.target], knows_logging, alpha)
-        return replace(found, **vars(adapted))
+        return for_lists(found, self.lists, alpha, scale, self._leading.get(found.key.target))
 
     def _snips(self, name: str, alpha: float) -> Finding:
         """On the sample, unless the whole log was scored with it: that would double a plain run."""
         key = key_of(name, RECIPES["snips"])
         tally = self._tallies.get(key) or self.sample.terms(key).tally()
-        return conclude(key, tally, RECIPES["snips"], self.sample, alpha)
-
-    def _fits(self, recipes: Sequence[Recipe]) -> bool:
-        """If nothing is fitted, the log is surveyed and scored in one pass."""
-        return (
-            isinstance(self._source, Whole)
-            or any(recipe.fits_rewards or recipe.selection for recipe in recipes)
-            or (self._model is not None and self._model.needs_survey)
-        )
+        return self._for_lists(conclude(key, tally, RECIPES["snips"], self.sample, alpha), alpha)
 
     def _plan(self, name: str, recipe: Recipe) -> list[Key]:
         """The tallies that an estimator is known to need. Selection's reference comes last."""
@@ -175,7 +218,7 @@ class Engine:
         if recipe.selection:
             subsets = [key._replace(dims=dims) for dims in self._subsets(name, recipe)[1:]]
             return [key, *subsets, key_of(name, reference_of(recipe))]
-        is_catalog = self._model is not None and self._model.works_in_parts
+        is_catalog = self.setup.model is not None and self.setup.model.works_in_parts
         if recipe.is_adaptive and isinstance(model, AdaptiveRewards) and is_catalog:
             return [key._replace(dims=model.useful_dims(self._on_sample[name]))]
         return [key]
@@ -201,18 +244,18 @@ class Engine:
         sizes = range(len(dims), recipe.min_dims - 1, -1)
         return [subset for size in sizes for subset in itertools.combinations(dims, size)]
 
-    def _score(self, keys: Sequence[Key], paired: Sequence[Key] | None) -> Sums:
-        keys = list(dict.fromkeys(keys))
+    def _scoring(self, keys: Sequence[Key], paired: Sequence[Key] | None) -> Callable[[Log], Sums]:
         for name, weighting in self._on_sample.items():
             subsets = {self.sample.dims(key): 0 for key in keys if key.target == name}
             if wanted := [dims for dims in subsets if dims]:
                 weighting.learn(wanted)
-        if self.whole is not None:
-            return self.whole.sums(keys, paired)
+        if (whole := self.whole) is not None:
+            return lambda _: whole.sums(keys, paired)
         weigher = replace(self._weigher, coding=self.survey.sample.fitted_coding)
-        return self._source.scan(Scoring(weigher, self._rewards, keys, paired))
+        return Scoring(weigher, self._rewards, keys, paired)
 
     def _tallies_of(self, keys: Sequence[Key]) -> list[Tally]:
-        if new := [key for key in keys if key not in self._tallies]:
-            self._tallies.update(self._score(new, None).tallies)
+        """Only SLOPE++ asks for more than was planned, and only arrays run it."""
+        if new := list(dict.fromkeys(key for key in keys if key not in self._tallies)):
+            self._tallies.update(self._source.scan(self._scoring(new, None)).tallies)
         return [self._tallies[key] for key in keys]

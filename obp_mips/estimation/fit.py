@@ -4,7 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
+from ..lists.position import SlotWeights
 from ..log import Log, Survey
 from ..log.covariates import Coding
 from ..policies import Policy
@@ -27,18 +29,30 @@ class Weigher:
     seed: int
     n_draws: int = 0
     coding: Coding | None = None
+    slots: SlotWeights | None = None
 
-    def fitted(self, survey: Survey) -> Weigher:
+    def fitted(self, survey: Survey, slots: SlotWeights | None = None) -> Weigher:
         models = {k: m.fit(survey) if m and m.needs_survey else m for k, m in self.models.items()}
-        return replace(self, models=models, n_draws=n_draws_for(survey.n_rounds))
+        return replace(self, models=models, n_draws=n_draws_for(survey.n_rounds), slots=slots)
+
+    @cached_property
+    def _pooled(self) -> dict[str | None, Policy]:
+        assert self.slots is not None and self.logging is not None
+        policies: dict[str | None, Policy] = {None: self.logging} | dict(self.targets)
+        return {name: policy.pooled(self.slots.shares) for name, policy in policies.items()}
 
     def __call__(self, log: Log) -> dict[str, Weighting]:
+        """Where slots are pooled, weights compare the mixtures, and draws keep to each slot."""
         log = log if self.coding is None else replace(log, coding=self.coding)
         logging = self.logging.at(log, "logging") if self.logging else None
+        if self.slots is not None:
+            mixed = self._pooled[None].at(log, "logging"), self.slots.exposure(log)
         weightings = {}
         for name, policy in self.targets.items():
             batch, model = Batch(log, policy.at(log, name), logging), self.models[name]
             draws = Draws(batch, self.n_draws, self.seed)
+            if self.slots is not None:
+                batch = Batch(log, self._pooled[name].at(log, name), *mixed)
             weightings[name] = model.bind(batch, draws) if model else ActionWeighting(batch, draws)
         return weightings
 

@@ -48,13 +48,13 @@ def plot_selection(path: pd.DataFrame, ax: Axes) -> Axes:
     sizes = path.groupby("n_dims")["n_dims"]
     place = path["n_dims"] - 0.7 * ((sizes.cumcount() + 0.5) / sizes.transform("size") - 0.5)
     kinds = {
-        "passed": (path["accepted"] & ~path["selected"], BLUE),
-        "not taken": (~path["accepted"], GREY),
-        "chosen": (path["selected"], ORANGE),
+        "little bias": (path["accepted"] & ~path["selected"], BLUE),
+        "too much bias": (~path["accepted"], GREY),
+        "used": (path["selected"], ORANGE),
     }
     for label, (rows, colour) in kinds.items():
         if rows.any():
-            width, thin = path["half_width"][rows], len(path) > 40 and label != "chosen"
+            width, thin = path["half_width"][rows], len(path) > 40 and label != "used"
             style = {"fmt": "o", "ms": 2 if thin else 5, "elinewidth": 0.4 if thin else 1.5}
             width = width.where(np.isfinite(width), 0)
             ax.errorbar(place[rows], path["value"][rows], width, color=colour, label=label, **style)

@@ -16,8 +16,8 @@ from .score import ACTIONS, Scorer, Sums
 UNEXPLAINED = (
     "The log holds almost no rounds of many of the items that this policy shows, and their "
     "features are not known to explain the reward. So the value is a model's guess, and the "
-    "interval is wide. Pass longer ranked lists or the policies' factors, or log some rounds of "
-    "this policy."
+    "interval is wide. Pass longer ranked lists (--target) or the policies' factors (--factors), "
+    "or log some rounds of this policy."
 )
 
 
@@ -67,14 +67,15 @@ def _context_warnings(log: Log) -> Iterator[str]:
     if log.context is not None and (count := len(log.fitted_coding.of_the_item)):
         yield (
             f"The item shown settles {count} of the context's columns, so they were left out. The "
-            "context must hold only what is known before an item is chosen. If they describe the "
-            "item, make them features."
+            "context (--context) must hold only what is known before an item is chosen. If they "
+            "describe the item, make them features (--features)."
         )
 
 
 def _direct_effect(finding: Finding, snips: Finding | None, sample: Scorer) -> Iterator[str]:
     weighting, model = sample.weighting(finding.key), finding.key.model
-    if weighting.knows_posterior and (bayes := weighting.bayes) is not None:
+    is_by_slot = weighting.batch.exposure is None
+    if is_by_slot and weighting.knows_posterior and (bayes := weighting.bayes) is not None:
         log = weighting.batch.log
         rounds = log.bounded_rows
         if model:

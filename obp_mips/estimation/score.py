@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -16,7 +16,8 @@ from ..inference.tally import N_COLUMNS, N_LINEAR, Tally, Terms
 from ..log import Log
 from ..numerics.categories import Dims
 from ..numerics.moments import Moments
-from ..numerics.threads import Progress, slices
+from ..numerics.threads import slices
+from ..progress import Progress
 from ..weights.core.action import ActionWeighting
 from ..weights.core.weighting import Weighting, policies_of
 from .baseline import Baseline, Predictions, RewardModel
@@ -25,6 +26,7 @@ from .fit import Weigher
 # Weights for this many (subset, round) pairs are computed in one pass over the policies.
 BATCH_ELEMENTS = 2**24
 CODED_ROUNDS = 2**17  # Covariates can be hundreds of columns wide.
+MANY_KEYS = 50
 ACTIONS: Dims = ()
 
 
@@ -69,7 +71,10 @@ class Scorer:
         self, weightings: Mapping[str, Weighting], rewards: Mapping[str, RewardModel]
     ) -> None:
         self.weightings, self._rewards = weightings, rewards
-        self.policies, self.log = policies_of(weightings), next(iter(weightings.values())).batch.log
+        self.policies, self.log = (
+            policies_of(weightings, by_slot=True),
+            next(iter(weightings.values())).batch.log,
+        )
         self._predictions: dict[str, Predictions] = {}
         # Only the last: a batch of many candidates would otherwise hold all their columns at once.
         self._last: tuple[tuple[str, str], Baseline] | None = None
@@ -103,11 +108,12 @@ class Scorer:
         return self.weighting(key).weights([self.dims(key)])[0] if kept is None else kept
 
     def terms(self, key: Key) -> Terms:
-        log, weights = self.log, self.weights(key)
+        exposure = self.weightings[key.target].batch.exposure
+        terms = Terms(self.weights(key), self.log.reward, group=self.log.group, exposure=exposure)
         if key.model is None:
-            return Terms(weights, log.reward, group=log.group)
+            return terms
         found, fitted = self.baseline(key.model, key.target), self.predictions(key.model).fitted
-        return Terms(weights, log.reward, found.direct, fitted, log.group, found.further)
+        return replace(terms, direct=found.direct, fitted=fitted, further=found.further)
 
     def _weighted(self, keys: Sequence[Key]) -> Iterator[Key]:
         """The keys, each once its weights are at hand: several subsets come from one sweep."""
@@ -126,7 +132,9 @@ class Scorer:
     def sums(self, keys: Sequence[Key], paired: Sequence[Key] | None) -> Sums:
         """The first pass over a log gives `paired`, and also gets the sums for its checks."""
         tallies, linear, log = {}, {}, self.log
-        with Progress(len(keys), "subsets") as progress:
+        with Progress(
+            len(keys), "subsets", quiet=paired is not None and len(keys) < MANY_KEYS
+        ) as progress:
             for key in self._weighted(keys):
                 terms = self.terms(key)
                 tallies[key] = terms.tally()

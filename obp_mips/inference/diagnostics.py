@@ -91,13 +91,13 @@ def warnings_for(found: Diagnostics, tally: Tally) -> Iterator[str]:
         yield (
             f"The effective sample size is {size:.0f} of {count:,} rounds, below "
             f"{MIN_EFFECTIVE_SIZE}. A few rounds decide the estimate, so its interval may be too "
-            "narrow. Log more rounds, or weight by fewer embedding dimensions."
+            "narrow. Log more rounds, or weight by fewer or coarser features (--features)."
         )
     if found.tail_index > MAX_TAIL_INDEX and size < min(10 * MIN_EFFECTIVE_SIZE, count / 100):
         yield (
             f"The weights have a heavy tail: its index is {found.tail_index:.2f}, above "
             f"{MAX_TAIL_INDEX}, and the largest weight is {found.max_weight:,.0f}. Heavier rounds "
-            "than any logged are likely to matter. Weight by fewer embedding dimensions, or "
+            "than any logged are likely to matter. Weight by fewer features (--features), or "
             "evaluate a policy closer to the logging one."
         )
     gap = abs(found.mean_weight - 1)
@@ -105,14 +105,14 @@ def warnings_for(found: Diagnostics, tally: Tally) -> Iterator[str]:
     if gap > MAX_MEAN_WEIGHT_GAP or gap > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise):
         yield (
             f"The mean weight is {found.mean_weight:.3g}, and it should be near 1. The log has "
-            "missed part of what the target policy does, or the logging policy or the weight "
-            "model is wrong. Check those, and prefer a self-normalized estimator."
+            "missed part of what the policy shows, or the logging policy is not as stated. Check "
+            "it (--logging, --propensity), and prefer a self-normalized estimator (--estimators)."
         )
     if found.unsupported_mass > MAX_UNSUPPORTED_MASS:
         yield (
-            f"{found.unsupported_mass:.1%} of the target policy's probability is unsupported: the "
-            "logging policy cannot produce it. No amount of data shows its reward, so the "
-            "estimate is biased. Use coarser embeddings, or log with more exploration."
+            f"{found.unsupported_mass:.1%} of what the policy shows is unsupported: the logging "
+            "policy never shows items like it. No amount of data shows its reward, so the "
+            "estimate is biased. Use fewer features (--features), or log with more exploration."
         )
     nonzero, carrying = found.n_nonzero_rewards, tally.effective_count(WEIGHTED_SIZE)
     are_few = nonzero < MIN_NONZERO_REWARDS * tally.moments.design_effect(REWARD)
@@ -120,10 +120,10 @@ def warnings_for(found: Diagnostics, tally: Tally) -> Iterator[str]:
         yield (
             f"Only {nonzero:,} rewards are non-zero, and after weighting they count as "
             f"{carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
-            "rounds, or use a more frequent reward."
+            "rounds, or use a more frequent reward (--reward)."
         )
     if tally.moments.groups is not None and tally.moments.n_units < MIN_CLUSTERS:
         yield (
-            f"`cluster` has only {tally.moments.n_units} clusters, below {MIN_CLUSTERS}, so the "
-            "intervals are rough. Cluster by something finer."
+            f"The log has only {tally.moments.n_units} clusters, below {MIN_CLUSTERS}, so the "
+            "intervals are rough. Cluster by a column with more values (--cluster)."
         )

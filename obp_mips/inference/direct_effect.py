@@ -47,7 +47,8 @@ def ips_warnings(tally: Tally, ips: Interval, found: Interval) -> Iterator[str]:
         yield (
             f"Self-normalized IPS gives {ips.value:.4g}, and its interval does not meet that of "
             f"the estimate, {found.value:.4g}. The items shown differ from others with the same "
-            "features: a direct effect. Add the features that explain it, or trust IPS here."
+            "features: a direct effect. Add the features that explain it (--features), or trust "
+            "IPS here."
         )
 
 
@@ -67,10 +68,10 @@ def warnings_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) ->
         z *= np.sign(probe.screen_z)
         if z > CONFIRM_Z:
             yield (
-                f"The action still predicts the reward given the context and the embedding: "
+                f"The item still predicts the reward given the context and its features: "
                 f"{probe.name} does, with z = {z:.1f}. This direct effect biases the estimate, "
-                "and the interval does not allow for it. Add the item features that explain it, "
-                "or compare with OffCEM and IPS."
+                "and the interval does not allow for it. Add the features that explain it "
+                "(--features), or use the adaptive estimator (--estimators)."
             )
             return
 

@@ -6,10 +6,20 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ..checks import MAX_MAGNITUDE
 from ..log import Survey
 
-MIN_CHANCE = 1e-4
+MIN_CHANCE = 1e-3
 MAX_REWARD_RATIO = 1000
+
+
+def check_scale(survey: Survey, place: Callable[[int], str]) -> None:
+    largest, number = survey.largest[0]
+    if 0 < abs(largest) < 1 / MAX_MAGNITUDE:
+        raise ValueError(
+            f"Some reward must be at least {1 / MAX_MAGNITUDE:g} in size, or all be 0, but the "
+            f"largest is {largest:.3g}, in {place(number)}. Change their unit"
+        )
 
 
 def warnings_for(survey: Survey, place: Callable[[int], str]) -> Iterator[str]:
@@ -20,9 +30,9 @@ def warnings_for(survey: Survey, place: Callable[[int], str]) -> Iterator[str]:
             yield (
                 f"The propensity in {place(number)} is {lowest:.3g}, too small for a log of this "
                 "size to hold by chance. One such round can decide the estimate. Check that it is "
-                "not an underflow or a placeholder."
+                "not an underflow or a placeholder (--propensity)."
             )
-    (largest, number), sample = survey.largest, survey.sample
+    (largest, number), sample = survey.largest[0], survey.sample
     sizes = np.abs(sample.reward[sample.reward != 0])
     sizes = sizes[sizes < abs(largest)]
     # Several rounds may share a placeholder. It is extreme if it outweighs all others' rewards.
@@ -31,5 +41,5 @@ def warnings_for(survey: Survey, place: Callable[[int], str]) -> Iterator[str]:
         yield (
             f"The reward in {place(number)} is {largest:.3g}, against a usual size of "
             f"{np.median(sizes):.3g}. It alone can decide the estimate. Check that it is not a "
-            "placeholder or in another unit, or cap the rewards."
+            "placeholder or in another unit, or cap the rewards (--reward)."
         )

@@ -27,6 +27,9 @@ class Interval:
         """The same interval for another estimate, extended to hold it if need be."""
         return Interval(value, min(self.lower, value), max(self.upper, value), self.std_error)
 
+    def times(self, factor: float) -> Interval:
+        return Interval(*(factor * number for number in vars(self).values()))
+
     def reaching(self, other: Interval) -> Interval:
         return replace(self, lower=min(self.lower, other.lower), upper=max(self.upper, other.upper))
 

@@ -16,7 +16,10 @@ LEVEL = 1e-6
 MIN_RELATIVE_GAP = 0.02
 PROPENSITY_TOLERANCE = 0.02
 N_COMPARED_GROUPS = 256
-_REMEDY = "Every estimate rests on it. Correct it, or leave it out and give only the propensities."
+_REMEDY = (
+    "Every estimate rests on it. Correct it (--logging, --logging-top-k, --logging-epsilon), or "
+    "leave it out and give only the propensities (--propensity)."
+)
 
 
 def count_mismatches(log: Log, logging: PolicyRows) -> int:
@@ -90,8 +93,8 @@ def propensity_warnings(survey: Survey) -> Iterator[str]:
     n_logged = np.count_nonzero(counts)
     if found + noise < 0.9 * n_logged or found - noise > 1.1 * len(counts):
         yield (
-            f"The propensities imply that a round can show about {found:,.0f} actions, but "
-            f"{n_logged:,} of {len(counts):,} were logged. Either they are wrong, or some actions "
-            "are never shown in some rounds. Both bias the estimate. Check them, or give the whole "
-            "logging policy."
+            f"The propensities imply that a round can show about {found:,.0f} items, but "
+            f"{n_logged:,} of {len(counts):,} were logged. Either they are wrong, or some items "
+            "are never shown in some rounds. Both bias the estimate. Check them (--propensity), or "
+            "give the whole logging policy (--logging)."
         )

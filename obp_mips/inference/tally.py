@@ -31,6 +31,7 @@ class Terms:
     fitted: np.ndarray | None = None
     group: np.ndarray | None = None
     further: np.ndarray | None = None  # An estimator's own columns, to follow the usual ones.
+    exposure: np.ndarray | None = None  # If slots are pooled, how much of a round each one is.
 
     def columns(self, rows: slice = slice(None)) -> np.ndarray:
         weight = self.weight[rows]
@@ -40,6 +41,8 @@ class Terms:
         )
         modelled = (none if part is None else part[rows] for part in (self.direct, self.fitted))
         _fill(weight, self.reward[rows], *modelled, out)
+        if self.exposure is not None:
+            out[WEIGHT] *= self.exposure[rows]
         return out if self.further is None else np.vstack([out, self.further[:, rows]])
 
     def round_rewards(self, normalized: bool, value: float) -> np.ndarray:
@@ -89,6 +92,9 @@ class Tally:
             ),
             self.n_nonzero_rewards + other.n_nonzero_rewards,
         )
+
+    def scaled(self, factor: float) -> Tally:
+        return self if factor == 1 else replace(self, moments=self.moments.scaled(factor))
 
     @property
     def count(self) -> int:

@@ -27,7 +27,20 @@ from ..numerics.sampling import Rows
 from .covariates import Coding
 
 SAMPLE_ROUNDS = 2**17
-_PER_ROUND = ("reward", "action", "context", "position", "pscore", "cluster", "words", "keys")
+_PER_ROUND = (
+    "reward",
+    "action",
+    "context",
+    "position",
+    "pscore",
+    "cluster",
+    "words",
+    "keys",
+    "rewards",
+    "segment",
+    "request",
+    "slot",
+)
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,10 @@ class Log:
         For each policy table, the row that applies in each round.
     coding
         That of the whole log's covariates. By default it is fitted on these rounds.
+    rewards
+        By number, if there are several. `reward` is then one of them.
+    segment, request, slot
+        The name of each round's segment; a hash of its list; and its position there, as a number.
     """
 
     reward: np.ndarray
@@ -62,6 +79,10 @@ class Log:
     words: Mapping[int, np.ndarray] = field(default_factory=dict)
     keys: Mapping[Hashable, np.ndarray] = field(default_factory=dict)
     coding: Coding | None = None
+    rewards: Mapping[int, np.ndarray] = field(default_factory=dict)
+    segment: np.ndarray | None = None
+    request: np.ndarray | None = None
+    slot: np.ndarray | None = None
 
     @classmethod
     def checked(
@@ -104,6 +125,13 @@ class Log:
 
     def __len__(self) -> int:
         return len(self.reward)
+
+    @property
+    def all_rewards(self) -> list[np.ndarray]:
+        return list(self.rewards.values()) or [self.reward]
+
+    def rewarded(self, number: int) -> Log:
+        return replace(self, reward=self.rewards[number]) if self.rewards else self
 
     def take(self, rows: Rows) -> Log:
         if isinstance(rows, slice) or not isinstance(self.number, range):

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -37,7 +38,7 @@ class Survey:
     most: int
     counts: np.ndarray  # By action.
     propensities: Propensities | None
-    largest: tuple[float, int]  # The reward of the greatest size, and its round's number.
+    largest: Sequence[tuple[float, int]]  # Of each reward, in size, with its round's number.
 
     @classmethod
     def of(cls, log: Log, bounded: bool = True) -> Survey:
@@ -52,11 +53,8 @@ class Survey:
         kept, so_far = log, log.number[-1] + 1
         if so_far > most:
             kept = log.take(sampling.contenders(log.number, most, so_far))
-        ends = [
-            (float(log.reward[i]), int(log.number[i]))
-            for i in (log.reward.argmin(), log.reward.argmax())
-        ]
-        return cls(kept, most, log.action_counts, propensities, max(ends, key=_size))
+        largest = [_largest(reward, log.number) for reward in log.all_rewards]
+        return cls(kept, most, log.action_counts, propensities, largest)
 
     def __add__(self, other: Survey) -> Survey:
         kept = self.contenders + other.contenders
@@ -65,8 +63,13 @@ class Survey:
             self.most,
             self.counts + other.counts,
             self.propensities and other.propensities and self.propensities + other.propensities,
-            max(self.largest, other.largest, key=_size),
+            [max(pair, key=_size) for pair in zip(self.largest, other.largest, strict=True)],
         )
+
+    def rewarded(self, number: int) -> Survey:
+        """With that reward as the first."""
+        sample = self.sample.rewarded(number)
+        return replace(self, contenders=sample, largest=self.largest[number:])
 
     @cached_property
     def n_rounds(self) -> int:
@@ -76,6 +79,12 @@ class Survey:
     def sample(self) -> Log:
         kept = self.contenders
         return kept if len(kept) <= self.most else kept.take(kept.sample(self.most))
+
+
+def _largest(reward: np.ndarray, number: range | np.ndarray) -> tuple[float, int]:
+    return max(
+        ((float(reward[i]), int(number[i])) for i in (reward.argmin(), reward.argmax())), key=_size
+    )
 
 
 def _size(found: tuple[float, int]) -> tuple[float, int]:

@@ -8,20 +8,19 @@ a forked child.
 from __future__ import annotations
 
 import os
-import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 import numba
-from tqdm import tqdm
+
+from ..progress import Progress
 
 T = TypeVar("T")
 
 MAX_THREADS = 8
-PROGRESS_DELAY_SECONDS = 2.0
 
 _lane = threading.local()
 
@@ -52,45 +51,6 @@ def slices(stop: int, size: int, start: int = 0) -> Iterator[slice]:
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
 
-def _in_notebook() -> bool:
-    ipython = sys.modules.get("IPython")
-    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
-
-
-class Progress:
-    """A bar that appears once work has run for a while, in a terminal or a notebook only."""
-
-    def __init__(self, total: int | None, unit: str = "rows", quiet: bool = False) -> None:
-        self._total, self._unit, self._done = total, unit, 0
-        self._due = time.monotonic() + PROGRESS_DELAY_SECONDS
-        self._watched = not quiet and (_in_notebook() or bool(sys.stderr and sys.stderr.isatty()))
-        self._bar: tqdm | None = None
-        self._lock = threading.Lock()
-
-    def __enter__(self) -> Progress:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        if self._bar is not None:
-            self._bar.close()
-
-    def advance(self, amount: int) -> None:
-        if not self._watched:
-            return
-        with self._lock:
-            self._done += amount
-            if self._bar is not None:
-                self._bar.update(amount)
-            elif time.monotonic() >= self._due:
-                self._bar = tqdm(
-                    total=self._total,
-                    initial=self._done,
-                    unit=f" {self._unit}",
-                    desc="obp-mips",
-                    leave=False,
-                )
-
-
 def in_lanes(
     n_rows: int, block_size: int, work: Callable[[Iterator[slice]], T], quiet: bool = False
 ) -> list[T]:
@@ -119,7 +79,7 @@ def in_lanes(
             _lane.is_shared = is_nested
 
     with Progress(n_rows, quiet=quiet or is_nested) as progress, ThreadPoolExecutor(lanes) as pool:
-        others = [pool.submit(run, lane) for lane in range(1, lanes)]
+        others = [pool.submit(copy_context().run, run, lane) for lane in range(1, lanes)]
         try:
             return [run(0), *(other.result() for other in others)]
         finally:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..checks import as_numbers, check_actions, check_rows
-from ..estimation.engine import Engine
+from ..estimation.engine import Engine, Setup
 from ..estimation.estimators import Recipe
 from ..estimation.result import Estimate
 from ..estimation.source import Whole, WholePolicy
 from ..inference.tally import WEIGHT
-from ..log import Log
+from ..log import Log, Survey
 from ..policies import PolicyRows, as_policy
 from ..policies.dense import DenseRows, at_positions
 from ..selection.slope import path_frame
@@ -101,7 +101,10 @@ class Arrays:
     ) -> Estimate:
         log, logging = self.log, WholePolicy(self.logging) if self.logging else None
         checked, targets = model and model.checked(log), {"": WholePolicy(self.target)}
-        engine = Engine(Whole(log), targets, logging, checked, log.pscore is not None, seed)
+        survey = Survey.of(log, bounded=checked is None or checked.works_in_parts)
+        engine = Engine(
+            Whole(log), Setup(targets, logging, checked, log.pscore is not None, seed), survey
+        )
         outcome = engine.run({name: recipe}, alpha)[""]
         found = outcome.headline
         if recipe.self_normalized and not recipe.is_adaptive and found.tally.mean(WEIGHT) == 0:

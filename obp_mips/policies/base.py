@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
@@ -31,6 +31,14 @@ class Policy(ABC):
     @abstractmethod
     def at(self, log: Log, name: str) -> PolicyRows:
         """This policy's distributions in the rounds of `log`. Errors call it `name`."""
+
+    def by_slot(self, log: Log, slots: Sequence[int]) -> np.ndarray:
+        """`(slots, rounds)`: the probability of each round's action, had it been in each slot."""
+        return np.tile(self.at(log, "policy").logged, (len(slots), 1))
+
+    def pooled(self, shares: Mapping[int, float]) -> Policy:
+        """The policy that, in each of these slots, shows their mixture."""
+        return self
 
 
 @dataclass(frozen=True)

@@ -18,11 +18,15 @@ TOTAL_DRAWS = 2**17
 
 @dataclass(frozen=True)
 class Batch:
-    """Checked rounds, the policy to evaluate and, if it was kept, the policy that logged them."""
+    """Checked rounds, the policy to evaluate and, if it was kept, the policy that logged them.
+
+    With an `exposure` for each round, the policies are mixtures over a list's slots.
+    """
 
     log: Log
     target: PolicyRows
     known_logging: PolicyRows | None
+    exposure: np.ndarray | None = None
 
     @property
     def logging(self) -> PolicyRows:

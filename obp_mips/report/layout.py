@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator
 
-from ..decision.results import Comparison, PolicyReport, Results
+from ..decision.results import PolicyReport, Results
 from ..inference.interval import Interval
+from .findings import level, lift_cells
 
 ESTIMATORS = {
     "adaptive": "adaptive MIPS",
@@ -18,18 +19,12 @@ ESTIMATORS = {
     "snips": "self-normalized IPS",
 }
 
-_DIRECT_EFFECT = "Items differ beyond their features, so MIPS on features alone may be biased here."
-_RESTS_ON = {
-    "log": "The logged items themselves support this interval.",
-    "model": "This interval needs the features, ranks or scores to explain the reward.",
-}
-
 Table = list[list[str]]
 
 
 class Tables:
     def __init__(self, report: Results) -> None:
-        self._report, self.level = report, f"{100 * (1 - report.alpha):g}% interval"
+        self._report, self.level = report, level(report)
         own = (policy.estimates[policy.estimator] for policy in report.policies.values())
         widths = (found.upper - found.lower for found in (report.logged, *own))
         width = next((width for width in widths if width > 0), 0)
@@ -41,10 +36,14 @@ class Tables:
         return [format(found.value, spec), f"{found.lower:{spec}} to {found.upper:{spec}}"]
 
     def heading(self) -> str:
-        return f"{self._report.n_rounds:,} rounds, {self._report.n_items:,} items"
+        report = self._report
+        lists = f" in {report.lists.n_lists:,} lists" if report.lists else ""
+        return f"{report.n_rounds:,} rounds{lists}, {report.n_items:,} items"
 
     def summary(self) -> Table:
-        rows = [["policy", "value", self.level, "lift", self.level, "verdict", "rests on"]]
+        rows = [
+            ["policy", self._report.reward, self.level, "lift", self.level, "verdict", "rests on"]
+        ]
         rows.append(["(logging)", *self._cells(self._report.logged), "", "", "", ""])
         for name, policy in self._report.policies.items():
             value = self._cells(policy.estimates[policy.estimator])
@@ -52,21 +51,6 @@ class Tables:
                 [name, *value, *self._cells(policy.lift, "+"), policy.verdict, policy.rests_on]
             )
         return rows
-
-    def correction(self) -> list[str]:
-        """Which verdicts survive Bonferroni's correction, if there are several to correct for."""
-        report, lines = self._report, []
-        pairs = {f"{c.first} against {c.second}": c for c in report.comparisons}
-        results: Mapping[str, PolicyReport | Comparison]
-        for what, results in (("candidates", report.policies), ("pairs", pairs)):
-            given = [name for name, found in results.items() if found.verdict != "cannot tell"]
-            lost = ", ".join(name for name in given if not results[name].survives_correction)
-            if len(results) > 1 and given:
-                which = f"Every verdict but that on {lost}" if lost else "Every verdict"
-                is_none = not any(found.survives_correction for found in results.values())
-                which = "No verdict" if is_none else which
-                lines.append(f"{which} survives a correction for the {len(results)} {what}.")
-        return lines
 
     def comparisons(self) -> Table:
         rows = [["policy", "against", "difference", self.level, "verdict"]]
@@ -82,16 +66,39 @@ class Tables:
             )
         return rows
 
-    def facts(self, policy: PolicyReport) -> list[str]:
-        figures = policy.diagnostics
-        facts = [f"Features: {', '.join(policy.features)}."] if policy.features else []
-        if policy.weighted_features and policy.weighted_features != policy.features:
-            facts.append(f"Weighted by: {', '.join(policy.weighted_features)}.")
-        if policy.selected_features:
-            facts.append(f"Selection kept: {', '.join(policy.selected_features)}.")
-        facts.append(
-            f"Effective sample size {figures.effective_sample_size:,.0f}; "
-            f"largest weight {figures.max_weight:,.1f}; mean weight {figures.mean_weight:.2f}."
-        )
-        direct = [_DIRECT_EFFECT] * (policy.has_direct_effect and policy.estimator == "adaptive")
-        return [_RESTS_ON[policy.rests_on], *direct, *facts]
+    def segments(self) -> Iterator[tuple[str, Table]]:
+        """Each with its title, as in `follow_ups`."""
+        report = self._report
+        for name in report.policies if report.segments else ():
+            yield f"{name} on {report.reward}, by {report.by}", self._segments(name)
+
+    def follow_ups(self) -> Iterator[tuple[str, Table]]:
+        report, reward = self._report, self._report.reward
+        if report.lists:
+            size = report.lists.slots_per_list
+            values = {"(logging)": report.logged.times(size)}
+            values |= {name: p.per_list for name, p in report.policies.items() if p.per_list}
+            rows = ([name, *self._cells(found)] for name, found in values.items())
+            yield f"{reward} per list of {size:.3g} slots", [["policy", reward, self.level], *rows]
+        for name, policy in report.policies.items():
+            if policy.exploration:
+                yield f"What exploration would cost {name} in {reward}", self._exploration(policy)
+
+    def _segments(self, name: str) -> Table:
+        segments = self._report.segments
+        interval = level(next(iter(segments.values())))
+        rows = [["segment", "verdict", "lift", interval, self._report.reward, "rounds"]]
+        for label, segment in segments.items():
+            policy = segment.policies[name]
+            value = self._cells(policy.estimates[policy.estimator])[0]
+            lift = lift_cells(segment, policy.lift)
+            rows.append([label, policy.verdict, *lift, value, f"{segment.n_rounds:,}"])
+        return rows
+
+    def _exploration(self, policy: PolicyReport) -> Table:
+        rows = [["random items", self._report.reward, self.level, "change"]]
+        greedy = policy.exploration[0][1].value
+        for epsilon, found in policy.exploration:
+            change = f"{(found.value - greedy) / abs(greedy):+.1%}" if epsilon and greedy else ""
+            rows.append([f"{epsilon:.0%}", *self._cells(found), change])
+        return rows

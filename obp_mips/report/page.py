@@ -2,113 +2,114 @@
 
 from __future__ import annotations
 
-import base64
-import io
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from html import escape
-from itertools import pairwise
 
-import matplotlib
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from ..decision.results import Results
+from . import findings
+from .figures import figures
+from .layout import Table, Tables
+from .lift_plot import COLOURS, lift_plot
 
-from ..decision.results import PolicyReport, Results
-from ..estimation.plots import BLUE, GREY, plot_selection, plot_weights
-from .layout import ESTIMATORS, Table, Tables
-
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto;
-       padding: 0 1rem; overflow-wrap: anywhere }
-h2 { margin-top: 2.2rem; border-bottom: 1px solid #ddd }
-.scroll { overflow-x: auto }
-table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
-th, td { text-align: left; padding: .25rem 1.2rem .25rem 0; border-bottom: 1px solid #eee;
-         white-space: nowrap }
-.better { color: #00704f; font-weight: 600 } .worse { color: #b3400a; font-weight: 600 }
-.warning { background: #fff6e0; border-left: 4px solid #e69f00; padding: .5rem .8rem }
-figure { display: inline-block; vertical-align: top; margin: .5rem 1rem .5rem 0; width: 29rem;
-         max-width: 100% }
-img { width: 100% } figcaption { color: #555; font-size: 13px }
-"""
+# Every rule is under one class, so that a notebook's own page is left alone.
+_RULES = {
+    "": "font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 46rem;"
+    "margin: 0 auto; padding: .5rem 1rem 2rem; overflow-wrap: anywhere",
+    "h1": "font-size: 1rem; font-weight: 400; color: #555; margin: .5rem 0",
+    "h2": "font-size: 1.15rem; margin: 1.8rem 0 .4rem",
+    "h3": "font-size: 1rem; margin: 1.2rem 0 0",
+    "p": "margin: .5rem 0",
+    ".finding": "font-size: 1.1rem",
+    ".scroll": "overflow-x: auto",
+    "table": "border-collapse: collapse; margin: .4rem 0 1rem; font-size: 14px;"
+    "font-variant-numeric: tabular-nums; white-space: nowrap",
+    "th": "text-align: left; padding: .25rem .7rem .25rem 0; border-bottom: 1px solid #ccc",
+    "td": "text-align: left; padding: .25rem .7rem .25rem 0; border-bottom: 1px solid #eee",
+    ".warning": "background: #fff6e0; border-left: 4px solid #e69f00; padding: .4rem .8rem",
+    "details": "border-top: 1px solid #ddd; padding: .5rem 0",
+    "summary": "cursor: pointer",
+    "figure": "margin: 1rem 0; max-width: 32rem",
+    ".lifts": "max-width: none",
+    "svg text": "font-size: 13px; fill: #555",
+    "svg .name": "font-size: 14px; fill: #222; paint-order: stroke; stroke: #fff;stroke-width: 5px",
+    "img": "width: 100%",
+    "figcaption": "color: #555; font-size: 13px",
+    **{f".{v.split()[0]}": f"color: {c}; font-weight: 700" for v, c in COLOURS.items()},
+}
+_STYLE = "\n".join(f".obp-mips {selector} {{ {rule} }}" for selector, rule in _RULES.items())
 
 
 def render(report: Results) -> str:
-    tables = Tables(report)
-    body = ["<h1>Policy evaluation</h1>", _text("p", tables.heading()), _table(tables.summary())]
-    if report.comparisons:
-        body.append(_table(tables.comparisons()))
-    body += [_text("p", line) for line in tables.correction()]
-    for name, policy in report.policies.items():
-        body.append(_text("h2", name))
-        body.append(_text("p", f"{policy.verdict.capitalize()}, because {policy.reason}."))
-        body += [f'<p class="warning">{escape(warning)}</p>' for warning in policy.warnings]
-        body += [_table(tables.estimates(policy)), _text("p", " ".join(tables.facts(policy)))]
-        body += _figures(report, policy)
-    for title, items in (("Assumptions", report.assumptions), ("Notes", report.notes)):
-        if items:
-            body += [_text("h2", title), "<ul>", *(_text("li", item) for item in items), "</ul>"]
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>Policy evaluation</title><style>{_STYLE}</style>"
+        "<title>Policy evaluation</title>"
     )
+    body = f'<body style="margin: 0">\n{fragment(report)}\n</body>'
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n{body}</html>\n'
+
+
+def fragment(report: Results) -> str:
+    """What decides comes first. How it was found is folded away."""
+    each = findings.by_reward(report)
+    body = [_text("h1", f"Policy evaluation: {Tables(report).heading()}"), *_decision(report)]
+    for other in each[1:]:
+        body += [_text("h2", f"On {other.reward}"), *_decision(other)]
+    for title, table in (found for own in each for found in Tables(own).segments()):
+        body += [_text("h2", title), _table(table)]
+    if more := [found for own in each for found in Tables(own).follow_ups()]:
+        body += [_text("h2", "More answers"), *(_folded(t, [_table(table)]) for t, table in more)]
+    body.append(_text("h2", "How this was found"))
+    for own in each:
+        body += _details(own, f" on {own.reward}" * (len(each) > 1), has_plots=own is report)
+    for title, items in (("Assumptions", report.assumptions), ("Notes", report.notes)):
+        if items:
+            body.append(_folded(title, ["<ul>", *(_text("li", item) for item in items), "</ul>"]))
     content = "\n".join(body)
-    return (
-        f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>\n{content}\n</body></html>\n'
-    )
+    return f'<style>{_STYLE}</style>\n<div class="obp-mips">\n{content}\n</div>'
+
+
+def _decision(report: Results) -> Iterator[str]:
+    for name in report.policies:
+        before, verdict, after = findings.verdict_parts(report, name)
+        yield f'<p class="finding">{escape(before)}{_verdict(verdict)}{escape(after)}</p>'
+    yield lift_plot(report)
+    for warning, names in findings.warnings(report).items():
+        yield f'<p class="warning">{escape(f"{names}: {warning}")}</p>'
+    if steps := findings.steps(report):
+        yield _text("h3", "What would settle it")
+        yield from (_text("p", step) for step in steps)
+
+
+def _details(report: Results, suffix: str, has_plots: bool) -> Iterator[str]:
+    tables = Tables(report)
+    overview = [_table(tables.summary())]
+    overview += [_table(tables.comparisons())] if report.comparisons else []
+    overview += [_text("p", line) for line in findings.corrections(report)]
+    yield _folded(f"Values and comparisons{suffix}", overview)
+    for name, policy in report.policies.items():
+        parts = [_text("p", f"{policy.verdict.capitalize()}, because {policy.reason}.")]
+        parts += [_table(tables.estimates(policy)), _text("p", " ".join(findings.facts(policy)))]
+        parts += [_text("p", findings.next_step(report, name))]
+        parts += figures(report, policy) if has_plots else ()
+        yield _folded(f"Estimators and diagnostics: {name}{suffix}", parts)
+
+
+def _folded(title: str, parts: Iterable[str]) -> str:
+    return f"<details>{_text('summary', title)}{''.join(parts)}</details>"
 
 
 def _text(tag: str, text: str) -> str:
     return f"<{tag}>{escape(text)}</{tag}>"
 
 
+def _verdict(verdict: str) -> str:
+    return f'<span class="{verdict.split()[0]}">{verdict}</span>'
+
+
 def _table(table: Table) -> str:
     def cell(text: str) -> str:
-        return (
-            f'<td class="{text}">{text}</td>' if text in ("better", "worse") else _text("td", text)
-        )
+        return f"<td>{_verdict(text)}</td>" if text in COLOURS else _text("td", text)
 
     rows = ["".join(_text("th", text) for text in table[0])]
     rows += ["".join(map(cell, row)) for row in table[1:]]
     return f'<div class="scroll"><table><tr>{"</tr><tr>".join(rows)}</tr></table></div>'
-
-
-def _figures(report: Results, policy: PolicyReport) -> Iterable[str]:
-    caption = "Estimates and intervals. The band is the logging policy's value."
-    yield _figure(lambda ax: _plot_estimates(report, policy, ax), caption)
-    if (weights := policy.sample_weights) is not None:
-        caption = "Weights. The fewer rounds carry the total weight, the noisier the estimate."
-        yield _figure(lambda ax: plot_weights(weights, ax), caption)
-    if len(path := policy.selection_path):
-        kept = [set(dims) for dims in path["dims"]]
-        dropped = [(a - b).pop() for a, b in pairwise(kept)]
-        order = f" In order: {', '.join(dropped)}." if dropped else ""
-        caption = f"Selection: MIPS as the features that matter least are dropped.{order}"
-        yield _figure(lambda ax: plot_selection(path, ax).set_xlabel("Features kept"), caption)
-
-
-def _plot_estimates(report: Results, policy: PolicyReport, ax: Axes) -> None:
-    logged = report.logged
-    if np.isfinite(logged.lower):
-        ax.axvspan(logged.lower, logged.upper, color="0.88")
-    ax.axvline(logged.value, color=GREY, linewidth=1)
-    for place, (key, found) in enumerate(policy.estimates.items()):
-        colour = BLUE if key == policy.estimator else "0.35"
-        ax.plot([found.lower, found.upper], [place, place], color=colour)
-        ax.plot(found.value, place, "o", color=colour)
-    ax.set_yticks(range(len(policy.estimates)), [ESTIMATORS[key] for key in policy.estimates])
-    ax.set(ylim=(len(policy.estimates) - 0.5, -0.5), xlabel="Mean reward")
-    ax.locator_params(axis="x", nbins=5)
-    ax.spines[["top", "right"]].set_visible(False)
-
-
-def _figure(draw: Callable[[Axes], object], caption: str) -> str:
-    figure, image = Figure(figsize=(5.6, 3), layout="constrained"), io.BytesIO()
-    with matplotlib.rc_context({"svg.hashsalt": "obp-mips"}), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Degenerate axis limits, for a log of a few rounds.
-        draw(figure.add_subplot())
-        figure.savefig(image, format="svg", metadata={"Date": None})
-    source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
-    text = escape(caption)
-    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'

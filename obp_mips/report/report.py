@@ -6,6 +6,7 @@ import json
 import math
 import os
 import uuid
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,10 @@ __all__ = ["Comparison", "PolicyReport", "Report"]  # Pickled reports look for a
 
 
 class Report(Results):
-    """Each candidate's estimate and verdict, by name in `policies`. Print it for a summary."""
+    """Each candidate's estimate and verdict, by name in `policies`. Print it for a summary.
+
+    `rewards` has a report for each reward, and `segments` one for each value of `by`.
+    """
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as in `to_json`. An unbounded end of an interval is None."""
@@ -39,9 +43,15 @@ class Report(Results):
                 "estimates": {key: _numbers(found) for key, found in policy.estimates.items()},
                 "diagnostics": dict(policy.diagnostics),
                 "warnings": list(policy.warnings),
+                "relative_lift": _numbers(share) if (share := self.share(policy.lift)) else None,
+                "per_list": _numbers(policy.per_list) if policy.per_list else None,
+                "rounds_needed": policy.rounds_needed,
+                "plan": policy.plan and asdict(policy.plan),
+                "exploration": [{"epsilon": e, **_numbers(i)} for e, i in policy.exploration],
             }
             for name, policy in self.policies.items()
         }
+        slots = {str(k): v for k, v in self.lists.slot_weights.items()} if self.lists else {}
         return {
             "policies": policies,
             "comparisons": [
@@ -60,6 +70,11 @@ class Report(Results):
             "alpha": self.alpha,
             "assumptions": list(self.assumptions),
             "notes": list(self.notes),
+            "reward": self.reward,
+            "lists": self.lists and asdict(self.lists) | {"slot_weights": slots},
+            "by": self.by,
+            "segments": {name: own.to_dict() for name, own in self.segments.items()},
+            "rewards": {name: own.to_dict() for name, own in self.rewards.items()},
         }
 
     def to_json(self) -> str:
@@ -81,6 +96,7 @@ class Report(Results):
                 **{key: found.value for key, found in p.estimates.items() if key != p.estimator},
                 "rests_on": p.rests_on,
                 "survives_correction": p.survives_correction,
+                "rounds_needed": p.rounds_needed,
             }
             for name, p in self.policies.items()
         }
@@ -99,6 +115,11 @@ class Report(Results):
             finally:
                 draft.unlink(missing_ok=True)
         return page
+
+    def _repr_html_(self) -> str:
+        from .page import fragment
+
+        return fragment(self)
 
     def __repr__(self) -> str:
         return text.render(self)

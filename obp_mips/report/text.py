@@ -6,32 +6,58 @@ import textwrap
 
 from ..checks import printable
 from ..decision.results import Results
+from . import findings
 from .layout import Table, Tables
 
 WIDTH = 92
 
 
 def render(report: Results) -> str:
-    tables = Tables(report)
-    lines = [tables.heading(), "", *_table(tables.summary())]
-    if report.comparisons:
-        lines += ["", *_table(tables.comparisons())]
-    if corrections := tables.correction():
-        lines += ["", *(_wrap(line, "") for line in corrections)]
-    for name, policy in report.policies.items():
-        lines += ["", _wrap(f"{name}: {policy.verdict}, because {policy.reason}.", "")]
-        lines += ["  " + line for line in _table(tables.estimates(policy))]
-        lines += [_wrap(fact, "  ") for fact in tables.facts(policy)]
-        lines += [_wrap(warning, "  ! ") for warning in policy.warnings]
+    each = findings.by_reward(report)
+    lines = [Tables(report).heading()]
+    for own in each:
+        lines += _decision(own)
+    for kind in (Tables.segments, Tables.follow_ups):
+        for title, table in (found for own in each for found in kind(Tables(own))):
+            lines += ["", _wrap(title, ""), *("  " + line for line in _table(table))]
+    for own in each:
+        tables, suffix = Tables(own), f" on {own.reward}" * (len(each) > 1)
+        for name, policy in own.policies.items():
+            lines += ["", _wrap(f"{name}{suffix}: {policy.verdict}, because {policy.reason}.", "")]
+            lines += ["  " + line for line in _table(tables.estimates(policy))]
+            lines += [_wrap(fact, "  ") for fact in findings.facts(policy)]
     for title, items in (("Assumptions", report.assumptions), ("Notes", report.notes)):
         if items:
             lines += ["", title, *(_wrap(item, "  - ") for item in items)]
     return "\n".join(lines)
 
 
+def _decision(report: Results) -> list[str]:
+    tables = Tables(report)
+    lines = ["", *(_wrap("".join(findings.verdict_parts(report, n)), "") for n in report.policies)]
+    lines += ["", *_table(tables.summary())]
+    if report.comparisons:
+        lines += ["", *_table(tables.comparisons())]
+    warnings = [f"{names}: {warning}" for warning, names in findings.warnings(report).items()]
+    for bullet, texts in (
+        ("", findings.corrections(report)),
+        ("! ", warnings),
+        ("", findings.steps(report)),
+    ):
+        wrapped = [_wrap(text, bullet) for text in texts]
+        lines += ["", *wrapped] if wrapped else []
+    return lines
+
+
 def _wrap(text: str, bullet: str) -> str:
     indent = " " * len(bullet)
-    return textwrap.fill(printable(text), WIDTH, initial_indent=bullet, subsequent_indent=indent)
+    return textwrap.fill(
+        printable(text),
+        WIDTH,
+        initial_indent=bullet,
+        subsequent_indent=indent,
+        break_on_hyphens=False,
+    )
 
 
 def _table(table: Table) -> list[str]:

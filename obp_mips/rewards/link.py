@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 MIN_ZERO_SHARE = 0.3
+MIN_SHARE = 0.01  # Rewards that are all smaller are amounts in a large unit, and not shares.
 TINY = 1e-9
 
 
@@ -29,9 +30,10 @@ class Link:
     @classmethod
     def of(cls, reward: np.ndarray) -> Link:
         low, high = reward.min(), reward.max()
-        if low < 0 or (high > 1 and np.mean(reward == 0) < MIN_ZERO_SHARE):
+        is_share = high == 0 or MIN_SHARE <= high <= 1
+        if low < 0 or (not is_share and np.mean(reward == 0) < MIN_ZERO_SHARE):
             return cls(False, reward.mean(), reward.std() / 2 or 1.0, 4.0)
-        unit = 1.0 if high <= 1 else high
+        unit = 1.0 if is_share else high
         mean = reward.mean() / unit
         dispersion = reward.var() / unit**2 / (mean * (1 - mean)) if low < high else 1.0
         return cls(True, 0.0, unit, dispersion)

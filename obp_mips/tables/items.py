@@ -72,7 +72,9 @@ def read_items(source: Table, features: Sequence[str] | None) -> Items:
     if (totals := total_rows(table, action, [n for n in names if n != action])).any():
         shown = ", ".join(map(repr, as_text(table.column(action)).filter(totals)[:3].to_pylist()))
         notes.append(f"In {table.name}, {shown} was taken for a total, and is not an item.")
-        lacking += f" (where {shown} was taken for a total)"
+        lacking += (
+            f" (where {shown} was taken for a total; to keep it, list {action!r} in `categorical`)"
+        )
         table.drop(totals)
     ids = Vocabulary(table.ids(action), table.is_label(action))
     if len(ids) < table.n_rows:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..numerics.categories import combine
 from .labels import as_text, joined
 from .read.header import is_index
 from .read.limits import check_held
@@ -70,6 +71,16 @@ class Keys:
 
     def __len__(self) -> int:
         return len(self.steps[-1][1]) if self.steps else 1
+
+    def apart(self, name: str) -> tuple[pa.Array, np.ndarray]:
+        """For each key: its value in one column, and a number for its values in the others."""
+        key, codes = np.arange(len(self)), list[np.ndarray]()
+        for own, joint in reversed(self.steps):
+            key, code = np.divmod(joint.values.to_numpy()[key], len(own))
+            codes.insert(0, code)
+        place = self.names.index(name)
+        values = self.steps[place][0].values.take(codes.pop(place))
+        return values, combine([np.zeros(len(self), np.int64), *codes])[0]
 
     def find(self, columns: Mapping[str, pa.Array], n_rows: int) -> np.ndarray:
         """Each row's key, or -1."""

@@ -17,6 +17,7 @@ from .labels import as_id, as_text, hashed
 from .numbers import EXACT_INTEGERS, as_numbers, numbers_and_words
 from .policy import TablePolicy
 from .read.part import Chunk
+from .roles import Roles, decode_rounds
 from .users import Users
 from .vectors import as_vectors
 
@@ -25,11 +26,7 @@ from .vectors import as_vectors
 class Layout:
     """The log's columns, and the tables that they refer to."""
 
-    action: str
-    reward: str
-    propensity: str | None
-    cluster: str | None
-    position: str | None
+    roles: Roles
     context: Mapping[str, int]  # Each column's length if it holds vectors, and otherwise 0.
     items: Items
     logging: TablePolicy | None
@@ -44,9 +41,12 @@ class Layout:
 
     @property
     def _wanted(self) -> list[str]:
-        named = [self.action, self.reward, self.propensity, self.cluster, self.position]
-        named += [*self.context, *(name for p in self.policies for name in p.keys.names)]
-        return list(dict.fromkeys(name for name in named if name is not None))
+        named = [
+            *self.roles.columns,
+            *self.context,
+            *(n for p in self.policies for n in p.keys.names),
+        ]
+        return list(dict.fromkeys(named))
 
     @property
     def columns(self) -> list[str]:
@@ -62,30 +62,12 @@ class Layout:
     def decode(self, chunk: Chunk, first: int, faults: Faults) -> Log | None:
         """The chunk's rounds, numbered from `first`, or None once `faults` holds anything."""
         chunk = self.users.join(chunk, self._wanted, faults) if self.users else chunk
-        columns, decimal = chunk.columns, chunk.decimal
-        named = [self.action, self.cluster, *self.categorical]
-        named += [name for policy in self.policies for name in policy.keys.names]
+        roles, keyed = self.roles, (name for policy in self.policies for name in policy.keys.names)
+        named = [roles.action, roles.cluster, roles.request, *roles.by, *self.categorical, *keyed]
         faults.check_ids(chunk, filter(None, named))
-        action = self.items.ids.find(columns[self.action])
-        faults.note(chunk, action < 0, [self.action], self.items.lacking)
-        reward = as_numbers(columns[self.reward], decimal)
-        what = "a reward that is missing or is not a finite number"
-        if not -MAX_MAGNITUDE <= reward.min() <= reward.max() <= MAX_MAGNITUDE:
-            faults.note(chunk, ~np.isfinite(reward), [self.reward], what)
-            is_huge = np.isfinite(reward) & (np.abs(reward) > MAX_MAGNITUDE)
-            faults.note(chunk, is_huge, [self.reward], TOO_LARGE.replace("number", "reward"))
-        pscore = cluster = None
-        if self.propensity is not None:
-            pscore = as_numbers(columns[self.propensity], decimal)
-            what = "a propensity that is not a number above 0 and at most 1"
-            faults.note(chunk, ~((pscore > 0) & (pscore <= 1 + 1e-6)), [self.propensity], what)
-            what = f"a propensity below the limit of {MIN_PROBABILITY:g}"
-            faults.note(chunk, (pscore > 0) & (pscore < MIN_PROBABILITY), [self.propensity], what)
-        if self.cluster is not None:
-            text = as_id(columns[self.cluster])
-            missing = text.is_null().to_numpy(zero_copy_only=False)
-            faults.note(chunk, missing, [self.cluster], "no value to cluster by")
-            cluster = hashed(text)
+        action = self.items.ids.find(chunk.columns[roles.action])
+        faults.note(chunk, action < 0, [roles.action], self.items.lacking)
+        own = decode_rounds(roles, chunk, first, faults)
 
         keys: dict[Hashable, np.ndarray] = {
             policy.token: self._row(policy, chunk, faults)
@@ -98,29 +80,29 @@ class Layout:
             impossible[known] = logging.rows(key[known], action[known]).logged < MIN_PROBABILITY
             what = f"an item that the logging policy {logging.name} never shows there"
             what += " (is its `top_k` or `epsilon` missing?)" * (logging.lists is not None)
-            faults.note(chunk, impossible, [*logging.keys.names, self.action], what)
+            faults.note(chunk, impossible, [*logging.keys.names, roles.action], what)
         context, words = self._context(chunk, keys, faults)
         if faults:
             return None
-        position = None if self.position is None else labels(*self._cells(chunk, self.position))
+        position = None if roles.position is None else labels(*self._cells(chunk, roles.position))
+        own |= {"context": context, "words": words, "position": position, "keys": keys}
         number = range(first, first + len(chunk))
-        known_before = (context, position, pscore, cluster, words, keys)
-        return Log(reward, action, len(self.items), number, None, *known_before)
+        return Log(action=action, n_actions=len(self.items), number=number, **own)
 
     def _row(self, policy: TablePolicy, chunk: Chunk, faults: Faults) -> np.ndarray:
         """The row of the policy that applies in each round, or a negative number."""
         key = policy.keys.find(chunk.columns, len(chunk))
         lacking = "policy" if policy.lists is None else "vector" if policy.towers else "list"
         faults.note(chunk, key < 0, policy.keys.names, f"no {lacking} in {policy.name}")
-        if policy.first_slot is None or policy.lists is None or self.position is None:
+        position = self.roles.position
+        if policy.first_slot is None or policy.lists is None or position is None:
             return key
         slot = (
-            as_numbers(chunk.columns[self.position], chunk.decimal).astype(np.int64)
-            - policy.first_slot
+            as_numbers(chunk.columns[position], chunk.decimal).astype(np.int64) - policy.first_slot
         )
         beyond = (key >= 0) & (slot >= policy.lists.starts[key + 1] - policy.lists.starts[key])
         what = f"a slot beyond the end of its list in {policy.name}"
-        faults.note(chunk, beyond, [*policy.keys.names, self.position], what)
+        faults.note(chunk, beyond, [*policy.keys.names, position], what)
         return key.astype(np.int64) * policy.n_slots + slot
 
     def _context(

@@ -11,14 +11,12 @@ import numpy as np
 from .faults import Faults
 from .keys import Keys
 from .labels import as_text, is_text
-from .numbers import as_numbers
 from .read.header import normal
 from .read.part import Chunk
 from .read.table import Table
+from .roles import Roles, slot_numbers
 from .users import Users
 from .vectors import vector_length
-
-MAX_SLOTS = 1000
 
 
 @dataclass(frozen=True)
@@ -26,15 +24,18 @@ class LogView:
     """The log with its users, for the few things that must be known before it is decoded."""
 
     table: Table
-    position: str | None
-    not_keys: Sequence[str]
+    roles: Roles
     users: Users | None = None
+
+    @property
+    def position(self) -> str | None:
+        return self.roles.position
 
     def has(self, name: str) -> bool:
         return name in self.table.header or bool(self.users and name in self.users.header)
 
     def is_key(self, name: str) -> bool:
-        return self.has(name) and normal(name) not in map(normal, self.not_keys)
+        return self.has(name) and normal(name) not in map(normal, self.roles.of_the_round)
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         """Faults of the join are left for the decoding to report."""
@@ -69,12 +70,7 @@ class LogView:
         assert self.position is not None
         low, high, faults = 1, 1, Faults()
         for chunk in self.chunks([self.position]):
-            found = as_numbers(chunk.columns[self.position], chunk.decimal)
-            valid = (found >= 0) & (found <= MAX_SLOTS) & (found == np.rint(found))
-            what = (
-                f"a slot that is not a whole number from 0 to {MAX_SLOTS}, as a ranked list needs"
-            )
-            faults.note(chunk, ~valid, [self.position], what)
-            low, high = found[valid].min(initial=low), found[valid].max(initial=high)
+            found = slot_numbers(chunk, self.position, faults)
+            low, high = found.min(initial=low), found.max(initial=high)
         faults.raise_any()
         return int(low), int(high - low + 1)

@@ -12,12 +12,14 @@ from ..checks import printable
 from ..policies.recommenders import Factors, Ranked
 from .items import Items, read_items
 from .layout import Layout
+from .list_rows import by_slot, has_list_rows
 from .log_view import LogView
 from .policy import PROBABILITY, TablePolicy, read_probabilities
 from .read.header import normal
 from .read.sources import Reader, stem_of
 from .read.table import Table
 from .recommenders import RANK, SCORE, read_factors, read_ranked
+from .roles import Roles
 from .users import read_users
 
 TABLES = ("logs", "items", "target", "logging")
@@ -32,54 +34,64 @@ def open_tables(
     target: Any,
     logging: Any,
     users: Any,
+    roles: Roles,
     *,
-    action: str | Mapping[str, str],
-    reward: str,
-    propensity: str | None,
-    position: str | None,
+    ids: Mapping[str, str],
     context: Sequence[str],
     features: Sequence[str] | None,
-    categorical: Sequence[str],
-    cluster: str | None,
-    encoding: str | None,
-    decimal: str | None,
+    reader: Reader,
 ) -> tuple[Table, Layout, list[str]]:
     """The log, its layout, and notes on how the other tables were read."""
-    named, categorical = _named(target), listed(categorical)
-    reader, ids = _reader(encoding, decimal, categorical), _id_columns(action, named)
-    table = reader.open(logs, "logs", [ids["logs"]], is_held=False)
-    context, slot = listed(context), listed(position or ())
+    named = _named(target)
+    ids = _id_columns(ids, named)
+    table = reader.open(logs, "logs", [roles.action], is_held=False)
     if isinstance(logging, str) and logging in table.header and not os.path.exists(logging):
-        logging, propensity = None, propensity or logging
-    log = LogView(table, position, [table.id, reward, *filter(None, [propensity])])
+        logging, roles = None, replace(roles, propensity=roles.propensity or logging)
+    table.require(roles.of_the_round)
+    has_lists = has_list_rows(table, roles)
+    log = LogView(*by_slot(table, roles, 1)) if has_lists else LogView(table, roles)
     if users is not None:
         joined = read_users(reader.open(users, "users", table.header.names), log.is_key)
         log, context = replace(log, users=joined), [*context, *joined.header.names]
-    _check_columns(log, listed(cluster or ()), [*slot, *context])
+    slot = listed(log.position or ())
+    _check_columns(log, [*slot, *context])
     described = reader.open(items, "items", [ids["items"]])
-    described.require([name for name in categorical if not log.has(name)])
-    catalogue = read_items(described, None if features is None else listed(features))
-    targets = {
-        name: _policy(source, name, ids.get(name, ids["target"]), reader, catalogue, log)
-        for name, source in named.items()
-    }
-    stated = None
-    if logging is not None:
-        stated = _policy(logging, "logging", ids["logging"], reader, catalogue, log)
+    described.require([name for name in reader.categorical if not log.has(name)])
+    catalogue = read_items(described, features)
+
+    def read(source: Any, name: str, action: str) -> TablePolicy:
+        policy = _policy(source, name, action, reader, catalogue, log)
+        own = (key for key in policy.keys.names if normal(key) in map(normal, slot))
+        return replace(policy, position=next(own, None))
+
+    targets = {name: read(own, name, ids.get(name, ids["target"])) for name, own in named.items()}
+    stated = None if logging is None else read(logging, "logging", ids["logging"])
     policies = [*targets.values(), *filter(None, [stated])]
+    numbered = (policy.slots for policy in policies if has_lists and policy.position)
+    if has_lists and slot[0] not in table.header and any(s and s[0].min() == 0 for s in numbered):
+        # The slots have no numbers of their own, and a policy counts them from 0.
+        log = replace(log, table=by_slot(table, roles, 0)[0])
+        targets = {name: _from_zero(policy) for name, policy in targets.items()}
+        stated = stated and _from_zero(stated)
 
     lengths = log.vector_lengths(context)
     # What a policy is segmented by is likely to bear on the reward too.
     keys = [name for p in policies if len(p.keys) <= MAX_SEGMENT_KEYS for name in p.keys.names]
     distinct = {normal(name): name for name in [*slot, *lengths, *keys][::-1]}
-    names = [name for name in [*lengths, *keys] if distinct[normal(name)] == name != position]
-    roles = (table.id, reward, propensity, cluster, position, {n: lengths.get(n, 0) for n in names})
+    names = [name for name in [*lengths, *keys] if distinct[normal(name)] == name not in slot]
     notes = [*reader.notes, *(log.users.notes if log.users else ()), *catalogue.notes]
     notes += [note for policy in policies for note in policy.notes]
-    labels = frozenset(filter(table.is_label, [*slot, *names]))
-    layout = Layout(*roles, catalogue, stated, targets, log.users, labels)
-    table.require(layout.columns)
-    return table, layout, notes
+    labels, known = (
+        frozenset(filter(table.is_label, [*slot, *names])),
+        {n: lengths.get(n, 0) for n in names},
+    )
+    layout = Layout(log.roles, known, catalogue, stated, targets, log.users, labels)
+    log.table.require(layout.columns)
+    return log.table, layout, notes
+
+
+def _from_zero(policy: TablePolicy) -> TablePolicy:
+    return policy if policy.first_slot is None else replace(policy, first_slot=0)
 
 
 def _policy(
@@ -107,44 +119,34 @@ def _policy(
     return read_probabilities(table, items, log.is_key, rule.epsilon)
 
 
-def _id_columns(action: str | Mapping[str, str], candidates: Iterable[str]) -> dict[str, str]:
+def _id_columns(given: Mapping[str, str], candidates: Iterable[str]) -> dict[str, str]:
     """The item id's name in each table. One that is not given is that of the log."""
-    given = {"logs": action} if isinstance(action, str) else dict(action)
     if unknown := [name for name in given if name not in (*TABLES, *candidates)]:
         raise ValueError(
             f"A key of `action` must be one of {list(TABLES)} or a candidate's name, but it has "
             f"{unknown[0]!r}"
         )
-    return dict.fromkeys(TABLES, given.get("logs", "item_id")) | given
-
-
-def _reader(encoding: str | None, decimal: str | None, categorical: Sequence[str]) -> Reader:
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"`decimal` must be '.' or ',', but it is {decimal!r}")
-    try:
-        "".encode(encoding or "utf-8")
-    except LookupError:
-        raise ValueError(f"`encoding` must name a text encoding, but it is {encoding!r}") from None
-    return Reader(encoding, decimal, frozenset(map(normal, categorical)))
+    return dict.fromkeys(TABLES, given["logs"]) | dict(given)
 
 
 def listed(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else list(names)
 
 
-def _check_columns(log: LogView, others: Sequence[str], covariates: Sequence[str]) -> None:
+def _check_columns(log: LogView, covariates: Sequence[str]) -> None:
     if len(covariates) > MAX_CONTEXT_COLUMNS:
         raise ValueError(
             f"`context` must have at most {MAX_CONTEXT_COLUMNS} columns, "
             f"but it has {len(covariates)}"
         )
-    for name in covariates:
-        if normal(name) in map(normal, log.not_keys):
-            raise ValueError(
-                f"`context` must hold only what is known before an item is chosen, "
-                f"but it has {name!r}"
-            )
-    names = [*log.not_keys, *others, *covariates]
+    for role, chosen in (("context", covariates), ("by", log.roles.by)):
+        for name in chosen:
+            if normal(name) in map(normal, log.roles.of_the_round):
+                raise ValueError(
+                    f"`{role}` must hold only what is known before an item is chosen, "
+                    f"but it has {name!r}"
+                )
+    names = [*log.roles.columns, *covariates]
     log.table.require(log.users.needed(names) if log.users else names)
 
 

@@ -12,7 +12,8 @@ from itertools import accumulate
 from typing import Any, Generic, TypeVar
 
 from ..log import Log
-from ..numerics.threads import Progress, in_lanes
+from ..numerics.threads import in_lanes
+from ..progress import Progress
 from .faults import Faults
 from .layout import Layout
 from .read.frames import DaskPartition
@@ -77,13 +78,12 @@ class Passes:
 
     def place(self, number: int) -> str:
         index = bisect_right(self._firsts, number) - 1
-        part = self._parts[index]
-        return f"row {part.first_row + number - self._firsts[index] + 1:,} of {part.name}"
+        return self._parts[index].place(number - self._firsts[index])
 
     @cached_property
     def _firsts(self) -> list[int]:
         """Find where each part starts, which sampling and folds need. It may cost a pass."""
-        count = operator.methodcaller("count", self._layout.action)
+        count = operator.methodcaller("count", self._layout.roles.action)
         if self._uses_dask:
             import dask
 

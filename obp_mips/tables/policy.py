@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..policies.ranking import Lists, Ranking, Towers
 from ..policies.softmax import SoftmaxRows
 from .items import Items
 from .keys import IsKey, Keys, split_header
+from .numbers import as_numbers
 from .read.table import Table
 from .whole import WholeTable
 
@@ -41,6 +42,10 @@ class TablePolicy(Policy):
         None for a softmax of all the `towers`' scores at `temperature`.
     first_slot
         If slots differ in what they show, the position of the first.
+    position
+        The key column that is the log's position, if one is.
+    row_map
+        Of a pooled policy: the row of `probs` that stands for each row of the original.
     """
 
     name: str
@@ -54,6 +59,8 @@ class TablePolicy(Policy):
     temperature: float | None = None
     n_slots: int = 1
     first_slot: int | None = None
+    position: str | None = None
+    row_map: np.ndarray | None = None
     token: uuid.UUID = field(default_factory=uuid.uuid4)  # Names its keys in a log.
 
     @classmethod
@@ -81,10 +88,46 @@ class TablePolicy(Policy):
 
     def at(self, log: Log, name: str) -> PolicyRows:
         row = log.keys.get(self.token, np.zeros(len(log), np.int32))
-        rows = self.rows(row, log.action)
+        rows = self.rows(row if self.row_map is None else self.row_map[row], log.action)
         if self.lists is not None:
             rows.ranking = Ranking(self.lists, self.towers, row // self.n_slots)
         return rows
+
+    @cached_property
+    def slots(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Each row's slot and the number of its list, or None if slots do not differ."""
+        if self.first_slot is not None:
+            owner, slot = np.divmod(np.arange(len(self.keys) * self.n_slots), self.n_slots)
+            return slot + self.first_slot, owner
+        if self.position is None:
+            return None
+        if self.probs is None:
+            raise ValueError(
+                f"With `request`, the factors in {self.name} must not depend on the slot"
+            )
+        values, owner = self.keys.apart(self.position)
+        return as_numbers(values, "."), owner
+
+    def by_slot(self, log: Log, slots: Sequence[int]) -> np.ndarray:
+        if self.slots is None:
+            return super().by_slot(log, slots)
+        (slot, owner), found = self.slots, np.zeros((len(slots), len(log)))
+        for wanted, out in zip(slots, found, strict=True):
+            row_of = np.full(owner.max() + 1, -1)
+            row_of[owner[slot == wanted]] = np.flatnonzero(slot == wanted)
+            row = row_of[owner[log.keys[self.token]]]
+            out[row >= 0] = self.rows(row[row >= 0], log.action[row >= 0]).logged
+        return found
+
+    def pooled(self, shares: Mapping[int, float]) -> Policy:
+        if self.slots is None:
+            return self
+        slot, owner = self.slots
+        share = pd.Series(shares).reindex(slot).to_numpy()
+        is_alone = np.isnan(share)  # Such a slot keeps a row of its own.
+        row_map = np.where(is_alone, owner.max() + is_alone.cumsum(), owner)
+        mixing = sparse.csr_matrix((np.where(is_alone, 1, share), (row_map, np.arange(len(slot)))))
+        return replace(self, probs=mixing @ self.probs, row_map=row_map)
 
     def rows(self, row: np.ndarray, action: np.ndarray) -> PolicyRows:
         if (probs := self.probs) is None:

@@ -182,6 +182,7 @@ def _shares(
     assert lists.scores is not None
     logits, firsts = lists.scores[entries].astype(np.float64), sizes.cumsum() - sizes
     logits -= np.repeat(np.maximum.reduceat(logits, firsts), sizes)
-    shares = np.exp(logits / temperature, out=logits)
+    with np.errstate(over="ignore"):
+        shares = np.exp(logits / temperature, out=logits)
     shares /= np.repeat(np.add.reduceat(shares, firsts), sizes)
     return shares

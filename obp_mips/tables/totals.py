@@ -21,7 +21,7 @@ MAX_JUDGED_ROWS = 1000
 def total_rows(table: WholeTable, action: str, others: Sequence[str]) -> np.ndarray:
     """Among numbered items, the word is enough. Among named ones, "Total" may be an item."""
     found, ids = np.zeros(table.n_rows, bool), table.column(action)
-    if not is_text(ids) or pc.all(pc.ascii_is_decimal(ids)).as_py():
+    if table.is_label(action) or not is_text(ids) or pc.all(pc.ascii_is_decimal(ids)).as_py():
         return found
     text = as_text(ids)
 

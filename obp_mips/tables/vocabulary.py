@@ -31,7 +31,7 @@ class Vocabulary:
             ids = integers.to_numpy()
             fits = ids.min() > -_MAX_INTEGER and ids.max() < _MAX_INTEGER
             self._is_integer = fits and (self._is_typed or len(pc.unique(integers)) == len(ids))
-        self._values = integers if self._is_integer else distinct.cast(pa.string())
+        self.values = integers if self._is_integer else distinct.cast(pa.string())
         self._table: np.ndarray | None = None
         if self._is_integer and ids.min() >= 0 and ids.max() < 8 * len(ids) + 2**20:
             self._table = np.full(ids.max() + 1, -1, np.int32)
@@ -39,10 +39,10 @@ class Vocabulary:
         self._spellings: dict[bool, pa.Array] = {}
 
     def __len__(self) -> int:
-        return len(self._values)
+        return len(self.values)
 
     def __getitem__(self, number: int) -> object:
-        return self._values[number].as_py()
+        return self.values[number].as_py()
 
     def find(self, values: pa.Array) -> np.ndarray:
         """Each value's number, or -1."""
@@ -53,7 +53,7 @@ class Vocabulary:
             return _places(as_text(values), self._canonical(True))
         else:
             found = _places(
-                values.cast(pa.string()) if is_text(values) else as_text(values), self._values
+                values.cast(pa.string()) if is_text(values) else as_text(values), self.values
             )
         if found.min(initial=0) >= 0:
             return found
@@ -62,7 +62,7 @@ class Vocabulary:
         if self._is_integer:
             found[lost] = self._find_integers(_as_integers(canonical(text, True)))
             return found
-        exact = _places(text, self._values)
+        exact = _places(text, self.values)
         if not (self._is_label and is_text(values)):
             equal = _places(canonical(text, self._is_typed), self._canonical(self._is_typed))
             exact = np.where(exact < 0, equal, exact)
@@ -74,12 +74,12 @@ class Vocabulary:
             ids = integers.to_numpy()
             if ids.min() >= 0 and ids.max() < len(self._table):
                 return self._table.take(ids)
-        return _places(integers, self._values)
+        return _places(integers, self.values)
 
     def _canonical(self, of_numbers: bool) -> pa.Array:
         """With null for the values that share a spelling."""
         if of_numbers not in self._spellings:
-            text = canonical(self._values, of_numbers)
+            text = canonical(self.values, of_numbers)
             code = text.dictionary_encode().indices.to_numpy()
             self._spellings[of_numbers] = pc.if_else(np.bincount(code)[code] > 1, None, text)
         return self._spellings[of_numbers]

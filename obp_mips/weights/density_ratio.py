@@ -31,9 +31,10 @@ MIN_EFFECTIVE_SHARE = 0.1
 
 NO_PROPENSITIES = (
     "The weights use no logging probabilities. They assume that the logging policy depended only "
-    "on the context and the position given, in a way that the model can fit, and could produce "
-    "every embedding. If it used anything else that bears on the reward, the estimate is biased. "
-    "Log the propensity of each action to drop this assumption."
+    "on the context and the position given (--context, --position), in a way that the model can "
+    "fit, and could show items with any features. If it used anything else that bears on the "
+    "reward, the estimate is biased. Give each round's propensity (--propensity) to drop this "
+    "assumption."
 )
 
 

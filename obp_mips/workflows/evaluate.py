@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from ..checks import check_integer, check_number
-from ..decision import decide, lifts
-from ..estimation.engine import Engine
-from ..estimation.estimators import RECIPES
+from ..estimation.engine import Setup
+from ..estimation.study import run_study
+from ..progress import phase, status_line
 from ..report.report import Report
 from ..tables.opening import listed, open_tables
 from ..tables.passes import Passes, connected
-from .prepare import can_fit, catalog_of, weight_model, with_factors_as_context
-from .remarks import assumptions, context_notes
+from ..tables.read.sources import Reader
+from .options import MinLift, checked_roles, checked_slot_weights, min_lifts
+from .prepare import catalog_of, estimators_for, recipes_for, weight_model, with_factors_as_context
+from .reports import Reporter
 
 
 def evaluate(
@@ -24,13 +27,17 @@ def evaluate(
     *,
     users: Any = None,
     action: str | Mapping[str, str] = "item_id",
-    reward: str = "click",
+    reward: str | Sequence[str] = "click",
     propensity: str | None = None,
     position: str | None = None,
     context: Sequence[str] = (),
     features: Sequence[str] | None = None,
     categorical: Sequence[str] = (),
     cluster: str | None = None,
+    by: str | Sequence[str] | None = None,
+    request: str | None = None,
+    slot_weights: Sequence[float] | None = None,
+    min_lift: MinLift | Mapping[str, MinLift] | None = None,
     estimators: Sequence[str] | None = None,
     alpha: float = 0.05,
     encoding: str | None = None,
@@ -46,7 +53,8 @@ def evaluate(
     Parameters
     ----------
     logs
-        One row per impression. It is read in parts, so it may be larger than memory.
+        One row per impression; or one per request, with lists of items and of rewards. It is read
+        in parts, so it may be larger than memory.
     items
         One row per item: the `action` column, and features: numbers, words, vectors or tags.
     target
@@ -60,7 +68,9 @@ def evaluate(
     action
         The item id's column. If tables differ in it, a dict by "logs", "items", "target", "logging"
         or a candidate's name; those left out have the log's.
-    reward, propensity, position, context
+    reward
+        A column of the log, or several. The report is on the first, and `rewards` has each.
+    propensity, position, context
         Columns of the log. The position and the context inform the reward model. The
         context is what was known before the item was chosen, and a cell of it may hold a vector.
         With no `context` and no `users`, it is the users' vectors of any `Factors`.
@@ -69,6 +79,16 @@ def evaluate(
         labels, even where they look like numbers.
     cluster
         A column of the log, such as a user id, within which rounds may depend on each other.
+    by
+        A column of the log or of `users`, or several. The report's `segments` has each value.
+    request
+        The column that groups a list's slots. A list is then one unit and, with `position` and
+        `logging`, an item that was logged in one slot informs the others.
+    slot_weights
+        How often each slot is looked at, from the first. By default it is estimated.
+    min_lift
+        The lift that `rounds_needed` plans for, by default the estimated one. A number is in the
+        first reward's unit, and text such as "5%" is a share of each reward. Or a dict by reward.
     estimators
         Some of "adaptive", "mdr", "mips", "snmips", "mips_mse", "ips" and "snips"; by default
         all that the data allows. The first gives the verdict.
@@ -81,63 +101,38 @@ def evaluate(
     """
     check_number(alpha, "alpha", 0, 1)
     check_integer(random_state, "random_state", 0)
-    table, layout, notes = open_tables(
-        *(logs, items, target, logging, users),
-        action=action,
-        reward=reward,
-        propensity=propensity,
-        position=position,
-        context=context,
-        features=features,
-        categorical=categorical,
-        cluster=cluster,
-        encoding=encoding,
-        decimal=decimal,
+    ids = {"logs": action} if isinstance(action, str) else {"logs": "item_id", **action}
+    roles = checked_roles(ids["logs"], reward, propensity, position, cluster, request, by)
+    wanted, reader = (
+        min_lifts(min_lift, roles.rewards),
+        Reader(encoding, decimal, listed(categorical)),
     )
-    catalog, dims = catalog_of(layout.items)
-    if not context and users is None:
-        layout = with_factors_as_context(layout, notes)
-    has_propensities = layout.propensity is not None
-    names = _estimators(estimators, has_propensities or layout.logging is not None)
-    with connected(scheduler) as client:
-        passes, model = Passes(table, layout, client), weight_model(catalog, layout)
-        engine = Engine(
-            passes, layout.targets, layout.logging, model, has_propensities, random_state
+    chosen = None if features is None else listed(features)
+    with status_line():
+        phase("reading the tables")
+        tables = (logs, items, target, logging, users, roles)
+        table, layout, notes = open_tables(
+            *tables, ids=ids, context=listed(context), features=chosen, reader=reader
         )
-        if any(RECIPES[name].fits_rewards for name in names) and not can_fit(
-            engine.survey.sample, random_state
-        ):
-            notes.append("The log has too few rounds or clusters to fit a reward model on.")
-            names = ["snmips", *(name for name in names if not RECIPES[name].fits_rewards)]
-        outcomes = engine.run({name: RECIPES[name] for name in names}, alpha)
-
-    policies = {}
-    for name, outcome in outcomes.items():
-        weights = engine.sample.weights(outcome.headline.key)
-        policies[name] = decide.judge(outcome, dims, weights, alpha, len(outcomes))
-    notes += [*sorted(passes.notes), *context_notes(layout, engine.survey.sample)]
-    return Report(
-        policies=policies,
-        comparisons=tuple(decide.compare(outcomes, policies, engine.joint, alpha)),
-        logged=lifts.logged(outcome.headline.tally, alpha),
-        n_rounds=engine.survey.n_rounds,
-        n_items=len(layout.items),
-        alpha=alpha,
-        assumptions=tuple(assumptions(layout, policies)),
-        notes=tuple(dict.fromkeys(notes)),
-    )
-
-
-def _estimators(asked: Sequence[str] | None, has_probabilities: bool) -> list[str]:
-    possible = [name for name in RECIPES if has_probabilities or name not in ("ips", "snips")]
-    names = possible if asked is None else list(dict.fromkeys(listed(asked)))
-    if not names or not set(names) <= set(possible):
-        why = "" if has_probabilities else " (IPS needs `logging` or `propensity`)"
-        raise ValueError(f"`estimators` must be some of {possible}{why}, but it is {names}")
-    if (
-        "mips_mse" in names
-        and names[0] != "adaptive"
-        and (names[0] == "mips_mse" or "mdr" not in names)
-    ):
-        return ["mdr", *(name for name in names if name != "mdr")]  # It selects against this.
-    return names
+        catalog, dims = catalog_of(layout.items)
+        if not context and users is None:
+            layout = with_factors_as_context(layout, notes)
+        setup = Setup(
+            layout.targets,
+            layout.logging,
+            weight_model(catalog, layout),
+            has_propensities=layout.roles.propensity is not None,
+            seed=random_state,
+            has_lists=layout.roles.has_lists,
+            slot_weights=checked_slot_weights(slot_weights, layout),
+        )
+        names = estimators_for(estimators, setup.has_ips)
+        with connected(scheduler) as client:
+            passes, choose = (
+                Passes(table, layout, client),
+                partial(recipes_for, names, random_state),
+            )
+            study = run_study(passes, setup, choose, len(roles.rewards), alpha)
+        return Reporter(layout, dims, names[0], wanted).report(
+            study, [*notes, *sorted(passes.notes)]
+        )

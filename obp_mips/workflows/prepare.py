@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
+from ..estimation.estimators import RECIPES, Recipe
 from ..log import Log
 from ..numerics.categories import encode
 from ..rewards.crossfit import N_FOLDS
 from ..tables.items import Items
 from ..tables.layout import Layout
+from ..tables.opening import listed
 from ..weights.catalog import Catalog, CatalogWeights
 from ..weights.core.item_features import (
     EXACT,
@@ -62,6 +65,30 @@ def weight_model(catalog: Catalog, layout: Layout) -> WeightModel:
     return DensityRatioWeights(embedding_model=model) if layout.logging is None else model
 
 
-def can_fit(sample: Log, seed: int) -> bool:
+def estimators_for(asked: Sequence[str] | None, has_probabilities: bool) -> list[str]:
+    possible = [name for name in RECIPES if has_probabilities or name not in ("ips", "snips")]
+    names = possible if asked is None else list(dict.fromkeys(listed(asked)))
+    if not names or not set(names) <= set(possible):
+        why = "" if has_probabilities else " (IPS needs `logging` or `propensity`)"
+        raise ValueError(f"`estimators` must be some of {possible}{why}, but it is {names}")
+    lacks_reference = names[0] == "mips_mse" or "mdr" not in names
+    if "mips_mse" in names and names[0] != "adaptive" and lacks_reference:
+        return ["mdr", *(name for name in names if name != "mdr")]  # It selects against this.
+    return names
+
+
+def recipes_for(
+    names: Sequence[str], seed: int, sample: Log | None, is_segment: bool
+) -> dict[str, Recipe]:
+    """A segment gets no further model: only the first estimator, and those that fit nothing."""
+    plain = [name for name in names if not RECIPES[name].fits_rewards]
+    if sample is not None and len(plain) < len(names) and not _can_fit(sample, seed):
+        names = [names[0] if names[0] in plain else "snmips", *plain]
+    elif is_segment:
+        names = [names[0], *plain]
+    return {name: RECIPES[name] for name in names}
+
+
+def _can_fit(sample: Log, seed: int) -> bool:
     has_every_fold = len(np.unique(sample.folds(N_FOLDS, seed))) == N_FOLDS
     return len(sample) >= MIN_FITTING_ROUNDS and has_every_fold

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
-from ..decision.results import PolicyReport
+from ..decision.results import Lists, PolicyReport
+from ..estimation.study import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE, OTHERS
 from ..log import Log
 from ..log.covariates import POSITION
 from ..tables.layout import Layout
@@ -12,12 +13,16 @@ from ..tables.layout import Layout
 
 def context_notes(layout: Layout, sample: Log) -> Iterator[str]:
     risk = "That can make the estimates noisier, but does not bias them."
-    if layout.logging is None and layout.propensity is None:
+    if layout.logging is None and layout.roles.propensity is None:
         risk = "If the logging policy told those apart, the estimates are biased."
     for name in dict.fromkeys(layout.context_names[j] for j in sample.fitted_coding.of_the_item):
         yield f"Column {name!r} follows from the item shown, so it was left out of the context."
     for cut in sample.fitted_coding.pooled:
-        name = layout.position or "" if cut.column == POSITION else layout.context_names[cut.column]
+        name = (
+            layout.roles.position or ""
+            if cut.column == POSITION
+            else layout.context_names[cut.column]
+        )
         yield (
             f"Column {name!r} has {cut.n_values:,} values or more. The commonest {cut.n_kept} were "
             f"told apart, and the rest, {cut.share:.0%} of rounds, count as one. {risk} To avoid "
@@ -33,18 +38,20 @@ def assumptions(layout: Layout, policies: Mapping[str, PolicyReport]) -> Iterato
         else:
             table = "the table given" if layout.logging.name == "logging" else layout.logging.name
             policy = f"followed {table}" + (f", by {keys}" if keys else "")
-        against = "logged items and propensities" if layout.propensity else "logged items"
+        against = "logged items and propensities" if layout.roles.propensity else "logged items"
         yield f"The logging policy {policy}. This was checked against the {against}."
-    elif layout.propensity is not None:
+    elif layout.roles.propensity is not None:
         yield (
-            f"Column {layout.propensity!r} is the probability with which each item was shown, and "
-            "any item in the log could have been shown in any round."
+            f"Column {layout.roles.propensity!r} is the probability with which each item was "
+            "shown, and any item in the log could have been shown in any round."
         )
     else:
-        names = ", ".join(filter(None, [layout.position, *dict.fromkeys(layout.context_names)]))
+        names = ", ".join(
+            filter(None, [layout.roles.position, *dict.fromkeys(layout.context_names)])
+        )
         seen = f"nothing but {names}" if names else "nothing about the round"
         yield (
-            f"The logging policy depended on {seen}. Give `logging` or `propensity` to drop this "
+            f"The logging policy depended on {seen}. Give --logging or --propensity to drop this "
             "assumption."
         )
     if all(policy.estimator != "adaptive" for policy in policies.values()):
@@ -54,6 +61,38 @@ def assumptions(layout: Layout, policies: Mapping[str, PolicyReport]) -> Iterato
             "Where an answer rests on the model: items that the log seldom shows earn about what "
             "their features, ranks and scores suggest."
         )
-    unit = f"Rounds with different {layout.cluster!r}" if layout.cluster else "Rounds"
-    remedy = "" if layout.cluster else " If users repeat, name their column as `cluster`."
+    cluster, kind = layout.roles.cluster, "Lists" if layout.roles.has_lists else "Rounds"
+    unit = f"{kind} with different {cluster!r}" if cluster else kind
+    remedy = "" if cluster else " If users repeat, name their column (--cluster)."
     yield f"{unit} are independent.{remedy}"
+
+
+def list_assumption(lists: Lists) -> str:
+    if lists.slot_weights:
+        weights = ", ".join(f"{weight:.2f}" for weight in lists.slot_weights.values())
+        return (
+            "An item does as well in one slot as in another, but for how often each is looked at: "
+            f"{weights}. The log does not contradict this, so every slot informs the others."
+        )
+    text = f"Each slot was weighted alone, because {lists.reason}. "
+    if not lists.stopping:
+        return text + "An item does not change how the others in its list do."
+    return text + (
+        f"About {lists.stopping:.0%} of users leave a list after a click, and the values allow "
+        "for that."
+    )
+
+
+def segment_notes(by: str, n_segments: int, pooled: Sequence[str], alpha: float) -> Iterator[str]:
+    if n_segments > 1:
+        yield (
+            f"To allow for the {n_segments} segments of {by!r}, each one's intervals and verdicts "
+            f"are at the {100 * (1 - alpha / n_segments):.4g}% level."
+        )
+    if pooled:
+        shown = ", ".join(map(repr, pooled[:5])) + ", ..." * (len(pooled) > 5)
+        yield (
+            f"The segment {OTHERS} pools {len(pooled)} of the values of {by!r}: {shown}. They have "
+            f"under {MIN_SEGMENT_ROUNDS} rounds or {MIN_SEGMENT_SHARE:.1%} of the log, or are not "
+            f"among the {MAX_SEGMENTS} largest."
+        )

@@ -24,10 +24,41 @@ def test_text_from_files_stays_text(report):
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.handle_data = texts.append
     parser.feed(report.to_html())
-    assert HOSTILE in texts
+    assert any(text.startswith(HOSTILE) for text in texts)
     assert not {"script", "link"} & {tag for tag, _ in tags}
     assert [found["src"][:5] for tag, found in tags if tag == "img"] == ["data:"] * 3
     assert "\x1b" not in str(report)
+
+
+def test_it_opens_with_a_sentence_that_names_the_reward(report):
+    policy, logged = report.policies[HOSTILE], report.logged.value
+    sentence = (
+        f"is better than the logging policy on click: a lift of {policy.lift.value / logged:+.0%}"
+    )
+    assert sentence in " ".join(str(report).split("\n\n")[1].split())
+    assert report._repr_html_() in report.to_html()
+
+
+def test_no_percentage_of_a_value_that_may_be_zero():
+    tables = make_shop()[0]
+    tables["logs"]["click"] -= tables["logs"]["click"].mean()
+    report = evaluate(**tables, estimators="snips")
+    assert f"a lift of {report.policies['target'].lift.value:+.3g} (" in " ".join(
+        str(report).split()
+    )
+    assert report.to_dict()["policies"]["target"]["relative_lift"] is None
+
+
+@pytest.mark.parametrize(
+    "change",
+    [{}, {"logging": "uniform", "propensity": "p"}, {"logging": None}, {"cluster": "slot"}],
+)
+def test_warnings_name_a_flag_in_the_users_words(change):
+    warnings = evaluate(**make_shop(90)[0] | change, estimators="mdr").policies["target"].warnings
+    assert warnings
+    for warning in warnings:
+        assert "(--" in warning
+        assert not any(word in warning for word in ("action", "embedding", "dimension"))
 
 
 def test_a_failed_write_leaves_the_old_page(report, tmp_path, monkeypatch):

@@ -27,8 +27,6 @@ def test_partitions_below_what_is_given(pattern, expand):
     save({f"{top}/day=a%20b/x.csv": ONE, f"{top}/day=__HIVE_DEFAULT_PARTITION__/x.csv": TWO})
     save({f"{top}/_SUCCESS": "", f"{top}/_temporary/0/x.txt": ONE, f"{top}/_committed_7": "{}"})
     source = expand(top + pattern)
-    if isinstance(source, list):  # A shell's `**` would name this file outright.
-        source = [path for path in source if "_temporary/" not in path]
     assert sorted(read(source)[0], key=str) == [("1", "a b"), ("2", None)]
 
 
@@ -117,6 +115,12 @@ def test_what_may_be_a_copy_is_noted_and_a_hole_is_refused():
     save({"t/y.orc": b"ORC\n\x03"})
     with pytest.raises(ValueError, match="is an ORC file"):
         read("t")
+
+
+def test_a_zipped_lake_table_is_refused():
+    save({"t.zip": zipped({"t/old.csv": ONE, "t/_delta_log/0.json": "{}"})})
+    with pytest.raises(ValueError, match="is a Delta"):
+        read("t.zip")
 
 
 def test_a_zip_archive_is_a_folder():

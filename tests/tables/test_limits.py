@@ -100,6 +100,19 @@ def test_an_extreme_round_is_named(column, value):
     assert np.isfinite(report.policies["target"].value)
 
 
+def test_the_rewards_unit_does_not_matter():
+    tables = make_shop(2000)[0]
+
+    def at(unit):
+        logs = tables["logs"].assign(click=lambda t: t["click"] * unit)
+        return om.evaluate(**tables | {"logs": logs}, estimators="adaptive").policies["target"]
+
+    for unit in (1e-20, 1e20):
+        assert (at(unit).value / unit, at(unit).verdict) == (pytest.approx(at(1).value), "better")
+    with pytest.raises(ValueError, match="the largest is 1e-170, in row"):
+        at(1e-170)
+
+
 def test_extreme_rounds_in_arrays():
     arrays = make_shop()[1] | {"pi_b": None, "pscore": np.full(600, 1 / 24)}
     arrays["reward"] = np.where(np.arange(600) == 7, 1e9, arrays["reward"])

@@ -59,6 +59,17 @@ def test_a_cell_that_swallows_rows_is_refused(column, mark, last):
         read(saved({5: '"wide fit', last: 'tv 32"'}, column, mark), ["item_id"])
 
 
+@pytest.mark.parametrize("column", [0, 1, 2])
+@pytest.mark.parametrize("odd", [{5: '"red, big', 6: 'tv 12"'}, {5: '"red', 6: 'tv, 12"'}])
+def test_swallowed_rows_with_commas_of_their_own(odd, column):
+    with pytest.raises(ValueError, match="quote on line 7"):
+        read(saved(odd, column))
+
+
+def test_lines_of_numbers_in_prose():
+    assert len(read(saved({5: '"Sizes\n8, 10, 12\n14, 16, 18"'}))[0]) == 20
+
+
 def test_swallowed_rows_of_words_alone():
     save({"log": 'item_id,kind\na,bags\nb,"coats\nc,shoes"\n'})
     with pytest.raises(ValueError, match="quote on line 3"):

@@ -139,12 +139,14 @@ class DelimitedFile(Part):
         # Cells that are properly quoted on this line hold no delimiter.
         quoted = rf'(?:^|(?<=[{mark}]))"([^"]*)"(?=[{mark}]|$)'
         cells = re.sub(quoted, lambda m: m[1].replace(mark, ""), _decode(line)).split(mark)
-        if len(cells) != len(self.header.names):
+        width = len(self.header.names)
+        is_prose = not self._is_padded and width > 1 and all(c.startswith(" ") for c in cells[1:])
+        if is_prose or len(cells) < width:
             return False
-        if self._numeric:
-            found = (cells[j].strip('" ') for j in self._numeric)
-            return all(is_number(c) or c.lower() in ("", "na", "nan", "null", "\\n") for c in found)
-        return self._is_padded or not all(cell.startswith(" ") for cell in cells[1:] or [""])
+        # The stray quote's own cell may hold delimiters, so a column is counted from either end.
+        found = ((cells[j], cells[j - width]) for j in self._numeric)
+        has_numbers = all(any(map(_may_be_number, either)) for either in found)
+        return has_numbers if self._numeric else len(cells) == width
 
     def _ragged(self, found: Cells, data: bytes, line: int, stray: int) -> str:
         shown = repr(_decode(data[:80].splitlines()[0]))
@@ -154,12 +156,18 @@ class DelimitedFile(Part):
                 f"of a cell: {shown}. {_QUOTE_REMEDY}"
             )
         cause = f"Is a decimal comma, or a {self._delimiter!r} within a value, not in quotes?"
+        if b"\\" in data[:2000].splitlines()[0]:
+            cause += " A backslash escapes only a quote."
         if stray and line - stray < HEAD_LINES:
             cause = f"A quote on line {stray} is not closed at the end of a cell. {_QUOTE_REMEDY}"
         return (
             f"{self.name}: line {line} has {found.ragged} fields, but the header has "
             f"{len(self.header.names)}: {shown}. {cause}"
         )
+
+
+def _may_be_number(cell: str) -> bool:
+    return is_number(cell := cell.strip('" ')) or cell.lower() in ("", "na", "nan", "null", "\\n")
 
 
 def _head(file: File) -> tuple[list[bytes], bool]:

@@ -16,6 +16,8 @@ from ...checks import printable
 
 SUFFIXES = {".csv", ".tsv", ".txt", ".jsonl", ".ndjson", ".xlsx", ".parquet", ".pq", ".part"}
 SUFFIXES |= {".arrow", ".arrows", ".feather", ".ipc", ".gz", ".bz2", ".xz", ".zst", ".zip"}
+DELTA, HUDI, ICEBERG = "a Delta Lake table", "a Hudi table", "an Iceberg table"
+UNFINISHED = ("_temporary", ".spark-staging", ".hive-staging", ".ipynb_checkpoints")
 
 Values = dict[str, str | None]
 
@@ -48,6 +50,10 @@ def find_files(sources: Sequence[str | os.PathLike], notes: list[str]) -> list[l
             if not is_alone or match.is_dir():
                 _refuse_lakes(Path(os.path.abspath(match / "_")), lake)
             if not is_alone and is_marker(match.name) and match.suffix.lower() not in SUFFIXES:
+                continue
+            inner = Path(os.path.abspath(match)).parts[len(root.parts) :]
+            if any(name.startswith(UNFINISHED) for name in inner):  # A shell's `**` matches these.
+                notes.append(f"{printable(match)} was not read: it is a job's temporary file.")
                 continue
             for file in _walk(match, notes, set()) if match.is_dir() else [match]:
                 whole, status = Path(os.path.abspath(file)), file.stat()
@@ -110,7 +116,8 @@ def _walk(folder: Path, notes: list[str], entered: set[Path]) -> Iterator[Path]:
     entered.add(real)
     for path in sorted(folder.iterdir(), key=lambda path: (path.is_symlink(), path.name)):
         if is_marker(path.name):
-            if path.name.startswith("_") and path.suffix.lower() in SUFFIXES:
+            holds_rows = any(path.iterdir()) if path.is_dir() else path.suffix.lower() in SUFFIXES
+            if path.name.startswith("_") and holds_rows:
                 notes.append(f"{printable(path)} was not read: its name starts with '_'.")
         elif path.is_dir():
             yield from _walk(path, notes, entered)
@@ -122,18 +129,21 @@ def _walk(folder: Path, notes: list[str], entered: set[Path]) -> Iterator[Path]:
 
 def _lake_format(folder: Path) -> str | None:
     if (folder / "_delta_log").is_dir():
-        return "a Delta Lake table"
+        return DELTA
     if (folder / ".hoodie").is_dir():
-        return "a Hudi table"
+        return HUDI
     is_iceberg = (folder / "data").is_dir() and any(folder.glob("metadata/*.metadata.json*"))
-    return "an Iceberg table" if is_iceberg else None
+    return ICEBERG if is_iceberg else None
 
 
 def _refuse_lakes(file: Path, lake_format: Callable[[Path], str | None]) -> None:
     for folder in file.parents:
         if kind := lake_format(folder):
-            raise ValueError(
-                f"{printable(folder)} is {kind}. Its files may hold rows that were deleted or "
-                "replaced, and only its own library knows which. Read it with that, and pass the "
-                "result as a DataFrame or as Parquet"
-            )
+            raise ValueError(lake_refusal(printable(folder), kind))
+
+
+def lake_refusal(name: str, kind: str) -> str:
+    return (
+        f"{name} is {kind}. Its files may hold rows that were deleted or replaced, and only its "
+        "own library knows which. Read it with that, and pass the result as a DataFrame or Parquet"
+    )

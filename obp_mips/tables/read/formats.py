@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from .columnar import ArrowFile, open_parquet
 from .delimited import open_delimited
 from .file import File
+from .folders import DELTA, HUDI, ICEBERG, lake_refusal
 from .json_lines import JsonLines, is_json_lines
 from .part import Part
 from .workbook import open_workbook
@@ -50,6 +51,7 @@ _OTHER_ARCHIVES = {
     "[Content_Types].xml": "an Office document",
     "Index/Document.iwa": "a Numbers document",
 }
+_LAKES = {"/_delta_log/": DELTA, r"/\.hoodie/": HUDI, r"/metadata/.*\.metadata\.json": ICEBERG}
 
 
 class NotATable(ValueError):
@@ -69,6 +71,9 @@ def members(file: File) -> list[str] | None:
     for name, kind in _OTHER_ARCHIVES.items():
         if name in names:
             raise ValueError(_refusal(file, kind))
+    for pattern, kind in _LAKES.items():
+        if any(re.search(pattern, f"/{name}") for name in names):
+            raise ValueError(lake_refusal(file.name, kind))
     return names
 
 

@@ -71,6 +71,9 @@ class DaskFrame(Part):
         super().__init__(Header(name, [str(label) for label in frame.columns]), None)
         self._frame = frame
 
+    def may_hold_lists(self, name: str) -> bool:
+        return not pd.api.types.is_numeric_dtype(self._frame.dtypes.iloc[self.header.find(name)])
+
     def split(self, names: Sequence[str]) -> Sequence[Part]:
         """Dask fuses partitions according to the columns that are read, so only it can say how
         many there are."""
@@ -93,7 +96,7 @@ class DaskFrame(Part):
 
 
 class DaskPartition(Part):
-    """`task` computes to a `Frame`."""
+    """`task` computes to a `Part`."""
 
     def __init__(self, header: Header, task: Any) -> None:
         super().__init__(header, None)

@@ -26,12 +26,14 @@ class Chunk:
     decimal: str | None  # How to read "1,234" and "1.234" in text: see `as_numbers`.
     lines: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    rows: np.ndarray | None = None  # The part's row behind each of these, if they are not in step.
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
 
     def place(self, row: int) -> str:
-        place = f"row {self.part.first_row + self.start + row + 1}"
+        own = self.start + row if self.rows is None else self.rows[row]
+        place = f"row {self.part.first_row + own + 1}"
         return place if self.lines is None else f"{place} (line {self.lines[row]})"
 
     def filter(self, kept: np.ndarray) -> Chunk:
@@ -58,6 +60,13 @@ class Part(ABC):
     def split(self, names: Sequence[str]) -> Sequence[Part]:
         """Parts that can be read side by side, for these columns."""
         return [self]
+
+    def may_hold_lists(self, name: str) -> bool:
+        """False saves reading a chunk to see."""
+        return True
+
+    def place(self, row: int) -> str:
+        return f"row {self.first_row + row + 1:,} of {self.name}"
 
     def count(self, column: str) -> int:
         return sum(map(len, self.chunks([column]))) if self.n_rows is None else self.n_rows

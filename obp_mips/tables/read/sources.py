@@ -14,6 +14,7 @@ from .file import File
 from .folders import SUFFIXES, Found, find_files, is_data, is_marker, values_of
 from .formats import READABLE, NotATable, members, open_file
 from .frames import open_frame
+from .header import normal
 from .part import Part, Partitioned
 from .table import Table
 
@@ -22,8 +23,18 @@ from .table import Table
 class Reader:
     encoding: str | None = None
     decimal: str | None = None
-    labels: frozenset[str] = frozenset()  # See `Table`.
+    categorical: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise ValueError(f"`decimal` must be '.' or ',', but it is {self.decimal!r}")
+        try:
+            "".encode(self.encoding or "utf-8")
+        except LookupError:
+            raise ValueError(
+                f"`encoding` must name a text encoding, but it is {self.encoding!r}"
+            ) from None
 
     def open(self, source: Any, name: str, expected: Sequence[str], is_held: bool = True) -> Table:
         """The table has one of the `expected` columns, of which the first is its id.
@@ -48,7 +59,7 @@ class Reader:
         if not parts:
             raise ValueError(f"{name} is empty, or has no {READABLE} file")
         filled = [part for part in parts if part.n_rows != 0]
-        return Table(name, filled or parts, expected[0], self.labels)
+        return Table(name, filled or parts, expected[0], frozenset(map(normal, self.categorical)))
 
     def _open(self, found: Found, expected: Sequence[str], is_held: bool) -> Iterator[Part]:
         path = found.path

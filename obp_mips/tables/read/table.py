@@ -52,8 +52,8 @@ class Table:
                 if having is None:
                     raise ValueError(self.header.lacks(name))
                 raise ValueError(
-                    f"{lacking[0].lacks(name)}. {having.owner} has that column, and every file of "
-                    "a table must have those that are used"
+                    f"{lacking[0].owner} has no column {name!r}. {having.owner} has that "
+                    "column, and every file of a table must have those that are used"
                 )
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:

@@ -193,10 +193,16 @@ class BayesWeighting(Weighting):
         return float(np.clip(total, 0, 1))
 
 
-def policies_of(weightings: Mapping[str, Weighting]) -> dict[str | None, PolicyRows]:
-    """A batch's targets by name and then, if it is known, its logging policy under None."""
-    found: dict[str | None, PolicyRows] = {k: w.batch.target for k, w in weightings.items()}
-    logging = next(iter(weightings.values())).batch.known_logging
+def policies_of(
+    weightings: Mapping[str, Weighting], by_slot: bool = False
+) -> dict[str | None, PolicyRows]:
+    """A batch's targets by name and then, if it is known, its logging policy under None.
+
+    They are those that the weights compare or, if `by_slot`, those that were served.
+    """
+    batches = {k: w.draws.batch if by_slot else w.batch for k, w in weightings.items()}
+    found: dict[str | None, PolicyRows] = {name: batch.target for name, batch in batches.items()}
+    logging = next(iter(batches.values())).known_logging
     return found | ({None: logging} if logging else {})
 
 

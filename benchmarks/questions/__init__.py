@@ -1,0 +1,1 @@
+"""The follow-up questions, where each answer is exact: revenue, segments, lists and plans."""

@@ -1,0 +1,133 @@
+"""`obp-mips evaluate`: from flags and a job file to a report and an exit code."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import sys
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from ..progress import phase, status_line
+from .flags import ID_TABLES, SERVING
+from .job import Served, read_job
+
+FAILED = 3
+_PASSING = {"better": ["better"], "not-worse": ["better", "cannot tell"]}
+# A flag replaces every way in which the job file gives the same thing.
+_ALTERNATIVES = [("target", "factors"), ("logging", "logging_factors")]
+
+
+def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -> int:
+    flagged = {k: v for k, v in vars(arguments).items() if k in options and v not in (None, [])}
+    job = read_job(arguments.config, options) if arguments.config else {}
+    for names in _ALTERNATIVES:
+        if any(name in flagged for name in names):
+            job = {name: value for name, value in job.items() if name not in names}
+    given = job | flagged
+    for name, flag in (("logs", "LOGS"), ("items", "--items")):
+        if not given.get(name):
+            raise ValueError(
+                f"{flag} must be given, on the command line or as `{name}` in --config"
+            )
+    as_json, page, required = (given.pop(name, None) for name in ("json", "html", "fail_unless"))
+    if page is not None:
+        _check_page(Path(page).expanduser(), [arguments.config, *given.values()])
+    with status_line():
+        phase("starting")
+        from ..workflows.evaluate import evaluate
+
+        report = evaluate(**_arguments(given, flagged))
+        if page is not None:
+            phase("drawing the page")
+            report.to_html(Path(page).expanduser())
+    _print(report.to_json() if as_json else str(report))
+    failed = [
+        k for k, p in report.policies.items() if required and p.verdict not in _PASSING[required]
+    ]
+    if failed:
+        print(f"obp-mips: --fail-unless {required} is not met by {failed}", file=sys.stderr)
+    return FAILED if failed else 0
+
+
+def _print(text: str) -> None:
+    """A closed pipe, as `head` leaves one, must not turn a failing verdict into a pass."""
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _check_page(page: Path, given: Iterable[Any]) -> None:
+    def paths(value: Any) -> list[Path]:
+        value = value.source if isinstance(value, Served) else value
+        if isinstance(value, list | dict):
+            return [
+                p for v in (value.values() if isinstance(value, dict) else value) for p in paths(v)
+            ]
+        return [Path(value).resolve()] if isinstance(value, str | Path) else []
+
+    if page.is_dir() or not page.parent.is_dir():
+        raise ValueError(f"--html must be a file in a folder that exists, but it is {str(page)!r}")
+    if page.exists() and page.resolve() in paths(list(given)):
+        raise ValueError(f"--html must not overwrite an input, but it is {str(page)!r}")
+
+
+def _arguments(given: dict[str, Any], flagged: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of `evaluate`."""
+    ids = {name: given.pop(f"{name}_id") for name in ID_TABLES if f"{name}_id" in given}
+    for table, prefix in (("target", ""), ("logging", "logging_")):
+        named, unnamed = _take_policies(given, table, prefix)
+        shared = {key: given.pop(prefix + key) for key in SERVING if prefix + key in given}
+        if not named and not unnamed and (shared or not prefix):
+            raise ValueError(f"--{table} or --{prefix.replace('_', '-')}factors must be given")
+        if prefix and len(named) + len(unnamed) > 1:
+            raise ValueError("Give --logging or --logging-factors, but not both")
+        if named and unnamed:
+            raise ValueError(
+                "With [target.NAME] tables, give each one's `factors` inside its table"
+            )
+        forced = {key: value for key, value in shared.items() if prefix + key in flagged}
+        policies = {
+            k: _policy(own.source, shared | dict(own.rule) | forced) for k, own in named.items()
+        }
+        if f"{table}_id" not in flagged:
+            ids |= {name: own.id for name, own in named.items() if own.id}
+        listed = [_policy(source, shared) for source in unnamed]
+        given[table] = (
+            next(iter([*policies.values(), *listed]), None) if prefix else policies or listed
+        )
+    if ids:
+        given["action"] = {"logs": given.get("action", "item_id"), **ids}
+    if "min_lift" in given:
+        given["min_lift"] = _min_lift(given["min_lift"])
+    return given
+
+
+def _take_policies(
+    given: dict[str, Any], table: str, prefix: str
+) -> tuple[dict[str, Served], list[Any]]:
+    """A role's policies: those with a table in the job file, and the others' sources."""
+    tables, factors = given.pop(table, []), given.pop(f"{prefix}factors", [])
+    if prefix:
+        tables, factors = [tables] if tables else [], [factors] if factors else []
+        tables = {table: tables[0]} if tables and isinstance(tables[0], Served) else tables
+    return (tables, factors) if isinstance(tables, dict) else ({}, [*tables, *factors])
+
+
+def _policy(source: str | list[str], rule: Mapping[str, Any]) -> Any:
+    from ..policies.recommenders import Factors, Ranked
+
+    if isinstance(source, list):
+        return Factors(source[0], source[1], **rule)
+    return Ranked(source, **rule) if rule else source
+
+
+def _min_lift(values: list[str]) -> str | dict[str, str]:
+    if len(values) == 1 and "=" not in values[0]:
+        return values[0]
+    if not all("=" in value for value in values):
+        raise ValueError(f"Several --min-lift must each be REWARD=LIFT, but they are {values}")
+    return dict(value.rsplit("=", 1) for value in values)

@@ -1,0 +1,131 @@
+"""A job file: the command's options in TOML, with a table for each policy."""
+
+from __future__ import annotations
+
+import argparse
+import difflib
+import glob
+import os
+import sys
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from .flags import SERVING
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+_PATHS = ("logs", "items", "users", "target", "factors", "logging", "logging_factors", "html")
+_KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+
+
+@dataclass(frozen=True)
+class Served:
+    """A policy's table, or its two tables of factors; how it is served; and its item id."""
+
+    source: str | list[str]
+    rule: Mapping[str, Any] = field(default_factory=dict)
+    id: str | None = None
+
+
+def read_job(path: Path, options: Mapping[str, argparse.Action]) -> dict[str, Any]:
+    """Values as the flags give them, but "target" and "logging" may hold `Served` policies."""
+    try:
+        found = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
+        return _Job(path.parent, options).read(found)
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"{str(path)!r}: {error}") from None
+
+
+@dataclass(frozen=True)
+class _Job:
+    folder: Path
+    options: Mapping[str, argparse.Action]
+
+    def read(self, found: Mapping[str, Any]) -> dict[str, Any]:
+        job: dict[str, Any] = {}
+        for name, value in _known(found, self.options, "").items():
+            if name == "target" and isinstance(value, dict):
+                job[name] = {key: self._policy(own, f"target.{key}") for key, own in value.items()}
+            elif name == "logging" and isinstance(value, dict):
+                job[name] = self._policy(value, name)
+            elif name == "min_lift":
+                pairs = value.items() if isinstance(value, dict) else ()
+                job[name] = [f"{k}={v}" for k, v in pairs] or list(map(str, _listed(value)))
+            else:
+                job[name] = self._value(name, value)
+        return job
+
+    def _value(self, name: str, value: Any) -> Any:
+        option = self.options[name]
+        if name == "factors":
+            pairs = value if _listed(value) and isinstance(_listed(value)[0], list) else [value]
+            return [self._pair(pair, name) for pair in pairs]
+        if name == "logging_factors":
+            return self._pair(value, name)
+        kind: Any = bool if name == "json" else option.type if option.type in (int, float) else str
+        is_many = option.nargs in ("+", "*") or name == "target"
+        values = [_checked(each, kind, name) for each in (_listed(value) if is_many else [value])]
+        if option.choices and value not in option.choices:
+            raise ValueError(f"`{name}` must be one of {option.choices}, but it is {value!r}")
+        values = list(map(self._path, values)) if name in _PATHS else values
+        return values if is_many else values[0]
+
+    def _pair(self, value: Any, name: str) -> list[str]:
+        if not isinstance(value, list) or len(value) != 2:
+            raise ValueError(
+                f"`{name}` must be the users' and the items' table, but it is {value!r}"
+            )
+        return [self._path(_checked(path, str, name)) for path in value]
+
+    def _policy(self, value: Any, name: str) -> Served:
+        given = value if isinstance(value, dict) else {"table": value}
+        given = _known(given, ["table", "factors", "id", *SERVING], f" in [{name}]")
+        if ("table" in given) == ("factors" in given):
+            raise ValueError(
+                f"[{name}] must have either `table` or `factors`, but it has {list(given)}"
+            )
+        rule = {key: self._value(key, given[key]) for key in SERVING if key in given}
+        own = _checked(given["id"], str, f"{name}.id") if "id" in given else None
+        if "factors" in given:
+            return Served(self._pair(given["factors"], f"{name}.factors"), rule, own)
+        return Served(self._path(_checked(given["table"], str, f"{name}.table")), rule, own)
+
+    def _path(self, value: str) -> str:
+        """A path starts from the job file's folder."""
+        if value == "uniform" or value.startswith("~"):
+            return value
+        path = os.path.join(self.folder, value)
+        is_glob = not os.path.exists(path) and glob.escape(value) != value
+        return (
+            os.path.join(glob.escape(str(self.folder)), value)
+            if is_glob
+            else os.path.normpath(path)
+        )
+
+
+def _known(found: Mapping[str, Any], names: Collection[str], where: str) -> dict[str, Any]:
+    known: dict[str, Any] = {}
+    for key, value in found.items():
+        if (name := key.replace("-", "_")) not in names:
+            (nearest,) = difflib.get_close_matches(name, names, 1, 0)
+            late = " A key below a [table]'s heading belongs to that table." * bool(where)
+            raise ValueError(f"{key!r}{where} is not an option. Did you mean {nearest!r}?{late}")
+        if name in known:
+            raise ValueError(f"{name!r}{where} is given twice")
+        known[name] = value
+    return known
+
+
+def _listed(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [value]
+
+
+def _checked(value: Any, kind: type, name: str) -> Any:
+    if type(value) is not kind and (kind, type(value)) != (float, int):
+        raise ValueError(f"`{name}` must be {_KINDS[kind]}, but it is {value!r}")
+    return value

@@ -1,0 +1,94 @@
+"""How much more logging would settle a lift."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from scipy.special import ndtri
+
+from ..estimation.engine import Outcome
+from ..estimation.overlap import Overlap
+from ..inference.diagnostics import MIN_EFFECTIVE_SIZE
+from ..inference.tally import OUTCOME, REWARD, TERM, Tally
+from . import lifts, verdicts
+from .results import Plan
+
+POWER, SERVED_SHARE = 0.8, 0.05
+MAX_ROUNDS = 1e13
+
+
+def plan(outcome: Outcome, overlap: Overlap, lift: float, alpha: float) -> Plan:
+    tally = outcome.headline.tally
+    if outcome.snips and verdicts.is_logging_policy(outcome.snips):
+        return Plan(lift, None, None, None, "it shows just what the logging policy showed")
+    if not (logged := tally.covariance(REWARD, REWARD)):
+        return Plan(lift, None, None, None, "the logged rewards do not vary")
+    if not lift or not math.isfinite(lift):
+        return Plan(0.0, None, None, None, "its estimated lift is 0 (--min-lift sets another)")
+    own, effect = _variance_at(tally, lift), tally.moments.design_effect(REWARD)
+    per_variance = ((ndtri(1 - alpha / 2) + ndtri(POWER)) / lift) ** 2
+    # Users who see only one policy bring their own level, which no pairing removes.
+    ab_test = per_variance * 2 * (logged + own) * effect
+    left = min(1.0, tally.covariance(OUTCOME, OUTCOME) / logged)
+    served = per_variance * overlap.variance(SERVED_SHARE, own, logged) * left * effect
+    obstacle, today = _obstacle(outcome), math.inf
+    if not obstacle:
+        today = _by_scaling(outcome, lift, alpha)
+        if outcome.headline.is_adaptive and overlap.unreached < 1e-3 and outcome.snips:
+            paired = outcome.snips.tally.moments.design_effect(TERM)
+            today = min(
+                today, per_variance * overlap.variance(0, own, logged) * left * paired * ITEMS
+            )
+        if today > MAX_ROUNDS:
+            obstacle = "the log can never show some of its items, and they could outweigh the lift"
+    return Plan(lift, _rounded(today), _rounded(min(served, today)), _rounded(ab_test), obstacle)
+
+
+ITEMS = 1.3
+
+
+def _obstacle(outcome: Outcome) -> str:
+    if outcome.review.is_contradicted:
+        return "the log contradicts what was stated of the logging policy"
+    if (mass := outcome.review.diagnostics.unsupported_mass) > verdicts.MAX_UNSUPPORTED_MASS:
+        return f"the logging policy never shows {mass:.0%} of what it would show"
+    return ""
+
+
+def _variance_at(tally: Tally, lift: float) -> float:
+    """That of the reward under a candidate with this lift.
+
+    A reward that is often 0 is taken to gain by being 0 less often.
+    """
+    mean, variance = tally.mean(REWARD), tally.covariance(REWARD, REWARD)
+    if tally.reward_range[0] != 0:
+        return variance
+    value = min(max(mean + lift, mean / 10), 0.95 * tally.reward_range[1])
+    return max(tally.mean_product(REWARD, REWARD) * value / mean - value**2, variance / 10)
+
+
+def _by_scaling(outcome: Outcome, lift: float, alpha: float) -> float:
+    """The length at which the estimator's own margin, plus enough for its noise, is the lift."""
+    count, size = outcome.headline.tally.count, outcome.review.diagnostics.effective_sample_size
+
+    def settles(rounds: float) -> bool:
+        found = outcome.at_level(alpha, rounds / count)
+        found = replace(found, point=replace(found.point, value=found.centred.value))
+        gap = lifts.allowing_for_unsupported(lifts.lift(found, alpha), outcome)
+        margin = gap.value - gap.lower if lift > 0 else gap.upper - gap.value
+        has_size = size * rounds / count >= MIN_EFFECTIVE_SIZE or not verdicts.needs_weights(found)
+        return has_size and margin + ndtri(POWER) * lifts.sampling_error(found) <= abs(lift)
+
+    low, high = 50.0, MAX_ROUNDS
+    if not settles(high):
+        return math.inf
+    while high > 1.02 * low:
+        middle = math.sqrt(low * high)
+        low, high = (low, middle) if settles(middle) else (middle, high)
+    return high
+
+
+def _rounded(rounds: float) -> int | None:
+    """To two digits, which is more than the figure is good for."""
+    return None if rounds > MAX_ROUNDS else int(float(f"{max(rounds, 10):.2g}"))

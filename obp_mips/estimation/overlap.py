@@ -1,0 +1,61 @@
+"""How a target and the logging policy overlap, item by item. Plans for more logging rest on it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .score import Key, Scorer
+
+MAX_ROUNDS = 20_000
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """The weight w = target / logging, in logged rounds and in draws from the target.
+
+    `shares` weight the draws, and leave out what the log cannot show: there w is infinite.
+    """
+
+    logged: np.ndarray
+    drawn: np.ndarray
+    shares: np.ndarray
+
+    @classmethod
+    def of(cls, sample: Scorer, key: Key) -> Overlap:
+        weighting = sample.weightings[key.target]
+        batch, log = weighting.batch, sample.log
+        if batch.known_logging is None:
+            weights = (
+                sample.weights(key) if log.pscore is None else batch.target.logged / log.pscore
+            )
+            return cls(weights, weights, weights / max(weights.sum(), len(weights)))
+        rows = log.sample(MAX_ROUNDS)
+        uniforms = log.take(rows).uniforms(0, "overlap")[:, None]
+        draws = weighting.draws.batch.target.take(rows).sample(uniforms)
+        actions = np.column_stack([log.action[rows], draws])
+        target, logging = (
+            p.take(rows).probabilities(actions) for p in (batch.target, batch.logging)
+        )
+        weights = np.divide(target, logging, out=np.zeros(target.shape), where=logging > 0)
+        return cls(weights[:, 0], weights[:, 1], (logging[:, 1] > 0) / len(rows))
+
+    @property
+    def unreached(self) -> float:
+        return max(0.0, 1 - float(self.shares.sum()))
+
+    def variance(self, served: float, own: float, logged: float) -> float:
+        """Of a round's term in the lift, if the target serves a share of the traffic.
+
+        The term is (w - 1) / (1 - served + served w) times a residual, whose variance is `own`
+        where the target shows an item more than the logging policy does, and elsewhere `logged`.
+        """
+
+        def gap(weights: np.ndarray) -> np.ndarray:
+            return (
+                (weights - 1) / (1 - served + served * weights) * np.where(weights > 1, own, logged)
+            )
+
+        beyond = self.unreached * own / served if served else 0.0
+        return max(0.0, float(self.shares @ gap(self.drawn) + beyond - gap(self.logged).mean()))

@@ -1,0 +1,1 @@
+"""How the slots of a list bear on each other: the position-based model, and cascades."""

@@ -1,0 +1,78 @@
+"""Users who stop at a click: a better list then has its lower slots seen less often.
+
+Weighting slot by slot keeps the logging policy's examination of each slot, and so overstates both
+gains and losses. In the dependent click model (Guo, Liu and Wang, 2009), a share of users leaves
+after each click. Whole lists show that share, by how seldom two of their slots are both clicked.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .sample import ListSample
+
+MIN_Z = 3.0
+# Keen users click first and leave first, so the loss can exceed that of a uniform audience. It is
+# doubled where their click rates have a standard deviation as large as their mean.
+WEAKEST, STRONGEST = 0.7, 2.0
+
+
+@dataclass(frozen=True)
+class Cascade:
+    """`rates` are the logged shares of lists with a click in each slot, in order.
+
+    `stopping` is the share of users who leave after a click, and `error` its standard error.
+    """
+
+    rates: np.ndarray
+    stopping: float = 0.0
+    error: float = 0.0
+
+    @classmethod
+    def of(cls, lists: ListSample) -> Cascade:
+        hits = lists.frame[lists.frame["event"]].dropna(subset="slot")
+        rates = hits["slot"].value_counts().reindex(lists.slots.index, fill_value=0).to_numpy()
+        rates = rates / max(1, lists.n_lists)
+        # Only lists that have a slot can be clicked in it, and lists fill their slots from the top.
+        later = rates[::-1].cumsum()[::-1] - rates
+        expected = lists.n_lists * (rates / lists.slots.to_numpy()) @ later
+        if expected <= 0:
+            return cls(rates)
+        counts = np.bincount(pd.factorize(hits["key"])[0])
+        pairs = counts * (counts - 1) / 2
+        ratio = pairs.sum() / expected
+        error = math.sqrt(max(np.square(pairs).sum(), 1.0)) / expected
+        is_clear = (1 - ratio) * math.sqrt(expected) > MIN_Z and 1 - ratio > MIN_Z * error / 2
+        # The ratio is (1 - stopping) / (1 - stopping * c), for a seen slot's click rate c.
+        typical = rates @ later / later.sum()
+        stopping = (1 - ratio) / max(1 - ratio * typical, 1e-9) if ratio < 1 else 1 - ratio
+        return cls(
+            rates,
+            stopping if is_clear else min(stopping, 0.0),
+            error if is_clear else error + max(stopping, 0),
+        )
+
+    @property
+    def is_found(self) -> bool:
+        return self.stopping > 0
+
+    def factors(self, ratio: float) -> np.ndarray:
+        """What to multiply a value by, if slot by slot it has `ratio` times the logged clicks.
+
+        First the estimate, and then the two ends of what the log leaves open.
+        """
+        least, most = np.clip(self.stopping + self.error * np.array([-1, 1]), 0, 1)
+        found = np.array([self._factor(ratio, s) for s in (max(self.stopping, 0), least, most)])
+        return found ** [1, WEAKEST, STRONGEST if self.is_found else 1]
+
+    def _factor(self, ratio: float, stopping: float) -> float:
+        if not stopping or not self.rates.any() or not 0 < ratio < math.inf:
+            return 1.0
+        before = self.rates.cumsum() - self.rates
+        when_seen = np.minimum(ratio * self.rates / np.maximum(1 - stopping * before, 1e-3), 1)
+        seen = np.append(1, np.cumprod(1 - stopping * when_seen)[:-1])
+        return float(seen @ when_seen / (ratio * self.rates.sum()))

@@ -1,0 +1,48 @@
+"""What is made of a log's lists: whether their slots are pooled, and how values are corrected."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from ..log import Log
+from ..policies import Policy
+from .cascade import Cascade
+from .position import SlotWeights, fit_slots
+from .sample import ListSample
+
+
+@dataclass(frozen=True)
+class ListModel:
+    """Without `slots`, each slot is weighted alone, for the `reason` given."""
+
+    mean_length: float
+    cascade: Cascade
+    slots: SlotWeights | None
+    reason: str = ""
+
+    @classmethod
+    def fit(
+        cls,
+        lists: ListSample,
+        sample: Log,
+        logging: Policy | None,
+        targets: Mapping[str, Policy],
+        given: Sequence[float] | None,
+    ) -> ListModel:
+        cascade, common = Cascade.of(lists), lists.common_slots
+        found: SlotWeights | str
+        if sample.slot is None:
+            found = "the log's slots are not known (--position)"
+        elif cascade.is_found:
+            found = "a click makes the slots below it less likely to be clicked"
+        elif len(common) < 2:
+            found = "no two slots are in nearly every list"
+        elif logging is None:
+            found = "pooling them needs the whole logging policy (--logging)"
+        else:
+            weights = given and [given[lists.slots.index.get_loc(slot)] for slot in common.index]
+            found = fit_slots(sample, logging, targets, common, weights)
+        if isinstance(found, str):
+            return cls(lists.mean_length, cascade, None, found)
+        return cls(lists.mean_length, cascade, found)

@@ -1,0 +1,73 @@
+"""A bounded random sample of whole lists, however the log scatters their slots."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ..log import Log, rounds
+from ..numerics.sampling import uniforms
+
+COMMON_SHARE = 0.95
+
+
+@dataclass(frozen=True)
+class ListSample:
+    """Every round of each list whose random `key` is below `ceiling`. Samples add up.
+
+    `frame` has the key, the slot, the segment, whether any reward is not 0, and the round's number.
+    """
+
+    frame: pd.DataFrame
+    ceiling: float = 1.0
+
+    @classmethod
+    def of(cls, log: Log) -> ListSample:
+        assert log.request is not None
+        columns = {
+            "key": uniforms(log.request, 0, "lists"),
+            "slot": log.slot,
+            "segment": log.segment,
+            "event": np.any([reward != 0 for reward in log.all_rewards], axis=0),
+            "number": np.asarray(log.number),
+        }
+        return cls(pd.DataFrame(columns))._bounded()
+
+    def __add__(self, other: ListSample) -> ListSample:
+        frame = pd.concat([self.frame, other.frame], ignore_index=True)
+        return ListSample(frame, min(self.ceiling, other.ceiling))._bounded()
+
+    def _bounded(self) -> ListSample:
+        key, most, ceiling = self.frame["key"].to_numpy(), rounds.SAMPLE_ROUNDS, self.ceiling
+        if len(key) > most:
+            ceiling = min(ceiling, np.partition(key, most)[most])
+        return ListSample(self.frame[key < ceiling], ceiling)
+
+    def within(self, segments: frozenset[str]) -> ListSample:
+        return ListSample(self.frame[self.frame["segment"].isin(segments)], self.ceiling)
+
+    @cached_property
+    def n_lists(self) -> int:
+        return self.frame["key"].nunique()
+
+    @property
+    def mean_length(self) -> float:
+        return len(self.frame) / self.n_lists
+
+    @cached_property
+    def slots(self) -> pd.Series:
+        """By slot, in order: the share of lists that have it. Empty if the log has no slots."""
+        return self.frame["slot"].value_counts().sort_index() / max(1, self.n_lists)
+
+    @property
+    def common_slots(self) -> pd.Series:
+        """Which of the others a list has may depend on the user."""
+        return self.slots[self.slots >= COMMON_SHARE]
+
+    def repeated_slot(self) -> int | None:
+        """The number of a round whose list has its slot already."""
+        ordered = self.frame.sort_values("number").dropna(subset="slot")
+        return next(iter(ordered["number"][ordered.duplicated(["key", "slot"])]), None)

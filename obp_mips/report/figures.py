@@ -1,0 +1,62 @@
+"""The plots of one candidate's estimators and diagnostics, as HTML."""
+
+from __future__ import annotations
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterable
+from html import escape
+from itertools import pairwise
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ..decision.results import PolicyReport, Results
+from ..estimation.plots import BLUE, GREY, plot_selection, plot_weights
+from .layout import ESTIMATORS
+
+
+def figures(report: Results, policy: PolicyReport) -> Iterable[str]:
+    caption = "Estimates and intervals. The band is the logging policy's value."
+    yield _figure(lambda ax: _plot_estimates(report, policy, ax), caption)
+    if (weights := policy.sample_weights) is not None:
+        caption = "Weights. The fewer rounds carry the total weight, the noisier the estimate."
+        yield _figure(lambda ax: plot_weights(weights, ax), caption)
+    if len(path := policy.selection_path):
+        kept = [set(dims) for dims in path["dims"]]
+        dropped = [(a - b).pop() for a, b in pairwise(kept)]
+        order = f" In order: {', '.join(dropped)}." if dropped else ""
+        caption = (
+            "MIPS as the features that matter least are dropped. Fewer features give a narrower "
+            f"interval and may add bias. The set with the least error of both kinds is used.{order}"
+        )
+        yield _figure(lambda ax: plot_selection(path, ax).set_xlabel("Features kept"), caption)
+
+
+def _plot_estimates(report: Results, policy: PolicyReport, ax: Axes) -> None:
+    logged = report.logged
+    if np.isfinite(logged.lower):
+        ax.axvspan(logged.lower, logged.upper, color="0.88")
+    ax.axvline(logged.value, color=GREY, linewidth=1)
+    for place, (key, found) in enumerate(policy.estimates.items()):
+        colour = BLUE if key == policy.estimator else "0.35"
+        ax.plot([found.lower, found.upper], [place, place], color=colour)
+        ax.plot(found.value, place, "o", color=colour)
+    ax.set_yticks(range(len(policy.estimates)), [ESTIMATORS[key] for key in policy.estimates])
+    ax.set(ylim=(len(policy.estimates) - 0.5, -0.5), xlabel="Value per round")
+    ax.locator_params(axis="x", nbins=5)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _figure(draw: Callable[[Axes], object], caption: str) -> str:
+    figure, image = Figure(figsize=(5.2, 3), layout="constrained"), io.BytesIO()
+    with matplotlib.rc_context({"svg.hashsalt": "obp-mips"}), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # Degenerate axis limits, for a log of a few rounds.
+        draw(figure.add_subplot())
+        figure.savefig(image, format="svg", metadata={"Date": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+    text = escape(caption)
+    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'

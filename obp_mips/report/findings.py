@@ -1,0 +1,122 @@
+"""The report's sentences: what was found, and what to do next."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+
+from ..decision.plans import POWER, SERVED_SHARE
+from ..decision.results import Comparison, PolicyReport, Results
+from ..inference.interval import Interval
+
+_DIRECT_EFFECT = "Items differ beyond their features, so MIPS on features alone may be biased here."
+_RESTS_ON = {
+    "log": "The logged items themselves support this interval.",
+    "model": "This interval needs a model: of the reward from the features, ranks or scores, or of "
+    "the list's slots.",
+}
+
+
+def level(report: Results) -> str:
+    return f"{100 * (1 - report.alpha):.4g}% interval"
+
+
+def lift_cells(report: Results, lift: Interval) -> tuple[str, str]:
+    """A lift and its interval: in percent, unless the logged value may be 0."""
+    share = report.share(lift)
+    if share is None:
+        value, lower, upper = (f"{x:+,.3g}" for x in (lift.value, lift.lower, lift.upper))
+    else:
+        width = share.upper - share.lower
+        digits = 0 if not 0 < width < 0.1 else 1 if width > 0.01 else 2
+        value, lower, upper = (f"{x:+,.{digits}%}" for x in (share.value, share.lower, share.upper))
+    return value, f"{lower} to {upper}" if math.isfinite(lift.lower) else "unbounded"
+
+
+def verdict_parts(report: Results, name: str) -> tuple[str, str, str]:
+    """One sentence, cut before and after its verdict."""
+    policy = report.policies[name]
+    value, ends = lift_cells(report, policy.lift)
+    lift = f"a lift of {value} ({level(report)} {ends})"
+    if policy.verdict != "cannot tell":
+        return (
+            f"{name} is ",
+            policy.verdict,
+            f" than the logging policy on {report.reward}: {lift}.",
+        )
+    because = f", but {policy.doubt}" if policy.doubt else ""
+    return "The log ", policy.verdict, f" if {name} is better on {report.reward}: {lift}{because}."
+
+
+def next_step(report: Results, name: str) -> str:
+    plan = report.policies[name].plan
+    if plan is None:
+        return ""
+    if plan.rounds_ab_test is None:
+        why = plan.obstacle or "its lift is too small"
+        return f"No amount of logging would settle {name}, because {why}."
+    share = report.share(Interval(plan.lift, 0, 0, 0))
+    size = f"{plan.lift:+,.3g}"
+    if share is not None:
+        size = f"{share.value:+,.0%}" if abs(share.value) >= 0.095 else f"{100 * share.value:+.2g}%"
+    goal = f"a lift of {size} for {name} with {POWER:.0%} power"
+    ways = [
+        (plan.rounds_needed, "as logged today"),
+        (plan.rounds_if_served, f"if it served {SERVED_SHARE:.0%} of traffic"),
+        (plan.rounds_ab_test, "in a 50/50 A/B test"),
+    ]
+    *others, last = (f"{rounds:,} rounds {way}" for rounds, way in ways if rounds is not None)
+    sizes = "a log of about " + ", or ".join(filter(None, [", ".join(others), last]))
+    if plan.rounds_needed is None:
+        never = f"No amount of today's logging would settle {goal}, because {plan.obstacle}."
+        return f"{never} It takes {sizes}."
+    return f"To settle {goal} takes {sizes}."
+
+
+def corrections(report: Results) -> Iterator[str]:
+    """Which verdicts survive Bonferroni's correction, if there are several to correct for."""
+    pairs = {f"{c.first} against {c.second}": c for c in report.comparisons}
+    results: Mapping[str, PolicyReport | Comparison]
+    for what, results in (("candidates", report.policies), ("pairs", pairs)):
+        given = [name for name, found in results.items() if found.verdict != "cannot tell"]
+        lost = ", ".join(name for name in given if not results[name].survives_correction)
+        if len(results) > 1 and given:
+            which = f"Every verdict but that on {lost}" if lost else "Every verdict"
+            is_none = not any(found.survives_correction for found in results.values())
+            which = "No verdict" if is_none else which
+            yield f"{which} survives a correction for the {len(results)} {what}."
+
+
+def facts(policy: PolicyReport) -> list[str]:
+    figures = policy.diagnostics
+    found = [f"Features: {', '.join(policy.features)}."] if policy.features else []
+    if policy.weighted_features and policy.weighted_features != policy.features:
+        found.append(f"Weighted by: {', '.join(policy.weighted_features)}.")
+    if policy.selected_features:
+        found.append(f"Selection kept: {', '.join(policy.selected_features)}.")
+    found.append(
+        f"Effective sample size {figures.effective_sample_size:,.0f}; "
+        f"largest weight {figures.max_weight:,.1f}; mean weight {figures.mean_weight:.2f}."
+    )
+    direct = [_DIRECT_EFFECT] * (policy.has_direct_effect and policy.estimator == "adaptive")
+    return [_RESTS_ON[policy.rests_on], *direct, *found]
+
+
+def by_reward(report: Results) -> list[Results]:
+    """The report on each reward, the first being this one."""
+    return [report, *list(report.rewards.values())[1:]]
+
+
+def warnings(report: Results) -> dict[str, str]:
+    """Each once, with the candidates that it is about."""
+    found: dict[str, list[str]] = {}
+    for name, policy in report.policies.items():
+        for warning in policy.warnings:
+            found.setdefault(warning, []).append(name)
+    return {warning: ", ".join(names) for warning, names in found.items()}
+
+
+def steps(report: Results) -> list[str]:
+    """For the candidates that are not settled."""
+    unsettled = (name for name, p in report.policies.items() if p.verdict == "cannot tell")
+    return [step for name in unsettled if (step := next_step(report, name))]

@@ -1,0 +1,104 @@
+"""The columns of the log that have a role, and their cells, checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ..checks import MAX_MAGNITUDE, MIN_PROBABILITY
+from .faults import Faults
+from .labels import as_id, as_text, hashed, mask
+from .numbers import as_numbers
+from .read.part import Chunk
+
+MAX_SLOTS = 1000
+NO_SEGMENT = "(empty)"
+
+
+@dataclass(frozen=True)
+class Roles:
+    """`place` counts the slots of a row that held a list, and so shows where each list starts."""
+
+    action: str
+    rewards: tuple[str, ...]
+    propensity: str | None = None
+    position: str | None = None
+    cluster: str | None = None
+    request: str | None = None
+    by: tuple[str, ...] = ()
+    place: str | None = None
+
+    @property
+    def of_the_round(self) -> list[str]:
+        """Those that are not known until an item is chosen."""
+        return [self.action, *self.rewards, *filter(None, [self.propensity])]
+
+    @property
+    def columns(self) -> list[str]:
+        others = [self.position, self.cluster, self.request, *self.by, self.place]
+        return [*self.of_the_round, *filter(None, others)]
+
+    @property
+    def has_lists(self) -> bool:
+        return bool(self.request or self.place)
+
+
+def decode_rounds(roles: Roles, chunk: Chunk, first: int, faults: Faults) -> dict[str, Any]:
+    """Fields of a `Log`, whose first round has the number `first`."""
+    rewards = [_reward(chunk, name, faults) for name in roles.rewards]
+    found: dict[str, Any] = {"reward": rewards[0]}
+    if len(rewards) > 1:
+        found["rewards"] = dict(enumerate(rewards))
+    if roles.propensity is not None:
+        found["pscore"] = _propensity(chunk, roles.propensity, faults)
+    if roles.request is not None:
+        found["request"] = _unit(chunk, roles.request, "no request", faults)
+    elif roles.place is not None:
+        starts = first + np.arange(len(chunk)) - chunk.columns[roles.place].to_numpy()
+        found["request"] = hashed(as_text(pc.cast(starts, "int64")))
+    found["cluster"] = found.get("request")
+    if roles.cluster is not None:
+        found["cluster"] = _unit(chunk, roles.cluster, "no value to cluster by", faults)
+    if roles.has_lists and roles.position is not None:
+        found["slot"] = slot_numbers(chunk, roles.position, faults)
+    if roles.by:
+        parts = (as_id(chunk.columns[name]).fill_null(NO_SEGMENT) for name in roles.by)
+        coded = pc.binary_join_element_wise(*parts, ", ").dictionary_encode()
+        found["segment"] = coded.dictionary.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()]
+    return found
+
+
+def slot_numbers(chunk: Chunk, name: str, faults: Faults) -> np.ndarray:
+    found = as_numbers(chunk.columns[name], chunk.decimal)
+    valid = (found >= 0) & (found <= MAX_SLOTS) & (found == np.rint(found))
+    what = f"a slot that is not a whole number from 0 to {MAX_SLOTS}, as a list needs"
+    faults.note(chunk, ~valid, [name], what)
+    return np.where(valid, found, 1).astype(np.int16)
+
+
+def _reward(chunk: Chunk, name: str, faults: Faults) -> np.ndarray:
+    reward = as_numbers(chunk.columns[name], chunk.decimal)
+    if not -MAX_MAGNITUDE <= reward.min() <= reward.max() <= MAX_MAGNITUDE:
+        is_finite, what = np.isfinite(reward), "a reward that is missing or is not a finite number"
+        faults.note(chunk, ~is_finite, [name], what)
+        what = f"a reward beyond the limit of {MAX_MAGNITUDE:g}"
+        faults.note(chunk, is_finite & (np.abs(reward) > MAX_MAGNITUDE), [name], what)
+    return reward
+
+
+def _propensity(chunk: Chunk, name: str, faults: Faults) -> np.ndarray:
+    pscore = as_numbers(chunk.columns[name], chunk.decimal)
+    what = "a propensity that is not a number above 0 and at most 1"
+    faults.note(chunk, ~((pscore > 0) & (pscore <= 1 + 1e-6)), [name], what)
+    what = f"a propensity below the limit of {MIN_PROBABILITY:g}"
+    faults.note(chunk, (pscore > 0) & (pscore < MIN_PROBABILITY), [name], what)
+    return pscore
+
+
+def _unit(chunk: Chunk, name: str, lacking: str, faults: Faults) -> np.ndarray:
+    text = as_id(chunk.columns[name])
+    faults.note(chunk, mask(text.is_null()), [name], lacking)
+    return hashed(text)

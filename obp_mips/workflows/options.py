@@ -1,0 +1,81 @@
+"""The options of `evaluate` that need more than a line to check."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from ..checks import as_finite, check_number, require
+from ..tables.layout import Layout
+from ..tables.opening import listed
+from ..tables.read.header import normal
+from ..tables.roles import Roles
+
+MAX_REWARDS = 10
+
+MinLift = float | str
+
+
+def checked_roles(
+    action: str,
+    reward: str | Sequence[str],
+    propensity: str | None,
+    position: str | None,
+    cluster: str | None,
+    request: str | None,
+    by: str | Sequence[str] | None,
+) -> Roles:
+    rewards = tuple(listed(reward))
+    if not 1 <= len(set(map(normal, rewards))) == len(rewards) <= MAX_REWARDS:
+        raise ValueError(
+            f"`reward` must name 1 to {MAX_REWARDS} different columns, but it is {list(rewards)}"
+        )
+    return Roles(action, rewards, propensity, position, cluster, request, tuple(listed(by or ())))
+
+
+@dataclass(frozen=True)
+class WantedLift:
+    amount: float
+    is_share: bool
+
+    def given(self, logged: float) -> float:
+        return self.amount * (abs(logged) if self.is_share else 1)
+
+
+def min_lifts(
+    min_lift: MinLift | Mapping[str, MinLift] | None, rewards: Sequence[str]
+) -> dict[str, WantedLift]:
+    if min_lift is None:
+        return {}
+    if not isinstance(min_lift, Mapping):
+        found = _wanted(min_lift)
+        return dict.fromkeys(rewards if found.is_share else rewards[:1], found)
+    if unknown := [name for name in min_lift if name not in rewards]:
+        raise ValueError(
+            f"A key of `min_lift` must be one of {list(rewards)}, but it has {unknown[0]!r}"
+        )
+    return {name: _wanted(lift) for name, lift in min_lift.items()}
+
+
+def _wanted(lift: MinLift) -> WantedLift:
+    is_share = isinstance(lift, str) and lift.strip().endswith("%")
+    try:
+        amount = float(lift.strip().removesuffix("%")) if isinstance(lift, str) else lift
+    except ValueError:
+        raise ValueError(f"`min_lift` must be like 0.002 or '5%', but it is {lift!r}") from None
+    check_number(amount, "min_lift", 0, math.inf)
+    return WantedLift(amount / 100 if is_share else float(amount), is_share)
+
+
+def checked_slot_weights(given: Sequence[float] | None, layout: Layout) -> list[float] | None:
+    if given is None:
+        return None
+    roles = layout.roles
+    if not (roles.has_lists and roles.position and layout.logging):
+        raise ValueError(
+            "`slot_weights` needs `request`, `position` and `logging`, but one is None"
+        )
+    weights = as_finite(given, "slot_weights", (1,))
+    require(weights > 0, "slot_weights", "be above 0", weights)
+    return weights.tolist()

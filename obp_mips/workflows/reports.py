@@ -1,0 +1,79 @@
+"""From a study's runs to one report, with those of its rewards and segments inside."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from ..decision import decide, lifts
+from ..decision.exploration import Exploration
+from ..decision.results import Lists
+from ..estimation.study import Run, Study
+from ..lists.model import ListModel
+from ..report.report import Report
+from ..tables.layout import Layout
+from ..tables.policy import TablePolicy
+from .options import WantedLift
+from .remarks import assumptions, context_notes, list_assumption, segment_notes
+
+
+@dataclass(frozen=True)
+class Reporter:
+    """`dims` names the catalogue's dimensions, and `estimator` was asked to decide."""
+
+    layout: Layout
+    dims: Sequence[str]
+    estimator: str
+    min_lifts: Mapping[str, WantedLift]
+
+    def report(self, study: Study, notes: Sequence[str]) -> Report:
+        by, rewards = ", ".join(self.layout.roles.by) or None, {}
+        for whole in (run for run in study.runs if run.segment is None):
+            own = (run for run in study.runs if run.reward == whole.reward)
+            segments = {run.segment: self._of(run, ()) for run in own if run.segment is not None}
+            said = [*notes, *context_notes(self.layout, whole.engine.survey.sample)]
+            said += segment_notes(by or "", len(segments), study.pooled, whole.alpha)
+            report = replace(self._of(whole, said), by=by, segments=segments)
+            rewards[report.reward] = report
+        return replace(next(iter(rewards.values())), rewards=rewards)
+
+    def _of(self, run: Run, notes: Sequence[str]) -> Report:
+        layout, engine, reward = self.layout, run.engine, self.layout.roles.rewards[run.reward]
+        first = next(iter(run.outcomes.values()))
+        logged = lifts.logged(first.headline.tally, run.alpha)
+        wanted = self.min_lifts[reward].given(logged.value) if reward in self.min_lifts else None
+        ranked = {k: p.epsilon for k, p in layout.targets.items() if p.lists and p.epsilon < 1}
+        explored = {}
+        if ranked and run.segment is None:
+            uniform = engine.on_sample(TablePolicy.uniform(len(layout.items)), run.alpha)
+            explored = {name: Exploration(epsilon, uniform) for name, epsilon in ranked.items()}
+        policies = {
+            k: decide.judge(k, run, self.dims, wanted, explored.get(k)) for k in run.outcomes
+        }
+        if self.estimator != next(iter(first.findings)):
+            notes = [*notes, "The log has too few rounds or clusters to fit a reward model on."]
+        lists = _described(engine.lists, engine.survey.n_rounds) if engine.lists else None
+        return Report(
+            policies=policies,
+            comparisons=tuple(decide.compare(run.outcomes, policies, engine.joint, run.alpha)),
+            logged=logged,
+            n_rounds=engine.survey.n_rounds,
+            n_items=len(layout.items),
+            alpha=run.alpha,
+            assumptions=(
+                *assumptions(layout, policies),
+                *([list_assumption(lists)] if lists else ()),
+            ),
+            notes=tuple(dict.fromkeys(notes)),
+            reward=reward,
+            lists=lists,
+        )
+
+
+def _described(model: ListModel, n_rounds: int) -> Lists:
+    seen = {} if model.slots is None else model.slots.examination / model.slots.examination.iloc[0]
+    weights = {int(slot): float(weight) for slot, weight in seen.items()}
+    stopping = min(1.0, max(0.0, float(model.cascade.stopping)))
+    return Lists(
+        round(n_rounds / model.mean_length), model.mean_length, weights, model.reason, stopping
+    )

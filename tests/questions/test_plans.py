@@ -1,0 +1,92 @@
+"""How much more to log, and what exploration costs."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import obp_mips as om
+
+N_ITEMS = 20
+RATES = np.append([0.26, 0.26], np.linspace(0.1, 0.3, N_ITEMS - 2))
+ITEMS = pd.DataFrame({"item_id": range(N_ITEMS), "kind": np.arange(N_ITEMS) % 2})
+RANKED = pd.DataFrame({"item_id": [0, 1], "rank": [1, 2]})
+TARGET, LIFT = om.Ranked(RANKED, top_k=2), 0.26 - RATES.mean()
+Z = 1.96 + 0.8416
+
+
+def make_log(n, seed=0, probs=None):
+    rng = np.random.default_rng(seed)
+    item = rng.choice(N_ITEMS, n, p=probs)
+    return pd.DataFrame({"item_id": item, "click": rng.binomial(1, RATES[item])})
+
+
+def run(log, target=TARGET, logging="uniform", **options):
+    return om.evaluate(log, ITEMS, target, logging, **{"estimators": "snips"} | options)
+
+
+def test_the_power_at_the_rounds_needed():
+    needed = run(make_log(20_000), min_lift=LIFT).policies["target"].rounds_needed
+    verdicts = [run(make_log(needed, seed)).policies["target"].verdict for seed in range(1, 121)]
+    assert 0.7 <= verdicts.count("better") / len(verdicts) <= 0.9
+
+
+def test_the_other_designs_by_hand():
+    plan = run(make_log(200_000), min_lift=LIFT).policies["target"].plan
+    logged, own = RATES.mean() * (1 - RATES.mean()), 0.26 * 0.74
+    assert plan.rounds_ab_test == pytest.approx(2 * (Z / LIFT) ** 2 * (logged + own), rel=0.05)
+    target = np.eye(N_ITEMS)[:2].mean(axis=0)
+    mixed = 0.95 / N_ITEMS + 0.05 * target
+    variance = ((target - 1 / N_ITEMS) ** 2 / mixed) @ (RATES * (1 - RATES))
+    assert plan.rounds_if_served == pytest.approx((Z / LIFT) ** 2 * variance, rel=0.06)
+    assert plan.rounds_ab_test < plan.rounds_if_served < plan.rounds_needed
+
+
+def test_the_lift_that_is_planned_for():
+    log = make_log(5000).eval("revenue = 10 * click")
+
+    def lifts(min_lift):
+        report = run(log, reward=["click", "revenue"], min_lift=min_lift)
+        return [own.policies["target"].plan.lift for own in report.rewards.values()]
+
+    estimated, logged = run(log).policies["target"].lift.value, log["click"].mean()
+    assert lifts(None) == pytest.approx([estimated, 10 * estimated])
+    assert lifts(0.01) == pytest.approx([0.01, 10 * estimated])
+    assert lifts("5%") == pytest.approx([0.05 * logged, 0.5 * logged])
+    assert lifts({"revenue": 2}) == pytest.approx([estimated, 2])
+    for bad in (0, "a lot", {"clicks": 1}):
+        with pytest.raises(ValueError, match="`min_lift` must be"):
+            lifts(bad)
+
+
+@pytest.mark.parametrize("estimator", ["snips", "adaptive"])
+def test_no_amount_would_settle_what_is_never_shown(estimator):
+    probs = np.append([0, 0], np.full(N_ITEMS - 2, 1 / (N_ITEMS - 2)))
+    logging = pd.DataFrame({"item_id": range(N_ITEMS), "probability": probs})
+    report = run(make_log(5000, probs=probs), logging=logging, min_lift=0.02, estimators=estimator)
+    plan = report.policies["target"].plan
+    assert plan.rounds_needed is None
+    assert plan.rounds_ab_test < plan.rounds_if_served
+    assert "No amount of today's logging would settle" in " ".join(str(report).split())
+    assert report.to_dict()["policies"]["target"]["rounds_needed"] is None
+
+
+def test_nor_the_logging_policy_against_itself():
+    assert "No amount of logging" in str(run(make_log(500), "uniform"))
+
+
+@pytest.mark.parametrize("epsilon", [0, 0.1, 0.5])
+def test_the_cost_of_exploration(epsilon):
+    policy = run(make_log(40_000), om.Ranked(RANKED, 2, epsilon)).policies["target"]
+    assert [own for own, _ in policy.exploration] == [0, 0.05, 0.1, 0.15, 0.2]
+    for own, found in policy.exploration:
+        assert found.lower < 0.26 - own * LIFT < found.upper
+        direct = run(make_log(40_000), om.Ranked(RANKED, 2, own)).policies["target"]
+        assert found.value == pytest.approx(direct.value, abs=1e-3)
+
+
+def test_exploration_that_the_log_never_tried_is_wide():
+    logging = om.Ranked(pd.DataFrame({"item_id": range(4), "rank": range(4)}), top_k=4)
+    log = make_log(20_000, probs=np.append([0.25] * 4, [0] * (N_ITEMS - 4)))
+    (_, greedy), *_, (_, most) = run(log, logging=logging).policies["target"].exploration
+    assert greedy.upper - greedy.lower < 0.03
+    assert most.lower < 0.8 * 0.26 + 0.2 * 0.05 and most.upper > 0.8 * 0.26 + 0.2 * 0.8
