@@ -38,13 +38,13 @@ def _run(question: str, cell: tuple, data: Path | None, store: Store) -> None:
 
 
 def summary(question: str, rows: pd.DataFrame) -> pd.DataFrame:
+    """A row for each cell. `gain` is the MSE of self-normalized IPS by slot over the row's."""
     rows = rows.astype(dict.fromkeys(["value", "lower", "upper", "flag"], float))
     rows["covered"] = (rows["lower"] <= rows["truth"]) & (rows["truth"] <= rows["upper"])
     rows["error"] = (rows["value"] - rows["truth"]) ** 2
-    if question == "power":
-        cells = rows.groupby(["estimator", "world", "logging", "variant"])
-        return cells.agg(rounds=("value", "median"), power=("flag", "mean"), logs=("flag", "count"))
     cells = rows.groupby(["variant", "estimator", "world", "logging"])
+    if question == "power":
+        return cells.agg(rounds=("value", "median"), power=("flag", "mean"), logs=("flag", "count"))
     found = cells.agg(coverage=("covered", "mean"), pooled=("flag", "mean"))
     if question == "revenue":
         return found[["coverage"]]

@@ -64,7 +64,8 @@ def rows(world: World, clicks: str, logging: str, seed: int) -> Iterator[dict[st
         "estimators": ["adaptive", "snips"],
     }
     for unit, method in (("request", "lists"), ("cluster", "by slot")):
-        report = om.evaluate(log, world.items, targets, stated, **options | {unit: "request"})
+        options |= {"request": None, "cluster": None, unit: "request"}
+        report = om.evaluate(log, world.items, targets, stated, **options)
         for name, policy in report.policies.items():
             for estimator, found in policy.estimates.items():
                 yield {

@@ -13,7 +13,7 @@ import obp_mips as om
 from ..recommenders.world import Recommender, World
 from .worlds import context_of, stated
 
-PILOT_ROUNDS, MAX_ROUNDS = 20_000, 1_000_000
+PILOT_ROUNDS, MAX_ROUNDS = 10_000, 500_000
 #: A candidate, and the share of random items that dilutes its lift.
 CANDIDATES = {"svd": ("svd", 0.0), "diluted svd": ("svd", 0.4), "popular": ("popular", 0.0)}
 ESTIMATORS = ("adaptive", "snips")

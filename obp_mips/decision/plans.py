@@ -15,6 +15,7 @@ from . import lifts, verdicts
 from .results import Plan
 
 POWER, SERVED_SHARE = 0.8, 0.05
+SEEN_SHARE = 0.8  # Of a lift that is only just settled, as the adaptive model shrinks it.
 MAX_ROUNDS = 1e13
 
 
@@ -30,22 +31,17 @@ def plan(outcome: Outcome, overlap: Overlap, lift: float, alpha: float) -> Plan:
     per_variance = ((ndtri(1 - alpha / 2) + ndtri(POWER)) / lift) ** 2
     # Users who see only one policy bring their own level, which no pairing removes.
     ab_test = per_variance * 2 * (logged + own) * effect
-    left = min(1.0, tally.covariance(OUTCOME, OUTCOME) / logged)
-    served = per_variance * overlap.variance(SERVED_SHARE, own, logged) * left * effect
+    per_variance *= min(1.0, tally.covariance(OUTCOME, OUTCOME) / logged)
+    served = per_variance * overlap.variance(SERVED_SHARE, own, logged) * effect
     obstacle, today = _obstacle(outcome), math.inf
     if not obstacle:
         today = _by_scaling(outcome, lift, alpha)
         if outcome.headline.is_adaptive and overlap.unreached < 1e-3 and outcome.snips:
             paired = outcome.snips.tally.moments.design_effect(TERM)
-            today = min(
-                today, per_variance * overlap.variance(0, own, logged) * left * paired * ITEMS
-            )
+            today = min(today, per_variance * overlap.variance(0, own, logged) * paired)
         if today > MAX_ROUNDS:
             obstacle = "the log can never show some of its items, and they could outweigh the lift"
     return Plan(lift, _rounded(today), _rounded(min(served, today)), _rounded(ab_test), obstacle)
-
-
-ITEMS = 1.3
 
 
 def _obstacle(outcome: Outcome) -> str:
@@ -71,6 +67,7 @@ def _variance_at(tally: Tally, lift: float) -> float:
 def _by_scaling(outcome: Outcome, lift: float, alpha: float) -> float:
     """The length at which the estimator's own margin, plus enough for its noise, is the lift."""
     count, size = outcome.headline.tally.count, outcome.review.diagnostics.effective_sample_size
+    seen = abs(lift) * (SEEN_SHARE if outcome.headline.is_adaptive else 1)
 
     def settles(rounds: float) -> bool:
         found = outcome.at_level(alpha, rounds / count)
@@ -78,7 +75,7 @@ def _by_scaling(outcome: Outcome, lift: float, alpha: float) -> float:
         gap = lifts.allowing_for_unsupported(lifts.lift(found, alpha), outcome)
         margin = gap.value - gap.lower if lift > 0 else gap.upper - gap.value
         has_size = size * rounds / count >= MIN_EFFECTIVE_SIZE or not verdicts.needs_weights(found)
-        return has_size and margin + ndtri(POWER) * lifts.sampling_error(found) <= abs(lift)
+        return has_size and margin + ndtri(POWER) * lifts.sampling_error(found) <= seen
 
     low, high = 50.0, MAX_ROUNDS
     if not settles(high):

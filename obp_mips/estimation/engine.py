@@ -14,7 +14,7 @@ from ..inference.interval import Interval
 from ..inference.tally import WEIGHT, Tally
 from ..lists.model import ListModel
 from ..lists.sample import ListSample
-from ..log import Log, Survey
+from ..log import Log, Survey, rounds
 from ..numerics.categories import Dims
 from ..numerics.moments import Moments
 from ..policies import Policy
@@ -196,7 +196,10 @@ class Engine:
             unsupported = self.sample.unsupported_mass(key)
             at_features = (found.tally, found.point, found.centred, unsupported)
             knows_logging = self.setup.logging is not None
-            adapted = adapt(*at_features, model.evidence[key.target], knows_logging, alpha)
+            sampled = min(found.tally.count, rounds.SAMPLE_ROUNDS) / len(self.survey.sample)
+            evidence = model.evidence[key.target]
+            evidence = evidence if scale == 1 else evidence.scaled(sampled)
+            adapted = adapt(*at_features, evidence, knows_logging, alpha)
             found = replace(found, **vars(adapted))
         self.ratios.setdefault(key.target, ratio_of(found))
         return self._for_lists(found, alpha, scale)

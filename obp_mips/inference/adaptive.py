@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -26,7 +26,9 @@ EXPLAINED_SHARE = 0.1  # Of the modelled lift, which may be wrong either way.
 SHRUNKEN_SHARE = 0.3  # Of it, which the model may have missed, as it shrinks every effect.
 # How much wider an interval from the log alone may be, to be used; and if it costs no verdict.
 MAX_LOG_WIDTH, MAX_COSTLESS_WIDTH = 1.25, 2.0
+AMOUNT_WIDTH = 0.15  # Items differ in what an order is worth, which few orders cannot rule out.
 CLEAR_LOG_ODDS = 5.0
+MAX_SCALED_ERROR = 0.4  # About that of the prior alone.
 MIN_ROUNDS = 5  # For a stratum's rounds to speak for it.
 
 
@@ -44,6 +46,8 @@ class Evidence:
         The posterior standard deviation of that amount for this candidate.
     reach
         The share of the items that the logging policy can show in a round.
+    is_planned
+        Whether it is scaled to a log that has not been made.
     """
 
     link: Link
@@ -51,6 +55,13 @@ class Evidence:
     largest: float
     error: float
     reach: float
+    is_planned: bool = False
+
+    def scaled(self, factor: float) -> Evidence:
+        """What a sample `factor` times as large is expected to give."""
+        error = min(self.error / math.sqrt(factor), max(self.error, MAX_SCALED_ERROR))
+        log_odds = self.log_odds * (factor if self.log_odds > 0 else min(factor, 1))
+        return replace(self, log_odds=log_odds, error=error, is_planned=True)
 
     @property
     def likely_width(self) -> float:
@@ -88,6 +99,8 @@ def adapt(
         return Assessment(point, whole, "model", True)
 
     plain, shift = strata_of(tally, link, knows_logging), features.centre - direct
+    if evidence.is_planned:
+        plain, shift = [stratum.as_modelled(link) for stratum in plain], 0.0
     # A log that lacks a heavy round's click understates the noise of the feature-level correction.
     noise = moments.std_error(features.gradient - np.eye(len(moments.mean))[DIRECT])
     unseen = max(0.0, tally.covariance(OUTCOME, OUTCOME) / tally.effective_count(WEIGHT) - noise**2)
@@ -96,7 +109,8 @@ def adapt(
     allowances = np.maximum(margins**2 + quantile**2 * (unseen - features.std_error**2), 0)
     strata = [stratum.shifted(shift, link) for stratum in plain]
     lift = link.eta(link.scaled(direct)) - link.eta(link.scaled(tally.mean(REWARD)))
-    width = math.hypot(evidence.possible_width, EXPLAINED_SHARE * min(abs(lift), 2))
+    priced = AMOUNT_WIDTH * (link.is_logit and link.dispersion < 0.99)
+    width = math.hypot(evidence.possible_width, EXPLAINED_SHARE * min(abs(lift), 2), priced)
     # A log without exploration cannot show a direct effect, so it is no evidence against one.
     widths = [
         width if s.is_reachable or evidence.reach > 0.5 else max(width, WIDEST) for s in strata
@@ -107,6 +121,7 @@ def adapt(
     thin, rests_on = sum(s.mass for s in strata if s.rounds < MIN_ROUNDS), "model"
     logged = tally.mean(REWARD)
     is_costless = found.lower <= logged <= found.upper or not own.lower <= logged <= own.upper
+    is_costless &= not evidence.is_planned  # A plan needs the width that decides the verdict.
     if own.std_error <= (MAX_COSTLESS_WIDTH if is_costless else MAX_LOG_WIDTH) * found.std_error:
         gradient, found = own_gradient, own.reaching(found)
         rests_on = "log" if thin < 0.2 else "model"

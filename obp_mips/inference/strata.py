@@ -58,6 +58,11 @@ class Stratum:
         level = self.level + shift / link.unit
         return replace(self, level=max(level, self.level / 3) if link.is_logit else level)
 
+    def as_modelled(self, link: Link) -> Stratum:
+        """With rounds that bear the model out, as those of a log that is only planned would."""
+        size = self.rounds / link.dispersion if link.is_logit else self.size
+        return replace(self, seen=self.level, size=size)
+
     def alone(self, link: Link, alpha: float) -> np.ndarray:
         """The level by the stratum's own rounds, and the ends of Jeffreys's interval."""
         if not self.size:

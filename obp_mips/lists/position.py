@@ -2,10 +2,11 @@
 
 An item that was logged in any slot then informs them all, with the weight
 
-w(x, a) = sum_k b_k pi(a|x, k) / sum_k b_k pi_0(a|x, k)     (Li et al., 2018)
+w(x, a) = sum_k b_k pi(a|x, k) / sum_k b_k pi_0(a|x, k)
 
-b is estimated from the items that the logging policy could have put in either of two neighbouring
-slots (Agarwal et al., 2019). Nothing here fits a reward model, so a poor one cannot fail the check.
+Given that a user clicked an item, the slot that it was in has a chance in proportion to
+b_k pi_0(a|x, k), whatever the item's relevance. b is fitted to that, and the model is tested by it.
+No reward model is involved, so a poor one cannot fail the check.
 """
 
 from __future__ import annotations
@@ -15,14 +16,16 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc
 
 from ..log import Log
 from ..numerics.moments import Moments
 from ..policies import Policy
 
 LEVEL = 0.01
-MIN_EVENTS = 10  # Effective clicks on each side of each pair of slots.
+MAX_ERROR = 0.4  # Of any slot's log b.
+MAX_STEPS = 30
+RIDGE = 0.5
 MAX_SLOTS = 50
 
 UNSEEN = "the log shows too few clicked items in more than one slot to compare the slots"
@@ -65,14 +68,14 @@ def fit_slots(
     frequencies, n_rounds = frequencies.iloc[:MAX_SLOTS], len(log)
     slots = list(frequencies.index)
     log = log.take(np.flatnonzero(np.isin(np.asarray(log.slot), slots)))
-    pairs = _Pairs(log, slots, logging.by_slot(log, slots))
-    if given is None and not pairs.are_informative:
+    chances = frequencies.to_numpy()[:, None] * logging.by_slot(log, slots)
+    clicks = _Clicks(log, slots, chances)
+    if given is None and not clicks.are_informative:
         return UNSEEN
-    b = pairs.examination() if given is None else np.asarray(given[: len(slots)], float)
+    b = clicks.examination if given is None else np.asarray(given[: len(slots)], float)
     b = b / np.average(b, weights=frequencies)
-    shares = (frequencies.to_numpy() * b)[:, None]
-    base = shares * pairs.chances
-    covariance = pairs.covariance(b) * (given is None)
+    shares, base = (frequencies.to_numpy() * b)[:, None], b[:, None] * chances
+    covariance = clicks.covariance * (given is None)
     variances, weights = {}, []
     for name, target in targets.items():
         own = shares * target.by_slot(log, slots)
@@ -80,88 +83,90 @@ def fit_slots(
         slopes = (own - weight * base) / base.sum(axis=0) @ log.reward / n_rounds  # In log b.
         variances[name] = float(slopes @ covariance @ slopes)
         weights.append(weight)
-    if pairs.are_informative:
-        if given is not None and pairs.p_value(b, None) < LEVEL:
-            return CONTRADICTED
-        probes = [
-            *map(np.log1p, weights),
-            np.log(base.sum(axis=0)),
-            _record(log, pairs.signal / b[pairs.place]),
-        ]
-        found = pairs.examination()
-        p_values = [*(pairs.p_value(found, probe) for probe in probes), pairs.items_p_value(found)]
+    if given is not None and clicks.p_value_of(b) < LEVEL:
+        return CONTRADICTED
+    if clicks.are_informative:
+        probes = [*map(np.log1p, weights), np.log(base.sum(axis=0))]
+        p_values = [*map(clicks.p_value_by, probes), *clicks.p_values_by_item()]
         if min(p_values) < LEVEL / len(p_values):
             return UNEVEN
     return SlotWeights(frequencies, pd.Series(b, slots), variances)
 
 
-def _record(log: Log, relevance: np.ndarray) -> np.ndarray:
-    """Each round's item's mean relevance in its other rounds."""
-    sums, counts = np.bincount(log.action, relevance), np.bincount(log.action)
-    return (sums[log.action] - relevance + 10 * relevance.mean()) / (counts[log.action] + 9)
+class _Clicks:
+    """The rounds with a reward, as a conditional logit of their slots. The first slot's b is 1.
 
-
-class _Pairs:
-    """Each pair of neighbouring slots, with its two sides weighted to show the same items.
-
-    `chances` has each round's item's logging probability in each slot.
+    `chances` has, for each slot and round, the chance that the round's item is logged there.
     """
 
     def __init__(self, log: Log, slots: Sequence[int], chances: np.ndarray) -> None:
-        self._log, self.chances, self.place = log, chances, pd.Index(slots).get_indexer(log.slot)
-        # The commonest reward shows the slots best.
-        self.signal = np.abs(max(log.all_rewards, key=np.count_nonzero))
-        counts = np.bincount(self.place, minlength=len(slots))
-        own = chances[self.place, np.arange(len(log))] * counts[self.place] / len(log)
-        common, pair = np.minimum(chances[:-1], chances[1:]), np.arange(len(slots) - 1)[:, None]
-        self._upper, self._lower = (
-            self.signal * common / own * (self.place == pair + side) for side in (0, 1)
+        signal = np.abs(max(log.all_rewards, key=np.count_nonzero))  # It shows the slots best.
+        self._rows = rows = np.flatnonzero(signal)
+        self._sizes, self._chances = signal[rows] / (signal.max() or 1), chances[:, rows]
+        self._shown, self._log = np.array(slots)[:, None] == log.take(rows).slot, log.take(rows)
+        self.examination = np.ones(len(slots))
+        for _ in range(MAX_STEPS):
+            self._expected = self._shares(self.examination)
+            inverse = np.linalg.inv(self._spread(self._expected, self._sizes))
+            step = inverse @ ((self._shown - self._expected)[1:] @ self._sizes)
+            self.examination[1:] *= np.exp(np.clip(step, -1, 1))
+            if np.abs(step).max() < 1e-8:
+                break
+        self._gaps = (self._shown - self._expected) * self._sizes
+        # A user's clicks may keep to one slot, as when each user always gets the same list.
+        self._effect = 1.0
+        if len(rows) > 1:
+            moments = Moments.of(self._gaps, self._log.group)
+            self._effect = max(map(moments.design_effect, range(len(slots))))
+        noise = self._effect * self._spread(self._expected, self._sizes**2)
+        #: Of the estimate of log b.
+        self.covariance = np.pad(inverse @ noise @ inverse, (1, 0))
+        self.are_informative = bool(self.covariance.diagonal().max() < MAX_ERROR**2)
+
+    def _shares(self, b: np.ndarray) -> np.ndarray:
+        return b[:, None] * self._chances / (b @ self._chances)
+
+    @staticmethod
+    def _spread(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of the covariances of where each click falls, past the first slot."""
+        own = shares[1:] * weights
+        return np.diag(own.sum(axis=1) + 1e-9) - own @ shares[1:].T
+
+    def _p_value(self, score: np.ndarray, covariance: np.ndarray) -> float:
+        # The ridge keeps a slot that rests on a click or two from deciding the test.
+        ridge = RIDGE * np.mean(self._sizes**2) * np.eye(len(score))
+        return float(
+            chdtrc(len(score), score @ np.linalg.solve(self._effect * covariance + ridge, score))
         )
 
-    @property
-    def are_informative(self) -> bool:
-        sides = np.vstack([self._upper, self._lower])
-        return bool((sides.sum(axis=1) ** 2 > MIN_EVENTS * np.square(sides).sum(axis=1)).all())
+    def p_value_of(self, b: np.ndarray) -> float:
+        if not len(self._rows):
+            return 1.0
+        shares = self._shares(b)
+        score = (self._shown - shares)[1:] @ self._sizes
+        return self._p_value(score, self._spread(shares, self._sizes**2))
 
-    def examination(self) -> np.ndarray:
-        return np.append(1, np.cumprod(self._lower.sum(axis=1) / self._upper.sum(axis=1)))
+    def p_value_by(self, probe: np.ndarray) -> float:
+        """A score test of whether b depends on a function of the user and the item."""
+        own = probe[self._rows] / max(np.ptp(probe[self._rows]), 1e-3)
 
-    def _gaps(self, b: np.ndarray) -> np.ndarray:
-        """By pair and round. Under the model their mean is 0, for any set of users and items."""
-        return self._lower / b[1:, None] - self._upper / b[:-1, None]
+        def spread(size_power: int, probe_power: int) -> np.ndarray:
+            return self._spread(self._expected, self._sizes**size_power * own**probe_power)
 
-    def _covariance(self, columns: np.ndarray) -> np.ndarray:
-        return Moments.of(np.ascontiguousarray(columns), self._log.group).covariance()
+        fitted = spread(1, 1) @ np.linalg.inv(spread(1, 0))  # What estimating b has absorbed.
+        shared = fitted @ spread(2, 1)
+        covariance = spread(2, 2) - shared - shared.T + fitted @ spread(2, 0) @ fitted.T
+        return self._p_value(self._gaps[1:] @ own, covariance)
 
-    def covariance(self, b: np.ndarray) -> np.ndarray:
-        """Of the estimate of log b."""
-        scale = self._upper.mean(axis=1) / b[:-1]
-        steps = self._gaps(b) / np.where(scale > 0, scale, np.inf)[:, None]
-        return self._covariance(np.vstack([np.zeros(len(self._log)), steps.cumsum(axis=0)]))
-
-    def p_value(self, b: np.ndarray, probe: np.ndarray | None) -> float:
-        """Whether the gaps are 0; or, with a `probe` of the user and the item, unrelated to it."""
-        columns = self._gaps(b)
-        if probe is not None:
-            if np.ptp(probe) < 1e-9:
-                return 1.0
-            sizes = np.abs(columns)
-            centres = sizes @ probe / sizes.sum(axis=1)
-            columns = columns * np.round(probe - centres[:, None], 9)
-        mean, covariance = columns.mean(axis=1), self._covariance(columns)
-        freedom = max(1, np.linalg.matrix_rank(covariance))
-        return float(chdtrc(freedom, mean @ np.linalg.pinv(covariance) @ mean))
-
-    def items_p_value(self, b: np.ndarray) -> float:
-        """Whether two rounds of one item agree in their gaps, as chance would not make them."""
-        return float(ndtr(-max(self._agreements(self._gaps(b))) / 1.5))
-
-    def _agreements(self, gaps: np.ndarray) -> Iterator[float]:
-        """A z for the top slot against the next, and for the trend down the list."""
+    def p_values_by_item(self) -> Iterator[float]:
+        """Whether an item's clicks agree in being in the top slot, or in being high in the list."""
         action, unit = self._log.action.astype(np.int64), self._log.group
         assert unit is not None
-        cell, cells = pd.factorize(action << 16 | unit)  # A user's rounds of an item count once.
-        for values in (gaps[0], gaps.sum(axis=0)):
-            own = np.bincount(cell, values)
+        cell, cells = pd.factorize(action << 16 | unit)  # A user's clicks on an item count once.
+        for gaps in (self._gaps[0], np.arange(len(self._gaps)) @ self._gaps):
+            own = np.bincount(cell, gaps)
             first, second, fourth = (np.bincount(cells >> 16, own**power) for power in (1, 2, 4))
-            yield (first**2 - second).sum() / np.sqrt(max(2 * (second**2 - fourth).sum(), 1e-300))
+            pairs = second**2 - fourth
+            z = (first**2 - second).sum() / np.sqrt(max(2 * pairs.sum(), 1e-300))
+            freedom = max(1.0, pairs.sum() ** 3 / max((np.abs(pairs) ** 1.5).sum() ** 2, 1e-300))
+            yield float(chdtrc(freedom, max(0.0, freedom + z * np.sqrt(2 * freedom))))

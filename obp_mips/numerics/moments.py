@@ -61,13 +61,6 @@ class Moments:
             squares = np.square(departures).sum()
         return math.sqrt(squares * self.n_units / (self.n_units - 1)) / self.count
 
-    def covariance(self) -> np.ndarray:
-        """Of the means."""
-        if self.groups is None:
-            return self.scatter / self.count**2
-        departures = self.groups[:-1] - np.outer(self.mean, self.groups[-1])
-        return departures @ departures.T / self.count**2
-
     def scaled(self, factor: float) -> Moments:
         """What a log `factor` times as long is expected to give, with clusters of the same size."""
         count, groups = max(2, round(self.count * factor)), self.groups
