@@ -1,11 +1,14 @@
 """The notebooks and the README run, and the links in the docs lead somewhere."""
 
+import os
 import re
 import shlex
 from pathlib import Path
 
 import nbformat
 import pytest
+from jupyter_client import AsyncKernelManager
+from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
 from obp_mips.cli import main
@@ -14,13 +17,24 @@ ROOT = Path(__file__).parents[1]
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
+@pytest.fixture(scope="module")
+def kernel():
+    """One for all the notebooks, since importing OBP takes longer than most of them."""
+    manager = AsyncKernelManager()
+    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    run_sync(manager.start_kernel)(cwd=ROOT / "notebooks", env=environment)
+    yield manager
+    run_sync(manager.shutdown_kernel)(now=True)
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
-def test_a_notebook_runs_and_draws(path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND")
+def test_a_notebook_runs_and_draws(path, kernel):
     notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": path.parent}}).execute()
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    NotebookClient(notebook, kernel, timeout=300).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    data = [output.get("data", {}) for output in outputs]
+    assert any("image/png" in own or "<svg" in own.get("text/html", "") for own in data)
 
 
 def test_the_readmes_python_runs(monkeypatch):
@@ -38,6 +52,12 @@ def test_the_readmes_command_prints_what_it_shows(monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     assert main(shlex.split(command.replace("\\\n", " "))) == 0
     assert shown in capsys.readouterr().out
+
+
+def test_the_example_job_finds_the_segment_that_gains(capsys):
+    job = str(ROOT / "examples/slots/job.toml")
+    assert main(["evaluate", "--config", job, "--estimators", "adaptive", "--reward", "click"]) == 0
+    assert re.search(r"desktop +cannot tell.*\n +phone +better", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

@@ -48,6 +48,15 @@ def test_the_remedy_depends_on_the_interpreter():
     assert "--ignore-requires-python obp==0.5.7" in remedy((3, 13), False)
 
 
+def share_compiled_kernels(site):
+    """Numba reuses a kernel if its source has the same size and time. It saves half a minute."""
+    for own in (site / "obp_mips").rglob("*.py"):
+        original = ROOT / own.relative_to(site)
+        shutil.copystat(original, own)
+        for compiled in original.parent.glob(f"__pycache__/{own.stem}.*.nb[ic]"):
+            shutil.copy(compiled, own.parent / "__pycache__")
+
+
 def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
@@ -55,6 +64,7 @@ def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     )
     built = python("-m", "pip", "install", "--no-deps", "--target", site, source, path="")
     assert built.returncode == 0, built.stderr
+    share_compiled_kernels(site)
     script = "import obp_mips.cli as c; print(c.__file__); raise SystemExit(c.main(['demo']))"
     done = python("-c", script, path=site, cwd=tmp_path)
     assert done.returncode == 0, done.stderr

@@ -34,7 +34,7 @@ def value(world: World, clicks: str, candidate: str) -> float:
 
 
 def make_log(
-    world: World, clicks: str, logging: str, seed: int, n_lists: int = N_LISTS
+    world: World, clicks: str, logging: str, seed: int, n_lists: int
 ) -> tuple[pd.DataFrame, Any]:
     """The log, and the policy that made it."""
     rng, policy = np.random.default_rng(seed), world.logging[logging]
@@ -55,7 +55,7 @@ def make_log(
 
 
 def rows(world: World, clicks: str, logging: str, seed: int) -> Iterator[dict[str, Any]]:
-    log, stated = make_log(world, clicks, logging, seed)
+    log, stated = make_log(world, clicks, logging, seed, N_LISTS)
     names = ("svd", "popular")
     targets = {name: world.candidates[name].written("ranks").table for name in names}
     options: dict[str, Any] = {

@@ -1,4 +1,4 @@
-"""The engine: it runs the stages in order, in as few passes over the log as they allow."""
+"""The engine: it runs the stages in order."""
 
 from __future__ import annotations
 
@@ -10,25 +10,23 @@ from functools import cached_property, partial
 from ..checks import check_integer, check_number
 from ..inference import extremes
 from ..inference.adaptive import adapt
-from ..inference.interval import Interval
-from ..inference.tally import WEIGHT, Tally
+from ..inference.tally import Tally
 from ..lists.model import ListModel
 from ..lists.sample import ListSample
 from ..log import Log, Survey, rounds
 from ..numerics.categories import Dims
 from ..numerics.moments import Moments
-from ..policies import Policy
 from ..selection.mse import ranked_path
 from ..selection.slope import check_exact_is_feasible
-from ..weights.core.model import WeightModel
 from .adaptive import AdaptiveRewards
 from .baseline import ModelledRewards, RewardModel
 from .conclude import ADAPTIVE, FEATURES, Finding, conclude, key_of, model_of, reference_of, select
 from .estimators import RECIPES, Recipe, Rewards
-from .fit import Weigher, fit_rewards
+from .fit import fit_rewards
 from .lists import for_lists, ratio_of
 from .review import Review, contradictions, review
 from .score import Key, Scorer, Scoring, Sums
+from .setup import Setup, keys_of
 from .source import Source, Whole
 
 MAX_PREFETCHED_DIMS = 6
@@ -52,49 +50,6 @@ class Outcome:
         """A segment may be too small to show that the logging policy is misstated."""
         is_contradicted = self.review.is_contradicted or whole.review.is_contradicted
         return replace(self, review=replace(self.review, is_contradicted=is_contradicted))
-
-
-@dataclass(frozen=True)
-class Setup:
-    """What is to be evaluated, and what is known of how the log was made."""
-
-    targets: Mapping[str, Policy]
-    logging: Policy | None
-    model: WeightModel | None
-    has_propensities: bool
-    seed: int
-    has_lists: bool = False
-    slot_weights: Sequence[float] | None = None
-
-    @property
-    def has_ips(self) -> bool:
-        return self.has_propensities or self.logging is not None
-
-    @property
-    def weigher(self) -> Weigher:
-        return Weigher(
-            self.targets, self.logging, dict.fromkeys(self.targets, self.model), self.seed
-        )
-
-    def fits(self, recipes: Mapping[str, Recipe]) -> bool:
-        """Whether scoring must wait for a survey."""
-        return (
-            any(recipe.fits_rewards or recipe.selection for recipe in recipes.values())
-            or (self.model is not None and self.model.needs_survey)
-            or (self.has_lists and self.logging is not None)
-        )
-
-    def unfitted_scoring(self, recipes: Mapping[str, Recipe]) -> Scoring:
-        plans = {
-            name: [[key_of(name, recipe)] for recipe in recipes.values()] for name in self.targets
-        }
-        return Scoring(self.weigher, {}, *_keys(plans))
-
-
-def _keys(plans: Mapping[str, Sequence[Sequence[Key]]]) -> tuple[list[Key], list[Key]]:
-    """From each target's plan for each estimator: all the keys, and those to pair."""
-    keys = [key for own in plans.values() for plan in own for key in plan]
-    return list(dict.fromkeys(keys)), [own[0][0] for own in plans.values()] * (len(plans) > 1)
 
 
 class Engine:
@@ -141,7 +96,7 @@ class Engine:
                 self._rewards[model] = found
         self._recipes, names = recipes, self.setup.targets
         self._plans = {name: [self._plan(name, r) for r in recipes.values()] for name in names}
-        keys, paired = _keys(self._plans)
+        keys, paired = keys_of(self._plans)
         if self.setup.has_ips and next(iter(recipes.values())).fits_rewards:
             keys += [key for name in names if (key := key_of(name, RECIPES["snips"])) not in keys]
         return self._scoring(keys, paired)
@@ -167,23 +122,6 @@ class Engine:
             reviewed = review(headline, snips, unlogged, contradicted, extreme, self.sample)
             outcomes[name] = Outcome(findings, snips, reviewed, finders[0])
         return outcomes
-
-    def on_sample(self, policy: Policy, alpha: float) -> Interval:
-        """The value of one more policy, by weights alone, allowing for what they cannot reach."""
-        setup = replace(self.setup, targets={"": policy})
-        scorer = Scorer(setup.weigher.fitted(self.survey)(self.survey.sample), {})
-        recipe = RECIPES["snips" if setup.has_ips else "snmips"]
-        key = key_of("", recipe)
-        found = conclude(key, scorer.terms(key).tally(), recipe, scorer, alpha)
-        own = (for_lists(found, self.lists, alpha, 1, None) if self.lists else found).interval
-        unreached = max(scorer.unsupported_mass(key), 0.0)
-        if setup.logging is None:  # Propensities cannot say what else a round could have shown.
-            unreached = max(
-                unreached, 1 - found.tally.mean(WEIGHT) - 2 * found.tally.std_error(WEIGHT)
-            )
-        for reward in found.tally.reward_range:
-            own = own.allowing_for(unreached * (reward - own.value))
-        return own
 
     def _find(self, recipe: Recipe, plan: Sequence[Key], alpha: float, scale: float = 1) -> Finding:
         key = plan[0]

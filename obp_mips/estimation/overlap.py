@@ -8,7 +8,7 @@ import numpy as np
 
 from .score import Key, Scorer
 
-MAX_ROUNDS = 20_000
+MAX_ROUNDS, MAX_COMPUTED_ROUNDS = 20_000, 4000  # A softmax costs a pass over the items per round.
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,8 @@ class Overlap:
                 sample.weights(key) if log.pscore is None else batch.target.logged / log.pscore
             )
             return cls(weights, weights, weights / max(weights.sum(), len(weights)))
-        rows = log.sample(MAX_ROUNDS)
+        is_computed = batch.target.is_computed or batch.logging.is_computed
+        rows = log.sample(MAX_COMPUTED_ROUNDS if is_computed else MAX_ROUNDS)
         uniforms = log.take(rows).uniforms(0, "overlap")[:, None]
         draws = weighting.draws.batch.target.take(rows).sample(uniforms)
         actions = np.column_stack([log.action[rows], draws])

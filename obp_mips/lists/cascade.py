@@ -1,8 +1,8 @@
 """Users who stop at a click: a better list then has its lower slots seen less often.
 
 Weighting slot by slot keeps the logging policy's examination of each slot, and so overstates both
-gains and losses. In the dependent click model (Guo, Liu and Wang, 2009), a share of users leaves
-after each click. Whole lists show that share, by how seldom two of their slots are both clicked.
+gains and losses. In the dependent click model, a share of users leaves after each
+click. Whole lists show that share, by how seldom two of their slots are both clicked.
 """
 
 from __future__ import annotations
@@ -25,7 +25,8 @@ WEAKEST, STRONGEST = 0.7, 2.0
 class Cascade:
     """`rates` are the logged shares of lists with a click in each slot, in order.
 
-    `stopping` is the share of users who leave after a click, and `error` its standard error.
+    `stopping` is the share of users who leave after a click, or 0 if the log shows none, and
+    `error` is how far off that may be.
     """
 
     rates: np.ndarray
@@ -46,15 +47,11 @@ class Cascade:
         pairs = counts * (counts - 1) / 2
         ratio = pairs.sum() / expected
         error = math.sqrt(max(np.square(pairs).sum(), 1.0)) / expected
-        is_clear = (1 - ratio) * math.sqrt(expected) > MIN_Z and 1 - ratio > MIN_Z * error / 2
+        if (1 - ratio) * math.sqrt(expected) <= MIN_Z or 1 - ratio <= MIN_Z * error / 2:
+            return cls(rates, 0.0, max(0.0, 1 - ratio + error))
         # The ratio is (1 - stopping) / (1 - stopping * c), for a seen slot's click rate c.
         typical = rates @ later / later.sum()
-        stopping = (1 - ratio) / max(1 - ratio * typical, 1e-9) if ratio < 1 else 1 - ratio
-        return cls(
-            rates,
-            stopping if is_clear else min(stopping, 0.0),
-            error if is_clear else error + max(stopping, 0),
-        )
+        return cls(rates, (1 - ratio) / (1 - ratio * typical), error)
 
     @property
     def is_found(self) -> bool:
@@ -66,7 +63,7 @@ class Cascade:
         First the estimate, and then the two ends of what the log leaves open.
         """
         least, most = np.clip(self.stopping + self.error * np.array([-1, 1]), 0, 1)
-        found = np.array([self._factor(ratio, s) for s in (max(self.stopping, 0), least, most)])
+        found = np.array([self._factor(ratio, s) for s in (self.stopping, least, most)])
         return found ** [1, WEAKEST, STRONGEST if self.is_found else 1]
 
     def _factor(self, ratio: float, stopping: float) -> float:

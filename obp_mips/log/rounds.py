@@ -133,6 +133,9 @@ class Log:
     def rewarded(self, number: int) -> Log:
         return replace(self, reward=self.rewards[number]) if self.rewards else self
 
+    def rows_in(self, segments: frozenset[str]) -> np.ndarray:
+        return np.flatnonzero(pd.Index(self.segment).isin(segments))
+
     def take(self, rows: Rows) -> Log:
         if isinstance(rows, slice) or not isinstance(self.number, range):
             number = self.number[rows]

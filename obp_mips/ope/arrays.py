@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from ..checks import as_numbers, check_actions, check_rows
-from ..estimation.engine import Engine, Setup
+from ..estimation.engine import Engine
 from ..estimation.estimators import Recipe
 from ..estimation.result import Estimate
+from ..estimation.setup import Setup
 from ..estimation.source import Whole, WholePolicy
 from ..inference.tally import WEIGHT
 from ..log import Log, Survey

@@ -74,20 +74,25 @@ def open_tables(
         targets = {name: _from_zero(policy) for name, policy in targets.items()}
         stated = stated and _from_zero(stated)
 
-    lengths = log.vector_lengths(context)
-    # What a policy is segmented by is likely to bear on the reward too.
-    keys = [name for p in policies if len(p.keys) <= MAX_SEGMENT_KEYS for name in p.keys.names]
-    distinct = {normal(name): name for name in [*slot, *lengths, *keys][::-1]}
-    names = [name for name in [*lengths, *keys] if distinct[normal(name)] == name not in slot]
+    known = _context(log, context, policies)
     notes = [*reader.notes, *(log.users.notes if log.users else ()), *catalogue.notes]
     notes += [note for policy in policies for note in policy.notes]
-    labels, known = (
-        frozenset(filter(table.is_label, [*slot, *names])),
-        {n: lengths.get(n, 0) for n in names},
-    )
+    labels = frozenset(filter(table.is_label, [*slot, *known]))
     layout = Layout(log.roles, known, catalogue, stated, targets, log.users, labels)
     log.table.require(layout.columns)
     return log.table, layout, notes
+
+
+def _context(log: LogView, given: Sequence[str], policies: Iterable[TablePolicy]) -> dict[str, int]:
+    """As in `Layout`. What a policy is segmented by is likely to bear on the reward too."""
+    keys = [name for p in policies if len(p.keys) <= MAX_SEGMENT_KEYS for name in p.keys.names]
+    found, seen = {}, set(map(normal, listed(log.position or ())))
+    lengths = log.vector_lengths(given)
+    for name in [*lengths, *keys]:
+        if normal(name) not in seen:
+            seen.add(normal(name))
+            found[name] = lengths.get(name, 0)
+    return found
 
 
 def _from_zero(policy: TablePolicy) -> TablePolicy:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from ..checks import check_integer, check_number
-from ..estimation.engine import Setup
+from ..estimation.setup import Setup
 from ..estimation.study import run_study
 from ..progress import phase, status_line
 from ..report.report import Report

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from ..decision import decide, lifts
 from ..decision.exploration import Exploration
 from ..decision.results import Lists
+from ..estimation.on_sample import value_on_sample
 from ..estimation.study import Run, Study
 from ..lists.model import ListModel
 from ..report.report import Report
@@ -45,7 +46,7 @@ class Reporter:
         ranked = {k: p.epsilon for k, p in layout.targets.items() if p.lists and p.epsilon < 1}
         explored = {}
         if ranked and run.segment is None:
-            uniform = engine.on_sample(TablePolicy.uniform(len(layout.items)), run.alpha)
+            uniform = value_on_sample(engine, TablePolicy.uniform(len(layout.items)), run.alpha)
             explored = {name: Exploration(epsilon, uniform) for name, epsilon in ranked.items()}
         policies = {
             k: decide.judge(k, run, self.dims, wanted, explored.get(k)) for k in run.outcomes
@@ -73,7 +74,7 @@ class Reporter:
 def _described(model: ListModel, n_rounds: int) -> Lists:
     seen = {} if model.slots is None else model.slots.examination / model.slots.examination.iloc[0]
     weights = {int(slot): float(weight) for slot, weight in seen.items()}
-    stopping = min(1.0, max(0.0, float(model.cascade.stopping)))
+    stopping = float(model.cascade.stopping)
     return Lists(
         round(n_rounds / model.mean_length), model.mean_length, weights, model.reason, stopping
     )

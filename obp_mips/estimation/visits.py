@@ -1,0 +1,82 @@
+"""Visits to a batch that combine, so that many questions share one pass over the log."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_memory
+from ..lists.sample import ListSample
+from ..log import Log
+from ..numerics.categories import group
+
+MAX_SEGMENT_VALUES = 250
+
+Visit = Callable[[Log], Any]
+
+
+class Named(dict):
+    """Sums by name. Two add up name by name."""
+
+    def __add__(self, other: Named) -> Named:
+        both = {name: self[name] + other[name] for name in self if name in other}
+        return type(self)({**self, **other, **both})
+
+
+class _BySegment(Named):
+    def __init__(self, sums: Mapping[str, Any]) -> None:
+        _check_count(len(sums))
+        super().__init__(sums)
+
+
+def _check_count(n_values: int) -> None:
+    if n_values > MAX_SEGMENT_VALUES:
+        raise ValueError(
+            f"`by` must have at most {MAX_SEGMENT_VALUES} values, but it has {n_values:,} or more. "
+            "Group them in a column of their own"
+        )
+
+
+@dataclass(frozen=True)
+class Each:
+    visits: Mapping[Any, Visit]
+
+    def __call__(self, log: Log) -> Named:
+        found = ((name, visit(log)) for name, visit in self.visits.items())
+        return Named({name: sums for name, sums in found if sums is not None})
+
+
+@dataclass(frozen=True)
+class Within:
+    reward: int
+    segments: frozenset[str] | None
+    visit: Visit
+
+    def __call__(self, log: Log) -> Any:
+        log = log if self.segments is None else log.take(log.rows_in(self.segments))
+        return self.visit(log.rewarded(self.reward)) if len(log) else None
+
+
+@dataclass(frozen=True)
+class FirstPass:
+    """The first pass cannot know which segments are large enough, so it visits each value."""
+
+    visit: Visit
+
+    def __call__(self, log: Log) -> Named:
+        found = Named(whole=self.visit(log))
+        if log.request is not None:
+            found["lists"] = ListSample.of(log)
+        if log.segment is not None:
+            code, values = pd.factorize(log.segment)
+            _check_count(len(values))
+            what = f"Counting {log.n_actions:,} items in {len(values)} segments"
+            check_memory(64 * len(values) * log.n_actions, what, "Group the values of `by`")
+            members, starts = group(code, len(values))
+            parts = map(log.take, np.split(members, starts[1:-1]))
+            found["segments"] = _BySegment(dict(zip(values, map(self.visit, parts), strict=True)))
+        return found
