@@ -57,7 +57,7 @@ def test_the_readmes_command_prints_what_it_shows(monkeypatch, capsys):
 def test_the_example_job_finds_the_segment_that_gains(capsys):
     job = str(ROOT / "examples/slots/job.toml")
     assert main(["evaluate", "--config", job, "--estimators", "adaptive", "--reward", "click"]) == 0
-    assert re.search(r"desktop +cannot tell.*\n +phone +better", capsys.readouterr().out)
+    assert re.search(r"desktop .* cannot tell.*\n +phone .* better", capsys.readouterr().out)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ from .flags import ID_TABLES, SERVING
 from .job import Served, read_job
 
 FAILED = 3
-_PASSING = {"better": ["better"], "not-worse": ["better", "cannot tell"]}
 # A flag replaces every way in which the job file gives the same thing.
 _ALTERNATIVES = [("target", "factors"), ("logging", "logging_factors")]
 
@@ -22,6 +21,8 @@ _ALTERNATIVES = [("target", "factors"), ("logging", "logging_factors")]
 def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -> int:
     flagged = {k: v for k, v in vars(arguments).items() if k in options and v not in (None, [])}
     job = read_job(arguments.config, options) if arguments.config else {}
+    if isinstance(stated := job.get("logging"), Served):  # Its rule outlasts a flag for its table.
+        job |= {f"logging_{key}": value for key, value in stated.rule.items()}
     for names in _ALTERNATIVES:
         if any(name in flagged for name in names):
             job = {name: value for name, value in job.items() if name not in names}
@@ -43,12 +44,17 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
             phase("drawing the page")
             report.to_html(Path(page).expanduser())
     _print(report.to_json() if as_json else str(report))
-    failed = [
-        k for k, p in report.policies.items() if required and p.verdict not in _PASSING[required]
-    ]
+    failed = [name for name, policy in report.policies.items() if _fails(policy, required)]
     if failed:
         print(f"obp-mips: --fail-unless {required} is not met by {failed}", file=sys.stderr)
     return FAILED if failed else 0
+
+
+def _fails(policy: Any, required: str | None) -> bool:
+    """An interval that is not to be believed cannot show that a candidate is not worse."""
+    if required == "not-worse":
+        return policy.verdict == "worse" or bool(policy.doubt)
+    return required is not None and policy.verdict != required
 
 
 def _print(text: str) -> None:
@@ -122,7 +128,7 @@ def _policy(source: str | list[str], rule: Mapping[str, Any]) -> Any:
 
     if isinstance(source, list):
         return Factors(source[0], source[1], **rule)
-    return Ranked(source, **rule) if rule else source
+    return Ranked(source, **rule) if rule and source != "uniform" else source
 
 
 def _min_lift(values: list[str]) -> str | dict[str, str]:

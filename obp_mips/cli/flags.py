@@ -69,10 +69,11 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
     )
     _add_evaluate(evaluate)
     words = (word.partition("=") for word in argv)
-    arguments = parser.parse_args([_ABBREVIATED.get(a, a) + b + c for a, b, c in words])
+    spelled = [_ABBREVIATED.get(a, a) + b + c for a, b, c in words]
+    arguments = parser.parse_args(spelled)
     if arguments.command == "evaluate" and not arguments.config:
-        if not arguments.logs and arguments.reward:  # In `--reward click LOGS`, it has one value.
-            arguments.reward, arguments.logs = arguments.reward[:1], arguments.reward[1:]
+        if not arguments.logs:
+            _take_back_logs(arguments, spelled)
         for name, flag in (("logs", "LOGS"), ("items", "--items")):
             if not getattr(arguments, name):
                 evaluate.error(f"the following arguments are required: {flag}")
@@ -80,12 +81,20 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
     return arguments, {action.dest: action for action in actions}
 
 
+def _take_back_logs(arguments: argparse.Namespace, words: Sequence[str]) -> None:
+    """In `--items ITEMS LOGS`, the last flag of these that has several values has only one."""
+    for word in reversed(words):
+        if word in ("--items", "--users", "--reward") and len(own := vars(arguments)[word[2:]]) > 1:
+            vars(arguments)[word[2:]], arguments.logs = own[:1], own[1:]
+            return
+
+
 def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}
     add = parser.add_argument_group("tables").add_argument
     add("logs", nargs="*", metavar="LOGS", help="one row per impression, or per list")
-    add("--items", help="one row per item, with its features")
-    add("--users", help="one row per user, with context")
+    add("--items", nargs="+", help="one row per item, with its features")
+    add("--users", nargs="+", help="one row per user, with context")
     add("--encoding", metavar="NAME", help="of text files, if not UTF-8, UTF-16 or Windows-1252")
     add("--decimal", metavar="MARK", help="'.' or ',', if a text file leaves it unclear")
 
@@ -117,7 +126,7 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("questions").add_argument
     add("--by", **many, help="also give a verdict for each value of this column")
     lifts = "the lift to plan more logging for: 0.002, 5%% or REWARD=0.1 (default: as estimated)"
-    add("--min-lift", action="append", metavar="LIFT", help=lifts)
+    add("--min-lift", nargs="+", action="extend", metavar="LIFT", help=lifts)
     weights = "how often each slot is looked at (default: estimated)"
     add("--slot-weights", nargs="+", type=float, metavar="WEIGHT", help=weights)
 

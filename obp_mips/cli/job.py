@@ -50,6 +50,8 @@ class _Job:
         job: dict[str, Any] = {}
         for name, value in _known(found, self.options, "").items():
             if name == "target" and isinstance(value, dict):
+                if isinstance(value.get("table", value.get("factors")), str | list):
+                    value = {name: value}
                 job[name] = {key: self._policy(own, f"target.{key}") for key, own in value.items()}
             elif name == "logging" and isinstance(value, dict):
                 job[name] = self._policy(value, name)
@@ -84,7 +86,7 @@ class _Job:
 
     def _policy(self, value: Any, name: str) -> Served:
         given = value if isinstance(value, dict) else {"table": value}
-        given = _known(given, ["table", "factors", "id", *SERVING], f" in [{name}]")
+        given = _known(given, ["table", "factors", "id", *SERVING], f" in [{name}]", self.options)
         if ("table" in given) == ("factors" in given):
             raise ValueError(
                 f"[{name}] must have either `table` or `factors`, but it has {list(given)}"
@@ -108,13 +110,17 @@ class _Job:
         )
 
 
-def _known(found: Mapping[str, Any], names: Collection[str], where: str) -> dict[str, Any]:
+def _known(
+    found: Mapping[str, Any], names: Collection[str], where: str, outer: Collection[str] = ()
+) -> dict[str, Any]:
     known: dict[str, Any] = {}
     for key, value in found.items():
         if (name := key.replace("-", "_")) not in names:
             (nearest,) = difflib.get_close_matches(name, names, 1, 0)
-            late = " A key below a [table]'s heading belongs to that table." * bool(where)
-            raise ValueError(f"{key!r}{where} is not an option. Did you mean {nearest!r}?{late}")
+            hint = (
+                "Move it above the first [table]" if name in outer else f"Did you mean {nearest!r}?"
+            )
+            raise ValueError(f"{key!r}{where} is not an option. {hint}")
         if name in known:
             raise ValueError(f"{name!r}{where} is given twice")
         known[name] = value

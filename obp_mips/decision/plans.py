@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from ..estimation.engine import Outcome
 from ..estimation.overlap import Overlap
+from ..estimation.score import ACTIONS
 from ..inference.diagnostics import MIN_EFFECTIVE_SIZE
 from ..inference.tally import OUTCOME, REWARD, TERM, Tally
 from . import lifts, verdicts
@@ -16,6 +17,7 @@ from .results import Plan
 
 POWER, SERVED_SHARE = 0.8, 0.05
 SEEN_SHARE = 0.8  # Of a lift that is only just settled, as the adaptive model shrinks it.
+MAX_CAUTION = 1.5  # How much more than the normal theory an interval's allowances may ask for.
 MAX_ROUNDS = 1e13
 
 
@@ -36,9 +38,14 @@ def plan(outcome: Outcome, overlap: Overlap, lift: float, alpha: float) -> Plan:
     obstacle, today = _obstacle(outcome), math.inf
     if not obstacle:
         today = _by_scaling(outcome, lift, alpha)
-        if outcome.headline.is_adaptive and overlap.unreached < 1e-3 and outcome.snips:
+        if overlap.unreached < 1e-3 and outcome.snips:
+            # This rests on the policies, and not on which heavy rounds the log happens to hold.
             paired = outcome.snips.tally.moments.design_effect(TERM)
-            today = min(today, per_variance * overlap.variance(0, own, logged) * paired)
+            by_items = per_variance * overlap.variance(0, own, logged) * paired
+            if outcome.headline.key.dims == ACTIONS:
+                today = min(max(today, by_items), MAX_CAUTION * by_items)
+            elif outcome.headline.is_adaptive or today > MAX_ROUNDS:
+                today = min(today, by_items)
         if today > MAX_ROUNDS:
             obstacle = "the log can never show some of its items, and they could outweigh the lift"
     return Plan(lift, _rounded(today), _rounded(min(served, today)), _rounded(ab_test), obstacle)

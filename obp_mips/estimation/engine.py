@@ -104,7 +104,7 @@ class Engine:
     def outcomes(
         self, sums: Sums, alpha: float, ratios: Mapping[str, float] | None = None
     ) -> dict[str, Outcome]:
-        """`ratios` are those of the reward that makes users leave a list, if it is another."""
+        """`ratios` are those of whole lists' clicks, if this run is on another reward or part."""
         self._tallies, self.joint, self._leading = dict(sums.tallies), sums.joint, ratios or {}
         outcomes, survey = {}, self.survey
         contradicted = contradictions(survey, sums, self.sample, self._source.label)

@@ -20,7 +20,7 @@ def ratio_of(found: Finding, value: float | None = None) -> float:
 def for_lists(
     found: Finding, lists: ListModel, alpha: float, scale: float, ratio: float | None
 ) -> Finding:
-    """`ratio` is the candidate's clicks over the logged ones, if those are another reward."""
+    """`ratio` is the candidate's clicks over the logged ones, if this finding is not of those."""
     own, cascade = found.centred, lists.cascade
     if not math.isfinite(own.lower):
         return found
@@ -33,7 +33,7 @@ def for_lists(
         )
 
     def corrected(value: float) -> list[float]:
-        return (value * cascade.factors(ratio or ratio_of(found, value))).tolist()
+        return (value * cascade.factors(ratio or ratio_of(found, value), scale)).tolist()
 
     own = Interval(
         corrected(own.value)[0], min(corrected(own.lower)), max(corrected(own.upper)), own.std_error

@@ -75,7 +75,9 @@ def run_study(source: Source, setup: Setup, choose: Choice, n_rewards: int, alph
     runs: dict[tuple[int, str | None], Run] = {}
     for reward, name in sorted(engines, key=lambda key: key[0] != leading):
         engine, level = engines[reward, name], alpha if name is None else alpha / len(segments)
-        ratios = None if reward == leading else engines[leading, name].ratios
+        is_cut = engine.lists is not None and engine.lists.cascade.part is not None
+        first_run = engines[leading, None if is_cut else name]
+        ratios = None if first_run is engine else first_run.ratios
         outcomes = engine.outcomes(sums[reward, name], level, ratios)
         if name is not None:
             outcomes = {k: o.within(runs[reward, None].outcomes[k]) for k, o in outcomes.items()}

@@ -137,6 +137,9 @@ def adapt(
     )
     numbers = [link.origin + link.unit * sum(levels), found.value, found.lower, found.upper]
     value, centre, lower, upper = np.clip(numbers, low, high).tolist()
+    if not np.ptp(tally.reward_range):  # Only the prior could move it.
+        value = centre = tally.reward_range[0]
+        lower, upper = min(lower, value), max(upper, value)
     return Assessment(
         Point(value, centre, gradient, moments.std_error(gradient), True),
         Interval(centre, lower, upper, found.std_error),

@@ -117,10 +117,11 @@ def warnings_for(found: Diagnostics, tally: Tally) -> Iterator[str]:
     nonzero, carrying = found.n_nonzero_rewards, tally.effective_count(WEIGHTED_SIZE)
     are_few = nonzero < MIN_NONZERO_REWARDS * tally.moments.design_effect(REWARD)
     if nonzero < count / 2 and (are_few or carrying < MIN_EFFECTIVE_REWARDS):
+        few = f"Only {nonzero:,} rewards are non-zero, and after weighting they count as"
+        few = few if are_few else f"After weighting, the {nonzero:,} non-zero rewards count as only"
         yield (
-            f"Only {nonzero:,} rewards are non-zero, and after weighting they count as "
-            f"{carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
-            "rounds, or use a more frequent reward (--reward)."
+            f"{few} {carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
+            "rounds, or add a more frequent reward (--reward)."
         )
     if tally.moments.groups is not None and tally.moments.n_units < MIN_CLUSTERS:
         yield (

@@ -8,7 +8,7 @@ click. Whole lists show that share, by how seldom two of their slots are both cl
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -26,12 +26,14 @@ class Cascade:
     """`rates` are the logged shares of lists with a click in each slot, in order.
 
     `stopping` is the share of users who leave after a click, or 0 if the log shows none, and
-    `error` is how far off that may be.
+    `error` is how far off that may be. `part` is how much of each slot's clicks a segment has, if
+    it holds only some slots of its lists.
     """
 
     rates: np.ndarray
     stopping: float = 0.0
     error: float = 0.0
+    part: np.ndarray | None = None
 
     @classmethod
     def of(cls, lists: ListSample) -> Cascade:
@@ -53,16 +55,22 @@ class Cascade:
         typical = rates @ later / later.sum()
         return cls(rates, (1 - ratio) / (1 - ratio * typical), error)
 
+    def within(self, whole: ListSample, own: ListSample) -> Cascade:
+        counts = [lists.slots * lists.n_lists for lists in (own, whole)]
+        return replace(self, part=(counts[0] / counts[1]).fillna(0).to_numpy())
+
     @property
     def is_found(self) -> bool:
         return self.stopping > 0
 
-    def factors(self, ratio: float) -> np.ndarray:
+    def factors(self, ratio: float, scale: float = 1) -> np.ndarray:
         """What to multiply a value by, if slot by slot it has `ratio` times the logged clicks.
 
-        First the estimate, and then the two ends of what the log leaves open.
+        First the estimate, and then the two ends of what a log `scale` times as long leaves open.
         """
-        least, most = np.clip(self.stopping + self.error * np.array([-1, 1]), 0, 1)
+        least, most = np.clip(
+            self.stopping + self.error / math.sqrt(scale) * np.array([-1, 1]), 0, 1
+        )
         found = np.array([self._factor(ratio, s) for s in (self.stopping, least, most)])
         return found ** [1, WEAKEST, STRONGEST if self.is_found else 1]
 
@@ -72,4 +80,6 @@ class Cascade:
         before = self.rates.cumsum() - self.rates
         when_seen = np.minimum(ratio * self.rates / np.maximum(1 - stopping * before, 1e-3), 1)
         seen = np.append(1, np.cumprod(1 - stopping * when_seen)[:-1])
-        return float(seen @ when_seen / (ratio * self.rates.sum()))
+        part = np.ones(len(seen)) if self.part is None else self.part
+        by_slot = ratio * self.rates @ part
+        return float(seen * when_seen @ part / by_slot) if by_slot else 1.0

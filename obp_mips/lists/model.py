@@ -30,7 +30,8 @@ class ListModel:
         targets: Mapping[str, Policy],
         given: Sequence[float] | None,
     ) -> ListModel:
-        cascade, common = Cascade.of(lists), lists.common_slots
+        cascade, common = Cascade.of(lists.whole or lists), lists.common_slots
+        cascade = cascade.within(lists.whole, lists) if lists.whole else cascade
         found: SlotWeights | str
         if sample.slot is None:
             found = "the log's slots are not known (--position)"

@@ -23,6 +23,7 @@ class ListSample:
 
     frame: pd.DataFrame
     ceiling: float = 1.0
+    whole: ListSample | None = None  # Of a segment that holds only some slots of these lists.
 
     @classmethod
     def of(cls, log: Log) -> ListSample:
@@ -47,7 +48,9 @@ class ListSample:
         return ListSample(self.frame[key < ceiling], ceiling)
 
     def within(self, segments: frozenset[str]) -> ListSample:
-        return ListSample(self.frame[self.frame["segment"].isin(segments)], self.ceiling)
+        own = self.frame[self.frame["segment"].isin(segments)]
+        is_cut = len(own) < COMMON_SHARE * self.frame["key"].isin(own["key"]).sum()
+        return ListSample(own, self.ceiling, self if is_cut else None)
 
     @cached_property
     def n_lists(self) -> int:

@@ -26,6 +26,7 @@ def lift_cells(report: Results, lift: Interval) -> tuple[str, str]:
     share = report.share(lift)
     if share is None:
         value, lower, upper = (f"{x:+,.3g}" for x in (lift.value, lift.lower, lift.upper))
+        value += " per round"
     else:
         width = share.upper - share.lower
         digits = 0 if not 0 < width < 0.1 else 1 if width > 0.01 else 2
@@ -81,10 +82,12 @@ def corrections(report: Results) -> Iterator[str]:
         given = [name for name, found in results.items() if found.verdict != "cannot tell"]
         lost = ", ".join(name for name in given if not results[name].survives_correction)
         if len(results) > 1 and given:
-            which = f"Every verdict but that on {lost}" if lost else "Every verdict"
-            is_none = not any(found.survives_correction for found in results.values())
-            which = "No verdict" if is_none else which
-            yield f"{which} survives a correction for the {len(results)} {what}."
+            allowing = f"Allowing for the {len(results)} {what},"
+            yield (
+                f"{allowing} the log cannot tell for {lost}."
+                if lost
+                else f"{allowing} no verdict changes."
+            )
 
 
 def facts(policy: PolicyReport) -> list[str]:
@@ -114,6 +117,15 @@ def warnings(report: Results) -> dict[str, str]:
         for warning in policy.warnings:
             found.setdefault(warning, []).append(name)
     return {warning: ", ".join(names) for warning, names in found.items()}
+
+
+def segment_doubts(report: Results, name: str) -> Iterator[str]:
+    """Why some segments have no verdict, whatever their intervals."""
+    found: dict[str, list[str]] = {}
+    for label, segment in report.segments.items():
+        if doubt := segment.policies[name].doubt:
+            found.setdefault(doubt, []).append(label)
+    return (f"No verdict for {'; '.join(labels)}: {doubt}." for doubt, labels in found.items())
 
 
 def steps(report: Results) -> list[str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from ..decision.results import PolicyReport, Results
 from ..inference.interval import Interval
-from .findings import level, lift_cells
+from .findings import level, lift_cells, segment_doubts
 
 ESTIMATORS = {
     "adaptive": "adaptive MIPS",
@@ -66,11 +66,12 @@ class Tables:
             )
         return rows
 
-    def segments(self) -> Iterator[tuple[str, Table]]:
-        """Each with its title, as in `follow_ups`."""
+    def segments(self) -> Iterator[tuple[str, Table, list[str]]]:
+        """Each with its title and its remarks. A cell's second line is the lesser."""
         report = self._report
         for name in report.policies if report.segments else ():
-            yield f"{name} on {report.reward}, by {report.by}", self._segments(name)
+            title = f"{name} on {report.reward}, by {report.by}"
+            yield title, self._segments(name), list(segment_doubts(report, name))
 
     def follow_ups(self) -> Iterator[tuple[str, Table]]:
         report, reward = self._report, self._report.reward
@@ -82,17 +83,17 @@ class Tables:
             yield f"{reward} per list of {size:.3g} slots", [["policy", reward, self.level], *rows]
         for name, policy in report.policies.items():
             if policy.exploration:
-                yield f"What exploration would cost {name} in {reward}", self._exploration(policy)
+                yield f"What exploration costs: {name} on {reward}", self._exploration(policy)
 
     def _segments(self, name: str) -> Table:
         segments = self._report.segments
         interval = level(next(iter(segments.values())))
-        rows = [["segment", "verdict", "lift", interval, self._report.reward, "rounds"]]
+        rows = [["segment\n(rounds)", "verdict", f"lift\n({interval})", self._report.reward]]
         for label, segment in segments.items():
             policy = segment.policies[name]
             value = self._cells(policy.estimates[policy.estimator])[0]
-            lift = lift_cells(segment, policy.lift)
-            rows.append([label, policy.verdict, *lift, value, f"{segment.n_rounds:,}"])
+            lift = "{}\n({})".format(*lift_cells(segment, policy.lift))
+            rows.append([f"{label}\n({segment.n_rounds:,})", policy.verdict, lift, value])
         return rows
 
     def _exploration(self, policy: PolicyReport) -> Table:

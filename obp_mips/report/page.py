@@ -26,6 +26,7 @@ _RULES = {
     "th": "text-align: left; padding: .25rem .7rem .25rem 0; border-bottom: 1px solid #ccc",
     "td": "text-align: left; padding: .25rem .7rem .25rem 0; border-bottom: 1px solid #eee",
     ".warning": "background: #fff6e0; border-left: 4px solid #e69f00; padding: .4rem .8rem",
+    "small": "display: block; color: #555; font-size: 12px; font-weight: 400",
     "details": "border-top: 1px solid #ddd; padding: .5rem 0",
     "summary": "cursor: pointer",
     "figure": "margin: 1rem 0; max-width: 32rem",
@@ -54,8 +55,8 @@ def fragment(report: Results) -> str:
     body = [_text("h1", f"Policy evaluation: {Tables(report).heading()}"), *_decision(report)]
     for other in each[1:]:
         body += [_text("h2", f"On {other.reward}"), *_decision(other)]
-    for title, table in (found for own in each for found in Tables(own).segments()):
-        body += [_text("h2", title), _table(table)]
+    for title, table, remarks in (found for own in each for found in Tables(own).segments()):
+        body += [_text("h2", title), _table(table), *(_text("p", text) for text in remarks)]
     if more := [found for own in each for found in Tables(own).follow_ups()]:
         body += [_text("h2", "More answers"), *(_folded(t, [_table(table)]) for t, table in more)]
     body.append(_text("h2", "How this was found"))
@@ -107,9 +108,10 @@ def _verdict(verdict: str) -> str:
 
 
 def _table(table: Table) -> str:
-    def cell(text: str) -> str:
-        return f"<td>{_verdict(text)}</td>" if text in COLOURS else _text("td", text)
+    def cell(tag: str, text: str) -> str:
+        first, *rest = map(escape, text.split("\n"))
+        first = _verdict(text) if text in COLOURS else first
+        return f"<{tag}>{first}{''.join(f'<small>{line}</small>' for line in rest)}</{tag}>"
 
-    rows = ["".join(_text("th", text) for text in table[0])]
-    rows += ["".join(map(cell, row)) for row in table[1:]]
+    rows = ["".join(cell("td" if i else "th", text) for text in row) for i, row in enumerate(table)]
     return f'<div class="scroll"><table><tr>{"</tr><tr>".join(rows)}</tr></table></div>'

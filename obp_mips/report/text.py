@@ -17,9 +17,10 @@ def render(report: Results) -> str:
     lines = [Tables(report).heading()]
     for own in each:
         lines += _decision(own)
-    for kind in (Tables.segments, Tables.follow_ups):
-        for title, table in (found for own in each for found in kind(Tables(own))):
-            lines += ["", _wrap(title, ""), *("  " + line for line in _table(table))]
+    for title, table, remarks in (found for own in each for found in Tables(own).segments()):
+        lines += [*_titled(title, table), *(_wrap(remark, "  ") for remark in remarks)]
+    for title, table in (found for own in each for found in Tables(own).follow_ups()):
+        lines += _titled(title, table)
     for own in each:
         tables, suffix = Tables(own), f" on {own.reward}" * (len(each) > 1)
         for name, policy in own.policies.items():
@@ -49,6 +50,10 @@ def _decision(report: Results) -> list[str]:
     return lines
 
 
+def _titled(title: str, table: Table) -> list[str]:
+    return ["", _wrap(title, ""), *("  " + line for line in _table(table))]
+
+
 def _wrap(text: str, bullet: str) -> str:
     indent = " " * len(bullet)
     return textwrap.fill(
@@ -61,6 +66,6 @@ def _wrap(text: str, bullet: str) -> str:
 
 
 def _table(table: Table) -> list[str]:
-    rows = [[printable(cell) for cell in row] for row in table]
+    rows = [[printable(cell.replace("\n", " ")) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

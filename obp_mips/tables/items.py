@@ -13,7 +13,6 @@ from scipy import sparse
 from ..checks import MAX_MAGNITUDE
 from .faults import TOO_LARGE
 from .features import read_feature
-from .labels import as_text
 from .numbers import strays
 from .read.header import is_index, normal
 from .read.table import Table
@@ -69,8 +68,9 @@ def read_items(source: Table, features: Sequence[str] | None) -> Items:
     _check_width(source.name, len(names) - sum(len(v) - 1 for v in groups.values()), MAX_FEATURES)
     table = WholeTable(source, list(dict.fromkeys([action, *names])), MAX_ITEMS)
     notes, lacking = sorted(table.notes), f"an item that is missing from {table.name}"
-    if (totals := total_rows(table, action, [n for n in names if n != action])).any():
-        shown = ", ".join(map(repr, as_text(table.column(action)).filter(totals)[:3].to_pylist()))
+    totals, labels = total_rows(table, action, [name for name in names if name != action])
+    if labels:
+        shown = ", ".join(map(repr, labels[:3]))
         notes.append(f"In {table.name}, {shown} was taken for a total, and is not an item.")
         lacking += (
             f" (where {shown} was taken for a total; to keep it, list {action!r} in `categorical`)"

@@ -20,11 +20,10 @@ from .read.sources import Reader, stem_of
 from .read.table import Table
 from .recommenders import RANK, SCORE, read_factors, read_ranked
 from .roles import Roles
-from .users import read_users
+from .users import MAX_CONTEXT_COLUMNS, read_users
 
 TABLES = ("logs", "items", "target", "logging")
 MAX_CANDIDATES = 50
-MAX_CONTEXT_COLUMNS = 200
 MAX_SEGMENT_KEYS = 30
 
 

@@ -15,10 +15,27 @@ _WORDS = (
     r"(grand|sub|zwischen|gesamt)?[ _-]?(tota(l|ls|le|al|ux)|sum|summe|somme|suma)|gesamt\w*"
     r"|overall|average|mean|count|итого|всего|合計|合计|総計|总计|합계"
 )
+_LABEL = rf"^\W*({_WORDS})(\W+(general|général|result))?\W*$"
 MAX_JUDGED_ROWS = 1000
 
 
-def total_rows(table: WholeTable, action: str, others: Sequence[str]) -> np.ndarray:
+def total_rows(
+    table: WholeTable, action: str, others: Sequence[str]
+) -> tuple[np.ndarray, list[str]]:
+    """Which rows, and what each calls itself: in place of its id or, with none, in another cell."""
+    ids = table.column(action)
+    found = _by_id(table, action, others)
+    names = as_text(ids.filter(found)).to_pylist()
+    if ids.null_count or (is_text(ids) and not pc.min(pc.binary_length(ids)).as_py()):
+        rows = np.flatnonzero(mask(as_text(ids).is_null()))
+        for cells in (as_text(table.column(name).take(rows)) for name in others):
+            is_total = mask(pc.match_substring_regex(cells, _LABEL, ignore_case=True))
+            found[rows[is_total]] = True
+            names += cells.filter(is_total).to_pylist()
+    return found, names
+
+
+def _by_id(table: WholeTable, action: str, others: Sequence[str]) -> np.ndarray:
     """Among numbered items, the word is enough. Among named ones, "Total" may be an item."""
     found, ids = np.zeros(table.n_rows, bool), table.column(action)
     if table.is_label(action) or not is_text(ids) or pc.all(pc.ascii_is_decimal(ids)).as_py():
@@ -33,7 +50,7 @@ def total_rows(table: WholeTable, action: str, others: Sequence[str]) -> np.ndar
     has_word = rf"(^|[^\pL\d])({_WORDS})([^\pL\d]|$)"
     if is_word.sum() < table.n_rows / 2 and matches(has_word, np.flatnonzero(is_word)).all():
         return is_word
-    suspects = matches(rf"^\W*({_WORDS})(\W+(general|général|result))?\W*$")
+    suspects = matches(_LABEL)
     suspects[-1] |= is_word[-1] and is_word.sum() == 1 < table.n_rows - 1
     rows = np.flatnonzero(suspects)[:MAX_JUDGED_ROWS]
     if len(rows) and len(rows) < table.n_rows / 2:

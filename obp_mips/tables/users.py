@@ -19,6 +19,7 @@ from .read.table import Table
 from .whole import WholeTable
 
 MAX_USERS = 50_000_000
+MAX_CONTEXT_COLUMNS = 200
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,11 @@ def read_users(source: Table, is_key: IsKey) -> Users:
         raise ValueError(
             "`users` must share a key column, such as a user id, with the log, but "
             f"{source.name} has only {', '.join(map(repr, others[:12]))}"
+        )
+    if len(others) > MAX_CONTEXT_COLUMNS:
+        raise ValueError(
+            f"{source.name} has {len(others):,} columns of context, and the limit is "
+            f"{MAX_CONTEXT_COLUMNS}. A list column counts as one"
         )
     table = WholeTable(source, [*names, *others], MAX_USERS)
     keys, columns = Keys.of_rows(table, names), [_parsed(table, name) for name in others]

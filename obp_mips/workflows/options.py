@@ -72,10 +72,9 @@ def checked_slot_weights(given: Sequence[float] | None, layout: Layout) -> list[
     if given is None:
         return None
     roles = layout.roles
-    if not (roles.has_lists and roles.position and layout.logging):
-        raise ValueError(
-            "`slot_weights` needs `request`, `position` and `logging`, but one is None"
-        )
+    needed = {"request": roles.has_lists, "position": roles.position, "logging": layout.logging}
+    for name in (name for name, found in needed.items() if not found):
+        raise ValueError(f"`slot_weights` needs `{name}`, but it is None")
     weights = as_finite(given, "slot_weights", (1,))
     require(weights > 0, "slot_weights", "be above 0", weights)
     return weights.tolist()

@@ -44,10 +44,12 @@ class Reporter:
         logged = lifts.logged(first.headline.tally, run.alpha)
         wanted = self.min_lifts[reward].given(logged.value) if reward in self.min_lifts else None
         ranked = {k: p.epsilon for k, p in layout.targets.items() if p.lists and p.epsilon < 1}
-        explored = {}
-        if ranked and run.segment is None:
+        explored, bounds = {}, first.headline.tally.reward_range
+        if ranked and run.segment is None and bounds[0] < bounds[1]:
             uniform = value_on_sample(engine, TablePolicy.uniform(len(layout.items)), run.alpha)
-            explored = {name: Exploration(epsilon, uniform) for name, epsilon in ranked.items()}
+            explored = {
+                name: Exploration(epsilon, uniform, bounds) for name, epsilon in ranked.items()
+            }
         policies = {
             k: decide.judge(k, run, self.dims, wanted, explored.get(k)) for k in run.outcomes
         }

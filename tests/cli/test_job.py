@@ -89,6 +89,7 @@ def test_it_can_hold_every_argument_of_evaluate():
             "epsilom",
             "'epsilom' in [target.own] is not an option. Did you mean 'epsilon'?",
         ),
+        ("epsilon = 0.5", "alpha = 0.1", "Move it above the first [table]"),
         ("top_k = 2", 'top_k = "2"', "`top_k` must be a whole number, but it is '2'"),
         ("json = true", 'fail_unless = "good"', "`fail_unless` must be one of"),
         ('table = "ranked.csv"', "", "[target.own] must have either `table` or `factors`"),
@@ -112,6 +113,23 @@ def test_the_exit_code_for_a_pipeline(target, required, code, capsys):
     words += f" --target job/{target}.csv --fail-unless {required}"
     assert main(["evaluate", "job/logs.csv", *words.split()]) == code
     assert "2,000 rounds" in capsys.readouterr().out
+
+
+def test_a_gate_fails_if_the_logging_policy_is_misstated():
+    assert (
+        main(["evaluate", "--config=job/job.toml", "--logging=uniform", "--fail-unless=not-worse"])
+        == 3
+    )
+
+
+def test_a_shell_may_expand_the_items_glob(tables, capsys):
+    for size, part in tables["items"].groupby("size"):
+        save({f"items/size={size}/0.csv": part.drop(columns="size").to_csv(index=False)})
+    items = ["items/size=0.5/0.csv", "items/size=1.5/0.csv"]
+    words = ["--target=job/target.csv", "--estimators=snmips"]
+    assert main(["evaluate", "job/logs.csv", "--items", *items, *words]) == 0
+    assert "Features: colour, size." in capsys.readouterr().out
+    assert main(["evaluate", *words, "--items", "items", "job/logs.csv"]) == 0
 
 
 def test_released_ways_to_write_the_command(capsys):

@@ -96,7 +96,7 @@ def test_rewards_that_weighting_makes_few_are_reported():
     log["pi_b"] = om.SharedPolicy(np.full(20, 0.05))
     assert not warned(om.IPS().estimate(**log, action_dist=log["pi_b"]), "non-zero")
     found = om.IPS().estimate(**log, action_dist=om.SharedPolicy(np.eye(20)[0]))
-    assert warned(found, "Only 200 rewards are non-zero, and after weighting they count as 10")
+    assert warned(found, "the 200 non-zero rewards count as only 10")
 
 
 @pytest.mark.parametrize(

@@ -100,6 +100,15 @@ def test_a_cascade_is_found_and_corrected():
     assert np.mean(covered) >= 0.9 > 0.5 >= np.mean(uncorrected)
 
 
+def test_a_segment_of_one_slot_takes_the_whole_lists_correction():
+    truth = APPEAL[:5] * np.append(1, np.cumprod(1 - APPEAL[:4]))
+    segments = run(make_log("cascade", n=30_000), by="slot").segments
+    for slot, own in enumerate(truth, 1):
+        policy = segments[str(slot)].policies["target"]
+        assert policy.lower < own < policy.upper
+        assert policy.value == pytest.approx(own, rel=0.25)
+
+
 def test_the_cascades_correction_by_hand():
     """Two slots of appeal 0.2 get 0.2 and 0.16. With 0.4 they get 0.4 and 0.24, and not 0.32."""
     cascade = Cascade(np.array([0.2, 0.16]), stopping=1.0)

@@ -90,3 +90,13 @@ def test_exploration_that_the_log_never_tried_is_wide():
     (_, greedy), *_, (_, most) = run(log, logging=logging).policies["target"].exploration
     assert greedy.upper - greedy.lower < 0.03
     assert most.lower < 0.8 * 0.26 + 0.2 * 0.05 and most.upper > 0.8 * 0.26 + 0.2 * 0.8
+
+
+def test_a_plan_for_rare_revenue_does_not_hang_on_one_order():
+    def needed(seed):
+        log, rng = make_log(8000, seed), np.random.default_rng(seed + 99)
+        log["click"] *= (rng.random(8000) < 0.05) * rng.lognormal(3, 0.7, 8000)
+        return run(log, min_lift="20%").policies["target"].rounds_needed
+
+    found = [needed(seed) for seed in range(20)]
+    assert max(found) < 4 * min(found)

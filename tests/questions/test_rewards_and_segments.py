@@ -72,6 +72,7 @@ def test_opposite_effects_that_no_feature_shows():
 def test_a_misstated_policy_leaves_no_segment_a_verdict():
     report = om.evaluate(**shop(5000) | {"logging": "uniform"}, by="device", **PLAIN)
     assert all("contradicts" in own.policies["target"].reason for own in report.segments.values())
+    assert "No verdict for phone; desk; (others): the log contradicts" in str(report)
 
 
 def test_the_limits_on_segments(monkeypatch):
@@ -119,3 +120,10 @@ def test_intervals_on_zero_heavy_skewed_revenue_cover():
         ]
         covered.append(policy.lower < truth < policy.upper)
     assert np.mean(covered) >= 0.9
+
+
+def test_a_reward_that_is_always_zero_has_no_lift():
+    tables = shop()
+    tables["logs"]["zero"] = 0
+    policy = om.evaluate(**tables, reward="zero", estimators="adaptive").policies["target"]
+    assert (policy.value, policy.lift.value, policy.verdict) == (0, 0, "cannot tell")

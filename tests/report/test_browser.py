@@ -23,7 +23,7 @@ for (const frame of document.querySelectorAll("iframe")) {
   const boxes = (selector) => all(selector).map((node) => node.getBoundingClientRect().toJSON());
   const own = found[frame.width] = {
     verdicts: boxes(".finding span"), plot: boxes("svg")[0], labels: boxes("svg text"),
-    shown: page.body.innerText,
+    shown: page.body.innerText, segments: boxes(".obp-mips > .scroll table"),
   };
   all("details").forEach((node) => { node.open = true; });
   own.unfolded = page.body.innerText;
@@ -68,6 +68,7 @@ def test_the_verdicts_and_the_plot_are_on_the_first_screen(measured, width):
     for box in [*found["verdicts"], found["plot"], *found["labels"]]:
         assert 0 <= box["left"] < box["right"] <= width
         assert box["bottom"] <= SCREENS[width]
+    assert [box["right"] <= width for box in found["segments"]] == [True] * 3
     assert min(box["height"] for box in found["labels"]) >= 12
 
 

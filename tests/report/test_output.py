@@ -43,7 +43,7 @@ def test_no_percentage_of_a_value_that_may_be_zero():
     tables = make_shop()[0]
     tables["logs"]["click"] -= tables["logs"]["click"].mean()
     report = evaluate(**tables, estimators="snips")
-    assert f"a lift of {report.policies['target'].lift.value:+.3g} (" in " ".join(
+    assert f"a lift of {report.policies['target'].lift.value:+.3g} per round (" in " ".join(
         str(report).split()
     )
     assert report.to_dict()["policies"]["target"]["relative_lift"] is None

@@ -171,6 +171,7 @@ def test_ids_that_have_lost_digits(lost, table, column):
         ("1,a,2\n2,b,3\n3,a,4\nTotal,,\n", 3),
         ("Grand Total,all,9\n1,a,2\n2,a,3\na total,a,5\n3,b,4\n4,b,4\n5,b,4\n", 5),
         ("1,a,2\n2,b,3\n3,a,4\nYhteensä,,9\n", 3),
+        ("1,a,2\n2,b,3\n3,a,4\n,Total,9\n", 3),
         ("x,a,2\ny,b,3\nz,a,4\nTOTAL:,-,9\n", 3),
         ("x,a,2\ny,b,3\nz,a,4\nTotal,a,5\n", 4),
         ("x,a,2\nTotal,c,6\ny,b,3\nTotal Recall,,\n", 4),
