@@ -48,8 +48,8 @@ def plot_selection(path: pd.DataFrame, ax: Axes) -> Axes:
     sizes = path.groupby("n_dims")["n_dims"]
     place = path["n_dims"] - 0.7 * ((sizes.cumcount() + 0.5) / sizes.transform("size") - 0.5)
     kinds = {
-        "little bias": (path["accepted"] & ~path["selected"], BLUE),
-        "too much bias": (~path["accepted"], GREY),
+        "allowed, but noisier": (path["accepted"] & ~path["selected"], BLUE),
+        "ruled out": (~path["accepted"], GREY),
         "used": (path["selected"], ORANGE),
     }
     for label, (rows, colour) in kinds.items():

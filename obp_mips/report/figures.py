@@ -25,13 +25,13 @@ def figures(report: Results, policy: PolicyReport) -> Iterable[str]:
     if (weights := policy.sample_weights) is not None:
         caption = "Weights. The fewer rounds carry the total weight, the noisier the estimate."
         yield _figure(lambda ax: plot_weights(weights, ax), caption)
-    if len(path := policy.selection_path):
+    if len(path := policy.selection_path) > 1:
         kept = [set(dims) for dims in path["dims"]]
         dropped = [(a - b).pop() for a, b in pairwise(kept)]
         order = f" In order: {', '.join(dropped)}." if dropped else ""
         caption = (
             "MIPS as the features that matter least are dropped. Fewer features give a narrower "
-            f"interval and may add bias. The set with the least error of both kinds is used.{order}"
+            f"interval and may add bias. Sets with too few are ruled out for that.{order}"
         )
         yield _figure(lambda ax: plot_selection(path, ax).set_xlabel("Features kept"), caption)
 

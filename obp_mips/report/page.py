@@ -113,5 +113,8 @@ def _table(table: Table) -> str:
         first = _verdict(text) if text in COLOURS else first
         return f"<{tag}>{first}{''.join(f'<small>{line}</small>' for line in rest)}</{tag}>"
 
+    if "verdict" in table[0]:  # Second, so that a phone shows it without scrolling.
+        place = table[0].index("verdict")
+        table = [[row[0], row[place], *row[1:place], *row[place + 1 :]] for row in table]
     rows = ["".join(cell("td" if i else "th", text) for text in row) for i, row in enumerate(table)]
     return f'<div class="scroll"><table><tr>{"</tr><tr>".join(rows)}</tr></table></div>'
