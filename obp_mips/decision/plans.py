@@ -18,6 +18,7 @@ from .results import Plan
 POWER, SERVED_SHARE = 0.8, 0.05
 SEEN_SHARE = 0.8  # Of a lift that is only just settled, as the adaptive model shrinks it.
 MAX_CAUTION = 1.5  # How much more than the normal theory an interval's allowances may ask for.
+SIZE_MARGIN = 1.1
 MAX_ROUNDS = 1e13
 
 
@@ -44,6 +45,9 @@ def plan(outcome: Outcome, overlap: Overlap, lift: float, alpha: float) -> Plan:
             by_items = per_variance * overlap.variance(0, own, logged) * paired
             if outcome.headline.key.dims == ACTIONS:
                 today = min(max(today, by_items), MAX_CAUTION * by_items)
+                # No verdict is given below an effective size, which a log reaches only on average.
+                per_size = overlap.shares @ overlap.drawn * paired
+                today = max(today, SIZE_MARGIN * MIN_EFFECTIVE_SIZE * per_size)
             elif outcome.headline.is_adaptive or today > MAX_ROUNDS:
                 today = min(today, by_items)
         if today > MAX_ROUNDS:

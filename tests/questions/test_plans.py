@@ -100,3 +100,8 @@ def test_a_plan_for_rare_revenue_does_not_hang_on_one_order():
 
     found = [needed(seed) for seed in range(20)]
     assert max(found) < 4 * min(found)
+
+
+def test_a_plan_reaches_the_effective_size_that_a_verdict_needs():
+    """Two items of twenty are a tenth of the log, so 100 effective rounds take 1,000."""
+    assert 1000 < run(make_log(5000), min_lift=0.6).policies["target"].rounds_needed < 1300
