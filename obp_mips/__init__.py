@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .ope.doubly_robust import MarginalizedDoublyRobust, OffCEM
     from .ope.evaluation import EmbeddingOffPolicyEvaluation
     from .ope.ips import IPS, SelfNormalizedIPS
+    from .ope.learner import EmbeddingPolicyLearner
     from .ope.mips import (
         MIPS,
         MarginalizedInverseProbabilityWeighting,
@@ -37,6 +38,7 @@ if TYPE_CHECKING:
     from .weights.known import KnownWeights
     from .weights.learned import LearnedWeights
     from .workflows.evaluate import evaluate
+    from .workflows.learn import learn
 
 _MODULES = {
     "OpenBanditEmbeddingDataset": "dataset.open_bandit",
@@ -54,6 +56,7 @@ _MODULES = {
     "MarginalizedInverseProbabilityWeighting": "ope.mips",
     "SelfNormalizedMarginalizedInverseProbabilityWeighting": "ope.mips",
     "SelfNormalizedMIPS": "ope.mips",
+    "EmbeddingPolicyLearner": "ope.learner",
     "register": "ope.registry",
     "Factors": "policies.recommenders",
     "Ranked": "policies.recommenders",
@@ -62,6 +65,7 @@ _MODULES = {
     "TopKPolicy": "policies.top_k",
     "Report": "report.report",
     "evaluate": "workflows.evaluate",
+    "learn": "workflows.learn",
     "CatalogWeights": "weights.catalog",
     "ClassifierWeights": "weights.classifier",
     "ClusterWeights": "weights.clusters",

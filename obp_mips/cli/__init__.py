@@ -14,8 +14,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     """The exit code is 2 for bad input, and 3 for a verdict that `--fail-unless` rules out."""
     arguments, options = flags.parse(sys.argv[1:] if argv is None else argv)
     try:
-        if arguments.command == "evaluate":
-            from .evaluate import run
+        if arguments.command != "demo":
+            from .run import run
 
             return run(arguments, options)
         require_host()

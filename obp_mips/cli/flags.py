@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from .. import __version__
 
 _EVALUATE = "say whether candidate policies would beat the one that made a log"
+_LEARN = "learn a policy from a log, and say whether it is better on held-out rounds"
 _TABLES = (
     "A table is a file, a folder or a glob: CSV, TSV, JSON Lines, Parquet, Arrow or xlsx, plain or "
     "compressed. A policy table has the item id, any key columns shared with the log, and 'rank', "
@@ -44,6 +45,7 @@ _ABBREVIATED = {
     for n in range(1, len(flag))
     if sum(other.startswith(flag[:n]) for other in _FIRST_FLAGS) == 1
 }
+_PAIR: dict[str, Any] = {"nargs": 2, "metavar": ("USERS", "ITEMS")}
 ID_TABLES = ("items", "target", "logging")
 
 
@@ -55,7 +57,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.Action]]:
-    """The arguments, and each option of `evaluate` by its name."""
+    """The arguments, and each option of the subcommand by its name."""
     parser = _Parser(
         prog="obp-mips", description="Estimate a policy's value from another policy's logs."
     )
@@ -67,17 +69,20 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
     evaluate = commands.add_parser(
         "evaluate", help=_EVALUATE, description=_EVALUATE, epilog=_TABLES
     )
-    _add_evaluate(evaluate)
+    learn = commands.add_parser("learn", help=_LEARN, description=_LEARN, epilog=_TABLES)
+    _add_options(evaluate, is_learning=False)
+    _add_options(learn, is_learning=True)
     words = (word.partition("=") for word in argv)
     spelled = [_ABBREVIATED.get(a, a) + b + c for a, b, c in words]
     arguments = parser.parse_args(spelled)
-    if arguments.command == "evaluate" and not arguments.config:
+    command = learn if arguments.command == "learn" else evaluate
+    if arguments.command != "demo" and not arguments.config:
         if not arguments.logs:
             _take_back_logs(arguments, spelled)
         for name, flag in (("logs", "LOGS"), ("items", "--items")):
             if not getattr(arguments, name):
-                evaluate.error(f"the following arguments are required: {flag}")
-    actions = (action for action in evaluate._actions if action.dest not in ("help", "config"))
+                command.error(f"the following arguments are required: {flag}")
+    actions = (action for action in command._actions if action.dest not in ("help", "config"))
     return arguments, {action.dest: action for action in actions}
 
 
@@ -89,7 +94,7 @@ def _take_back_logs(arguments: argparse.Namespace, words: Sequence[str]) -> None
             return
 
 
-def _add_evaluate(parser: argparse.ArgumentParser) -> None:
+def _add_options(parser: argparse.ArgumentParser, is_learning: bool) -> None:
     many: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}
     add = parser.add_argument_group("tables").add_argument
     add("logs", nargs="*", metavar="LOGS", help="one row per impression, or per list")
@@ -98,21 +103,15 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     add("--encoding", metavar="NAME", help="of text files, if not UTF-8, UTF-16 or Windows-1252")
     add("--decimal", metavar="MARK", help="'.' or ',', if a text file leaves it unclear")
 
-    pair: dict[str, Any] = {"nargs": 2, "metavar": ("USERS", "ITEMS")}
-    add = parser.add_argument_group(
-        "candidates (--target and --factors may be repeated)"
-    ).add_argument
-    add("--target", action="append", metavar="POLICY", help="a candidate's table, or 'uniform'")
-    add("--factors", action="append", **pair, help="a candidate's two tables of vectors")
-    _add_serving(add, "--")
+    (_add_learning if is_learning else _add_candidates)(parser)
     add = parser.add_argument_group("the policy that made the log").add_argument
     add("--logging", metavar="POLICY", help="its table, or 'uniform'")
-    add("--logging-factors", **pair, help="its two tables of vectors")
+    add("--logging-factors", **_PAIR, help="its two tables of vectors")
     _add_serving(add, "--logging-")
 
     add = parser.add_argument_group("columns").add_argument
     add("--action", metavar="COL", help="the item id (default: item_id)")
-    for table in ID_TABLES:
+    for table in (name for name in ID_TABLES if name != "target" or not is_learning):
         add(f"--{table}-id", metavar="COL", help=f"the item id in --{table}, if it differs there")
     add("--reward", **many, help="one or more; the first decides (default: click)")
     add("--propensity", metavar="COL", help="the probability with which the item was shown")
@@ -122,29 +121,44 @@ def _add_evaluate(parser: argparse.ArgumentParser) -> None:
     add("--categorical", **many, help="columns that hold labels, though they look like numbers")
     add("--cluster", metavar="COL", help="such as a user id: its rounds are not independent")
     add("--request", metavar="COL", help="groups the slots of a list, which then inform each other")
-
-    add = parser.add_argument_group("questions").add_argument
     add("--by", **many, help="also give a verdict for each value of this column")
-    lifts = "the lift to plan more logging for: 0.002, 5%% or REWARD=0.1 (default: as estimated)"
-    add("--min-lift", nargs="+", action="extend", metavar="LIFT", help=lifts)
-    weights = "how often each slot is looked at (default: estimated)"
-    add("--slot-weights", nargs="+", type=float, metavar="WEIGHT", help=weights)
 
     add = parser.add_argument_group("run").add_argument
     add("--config", type=Path, metavar="FILE", help="a TOML file of options, which flags override")
     verdicts = "exit with code 3 unless every candidate is so, on the first reward"
     add("--fail-unless", choices=["better", "not-worse"], help=verdicts)
     add("--random-state", type=int, metavar="SEED", help="of the folds and draws (default: 12345)")
+    add("--alpha", type=float, help="intervals are at level 1 - ALPHA (default: 0.05)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that can read the log's files")
+    add("--json", action=argparse.BooleanOptionalAction, help="print JSON in place of the tables")
+    add("--html", type=Path, metavar="FILE", help="also write a page with plots")
+
+
+def _add_candidates(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "candidates (--target and --factors may be repeated)"
+    ).add_argument
+    add("--target", action="append", metavar="POLICY", help="a candidate's table, or 'uniform'")
+    add("--factors", action="append", **_PAIR, help="a candidate's two tables of vectors")
+    _add_serving(add, "--")
+    lifts = "the lift to plan more logging for: 0.002, 5%% or REWARD=0.1 (default: as estimated)"
+    add("--min-lift", nargs="+", action="extend", metavar="LIFT", help=lifts)
+    weights = "how often each slot is looked at (default: estimated)"
+    add("--slot-weights", nargs="+", type=float, metavar="WEIGHT", help=weights)
     add(
         "--estimators",
         nargs="+",
         metavar="NAME",
         help="of adaptive, mdr, mips, snmips, mips_mse, ips, snips; the first gives the verdict",
     )
-    add("--alpha", type=float, help="intervals are at level 1 - ALPHA (default: 0.05)")
-    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that can read the log's files")
-    add("--json", action=argparse.BooleanOptionalAction, help="print JSON in place of the tables")
-    add("--html", type=Path, metavar="FILE", help="also write a page with plots")
+
+
+def _add_learning(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("learning").add_argument
+    add("--out", metavar="FOLDER", help="for the recommendations, the factors and the report")
+    add("--top-k", type=int, metavar="K", help="recommendations for each user (default: 10)")
+    add("--objective", metavar="NAME", help="auto (the default), greedy, likelihood, mips or potec")
+    add("--holdout", type=float, metavar="SHARE", help="of the log, to judge on (default: 0.25)")
 
 
 def _add_serving(add: Callable[..., object], prefix: str) -> None:

@@ -19,7 +19,17 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-_PATHS = ("logs", "items", "users", "target", "factors", "logging", "logging_factors", "html")
+_PATHS = (
+    "logs",
+    "items",
+    "users",
+    "target",
+    "factors",
+    "logging",
+    "logging_factors",
+    "html",
+    "out",
+)
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 
 

@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
 
 from ..log import Log
 from ..policies import Policy, PolicyRows
@@ -37,6 +40,31 @@ class Whole:
 
     def place(self, number: int) -> str:
         return f"row {number}"
+
+
+@dataclass(frozen=True)
+class Share:
+    """A source's rounds, or whole clusters, whose random number is from `low` to `high`."""
+
+    source: Source
+    low: float
+    high: float
+    seed: int
+
+    def scan(self, visit: Callable[[Log], T]) -> T:
+        return self.source.scan(partial(_visit_share, visit, self.low, self.high, self.seed))
+
+    def label(self, action: int) -> object:
+        return self.source.label(action)
+
+    def place(self, number: int) -> str:
+        return self.source.place(number)
+
+
+def _visit_share(visit: Callable[[Log], Any], low: float, high: float, seed: int, log: Log) -> Any:
+    drawn = log.uniforms(seed, "holdout", by_cluster=True)
+    rows = np.flatnonzero((low <= drawn) & (drawn < high))
+    return visit(log.take(rows)) if len(rows) else None
 
 
 class WholePolicy(Policy):

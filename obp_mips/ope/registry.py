@@ -8,7 +8,7 @@ _PACKAGE = __name__.partition(".")[0]
 
 
 def register() -> None:
-    """Add this package's estimators and datasets to `obp.ope` and `obp.dataset`.
+    """Add this package's classes to `obp.ope`, `obp.dataset` and `obp.policy`.
 
     A name that OBP already has is left alone, so a second call does nothing.
     """
@@ -17,7 +17,8 @@ def register() -> None:
         ours = getattr(package, name)
         layer = ours.__module__.split(".")[1]
         if layer in ("ope", "weights", "policies", "dataset") and isinstance(ours, type):
-            host = import_module("obp.dataset" if layer == "dataset" else "obp.ope")
+            module = "policy" if name.endswith("Learner") else "ope"
+            host = import_module(f"obp.{'dataset' if layer == 'dataset' else module}")
             if not hasattr(host, name):
                 setattr(host, name, ours)
                 host.__all__.append(name)

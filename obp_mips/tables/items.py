@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from scipy import sparse
 
 from ..checks import MAX_MAGNITUDE
@@ -45,6 +46,7 @@ class Items:
 
     lacking: str
     ids: Vocabulary
+    labels: pa.Array  # The ids as the table has them.
     features: tuple[str, ...]
     columns: Mapping[str, np.ndarray]
     values: Mapping[str, np.ndarray | sparse.csr_matrix]
@@ -120,7 +122,7 @@ def read_items(source: Table, features: Sequence[str] | None) -> Items:
     if not names:
         names, columns = [action], {action: np.arange(len(ids), dtype=np.int32)}
         notes.append("The items have no features, so MIPS has the weights of IPS.")
-    return Items(lacking, ids, tuple(names), columns, values, tuple(notes))
+    return Items(lacking, ids, table.column(action), tuple(names), columns, values, tuple(notes))
 
 
 def _check_width(table: str, count: int, most: int, what: str = "features") -> None:

@@ -70,7 +70,7 @@ class Layout:
         own = decode_rounds(roles, chunk, first, faults)
 
         keys: dict[Hashable, np.ndarray] = {
-            policy.token: self._row(policy, chunk, faults)
+            policy.token: self.row(policy, chunk, faults)
             for policy in self.policies
             if policy.keys.names or policy.first_slot is not None
         }
@@ -81,7 +81,7 @@ class Layout:
             what = f"an item that the logging policy {logging.name} never shows there"
             what += " (is its `top_k` or `epsilon` missing?)" * (logging.lists is not None)
             faults.note(chunk, impossible, [*logging.keys.names, roles.action], what)
-        context, words = self._context(chunk, keys, faults)
+        context, words = self.context_of(chunk, keys, faults)
         if faults:
             return None
         position = None if roles.position is None else labels(*self._cells(chunk, roles.position))
@@ -89,12 +89,16 @@ class Layout:
         number = range(first, first + len(chunk))
         return Log(action=action, n_actions=len(self.items), number=number, **own)
 
-    def _row(self, policy: TablePolicy, chunk: Chunk, faults: Faults) -> np.ndarray:
+    def row(
+        self, policy: TablePolicy, chunk: Chunk, faults: Faults, any_slot: bool = False
+    ) -> np.ndarray:
         """The row of the policy that applies in each round, or a negative number."""
         key = policy.keys.find(chunk.columns, len(chunk))
         lacking = "policy" if policy.lists is None else "vector" if policy.towers else "list"
         faults.note(chunk, key < 0, policy.keys.names, f"no {lacking} in {policy.name}")
         position = self.roles.position
+        if any_slot:
+            return key * policy.n_slots
         if policy.first_slot is None or policy.lists is None or position is None:
             return key
         slot = (
@@ -105,7 +109,7 @@ class Layout:
         faults.note(chunk, beyond, [*policy.keys.names, position], what)
         return key.astype(np.int64) * policy.n_slots + slot
 
-    def _context(
+    def context_of(
         self, chunk: Chunk, keys: Mapping[Hashable, np.ndarray], faults: Faults
     ) -> tuple[np.ndarray | None, dict[int, np.ndarray]]:
         context, words, j = np.empty((len(chunk), len(self.context_names))), {}, 0

@@ -104,7 +104,8 @@ class Passes:
                     "than once, and must not change meanwhile"
                 )
         if outcome.total is None:
-            raise ValueError(f"{self._name} has no rows")
+            lacking = "too few rounds or clusters to split" if sum(outcome.sizes) else "no rows"
+            raise ValueError(f"{self._name} has {lacking}")
         self.notes, self._sizes = self.notes | outcome.notes, outcome.sizes
         return outcome.total
 

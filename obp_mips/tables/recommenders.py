@@ -25,6 +25,7 @@ from .whole import WholeTable, check_size
 
 RANK, SCORE = "rank", "score"
 FACTOR_DEPTH = 200  # How many of a user's best items get a rank.
+MAX_RANKED_PAIRS = 40_000_000  # With more users than this allows, each gets fewer.
 
 
 def read_ranked(source: Table, rule: Ranked, items: Items, log: LogView) -> TablePolicy:
@@ -115,13 +116,15 @@ def read_factors(
     )
     vectors[item], known[item] = item_vectors, True
     towers = Towers(user_vectors.astype(dtype, copy=False), vectors, known)
-    depth = max(FACTOR_DEPTH, rule.top_k or (log.slots[1] if _fills_slots(rule, names, log) else 0))
+    used = log.uses(keys)
+    depth = min(FACTOR_DEPTH, max(10, MAX_RANKED_PAIRS // used.sum()))
+    depth = max(depth, rule.top_k or (log.slots[1] if _fills_slots(rule, names, log) else 0))
     notes = sorted(user_table.notes | item_table.notes)
     if n_unknown := len(items) - len(item):
         notes.append(
             f"{n_unknown:,} items have no vector in {item_table.name}, and are not ranked."
         )
-    lists = towers.lists(depth, log.uses(keys))
+    lists = towers.lists(depth, used)
     policy = TablePolicy(name, len(items), None, keys, rule.epsilon, tuple(notes), lists, towers)
     return _served(policy, rule, log, f"ranked by the dot product of {vectors.shape[1]} factors")
 

@@ -27,6 +27,7 @@ class Users:
     """`header` has the columns that the log lacks. They serve wherever a column of the log does."""
 
     keys: Keys
+    key_columns: Sequence[pa.Array]
     header: Header
     columns: Sequence[pa.Array]
     notes: tuple[str, ...]
@@ -58,7 +59,8 @@ def read_users(source: Table, is_key: IsKey) -> Users:
         )
     table = WholeTable(source, [*names, *others], MAX_USERS)
     keys, columns = Keys.of_rows(table, names), [_parsed(table, name) for name in others]
-    return Users(keys, Header(table.name, others), columns, tuple(sorted(table.notes)))
+    own = [table.column(name) for name in names]
+    return Users(keys, own, Header(table.name, others), columns, tuple(sorted(table.notes)))
 
 
 def _parsed(table: WholeTable, name: str) -> pa.Array:

@@ -3,20 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 from ..checks import check_integer, check_number
-from ..estimation.setup import Setup
-from ..estimation.study import run_study
-from ..progress import phase, status_line
+from ..progress import status_line
 from ..report.report import Report
-from ..tables.opening import listed, open_tables
-from ..tables.passes import Passes, connected
-from ..tables.read.sources import Reader
-from .options import MinLift, checked_roles, checked_slot_weights, min_lifts
-from .prepare import catalog_of, estimators_for, recipes_for, weight_model, with_factors_as_context
-from .reports import Reporter
+from ..tables.passes import connected
+from .job import Job
+from .options import MinLift, min_lifts
 
 
 def evaluate(
@@ -101,38 +95,12 @@ def evaluate(
     """
     check_number(alpha, "alpha", 0, 1)
     check_integer(random_state, "random_state", 0)
-    ids = {"logs": action} if isinstance(action, str) else {"logs": "item_id", **action}
-    roles = checked_roles(ids["logs"], reward, propensity, position, cluster, request, by)
-    wanted, reader = (
-        min_lifts(min_lift, roles.rewards),
-        Reader(encoding, decimal, listed(categorical)),
+    columns = (action, reward, propensity, position, cluster, request, by, context)
+    job = Job.checked(
+        (logs, items, logging, users), *columns, features, categorical, encoding, decimal
     )
-    chosen = None if features is None else listed(features)
+    wanted = min_lifts(min_lift, job.roles.rewards)
     with status_line():
-        phase("reading the tables")
-        tables = (logs, items, target, logging, users, roles)
-        table, layout, notes = open_tables(
-            *tables, ids=ids, context=listed(context), features=chosen, reader=reader
-        )
-        catalog, dims = catalog_of(layout.items)
-        if not context and users is None:
-            layout = with_factors_as_context(layout, notes)
-        setup = Setup(
-            layout.targets,
-            layout.logging,
-            weight_model(catalog, layout),
-            has_propensities=layout.roles.propensity is not None,
-            seed=random_state,
-            has_lists=layout.roles.has_lists,
-            slot_weights=checked_slot_weights(slot_weights, layout),
-        )
-        names = estimators_for(estimators, setup.has_ips)
+        opened = job.open(target)
         with connected(scheduler) as client:
-            passes, choose = (
-                Passes(table, layout, client),
-                partial(recipes_for, names, random_state),
-            )
-            study = run_study(passes, setup, choose, len(roles.rewards), alpha)
-        return Reporter(layout, dims, names[0], wanted).report(
-            study, [*notes, *sorted(passes.notes)]
-        )
+            return opened.evaluate(client, alpha, random_state, estimators, slot_weights, wanted)

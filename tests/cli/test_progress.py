@@ -4,7 +4,7 @@ import threading
 
 from obp_mips import evaluate, progress
 from obp_mips.estimation import study
-from obp_mips.workflows import evaluate as workflow
+from obp_mips.workflows import job
 from tests.shop import make_shop
 
 
@@ -33,7 +33,7 @@ def test_every_phase_is_shown_while_it_says_nothing(monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal)
     monkeypatch.setattr(progress, "STATUS_DELAY_SECONDS", 0.01)
     monkeypatch.setattr(progress, "STATUS_PERIOD_SECONDS", 0.01)
-    for module in (study, workflow):
+    for module in (study, job):
         monkeypatch.setattr(module, "phase", silent_phase)
     evaluate(**make_shop()[0], estimators="mdr")
     assert named == [True] * 5

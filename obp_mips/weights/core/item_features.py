@@ -47,17 +47,17 @@ def components(values: np.ndarray | sparse.csr_matrix) -> np.ndarray:
 
 def nested_clusters(points: np.ndarray) -> Iterator[np.ndarray]:
     """Up to 8 clusters and then, if there are items enough, each of them cut in 8 again."""
-    coarse = _k_means(points)
+    coarse = k_means(points)
     yield coarse
     if len(points) >= MIN_ITEMS_PER_CLUSTER * N_BRANCHES**2:
         fine = coarse * N_BRANCHES
         for cluster in np.unique(coarse):
-            fine[coarse == cluster] += _k_means(points[coarse == cluster])
+            fine[coarse == cluster] += k_means(points[coarse == cluster])
         yield fine
 
 
-def _k_means(points: np.ndarray) -> np.ndarray:
-    count = min(N_BRANCHES, max(1, len(points) // MIN_ITEMS_PER_CLUSTER))
+def k_means(points: np.ndarray, most: int = N_BRANCHES) -> np.ndarray:
+    count = min(most, max(1, len(points) // MIN_ITEMS_PER_CLUSTER))
     model = KMeans(count, n_init=1, max_iter=20, random_state=0)
     # More OpenMP threads would hang in a forked child.
     with threadpool_limits(1, "openmp"), warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""`obp-mips evaluate`: from flags and a job file to a report and an exit code."""
+"""`evaluate` and `learn`: from flags and a job file to a report and an exit code."""
 
 from __future__ import annotations
 
@@ -27,8 +27,8 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
         if any(name in flagged for name in names):
             job = {name: value for name, value in job.items() if name not in names}
     given = job | flagged
-    for name, flag in (("logs", "LOGS"), ("items", "--items")):
-        if not given.get(name):
+    for name, flag in (("logs", "LOGS"), ("items", "--items"), ("out", "--out")):
+        if name in options and not given.get(name):
             raise ValueError(
                 f"{flag} must be given, on the command line or as `{name}` in --config"
             )
@@ -37,9 +37,8 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
         _check_page(Path(page).expanduser(), [arguments.config, *given.values()])
     with status_line():
         phase("starting")
-        from ..workflows.evaluate import evaluate
-
-        report = evaluate(**_arguments(given, flagged))
+        given = _arguments(given, flagged, has_candidates="target" in options)
+        report = (_learn if arguments.command == "learn" else _evaluate)(given)
         if page is not None:
             phase("drawing the page")
             report.to_html(Path(page).expanduser())
@@ -48,6 +47,26 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
     if failed:
         print(f"obp-mips: --fail-unless {required} is not met by {failed}", file=sys.stderr)
     return FAILED if failed else 0
+
+
+def _evaluate(given: dict[str, Any]) -> Any:
+    from ..workflows.evaluate import evaluate
+
+    return evaluate(**given)
+
+
+def _learn(given: dict[str, Any]) -> Any:
+    from ..checks import check_integer
+    from ..workflows.learn import learn
+    from ..workflows.learned import check_folder
+
+    folder, top_k = Path(given.pop("out")).expanduser(), given.pop("top_k", 10)
+    check_folder(folder)
+    check_integer(top_k, "top_k", 1)
+    learned = learn(**given)
+    phase("writing the recommendations")
+    learned.save(folder, top_k)
+    return learned.report
 
 
 def _fails(policy: Any, required: str | None) -> bool:
@@ -81,10 +100,12 @@ def _check_page(page: Path, given: Iterable[Any]) -> None:
         raise ValueError(f"--html must not overwrite an input, but it is {str(page)!r}")
 
 
-def _arguments(given: dict[str, Any], flagged: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of `evaluate`."""
+def _arguments(
+    given: dict[str, Any], flagged: Mapping[str, Any], has_candidates: bool
+) -> dict[str, Any]:
+    """Those of `evaluate`, or of `learn`."""
     ids = {name: given.pop(f"{name}_id") for name in ID_TABLES if f"{name}_id" in given}
-    for table, prefix in (("target", ""), ("logging", "logging_")):
+    for table, prefix in [("target", "")] * has_candidates + [("logging", "logging_")]:
         named, unnamed = _take_policies(given, table, prefix)
         shared = {key: given.pop(prefix + key) for key in SERVING if prefix + key in given}
         if not named and not unnamed and (shared or not prefix):

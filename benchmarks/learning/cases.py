@@ -1,0 +1,74 @@
+"""Logs to learn from, each with the exact value of any choice of items."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import obp_mips as om
+
+from ..questions.worlds import world_of
+
+N_ROUNDS, N_SYNTHETIC_ROUNDS = 50_000, 10_000
+SYNTHETIC = "synthetic"
+
+
+@dataclass(frozen=True)
+class Case:
+    """`value` takes an item for each row of `context`. `ours` learns by an objective, and gives
+    such items with the objective that it used."""
+
+    feedback: dict[str, Any]
+    context: np.ndarray
+    value: Callable[[np.ndarray], float]
+    best: float
+    ours: Callable[[str], tuple[np.ndarray, str]]
+
+
+def real_case(name: str, data: Path | None, logging: str, seed: int) -> Case:
+    """`learn` sets a quarter of the log aside to judge on. The others get all of it."""
+    world = world_of(name, data)
+    log, users = world.log(logging, "ranks", N_ROUNDS, seed), np.arange(len(world.context))
+    described = pd.DataFrame(world.context).add_prefix("x").rename_axis("user")
+
+    def ours(objective: str) -> tuple[np.ndarray, str]:
+        rounds = log[["user", "item_id", "click", "propensity"]]
+        learned = om.learn(
+            rounds, world.items, users=described, propensity="propensity", objective=objective
+        )
+        return learned.recommend(top_k=1)["item_id"].to_numpy(), learned.objective
+
+    feedback = {
+        "context": world.context[log["user"]],
+        "action": log["item_id"].to_numpy(),
+        "reward": log["click"].to_numpy(),
+        "pscore": log["propensity"].to_numpy(),
+        "n_actions": len(world.items),
+    }
+    return Case(feedback, world.context, lambda a: float(world.reward(users, a).mean()), 1.0, ours)
+
+
+def synthetic_case(seed: int) -> Case:
+    """The paper's default world. The learner is not told p(e|a)."""
+    world = om.SyntheticEmbeddingDataset(
+        1000, 10, "continuous", beta=-1.0, reward_std=2.5, random_state=seed
+    )
+    log = world.obtain_batch_bandit_feedback(N_SYNTHETIC_ROUNDS)
+    feedback = {key: log[key] for key in ("context", "action", "reward", "pscore", "n_actions")}
+    context = np.random.default_rng(seed).normal(size=(2000, 10))
+    rewards = world.calc_expected_reward(context)
+
+    def ours(objective: str) -> tuple[np.ndarray, str]:
+        learner = om.EmbeddingPolicyLearner(1000, objective=objective)
+        learner.fit(**feedback, action_embed=log["action_embed"])
+        return learner.predict(context)[:, :, 0].argmax(axis=1), learner.objective_
+
+    def value(items: np.ndarray) -> float:
+        return float(rewards[np.arange(len(context)), items].mean())
+
+    return Case(feedback, context, value, value(rewards.argmax(axis=1)), ours)

@@ -1,0 +1,138 @@
+"""What a policy is learned from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..log import Log, Survey
+from ..numerics import sampling
+from ..numerics.categories import Columns
+from ..policies import Mixture, PolicyRows
+from ..policies.batch import Batch, Draws
+from ..weights.catalog import Catalog
+from ..weights.core.model import WeightModel
+from ..weights.density_ratio import DensityRatioWeights
+
+MAX_ROUNDS = 2**17  # With a reward, and as many without.
+MIN_REWARDS = 30
+VALIDATION_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class ItemInputs:
+    """What the item tower sees, beside the id.
+
+    Attributes
+    ----------
+    codes, vectors
+        A row for each item: its categories, numbered across all columns, and its numbers.
+    logged
+        If embeddings are drawn, each round's own `vectors`. The item's are their mean.
+    """
+
+    codes: np.ndarray
+    vectors: np.ndarray
+    n_features: int
+    logged: np.ndarray | None = None
+
+    @classmethod
+    def of_catalog(cls, catalog: Catalog) -> ItemInputs:
+        features = catalog.features
+        numbers = [*catalog.vectors.values(), *(v[:, None] for v in features.numbers.values())]
+        centred = (values - values.mean(axis=0) for values in numbers)
+        vectors = [v / (np.sqrt(v.var(axis=0).sum()) or 1) for v in centred]
+        codes = features.codes + np.cumsum([0, *features.sizes[:-1]])
+        return cls(codes, np.hstack([codes[:, :0], *vectors]), len(features.sizes) + len(vectors))
+
+    @classmethod
+    def of_embeddings(cls, p_e_a: np.ndarray, logged: Columns) -> ItemInputs:
+        n_actions, n_cat, n_dims = p_e_a.shape
+        own = np.eye(n_cat, dtype=np.float32)[logged.codes].reshape(len(logged), -1)
+        means = p_e_a.transpose(0, 2, 1).reshape(n_actions, -1)
+        return cls(np.empty((n_actions, 0), np.int64), means, n_dims, own)
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Rounds, each of which stands for `counts` of the log's.
+
+    Attributes
+    ----------
+    embedding
+        The weight model whose embedding the "mips" objective uses.
+    survey
+        Of the rounds that these stand for.
+    """
+
+    log: Log
+    counts: np.ndarray
+    logging: PolicyRows | None
+    survey: Survey
+    items: ItemInputs
+    embedding: WeightModel
+    seed: int
+
+    def __post_init__(self) -> None:
+        reward = self.log.reward
+        n_rewards = len(reward) - np.unique(reward, return_counts=True)[1].max()
+        if n_rewards < MIN_REWARDS:
+            raise ValueError(
+                f"`reward` must differ from its commonest value in at least {MIN_REWARDS} of the "
+                f"rounds that are learned from, but it does in {n_rewards}. Log more rounds, or "
+                "use a more frequent reward"
+            )
+
+    @cached_property
+    def is_validation(self) -> np.ndarray:
+        found = self.log.uniforms(self.seed, "validation", by_cluster=True) < VALIDATION_SHARE
+        if found.all() or not found.any():
+            raise ValueError("`cluster` must have enough values to validate on, but it has too few")
+        return found
+
+    @cached_property
+    def propensity(self) -> np.ndarray:
+        """With none logged, each item's share of the log."""
+        if self.logging is not None:
+            return self.logging.logged
+        shares = self.survey.counts / self.survey.n_rounds
+        return shares[self.log.action] if self.log.pscore is None else self.log.pscore
+
+    def uniform_weights(self, model: WeightModel) -> np.ndarray:
+        """p(e|uniform) / p(e|x, logging), from which any policy's weight follows."""
+        log, n_actions = self.log, self.log.n_actions
+        uniform = Mixture("uniform", log.action, n_actions, np.full((1, n_actions), 1 / n_actions))
+        if self.logging is None:
+            model = DensityRatioWeights(embedding_model=model).fit(self.survey)  # type: ignore[arg-type]
+        batch = Batch(log, uniform, self.logging)
+        weighting = model.bind(batch, Draws(batch, 1, self.seed))
+        return weighting.weights([weighting.dims])[0]
+
+
+@dataclass(frozen=True)
+class Stratified:
+    """A bounded sample of the rounds with a reward, and one of the others. Samples add up."""
+
+    samples: tuple[Log, ...]
+    sizes: np.ndarray
+
+    @classmethod
+    def of(cls, log: Log) -> Stratified:
+        strata = [log.take(np.flatnonzero((log.reward != 0) == side)) for side in (True, False)]
+        return cls(tuple(map(_bounded, strata)), np.array(list(map(len, strata))))
+
+    def __add__(self, other: Stratified) -> Stratified:
+        pairs = zip(self.samples, other.samples, strict=True)
+        return Stratified(tuple(_bounded(a + b) for a, b in pairs), self.sizes + other.sizes)
+
+    def weighted(self) -> tuple[Log, np.ndarray]:
+        """The rounds, and how many each stands for."""
+        lengths = np.array(list(map(len, self.samples)))
+        counts = np.repeat(self.sizes / np.maximum(lengths, 1), lengths)
+        return self.samples[0] + self.samples[1], counts
+
+
+def _bounded(log: Log) -> Log:
+    return log.take(sampling.sample(log.number, MAX_ROUNDS))

@@ -1,0 +1,110 @@
+"""The two towers. An item's score for a user is the dot product of their vectors."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .examples import ItemInputs
+
+MAX_WIDTH = 16  # Of the context in a user's vector. A wider one is projected to it.
+SLOPE_SHARE = 0.6  # An item's appeal varies this much between users, for 1 between items.
+PROJECTION_SCALE = 0.1
+MAX_STEPS, TOLERANCE = 40, 0.05  # The tolerance is in log likelihood.
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The penalty, as the prior standard deviations of what the features and the id add."""
+
+    features: float
+    ids: float
+
+    def times(self, features: float, ids: float) -> Scales:
+        return Scales(self.features * features, self.ids * ids)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """More would make sums depend on the machine, hang in a forked child, and spin under load."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def tensor(values: np.ndarray) -> Tensor:
+    dtype = np.int64 if values.dtype.kind in "iu" else np.float32
+    return torch.from_numpy(np.array(values, dtype, order="C"))
+
+
+class TwoTowers(nn.Module):
+    """Every parameter has a unit normal prior and starts at 0, so a fit needs no random numbers."""
+
+    def __init__(self, items: ItemInputs, n_context: int, scales: Scales, n_slots: int = 1) -> None:
+        super().__init__()
+        self._codes, self._vectors = tensor(items.codes), tensor(items.vectors * 1.0)
+        self._features = scales.features / math.sqrt(max(1, items.n_features))
+        self._ids, width = scales.ids, min(n_context, MAX_WIDTH)
+        self._spread = torch.tensor([1.0] + [SLOPE_SHARE / math.sqrt(width or 1)] * width)
+
+        def zeros(*shape: int) -> nn.Parameter:
+            return nn.Parameter(torch.zeros(shape))
+
+        self.projection = zeros(n_context - width, width)
+        self.by_category = zeros(int(items.codes.max(initial=0)) + 1, 1 + width)
+        self.by_vector = zeros(items.vectors.shape[1], 1 + width)
+        self.by_id = zeros(len(items.codes), 1 + width)
+        # These move all items alike, so only a model of the reward needs them.
+        self.by_user, self.by_slot = zeros(1 + width), zeros(n_slots)
+
+    def users(self, x: Tensor) -> Tensor:
+        """`x` is a constant, and then the context's principal components from the largest."""
+        width = len(self._spread)
+        rest = x[:, width:] @ self.projection * PROJECTION_SCALE
+        return x[:, :width] + nn.functional.pad(rest, (1, 0))
+
+    def items(self) -> Tensor:
+        described = self._vectors @ self.by_vector
+        for codes in self._codes.T:
+            described = described + self.by_category.index_select(0, codes)
+        return (self._features * described + self._ids * self.by_id) * self._spread
+
+    def logged(self, action: Tensor, vectors: Tensor | None) -> Tensor:
+        """The logged items' vectors, with their embeddings as drawn."""
+        found = self.items().index_select(0, action)
+        if vectors is None:
+            return found
+        drawn = (vectors - self._vectors[action]) @ self.by_vector
+        return found + self._features * drawn * self._spread
+
+    def maximize(self, terms: Callable[[], Iterable[Tensor]]) -> None:
+        """The sum of `terms` less the penalty. Each is differentiated alone, to save memory."""
+        parameters = [p for p in self.parameters() if p.numel()]
+        optimizer = torch.optim.LBFGS(
+            parameters,
+            max_iter=MAX_STEPS,
+            history_size=8,
+            tolerance_change=TOLERANCE,
+            line_search_fn="strong_wolfe",
+        )
+
+        def loss() -> Tensor:
+            optimizer.zero_grad()
+            penalty = torch.stack([(p**2).sum() for p in parameters]).sum() / 2
+            penalty.backward()
+            total = penalty.detach().double()
+            for term in terms():
+                (-term).backward()
+                total -= term.detach()
+            return total
+
+        optimizer.step(loss)

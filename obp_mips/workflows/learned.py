@@ -1,0 +1,142 @@
+"""What `learn` returns, and the files that it is saved as."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from ..checks import check_integer, printable
+from ..learning.choose import LearnedPolicy, best_items
+from ..policies.recommenders import Factors
+from ..tables.audience import Audience
+from ..tables.read.sources import Reader
+from ..tables.users import MAX_USERS
+from ..tables.whole import WholeTable
+
+if TYPE_CHECKING:
+    from ..report.report import Report
+
+FORMAT, VERSION = "obp-mips learned policy", 1
+FILES = ("users.parquet", "items.parquet", "recommendations.parquet", "report.json")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Recommender:
+    """A learned policy, in the terms of the user's tables."""
+
+    policy: LearnedPolicy
+    audience: Audience
+    everyone: pa.Table
+
+    def tables(self) -> tuple[pa.Table, pa.Table]:
+        """The users' and the items' vectors."""
+        towers, layout = (
+            self.policy.towers(*self.audience.contexts(self.everyone)),
+            self.audience.layout,
+        )
+        users = dict(zip(self.everyone.column_names, self.everyone.columns, strict=True))
+        items = {layout.roles.action: layout.items.labels, "vector": _lists(towers.items)}
+        return pa.table(users | {"vector": _lists(towers.users)}), pa.table(items)
+
+    def best(self, users: pa.Table, top_k: int) -> pa.Table:
+        layout = self.audience.layout
+        check_integer(top_k, "top_k", 1)
+        items, scores = best_items(self.policy.towers(*self.audience.contexts(users)), top_k)
+        owner, rank = np.divmod(np.arange(items.size), items.shape[1])
+        columns = {name: users[name].take(owner) for name in self.audience.keys}
+        columns[layout.roles.action] = layout.items.labels.take(items.ravel())
+        return pa.table(columns | {"rank": rank + 1, "score": scores.ravel()})
+
+
+def _lists(vectors: np.ndarray) -> pa.Array:
+    return pa.FixedSizeListArray.from_arrays(vectors.ravel(), vectors.shape[1])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Learned:
+    """A policy, and its `report` on rounds that it never saw, where it is named "learned"."""
+
+    report: Report
+    _recommender: Recommender
+    _reader: Reader
+
+    @property
+    def objective(self) -> str:
+        """The one that was used."""
+        return self._recommender.policy.objective
+
+    @property
+    def factors(self) -> Factors:
+        """For `evaluate`, on a later log."""
+        return Factors(*self._recommender.tables())
+
+    def recommend(self, users: Any = None, top_k: int = 10) -> pd.DataFrame:
+        """The key columns, the item id, `rank` from 1 and `score`: a table for `Ranked`.
+
+        `users` is a table with the key columns, by default of everyone. New users need their
+        context's columns too.
+        """
+        own, keys = self._recommender, self._recommender.everyone
+        if users is not None and own.audience.keys:
+            table = self._reader.open(users, "users", own.audience.keys)
+            whole = WholeTable(table, names := own.audience.needed_of(table), MAX_USERS)
+            keys = pa.table({name: whole.column(name) for name in names})
+        return own.best(keys, top_k).to_pandas()
+
+    def save(self, folder: str | os.PathLike, top_k: int = 10) -> None:
+        """Write the two tables that `Factors` reads, the recommendations and the report.
+
+        Nothing in `folder` changes until all four are written, and no other file is replaced.
+        """
+        folder, own = Path(os.path.abspath(os.path.expanduser(folder))), self._recommender
+        check_folder(folder)
+        stamp = {"format": FORMAT, "format_version": VERSION}
+        tables = (*own.tables(), own.best(own.everyone, top_k))
+        draft = folder.with_name(f".{uuid.uuid4().hex}.tmp")
+        draft.mkdir(parents=True)
+        try:
+            for name, table in zip(FILES, tables, strict=False):
+                marked = table.replace_schema_metadata({k: str(v) for k, v in stamp.items()})
+                pq.write_table(marked, draft / name)
+            found = stamp | {"objective": self.objective} | self.report.to_dict()
+            (draft / FILES[-1]).write_text(json.dumps(found, indent=2, allow_nan=False))
+            if not folder.exists():
+                draft.rename(folder)
+            for name in FILES if draft.exists() else ():
+                (draft / name).replace(folder / name)
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+
+    def __repr__(self) -> str:
+        return repr(self.report)
+
+    def _repr_html_(self) -> str:
+        return self.report._repr_html_()
+
+
+def check_folder(folder: Path) -> None:
+    """An input may well be named `users.parquet` too."""
+    if folder.exists() and not folder.is_dir():
+        raise ValueError(f"The output must be a folder, but {printable(folder)} is a file")
+    for path in (folder / name for name in FILES if (folder / name).exists()):
+        try:
+            is_json = path.suffix == ".json"
+            stamp = (
+                json.loads(path.read_text())["format"]
+                if is_json
+                else pq.read_schema(path).metadata[b"format"].decode()
+            )
+        except (OSError, ValueError, KeyError, TypeError):
+            stamp = None
+        if stamp != FORMAT:
+            raise ValueError(f"{printable(path)} would be overwritten. Choose another folder")
