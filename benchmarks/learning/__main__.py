@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import math
 import time
 import warnings
 from collections.abc import Sequence
@@ -23,7 +24,9 @@ from ..recommenders.interactions import SETS
 from ..runner.store import Store
 from .cases import SYNTHETIC, Case, real_case, synthetic_case
 
-BASELINE, THEIRS = "best-clicked item", ("IPWLearner", "NNPolicyLearner", "QLearner")
+BASELINE = "best-clicked item"
+THEIRS = ("IPWLearner", "QLearner", "NNPolicyLearner, brief", "NNPolicyLearner")
+BRIEF_EPOCHS, TIME_FACTOR = 10, 10
 MAX_DENSE_ACTIONS = 2000  # Beyond this, OBP's arrays of rounds x actions take many GB.
 _CELL = ["logging", "seed", "estimator"]
 _SCHEMA = """CREATE TABLE IF NOT EXISTS results (
@@ -36,6 +39,7 @@ def _by_obp(name: str, case: Case, epochs: int) -> np.ndarray:
     n_actions, width = given.pop("n_actions"), case.context.shape[1]
     if name == "IPWLearner":  # Its weights must not be negative.
         given["reward"] = given["reward"] - min(0, given["reward"].min())
+        given = {key: values[given["reward"] > 0] for key, values in given.items()}  # The same fit.
         learner = theirs.IPWLearner(n_actions, base_classifier=LogisticRegression(max_iter=1000))
     elif name == "QLearner":
         forest = RandomForestRegressor(30, min_samples_leaf=10, max_features=0.3, random_state=0)
@@ -49,6 +53,12 @@ def _by_obp(name: str, case: Case, epochs: int) -> np.ndarray:
         learner = theirs.NNPolicyLearner(n_actions, 1, width, "ipw", **options)
     learner.fit(**given)
     return learner.predict(case.context)[:, :, 0].argmax(axis=1)
+
+
+def _epochs(rows: pd.DataFrame, cell: tuple) -> int:
+    """As many as take `TIME_FACTOR` times our time, with a margin."""
+    seconds = rows.set_index(_CELL)["seconds"].sort_index()[cell[:2]]
+    return math.ceil(1.3 * TIME_FACTOR * seconds["auto"] * BRIEF_EPOCHS / seconds[THEIRS[-2]])
 
 
 def _run(name: str, cell: tuple, options: argparse.Namespace, store: Store) -> None:
@@ -65,11 +75,32 @@ def _run(name: str, cell: tuple, options: argparse.Namespace, store: Store) -> N
             len(case.context), np.bincount(feedback["action"], feedback["reward"]).argmax()
         )
     elif feedback["n_actions"] <= MAX_DENSE_ACTIONS:
-        items = _by_obp(method, case, options.epochs)
+        is_long = method == THEIRS[-1]
+        items = _by_obp(method, case, _epochs(store.read(name), cell) if is_long else BRIEF_EPOCHS)
     else:
         return
     found = {"value": case.value(items), "best": case.best, "seconds": time.perf_counter() - start}
     store.add(setting=name, **dict(zip(_CELL, cell, strict=True)), used=used, **found)
+
+
+def ratios(rows: pd.DataFrame) -> dict[str, float]:
+    """Geometric means over the cells. OBP's best is picked for each log by its true value."""
+    values = rows.pivot_table("value", ["setting", "logging", "seed"], "estimator")
+    values = values.reindex(columns=["auto", BASELINE, *THEIRS])
+    values["theirs"] = values[list(THEIRS)].max(axis=1)
+    values["best"] = rows.groupby(["setting", "logging", "seed"])["best"].first()
+    is_made = values.index.get_level_values("setting") == SYNTHETIC
+    regrets = values[is_made].rsub(values["best"][is_made], axis=0)
+
+    def mean(table: pd.DataFrame, other: str) -> float:
+        cells = table[["auto", other]].dropna().groupby(level=[0, 1]).mean()
+        return float(np.exp(np.log(cells["auto"] / cells[other]).mean()))
+
+    return {
+        "Real sets: value over the best-clicked item's": mean(values[~is_made], BASELINE),
+        "Real sets: value over that of OBP's best": mean(values[~is_made], "theirs"),
+        "Synthetic: regret over that of OBP's best": mean(regrets, "theirs"),
+    }
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -80,22 +111,29 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--methods", nargs="+", default=[BASELINE, *OBJECTIVES, *THEIRS])
     add("--logging", nargs="+", default=["uniform", "popularity", "old model"])
     add("--seeds", type=int, nargs=2, default=(0, 1), metavar=("FIRST", "STOP"))
-    add("--epochs", type=int, default=200, help="of NNPolicyLearner")
     add("--store", type=Path, default=Path(__file__).parents[1] / "runs" / "learning.sqlite")
     add("--jobs", type=int, default=-1, help="processes; default: one per core")
     options = parser.parse_args(argv)
-    store, tasks = Store(options.store, _SCHEMA), []
+    store, methods = Store(options.store, _SCHEMA), options.methods
     names = options.names or [SYNTHETIC, *(SETS if options.data else ())]
-    for name in names:
-        stored = set(store.read(name)[_CELL].itertuples(index=False, name=None))
-        logging = ["softmax"] if name == SYNTHETIC else options.logging
-        cells = itertools.product(logging, range(*options.seeds), options.methods)
-        tasks += [joblib.delayed(_run)(name, c, options, store) for c in cells if c not in stored]
-    joblib.Parallel(options.jobs, batch_size=1)(tasks)
+    # The long run of NNPolicyLearner is sized by the times of the others.
+    for stage in ([m for m in methods if m != THEIRS[-1]], [m for m in methods if m == THEIRS[-1]]):
+        tasks = []
+        for name in names:
+            stored = set(store.read(name)[_CELL].itertuples(index=False, name=None))
+            logging = ["softmax"] if name == SYNTHETIC else options.logging
+            cells = itertools.product(logging, range(*options.seeds), stage)
+            tasks += [
+                joblib.delayed(_run)(name, c, options, store) for c in cells if c not in stored
+            ]
+        joblib.Parallel(options.jobs, batch_size=1)(tasks)
     rows = pd.concat(map(store.read, names))
+    rows.to_csv(options.store.with_suffix(".csv"), index=False, float_format="%.4g")
     for column in ("value", "seconds"):
         table = rows.pivot_table(column, ["setting", "logging"], "estimator")
         print(f"{column}\n{table.to_string(float_format='{:.3g}'.format)}\n")
+    for label, found in ratios(rows).items():
+        print(f"{label}: {found:.3g}")
 
 
 if __name__ == "__main__":

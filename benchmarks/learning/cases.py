@@ -54,7 +54,7 @@ def real_case(name: str, data: Path | None, logging: str, seed: int) -> Case:
 
 
 def synthetic_case(seed: int) -> Case:
-    """The paper's default world. The learner is not told p(e|a)."""
+    """The paper's world of 1,000 actions. The learner is not told p(e|a)."""
     world = om.SyntheticEmbeddingDataset(
         1000, 10, "continuous", beta=-1.0, reward_std=2.5, random_state=seed
     )

@@ -67,6 +67,7 @@ def _lift(outcome: Outcome, found: Finding, alpha: float) -> tuple[Interval, str
     """The lift, and why it must not be believed, or ""."""
     review, snips = outcome.review, outcome.snips
     lift = lifts.allowing_for_unsupported(lifts.lift(found, alpha), outcome)
+    lift = lifts.within_reach(lift, found, alpha) if found.is_adaptive else lift
     doubt = verdicts.doubt(review.diagnostics, found, review.is_contradicted)
     if review.has_direct_effect and not (snips and verdicts.agree(lift, lifts.lift(snips, alpha))):
         doubt = doubt or verdicts.UNCONFIRMED

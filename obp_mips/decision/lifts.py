@@ -35,6 +35,14 @@ def lift(found: Finding, alpha: float) -> Interval:
     return difference(found.centred, base, std_error).at(found.point.value - base.value)
 
 
+def within_reach(gap: Interval, found: Finding, alpha: float) -> Interval:
+    """No policy earns less than the least reward, or more than the greatest."""
+    base, (low, high) = logged(found.tally, alpha), found.tally.reward_range
+    lower = max(gap.lower, min(low, found.interval.lower) - base.upper)
+    upper = min(gap.upper, max(high, found.interval.upper) - base.lower)
+    return Interval(gap.value, lower, upper, gap.std_error)
+
+
 def between(first: Finding, second: Finding, joint: Moments, places: tuple[int, int]) -> Interval:
     """`places` are the two findings' places in `joint`."""
     pair = [linear_part(first.point.gradient), -linear_part(second.point.gradient)]

@@ -55,6 +55,23 @@ class ItemInputs:
         return cls(np.empty((n_actions, 0), np.int64), means, n_dims, own)
 
 
+def expected_embeddings(log: Log) -> np.ndarray:
+    """The posterior mean of p(e|a), under a Dirichlet prior about each dimension's shares.
+
+    Under a weak prior, the best-looking action would be one that was logged once, by luck. So the
+    prior's strength comes from how often two rounds of one action share a category.
+    """
+    logged = log.embedding
+    counts = np.zeros((log.n_actions, max(logged.sizes), len(logged.sizes)))
+    np.add.at(counts, (log.action[:, None], logged.codes, np.array(logged.dims)), 1)
+    shares, rounds = counts.sum(axis=0) / len(log), counts.sum(axis=1, keepdims=True)
+    by_chance, pairs = np.square(shares).sum(axis=0), (rounds * (rounds - 1)).sum(axis=(0, 1))
+    excess = (counts * (counts - 1)).sum(axis=(0, 1)) - by_chance * pairs
+    correlation = np.clip((excess + 0.5) / ((1 - by_chance) * pairs + 1), 0.01, 0.999)
+    strength = 1 / correlation - 1
+    return (counts + strength * shares) / (rounds + strength)
+
+
 @dataclass(frozen=True)
 class Examples:
     """Rounds, each of which stands for `counts` of the log's.

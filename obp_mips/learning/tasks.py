@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,11 +20,14 @@ from . import objectives
 from .examples import Examples, ItemInputs
 from .towers import Scales, TwoTowers, one_thread, tensor
 
-# A softmax is over all items if they are this few, and otherwise over a sample for each block.
-BLOCK_ROUNDS, BLOCK_ITEMS = 2048, 1024
+# A softmax is over all items if they are few, and otherwise over a sample for each block of rounds.
+MAX_EXACT_ITEMS, BLOCK_ROUNDS, BLOCK_ITEMS = 512, 256, 256
 MAX_SOFTMAX_ROUNDS = 2048  # With a reward above the mean, and as many without.
 MAX_GAINING_ROUNDS = 8192
 N_CLUSTERS = 30
+
+#: An objective's sum over some rounds.
+Total = Callable[[TwoTowers], Tensor]
 
 
 @dataclass(frozen=True)
@@ -43,23 +46,29 @@ class Task(ABC):
     """`x` is each example's whitened context."""
 
     def __init__(self, examples: Examples, x: np.ndarray) -> None:
-        self.examples, self.x, self.action = examples, tensor(x), tensor(examples.log.action)
+        self.examples, self.x = examples, tensor(x)
+        self._totals: dict[bytes, Total] = {}
 
     @abstractmethod
-    def terms(self, towers: TwoTowers, rows: np.ndarray) -> Iterator[Tensor]:
-        """Parts of the objective's sum over the rounds that `rows` stand for."""
+    def _total(self, rows: np.ndarray) -> Total:
+        """Over the rounds that `rows` stand for."""
+
+    def total(self, rows: np.ndarray) -> Total:
+        if (key := rows.tobytes()) not in self._totals:
+            self._totals[key] = self._total(rows)
+        return self._totals[key]
 
     def new(self, scales: Scales) -> TwoTowers:
         return TwoTowers(self.examples.items, self.x.shape[1] - 1, scales)
 
     def fit(self, scales: Scales, rows: np.ndarray) -> Fitted:
         towers = self.new(scales)
-        towers.maximize(lambda: self.terms(towers, rows))
+        towers.maximize(self.total(rows))
         return Fitted(towers, towers.items().detach().numpy())
 
     def score(self, fitted: Fitted, rows: np.ndarray) -> float:
         with torch.no_grad():
-            return float(sum(self.terms(fitted.towers, rows)))
+            return float(self.total(rows)(fitted.towers))
 
     def _thinned(
         self, rows: np.ndarray, is_good: np.ndarray, most: int = MAX_SOFTMAX_ROUNDS
@@ -96,46 +105,66 @@ class RewardTask(Task):
             self.examples.items, self.x.shape[1] - 1, scales, int(self._slot.max()) + 1
         )
 
-    def offset(self, towers: TwoTowers, rows: np.ndarray) -> Tensor:
+    def _offset(self, towers: TwoTowers, users: Tensor, slot: Tensor) -> Tensor:
         """The part of eta that all items share."""
-        level = towers.by_slot.index_select(0, self._slot[rows])
-        return self._intercept + 0.3 * (level + towers.users(self.x[rows]) @ towers.by_user)
-
-    def terms(self, towers: TwoTowers, rows: np.ndarray) -> Iterator[Tensor]:
-        items = towers.logged(
-            self.action[rows], None if self._logged is None else self._logged[rows]
+        return self._intercept + 0.3 * (
+            towers.by_slot.index_select(0, slot) + users @ towers.by_user
         )
-        eta = self.offset(towers, rows) + (towers.users(self.x[rows]) * items).sum(dim=1)
-        found = objectives.reward_model(eta, self._y[rows], self.link.is_logit)
-        yield (self._counts[rows] * found).double().sum()
 
+    def _total(self, rows: np.ndarray) -> Total:
+        x, slot, y, counts = (v[rows] for v in (self.x, self._slot, self._y, self._counts))
+        action = tensor(self.examples.log.action[rows])
+        logged = None if self._logged is None else self._logged[rows]
+
+        def total(towers: TwoTowers) -> Tensor:
+            users, items = towers.users(x), towers.logged(action, logged)
+            eta = self._offset(towers, users, slot) + (users * items).sum(dim=1)
+            return (counts * objectives.reward_model(eta, y, self.link.is_logit)).double().sum()
+
+        return total
+
+    @torch.no_grad()
     def predict(self, fitted: Fitted, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """The rewards at some scores, which have a row for each of `rows`."""
-        with torch.no_grad():
-            return self.link.reward(self.offset(fitted.towers, rows).numpy()[:, None] + scores)
+        offset = self._offset(fitted.towers, fitted.towers.users(self.x[rows]), self._slot[rows])
+        return self.link.reward(offset.numpy()[:, None] + scores)
 
 
-class _SoftmaxTask(Task):
-    def _blocks(
-        self, towers: TwoTowers, rows: np.ndarray
-    ) -> Iterator[tuple[slice, np.ndarray, Tensor, Tensor]]:
-        """Blocks of `rows`, with their items, their logits and the logged item's column."""
-        n_items, action = self.examples.log.n_actions, self.examples.log.action
-        rng = np.random.default_rng(self.examples.seed)
-        for part in slices(len(rows), BLOCK_ROUNDS):
-            users, vectors = towers.users(self.x[rows[part]]), towers.items()
-            if n_items <= BLOCK_ITEMS:
-                yield part, np.arange(n_items)[None], users @ vectors.T, self.action[rows[part]]
-                continue
-            own, others = action[rows[part], None], rng.choice(n_items, BLOCK_ITEMS, replace=False)
-            stands_for = np.where(others == own, -np.inf, np.log(n_items / BLOCK_ITEMS))
-            logged = (users * vectors.index_select(0, tensor(own[:, 0]))).sum(dim=1, keepdim=True)
-            sampled = users @ vectors.index_select(0, tensor(others)).T + tensor(stands_for)
-            items = np.hstack([own, np.broadcast_to(others, stands_for.shape)])
-            yield part, items, torch.cat([logged, sampled], dim=1), tensor(0 * own[:, 0])
+class _Softmax:
+    """The logits of some rounds. `items` names their columns, and `own` is the logged item's."""
+
+    def __init__(self, task: Task, rows: np.ndarray) -> None:
+        n_items, action = task.examples.log.n_actions, task.examples.log.action[rows]
+        self._x, self._action, self._others = task.x[rows], tensor(action), None
+        self.items, self.own = np.arange(n_items)[None], self._action
+        if n_items > MAX_EXACT_ITEMS:
+            rng, block = (
+                np.random.default_rng(task.examples.seed),
+                np.arange(len(rows)) // BLOCK_ROUNDS,
+            )
+            others = np.array(
+                [
+                    rng.choice(n_items, BLOCK_ITEMS, replace=False)
+                    for _ in range(block.max(initial=0) + 1)
+                ]
+            )
+            self._others, self.own = tensor(others), 0 * self._action
+            self.items = np.column_stack([action, others[block]])
+            is_own = others[block] == action[:, None]
+            self._stands_for = tensor(np.where(is_own, -np.inf, np.log(n_items / BLOCK_ITEMS)))
+
+    def __call__(self, towers: TwoTowers) -> Tensor:
+        users, items = towers.users(self._x), towers.items()
+        if self._others is None:
+            return users @ items.T
+        logged = (users * items.index_select(0, self._action)).sum(dim=1, keepdim=True)
+        others = items.index_select(0, self._others.ravel()).split(BLOCK_ITEMS)
+        blocks = zip(users.split(BLOCK_ROUNDS), others, strict=True)
+        sampled = torch.cat([own @ vectors.T for own, vectors in blocks]) + self._stands_for
+        return torch.cat([logged, sampled], dim=1)
 
 
-class LikelihoodTask(_SoftmaxTask):
+class LikelihoodTask(Task):
     """The gain is the reward over the propensity, but an item counts as at least evenly shown."""
 
     def __init__(self, examples: Examples, x: np.ndarray) -> None:
@@ -147,16 +176,13 @@ class LikelihoodTask(_SoftmaxTask):
         )
         self._gain = gain * (counts @ gain) / (counts @ gain**2)  # It sums to the effective size.
 
-    def terms(self, towers: TwoTowers, rows: np.ndarray) -> Iterator[Tensor]:
-        rows = rows[self._gain[rows] > 0]
-        rows, counts = self._thinned(rows, self._gain > 0, MAX_GAINING_ROUNDS)
-        for part, _, logits, own in self._blocks(towers, rows):
-            yield objectives.likelihood(
-                logits, own, tensor(counts[part] * self._gain[rows[part]])
-            ).sum()
+    def _total(self, rows: np.ndarray) -> Total:
+        rows, counts = self._thinned(rows[self._gain[rows] > 0], self._gain > 0, MAX_GAINING_ROUNDS)
+        logits, gain = _Softmax(self, rows), tensor(counts * self._gain[rows])
+        return lambda towers: objectives.likelihood(logits(towers), logits.own, gain).sum()
 
 
-class MipsTask(_SoftmaxTask):
+class MipsTask(Task):
     """It has no use for ids: items that share an embedding have the same gradient."""
 
     def __init__(self, examples: Examples, x: np.ndarray) -> None:
@@ -164,7 +190,6 @@ class MipsTask(_SoftmaxTask):
         reward, self._model = examples.log.reward, examples.embedding
         self._reward = _standardized(reward, examples.counts)
         self._weights = examples.uniform_weights(self._model)
-        self._ratios: dict[tuple[bytes, int], Tensor] = {}
 
     def new(self, scales: Scales) -> TwoTowers:
         return super().new(scales.times(1, 0))
@@ -181,14 +206,11 @@ class MipsTask(_SoftmaxTask):
         own = cell[log.action[rows], None]
         return (cell[items] == own) * (len(cell) / np.bincount(cell))[own]
 
-    def terms(self, towers: TwoTowers, rows: np.ndarray) -> Iterator[Tensor]:
+    def _total(self, rows: np.ndarray) -> Total:
         rows, counts = self._thinned(rows, self._reward > 0)
-        for part, items, logits, _ in self._blocks(towers, rows):
-            if (key := (rows[part].tobytes(), part.start)) not in self._ratios:
-                ratios = self._relative(rows[part], items) * self._weights[rows[part], None]
-                self._ratios[key] = tensor(ratios)
-            reward = tensor(counts[part] * self._reward[rows[part]])
-            yield objectives.mips(logits, self._ratios[key], reward).sum()
+        logits, reward = _Softmax(self, rows), tensor(counts * self._reward[rows])
+        ratios = tensor(self._relative(rows, logits.items) * self._weights[rows, None])
+        return lambda towers: objectives.mips(logits(towers), ratios, reward).sum()
 
 
 class PotecTask(Task):
@@ -204,7 +226,7 @@ class PotecTask(Task):
         self._own = self._cluster[examples.log.action]
         shares = np.bincount(self._cluster) / len(self._cluster)
         self._inverse = examples.uniform_weights(CatalogWeights(catalog)) / shares[self._own]
-        self._users, self._prepared = model.users(self.x.numpy()), dict[bytes, list[Tensor]]()
+        self._users = model.users(self.x.numpy())
 
     def new(self, scales: Scales) -> TwoTowers:
         none = np.empty((self._cluster.max() + 1, 0), int)
@@ -212,7 +234,7 @@ class PotecTask(Task):
             ItemInputs(none, none, 0), self._users.shape[1] - 1, Scales(0, scales.features)
         )
 
-    def _prepare(self, rows: np.ndarray) -> list[Tensor]:
+    def _total(self, rows: np.ndarray) -> Total:
         log, items = self.examples.log, self._model.items
         rows, counts = self._thinned(rows, _standardized(log.reward, self.examples.counts) > 0)
         members, starts = group(self._cluster, self._cluster.max() + 1)
@@ -222,15 +244,9 @@ class PotecTask(Task):
         logged = np.einsum("ik,ik->i", users, items[log.action[rows]])[:, None]
         residual = log.reward[rows] - self._task.predict(self._model, rows, logged)[:, 0]
         best = self._task.predict(self._model, rows, best)
-        counts = counts / log.reward.std()
-        found = (users, self._own[rows], self._inverse[rows], residual, best, counts)
-        return list(map(tensor, found))
-
-    def terms(self, towers: TwoTowers, rows: np.ndarray) -> Iterator[Tensor]:
-        if (key := rows.tobytes()) not in self._prepared:
-            self._prepared[key] = self._prepare(rows)
-        users, *given, counts = self._prepared[key]
-        yield counts @ objectives.potec(users @ towers.items().T, *given)
+        found = (users, self._own[rows], self._inverse[rows], residual, best)
+        (x, *given), weights = map(tensor, found), tensor(counts / log.reward.std())
+        return lambda towers: weights @ objectives.potec(x @ towers.items().T, *given)
 
     def served(self, clusters: Fitted) -> Fitted:
         """A cluster's score is scaled until it decides, so one dot product does both steps."""

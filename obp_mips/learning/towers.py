@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 
@@ -86,8 +86,8 @@ class TwoTowers(nn.Module):
         drawn = (vectors - self._vectors[action]) @ self.by_vector
         return found + self._features * drawn * self._spread
 
-    def maximize(self, terms: Callable[[], Iterable[Tensor]]) -> None:
-        """The sum of `terms` less the penalty. Each is differentiated alone, to save memory."""
+    def maximize(self, objective: Callable[[TwoTowers], Tensor]) -> None:
+        """The objective less the penalty."""
         parameters = [p for p in self.parameters() if p.numel()]
         optimizer = torch.optim.LBFGS(
             parameters,
@@ -100,11 +100,8 @@ class TwoTowers(nn.Module):
         def loss() -> Tensor:
             optimizer.zero_grad()
             penalty = torch.stack([(p**2).sum() for p in parameters]).sum() / 2
-            penalty.backward()
-            total = penalty.detach().double()
-            for term in terms():
-                (-term).backward()
-                total -= term.detach()
-            return total
+            total = penalty.double() - objective(self)
+            total.backward()
+            return total.detach()
 
         optimizer.step(loss)

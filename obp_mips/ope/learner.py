@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from ..checks import as_finite, check_actions, check_integer, check_memory, check_number
 from ..learning.choose import LearnedPolicy, best_items, check_objective, learn_policy
-from ..learning.examples import Examples, ItemInputs
+from ..learning.examples import Examples, ItemInputs, expected_embeddings
 from ..log import Log, Survey
 from ..numerics.categories import Columns
 from ..policies import as_policy
@@ -20,7 +20,6 @@ from ..policies.ranking import Towers
 from ..policies.top_k import TopKPolicy
 from ..weights.catalog import CatalogWeights
 from ..weights.core.model import WeightModel
-from ..weights.fitted import PRIOR_ROUNDS
 from ..weights.known import KnownWeights
 
 
@@ -139,13 +138,7 @@ def _described(log: Log, features: Any, p_e_a: Any) -> tuple[Log, ItemInputs, We
                 f"`action_embed` must be categorical, but column {min(logged.numbers)} has "
                 "fractions. Bin it or, if it is fixed for each action, pass it as `action_context`"
             )
-        counts = np.zeros((log.n_actions, max(logged.sizes), len(logged.sizes)))
-        np.add.at(counts, (log.action[:, None], logged.codes, np.array(logged.dims)), 1)
-        counts += PRIOR_ROUNDS * counts.sum(axis=0) / len(log)
-        log, p_e_a = (
-            replace(log, action_embed=logged.codes),
-            counts / counts.sum(axis=1, keepdims=True),
-        )
+        log, p_e_a = replace(log, action_embed=logged.codes), expected_embeddings(log)
     if callable(p_e_a):
         raise ValueError("`p_e_a` must be an array to learn with, but it is a function")
     model, p_e_a = KnownWeights(p_e_a).checked(log), np.asarray(p_e_a)

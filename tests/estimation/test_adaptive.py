@@ -224,3 +224,14 @@ def test_the_callers_model_and_predictions_are_used():
     assert om.AdaptiveMIPS(reward_model=forest).estimate(**log).std_error < plain / 1.1
     with pytest.raises(ValueError, match="`exact` must be False"):
         om.AdaptiveMIPS(exact=True)
+
+
+def test_a_lift_stays_within_what_clicks_allow():
+    """Two rounds of the candidate's only item, one of them clicked, make its noise huge."""
+    item = np.arange(2000) % 1000
+    log = pd.DataFrame({"item_id": item, "click": 1 * (np.arange(2000) % 17 == 0)})
+    log.loc[[1000 + 17 * k for k in range(1, 30)], "click"] = 1  # Items that are clicked twice.
+    items = pd.DataFrame({"item_id": range(1000), "kind": np.arange(1000) % 3})
+    report = om.evaluate(log, items, pd.DataFrame({"item_id": [0], "probability": [1]}), "uniform")
+    lift = report.policies["target"].lift
+    assert -report.logged.upper <= lift.lower < lift.upper <= 1 - report.logged.lower

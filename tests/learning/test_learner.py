@@ -5,6 +5,8 @@ from obp.policy.base import BaseOfflinePolicyLearner
 
 import obp_mips as om
 from obp_mips.learning import tasks
+from obp_mips.learning.examples import expected_embeddings
+from obp_mips.log import Log
 
 N_ITEMS, KIND = 24, np.arange(24) % 4
 NEW = np.array([[2.0], [-2.0]])
@@ -32,6 +34,7 @@ def test_each_objective_finds_what_suits_the_user(objective):
 
 @pytest.mark.parametrize("objective", ["likelihood", "mips"])
 def test_with_a_sampled_softmax(objective, monkeypatch):
+    monkeypatch.setattr(tasks, "MAX_EXACT_ITEMS", 16)
     monkeypatch.setattr(tasks, "BLOCK_ITEMS", 16)
     assert list(KIND[fitted(objective).predict(NEW)[:, :, 0].argmax(axis=1)]) == [0, 1]
 
@@ -82,3 +85,14 @@ def test_it_is_registered():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("strength", [0.5, 8.0])
+def test_an_action_logged_once_is_trusted_as_far_as_embeddings_repeat(strength):
+    rng = np.random.default_rng(0)
+    p_e_a, action = rng.dirichlet(np.full(4, strength / 4), 1001), np.arange(10_000) % 1000
+    drawn = (p_e_a[action].cumsum(axis=1) < rng.random((len(action), 1))).sum(axis=1)
+    action, drawn = np.append(action, 1000), np.append(drawn, 0)[:, None]
+    log = Log.checked(np.zeros(len(action)), action, 1001, drawn, None, None, None, None)
+    exact = (1 + strength / 4) / (1 + strength)
+    assert expected_embeddings(log)[1000, 0, 0] == pytest.approx(exact, abs=0.02)

@@ -50,6 +50,6 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, is_terminal):
     stream = io.StringIO()
     stream.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr(parallel, "PROGRESS_DELAY_SECONDS", 0)
+    monkeypatch.setattr("obp_mips.progress.BAR_DELAY_SECONDS", 0)
     parallel.for_blocks(100, 10, lambda rows: None)
     assert ("obp-mips" in stream.getvalue()) == is_terminal
