@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from matplotlib import pyplot as plt
@@ -25,6 +26,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help=f"default: all of {', '.join(EXPERIMENTS)}")
     add("--profile", choices=PROFILES, default="quick")
+    add("--standardize", action="store_true", help="the paper's world, as its authors scaled it")
     add("--beta", type=float, help="with --epsilon, one of the appendix's six pairs")
     add("--epsilon", type=float)
     add("--data-path", type=Path, help="the full Open Bandit Dataset")
@@ -58,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             name += "_beta{:g}_epsilon{:g}".format(*pair)
             experiment = experiment.with_base(beta=pair[0], epsilon=pair[1])
         print(f"\n{name}: {experiment.title}", flush=True)
-        _publish(experiment, arguments, out, name)
+        _publish(replace(experiment, standardize=arguments.standardize), arguments, out, name)
 
 
 def _publish(experiment: Experiment, arguments: argparse.Namespace, out: Path, name: str) -> None:

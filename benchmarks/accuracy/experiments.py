@@ -10,13 +10,14 @@ from .cases import SOURCES
 
 TABULAR_FAMILIES = ("nonlinear", "non-additive", "direct effect", "clicks")
 HARDER = {"source": "harder", "n_actions": 1000, "n_rounds": 10_000}
+FRESH_WORLDS = range(1001, 1011)  # Nothing was developed on these.
 COMPARED = ("SNIPS", "SNMIPS known", "SNMIPS fitted", *ROBUST, "OffCEM known")
 
 _experiment = partial(Experiment, SOURCES)
 
 EXPERIMENTS = {
     "default": _experiment(
-        "The paper's default world",
+        "The paper's world",
         PAPER,
         "world",
         {"default": {}},
@@ -27,6 +28,21 @@ EXPERIMENTS = {
         ),
         seeds=200,
     ),
+    **{
+        name: _experiment(
+            f"World number{label}",
+            PAPER | changes,
+            "world",
+            FRESH_WORLDS,
+            FRESH_WORLDS[:1],
+            ("MIPS known", "MDR fitted"),
+            seeds=40,
+        )
+        for name, label, changes in [
+            ("worlds", "", {}),
+            ("worlds-unscaled", ", not standardized", {"standardize": False}),
+        ]
+    },
     "twenty": _experiment(
         "20 binary dimensions",
         {**TWENTY_BINARY, "n_rounds": 3200},

@@ -16,7 +16,7 @@ from ..runner.case import N_WORLDS, Case
 
 
 def _paper(seed: int, n_rounds: int, epsilon: float, **options: Any) -> Case:
-    world = seed % N_WORLDS
+    world = options.pop("world", seed % N_WORLDS)
     feedback = paper_world(world, **options).obtain_batch_bandit_feedback(n_rounds, seed)
     # The logging policy, the noise and what is observed have no bearing on the true value.
     idle = ("beta", "reward_std", "n_deficient_actions", "n_unobserved_cat_dim")

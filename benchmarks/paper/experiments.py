@@ -37,7 +37,8 @@ EXPERIMENTS = {
         (10, 50, 100, 500, 1000, 2000, 5000),
         (10, 100),
         (*SYNTHETIC, *ROBUST),
-        slow_seeds={10: 50, 100: 20, 1000: 10},
+        forest_seeds={10: 50, 100: 20, 1000: 10},
+        logistic_seeds={10: 50, 100: 20, 5000: 10},
         fewer_seeds=dict.fromkeys(ROBUST, 30),
     ),
     "rounds": _experiment(
@@ -47,7 +48,8 @@ EXPERIMENTS = {
         SIZES,
         (200, 800),
         (*SYNTHETIC, *ROBUST),
-        slow_seeds={800: 20, 3200: 10},
+        forest_seeds={800: 20, 3200: 10},
+        logistic_seeds={800: 50, 25_600: 10},
         fewer_seeds=dict.fromkeys(ROBUST, 30),
     ),
     "deficient": _experiment(
@@ -65,6 +67,7 @@ EXPERIMENTS = {
         range(0, 20, 2),
         (0, 10, 18),
         SYNTHETIC,
+        logistic_seeds=dict.fromkeys((0, 4, 8, 18), 10),
     ),
     "selection": _experiment(
         "Number of rounds, with 20 binary dimensions",
@@ -98,12 +101,17 @@ EXPERIMENTS = {
         (0.5, 1.0, 1.5, 2.0, 2.5, 3.0, 3.5, 4.0),
         (0.5, 4.0),
         SYNTHETIC,
+        logistic_seeds={0.5: 20, 4.0: 20},
     ),
     "generator": _experiment(
         "Generator",
         PAPER,
         "source",
-        {"this package's": {"source": "paper"}, "OBP's": {"source": "obp"}},
+        {
+            "this package's": {"source": "paper"},
+            "this package's, not standardized": {"source": "paper", "standardize": False},
+            "OBP's": {"source": "obp"},
+        },
         ("OBP's",),
         ("IPS", "MIPS fitted", "MIPS known", "The log's own true value"),
     ),
@@ -115,7 +123,7 @@ EXPERIMENTS = {
         ("men",),
         REAL,
         seeds=150,
-        slow_seeds={"all": 20, "men": 10, "women": 10},
+        forest_seeds={"all": 20, "men": 10, "women": 10},
         fewer_seeds={"MDR known": 30},
     ),
 }
@@ -129,5 +137,5 @@ FULL_OPEN_BANDIT = _experiment(
     (5000,),
     REAL,
     seeds=150,
-    slow_seeds={10_000: 30, 100_000: 30},
+    forest_seeds={10_000: 30, 100_000: 30},
 )

@@ -114,4 +114,4 @@ ESTIMATORS: dict[str, Estimator] = {
 }
 
 FOREST = ("DM", "DR", "Switch-DR", "DRos", "DR-lambda", "MRDR")
-SLOW = (*FOREST, "MIPS logistic")
+LOGISTIC = "MIPS logistic"

@@ -13,7 +13,11 @@ from matplotlib.ticker import NullLocator
 from .estimators import FOREST
 from .summary import relative_errors
 
+# The tuned forms of DR lie close to it, so they are only in the tables.
+_UNDRAWN = set(FOREST) - {"DM", "DR"}
 _COLOURS = {
+    "DM": "#666666",
+    "DR": "#8C510A",
     "IPS": "#D55E00",
     "IPS compact": "#D55E00",
     "MIPS catalogue": "#0072B2",
@@ -33,9 +37,6 @@ _LINES = {"": "-", "greedy": "--", "exact": "--", "mse": ":"}
 
 
 def style(estimator: str) -> dict[str, Any]:
-    if estimator in FOREST:
-        marker = "s^vDPX"[FOREST.index(estimator)]
-        return {"color": "0.6", "marker": marker, "linewidth": 0.8, "label": estimator}
     base, _, selection = estimator.partition(", ")
     line = _LINES.get(selection, "-.")
     return {"color": _COLOURS.get(base, "#E69F00"), "ls": line, "marker": "o", "label": estimator}
@@ -60,10 +61,12 @@ def plot_errors(summary: pd.DataFrame, title: str) -> Figure:
     ticks = sorted(set(summary["setting"]))
     panels = {"mse": "MSE, with 95% band", "squared_bias": "Squared bias", "variance": "Variance"}
     for ax, (column, heading) in zip(axes, panels.items(), strict=True):
-        for name, rows in summary.groupby("estimator", sort=False):
+        for name, rows in summary[~summary["estimator"].isin(_UNDRAWN)].groupby(
+            "estimator", sort=False
+        ):
             look = style(str(name))
             ax.plot(rows["setting"], rows[column].where(rows[column] > 1e-12), ms=4, **look)
-            if column == "mse" and name not in FOREST:
+            if column == "mse":
                 band = rows["setting"], rows["mse_low"], rows["mse_high"]
                 ax.fill_between(*band, color=look["color"], alpha=0.15, linewidth=0)
         if ticks[0] > 0 and ticks[-1] / ticks[0] > 10:
@@ -105,9 +108,9 @@ def plot_relative_errors(rows: pd.DataFrame, title: str) -> Figure:
         1, len(panels), figsize=size, sharey=True, squeeze=False, layout="constrained"
     )
     for ax, (label, table) in zip(axes[0], panels, strict=True):
-        for name in table:
+        for name in table.columns.drop(_UNDRAWN, errors="ignore"):
             ratios = np.sort(table[name].dropna())
-            look = style(name) | {"markevery": 0.2, "ms": 4 * (name in FOREST)}
+            look = style(name) | {"marker": ""}
             ax.step(ratios, np.arange(1, len(ratios) + 1) / len(ratios), where="post", **look)
         ax.axvline(1, color=_COLOURS["IPS"], linewidth=1)
         ax.set(xscale="log", xlim=(1e-3, 1e2), title=label, xlabel="Squared error over that of IPS")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ BLOCK_ELEMENTS = 2**17
 # OBP's reward functions switch to per-row coefficients when a batch happens to have as many rows
 # as they have coefficients, so they are never called on fewer rows than this.
 MIN_FUNCTION_ROWS = 1024
+SCALING_BLOCKS = 16  # Of that many contexts, on which `standardize` sets its constants.
 
 
 def epsilon_greedy_policy(expected_reward: np.ndarray, epsilon: float = 0.05) -> np.ndarray:
@@ -53,9 +54,14 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
     The first `n_irrelevant_cat_dim` dimensions have eta_k = 0, and the first
     `n_unobserved_cat_dim` are left out of the feedback. Every parameter is drawn once, so all
     batches share one true value: see `true_policy_value`.
+
+    With `standardize`, each term has mean 0 and standard deviation 1 over contexts and categories,
+    before any sigmoid, as in the paper's own runs. Without it the deviation is about 4.5 at 10
+    context dimensions, which also sharpens the logging policy.
     """
 
     dataset_name: str = "synthetic_embedding_dataset"
+    standardize: bool = False
 
     def __post_init__(self) -> None:
         self._check_arguments()
@@ -119,6 +125,13 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         if self.reward_type not in ("binary", "continuous"):
             raise ValueError(
                 f"`reward_type` must be 'binary' or 'continuous', but it is {self.reward_type!r}"
+            )
+        if self.standardize not in (True, False):
+            raise ValueError(f"`standardize` must be True or False, but it is {self.standardize!r}")
+        if self.standardize and self.reward_function and self.reward_type == "binary":
+            raise ValueError(
+                "`standardize` must be False with a `reward_function` for binary rewards, whose "
+                "terms are probabilities already, but it is True"
             )
         if (noise := getattr(self, "reward_noise_distribution", "normal")) != "normal":
             raise ValueError(f"`reward_noise_distribution` must be 'normal', but it is {noise!r}")
@@ -269,12 +282,30 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
 
     def _category_rewards(self, context: np.ndarray) -> np.ndarray:
         """Each dimension's term of q(x, e), as `(n_rounds, n_cat, n_dims)`."""
+        terms = self._terms(context)
+        if self.standardize:
+            mean, spread = self._scales
+            terms = (terms - mean) / spread
+        is_logit = self.reward_type == "binary" and self.reward_function is None
+        return expit(terms, out=terms) if is_logit else terms
+
+    @cached_property
+    def _scales(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each dimension's mean and standard deviation. They are the world's, and not a batch's."""
+        rng = np.random.default_rng([self.random_state, 0, 2])
+        contexts = rng.normal(size=(SCALING_BLOCKS, MIN_FUNCTION_ROWS, self.dim_context))
+        moments = [(t.mean(axis=(0, 1)), t.var(axis=(0, 1))) for t in map(self._terms, contexts)]
+        means, variances = np.transpose(moments, (1, 0, 2))
+        spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+        return means.mean(axis=0), np.where(spread > 1e-12, spread, 1)
+
+    def _terms(self, context: np.ndarray) -> np.ndarray:
         if self.reward_function is not None:
             return self._call_reward_function(context)
         taste = context @ self._interaction + self._latent_coef
         terms = np.tensordot(taste, self.latent_cat_param.T, axes=1)
         terms += (context @ self._context_coef)[:, None, None]
-        return expit(terms, out=terms) if self.reward_type == "binary" else terms
+        return terms
 
     def _call_reward_function(self, context: np.ndarray) -> np.ndarray:
         # With z_score, OBP's functions shift by a statistic of the batch, which moves the truth.

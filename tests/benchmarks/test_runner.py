@@ -62,3 +62,8 @@ def test_the_summary_by_hand():
     ).itertuples()
     assert (found.mse, found.squared_bias, found.variance) == (10.5, 2, 8.5)
     assert found.geometric_mse == pytest.approx(np.sqrt(5 * 16))
+
+
+def test_standardizing_changes_only_the_papers_world():
+    points = replace(EXPERIMENTS["generator"], standardize=True).points("full")
+    assert [point.setting.get("standardize") for point in points] == [True, False, None]

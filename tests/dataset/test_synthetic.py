@@ -20,6 +20,7 @@ def make(**options):
         {},
         {"reward_type": "binary"},
         {"n_deficient_actions": 8},
+        {"standardize": True},
         {"reward_function": dataset.linear_reward_function},
         {"behavior_policy_function": dataset.linear_behavior_policy},
     ],
@@ -99,3 +100,26 @@ def test_the_default_action_context_takes_no_room():
     stored = pickle.dumps(world)
     assert len(stored) < 2e6 and pickle.loads(stored).action_context[7, 6:9].tolist() == [0, 1, 0]
     assert dataclasses.replace(world, n_actions=3).action_context.shape == (3, 3)
+
+
+@pytest.mark.parametrize("function", [None, dataset.linear_reward_function])
+def test_standardized_terms_have_unit_spread_by_constants_of_the_world(function):
+    world = make(standardize=True, reward_function=function)
+    log = world.obtain_batch_bandit_feedback(20_000)
+    assert log["q_x_e"].mean(axis=(0, 1)) == pytest.approx(0, abs=0.03)
+    assert log["q_x_e"].std(axis=(0, 1)) == pytest.approx(1, abs=0.03)
+    alone = make(standardize=True, reward_function=function).calc_expected_reward(
+        log["context"][:1]
+    )
+    assert alone == pytest.approx(log["expected_reward"][:1])
+
+
+def test_binary_terms_are_standardized_before_the_sigmoid():
+    shares = make(standardize=True, reward_type="binary").obtain_batch_bandit_feedback(20_000)[
+        "q_x_e"
+    ]
+    assert np.log(shares / (1 - shares)).std(axis=(0, 1)) == pytest.approx(1, abs=0.03)
+    with pytest.raises(ValueError, match="`standardize` must be False with a `reward_function`"):
+        make(
+            standardize=True, reward_type="binary", reward_function=dataset.logistic_reward_function
+        )
