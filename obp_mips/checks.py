@@ -102,10 +102,10 @@ def check_rows(found: int, name: str, n_rounds: int) -> None:
         )
 
 
-def check_actions(found: int, name: str, n_actions: int) -> None:
+def check_actions(found: int, name: str, n_actions: int, of: str = "action_dist") -> None:
     if found != n_actions:
         raise ValueError(
-            f"`{name}` must cover the {n_actions} actions of `action_dist`, but it covers {found}"
+            f"`{name}` must cover the {n_actions} actions of `{of}`, but it covers {found}"
         )
 
 

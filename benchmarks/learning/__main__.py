@@ -30,8 +30,8 @@ BRIEF_EPOCHS, TIME_FACTOR = 10, 10
 MAX_DENSE_ACTIONS = 2000  # Beyond this, OBP's arrays of rounds x actions take many GB.
 _CELL = ["logging", "seed", "estimator"]
 _SCHEMA = """CREATE TABLE IF NOT EXISTS results (
-    setting TEXT, logging TEXT, seed INTEGER, estimator TEXT, value REAL, best REAL, used TEXT,
-    seconds REAL, PRIMARY KEY (setting, logging, seed, estimator))"""
+    setting TEXT, logging TEXT, seed INTEGER, estimator TEXT, value REAL, on_new REAL, best REAL,
+    used TEXT, seconds REAL, PRIMARY KEY (setting, logging, seed, estimator))"""
 
 
 def _by_obp(name: str, case: Case, epochs: int) -> np.ndarray:
@@ -42,7 +42,9 @@ def _by_obp(name: str, case: Case, epochs: int) -> np.ndarray:
         given = {key: values[given["reward"] > 0] for key, values in given.items()}  # The same fit.
         learner = theirs.IPWLearner(n_actions, base_classifier=LogisticRegression(max_iter=1000))
     elif name == "QLearner":
-        forest = RandomForestRegressor(30, min_samples_leaf=10, max_features=0.3, random_state=0)
+        forest = RandomForestRegressor(
+            20, max_depth=30, min_samples_leaf=10, max_features=0.3, random_state=0
+        )
         learner = theirs.QLearner(n_actions, base_model=forest)
     else:
         options: dict[str, Any] = {
@@ -79,13 +81,17 @@ def _run(name: str, cell: tuple, options: argparse.Namespace, store: Store) -> N
         items = _by_obp(method, case, _epochs(store.read(name), cell) if is_long else BRIEF_EPOCHS)
     else:
         return
-    found = {"value": case.value(items), "best": case.best, "seconds": time.perf_counter() - start}
+    found, rewards = (
+        {"best": case.best, "seconds": time.perf_counter() - start},
+        case.rewards(items),
+    )
+    found |= {"value": rewards.mean(), "on_new": rewards[case.is_new].mean()}
     store.add(setting=name, **dict(zip(_CELL, cell, strict=True)), used=used, **found)
 
 
-def ratios(rows: pd.DataFrame) -> dict[str, float]:
+def ratios(rows: pd.DataFrame, column: str = "value") -> dict[str, float]:
     """Geometric means over the cells. OBP's best is picked for each log by its true value."""
-    values = rows.pivot_table("value", ["setting", "logging", "seed"], "estimator")
+    values = rows.pivot_table(column, ["setting", "logging", "seed"], "estimator")
     values = values.reindex(columns=["auto", BASELINE, *THEIRS])
     values["theirs"] = values[list(THEIRS)].max(axis=1)
     values["best"] = rows.groupby(["setting", "logging", "seed"])["best"].first()
@@ -129,11 +135,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         joblib.Parallel(options.jobs, batch_size=1)(tasks)
     rows = pd.concat(map(store.read, names))
     rows.to_csv(options.store.with_suffix(".csv"), index=False, float_format="%.4g")
-    for column in ("value", "seconds"):
+    for column in ("seconds", "value", "on_new"):
         table = rows.pivot_table(column, ["setting", "logging"], "estimator")
-        print(f"{column}\n{table.to_string(float_format='{:.3g}'.format)}\n")
-    for label, found in ratios(rows).items():
-        print(f"{label}: {found:.3g}")
+        print(f"\n{column}\n{table.to_string(float_format='{:.3g}'.format)}")
+        for label, found in ratios(rows, column).items() if column != "seconds" else ():
+            print(f"{label}: {found:.3g}")
 
 
 if __name__ == "__main__":

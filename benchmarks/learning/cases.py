@@ -16,16 +16,18 @@ from ..questions.worlds import world_of
 
 N_ROUNDS, N_SYNTHETIC_ROUNDS = 50_000, 10_000
 SYNTHETIC = "synthetic"
+NEW_EVERY = 5  # One user in so many is kept out of the log.
 
 
 @dataclass(frozen=True)
 class Case:
-    """`value` takes an item for each row of `context`. `ours` learns by an objective, and gives
-    such items with the objective that it used."""
+    """`rewards` takes an item for each row of `context`. `ours` learns by an objective, and gives
+    such items with the objective that it used. `is_new` marks the users who are not in the log."""
 
     feedback: dict[str, Any]
     context: np.ndarray
-    value: Callable[[np.ndarray], float]
+    is_new: np.ndarray
+    rewards: Callable[[np.ndarray], np.ndarray]
     best: float
     ours: Callable[[str], tuple[np.ndarray, str]]
 
@@ -33,7 +35,9 @@ class Case:
 def real_case(name: str, data: Path | None, logging: str, seed: int) -> Case:
     """`learn` sets a quarter of the log aside to judge on. The others get all of it."""
     world = world_of(name, data)
-    log, users = world.log(logging, "ranks", N_ROUNDS, seed), np.arange(len(world.context))
+    log, users = world.log(logging, "ranks", 2 * N_ROUNDS, seed), np.arange(len(world.context))
+    is_new = users % NEW_EVERY == seed % NEW_EVERY
+    log = log[~is_new[log["user"]]][:N_ROUNDS]
     described = pd.DataFrame(world.context).add_prefix("x").rename_axis("user")
 
     def ours(objective: str) -> tuple[np.ndarray, str]:
@@ -50,13 +54,13 @@ def real_case(name: str, data: Path | None, logging: str, seed: int) -> Case:
         "pscore": log["propensity"].to_numpy(),
         "n_actions": len(world.items),
     }
-    return Case(feedback, world.context, lambda a: float(world.reward(users, a).mean()), 1.0, ours)
+    return Case(feedback, world.context, is_new, lambda a: world.reward(users, a), 1.0, ours)
 
 
 def synthetic_case(seed: int) -> Case:
     """The paper's world of 1,000 actions. The learner is not told p(e|a)."""
     world = om.SyntheticEmbeddingDataset(
-        1000, 10, "continuous", beta=-1.0, reward_std=2.5, random_state=seed
+        1000, 10, "continuous", beta=-1.0, reward_std=2.5, random_state=seed, standardize=True
     )
     log = world.obtain_batch_bandit_feedback(N_SYNTHETIC_ROUNDS)
     feedback = {key: log[key] for key in ("context", "action", "reward", "pscore", "n_actions")}
@@ -68,7 +72,5 @@ def synthetic_case(seed: int) -> Case:
         learner.fit(**feedback, action_embed=log["action_embed"])
         return learner.predict(context)[:, :, 0].argmax(axis=1), learner.objective_
 
-    def value(items: np.ndarray) -> float:
-        return float(rewards[np.arange(len(context)), items].mean())
-
-    return Case(feedback, context, value, value(rewards.argmax(axis=1)), ours)
+    rows, best = np.arange(len(context)), float(rewards.max(axis=1).mean())
+    return Case(feedback, context, rows >= 0, lambda items: rewards[rows, items], best, ours)

@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
             )
     as_json, page, required = (given.pop(name, None) for name in ("json", "html", "fail_unless"))
     if page is not None:
-        _check_page(Path(page).expanduser(), [arguments.config, *given.values()])
+        _check_page(Path(page).expanduser(), [arguments.config, *given.values()], given.get("out"))
     with status_line():
         phase("starting")
         given = _arguments(given, flagged, has_candidates="target" in options)
@@ -85,7 +85,7 @@ def _print(text: str) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
-def _check_page(page: Path, given: Iterable[Any]) -> None:
+def _check_page(page: Path, given: Iterable[Any], out: str | None) -> None:
     def paths(value: Any) -> list[Path]:
         value = value.source if isinstance(value, Served) else value
         if isinstance(value, list | dict):
@@ -94,7 +94,8 @@ def _check_page(page: Path, given: Iterable[Any]) -> None:
             ]
         return [Path(value).resolve()] if isinstance(value, str | Path) else []
 
-    if page.is_dir() or not page.parent.is_dir():
+    is_in_out = out is not None and page.parent.resolve() == Path(out).expanduser().resolve()
+    if page.is_dir() or not (page.parent.is_dir() or is_in_out):
         raise ValueError(f"--html must be a file in a folder that exists, but it is {str(page)!r}")
     if page.exists() and page.resolve() in paths(list(given)):
         raise ValueError(f"--html must not overwrite an input, but it is {str(page)!r}")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -169,4 +169,6 @@ class Results:
     def share(self, lift: Interval) -> Interval | None:
         """A lift over the logged value, unless that may be 0."""
         is_signed = self.logged.lower > 0 or self.logged.upper < 0
+        if 0 < self.logged.value < -lift.lower <= self.logged.upper:  # That is a value of 0.
+            lift = replace(lift, lower=min(lift.value, -self.logged.value))
         return lift.times(1 / abs(self.logged.value)) if is_signed else None

@@ -16,8 +16,8 @@ from .score import ACTIONS, Scorer, Sums
 UNEXPLAINED = (
     "The log holds almost no rounds of many of the items that this policy shows, and their "
     "features are not known to explain the reward. So the value is a model's guess, and the "
-    "interval is wide. Pass longer ranked lists (--target) or the policies' factors (--factors), "
-    "or log some rounds of this policy."
+    "interval is wide. Log some rounds of this policy. For a candidate of your own, longer ranked "
+    "lists (--target) or its factors (--factors) help too."
 )
 
 

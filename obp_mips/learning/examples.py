@@ -97,8 +97,8 @@ class Examples:
         n_rewards = len(reward) - np.unique(reward, return_counts=True)[1].max()
         if n_rewards < MIN_REWARDS:
             raise ValueError(
-                f"`reward` must differ from its commonest value in at least {MIN_REWARDS} of the "
-                f"rounds that are learned from, but it does in {n_rewards}. Log more rounds, or "
+                f"`reward` must have at least {MIN_REWARDS} clicks, or other unusual values, in "
+                f"the rounds that are learned from, but it has {n_rewards}. Log more rounds, or "
                 "use a more frequent reward"
             )
 

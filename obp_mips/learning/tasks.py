@@ -21,9 +21,10 @@ from .examples import Examples, ItemInputs
 from .towers import Scales, TwoTowers, one_thread, tensor
 
 # A softmax is over all items if they are few, and otherwise over a sample for each block of rounds.
-MAX_EXACT_ITEMS, BLOCK_ROUNDS, BLOCK_ITEMS = 512, 256, 256
+MAX_EXACT_ITEMS, BLOCK_ROUNDS, BLOCK_ITEMS = 512, 16, 256
 MAX_SOFTMAX_ROUNDS = 2048  # With a reward above the mean, and as many without.
 MAX_GAINING_ROUNDS = 8192
+MIN_GAIN_SHARE = 0.25  # Of the rewards' effective number, that weighting them must leave.
 N_CLUSTERS = 30
 
 #: An objective's sum over some rounds.
@@ -47,6 +48,7 @@ class Task(ABC):
 
     def __init__(self, examples: Examples, x: np.ndarray) -> None:
         self.examples, self.x = examples, tensor(x)
+        self._curvature = np.zeros(len(x))  # Roughly, of each round's term in its item's score.
         self._totals: dict[bytes, Total] = {}
 
     @abstractmethod
@@ -63,8 +65,12 @@ class Task(ABC):
 
     def fit(self, scales: Scales, rows: np.ndarray) -> Fitted:
         towers = self.new(scales)
-        towers.maximize(self.total(rows))
+        towers.maximize(self.total(rows), tensor(self._by_item(rows)))
         return Fitted(towers, towers.items().detach().numpy())
+
+    def _by_item(self, rows: np.ndarray) -> np.ndarray:
+        log = self.examples.log
+        return np.bincount(log.action[rows], self._curvature[rows], log.n_actions)
 
     def score(self, fitted: Fitted, rows: np.ndarray) -> float:
         with torch.no_grad():
@@ -91,6 +97,8 @@ class RewardTask(Task):
         mean = np.average(y, weights=examples.counts)
         spread = np.average((y - mean) ** 2, weights=examples.counts) / self.link.variance(mean)
         self._y, self._counts = tensor(y), tensor(examples.counts / spread)
+        variance = np.square(y - mean) if self.link.is_logit else 1
+        self._curvature = examples.counts / spread * (variance + self.link.variance(mean)) / 2
         self._intercept = float(self.link.eta(mean))
         slot = (
             np.zeros(len(y), int)
@@ -105,12 +113,6 @@ class RewardTask(Task):
             self.examples.items, self.x.shape[1] - 1, scales, int(self._slot.max()) + 1
         )
 
-    def _offset(self, towers: TwoTowers, users: Tensor, slot: Tensor) -> Tensor:
-        """The part of eta that all items share."""
-        return self._intercept + 0.3 * (
-            towers.by_slot.index_select(0, slot) + users @ towers.by_user
-        )
-
     def _total(self, rows: np.ndarray) -> Total:
         x, slot, y, counts = (v[rows] for v in (self.x, self._slot, self._y, self._counts))
         action = tensor(self.examples.log.action[rows])
@@ -118,7 +120,7 @@ class RewardTask(Task):
 
         def total(towers: TwoTowers) -> Tensor:
             users, items = towers.users(x), towers.logged(action, logged)
-            eta = self._offset(towers, users, slot) + (users * items).sum(dim=1)
+            eta = self._intercept + towers.level(users, slot) + (users * items).sum(dim=1)
             return (counts * objectives.reward_model(eta, y, self.link.is_logit)).double().sum()
 
         return total
@@ -126,55 +128,63 @@ class RewardTask(Task):
     @torch.no_grad()
     def predict(self, fitted: Fitted, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """The rewards at some scores, which have a row for each of `rows`."""
-        offset = self._offset(fitted.towers, fitted.towers.users(self.x[rows]), self._slot[rows])
-        return self.link.reward(offset.numpy()[:, None] + scores)
+        level = fitted.towers.level(fitted.towers.users(self.x[rows]), self._slot[rows])
+        return self.link.reward(self._intercept + level.numpy()[:, None] + scores)
 
 
 class _Softmax:
-    """The logits of some rounds. `items` names their columns, and `own` is the logged item's."""
+    """The logits of some rounds. `items` names their columns, and `own` is the logged item's.
+
+    Half of a sample is of the items that these rounds show. Those are the ones that a fit lifts, so
+    one that was left out would rise unopposed.
+    """
 
     def __init__(self, task: Task, rows: np.ndarray) -> None:
         n_items, action = task.examples.log.n_actions, task.examples.log.action[rows]
         self._x, self._action, self._others = task.x[rows], tensor(action), None
         self.items, self.own = np.arange(n_items)[None], self._action
-        if n_items > MAX_EXACT_ITEMS:
-            rng, block = (
-                np.random.default_rng(task.examples.seed),
+        if n_items > MAX_EXACT_ITEMS and len(rows):
+            chance = (np.bincount(action, minlength=n_items) / len(rows) + 1 / n_items) / 2
+            block, rng = (
                 np.arange(len(rows)) // BLOCK_ROUNDS,
+                np.random.default_rng(task.examples.seed),
             )
-            others = np.array(
-                [
-                    rng.choice(n_items, BLOCK_ITEMS, replace=False)
-                    for _ in range(block.max(initial=0) + 1)
-                ]
-            )
+            spaced = (
+                np.arange(BLOCK_ITEMS) + rng.random((block[-1] + 1, BLOCK_ITEMS))
+            ) / BLOCK_ITEMS
+            others = np.searchsorted(chance.cumsum()[:-1], spaced)
             self._others, self.own = tensor(others), 0 * self._action
             self.items = np.column_stack([action, others[block]])
-            is_own = others[block] == action[:, None]
-            self._stands_for = tensor(np.where(is_own, -np.inf, np.log(n_items / BLOCK_ITEMS)))
+            stands_for = -np.log(BLOCK_ITEMS * chance[others])[block]
+            self._stands_for = tensor(
+                np.where(others[block] == action[:, None], -np.inf, stands_for)
+            )
 
     def __call__(self, towers: TwoTowers) -> Tensor:
         users, items = towers.users(self._x), towers.items()
         if self._others is None:
             return users @ items.T
         logged = (users * items.index_select(0, self._action)).sum(dim=1, keepdim=True)
-        others = items.index_select(0, self._others.ravel()).split(BLOCK_ITEMS)
-        blocks = zip(users.split(BLOCK_ROUNDS), others, strict=True)
-        sampled = torch.cat([own @ vectors.T for own, vectors in blocks]) + self._stands_for
-        return torch.cat([logged, sampled], dim=1)
+        others = items.index_select(0, self._others.ravel()).view(*self._others.shape, -1)
+        padded = torch.nn.functional.pad(users, (0, 0, 0, -len(users) % BLOCK_ROUNDS))
+        sampled = padded.view(len(others), BLOCK_ROUNDS, -1) @ others.transpose(1, 2)
+        return torch.cat([logged, sampled.flatten(0, 1)[: len(users)] + self._stands_for], dim=1)
 
 
 class LikelihoodTask(Task):
-    """The gain is the reward over the propensity, but an item counts as at least evenly shown."""
+    """The gain is the reward over the propensity, which is floored to keep the gains steady."""
 
     def __init__(self, examples: Examples, x: np.ndarray) -> None:
         super().__init__(examples, x)
-        reward, counts = examples.log.reward, examples.counts
-        floor = 0.0 if reward.min() == 0 else np.average(reward, weights=counts)
-        gain = np.maximum(reward - floor, 0) / np.maximum(
-            examples.propensity, 1 / examples.log.n_actions
-        )
+        reward, counts, propensity = examples.log.reward, examples.counts, examples.propensity
+        excess = np.maximum(reward - (reward.min() and np.average(reward, weights=counts)), 0)
+        least = MIN_GAIN_SHARE * (counts @ excess) ** 2 / (counts @ excess**2)
+        for floor in np.geomspace(propensity.min(), propensity.max(), 30):
+            gain = excess / np.maximum(propensity, floor)
+            if (counts @ gain) ** 2 / (counts @ gain**2) >= least:
+                break
         self._gain = gain * (counts @ gain) / (counts @ gain**2)  # It sums to the effective size.
+        self._curvature = counts * self._gain
 
     def _total(self, rows: np.ndarray) -> Total:
         rows, counts = self._thinned(rows[self._gain[rows] > 0], self._gain > 0, MAX_GAINING_ROUNDS)
@@ -233,6 +243,9 @@ class PotecTask(Task):
         return TwoTowers(
             ItemInputs(none, none, 0), self._users.shape[1] - 1, Scales(0, scales.features)
         )
+
+    def _by_item(self, rows: np.ndarray) -> np.ndarray:
+        return np.zeros(self._cluster.max() + 1)
 
     def _total(self, rows: np.ndarray) -> Total:
         log, items = self.examples.log, self._model.items

@@ -15,7 +15,7 @@ from .examples import ItemInputs
 
 MAX_WIDTH = 16  # Of the context in a user's vector. A wider one is projected to it.
 SLOPE_SHARE = 0.6  # An item's appeal varies this much between users, for 1 between items.
-PROJECTION_SCALE = 0.1
+PROJECTION_SCALE, LEVEL_SCALE = 0.1, 0.3
 MAX_STEPS, TOLERANCE = 40, 0.05  # The tolerance is in log likelihood.
 
 
@@ -86,22 +86,50 @@ class TwoTowers(nn.Module):
         drawn = (vectors - self._vectors[action]) @ self.by_vector
         return found + self._features * drawn * self._spread
 
-    def maximize(self, objective: Callable[[TwoTowers], Tensor]) -> None:
-        """The objective less the penalty."""
-        parameters = [p for p in self.parameters() if p.numel()]
+    def level(self, users: Tensor, slot: Tensor) -> Tensor:
+        """What all items share in a round."""
+        return LEVEL_SCALE * (self.by_slot.index_select(0, slot) + users @ self.by_user)
+
+    def _curvatures(self, by_item: Tensor) -> list[Tensor]:
+        """Roughly the objective's second derivative in each parameter, from that in each item."""
+        by_category = torch.zeros(len(self.by_category))
+        for codes in self._codes.T:
+            by_category.index_add_(0, codes, by_item)
+        described, total = (self._features * self._spread) ** 2, by_item.sum()
+        return [
+            total * (PROJECTION_SCALE * self._features * self._spread[-1]) ** 2,
+            by_category[:, None] * described,
+            (by_item @ self._vectors**2)[:, None] * described,
+            by_item[:, None] * (self._ids * self._spread) ** 2,
+            total * LEVEL_SCALE**2,
+            total * LEVEL_SCALE**2 / len(self.by_slot),
+        ]
+
+    def maximize(self, objective: Callable[[TwoTowers], Tensor], curvature: Tensor) -> None:
+        """The objective less the penalty, by L-BFGS in units of each parameter's own precision."""
+        parameters = list(self.parameters())
+        units = [(1 + own) ** -0.5 for own in self._curvatures(curvature)]
+        places = [torch.zeros_like(p) for p in parameters]
         optimizer = torch.optim.LBFGS(
-            parameters,
+            places,
             max_iter=MAX_STEPS,
             history_size=8,
             tolerance_change=TOLERANCE,
             line_search_fn="strong_wolfe",
         )
 
+        def move() -> None:
+            for parameter, place, unit in zip(parameters, places, units, strict=True):
+                parameter.data = place * unit
+
         def loss() -> Tensor:
-            optimizer.zero_grad()
+            move()
             penalty = torch.stack([(p**2).sum() for p in parameters]).sum() / 2
             total = penalty.double() - objective(self)
-            total.backward()
+            gradients = torch.autograd.grad(total, parameters)
+            for place, gradient, unit in zip(places, gradients, units, strict=True):
+                place.grad = gradient * unit
             return total.detach()
 
         optimizer.step(loss)
+        move()

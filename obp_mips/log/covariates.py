@@ -58,6 +58,7 @@ class Coding:
 
         self.pooled: list[Pooled] = []
         self._levels: dict[int, np.ndarray] = {}
+        self._seen: dict[int, np.ndarray] = {}  # Of the columns whose values are all told apart.
         most = min(MAX_LEVELS, max(MAX_NUMERIC_LEVELS + 1, MAX_WIDTH // max(1, len(worded))))
         for j in sorted({*few, *gappy} - {*self.of_the_item}):
             self._choose_levels(j, self._labels(j, context, words), most)
@@ -74,12 +75,19 @@ class Coding:
         """Levels are in order of first appearance, so how they are spelled does not matter."""
         code, levels = pd.factorize(found)
         if len(levels) <= most:
-            self._levels[column] = levels[1:]
+            self._levels[column], self._seen[column] = levels[1:], levels
             return
         counts = np.bincount(code)
         kept = np.sort(np.argsort(-counts, kind="stable")[:most])
         self._levels[column] = levels[kept]
         self.pooled.append(Pooled(column, most, len(levels), 1 - counts[kept].sum() / len(code)))
+
+    def unseen(self, context: np.ndarray, words: Mapping[int, np.ndarray]) -> dict[int, int]:
+        """By column, how many cells are unlike any that the coding was fitted on, if any are."""
+        is_new = {j: np.isnan(context[:, j]) for j in self._numeric if j not in self._levels}
+        for j in self._seen.keys() - {POSITION}:
+            is_new[j] = ~np.isin(self._labels(j, context, words), self._seen[j])
+        return {j: int(cells.sum()) for j, cells in is_new.items() if cells.any()}
 
     def __call__(
         self, context: np.ndarray, words: Mapping[int, np.ndarray], position: np.ndarray | None

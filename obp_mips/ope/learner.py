@@ -82,8 +82,11 @@ class EmbeddingPolicyLearner(BaseOfflinePolicyLearner):
         logging = None
         if pi_b is not None:
             policy = as_policy(pi_b, "pi_b")
-            check_actions(policy.n_actions, "pi_b", self.n_actions)
+            check_actions(policy.n_actions, "pi_b", self.n_actions, "n_actions")
             logging = policy.at(log, "pi_b")
+        for name, table in (("action_context", action_context), ("p_e_a", p_e_a)):
+            if shape := getattr(table, "shape", ()):
+                check_actions(shape[0], name, self.n_actions, "n_actions")
         log, items, model = _described(log, action_context, p_e_a)
         survey = Survey.of(log)
         examples = Examples(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_codes, as_floats, as_numbers, check_distributions, check_rows
+from ..checks import as_floats, as_numbers, check_distributions, check_rows, require
 from ..log import Log
 from ..numerics.threads import for_blocks
 from .base import BLOCK_ELEMENTS, Policy, PolicyRows
@@ -42,7 +42,8 @@ def at_positions(array: np.ndarray, log: Log, name: str) -> tuple[np.ndarray, np
         return array, None
     len_list = array.shape[2]
     if log.position is not None:
-        as_codes(log.position, "position", (1,), len_list)
+        rule = f"be a position of `{name}`, in the range 0 to {len_list - 1}"
+        require(log.position < len_list, "position", rule, log.position)
     elif len_list > 1:
         raise ValueError(
             f"`position` must be given when `{name}` has {len_list} positions, but it is None"

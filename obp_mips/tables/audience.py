@@ -13,9 +13,12 @@ from .faults import Faults
 from .labels import as_text, joined, mask
 from .layout import Layout
 from .read.frames import Frame
+from .read.header import normal
 from .read.limits import check_held
 from .read.part import Chunk
 from .read.table import Table
+
+WRITTEN = ("rank", "score", "vector", "probability")
 
 Context = tuple[np.ndarray, dict[int, np.ndarray]]  # See `Coding`.
 
@@ -31,6 +34,11 @@ class Audience:
         for name in (name for name in self.keys if self.layout.context.get(name)):
             raise ValueError(
                 f"To learn from the vectors in {name!r}, pass them in `users`, under a user's id"
+            )
+        for name in (name for name in self.keys if normal(name) in WRITTEN):
+            raise ValueError(
+                f"A key or context column must not be named {name!r}, as a column of the learned "
+                "policy's tables is. Rename it"
             )
 
     @cached_property
@@ -74,10 +82,9 @@ class Audience:
 
     def needed_of(self, table: Table) -> Sequence[str]:
         """The columns to read of a table of users, who may be new if it describes them."""
-        described = self.layout.context and all(
-            name in table.header for name in self.layout.context
-        )
-        return list(dict.fromkeys([*self.keys, *(self.layout.context if described else ())]))
+        own = [name for name in self.layout.context if name not in self.keys]
+        is_described = any(name in table.header for name in own)
+        return [*self.keys, *(own if is_described else ())]
 
     def _renamed(self, chunk: Chunk, frame: Frame) -> Iterator[tuple[str, pa.Array]]:
         layout = self.layout

@@ -73,6 +73,11 @@ def learn(
         training = Share(Passes(opened.table, layout, client), holdout, 1, random_state)
         found = training.scan(Each({"survey": Survey.of, "sample": Stratified.of}))
         log, counts = found["sample"].weighted()
+        for name in (layout.context_names[j] for j in log.fitted_coding.of_the_item):
+            raise ValueError(
+                f"`context` must be known before an item is chosen, but {name!r} follows from the "
+                "item shown. If it describes the item, put it in `items`"
+            )
         stated = layout.logging.at(log, "logging") if layout.logging else None
         described = ItemInputs.of_catalog(opened.catalog), CatalogWeights(opened.catalog)
         examples = Examples(log, counts, stated, found["survey"], *described, random_state)
@@ -87,4 +92,5 @@ def learn(
     )
     if not audience.keys:
         note += " With no `users` or `context`, it shows everyone the same items."
-    return Learned(replace(report, notes=(note, *report.notes)), recommender, job.reader)
+    notes = (note, *recommender.unseen(recommender.everyone), *report.notes)
+    return Learned(replace(report, notes=notes), recommender, job.reader)

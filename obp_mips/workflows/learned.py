@@ -6,6 +6,8 @@ import json
 import os
 import shutil
 import uuid
+import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +18,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from ..checks import check_integer, printable
+from ..inference.diagnostics import ReliabilityWarning
 from ..learning.choose import LearnedPolicy, best_items
 from ..policies.recommenders import Factors
 from ..tables.audience import Audience
@@ -47,6 +50,14 @@ class Recommender:
         users = dict(zip(self.everyone.column_names, self.everyone.columns, strict=True))
         items = {layout.roles.action: layout.items.labels, "vector": _lists(towers.items)}
         return pa.table(users | {"vector": _lists(towers.users)}), pa.table(items)
+
+    def unseen(self, users: pa.Table) -> Iterator[str]:
+        names = self.audience.layout.context_names
+        for j, count in self.policy.coding.unseen(*self.audience.contexts(users)).items():
+            yield (
+                f"Column {names[j]!r} has a value that was not learned from, or none, for "
+                f"{count:,} users. Their lists are those of a user with one of its usual values."
+            )
 
     def best(self, users: pa.Table, top_k: int) -> pa.Table:
         layout = self.audience.layout
@@ -91,6 +102,8 @@ class Learned:
             table = self._reader.open(users, "users", own.audience.keys)
             whole = WholeTable(table, names := own.audience.needed_of(table), MAX_USERS)
             keys = pa.table({name: whole.column(name) for name in names})
+            for message in own.unseen(keys):
+                warnings.warn(message, ReliabilityWarning, stacklevel=2)
         return own.best(keys, top_k).to_pandas()
 
     def save(self, folder: str | os.PathLike, top_k: int = 10) -> None:
@@ -102,7 +115,7 @@ class Learned:
         check_folder(folder)
         stamp = {"format": FORMAT, "format_version": VERSION}
         tables = (*own.tables(), own.best(own.everyone, top_k))
-        draft = folder.with_name(f".{uuid.uuid4().hex}.tmp")
+        draft = (folder if folder.exists() else folder.parent) / f".{uuid.uuid4().hex}.tmp"
         draft.mkdir(parents=True)
         try:
             for name, table in zip(FILES, tables, strict=False):
@@ -126,8 +139,12 @@ class Learned:
 
 def check_folder(folder: Path) -> None:
     """An input may well be named `users.parquet` too."""
-    if folder.exists() and not folder.is_dir():
-        raise ValueError(f"The output must be a folder, but {printable(folder)} is a file")
+    nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not nearest.is_dir() or not os.access(nearest, os.W_OK):
+        fault = "read-only" if nearest.is_dir() else "a file"
+        raise ValueError(
+            f"The output must be a folder to write in, but {printable(nearest)} is {fault}"
+        )
     for path in (folder / name for name in FILES if (folder / name).exists()):
         try:
             is_json = path.suffix == ".json"

@@ -65,6 +65,7 @@ def assumptions(layout: Layout, policies: Mapping[str, PolicyReport]) -> Iterato
     unit = f"{kind} with different {cluster!r}" if cluster else kind
     remedy = "" if cluster else " If users repeat, name their column (--cluster)."
     yield f"{unit} are independent.{remedy}"
+    yield "No candidate was trained or tuned on these rounds. One that was looks better than it is."
 
 
 def list_assumption(lists: Lists) -> str:

@@ -103,15 +103,41 @@ def test_a_sampled_log_gives_one_policy_however_it_is_split(monkeypatch):
 
 
 def test_too_few_rewards():
-    with pytest.raises(
-        ValueError, match="`reward` must differ from its commonest value in at least"
-    ):
+    with pytest.raises(ValueError, match="`reward` must have at least 30 clicks"):
         learn(make_log(60))
 
 
 def test_the_command_says_first_that_it_cannot_tell(capsys):
     files = write_csvs(Path(), {"logs": make_log(liked=0.1), "items": ITEMS, "users": USERS})
     words = f"{files['logs']} --items items.csv --users users.csv --logging uniform --out new"
+    words += " --html new/report.html"
     assert main(["learn", *words.split(), "--objective=greedy", "--fail-unless=better"]) == 3
     assert capsys.readouterr().out.split("\n")[2].startswith("The log cannot tell if learned")
     assert len(pd.read_parquet("new/recommendations.parquet")) == 2000
+    assert "No candidate was trained or tuned" in Path("new/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("rank", "must not be named 'rank'"), ("kind", "'kind' follows from the item")],
+)
+def test_context_that_cannot_key_a_policy(name, message):
+    log = make_log().merge(ITEMS).assign(rank=lambda rows: rows["user"] % 2)
+    with pytest.raises(ValueError, match=message):
+        learn(log, users=None, context=[name])
+
+
+def test_a_new_users_context_is_used_whole_or_questioned():
+    learned = learn(make_log(), users=USERS.assign(age=np.arange(200) / 3))
+    with pytest.raises(ValueError, match="'age'"):
+        learned.recommend(pd.DataFrame({"user": [0], "likes": ["coats"]}))
+    for name, cells in [("likes", ["hats", "bags"]), ("age", ["70 years", "7"])]:
+        new = pd.DataFrame({"user": [998, 999], "likes": "bags", "age": 7} | {name: cells})
+        with pytest.warns(om.ReliabilityWarning, match=f"'{name}' has a value .* for 1 users"):
+            learned.recommend(new)
+
+
+def test_a_folder_below_a_file(learned):
+    Path("taken").touch()
+    with pytest.raises(ValueError, match="taken is a file"):
+        learned.save("taken/out")

@@ -76,7 +76,7 @@ def test_it_is_registered():
     ("call", "message"),
     [
         (lambda: fitted("best"), "`objective` must be one of"),
-        (lambda: fitted(reward=np.zeros(2500)), "at least 30 of the rounds .* but it does in 0"),
+        (lambda: fitted(reward=np.zeros(2500)), "at least 30 clicks.* but it has 0"),
         (lambda: fitted(action_context=KIND[:5, None]), "must cover the 24 actions"),
         (lambda: om.EmbeddingPolicyLearner(3).predict(NEW), "`fit` must be called first"),
         (lambda: fitted().predict(np.zeros((1, 2))), "rows of 1 columns, as in `fit`"),
