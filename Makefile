@@ -2,15 +2,20 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 LINT := .venv/lint
+LIGHT := .venv/light
+PYTEST := -m pytest --quiet --numprocesses 2 --dist loadfile
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint
+.PHONY: demo test test-light lint
 
 demo: $(VENV)/.installed
 	$(BIN)/obp-mips demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest --quiet --numprocesses 2 --dist loadfile
+	$(BIN)/python $(PYTEST)
+
+test-light: $(LIGHT)/.installed
+	$(LIGHT)/bin/python $(PYTEST) tests/tables tests/cli tests/report/test_output.py tests/test_light.py
 
 lint: $(VENV)/.installed-test $(LINT)/.installed
 	$(LINT)/bin/ruff check .
@@ -27,6 +32,13 @@ $(VENV)/.installed: setup.cfg constraints.txt
 
 $(VENV)/.installed-test: $(VENV)/.installed
 	$(PIP) --editable ".[test]"
+	@touch $@
+
+$(LIGHT)/.installed: requirements-light.txt
+	$(PYTHON) -m venv $(LIGHT)
+	$(LIGHT)/bin/python -m pip install --quiet -r requirements-light.txt
+	$(LIGHT)/bin/python -m pip install --quiet "dask[dataframe,distributed]" hypothesis polars pytest-xdist
+	$(LIGHT)/bin/python -m pip install --quiet --no-deps --editable .
 	@touch $@
 
 # The linters live apart: OBP pins mypy-extensions to a release that current mypy refuses.

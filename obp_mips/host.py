@@ -9,6 +9,7 @@ from __future__ import annotations
 import importlib
 import logging
 import sys
+from importlib.util import find_spec
 
 _NEEDED = (
     ("obp.ope", "MarginalizedInverseProbabilityWeighting"),
@@ -19,7 +20,14 @@ _NEEDED = (
 
 
 class HostError(ImportError):
-    """Open Bandit Pipeline is missing, too old, or a mix of two releases."""
+    """Open Bandit Pipeline is missing, too old, or a mix of two releases; or torch is missing."""
+
+
+def lacking_torch(feature: str) -> HostError:
+    return HostError(
+        f"`{feature}` needs torch, which the light install leaves out. For a CPU build, run:\n\n"
+        "    python -m pip install torch --index-url https://download.pytorch.org/whl/cpu\n"
+    )
 
 
 def remedy(python: tuple[int, int], only_overwritten: bool) -> str:
@@ -67,7 +75,14 @@ def _remedy_here() -> str:
 
 
 def require_host() -> None:
-    if (fault := _fault()) is not None:
+    if (fault := _fault()) is not None and not all(map(find_spec, ("torch", "seaborn"))):
+        after = f"    python -m pip install {_remedy_here()}\n" * (sys.version_info >= (3, 13))
+        raise HostError(
+            "This needs Open Bandit Pipeline and torch, which the light install leaves out. They "
+            "may downgrade NumPy, so prefer a new environment. In the checkout of obp-mips, run:"
+            f"\n\n    python -m pip install -c constraints.txt .\n{after}"
+        ) from None
+    if fault is not None:
         raise HostError(
             "obp-mips needs Open Bandit Pipeline 0.5, and the `obp` package here is missing, too "
             f"old or a mix of two releases ({type(fault).__name__}: {fault}). Run:\n\n"

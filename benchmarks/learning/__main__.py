@@ -58,7 +58,7 @@ def _by_obp(name: str, case: Case, epochs: int) -> np.ndarray:
 
 
 def _epochs(rows: pd.DataFrame, cell: tuple) -> int:
-    """As many as take `TIME_FACTOR` times our time, with a margin."""
+    """As many as take `TIME_FACTOR` times our processor time, with a margin."""
     seconds = rows.set_index(_CELL)["seconds"].sort_index()[cell[:2]]
     return math.ceil(1.3 * TIME_FACTOR * seconds["auto"] * BRIEF_EPOCHS / seconds[THEIRS[-2]])
 
@@ -69,7 +69,7 @@ def _run(name: str, cell: tuple, options: argparse.Namespace, store: Store) -> N
     case = (
         synthetic_case(seed) if name == SYNTHETIC else real_case(name, options.data, logging, seed)
     )
-    start, used, feedback = time.perf_counter(), method, case.feedback
+    start, used, feedback = time.process_time(), method, case.feedback
     if method in OBJECTIVES:
         items, used = case.ours(method)
     elif method == BASELINE:
@@ -82,7 +82,7 @@ def _run(name: str, cell: tuple, options: argparse.Namespace, store: Store) -> N
     else:
         return
     found, rewards = (
-        {"best": case.best, "seconds": time.perf_counter() - start},
+        {"best": case.best, "seconds": time.process_time() - start},
         case.rewards(items),
     )
     found |= {"value": rewards.mean(), "on_new": rewards[case.is_new].mean()}

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..inference.adaptive import Evidence
 from ..inference.strata import N_STRATA, stratum_of
@@ -69,21 +67,20 @@ class AdaptiveRewards:
             )
         vectors = {dim: table[log.action] for dim, table in self._vectors.items()}
         policies = [policy.take(rows) for policy in policies_of(sample).values()]
-        with threadpool_limits(1, "blas"):
-            self._features = FeatureModel(x, embedding, vectors, y, folds, link)
-            plain = self._plain_columns(self._known(log), embedding, log.action)
-            offset = self._features.intercept + plain[1] + plain[2]
-            precision = precision_of(log, y, link.mean(offset), link)
-            self._records = item_records(log, y, link.mean(offset), folds, link, precision)
-            self._opinions = Opinions(policies, len(sample))
-            self._usual = usual_propensities(log) if first.batch.known_logging is None else None
-            direct = list(self._direct_columns(log, policies, log.action[:, None], log.pscore))
-            design = np.column_stack([*plain, *(column for _, column in direct)])
-            kinds = np.array([FIXED] * len(plain) + [kind for kind, _ in direct])
-            gains = link.log_likelihood(y, offset) - link.log_likelihood(y, offset - plain[2])
-            skill = precision * float(gains.sum())
-            prior = np.array(PLAIN_VARIANCES[: len(plain)])
-            self._fit = DirectFit.of(design, kinds, prior, offset, y, folds, link, precision, skill)
+        self._features = FeatureModel(x, embedding, vectors, y, folds, link)
+        plain = self._plain_columns(self._known(log), embedding, log.action)
+        offset = self._features.intercept + plain[1] + plain[2]
+        precision = precision_of(log, y, link.mean(offset), link)
+        self._records = item_records(log, y, link.mean(offset), folds, link, precision)
+        self._opinions = Opinions(policies, len(sample))
+        self._usual = usual_propensities(log) if first.batch.known_logging is None else None
+        direct = list(self._direct_columns(log, policies, log.action[:, None], log.pscore))
+        design = np.column_stack([*plain, *(column for _, column in direct)])
+        kinds = np.array([FIXED] * len(plain) + [kind for kind, _ in direct])
+        gains = link.log_likelihood(y, offset) - link.log_likelihood(y, offset - plain[2])
+        skill = precision * float(gains.sum())
+        prior = np.array(PLAIN_VARIANCES[: len(plain)])
+        self._fit = DirectFit.of(design, kinds, prior, offset, y, folds, link, precision, skill)
         self.evidence = self._evidence(log, policies, list(sample), design[:, len(plain) :])
 
     def _known(self, log: Log) -> _Known:
@@ -146,17 +143,16 @@ class AdaptiveRewards:
 
         fitted = at_logged(log.pscore)
         as_usual = fitted if self._usual is None else at_logged(None)
-        return Predictions(fitted, partial(self._baseline, known, policies, fitted, as_usual))
+        return Predictions(
+            fitted,
+            lambda name: self._baseline(known, policies, fitted.mean(), weightings[name]),
+            lambda name: self._correction(fitted, as_usual, weightings[name]),
+        )
 
     def _baseline(
-        self,
-        known: _Known,
-        policies: Sequence[PolicyRows],
-        fitted: np.ndarray,
-        as_usual: np.ndarray,
-        weighting: Weighting,
+        self, known: _Known, policies: Sequence[PolicyRows], centre: float, weighting: Weighting
     ) -> Baseline:
-        """`as_usual` is `fitted` with each item at its usual propensity, as in the draws."""
+        """With the logging policy, the draws also give each stratum's mass and value."""
         batch, log, actions = weighting.batch, weighting.batch.log, weighting.draws.actions
         own = self._direct_eta(known, self._direct_columns(log, policies, actions))
         pairs = zip(weighting.target_draws(), itertools.cycle(range(actions.shape[1])))
@@ -164,27 +160,36 @@ class AdaptiveRewards:
             (self.link.reward(self._plain_eta(known, embedding, actions[:, j]) + own[:, j]), share)
             for (embedding, share), j in pairs
         ]
-        found = average_draws(draws, fitted.mean())
-        strata = np.zeros((4, N_STRATA, len(log)))
-        if batch.known_logging is None and log.pscore is None:
-            return Baseline(found.direct, found.draw_variance, strata.reshape(-1, len(log)))
-
-        weight, direct = ActionWeighting(batch, weighting.draws).weights([()])[0], found.direct
-        where = stratum_of(weight, self._n_rounds), np.arange(len(log))
-        exposure = 1.0 if batch.exposure is None else batch.exposure
-        strata[0][where], strata[1][where] = weight * (log.reward - fitted), weight * exposure
+        found = average_draws(draws, centre)
         if batch.known_logging is None:
-            direct = direct + weight * (fitted - as_usual)
-            strata[2][where], strata[3][where] = weight, weight * fitted
-        else:
-            with np.errstate(divide="ignore", invalid="ignore"):
-                ratios = batch.target.probabilities(actions) / batch.logging.probabilities(actions)
-            for ratio, (value, _) in zip(ratios.T, draws, strict=False):
-                where = stratum_of(ratio, self._n_rounds), where[1]
-                share = np.isfinite(ratio) / actions.shape[1]
-                strata[2][where] += share * exposure
-                strata[3][where] += share * value
-        return Baseline(direct, found.draw_variance, strata.reshape(-1, len(log)))
+            return found
+        strata, rows = np.zeros((2, N_STRATA, len(log))), np.arange(len(log))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = batch.target.probabilities(actions) / batch.logging.probabilities(actions)
+        for ratio, (value, _) in zip(ratios.T, draws, strict=False):
+            where, share = (
+                (stratum_of(ratio, self._n_rounds), rows),
+                np.isfinite(ratio) / actions.shape[1],
+            )
+            strata[0][where] += share * (1.0 if batch.exposure is None else batch.exposure)
+            strata[1][where] += share * value
+        return replace(found, further=strata.reshape(-1, len(log)))
+
+    def _correction(
+        self, fitted: np.ndarray, as_usual: np.ndarray, weighting: Weighting
+    ) -> Baseline:
+        """`as_usual` is `fitted` with each item at its usual propensity, as in the draws."""
+        batch, log = weighting.batch, weighting.batch.log
+        weight = np.zeros(len(log))
+        if batch.known_logging is not None or log.pscore is not None:
+            weight = ActionWeighting(batch, weighting.draws).weights([()])[0]
+        columns = [log.reward - fitted, 1.0 if batch.exposure is None else batch.exposure]
+        columns += [1.0, fitted] if batch.known_logging is None else []
+        strata = np.zeros((len(columns), N_STRATA, len(log)))
+        where = stratum_of(weight, self._n_rounds), np.arange(len(log))
+        for by_stratum, column in zip(strata, columns, strict=True):
+            by_stratum[where] = weight * column
+        return Baseline(weight * (fitted - as_usual), further=strata.reshape(-1, len(log)))
 
     def _evidence(
         self, log: Log, policies: Sequence[PolicyRows], names: Sequence[str], logged: np.ndarray

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -33,13 +32,23 @@ class Baseline:
     draw_variance: float = 0.0  # How much it varies between draws of the embedding.
     further: np.ndarray | None = None  # See `Terms`.
 
+    def mapped(self, function: Callable[..., np.ndarray], *others: Baseline) -> Baseline:
+        """With a function of each array, and of the same array of the `others`."""
+        direct = function(self.direct, *(other.direct for other in others))
+        if self.further is None:
+            return replace(self, direct=direct)
+        further = function(self.further, *(other.further for other in others))
+        return replace(self, direct=direct, further=further)
+
 
 @dataclass(frozen=True)
 class Predictions:
-    """A reward model on one batch."""
+    """A reward model on one batch. The functions take the name of one of its targets."""
 
     fitted: np.ndarray  # Per round, the modelled reward of what was logged.
-    baseline: Callable[[Weighting], Baseline]  # For one of the batch's targets.
+    baseline: Callable[[str], Baseline]
+    #: What the logged items' weights add to `direct`, and their columns, which precede `further`.
+    correction: Callable[[str], Baseline] | None = None
 
 
 #: It takes a batch's weightings, by target.
@@ -87,7 +96,8 @@ class ModelledRewards:
         fitted = self._fit(Inputs(x, first.embedding), folds)
         fitted += effects(_of(x, log.action, log), folds) if effects else 0
 
-        def baseline(weighting: Weighting) -> Baseline:
+        def baseline(name: str) -> Baseline:
+            weighting = weightings[name]
             draws = weighting.target_draws(self._exact)
             values = ((self._fit(Inputs(x, e), folds), share) for e, share in draws)
             found = average_draws(values, fitted.mean())
@@ -141,7 +151,7 @@ class GivenRewards:
         q, bayes = self.rewards.predictions.during(first.batch.log), self._bayes(first)
         own = at_actions(q, q.action[:, None])[:, 0]
         fitted = own if bayes is None else _posterior_mean(bayes, q, bayes.logged(), own)
-        return Predictions(fitted, partial(self._baseline, q))
+        return Predictions(fitted, lambda name: self._baseline(q, weightings[name]))
 
     def _baseline(self, q: PolicyRows, weighting: Weighting) -> Baseline:
         bayes, actions = self._bayes(weighting), weighting.draws.actions

@@ -28,6 +28,7 @@ from .review import Review, contradictions, review
 from .score import Key, Scorer, Scoring, Sums
 from .setup import Setup, keys_of
 from .source import Source, Whole
+from .thinning import thinned
 
 MAX_PREFETCHED_DIMS = 6
 
@@ -90,10 +91,14 @@ class Engine:
 
     def prepare(self, recipes: Mapping[str, Recipe]) -> Callable[[Log], Sums]:
         """Fit the models, and return what scores a batch with them."""
-        for recipe in map(reference_of, recipes.values()):
-            if (model := model_of(recipe)) and recipe.rewards and model not in self._rewards:
-                found = fit_rewards(recipe.rewards, self._on_sample, self.survey.n_rounds)
-                self._rewards[model] = found
+        wanted = {
+            m: r.rewards
+            for r in map(reference_of, recipes.values())
+            if r.rewards and (m := model_of(r))
+        }
+        self._rewards.update(fit_rewards(wanted, self._on_sample, self.survey.n_rounds))
+        self._can_thin = self.setup.model is not None and self.setup.model.works_in_parts
+        self._can_thin &= all(r.predictions is None and not r.exact for r in wanted.values())
         self._recipes, names = recipes, self.setup.targets
         self._plans = {name: [self._plan(name, r) for r in recipes.values()] for name in names}
         keys, paired = keys_of(self._plans)
@@ -190,10 +195,13 @@ class Engine:
             subsets = {self.sample.dims(key): 0 for key in keys if key.target == name}
             if wanted := [dims for dims in subsets if dims]:
                 weighting.learn(wanted)
+        weigher = replace(self._weigher, coding=self.survey.sample.fitted_coding)
+        scoring = Scoring(weigher, self._rewards, keys, paired)
+        if self._can_thin and (faster := thinned(scoring, self.sample, self.survey.n_rounds)):
+            return faster
         if (whole := self.whole) is not None:
             return lambda _: whole.sums(keys, paired)
-        weigher = replace(self._weigher, coding=self.survey.sample.fitted_coding)
-        return Scoring(weigher, self._rewards, keys, paired)
+        return scoring
 
     def _tallies_of(self, keys: Sequence[Key]) -> list[Tally]:
         """Only SLOPE++ asks for more than was planned, and only arrays run it."""

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
+
+from threadpoolctl import threadpool_limits
 
 from ..lists.position import SlotWeights
 from ..log import Log, Survey
 from ..log.covariates import Coding
+from ..numerics.threads import in_lanes
 from ..policies import Policy
 from ..policies.batch import Batch, Draws, n_draws_for
 from ..weights.core.action import ActionWeighting
@@ -57,7 +62,20 @@ class Weigher:
         return weightings
 
 
-def fit_rewards(rewards: Rewards, sample: Mapping[str, Weighting], n_rounds: int) -> RewardModel:
+def fit_rewards(
+    wanted: Mapping[str, Rewards], sample: Mapping[str, Weighting], n_rounds: int
+) -> dict[str, RewardModel]:
+    """Side by side. Their matrices are small, so BLAS threads would only spin on them."""
+    pairs = list(wanted.items())
+
+    def work(lane: Iterator[slice]) -> list[tuple[str, RewardModel]]:
+        return [(k, _fitted(own, sample, n_rounds)) for at in lane for k, own in pairs[at]]
+
+    with threadpool_limits(1, "blas") if wanted else nullcontext():
+        return dict(itertools.chain(*in_lanes(len(pairs), 1, work, quiet=True)))
+
+
+def _fitted(rewards: Rewards, sample: Mapping[str, Weighting], n_rounds: int) -> RewardModel:
     if rewards.adaptive:
         return AdaptiveRewards(rewards, sample, n_rounds)
     if rewards.predictions is not None:

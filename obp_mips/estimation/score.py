@@ -100,7 +100,7 @@ class Scorer:
 
     def baseline(self, model: str, name: str) -> Baseline:
         if self._last is None or self._last[0] != (model, name):
-            self._last = (model, name), self.predictions(model).baseline(self.weightings[name])
+            self._last = (model, name), self.predictions(model).baseline(name)
         return self._last[1]
 
     def weights(self, key: Key) -> np.ndarray:
@@ -112,8 +112,13 @@ class Scorer:
         terms = Terms(self.weights(key), self.log.reward, group=self.log.group, exposure=exposure)
         if key.model is None:
             return terms
-        found, fitted = self.baseline(key.model, key.target), self.predictions(key.model).fitted
-        return replace(terms, direct=found.direct, fitted=fitted, further=found.further)
+        found, predictions = self.baseline(key.model, key.target), self.predictions(key.model)
+        direct, further = found.direct, found.further
+        if predictions.correction is not None:
+            own = predictions.correction(key.target)
+            direct = direct + own.direct
+            further = np.vstack([part for part in (own.further, further) if part is not None])
+        return replace(terms, direct=direct, fitted=predictions.fitted, further=further)
 
     def _weighted(self, keys: Sequence[Key]) -> Iterator[Key]:
         """The keys, each once its weights are at hand: several subsets come from one sweep."""

@@ -21,7 +21,7 @@ from ..checks import (
     require,
 )
 from ..numerics import sampling
-from ..numerics.categories import Columns, as_table, count, encode
+from ..numerics.categories import Columns, as_table, count, encode, group
 from ..numerics.moments import N_GROUPS
 from ..numerics.sampling import Rows
 from .covariates import Coding
@@ -141,7 +141,14 @@ class Log:
             number = self.number[rows]
         else:
             number = self.number.start + rows
-        return self._mapped(lambda column: column[rows], number, self)
+        return self._mapped(lambda column: _taken(column, rows), number, self)
+
+    def by_key(self) -> Log:
+        """In the order of the largest policy table, which is then read several times as fast."""
+        if not self.keys:
+            return self
+        key = max(self.keys.values(), key=np.max)
+        return self.take(group(key, key.max() + 1)[0])
 
     def __add__(self, other: Log) -> Log:
         number = np.concatenate([sampling.as_integers(log.number) for log in (self, other)])
@@ -224,3 +231,12 @@ class Log:
         context = np.empty((len(self), 0)) if self.context is None else self.context
         position = None if self.position is None else self.position[rows]
         return context[rows], {j: words[rows] for j, words in self.words.items()}, position
+
+
+def _taken(column: np.ndarray, rows: Rows) -> np.ndarray:
+    """A column that is one value, broadcast, stays so."""
+    if isinstance(rows, slice):
+        return column[rows]
+    if column.strides == (0,) and len(column):
+        return np.broadcast_to(column[0], len(rows))
+    return column.take(rows, axis=0) if column.flags.c_contiguous else column[rows]

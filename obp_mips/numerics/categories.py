@@ -143,4 +143,14 @@ def representatives(cell: np.ndarray, n_cells: int) -> np.ndarray:
 def group(cell: np.ndarray, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
     """`(members, starts)`: the rows of cell c are `members[starts[c]:starts[c + 1]]`."""
     starts = np.concatenate([[0], np.cumsum(np.bincount(cell, minlength=n_cells))])
-    return np.argsort(cell, kind="stable"), starts
+    return rows_by_key(cell, starts).astype(np.intp), starts
+
+
+@kernel
+def rows_by_key(cell: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """A stable counting sort, in 32 bits."""
+    rows, free = np.empty(len(cell), np.int32), starts[:-1].copy()
+    for row in range(len(cell)):
+        rows[free[cell[row]]] = row
+        free[cell[row]] += 1
+    return rows

@@ -44,6 +44,14 @@ class Moments:
         groups = None if self.groups is None else self.groups + other.groups
         return Moments(count, mean, self.scatter + other.scatter + between, groups)
 
+    def with_constants(self, constants: np.ndarray) -> Moments:
+        """With further quantities, which are the same in every round."""
+        groups = self.groups
+        if groups is not None:
+            groups = np.vstack([groups[:-1], np.outer(np.append(constants, 1), groups[-1])])
+        scatter = np.pad(self.scatter, (0, len(constants)))
+        return Moments(self.count, np.append(self.mean, constants), scatter, groups)
+
     @cached_property
     def n_units(self) -> int:
         return self.count if self.groups is None else int(np.count_nonzero(self.groups[-1]))

@@ -75,7 +75,9 @@ class PolicyRows(ABC):
 
     def during(self, log: Log) -> PolicyRows:
         """From a row for each round of a whole log, those of that log or of a sample of it."""
-        return self if isinstance(log.number, range) else self.take(log.number)
+        if not isinstance(number := log.number, range):
+            return self.take(number)
+        return self if len(log) == len(self) else self.take(slice(number.start, number.stop))
 
     @abstractmethod
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> PolicyRows: ...

@@ -122,16 +122,6 @@ class Ranking:
 
 
 @kernel
-def rows_by_key(key: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """A stable counting sort, in 32 bits."""
-    rows, free = np.empty(len(key), np.int32), starts[:-1].copy()
-    for row in range(len(key)):
-        rows[free[key[row]]] = row
-        free[key[row]] += 1
-    return rows
-
-
-@kernel
 def _sort(
     starts: np.ndarray,
     rows: np.ndarray,

@@ -12,6 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..numerics.hashing import hash_cells
+
 LOST_DIGITS = "an id that has lost digits as a float (store it as text or as an integer)"
 _DATE = r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?"
 _ODD_NUMBER = r"[-+]?(0\d+|\d*\.\d+|\d+\.|[\d.]*\d\.?[eE][-+]?\d\d?)|\+\d+"
@@ -141,7 +143,9 @@ def joined(pieces: Sequence[pa.Array]) -> pa.Array:
 def hashed(text: pa.Array) -> np.ndarray:
     """A 64-bit hash of each cell that is the same in every process, and 0 for an empty one."""
     if text.null_count == len(text):
-        return np.zeros(len(text), np.uint64)
-    coded = text.dictionary_encode()
-    distinct = pd.util.hash_array(coded.dictionary.to_numpy(zero_copy_only=False), categorize=False)
-    return np.append(distinct, np.uint64(0))[coded.indices.fill_null(-1).to_numpy()]
+        return np.broadcast_to(np.uint64(0), len(text))
+    text = text.cast(pa.large_string())
+    _, offsets, data = text.buffers()
+    starts = np.frombuffer(offsets, np.int64)[text.offset :][: len(text) + 1]
+    found = hash_cells(np.frombuffer(data or b"", np.uint8), starts)
+    return found * mask(text.is_valid()) if text.null_count else found

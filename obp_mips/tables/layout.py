@@ -118,8 +118,10 @@ class Layout:
                 context[:, j : j + length], bad = as_vectors(chunk.columns[name], length)
                 faults.note(chunk, bad, [name], f"a cell that is not a vector of {length} numbers")
             else:
-                context[:, j], words[j] = self._cells(chunk, name)
-                faults.note(chunk, np.abs(context[:, j]) > MAX_MAGNITUDE, [name], TOO_LARGE)
+                numbers, words[j] = self._cells(chunk, name)
+                context[:, j] = numbers
+                if _reaches(numbers, MAX_MAGNITUDE):
+                    faults.note(chunk, np.abs(numbers) > MAX_MAGNITUDE, [name], TOO_LARGE)
             j += length or 1
         for policy, table in self.factors:
             context[:, j : j + table.shape[1]] = table[keys[policy.token] // policy.n_slots]
@@ -132,6 +134,11 @@ class Layout:
         if name in self.categorical:
             return np.full(len(chunk), np.nan), hashed(as_text(column)).view(np.int64)
         numbers, words = numbers_and_words(column, chunk.decimal)
-        if (is_long := np.abs(numbers) >= EXACT_INTEGERS).any():
-            words = pc.if_else(is_long, as_id(column), words)
+        if _reaches(numbers, EXACT_INTEGERS):
+            words = pc.if_else(np.abs(numbers) >= EXACT_INTEGERS, as_id(column), words)
         return numbers, hashed(words).view(np.int64)
+
+
+def _reaches(numbers: np.ndarray, size: float) -> bool:
+    """NaN does not."""
+    return bool(np.fmax.reduce(numbers) >= size or np.fmin.reduce(numbers) <= -size)

@@ -66,8 +66,9 @@ def _parse(cells: pa.Array, decimal: str | None, yes_and_no: bool) -> np.ndarray
 def numbers_and_words(array: pa.Array, decimal: str | None) -> tuple[np.ndarray, pa.Array]:
     """Each cell as a finite number or as text. An empty one is NaN and null."""
     numbers = as_numbers(array, decimal, yes_and_no=False)
-    numbers = np.where(np.isfinite(numbers), numbers, np.nan)
-    if is_numeric(array) or not np.isnan(numbers).any():
+    if not (is_finite := np.isfinite(numbers)).all():
+        numbers = np.where(is_finite, numbers, np.nan)
+    if is_numeric(array) or is_finite.all():
         return numbers, pa.nulls(len(array), pa.string())
     return numbers, pc.if_else(np.isnan(numbers), as_text(array), None)
 

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ..policies.ranking import Lists, Towers, rows_by_key
+from ..numerics.categories import rows_by_key
+from ..policies.ranking import Lists, Towers
 from ..policies.recommenders import Factors, Ranked
 from .faults import Faults, refuse
 from .items import Items

@@ -243,6 +243,7 @@ def _add_listed(
 ) -> None:
     for i in range(len(own)):
         total = 0.0
-        for entry in range(start[i], stop[i]):
-            total += probs[entry] * (cell[actions[entry]] == own[i])
+        for entry in range(np.uint64(start[i]), np.uint64(stop[i])):
+            if cell[np.uint32(actions[entry])] == own[i]:
+                total += probs[entry]
         out[i] += scale * total

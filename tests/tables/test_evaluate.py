@@ -11,6 +11,7 @@ FAST = {"estimators": ["snmips"]}
 
 
 def test_tables_give_the_estimates_of_the_obp_classes():
+    pytest.importorskip("obp")
     tables, arrays, features, _ = make_shop()
     found = om.evaluate(**tables).policies["target"]
     model = om.CatalogWeights(features)
@@ -70,6 +71,7 @@ def test_verdicts_and_paired_comparisons():
 
 
 def test_the_lift_is_paired_and_its_interval_covers():
+    pytest.importorskip("obp")
     covered = []
     for seed in range(60):
         tables, arrays, _, truth = make_shop(1000, seed)
@@ -160,6 +162,7 @@ def test_a_tiny_log_says_so(n):
 
 
 def test_the_open_bandit_files_in_both_directions():
+    pytest.importorskip("obp")
     random = om.OpenBanditEmbeddingDataset("random", "all")
     bts = om.OpenBanditEmbeddingDataset("bts", "all")
     shown = bts.data.groupby("position")["item_id"].value_counts(normalize=True)

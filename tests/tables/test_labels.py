@@ -11,6 +11,7 @@ import pytest
 
 from obp_mips import evaluate
 from obp_mips.tables.items import read_items
+from obp_mips.tables.labels import hashed
 from obp_mips.tables.read.sources import Reader
 from obp_mips.tables.vocabulary import Vocabulary
 from tests.saving import save
@@ -182,3 +183,9 @@ def test_a_total_is_no_item(rows, n_items):
     items = items_of("item_id,kind,price\n" + rows)
     assert len(items) == n_items
     assert any("taken for a total" in note for note in items.notes) == (n_items < rows.count("\n"))
+
+
+def test_a_label_has_the_hash_that_arrays_give_it():
+    words = ["é" * (n % 3) + "0123456789"[: n % 11] * (1 + n // 11) for n in range(300)]
+    found = hashed(pa.array(["skipped", None, *words])[1:])
+    assert list(found) == [0, *pd.util.hash_array(np.array(words, object))]

@@ -114,6 +114,7 @@ def test_the_rewards_unit_does_not_matter():
 
 
 def test_extreme_rounds_in_arrays():
+    pytest.importorskip("obp")
     arrays = make_shop()[1] | {"pi_b": None, "pscore": np.full(600, 1 / 24)}
     arrays["reward"] = np.where(np.arange(600) == 7, 1e9, arrays["reward"])
     assert "The reward in row 7 is 1e+09" in om.IPS().estimate(**arrays).warnings[0]
