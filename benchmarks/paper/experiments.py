@@ -38,7 +38,7 @@ EXPERIMENTS = {
         (10, 100),
         (*SYNTHETIC, *ROBUST),
         forest_seeds={10: 50, 100: 20, 1000: 10},
-        logistic_seeds={10: 50, 100: 20, 5000: 10},
+        logistic_seeds={10: 50, 100: 20, 1000: 20, 5000: 20},
         fewer_seeds=dict.fromkeys(ROBUST, 30),
     ),
     "rounds": _experiment(
@@ -49,7 +49,7 @@ EXPERIMENTS = {
         (200, 800),
         (*SYNTHETIC, *ROBUST),
         forest_seeds={800: 20, 3200: 10},
-        logistic_seeds={800: 50, 25_600: 10},
+        logistic_seeds={800: 50, 25_600: 20},
         fewer_seeds=dict.fromkeys(ROBUST, 30),
     ),
     "deficient": _experiment(
@@ -67,7 +67,7 @@ EXPERIMENTS = {
         range(0, 20, 2),
         (0, 10, 18),
         SYNTHETIC,
-        logistic_seeds=dict.fromkeys((0, 4, 8, 18), 10),
+        logistic_seeds=dict.fromkeys((0, 4, 8, 18), 20),
     ),
     "selection": _experiment(
         "Number of rounds, with 20 binary dimensions",
