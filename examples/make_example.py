@@ -1,7 +1,7 @@
 """Write the examples' tables, and print each policy's true click rate.
 
-`ranked/` has a recommender's lists, and `slots/` a log of whole lists with revenue. This folder has
-probability tables, in a shop whose features explain its clicks.
+`ranked/` has a recommender's lists, `slots/` a log of whole lists with revenue, and `tastes/` a log
+to learn from. This folder has probability tables, in a shop whose features explain its clicks.
 """
 
 from __future__ import annotations
@@ -64,6 +64,29 @@ def write_slots(folder: Path) -> None:
         table.to_csv(folder / f"{name}.csv", index=False)
 
 
+def write_tastes(folder: Path) -> None:
+    """Each segment has a favourite category, and only the young care for a sale."""
+    rng, n_users, n_items, n_rounds = np.random.default_rng(0), 2000, 300, 30_000
+    segment, age = rng.integers(len(SEGMENTS), size=n_users), rng.integers(18, 70, n_users)
+    category, on_sale = rng.integers(len(CATEGORIES), size=n_items), rng.random(n_items) < 0.3
+    favourite = category == np.array([2, 1, 3])[segment, None]
+    rate = 0.05 * np.where(favourite, 2.5, 1) * np.where(on_sale, (75 - age[:, None]) / 30, 1)
+    user, item = (rng.integers(n, size=n_rounds) for n in (n_users, n_items))
+    tables = {
+        "logs": {"user_id": user, "item_id": item, "click": rng.binomial(1, rate[user, item])},
+        "users": {"user_id": range(n_users), "segment": np.take(SEGMENTS, segment), "age": age},
+        "items": {
+            "item_id": range(n_items),
+            "category": np.take(CATEGORIES, category),
+            "on_sale": on_sale,
+        },
+    }
+    folder.mkdir(exist_ok=True)
+    for name, table in tables.items():
+        pd.DataFrame(table).to_csv(folder / f"{name}.csv", index=False)
+    print(f"random      {rate.mean():.4f}\nthe best    {rate.max(axis=1).mean():.4f}")
+
+
 def write_probabilities(folder: Path) -> None:
     rng = np.random.default_rng(0)
     category, on_sale = rng.integers(len(CATEGORIES), size=N_ITEMS), rng.random(N_ITEMS) < 0.3
@@ -111,4 +134,5 @@ def write_probabilities(folder: Path) -> None:
 if __name__ == "__main__":
     write_ranked(Path(__file__).parent / "ranked")
     write_slots(Path(__file__).parent / "slots")
+    write_tastes(Path(__file__).parent / "tastes")
     write_probabilities(Path(__file__).parent)

@@ -1,8 +1,7 @@
-"""The notebooks and the README run, and the links in the docs lead somewhere."""
+"""The notebooks run, and the links in the docs lead somewhere."""
 
 import os
 import re
-import shlex
 from pathlib import Path
 
 import nbformat
@@ -11,10 +10,7 @@ from jupyter_client import AsyncKernelManager
 from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
-from obp_mips.cli import main
-
 ROOT = Path(__file__).parents[1]
-README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
 @pytest.fixture(scope="module")
@@ -37,32 +33,13 @@ def test_a_notebook_runs_and_draws(path, kernel):
     assert any("image/png" in own or "<svg" in own.get("text/html", "") for own in data)
 
 
-def test_the_readmes_python_runs(monkeypatch):
-    monkeypatch.chdir(ROOT)
-    names = {}
-    for code in re.findall(r"```python\n(.*?)```", README, re.DOTALL):
-        exec(code, names)
-    assert names["result"].lower < names["world"].true_policy_value() < names["result"].upper
-
-
-def test_the_readmes_command_prints_what_it_shows(monkeypatch, capsys):
-    command, shown = re.search(
-        r"obp-mips (evaluate .*?)```\s*```text\n(.*?)```", README, re.DOTALL
-    ).groups()
-    monkeypatch.chdir(ROOT)
-    assert main(shlex.split(command.replace("\\\n", " "))) == 0
-    assert shown in capsys.readouterr().out
-
-
-def test_the_example_job_finds_the_segment_that_gains(capsys):
-    job = str(ROOT / "examples/slots/job.toml")
-    assert main(["evaluate", "--config", job, "--estimators", "adaptive", "--reward", "click"]) == 0
-    assert re.search(r"desktop .* cannot tell.*\n +phone .* better", capsys.readouterr().out)
-
-
 @pytest.mark.parametrize(
     "path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
 )
 def test_links(path):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", path.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (path.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)", path.read_text("utf-8")):
+        page = path.parent / (target or path.name)
+        assert page.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", page.read_text("utf-8").lower(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]

@@ -43,7 +43,7 @@ class _Greedy(ABC):
 
 @dataclass(frozen=True)
 class World(_Greedy):
-    """The paper's default world (3 dimensions of 10 categories, beta = -1), with one change.
+    """The paper's world (3 dimensions of 10 categories, beta = -1), unscaled, with one change.
 
     nonlinear
         Each dimension's reward term is passed through a sine, of about one period.

@@ -46,7 +46,7 @@ def known_weights() -> None:
     detail = f"{ours * 1e3:.1f} ms against {theirs * 1e3:.0f} ms"
     report("Known weights: times faster than OBP", theirs / ours, detail, at_least=40)
     detail = f"the sums take {floor * 1e3:.1f} ms"
-    report("Known weights: time over summing both policies", ours / floor, detail, at_most=2.5)
+    report("Known weights: time over summing both policies", ours / floor, detail, at_most=2)
     report("Known weights: extra MB", peak_mb(run), at_most=20)
 
 
@@ -57,9 +57,7 @@ def estimated_weights() -> None:
     try:
         (theirs,) = seconds(lambda: TheirMIPS(1000).estimate_policy_value(**log))
     except TypeError:
-        print(
-            f"Estimated weights: {ours * 1e3:.0f} ms. This host's own crash, so there is no ratio."
-        )
+        print(f"Estimated weights: {ours * 1e3:.0f} ms. This OBP's crash, so there is no ratio.")
         return
     detail = f"{ours * 1e3:.0f} ms against {theirs:.1f} s"
     report("Estimated weights: times faster than OBP", theirs / ours, detail, at_least=300)
@@ -105,7 +103,7 @@ def synthetic_batch() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(f"Host: obp {obp.__version__}")
+    print(f"Beside obp {obp.__version__}")
     for benchmark in (
         known_weights,
         estimated_weights,

@@ -43,21 +43,27 @@ def plot_weights(weights: np.ndarray, ax: Axes) -> Axes:
     return ax
 
 
-def plot_selection(path: pd.DataFrame, ax: Axes) -> Axes:
-    """Each candidate's estimate and half-width, spread out within its number of dimensions."""
+def plot_selection(path: pd.DataFrame, ends: tuple[float, float], ax: Axes) -> Axes:
+    """Each candidate, spread out within its number of dimensions.
+
+    The one that was used has the reported interval, whose `ends` allow for the choice. The others
+    have the half-widths that they were compared by.
+    """
     sizes = path.groupby("n_dims")["n_dims"]
     place = path["n_dims"] - 0.7 * ((sizes.cumcount() + 0.5) / sizes.transform("size") - 0.5)
+    value, is_used = path["value"], path["selected"]
+    arms = np.where(is_used, [value - ends[0], ends[1] - value], path["half_width"])
+    arms = np.where(np.isfinite(arms), arms, 0).clip(0)
     kinds = {
-        "allowed, but noisier": (path["accepted"] & ~path["selected"], BLUE),
+        "allowed": (path["accepted"] & ~is_used, BLUE),
         "ruled out": (~path["accepted"], GREY),
-        "used": (path["selected"], ORANGE),
+        "used, with its interval": (is_used, ORANGE),
     }
     for label, (rows, colour) in kinds.items():
         if rows.any():
-            width, thin = path["half_width"][rows], len(path) > 40 and label != "used"
+            thin = len(path) > 40 and colour != ORANGE
             style = {"fmt": "o", "ms": 2 if thin else 5, "elinewidth": 0.4 if thin else 1.5}
-            width = width.where(np.isfinite(width), 0)
-            ax.errorbar(place[rows], path["value"][rows], width, color=colour, label=label, **style)
+            ax.errorbar(place[rows], value[rows], arms[:, rows], color=colour, label=label, **style)
     ax.set_xticks(path["n_dims"].unique()[:: max(1, path["n_dims"].nunique() // 10)])
     ax.set(xlabel="Dimensions kept", ylabel="Estimate")
     ax.set_xlim(path["n_dims"].max() + 0.6, path["n_dims"].min() - 0.6)

@@ -63,12 +63,12 @@ class Estimate:
         return plot_weights(self.weights, ax or new_axes())
 
     def plot_selection(self, ax: Axes | None = None) -> Axes:
-        """Plot each candidate's estimate and half-width, and which one was chosen."""
+        """Plot each candidate with its half-width, and the chosen one with this interval."""
         from .plots import new_axes, plot_selection
 
         if self.selection_path.empty:
             raise ValueError("There is no path to plot: `embedding_selection_method` was None")
-        return plot_selection(self.selection_path, ax or new_axes())
+        return plot_selection(self.selection_path, (self.lower, self.upper), ax or new_axes())
 
     def _facts(self) -> dict[str, str]:
         found = self.diagnostics

@@ -33,7 +33,11 @@ def figures(report: Results, policy: PolicyReport) -> Iterable[str]:
             "MIPS as the features that matter least are dropped. Fewer features give a narrower "
             f"interval and may add bias. Sets with too few are ruled out for that.{order}"
         )
-        yield _figure(lambda ax: plot_selection(path, ax).set_xlabel("Features kept"), caption)
+        used = policy.estimates["mips_mse"]
+        ends = used.lower, used.upper
+        yield _figure(
+            lambda ax: plot_selection(path, ends, ax).set_xlabel("Features kept"), caption
+        )
 
 
 def _plot_estimates(report: Results, policy: PolicyReport, ax: Axes) -> None:

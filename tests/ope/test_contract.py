@@ -115,4 +115,6 @@ def test_plots_show_the_weights_and_the_path():
     result = om.MIPS(embedding_selection_method="exact").estimate(**LOG)
     assert result.plot_weights().patches[1].get_data().values.sum() == pytest.approx(1)
     chosen = result.plot_selection().containers[-1]
-    assert (chosen.get_label(), *chosen[0].get_ydata()) == ("used", result.value)
+    assert chosen.get_label().startswith("used")
+    drawn = (*chosen[0].get_ydata(), *chosen[2][0].get_segments()[0][:, 1])
+    assert drawn == pytest.approx((result.value, result.lower, result.upper))

@@ -1,0 +1,90 @@
+"""The commands and the Python in the README and the docs run as typed."""
+
+import contextlib
+import importlib
+import os
+import re
+import runpy
+import shlex
+import signal
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from benchmarks.runner.store import Store
+
+ROOT = Path(__file__).parents[1]
+PAGES = {
+    p.name: p.read_text("utf-8") for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
+
+
+def blocks(language, page):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
+
+
+SHELL = [(page, block) for page in PAGES for block in blocks("sh", page)]
+ON_TABLES = [own for own in SHELL if re.search("obp-mips (evaluate|learn)", own[1])]
+LINES = {line for own in SHELL if own not in ON_TABLES for line in own[1].splitlines()}
+LINES.update(re.findall(r"`((?:python -m|make) [^`]+)`", "".join(PAGES.values())))
+# What a page's commands print, beside any text that it shows.
+PRINTED = {"questions.md": r"desktop .* cannot tell.*\n +phone .* better"}
+
+
+@pytest.fixture
+def in_checkout(in_folder):
+    Path("examples").symlink_to(ROOT / "examples")
+
+
+@pytest.mark.parametrize(("page", "block"), ON_TABLES, ids=[page for page, _ in ON_TABLES])
+def test_a_command_on_tables(page, block, in_checkout):
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        block = block.replace("8786", str(free.getsockname()[1]))
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    with open("printed", "w") as out:
+        options = {"env": os.environ | {"PATH": path}, "stdout": out, "start_new_session": True}
+        shell = subprocess.Popen(["bash", "-ec", block], **options)
+    try:
+        assert shell.wait(300) == 0
+    finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(shell.pid, signal.SIGKILL)
+    printed = Path("printed").read_text()
+    assert re.search(PRINTED.get(page, "verdict"), printed)
+    assert all(shown in printed for shown in blocks("text", page))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks("python", page)])
+def test_a_pages_python(page, in_checkout):
+    names = {}
+    exec("\n".join(blocks("python", page)), names)
+    if page == "README.md":
+        assert names["result"].lower < names["world"].true_policy_value() < names["result"].upper
+
+
+@pytest.mark.parametrize("line", sorted(LINES))
+def test_a_long_command_starts(line, monkeypatch, tmp_path):
+    """An install or a benchmark takes too long to finish here, and the demo has its own test."""
+    match shlex.split(line, comments=True):
+        case ["make", *targets]:
+            subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True)
+        case ["python", "-m", "pip", *arguments]:
+            pip = [sys.executable, "-m", "pip", *arguments, "--help"]
+            subprocess.run(pip, check=True)
+            assert all((ROOT / word).exists() for word in arguments if word.endswith(".txt"))
+        case ["python", "-m", module]:
+            found = importlib.util.find_spec(module)
+            assert not found.submodule_search_locations or importlib.util.find_spec(
+                f"{module}.__main__"
+            )
+        case ["python", "-m", module, *arguments]:
+            monkeypatch.chdir(tmp_path)
+            monkeypatch.setattr(sys, "argv", [module, *arguments])
+            monkeypatch.setattr(Store, "__init__", lambda *_: sys.exit("started"))
+            with pytest.raises(SystemExit, match="started"):
+                runpy.run_module(module, run_name="__main__")
+        case words:
+            assert words == ["obp-mips", "demo"] or os.access(ROOT / words[0], os.X_OK)
