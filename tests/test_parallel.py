@@ -1,9 +1,12 @@
 import multiprocessing
+from contextlib import ExitStack
 
 import joblib
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from obp_mips import MIPS, LearnedWeights, MarginalizedDoublyRobust
+from obp_mips.numerics.threads import one_blas_thread
 from tests.reference import random_log
 
 
@@ -24,3 +27,17 @@ def test_a_forked_child_can_estimate_after_its_parent():
 def test_threads_can_estimate_at_once():
     found = joblib.Parallel(4, prefer="threads")(joblib.delayed(value)() for _ in range(4))
     assert found == [value()] * 4
+
+
+def test_the_callers_blas_threads_come_back_when_overlapping_calls_end():
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        first, second = ExitStack(), ExitStack()
+        first.enter_context(one_blas_thread)
+        second.enter_context(one_blas_thread)
+        first.close()
+        assert counts() == {1}
+        second.close()
+        assert counts() == {2}

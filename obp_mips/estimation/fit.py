@@ -4,16 +4,13 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import cached_property
-
-from threadpoolctl import threadpool_limits
 
 from ..lists.position import SlotWeights
 from ..log import Log, Survey
 from ..log.covariates import Coding
-from ..numerics.threads import in_lanes
+from ..numerics.threads import in_lanes, one_blas_thread
 from ..policies import Policy
 from ..policies.batch import Batch, Draws, n_draws_for
 from ..weights.core.action import ActionWeighting
@@ -71,7 +68,7 @@ def fit_rewards(
     def work(lane: Iterator[slice]) -> list[tuple[str, RewardModel]]:
         return [(k, _fitted(own, sample, n_rounds)) for at in lane for k, own in pairs[at]]
 
-    with threadpool_limits(1, "blas") if wanted else nullcontext():
+    with one_blas_thread:
         return dict(itertools.chain(*in_lanes(len(pairs), 1, work, quiet=True)))
 
 

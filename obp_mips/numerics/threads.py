@@ -11,10 +11,14 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from contextvars import copy_context
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numba
+import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that the controller finds it.
+from threadpoolctl import ThreadpoolController
 
 from ..progress import Progress
 
@@ -44,6 +48,36 @@ def n_threads() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(cores or 1, int(limit) if limit.isdigit() else MAX_THREADS))
+
+
+class _OneBlasThread:
+    """Inside this context BLAS wakes no threads, which would spin on the cores that kernels need.
+
+    The limit is the whole process's, so the first thread in sets it and the last one out lifts it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._limit = threading.Lock(), 0, ExitStack()
+
+    @cached_property
+    def _controller(self) -> ThreadpoolController:
+        """Kept, because finding the libraries takes milliseconds."""
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit.enter_context(self._controller.limit(limits=1))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.close()
+
+
+one_blas_thread = _OneBlasThread()
 
 
 def slices(stop: int, size: int, start: int = 0) -> Iterator[slice]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .sampling import sample
-from .threads import slices
+from .threads import one_blas_thread, slices
 
 MAX_FITTING_ROWS = 2**17
 # A larger product wakes the BLAS threads, which then spin on the cores that the kernels need.
@@ -30,7 +30,8 @@ class Whitener:
         covariance = sum(centred[r].T @ centred[r] for r in slices(len(x), PRODUCT_ROWS)) / len(x)
         scale = np.sqrt(np.diag(covariance))
         scale = np.where(scale > 1e-9 * np.abs(mean), scale, np.inf)  # Constant columns drop out.
-        variance, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
+        with one_blas_thread:
+            variance, axes = np.linalg.eigh(covariance / np.outer(scale, scale))
         keep = np.flatnonzero(variance > 1e-6)[::-1]
         return cls(mean, axes[:, keep] / np.sqrt(variance[keep]) / scale[:, None])
 

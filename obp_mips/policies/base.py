@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..checks import check_distributions
 from ..log import Log
-from ..numerics.threads import in_lanes, slices
+from ..numerics.threads import in_lanes, one_blas_thread, slices
 from . import kernels
 from .ranking import Ranking
 
@@ -198,8 +196,7 @@ def sweep(
                 visit(rows, *blocks)
         return mass, zeros
 
-    computed = any(policy.is_computed for policy in policies)
-    with threadpool_limits(1, "blas") if computed else nullcontext():
+    with one_blas_thread:
         lanes = in_lanes(n_rounds, max(policy.block_size for policy in policies), work)
     mass, zeros = (np.sum(parts, axis=0) for parts in zip(*lanes, strict=True))
     for k, i in enumerate(new):

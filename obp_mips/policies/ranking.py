@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from ..numerics.threads import for_blocks, kernel, slices
+from ..numerics.threads import for_blocks, kernel, one_blas_thread, slices
 
 SCORED_USERS, SCORED_ITEMS = 128, 2048  # A tile of scores that stays in the cache.
 
@@ -106,7 +105,7 @@ class Towers:
             for part in slices(len(items), SCORED_ITEMS):
                 _keep_best(vectors @ items[part].T, numbers[part], scores[rows], best[rows])
 
-        with threadpool_limits(1, "blas"):
+        with one_blas_thread:
             for_blocks(len(users), SCORED_USERS, visit)
         starts, rows = np.append(0, (wanted * depth).cumsum()), np.arange(best.size, dtype=np.int32)
         return Lists.of(starts, rows, best.ravel(), scores.ravel(), scores.ravel())[0]
