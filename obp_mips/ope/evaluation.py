@@ -46,7 +46,7 @@ class EmbeddingOffPolicyEvaluation(OffPolicyEvaluation):
                     f"`action_dist` must be a 3D array for OBP's own estimators {theirs}, but it "
                     f"is a {type(action_dist).__name__}. Use this package's IPS as the baseline"
                 )
-            # For the host's checks, which its estimators rely on.
+            # For OBP's checks, which its estimators rely on.
             others = {key: value for key, value in given.items() if key not in _EMBEDDING_INPUTS}
             super()._create_estimator_inputs(action_dist, **others)
 
