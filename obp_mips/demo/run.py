@@ -97,7 +97,7 @@ def _open_bandit() -> None:
 
 def _synthetic() -> None:
     dataset = SyntheticEmbeddingDataset(
-        n_actions=1000, dim_context=10, reward_type="continuous", reward_std=2.5, beta=-1.0
+        1000, dim_context=10, reward_type="continuous", reward_std=2.5, beta=-1.0, standardize=True
     )
     feedback = dataset.obtain_batch_bandit_feedback(10_000)
     _say(
