@@ -60,8 +60,11 @@ class Stratum:
 
     def as_modelled(self, link: Link) -> Stratum:
         """With rounds that bear the model out, as those of a log that is only planned would."""
-        size = self.rounds / link.dispersion if link.is_logit else self.size
-        return replace(self, seen=self.level, size=size)
+        if not link.is_logit:
+            return replace(self, seen=self.level)
+        # A level that was estimated from weights may lie outside the range of a share.
+        seen = float(np.clip(self.level, 0, 1))
+        return replace(self, seen=seen, size=self.rounds / link.dispersion)
 
     def alone(self, link: Link, alpha: float) -> np.ndarray:
         """The level by the stratum's own rounds, and the ends of Jeffreys's interval."""

@@ -42,6 +42,14 @@ def test_a_stratum_alone_gives_jeffreyss_interval(clicks, rounds):
     assert found == pytest.approx([beta.mean(), lower if clicks else 0, upper], abs=1e-6)
 
 
+@pytest.mark.parametrize(("level", "share"), [(-0.02, 0), (1.03, 1)])
+def test_a_plan_keeps_a_noisy_level_within_the_range_of_clicks(level, share):
+    link = Link(True, 0, 1, 1)
+    planned = Stratum(1.0, level, rounds=1e6).as_modelled(link)
+    for found in (planned.alone(link, 0.05), planned.posterior(link, 0.05, 0.5)):
+        assert found == pytest.approx([share] * 3, abs=1e-5)
+
+
 def test_a_stratum_with_no_rounds_keeps_its_prior():
     found = Stratum(1.0, 3.0).posterior(Link(False, 0, 1, 4), 0.05, 0.5)
     assert found == pytest.approx([3, *stats.t(4, 3, 0.5).interval(0.95)], abs=0.01)
