@@ -72,7 +72,7 @@ def learn_policy(examples: Examples, objective: str) -> LearnedPolicy:
         phase(f"learning by {name}")
         task: Task = PotecTask(rewards, model) if name == "potec" else _TASKS[name](examples, x)
         own, fitted = _tuned(task, scales, [(STEP, STEP)], training, validation)
-        tried[name] = task, own, task.served(fitted) if isinstance(task, PotecTask) else fitted
+        tried[name] = task, own, task.served(fitted)
     values, chosen = _compared({k: v[2] for k, v in tried.items()}, rewards, x, validation)
     chosen = chosen if objective == "auto" else objective
 
@@ -80,8 +80,7 @@ def learn_policy(examples: Examples, objective: str) -> LearnedPolicy:
     task, own, _ = tried[chosen]
     if chosen == "potec":
         task = PotecTask(rewards, rewards.fit(scales, everything))
-    fitted = task.fit(own, everything)
-    fitted = task.served(fitted) if isinstance(task, PotecTask) else fitted
+    fitted = task.served(task.fit(own, everything))
     return LearnedPolicy(chosen, values, log.fitted_coding, whitener, fitted)
 
 

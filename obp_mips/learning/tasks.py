@@ -17,6 +17,7 @@ from ..weights.catalog import Catalog, CatalogWeights
 from ..weights.core.item_features import k_means
 from ..weights.known import KnownWeights
 from . import objectives
+from .caution import variance_vectors
 from .examples import Examples, ItemInputs
 from .towers import Scales, TwoTowers, one_thread, tensor
 
@@ -26,6 +27,7 @@ MAX_SOFTMAX_ROUNDS = 2048  # With a reward above the mean, and as many without.
 MAX_GAINING_ROUNDS = 8192
 MIN_GAIN_SHARE = 0.25  # Of the rewards' effective number, that weighting them must leave.
 N_CLUSTERS = 30
+CAUTION = 8.0  # Times its variance, which the greedy policy takes off a score.
 
 #: An objective's sum over some rounds.
 Total = Callable[[TwoTowers], Tensor]
@@ -75,6 +77,10 @@ class Task(ABC):
     def score(self, fitted: Fitted, rows: np.ndarray) -> float:
         with torch.no_grad():
             return float(self.total(rows)(fitted.towers))
+
+    def served(self, fitted: Fitted) -> Fitted:
+        """The scores that rank the items."""
+        return fitted
 
     def _thinned(
         self, rows: np.ndarray, is_good: np.ndarray, most: int = MAX_SOFTMAX_ROUNDS
@@ -130,6 +136,16 @@ class RewardTask(Task):
         """The rewards at some scores, which have a row for each of `rows`."""
         level = fitted.towers.level(fitted.towers.users(self.x[rows]), self._slot[rows])
         return self.link.reward(self._intercept + level.numpy()[:, None] + scores)
+
+    def served(self, fitted: Fitted) -> Fitted:
+        """`fitted` is of all the examples. An item loses what the log leaves unsure of it."""
+        log, users = self.examples.log, fitted.users(self.x.numpy())
+        scores = np.einsum("ik,ik->i", users, fitted.items[log.action])[:, None]
+        mean = self.link.scaled(self.predict(fitted, np.arange(len(log)), scores)[:, 0])
+        rounds = (users, log.action, self._counts.numpy() * self.link.variance(mean))
+        prior = fitted.towers.id_deviations()
+        unsure = variance_vectors(*rounds, self.examples.counts, prior, log.n_actions)
+        return Fitted(fitted.towers, fitted.items - CAUTION * unsure.astype(np.float32))
 
 
 class _Softmax:
@@ -261,9 +277,9 @@ class PotecTask(Task):
         (x, *given), weights = map(tensor, found), tensor(counts / log.reward.std())
         return lambda towers: weights @ objectives.potec(x @ towers.items().T, *given)
 
-    def served(self, clusters: Fitted) -> Fitted:
+    def served(self, fitted: Fitted) -> Fitted:
         """A cluster's score is scaled until it decides, so one dot product does both steps."""
-        own, items = clusters.items[self._cluster], self._model.items
+        own, items = fitted.items[self._cluster], self._model.items
         return Fitted(self._model.towers, items + own * (100 * items.std() / (own.std() or 1)))
 
 

@@ -78,6 +78,10 @@ class TwoTowers(nn.Module):
             described = described + self.by_category.index_select(0, codes)
         return (self._features * described + self._ids * self.by_id) * self._spread
 
+    def id_deviations(self) -> np.ndarray:
+        """The prior standard deviations of what an id adds to an item's vector."""
+        return (self._ids * self._spread).double().numpy()
+
     def logged(self, action: Tensor, vectors: Tensor | None) -> Tensor:
         """The logged items' vectors, with their embeddings as drawn."""
         found = self.items().index_select(0, action)
