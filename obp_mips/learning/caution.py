@@ -16,21 +16,16 @@ ITEMS_PER_BLOCK = 4096
 
 
 def variance_vectors(
-    users: np.ndarray,
-    action: np.ndarray,
-    information: np.ndarray,
-    counts: np.ndarray,
-    prior: np.ndarray,
-    n_items: int,
+    users: np.ndarray, action: np.ndarray, information: np.ndarray, prior: np.ndarray, n_items: int
 ) -> np.ndarray:
     """For each item, the v whose u . v is nearest to the posterior variance of u . (its vector).
 
     That variance is u' inv(H) u, where H is the sum of `information` u u' over the item's rounds,
-    plus 1 / `prior`^2. It is quadratic in u, so it is fitted by least squares over the rounds, each
-    of which stands for `counts`.
+    plus 1 / `prior`^2. It is quadratic in u, so it is fitted by least squares over all rounds,
+    with those same weights.
     """
     users, width = users.astype(np.float64), users.shape[1]
-    weighted = users.T * counts
+    weighted = users.T * information
     third_moments = np.hstack([weighted @ (users * column[:, None]) for column in users.T])
     nearest = np.linalg.lstsq(weighted @ users, third_moments, rcond=None)[0]
 

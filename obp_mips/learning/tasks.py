@@ -105,6 +105,8 @@ class RewardTask(Task):
         self._y, self._counts = tensor(y), tensor(examples.counts / spread)
         variance = np.square(y - mean) if self.link.is_logit else 1
         self._curvature = examples.counts / spread * (variance + self.link.variance(mean)) / 2
+        # At the mean reward: at an item's own, a lucky click would also make it look surer.
+        self._information = examples.counts / spread * self.link.variance(mean)
         self._intercept = float(self.link.eta(mean))
         slot = (
             np.zeros(len(y), int)
@@ -138,13 +140,10 @@ class RewardTask(Task):
         return self.link.reward(self._intercept + level.numpy()[:, None] + scores)
 
     def served(self, fitted: Fitted) -> Fitted:
-        """`fitted` is of all the examples. An item loses what the log leaves unsure of it."""
+        """An item loses what the examples leave unsure of it."""
         log, users = self.examples.log, fitted.users(self.x.numpy())
-        scores = np.einsum("ik,ik->i", users, fitted.items[log.action])[:, None]
-        mean = self.link.scaled(self.predict(fitted, np.arange(len(log)), scores)[:, 0])
-        rounds = (users, log.action, self._counts.numpy() * self.link.variance(mean))
         prior = fitted.towers.id_deviations()
-        unsure = variance_vectors(*rounds, self.examples.counts, prior, log.n_actions)
+        unsure = variance_vectors(users, log.action, self._information, prior, log.n_actions)
         return Fitted(fitted.towers, fitted.items - CAUTION * unsure.astype(np.float32))
 
 

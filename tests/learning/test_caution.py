@@ -9,9 +9,9 @@ def test_it_is_the_least_squares_line_through_each_items_variances(monkeypatch):
     monkeypatch.setattr(caution, "ITEMS_PER_BLOCK", 2)
     rng, prior = np.random.default_rng(0), np.array([1.0, 0.5, 0.25])
     users = np.c_[np.ones(60), rng.exponential(size=(60, 2))]
-    action, information, counts = rng.choice([0, 1, 4], 60), rng.random(60), rng.integers(1, 4, 60)
-    found = caution.variance_vectors(users, action, information, counts, prior, 5)
-    everyone = users.repeat(counts, axis=0)
+    action, information = rng.choice([0, 1, 4], 60), rng.integers(1, 4, 60)
+    found = caution.variance_vectors(users, action, information, prior, 5)
+    everyone = users.repeat(information, axis=0)
     for item in range(5):
         own = (
             information[i] * np.outer(users[i], users[i]) for i in np.flatnonzero(action == item)
