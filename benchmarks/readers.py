@@ -43,7 +43,7 @@ def cases() -> Iterator[tuple[str, dict[str, bytes], list[str]]]:
     yield "Semicolons below a title", {"a.csv": b"Export\n\n" + text(";")}, []
     yield "UTF-16", {"a.csv": text().decode().encode("utf-16")}, []
     yield "bz2", {"a.csv.bz2": bz2.compress(text())}, []
-    yield "Partitions, in one above", {"day=1/a.csv": first, "day=2/a.csv": second}, ["day"]
+    yield "Partitions under run=1", {"day=1/a.csv": first, "day=2/a.csv": second}, ["day"]
     markers = {"part-0.csv": b"", "_started_1": b"", "_SUCCESS": b""}
     yield "Spark's markers and an empty part", {"part-1.csv": text(), **markers}, []
     removed = {"old.csv": text(), "_delta_log/0.json": b'{"remove": {"path": "old.csv"}}'}
