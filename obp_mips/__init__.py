@@ -3,7 +3,9 @@
 Names load on first use, because importing OBP takes seconds and `evaluate` does without it.
 """
 
+from contextlib import suppress
 from importlib import import_module
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
@@ -90,4 +92,12 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return __all__
+    """In the light install, only the names that load, because `help` fetches each."""
+    if find_spec("obp") and find_spec("torch"):
+        return __all__
+    names = []
+    for name in __all__:
+        with suppress(ImportError):
+            __getattr__(name)
+            names.append(name)
+    return names
