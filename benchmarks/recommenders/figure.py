@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -27,12 +29,17 @@ def plot_gains(cells: pd.DataFrame) -> Figure:
             place = np.array([names.index(name) for name in own["setting"]]) + shift
             ax.scatter(own["gain"], place, 18, colour, label=f"{logging} logging")
         ax.axvline(1, color="0.3", linewidth=1)
+        if 0 < (n_real := sum("features" not in name for name in names)) < len(names):
+            ax.axhline(n_real - 0.5, color="0.6", linewidth=1, linestyle=":")
         ax.set_xscale("log")
         ax.set_title(_TITLES[form], size=10)
         ax.xaxis.set_major_formatter("{x:,g}")
         ax.grid(axis="x", alpha=0.25)
         ax.spines[["top", "right"]].set_visible(False)
-    axes[0].set_yticks(range(len(names)), names)
+    labels = [
+        re.sub(r"features-(\d+)", lambda n: f"generated: {int(n[1]):,} items", s) for s in names
+    ]
+    axes[0].set_yticks(range(len(names)), labels)
     axes[0].invert_yaxis()
     axes[-1].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
     figure.supxlabel(
