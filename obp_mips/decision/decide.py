@@ -14,6 +14,7 @@ from ..inference.interval import Interval
 from ..numerics.moments import Moments
 from ..selection.slope import path_frame
 from ..weights.core.item_features import EXACT, FINE
+from ..inference.tally import WEIGHT
 from . import lifts, verdicts
 from .exploration import Exploration
 from .plans import plan
@@ -60,7 +61,15 @@ def judge(
         ),
         exploration=explored.curve(headline.interval) if explored else (),
         slots_per_list=run.engine.lists.mean_length if run.engine.lists else None,
+        item_sample_size=_item_sample_size(outcome),
     )
+
+
+def _item_sample_size(outcome: Outcome) -> float | None:
+    if outcome.snips is None:
+        return None
+    tally = outcome.snips.tally  # It may be of the log's sample alone.
+    return float(tally.effective_count(WEIGHT) * outcome.headline.tally.count / tally.count)
 
 
 def _lift(outcome: Outcome, found: Finding, alpha: float) -> tuple[Interval, str]:

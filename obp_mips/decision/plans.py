@@ -16,7 +16,7 @@ from . import lifts, verdicts
 from .results import Plan
 
 POWER, SERVED_SHARE = 0.8, 0.05
-SEEN_SHARE = 0.8  # Of a lift that is only just settled, as the adaptive model shrinks it.
+SHRINKAGE = 0.2  # What the adaptive model takes from a lift that is only just settled.
 MAX_CAUTION = 1.5  # How much more than the normal theory an interval's allowances may ask for.
 SIZE_MARGIN = 1.1
 MAX_ROUNDS = 1e13
@@ -52,7 +52,11 @@ def plan(outcome: Outcome, overlap: Overlap, lift: float, alpha: float) -> Plan:
                 today = min(today, by_items)
         if today > MAX_ROUNDS:
             obstacle = "the log can never show some of its items, and they could outweigh the lift"
-    return Plan(lift, _rounded(today), _rounded(min(served, today)), _rounded(ab_test), obstacle)
+    # If noise set the margin, a lift a quarter larger would need two thirds of the rounds.
+    is_rough = not obstacle and outcome.headline.is_adaptive
+    is_rough = is_rough and _settles(outcome, 1.25 * lift, alpha, today / 3)
+    lengths = _rounded(today), _rounded(min(served, today)), _rounded(ab_test)
+    return Plan(lift, *lengths, obstacle, is_rough)
 
 
 def _obstacle(outcome: Outcome) -> str:
@@ -75,25 +79,28 @@ def _variance_at(tally: Tally, lift: float) -> float:
     return max(tally.mean_product(REWARD, REWARD) * value / mean - value**2, variance / 10)
 
 
+def _settles(outcome: Outcome, lift: float, alpha: float, rounds: float) -> bool:
+    """Whether at this length the lift exceeds the estimator's margin, plus enough for its noise."""
+    scale = rounds / outcome.headline.tally.count
+    found = outcome.at_level(alpha, scale)
+    found = replace(found, point=replace(found.point, value=found.centred.value))
+    gap = lifts.allowing_for_unsupported(lifts.lift(found, alpha), outcome)
+    margin = gap.value - gap.lower if lift > 0 else gap.upper - gap.value
+    noise = lifts.sampling_error(found)
+    # A lift that stands well clear of its noise is hardly shrunk.
+    shrunk = min(SHRINKAGE * abs(lift), noise) if found.is_adaptive else 0
+    size = scale * outcome.review.diagnostics.effective_sample_size
+    has_size = size >= MIN_EFFECTIVE_SIZE or not verdicts.needs_weights(found)
+    return bool(has_size and margin + ndtri(POWER) * noise <= abs(lift) - shrunk)
+
+
 def _by_scaling(outcome: Outcome, lift: float, alpha: float) -> float:
-    """The length at which the estimator's own margin, plus enough for its noise, is the lift."""
-    count, size = outcome.headline.tally.count, outcome.review.diagnostics.effective_sample_size
-    seen = abs(lift) * (SEEN_SHARE if outcome.headline.is_adaptive else 1)
-
-    def settles(rounds: float) -> bool:
-        found = outcome.at_level(alpha, rounds / count)
-        found = replace(found, point=replace(found.point, value=found.centred.value))
-        gap = lifts.allowing_for_unsupported(lifts.lift(found, alpha), outcome)
-        margin = gap.value - gap.lower if lift > 0 else gap.upper - gap.value
-        has_size = size * rounds / count >= MIN_EFFECTIVE_SIZE or not verdicts.needs_weights(found)
-        return has_size and margin + ndtri(POWER) * lifts.sampling_error(found) <= seen
-
     low, high = 50.0, MAX_ROUNDS
-    if not settles(high):
+    if not _settles(outcome, lift, alpha, high):
         return math.inf
     while high > 1.02 * low:
         middle = math.sqrt(low * high)
-        low, high = (low, middle) if settles(middle) else (middle, high)
+        low, high = (low, middle) if _settles(outcome, lift, alpha, middle) else (middle, high)
     return high
 
 

@@ -25,6 +25,8 @@ class Plan:
         If 5% of the traffic were served by the candidate.
     rounds_ab_test
         In an A/B test with two equal arms.
+    is_rough
+        Whether a lift a quarter larger would need under a third of `rounds_needed`.
     """
 
     lift: float
@@ -32,6 +34,7 @@ class Plan:
     rounds_if_served: int | None
     rounds_ab_test: int | None
     obstacle: str = ""
+    is_rough: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,8 @@ class PolicyReport:
         Whether "better" or "worse" still holds at `alpha` over the number of candidates.
     has_direct_effect
         Whether the log shows that items with the same features differ in reward.
+    item_sample_size
+        The effective sample size of weights on the items themselves, if the log gives them.
     exploration
         For a ranked candidate: pairs of an `epsilon` and the value when served with it.
     """
@@ -79,6 +84,7 @@ class PolicyReport:
     plan: Plan | None = None
     exploration: tuple[tuple[float, Interval], ...] = ()
     slots_per_list: float | None = None
+    item_sample_size: float | None = None
 
     @property
     def rounds_needed(self) -> int | None:

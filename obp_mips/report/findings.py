@@ -10,6 +10,10 @@ from ..decision.results import Comparison, PolicyReport, Results
 from ..inference.interval import Interval
 
 _DIRECT_EFFECT = "Items differ beyond their features, so MIPS on features alone may be biased here."
+_ROUGH = (
+    " The first figure is very rough: this lift is near the least that the model can settle, and "
+    "more rounds narrow that only slowly."
+)
 _RESTS_ON = {
     "log": "The logged items themselves support this interval.",
     "model": "This interval needs a model: of the reward from the features, ranks or scores, or of "
@@ -71,7 +75,7 @@ def next_step(report: Results, name: str) -> str:
     if plan.rounds_needed is None:
         never = f"No amount of today's logging would settle {goal}, because {plan.obstacle}."
         return f"{never} It takes {sizes}."
-    return f"To settle {goal} takes {sizes}."
+    return f"To settle {goal} takes {sizes}." + _ROUGH * plan.is_rough
 
 
 def corrections(report: Results) -> Iterator[str]:
@@ -90,6 +94,12 @@ def corrections(report: Results) -> Iterator[str]:
             )
 
 
+def caveat(report: Results) -> str:
+    """The correction for the number of candidates, if it costs one its verdict."""
+    given = (p for p in report.policies.values() if p.verdict != "cannot tell")
+    return "" if all(p.survives_correction for p in given) else next(corrections(report), "")
+
+
 def facts(policy: PolicyReport) -> list[str]:
     figures = policy.diagnostics
     found = [f"Features: {', '.join(policy.features)}."] if policy.features else []
@@ -97,8 +107,11 @@ def facts(policy: PolicyReport) -> list[str]:
         found.append(f"Weighted by: {', '.join(policy.weighted_features)}.")
     if policy.selected_features:
         found.append(f"Selection kept: {', '.join(policy.selected_features)}.")
+    size = f"{figures.effective_sample_size:,.0f}"
+    if policy.item_sample_size is not None and f"{policy.item_sample_size:,.0f}" != size:
+        size = f"{policy.item_sample_size:,.0f} by item and {size} by features"
     found.append(
-        f"Effective sample size {figures.effective_sample_size:,.0f}; "
+        f"Effective sample size {size}; "
         f"largest weight {figures.max_weight:,.1f}; mean weight {figures.mean_weight:.2f}."
     )
     direct = [_DIRECT_EFFECT] * (policy.has_direct_effect and policy.estimator == "adaptive")

@@ -73,6 +73,8 @@ def _decision(report: Results) -> Iterator[str]:
     for name in report.policies:
         before, verdict, after = findings.verdict_parts(report, name)
         yield f'<p class="finding">{escape(before)}{_verdict(verdict)}{escape(after)}</p>'
+    if caveat := findings.caveat(report):
+        yield _text("p", caveat)
     yield lift_plot(report)
     for warning, names in findings.warnings(report).items():
         yield f'<p class="warning">{escape(f"{names}: {warning}")}</p>'

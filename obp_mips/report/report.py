@@ -42,6 +42,7 @@ class Report(Results):
                 "selected_features": list(policy.selected_features),
                 "estimates": {key: _numbers(found) for key, found in policy.estimates.items()},
                 "diagnostics": dict(policy.diagnostics),
+                "item_sample_size": policy.item_sample_size,
                 "warnings": list(policy.warnings),
                 "relative_lift": _numbers(share) if (share := self.share(policy.lift)) else None,
                 "per_list": _numbers(policy.per_list) if policy.per_list else None,

@@ -52,7 +52,7 @@ def read_feature(table: WholeTable, name: str) -> Feature:
             return Feature(_codes(as_id(table.column(name))))
         notes.append(
             f"In feature {name!r}, {twins[0]!r} and {twins[1]!r} were read as one number. If they "
-            "are labels, list it in `categorical`."
+            "are labels, list it in --categorical."
         )
     if is_few and is_number.all():
         is_small = is_whole and np.abs(distinct).max() < 2**31
@@ -65,7 +65,7 @@ def read_feature(table: WholeTable, name: str) -> Feature:
     if not is_few:
         notes.append(
             f"Numeric feature {name!r} was binned into {len(pd.unique(bins[is_number]))} quantile "
-            "bins. If its numbers are labels, list it in `categorical`."
+            "bins. If its numbers are labels, list it in --categorical."
         )
     code = pd.factorize(np.where(is_number, bins, -_codes(words)))[0]
     return Feature(code, None if is_few else numbers, (" ".join(notes),) * bool(notes))

@@ -105,3 +105,23 @@ def test_a_plan_for_rare_revenue_does_not_hang_on_one_order():
 def test_a_plan_reaches_the_effective_size_that_a_verdict_needs():
     """Two items of twenty are a tenth of the log, so 100 effective rounds take 1,000."""
     assert 1000 < run(make_log(5000), min_lift=0.6).policies["target"].rounds_needed < 1300
+
+
+def test_a_lift_near_the_models_allowance_has_a_rough_plan():
+    """A tenth of the traffic moves to items that the log almost never shows."""
+    n_items, rng = 20_000, np.random.default_rng(0)
+    items = pd.DataFrame({"item_id": range(n_items), "kind": np.arange(n_items) % 5})
+    rates = 0.05 + 0.06 * items["kind"].to_numpy()
+    rates[1:10:2] += 0.2
+    logging = np.full(n_items, 0.01 / n_items)
+    logging[:10] += 0.099
+    target = 0.9 * logging
+    target[14:64:5] += 0.01
+    item = rng.choice(n_items, 20_000, p=logging)
+    log = pd.DataFrame({"item_id": item, "click": rng.binomial(1, rates[item])})
+    policies = [items[["item_id"]].assign(probability=p) for p in (target, logging)]
+    reports = [om.evaluate(log, items, *policies, min_lift=x) for x in (0.004, 0.005, 0.02, 0.025)]
+    small, larger, clear, clearer = (report.policies["target"].plan for report in reports)
+    assert small.is_rough and larger.rounds_needed < small.rounds_needed / 3
+    assert not clear.is_rough and clearer.rounds_needed > clear.rounds_needed / 2
+    assert ["very rough" in " ".join(str(own).split()) for own in reports[::2]] == [True, False]

@@ -2,6 +2,8 @@ import json
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from obp_mips import evaluate
@@ -107,3 +109,13 @@ def test_bad_input_exits_2_with_one_message(command, tmp_path, capsys, flag, mes
     out, error = capsys.readouterr()
     assert (out, error.count("\n")) == ("", 1)
     assert message in error
+
+
+def test_the_effective_size_by_item_beside_that_by_features():
+    """The candidate shows two items of one kind: a tenth of the log, and half of it by kind."""
+    log = pd.DataFrame({"item_id": np.arange(4000) % 20, "click": np.arange(4000) % 7 == 0})
+    items = pd.DataFrame({"item_id": range(20), "kind": np.arange(20) % 2})
+    target = pd.DataFrame({"item_id": [0, 2], "probability": 0.5})
+    report = evaluate(log, items, target, "uniform", estimators=["mips", "snips"])
+    assert report.to_dict()["policies"]["target"]["item_sample_size"] == pytest.approx(400)
+    assert "sample size 400 by item and 2,000 by features" in " ".join(str(report).split())
