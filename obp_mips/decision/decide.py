@@ -11,10 +11,10 @@ from ..estimation.engine import Outcome
 from ..estimation.overlap import Overlap
 from ..estimation.study import Run
 from ..inference.interval import Interval
+from ..inference.tally import WEIGHT
 from ..numerics.moments import Moments
 from ..selection.slope import path_frame
 from ..weights.core.item_features import EXACT, FINE
-from ..inference.tally import WEIGHT
 from . import lifts, verdicts
 from .exploration import Exploration
 from .plans import plan
