@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from obp_mips import SyntheticEmbeddingDataset, epsilon_greedy_policy
+import obp_mips as om
 
 
 def draw(rng, probs):
@@ -83,9 +83,9 @@ def slope(terms_of, n_dims, min_dims, greedy, delta=0.05):
 def paper_log(seed=0, n=5000, n_actions=50, **options):
     """A log from a small world like the paper's, and the target's value in its contexts."""
     defaults = {"dim_context": 3, "reward_type": "continuous", "beta": -0.5, "n_cat_per_dim": 4}
-    world = SyntheticEmbeddingDataset(n_actions, random_state=100 + seed, **defaults | options)
+    world = om.SyntheticEmbeddingDataset(n_actions, random_state=100 + seed, **defaults | options)
     log = world.obtain_batch_bandit_feedback(n)
-    log["action_dist"] = epsilon_greedy_policy(log["expected_reward"], 0.1)
+    log["action_dist"] = om.epsilon_greedy_policy(log["expected_reward"], 0.1)
     return log, value_of(log, log["expected_reward"])
 
 
