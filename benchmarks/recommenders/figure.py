@@ -20,6 +20,7 @@ _TITLES = {
 def plot_gains(cells: pd.DataFrame) -> Figure:
     cells = cells[cells["logging"].isin(_COLOURS)]
     names = list(dict.fromkeys(sorted(cells["setting"], key=lambda name: "features" in name)))
+    n_real = sum("features" not in name for name in names)
     forms = [form for form in _TITLES if form in set(cells["form"])] or ["top-10"]
     figure = Figure((1.5 + 2.8 * len(forms), 1.6 + 0.4 * len(names)), layout="constrained")
     axes = figure.subplots(1, len(forms), sharex=True, sharey=True, squeeze=False)[0]
@@ -29,7 +30,7 @@ def plot_gains(cells: pd.DataFrame) -> Figure:
             place = np.array([names.index(name) for name in own["setting"]]) + shift
             ax.scatter(own["gain"], place, 18, colour, label=f"{logging} logging")
         ax.axvline(1, color="0.3", linewidth=1)
-        if 0 < (n_real := sum("features" not in name for name in names)) < len(names):
+        if 0 < n_real < len(names):
             ax.axhline(n_real - 0.5, color="0.6", linewidth=1, linestyle=":")
         ax.set_xscale("log")
         ax.set_title(_TITLES[form], size=10)
