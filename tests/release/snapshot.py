@@ -6,6 +6,7 @@ To record a release, run this file with that release's checkout on the path, and
 
 import contextlib
 import dataclasses
+import importlib
 import inspect
 import io
 import json
@@ -25,6 +26,32 @@ from benchmarks.__main__ import main as run_benchmarks
 from obp_mips.cli import main as run_command
 
 STORED_RUN = ["catalogue", "--jobs", "1"]
+BENCHMARKS = ["recommenders.run", "questions.__main__", "learning.__main__", "learning.nulls"]
+JOB = """\
+logs = "logs.csv"
+items = "items.csv"
+users = "users.csv"
+reward = ["click", "spend"]
+position = "slot"
+request = "request"
+by = "device"
+estimators = ["snips", "snmips"]
+min-lift = "5%"
+slot_weights = [1, 0.6]
+alpha = 0.1
+json = true
+
+[logging]
+table = "production.csv"
+epsilon = 0.6
+
+[target.new]
+table = "new.csv"
+epsilon = 0.1
+
+[target.anything]
+table = "uniform"
+"""
 
 
 def signature(function):
@@ -59,8 +86,9 @@ def flags():
         "obp-mips": of(run_command),
         "obp-mips demo": of(run_command, "demo"),
         "obp-mips evaluate": of(run_command, "evaluate"),
+        "obp-mips learn": of(run_command, "learn"),
         "benchmarks": of(run_benchmarks),
-    }
+    } | {name: of(importlib.import_module(f"benchmarks.{name}").main) for name in BENCHMARKS}
 
 
 def world():
@@ -126,6 +154,42 @@ def table_values(found):
     return values
 
 
+def shop():
+    """The tables of `JOB`: lists of two slots, with two rewards and two kinds of user."""
+    rng, user = np.random.default_rng(1), np.repeat(range(20), 2)
+    lists = {
+        name: pd.DataFrame({"user": user, "item_id": (user * step + [0, 5] * 20) % 12})
+        for name, step in (("production", 1), ("new", 3))
+    }
+    rows = 2 * rng.integers(20, size=1500).repeat(2) + [0, 1] * 1500
+    logs = lists["production"].iloc[rows].assign(request=np.arange(3000) // 2, slot=rows % 2 + 1)
+    logs["item_id"] = np.where(rng.random(3000) < 0.6, rng.integers(12, size=3000), logs["item_id"])
+    logs["click"] = rng.binomial(1, (0.1 + 0.15 * (logs["item_id"] % 3)) * 0.6 ** (rows % 2))
+    return {name: table.assign(rank=[1, 2] * 20) for name, table in lists.items()} | {
+        "logs": logs.assign(spend=logs["click"] * rng.integers(1, 9, 3000)),
+        "items": pd.DataFrame({"item_id": range(12), "kind": np.arange(12) % 3}),
+        "users": pd.DataFrame({"user": range(20), "device": ["phone", "desk"] * 10}),
+    }
+
+
+def run_job(text):
+    """The JSON that the command prints."""
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, table in shop().items():
+            table.to_csv(f"{scratch}/{name}.csv", index=False)
+        Path(scratch, "job.toml").write_text(text)
+        with contextlib.redirect_stdout(io.StringIO()) as out:
+            assert run_command(["evaluate", "--config", f"{scratch}/job.toml"]) == 0
+    return out.getvalue().replace(f"{scratch}/", "")
+
+
+def learn():
+    tables = shop()
+    logging = om.Ranked(tables["production"], epsilon=0.6)
+    given = {"users": tables["users"], "position": "slot", "objective": "greedy"}
+    return om.learn(tables["logs"], tables["items"], logging, **given)
+
+
 def key_paths(value, path=""):
     """Every key of some JSON, with the type of what it holds."""
     if isinstance(value, dict):
@@ -186,6 +250,13 @@ def record(folder):
     policies += [om.SoftmaxPolicy(np.zeros((400, 1)), np.ones((12, 1)))]
     stored = {"plain": estimators(), "fitting": fitting, "uniform policies": policies}
     (folder / "objects.pickle").write_bytes(pickle.dumps(stored, protocol=4))
+
+    (folder / "job.toml").write_text(JOB)
+    (folder / "report.json").write_text(json.dumps(json.loads(run_job(JOB))) + "\n")
+    learned = learn()
+    learned.save(folder / "learned", top_k=3)
+    results = {"report": learned.report, "estimate": om.AdaptiveMIPS().estimate(**arrays())}
+    (folder / "results.pickle").write_bytes(pickle.dumps(results, protocol=4))
 
     with tempfile.TemporaryDirectory() as scratch:
         run_benchmarks([*STORED_RUN, "--store", f"{scratch}/rows.sqlite"])

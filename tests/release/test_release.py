@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
@@ -12,9 +13,18 @@ import pytest
 import obp_mips as om
 from tests.release import snapshot
 
-RELEASE = Path(__file__).parent / "0.1.0"
-PROMISED = json.loads((RELEASE / "promised.json").read_text())
+FIRST, SECOND = (Path(__file__).parent / name for name in ("0.1.0", "684f318"))
 ADDED_FREELY = ("KEYWORD_ONLY", "VAR_KEYWORD")
+
+
+@pytest.fixture(scope="module", params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def release(request):
+    return request.param
+
+
+@pytest.fixture(scope="module")
+def promised(release):
+    return json.loads((release / "promised.json").read_text())
 
 
 def check_signature(old, new):
@@ -25,10 +35,10 @@ def check_signature(old, new):
     assert all(argument[2] is not None or argument in old for argument in new)
 
 
-def test_names_and_arguments():
+def test_names_and_arguments(promised):
     found = snapshot.signatures()
     assert "ReliabilityWarning" in om.__all__
-    for name, old in PROMISED["signatures"].items():
+    for name, old in promised["signatures"].items():
         check_signature(old, found[name])
 
 
@@ -38,9 +48,10 @@ def test_a_changed_signature_is_caught(new):
         check_signature(snapshot.signature(lambda a, b=1: 0), snapshot.signature(new))
 
 
-def test_flags():
-    for command, found in snapshot.flags().items():
-        assert set(PROMISED["flags"][command]) <= set(found)
+def test_flags(promised):
+    found = snapshot.flags()
+    for command, old in promised["flags"].items():
+        assert set(old) <= set(found[command])
 
 
 @pytest.fixture(scope="module")
@@ -48,33 +59,33 @@ def reports():
     return snapshot.reports()
 
 
-def test_json_keys_and_attributes(reports):
-    assert set(PROMISED["json"]) <= set(
+def test_json_keys_and_attributes(reports, promised):
+    assert set(promised["json"]) <= set(
         snapshot.key_paths(json.loads(reports["default"].to_json()))
     )
     for name, found in snapshot.attributes(reports["default"]).items():
-        assert set(PROMISED["attributes"][name]) <= set(found)
+        assert set(promised["attributes"][name]) <= set(found)
 
 
-@pytest.mark.parametrize("name", PROMISED["table values"])
-def test_values_from_tables(reports, name):
-    assert snapshot.table_values(reports)[name] == pytest.approx(PROMISED["table values"][name])
+def test_values_from_tables(reports, promised):
+    for name, values in promised["table values"].items():
+        assert snapshot.table_values(reports)[name] == pytest.approx(values), name
 
 
-def test_the_generators_draws():
+def test_the_generators_draws(promised):
     for name, found in snapshot.draws().items():
-        assert found == pytest.approx(PROMISED["draws"][name], rel=1e-9)
+        assert found == pytest.approx(promised["draws"][name], rel=1e-9)
 
 
 @pytest.fixture(scope="module")
-def stored():
-    return pickle.loads((RELEASE / "objects.pickle").read_bytes())
+def stored(release):
+    return pickle.loads((release / "objects.pickle").read_bytes())
 
 
-@pytest.mark.parametrize("name", PROMISED["array values"])
-def test_values_from_arrays_by_new_and_pickled_estimators(stored, name):
+def test_values_from_arrays_by_new_and_pickled_estimators(stored, promised):
     for estimators in (snapshot.estimators(), stored["plain"]):
-        assert snapshot.figures(*estimators[name]) == pytest.approx(PROMISED["array values"][name])
+        for name, values in promised["array values"].items():
+            assert snapshot.figures(*estimators[name]) == pytest.approx(values), name
 
 
 def test_pickled_models_and_policies(stored):
@@ -87,7 +98,7 @@ def test_pickled_models_and_policies(stored):
         assert om.IPS().estimate(**log | {"action_dist": policy}).value == pytest.approx(expected)
 
 
-def test_a_stored_benchmark_run_resumes(tmp_path):
+def test_a_stored_benchmark_run_resumes(release, tmp_path):
     def rows():
         with closing(sqlite3.connect(store)) as database:
             query = "SELECT * FROM results ORDER BY setting, seed, estimator"
@@ -95,10 +106,52 @@ def test_a_stored_benchmark_run_resumes(tmp_path):
 
     store = tmp_path / "rows.sqlite"
     with closing(sqlite3.connect(store)) as database:
-        database.executescript((RELEASE / "rows.sql").read_text())
+        database.executescript((release / "rows.sql").read_text())
         whole = rows()
         database.executescript("DELETE FROM results WHERE seed = 9")
     snapshot.run_benchmarks([*snapshot.STORED_RUN, "--store", str(store)])
     resumed, kept = rows(), whole["seed"] != 9
     pd.testing.assert_frame_equal(resumed[kept], whole[kept])  # Timings too: none was run again.
     assert list(resumed["value"]) == pytest.approx(list(whole["value"]))
+
+
+def test_a_stored_job_file_gives_its_stored_report():
+    old = json.loads((SECOND / "report.json").read_text())
+    new = json.loads(snapshot.run_job((SECOND / "job.toml").read_text()))
+    assert set(snapshot.key_paths(old)) <= set(snapshot.key_paths(new))
+
+    def figures(report):
+        parts = [report["rewards"]["spend"], report["segments"]["desk"], report]
+        policies = [policy for part in parts for policy in part["policies"].values()]
+        return [own[key] for p in policies for own in (p, p["lift"]) for key in ("value", "upper")]
+
+    assert figures(new) == pytest.approx(figures(old))
+
+
+def test_a_stored_folder_is_evaluated_and_saved_over(tmp_path):
+    folder, tables = shutil.copytree(SECOND / "learned", tmp_path / "learned"), snapshot.shop()
+    targets = {
+        "factors": om.Factors(folder / "users.parquet", folder / "items.parquet"),
+        "lists": om.Ranked(folder / "recommendations.parquet"),
+    }
+    logging = om.Ranked(tables["production"], epsilon=0.6)
+    report = om.evaluate(
+        tables["logs"], tables["items"], targets, logging, position="slot", estimators="snips"
+    )
+    assert report.policies["factors"].value == pytest.approx(report.policies["lists"].value)
+    assert report.policies["lists"].verdict == "better"
+
+    old = json.loads((folder / "report.json").read_text())
+    snapshot.learn().save(folder)
+    new = json.loads((folder / "report.json").read_text())
+    assert set(snapshot.key_paths(old)) <= set(snapshot.key_paths(new))
+
+
+def test_pickled_results():
+    results = pickle.loads((SECOND / "results.pickle").read_bytes())
+    report, estimate = results["report"], results["estimate"]
+    old = json.loads((SECOND / "learned" / "report.json").read_text())["policies"]["learned"]
+    new = report.to_dict()["policies"]["learned"]
+    assert {key: new[key] for key in old} == old
+    assert "learned is better" in str(report) and "<svg" in report.to_html()
+    assert f"{estimate.value:.4g}" in repr(estimate)
