@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from scipy.special import expit
@@ -70,4 +72,24 @@ def trap_world(seed: int, n_items: int = 20_000) -> World:
     context = tastes[:, :2] + rng.normal(0, 0.25, (n_users, 2))
     return World(
         reward, items, context, {"new": ranker(0.73, 0)}, {"production": ranker(0.95, 0.1)}
+    )
+
+
+def with_revenue(world: World) -> World:
+    """Half of the clicks lead to an order, whose worth depends on the item and is skewed."""
+    price = np.random.default_rng(0).lognormal(3, 0.6, len(world.items))
+
+    def draw(rng: np.random.Generator, mean: np.ndarray, item: np.ndarray) -> np.ndarray:
+        ordered = rng.random(len(item)) < mean / price[item]
+        return ordered * price[item] * rng.lognormal(-0.5, 1, len(item))
+
+    return replace(world, reward=lambda u, a: world.reward(u, a) * price[a] / 2, draw=draw)
+
+
+def with_ratings(world: World) -> World:
+    """A reward that is seldom 0, and so is modelled as it is."""
+    return replace(
+        world,
+        reward=lambda user, item: 2 + 3.0 * world.reward(user, item),
+        draw=lambda rng, mean, _: rng.normal(mean, 0.7),
     )

@@ -53,9 +53,12 @@ class Recommender:
             users = pd.DataFrame(self.users).add_prefix("f").rename_axis("user")
             items = pd.DataFrame(self.items).add_prefix("f").rename_axis("item_id")
             return om.Factors(users, items, self.top_k, self.epsilon)
-        best = self.best(form) if form == "ranks" else np.sort(self.shown(form), axis=1)
+        best = self.best(form) if form in ("ranks", "scores") else np.sort(self.shown(form), axis=1)
         user, rank = np.divmod(np.arange(best.size), best.shape[1])
         table = pd.DataFrame({"user": user, "item_id": best.ravel()})
+        if form == "scores":
+            score = np.take_along_axis(self.users @ self.items.T, best, axis=1).ravel()
+            return om.Ranked(table.assign(rank=rank, score=score), self.top_k, self.epsilon)
         if form == "ranks":
             return om.Ranked(table.assign(rank=rank), self.top_k, self.epsilon)
         return om.Ranked(table.assign(probability=1 / self.top_k), epsilon=self.epsilon)
@@ -70,6 +73,8 @@ class World:
     context: np.ndarray
     candidates: Mapping[str, Recommender]
     logging: Mapping[str, Recommender | np.ndarray]
+    #: Draws rewards, given their expectations and their items. By default they are clicks.
+    draw: Callable[[np.random.Generator, np.ndarray, np.ndarray], np.ndarray] | None = None
 
     @cached_property
     def _by_item(self) -> np.ndarray:
@@ -104,7 +109,8 @@ class World:
             propensity = (1 - policy.epsilon) * (shown == item[:, None]).mean(
                 axis=1
             ) + policy.epsilon / n_items
-        click = 1 * (rng.random(n_rounds) < self.reward(user, item))
+        mean = self.reward(user, item)
+        click = self.draw(rng, mean, item) if self.draw else 1 * (rng.random(n_rounds) < mean)
         log = pd.DataFrame(
             {"user": user, "item_id": item, "click": click, "propensity": propensity}
         )

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
+from ..options import options_of
 
 _EVALUATE = "say whether candidate policies would beat the one that made a log"
 _LEARN = "learn a policy from a log, and say whether it is better on held-out rounds"
@@ -18,27 +19,10 @@ _TABLES = (
 )
 SERVING = ("top_k", "epsilon", "temperature")
 # Abbreviations that were unambiguous before longer flags with the same start were added.
-_FIRST_FLAGS = [
-    "action",
-    "alpha",
-    "categorical",
-    "cluster",
-    "context",
-    "decimal",
-    "encoding",
-    "estimators",
-    "features",
-    "help",
-    "html",
-    "items",
-    "json",
-    "logging",
-    "position",
-    "propensity",
-    "reward",
-    "scheduler",
-    "target",
-]
+_FIRST_FLAGS = (  # noqa: SIM905
+    "action alpha categorical cluster context decimal encoding estimators features help html items "
+    "json logging position propensity reward scheduler target"
+).split()
 _ABBREVIATED = {
     f"--{flag[:n]}": f"--{flag}"
     for flag in _FIRST_FLAGS
@@ -46,6 +30,14 @@ _ABBREVIATED = {
     if sum(other.startswith(flag[:n]) for other in _FIRST_FLAGS) == 1
 }
 _PAIR: dict[str, Any] = {"nargs": 2, "metavar": ("USERS", "ITEMS")}
+_GROUPS = {
+    "tables": "tables",
+    "evaluate": "candidates (--target and --factors may be repeated)",
+    "learn": "learning",
+    "logging": "the policy that made the log",
+    "columns": "columns",
+    "run": "run",
+}
 ID_TABLES = ("items", "target", "logging")
 
 
@@ -70,8 +62,8 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
         "evaluate", help=_EVALUATE, description=_EVALUATE, epilog=_TABLES
     )
     learn = commands.add_parser("learn", help=_LEARN, description=_LEARN, epilog=_TABLES)
-    _add_options(evaluate, is_learning=False)
-    _add_options(learn, is_learning=True)
+    _add_options(evaluate, "evaluate")
+    _add_options(learn, "learn")
     words = (word.partition("=") for word in argv)
     spelled = [_ABBREVIATED.get(a, a) + b + c for a, b, c in words]
     arguments = parser.parse_args(spelled)
@@ -94,74 +86,38 @@ def _take_back_logs(arguments: argparse.Namespace, words: Sequence[str]) -> None
             return
 
 
-def _add_options(parser: argparse.ArgumentParser, is_learning: bool) -> None:
-    many: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}
-    add = parser.add_argument_group("tables").add_argument
-    add("logs", nargs="*", metavar="LOGS", help="one row per impression, or per list")
-    add("--items", nargs="+", help="one row per item, with its features")
-    add("--users", nargs="+", help="one row per user, with context")
-    add("--encoding", metavar="NAME", help="of text files, if not UTF-8, UTF-16 or Windows-1252")
-    add("--decimal", metavar="MARK", help="'.' or ',', if a text file leaves it unclear")
+def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
+    """Those of the function, and then those that stand for its objects or use its result."""
+    groups = {name: parser.add_argument_group(text).add_argument for name, text in _GROUPS.items()}
+    for option in options_of(command):
+        flag = {k: v for k, v in option.metadata["flag"].items() if k not in ("group", "only")}
+        text = option.metadata["doc"] + (f" Default: {option.default}." if option.default else "")
+        name = "--" + option.name.replace("_", "-")
+        name, flag = ("logs", flag | {"metavar": "LOGS"}) if name == "--logs" else (name, flag)
+        groups[option.metadata["flag"]["group"]](name, **flag, help=text.replace("%", "%%"))
 
-    (_add_learning if is_learning else _add_candidates)(parser)
-    add = parser.add_argument_group("the policy that made the log").add_argument
-    add("--logging", metavar="POLICY", help="its table, or 'uniform'")
-    add("--logging-factors", **_PAIR, help="its two tables of vectors")
-    _add_serving(add, "--logging-")
+    add = groups[command]
+    if command == "learn":
+        add("--out", metavar="FOLDER", help="For the recommendations, the factors and the report.")
+        add("--top-k", type=int, metavar="K", help="Recommendations for each user. Default: 10.")
+    else:
+        add("--factors", action="append", **_PAIR, help="A candidate's two tables of vectors.")
+        _add_serving(add, "--")
+    groups["logging"]("--logging-factors", **_PAIR, help="Its two tables of vectors.")
+    _add_serving(groups["logging"], "--logging-")
+    for table in (name for name in ID_TABLES if name != "target" or command != "learn"):
+        text = f"The item id in --{table}, if it differs there."
+        groups["columns"](f"--{table}-id", metavar="COL", help=text)
 
-    add = parser.add_argument_group("columns").add_argument
-    add("--action", metavar="COL", help="the item id (default: item_id)")
-    for table in (name for name in ID_TABLES if name != "target" or not is_learning):
-        add(f"--{table}-id", metavar="COL", help=f"the item id in --{table}, if it differs there")
-    add("--reward", **many, help="one or more; the first decides (default: click)")
-    add("--propensity", metavar="COL", help="the probability with which the item was shown")
-    add("--position", metavar="COL", help="the slot that the item was shown in")
-    add("--context", **many, help="what was known before the item was chosen")
-    add("--features", **many, help="the item columns to use (default: all)")
-    add("--categorical", **many, help="columns that hold labels, though they look like numbers")
-    add("--cluster", metavar="COL", help="such as a user id: its rounds are not independent")
-    add("--request", metavar="COL", help="groups the slots of a list, which then inform each other")
-    add("--by", **many, help="also give a verdict for each value of this column")
-
-    add = parser.add_argument_group("run").add_argument
-    add("--config", type=Path, metavar="FILE", help="a TOML file of options, which flags override")
-    verdicts = "exit with code 3 unless every candidate is so, on the first reward"
+    add = groups["run"]
+    add("--config", type=Path, metavar="FILE", help="A TOML file of options, which flags override.")
+    verdicts = "Exit with code 3 unless every candidate is so, on the first reward."
     add("--fail-unless", choices=["better", "not-worse"], help=verdicts)
-    add("--random-state", type=int, metavar="SEED", help="of the folds and draws (default: 12345)")
-    add("--alpha", type=float, help="intervals are at level 1 - ALPHA (default: 0.05)")
-    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that can read the log's files")
-    add("--json", action=argparse.BooleanOptionalAction, help="print JSON in place of the tables")
-    add("--html", type=Path, metavar="FILE", help="also write a page with plots")
-
-
-def _add_candidates(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group(
-        "candidates (--target and --factors may be repeated)"
-    ).add_argument
-    add("--target", action="append", metavar="POLICY", help="a candidate's table, or 'uniform'")
-    add("--factors", action="append", **_PAIR, help="a candidate's two tables of vectors")
-    _add_serving(add, "--")
-    lifts = "the lift to plan more logging for: 0.002, 5%% or REWARD=0.1 (default: as estimated)"
-    add("--min-lift", nargs="+", action="extend", metavar="LIFT", help=lifts)
-    weights = "how often each slot is looked at (default: estimated)"
-    add("--slot-weights", nargs="+", type=float, metavar="WEIGHT", help=weights)
-    add(
-        "--estimators",
-        nargs="+",
-        metavar="NAME",
-        help="of adaptive, mdr, mips, snmips, mips_mse, ips, snips; the first gives the verdict",
-    )
-
-
-def _add_learning(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("learning").add_argument
-    add("--out", metavar="FOLDER", help="for the recommendations, the factors and the report")
-    add("--top-k", type=int, metavar="K", help="recommendations for each user (default: 10)")
-    add("--objective", metavar="NAME", help="auto (the default), greedy, likelihood, mips or potec")
-    add("--holdout", type=float, metavar="SHARE", help="of the log, to judge on (default: 0.25)")
+    add("--json", action=argparse.BooleanOptionalAction, help="Print JSON in place of the tables.")
+    add("--html", type=Path, metavar="FILE", help="Also write a page with plots.")
 
 
 def _add_serving(add: Callable[..., object], prefix: str) -> None:
-    add(f"{prefix}top-k", type=int, metavar="K", help="show one of the K best, and not the best")
-    add(f"{prefix}epsilon", type=float, metavar="SHARE", help="of slots that show a random item")
-    add(f"{prefix}temperature", type=float, metavar="T", help="show a softmax of score / T")
+    add(f"{prefix}top-k", type=int, metavar="K", help="Show one of the K best, and not the best.")
+    add(f"{prefix}epsilon", type=float, metavar="SHARE", help="Of slots that show a random item.")
+    add(f"{prefix}temperature", type=float, metavar="T", help="Show a softmax of score / T.")

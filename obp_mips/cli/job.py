@@ -19,17 +19,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-_PATHS = (
-    "logs",
-    "items",
-    "users",
-    "target",
-    "factors",
-    "logging",
-    "logging_factors",
-    "html",
-    "out",
-)
+_PATHS = ("LOGS", "TABLE", "POLICY", "FILE", "FOLDER")  # As the flags call their values.
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 
 
@@ -84,7 +74,7 @@ class _Job:
         values = [_checked(each, kind, name) for each in (_listed(value) if is_many else [value])]
         if option.choices and value not in option.choices:
             raise ValueError(f"`{name}` must be one of {option.choices}, but it is {value!r}")
-        values = list(map(self._path, values)) if name in _PATHS else values
+        values = list(map(self._path, values)) if option.metavar in _PATHS else values
         return values if is_many else values[0]
 
     def _pair(self, value: Any, name: str) -> list[str]:

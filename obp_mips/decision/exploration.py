@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..estimation.engine import Surveyed
+from ..estimation.lists import for_lists
+from ..estimation.seam import Fitted
 from ..inference.interval import Interval
+from ..policies import Policy
 
 EPSILONS = (0.0, 0.05, 0.1, 0.15, 0.2)
 
@@ -32,3 +36,19 @@ class Exploration:
         found = [first.value + second.value, first.lower + low, first.upper + high]
         value, lower, upper = np.clip(found, *self.bounds).tolist()
         return Interval(value, lower, upper, std_error)
+
+
+def value_on_sample(log: Surveyed, policy: Policy, weighted: Fitted, alpha: float) -> Interval:
+    """One more policy's, by weights alone. What they cannot reach may earn any logged reward."""
+    setup = replace(log.setup, targets={"": policy}, model=None).fitted(log.survey)
+    batch = setup.batches(log.survey.sample)[""]
+    conclusion = weighted.conclude(sums := weighted.terms(batch).sums(), alpha)
+    value = (
+        for_lists(conclusion, log.lists, "", alpha, None) if log.lists else conclusion
+    ).interval
+    unreached = batch.unsupported_mass(weighted.dims)
+    if setup.logging is None:  # Propensities cannot say what else a round could have shown.
+        unreached = max(unreached, 1 - sums.mean("weight") - 2 * sums.std_error({"weight": 1}))
+    for reward in sums.reward_range:
+        value = value.allowing_for(unreached * (reward - value.value))
+    return value

@@ -3,71 +3,83 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
-import numpy as np
-
-from ..estimation.conclude import Finding
-from ..estimation.engine import Outcome
-from ..estimation.score import linear_part
-from ..inference.interval import Interval, t_quantile
-from ..inference.tally import REWARD, Tally
-from ..numerics.moments import Moments
+from ..estimation.seam import Conclusion
+from ..inference.interval import Interval, student
+from ..inference.sums import Means, Sums, combined
 
 
-def logged(tally: Tally, alpha: float) -> Interval:
-    """The logging policy's own value: the mean reward, with Student's interval."""
-    value, moments = tally.mean(REWARD), tally.moments
-    std_error = tally.std_error(REWARD)
-    margin = t_quantile(alpha, moments.n_units) * std_error
-    return Interval(value, value - margin, value + margin, std_error)
+def logged(sums: Sums, alpha: float) -> Interval:
+    """The logging policy's own value: the mean reward."""
+    return student(sums, sums.mean("reward"), {"reward": 1}, alpha)
 
 
-def sampling_error(found: Finding) -> float:
+def sampling_error(conclusion: Conclusion) -> float:
     """The standard error of the lift, without any allowance."""
-    gradient = found.point.gradient.copy()
-    gradient[REWARD] -= 1
-    return found.tally.moments.std_error(gradient)
+    return conclusion.sums.std_error(combined((1, conclusion.gradient), (-1, {"reward": 1})))
 
 
-def lift(found: Finding, alpha: float) -> Interval:
-    base = logged(found.tally, alpha)
-    std_error = math.sqrt(sampling_error(found) ** 2 + _unpaired_variance(found))
-    return difference(found.centred, base, std_error).at(found.point.value - base.value)
-
-
-def within_reach(gap: Interval, found: Finding, alpha: float) -> Interval:
+def lift(conclusion: Conclusion, alpha: float, unsupported: float = 0.0) -> Interval:
     """No policy earns less than the least reward, or more than the greatest."""
-    base, (low, high) = logged(found.tally, alpha), found.tally.reward_range
-    lower = max(gap.lower, min(low, found.interval.lower) - base.upper)
-    upper = min(gap.upper, max(high, found.interval.upper) - base.lower)
+    base, (low, high) = logged(conclusion.sums, alpha), conclusion.sums.reward_range
+    std_error = math.sqrt(sampling_error(conclusion) ** 2 + _unpaired_variance(conclusion))
+    gap = difference(conclusion.centred, base, std_error).at(conclusion.value - base.value)
+    gap = _allowing_for(gap, conclusion, unsupported)
+    lower = max(gap.lower, min(low, conclusion.interval.lower) - base.upper)
+    upper = min(gap.upper, max(high, conclusion.interval.upper) - base.lower)
     return Interval(gap.value, lower, upper, gap.std_error)
 
 
-def between(first: Finding, second: Finding, joint: Moments, places: tuple[int, int]) -> Interval:
-    """`places` are the two findings' places in `joint`."""
-    pair = [linear_part(first.point.gradient), -linear_part(second.point.gradient)]
-    gradient = np.zeros(len(joint.mean)).reshape(-1, len(pair[0]))
-    gradient[list(places)] = pair
-    variance = joint.std_error(gradient.ravel()) ** 2
-    variance += _unpaired_variance(first) + _unpaired_variance(second)
-    gap = difference(first.centred, second.centred, math.sqrt(variance))
-    return gap.at(first.point.value - second.point.value)
+def relative(gap: Interval, conclusion: Conclusion, alpha: float) -> Interval | None:
+    """The lift `gap` as a share of the logged value, or None if that may be 0.
+
+    The ends are the shares p at which the interval of lift - p |logged| just reaches 0 (Fieller,
+    1954), with each of the lift's margins in place of a normal one.
+    """
+    sums, base = conclusion.sums, logged(conclusion.sums, alpha)
+    if base.lower <= 0 <= base.upper:
+        return None
+    size, noise = abs(base.value), base.upper - base.value
+    if not math.isfinite(gap.lower):
+        return gap.times(1 / size)
+    variance = sums.std_error(conclusion.gradient) ** 2 - sampling_error(conclusion) ** 2
+    covariance = math.copysign(1, base.value) * (variance - base.std_error**2) / 2
+    correlation = min(1, max(-1, covariance / (gap.std_error * base.std_error or math.inf)))
+
+    def end(side: int, margin: float) -> float:
+        a, b = size**2 - noise**2, gap.value * size - correlation * margin * noise
+        return (b + side * math.sqrt(max(0.0, b**2 - a * (gap.value**2 - margin**2)))) / a
+
+    share, lower = gap.value / size, end(-1, gap.value - gap.lower)
+    if sums.reward_range[0] >= 0:  # Then no value is below 0.
+        lower = max(lower, min(share, -1))
+    spread = gap.std_error**2 - 2 * share * covariance + (share * base.std_error) ** 2
+    return Interval(share, lower, end(1, gap.upper - gap.value), math.sqrt(max(0, spread)) / size)
 
 
-def allowing_for_unsupported(gap: Interval, outcome: Outcome, sign: int = 1) -> Interval:
+def between(
+    one: Conclusion, other: Conclusion, joint: Means, unsupported: Sequence[float]
+) -> Interval:
+    """One target's value less the other's. `unsupported` has the mass of each."""
+    named = ({(c.sums.key, k): v for k, v in c.gradient.items()} for c in (one, other))
+    variance = joint.std_error(combined(*zip((1, -1), named, strict=True))) ** 2
+    variance += _unpaired_variance(one) + _unpaired_variance(other)
+    gap = difference(one.centred, other.centred, math.sqrt(variance)).at(one.value - other.value)
+    return _allowing_for(_allowing_for(gap, one, unsupported[0]), other, -unsupported[1])
+
+
+def _allowing_for(gap: Interval, conclusion: Conclusion, unsupported: float) -> Interval:
     """What the log cannot show may earn any reward in its range. Pairing does not cancel it."""
-    mass, value = outcome.review.diagnostics.unsupported_mass, outcome.headline.point.value
-    if outcome.headline.is_adaptive:
-        return gap
-    for reward in outcome.headline.tally.reward_range:
-        gap = gap.allowing_for(sign * mass * (reward - value))
+    for reward in () if conclusion.allows_for_bias else conclusion.sums.reward_range:
+        gap = gap.allowing_for(unsupported * (reward - conclusion.value))
     return gap
 
 
-def _unpaired_variance(found: Finding) -> float:
-    """What estimating the weights adds, which pairing does not cancel."""
-    whole, own = found.centred.std_error, found.point.std_error
-    return max(0.0, whole**2 - own**2) if math.isfinite(whole) else math.inf
+def _unpaired_variance(conclusion: Conclusion) -> float:
+    """What the interval allows for beyond the rounds' noise, which pairing does not cancel."""
+    whole = conclusion.centred.std_error
+    return max(0.0, whole**2 - conclusion.sampling_error**2) if math.isfinite(whole) else math.inf
 
 
 def difference(first: Interval, second: Interval, std_error: float) -> Interval:
@@ -77,7 +89,7 @@ def difference(first: Interval, second: Interval, std_error: float) -> Interval:
     2008), and then narrows as pairing narrows the standard error.
     """
     value = first.value - second.value
-    if not math.isfinite(std_error + first.lower + second.lower):
+    if not all(map(math.isfinite, (std_error, first.lower, second.lower))):
         return Interval(value, -math.inf, math.inf, math.inf)
     unpaired = math.hypot(first.std_error, second.std_error)
     pairing = std_error / unpaired if unpaired > 0 else 1.0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -45,10 +45,14 @@ class PolicyReport:
     ----------
     lift
         The candidate's value less the logging policy's, with a paired interval.
+    relative_lift
+        The lift as a share of the logged value, with the noise of both. None if that may be 0.
     verdict, reason
         "better", "worse" or "cannot tell", and why.
     doubt
         What makes the interval itself untrustworthy, or "".
+    warnings, warning_codes
+        Each warning's text, and its stable code.
     sample_weights
         The weights of the rounds in the log's sample.
     rests_on
@@ -85,6 +89,8 @@ class PolicyReport:
     exploration: tuple[tuple[float, Interval], ...] = ()
     slots_per_list: float | None = None
     item_sample_size: float | None = None
+    warning_codes: tuple[str, ...] = ()
+    relative_lift: Interval | None = None
 
     @property
     def rounds_needed(self) -> int | None:
@@ -173,8 +179,12 @@ class Results:
         vars(self).update({"segments": {}, "rewards": {}} | state)
 
     def share(self, lift: Interval) -> Interval | None:
-        """A lift over the logged value, unless that may be 0."""
+        """A lift over the logged value, unless that may be 0.
+
+        A candidate's lift gives its `relative_lift`. Any other interval is only rescaled.
+        """
+        for policy in self.policies.values():
+            if policy.lift == lift and policy.relative_lift:
+                return policy.relative_lift
         is_signed = self.logged.lower > 0 or self.logged.upper < 0
-        if 0 < self.logged.value < -lift.lower <= self.logged.upper:  # That is a value of 0.
-            lift = replace(lift, lower=min(lift.value, -self.logged.value))
         return lift.times(1 / abs(self.logged.value)) if is_signed else None

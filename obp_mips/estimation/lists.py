@@ -1,4 +1,4 @@
-"""What lists add to a finding: the error of the slots' weights, and a cascade's correction."""
+"""What lists add to a conclusion: the error of the slots' weights, and a cascade's correction."""
 
 from __future__ import annotations
 
@@ -6,42 +6,36 @@ import math
 from dataclasses import replace
 
 from ..inference.interval import Interval, t_quantile
-from ..inference.tally import REWARD
 from ..lists.model import ListModel
-from .conclude import Finding
+from .seam import Conclusion
 
 
-def ratio_of(found: Finding, value: float | None = None) -> float:
-    """A value, by default the finding's, over the logged one."""
-    logged, value = found.tally.mean(REWARD), found.point.value if value is None else value
+def ratio_of(conclusion: Conclusion, value: float | None = None) -> float:
+    """A value, by default the conclusion's, over the logged one."""
+    logged, value = conclusion.sums.mean("reward"), conclusion.value if value is None else value
     return value / logged if logged > 0 else 1.0
 
 
 def for_lists(
-    found: Finding, lists: ListModel, alpha: float, scale: float, ratio: float | None
-) -> Finding:
-    """`ratio` is the candidate's clicks over the logged ones, if this finding is not of those."""
-    own, cascade = found.centred, lists.cascade
-    if not math.isfinite(own.lower):
-        return found
-    if lists.slots is not None:
-        error = math.sqrt(lists.slots.variances.get(found.key.target, 0.0) / scale)
-        extra = t_quantile(alpha, found.tally.moments.n_units) * error
-        below, above = (math.hypot(end - own.value, extra) for end in (own.lower, own.upper))
-        own = Interval(
-            own.value, own.value - below, own.value + above, math.hypot(own.std_error, error)
-        )
+    conclusion: Conclusion, lists: ListModel, target: str, alpha: float, ratio: float | None
+) -> Conclusion:
+    """`ratio` is the candidate's clicks over the logged ones, if these sums are not of those."""
+    centred, cascade, scale = conclusion.centred, lists.cascade, conclusion.sums.scale or 1
+    if not math.isfinite(centred.lower):
+        return conclusion
+    error = math.sqrt(lists.slots.variances.get(target, 0.0) / scale) if lists.slots else 0.0
+    extra = t_quantile(alpha, conclusion.sums.moments.n_units) * error if error else 0.0
+    below, above = (
+        math.hypot(end - centred.value, extra) for end in (centred.lower, centred.upper)
+    )
 
     def corrected(value: float) -> list[float]:
-        return (value * cascade.factors(ratio or ratio_of(found, value), scale)).tolist()
+        return (value * cascade.factors(ratio or ratio_of(conclusion, value), scale)).tolist()
 
-    own = Interval(
-        corrected(own.value)[0], min(corrected(own.lower)), max(corrected(own.upper)), own.std_error
-    )
-    is_modelled = lists.slots is not None or cascade.is_found
+    ends = min(corrected(centred.value - below)), max(corrected(centred.value + above))
     return replace(
-        found,
-        point=replace(found.point, value=corrected(found.point.value)[0]),
-        centred=own,
-        needs_list_model=is_modelled,
+        conclusion,
+        value=corrected(conclusion.value)[0],
+        centred=Interval(corrected(centred.value)[0], *ends, math.hypot(centred.std_error, error)),
+        needs_list_model=lists.slots is not None or cascade.is_found,
     )

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .score import Key, Scorer
+from ..numerics.categories import Dims
+from .batch import Batch
 
 MAX_ROUNDS, MAX_COMPUTED_ROUNDS = 20_000, 4000  # A softmax costs a pass over the items per round.
 
@@ -23,22 +24,20 @@ class Overlap:
     shares: np.ndarray
 
     @classmethod
-    def of(cls, sample: Scorer, key: Key) -> Overlap:
-        weighting = sample.weightings[key.target]
-        batch, log = weighting.batch, sample.log
-        if batch.known_logging is None:
+    def of(cls, sample: Batch, dims: Dims | None) -> Overlap:
+        weighting = sample.weighting()
+        pair, log = weighting.pair, sample.log
+        if pair.known_logging is None:
             weights = (
-                sample.weights(key) if log.pscore is None else batch.target.logged / log.pscore
+                sample.weights(dims) if log.pscore is None else pair.target.logged / log.pscore
             )
             return cls(weights, weights, weights / max(weights.sum(), len(weights)))
-        is_computed = batch.target.is_computed or batch.logging.is_computed
+        is_computed = pair.target.is_computed or pair.logging.is_computed
         rows = log.sample(MAX_COMPUTED_ROUNDS if is_computed else MAX_ROUNDS)
         uniforms = log.take(rows).uniforms(0, "overlap")[:, None]
-        draws = weighting.draws.batch.target.take(rows).sample(uniforms)
+        draws = weighting.draws.pair.target.take(rows).sample(uniforms)
         actions = np.column_stack([log.action[rows], draws])
-        target, logging = (
-            p.take(rows).probabilities(actions) for p in (batch.target, batch.logging)
-        )
+        target, logging = (p.take(rows).probabilities(actions) for p in (pair.target, pair.logging))
         weights = np.divide(target, logging, out=np.zeros(target.shape), where=logging > 0)
         return cls(weights[:, 0], weights[:, 1], (logging[:, 1] > 0) / len(rows))
 
@@ -51,12 +50,12 @@ class Overlap:
 
         The term is (w - 1) / (1 - served + served w) times a residual, whose variance is `own`
         where the target shows an item more than the logging policy does, and elsewhere `logged`.
+        Heavy weights are seen best in the target's draws, and light ones in the logged rounds.
         """
 
-        def gap(weights: np.ndarray) -> np.ndarray:
-            return (
-                (weights - 1) / (1 - served + served * weights) * np.where(weights > 1, own, logged)
-            )
+        def square(weights: np.ndarray) -> np.ndarray:
+            return (weights - 1) ** 2 / (1 - served + served * weights)
 
-        beyond = self.unreached * own / served if served else 0.0
-        return max(0.0, float(self.shares @ gap(self.drawn) + beyond - gap(self.logged).mean()))
+        heavy = self.shares @ (square(drawn := np.maximum(self.drawn, 1)) / drawn)
+        beyond = self.unreached / served if served else 0.0
+        return float(own * (heavy + beyond) + logged * square(np.minimum(self.logged, 1)).mean())

@@ -31,8 +31,8 @@ class Estimate:
         The columns of the embedding that the weights use.
     selection_path
         One row per candidate, in the order of the search. Empty without selection.
-    warnings
-        Each says what was seen, what it means and what to do.
+    warnings, warning_codes
+        Each says what was seen, what it means and what to do; and its stable code.
     rests_on
         "log" if the logged actions themselves support the interval, or "model" if it needs the
         embedding or the policies' opinions to explain the reward.
@@ -52,6 +52,7 @@ class Estimate:
     diagnostics: Diagnostics
     warnings: tuple[str, ...]
     rests_on: str = "model"
+    warning_codes: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         self.weights.flags.writeable = self.round_rewards.flags.writeable = False

@@ -1,169 +1,106 @@
-"""The second stage: from a batch to sums that merge."""
+"""From a batch to sums that merge."""
 
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple
 
 import numpy as np
 
 from ..inference.logging_policy import count_mismatches
-from ..inference.strata import N_STRATA
-from ..inference.tally import N_COLUMNS, N_LINEAR, Tally, Terms
+from ..inference.sums import Means, Sums
 from ..log import Log
-from ..numerics.categories import Dims
 from ..numerics.moments import Moments
 from ..numerics.threads import slices
 from ..progress import Progress
-from ..weights.core.action import ActionWeighting
-from ..weights.core.weighting import Weighting, policies_of
-from .baseline import Baseline, Predictions, RewardModel
-from .fit import Weigher
+from ..weights.core.weighting import policies_of
+from .batch import Batch
+from .seam import Fitted
+from .setup import Setup
 
-# Weights for this many (subset, round) pairs are computed in one pass over the policies.
-BATCH_ELEMENTS = 2**24
 CODED_ROUNDS = 2**17  # Covariates can be hundreds of columns wide.
-MANY_KEYS = 50
-ACTIONS: Dims = ()
+MANY_JOBS = 50
 
-
-def linear_part(columns: np.ndarray) -> np.ndarray:
-    """Of an array with an entry for each of a tally's columns, those that a difference needs."""
-    return np.concatenate([columns[:N_LINEAR], columns[N_COLUMNS : N_COLUMNS + 2 * N_STRATA]])
-
-
-class Key(NamedTuple):
-    """Names a tally. `dims` is what the weights use: None for all dimensions, or `ACTIONS`."""
-
-    target: str
-    dims: Dims | None = None
-    model: str | None = None  # The name of the reward model, if there is one.
+#: A target's name, and a fitted estimator's key.
+Key = tuple[str, Hashable]
 
 
 @dataclass(frozen=True)
-class Sums:
-    tallies: Mapping[Key, Tally]
-    joint: Moments | None = None  # Of the linear columns of each paired key in turn.
+class Totals:
+    """What a pass over the log adds up.
+
+    Attributes
+    ----------
+    joint
+        Of several targets' columns together, each named by its key and its own name.
+    masses, n_mismatches
+        By policy, each item's probability; and the propensities that are not the logging policy's.
+    """
+
+    sums: Mapping[Key, Sums]
+    joint: Means | None = None
     masses: Mapping[str | None, np.ndarray] = field(default_factory=dict)
     n_mismatches: int = 0
 
-    def __add__(self, other: Sums) -> Sums:
-        return Sums(
-            {key: tally + other.tallies[key] for key, tally in self.tallies.items()},
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(
+            {key: sums + other.sums[key] for key, sums in self.sums.items()},
             self.joint and other.joint and self.joint + other.joint,
             {name: mass + other.masses[name] for name, mass in self.masses.items()},
             self.n_mismatches + other.n_mismatches,
         )
 
-    def mass(self, name: str | None, sample: Scorer, n_rounds: int) -> np.ndarray:
-        """Each action's probability, summed over the log. A single distribution needs no sums."""
-        single = sample.policies[name].single
-        return self.masses[name] if single is None else n_rounds * single
-
-
-class Scorer:
-    """One batch's terms. It keeps the reward model's, and as many weights as fit."""
-
-    def __init__(
-        self, weightings: Mapping[str, Weighting], rewards: Mapping[str, RewardModel]
-    ) -> None:
-        self.weightings, self._rewards = weightings, rewards
-        self.policies, self.log = (
-            policies_of(weightings, by_slot=True),
-            next(iter(weightings.values())).batch.log,
-        )
-        self._predictions: dict[str, Predictions] = {}
-        # Only the last: a batch of many candidates would otherwise hold all their columns at once.
-        self._last: tuple[tuple[str, str], Baseline] | None = None
-        self._unsupported: dict[tuple[str, Dims], float] = {}
-        self._weights: dict[tuple[str, Dims], np.ndarray] = {}
-
-    def weighting(self, key: Key) -> Weighting:
-        found = self.weightings[key.target]
-        return ActionWeighting(found.batch, found.draws) if key.dims == ACTIONS else found
-
-    def dims(self, key: Key) -> Dims:
-        return self.weightings[key.target].dims if key.dims is None else key.dims
-
-    def unsupported_mass(self, key: Key) -> float:
-        if (which := (key.target, self.dims(key))) not in self._unsupported:
-            self._unsupported[which] = self.weighting(key).unsupported_mass(which[1])
-        return self._unsupported[which]
-
-    def predictions(self, model: str) -> Predictions:
-        if model not in self._predictions:
-            self._predictions[model] = self._rewards[model](self.weightings)
-        return self._predictions[model]
-
-    def baseline(self, model: str, name: str) -> Baseline:
-        if self._last is None or self._last[0] != (model, name):
-            self._last = (model, name), self.predictions(model).baseline(name)
-        return self._last[1]
-
-    def weights(self, key: Key) -> np.ndarray:
-        kept = self._weights.get((key.target, self.dims(key)))
-        return self.weighting(key).weights([self.dims(key)])[0] if kept is None else kept
-
-    def terms(self, key: Key) -> Terms:
-        exposure = self.weightings[key.target].batch.exposure
-        terms = Terms(self.weights(key), self.log.reward, group=self.log.group, exposure=exposure)
-        if key.model is None:
-            return terms
-        found, predictions = self.baseline(key.model, key.target), self.predictions(key.model)
-        direct, further = found.direct, found.further
-        if predictions.correction is not None:
-            own = predictions.correction(key.target)
-            direct = direct + own.direct
-            further = np.vstack([part for part in (own.further, further) if part is not None])
-        return replace(terms, direct=direct, fitted=predictions.fitted, further=further)
-
-    def _weighted(self, keys: Sequence[Key]) -> Iterator[Key]:
-        """The keys, each once its weights are at hand: several subsets come from one sweep."""
-        size = max(1, BATCH_ELEMENTS // len(self.log))
-        for name, weighting in self.weightings.items():
-            own = [key for key in keys if key.target == name]
-            subsets = list(dict.fromkeys(self.dims(key) for key in own if key.dims != ACTIONS))
-            for part in (subsets[rows] for rows in slices(len(subsets), size)):
-                if len(self._weights) + len(part) > size:
-                    self._weights.clear()
-                found = zip(part, weighting.weights(part), strict=True)
-                self._weights.update(((name, dims), weights) for dims, weights in found)
-                yield from (key for key in own if self.dims(key) in part)
-            yield from (key for key in own if key.dims == ACTIONS)
-
-    def sums(self, keys: Sequence[Key], paired: Sequence[Key] | None) -> Sums:
-        """The first pass over a log gives `paired`, and also gets the sums for its checks."""
-        tallies, linear, log = {}, {}, self.log
-        with Progress(
-            len(keys), "subsets", quiet=paired is not None and len(keys) < MANY_KEYS
-        ) as progress:
-            for key in self._weighted(keys):
-                terms = self.terms(key)
-                tallies[key] = terms.tally()
-                if paired and key in paired:
-                    linear[key] = linear_part(terms.columns())
-                progress.advance(1)
-        if paired is None:
-            return Sums(tallies)
-        joint = Moments.of(np.vstack([linear[k] for k in paired]), log.group) if paired else None
-        logging = self.policies.get(None)
-        masses = {name: p.mass for name, p in self.policies.items() if p.single is None}
-        return Sums(tallies, joint, masses, count_mismatches(log, logging) if logging else 0)
-
 
 @dataclass(frozen=True)
-class Scoring:
-    """All that a worker needs to score its batches."""
+class Scorer:
+    """All that a worker needs to score its rounds. With `checks`, it also sums the policies."""
 
-    weigher: Weigher
-    rewards: Mapping[str, RewardModel]
-    keys: Sequence[Key]
-    paired: Sequence[Key] | None
+    setup: Setup
+    jobs: Mapping[Key, Fitted]
+    paired: tuple[Key, ...] = ()
+    checks: bool = False
 
-    def __call__(self, log: Log) -> Sums:
-        size = CODED_ROUNDS if self.rewards or log.context is not None else len(log)
-        scorers = (Scorer(self.weigher(log.take(r)), self.rewards) for r in slices(len(log), size))
-        return reduce(operator.add, (scorer.sums(self.keys, self.paired) for scorer in scorers))
+    @classmethod
+    def of(cls, setup: Setup, fitted: Mapping[str, Iterable[Fitted]]) -> Scorer:
+        """The first of each target's estimators is paired with those of the other targets."""
+        jobs, paired = {}, []
+        for target, (first, *others) in fitted.items():
+            jobs |= {(target, part.key): part for one in (first, *others) for part in one.parts}
+            paired += [(target, p.key) for p in first.parts if p.model is first.parts[0].model]
+        return cls(setup, jobs, tuple(dict.fromkeys(paired)) if len(fitted) > 1 else (), True)
+
+    def __call__(self, log: Log) -> Totals:
+        is_coded = log.context is not None or any(job.model for job in self.jobs.values())
+        parts = (
+            log.take(rows) for rows in slices(len(log), CODED_ROUNDS if is_coded else len(log))
+        )
+        return reduce(operator.add, (self.totals(self.setup.batches(part)) for part in parts))
+
+    def totals(self, batches: Mapping[str, Batch]) -> Totals:
+        sums, columns = {}, {}
+        with Progress(len(self.jobs), "subsets", quiet=len(self.jobs) < MANY_JOBS) as progress:
+            for target, batch in batches.items():
+                jobs = [(key, job) for key, job in self.jobs.items() if key[0] == target]
+                for dims in batch.weighted([job.dims for _, job in jobs]):
+                    for key, job in (pair for pair in jobs if batch.spelled(pair[1].dims) == dims):
+                        terms = job.terms(batch)
+                        sums[key] = terms.sums()
+                        columns[key] = terms.paired() if key in self.paired else {}
+                        progress.advance(1)
+        joint = self.joint(columns, batch.log.group)
+        if not self.checks:
+            return Totals(sums, joint)
+        policies = policies_of(batch.weightings, by_slot=True)
+        masses = {name: policy.mass for name, policy in policies.items() if policy.single is None}
+        logging = policies.get(None)
+        return Totals(sums, joint, masses, count_mismatches(batch.log, logging) if logging else 0)
+
+    def joint(
+        self, columns: Mapping[Key, Mapping[str, np.ndarray]], group: np.ndarray | None
+    ) -> Means | None:
+        named = {(key, name): row for key in self.paired for name, row in columns[key].items()}
+        return (
+            Means(tuple(named), Moments.of(np.vstack([*named.values()]), group)) if named else None
+        )

@@ -10,11 +10,13 @@ from typing import Any
 
 import numpy as np
 
+from ..inference.sums import Means
 from ..lists.sample import ListSample
 from ..log import Log, Survey
 from ..progress import phase
-from .engine import Engine, Outcome
-from .estimators import Recipe
+from .engine import Evaluation, Surveyed, conclude, fit
+from .score import Scorer
+from .seam import Estimator, Fitted
 from .setup import Setup
 from .source import Source
 from .visits import Each, FirstPass, Named, Visit, Within
@@ -24,7 +26,7 @@ MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE = 200, 0.002
 OTHERS = "(others)"
 
 #: Chooses the estimators, given a sample and whether it is a segment's.
-Choice = Callable[[Log | None, bool], Mapping[str, Recipe]]
+Choice = Callable[[Log | None, bool], Mapping[str, Estimator]]
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,9 @@ class Run:
     reward: int
     segment: str | None
     alpha: float
-    engine: Engine
-    outcomes: Mapping[str, Outcome]
+    log: Surveyed
+    evaluations: Mapping[str, Evaluation]
+    joint: Means | None
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,16 @@ class Study:
     pooled: Sequence[str]  # The values that make up the segment `OTHERS`.
 
 
-def run_study(source: Source, setup: Setup, choose: Choice, n_rewards: int, alpha: float) -> Study:
+def run_study(
+    source: Source, setup: Setup, choose: Choice, check: Fitted | None, n_rewards: int, alpha: float
+) -> Study:
     """The log is surveyed and then scored or, if nothing is fitted, both at once."""
-    rewards, recipes = range(n_rewards), choose(None, False)
+    rewards, estimators = range(n_rewards), list(choose(None, False).values())
     visits: dict[Any, Visit] = {"survey": Survey.of}
-    if not (fits := setup.fits(recipes)):
-        visits.update((r, Within(r, None, setup.unfitted_scoring(recipes))) for r in rewards)
+    ready = [estimator for estimator in estimators if isinstance(estimator, Fitted)]
+    if one_pass := len(ready) == len(estimators) and not setup.needs_survey:
+        scorer = Scorer.of(setup, dict.fromkeys(setup.targets, ready))
+        visits.update((reward, Within(reward, None, scorer)) for reward in rewards)
     phase("reading the log")
     first = source.scan(FirstPass(Each(visits)))
     if "lists" in first:
@@ -57,44 +64,56 @@ def run_study(source: Source, setup: Setup, choose: Choice, n_rewards: int, alph
     segments = _segments({k: v["survey"].n_rounds for k, v in first.get("segments", {}).items()})
 
     phase("fitting models")
-    engines, scorings, sums = {}, {}, dict[Any, Any]()
+    fits, scorers, totals = {}, {}, dict[Any, Any]()
     for name, values in [(None, None), *segments.items()]:
-        found = _restricted(first, values)
+        seen = _restricted(first, values)
         for reward in rewards:
-            key, survey = (reward, name), found["survey"].rewarded(reward)
-            engines[key] = Engine(source, setup, survey, found["lists"])
-            scoring = engines[key].prepare(choose(survey.sample, name is not None))
-            scorings[key], sums[key] = Within(reward, values, scoring), found.get(reward)
-    if fits:
+            key, survey = (reward, name), seen["survey"].rewarded(reward)
+            log = Surveyed.of(source, setup, survey, seen["lists"])
+            fits[key] = fit(log, choose(survey.sample, name is not None), check)
+            scorers[key], totals[key] = Within(reward, values, fits[key].scorer), seen.get(reward)
+    if not one_pass:
         phase("scoring the log")
-        sums = source.scan(Each(scorings))
+        totals = source.scan(Each(scorers))
 
     phase("checking the estimates")
     # The commonest reward is what makes users leave a list, so its lifts are needed first.
-    leading = int(np.argmax(np.count_nonzero(engines[0, None].survey.sample.all_rewards, axis=1)))
+    leading = int(np.argmax(np.count_nonzero(first["whole"]["survey"].sample.all_rewards, axis=1)))
     runs: dict[tuple[int, str | None], Run] = {}
-    for reward, name in sorted(engines, key=lambda key: key[0] != leading):
-        engine, level = engines[reward, name], alpha if name is None else alpha / len(segments)
-        is_cut = engine.lists is not None and engine.lists.cascade.part is not None
-        first_run = engines[leading, None if is_cut else name]
-        ratios = None if first_run is engine else first_run.ratios
-        outcomes = engine.outcomes(sums[reward, name], level, ratios)
+    for reward, name in sorted(fits, key=lambda key: key[0] != leading):
+        key, log = (reward, name), fits[reward, name].log
+        level = alpha if name is None else alpha / len(segments)
+        is_cut = log.lists is not None and log.lists.cascade.part is not None
+        leader = runs.get((leading, None if is_cut else name))
+        ratios = leader and {target: one.ratio for target, one in leader.evaluations.items()}
+        evaluations = conclude(fits[key], totals[key], level, ratios or None)
         if name is not None:
-            outcomes = {k: o.within(runs[reward, None].outcomes[k]) for k, o in outcomes.items()}
-        runs[reward, name] = Run(reward, name, level, engine, outcomes)
-    return Study([runs[key] for key in engines], sorted(segments.get(OTHERS, ())))
+            whole = runs[reward, None].evaluations
+            evaluations = {k: _within(one, whole[k]) for k, one in evaluations.items()}
+        runs[key] = Run(reward, name, level, log, evaluations, totals[key].joint)
+    return Study([runs[key] for key in fits], sorted(segments.get(OTHERS, ())))
+
+
+def _within(segment: Evaluation, whole: Evaluation) -> Evaluation:
+    """A segment may be too small to show that the logging policy is misstated."""
+    shown = [] if segment.having("logging_mismatch") else whole.having("logging_mismatch")
+    return replace(segment, alerts=(*shown, *segment.alerts))
 
 
 def _restricted(first: Named, values: frozenset[str] | None) -> dict[Any, Any]:
-    """What the first pass found of a segment. Its samples are its parts of the whole log's."""
+    """What the first pass saw of a segment.
+
+    Its sample is its own or, if that is larger, its part of the whole log's.
+    """
     lists = first.get("lists")
     if values is None:
         return first["whole"] | {"lists": lists}
-    found = reduce(operator.add, (first["segments"][value] for value in sorted(values)))
-    sample = first["whole"]["survey"].sample
-    rows = sample.rows_in(values)
-    survey = replace(found["survey"], contenders=sample.take(rows) if len(rows) else sample)
-    return found | {"survey": survey, "lists": lists and lists.within(values)}
+    seen = reduce(operator.add, (first["segments"][value] for value in sorted(values)))
+    survey, whole = seen["survey"], first["whole"]["survey"].sample
+    sample = survey.sample.take(np.argsort(survey.sample.number))
+    sample = max(sample, whole.take(whole.rows_in(values)), key=len)
+    survey = replace(survey, contenders=sample, most=len(sample))
+    return seen | {"survey": survey, "lists": lists and lists.within(values)}
 
 
 def _segments(sizes: Mapping[str, int]) -> dict[str, frozenset[str]]:

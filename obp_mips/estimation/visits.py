@@ -11,10 +11,11 @@ import pandas as pd
 
 from ..checks import check_memory
 from ..lists.sample import ListSample
-from ..log import Log
+from ..log import Log, rounds
 from ..numerics.categories import group
 
 MAX_SEGMENT_VALUES = 250
+SEGMENT_SAMPLES = 8  # The values of `by` share this many samples' worth of rounds.
 
 Visit = Callable[[Log], Any]
 
@@ -28,9 +29,10 @@ class Named(dict):
 
 
 class _BySegment(Named):
-    def __init__(self, sums: Mapping[str, Any]) -> None:
+    def __init__(self, sums: Mapping[str, Named]) -> None:
         _check_count(len(sums))
-        super().__init__(sums)
+        most = SEGMENT_SAMPLES * rounds.SAMPLE_ROUNDS // len(sums)
+        super().__init__({k: Named(v, survey=v["survey"].at_most(most)) for k, v in sums.items()})
 
 
 def _check_count(n_values: int) -> None:

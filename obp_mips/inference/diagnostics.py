@@ -8,11 +8,12 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from .tally import REWARD, WEIGHT, WEIGHTED_SIZE, Tally
+from ..alerts import Alert
+from .sums import Sums
 
 MIN_EFFECTIVE_SIZE = 100
 MAX_TAIL_INDEX = 0.7
-MAX_UNSUPPORTED_MASS = 0.01
+NOTED_UNSUPPORTED_MASS, MAX_UNSUPPORTED_MASS = 0.01, 0.05
 MIN_NONZERO_REWARDS = 100
 MIN_EFFECTIVE_REWARDS = 20
 MIN_DISTINCT_TAIL_WEIGHTS = 10
@@ -53,15 +54,15 @@ class Diagnostics(Mapping[str, float]):
     n_nonzero_rewards: int
 
     @classmethod
-    def of(cls, tally: Tally, unsupported_mass: float, unlogged_action_mass: float) -> Diagnostics:
+    def of(cls, sums: Sums, unsupported_mass: float, unlogged_action_mass: float) -> Diagnostics:
         return cls(
-            tally.effective_count(WEIGHT),
-            float(tally.heaviest.max()),
-            tally.mean(WEIGHT),
-            tail_index(tally.heaviest, tally.count),
+            sums.effective_count("weight"),
+            float(sums.heaviest.max()),
+            sums.mean("weight"),
+            tail_index(sums.heaviest, sums.count),
             unsupported_mass,
             unlogged_action_mass,
-            tally.n_nonzero_rewards,
+            sums.n_nonzero_rewards,
         )
 
     def __getitem__(self, key: str) -> float:
@@ -85,46 +86,63 @@ def tail_index(heaviest: np.ndarray, count: int) -> float:
     return float(np.mean(above[:-1] - above[-1]))
 
 
-def warnings_for(found: Diagnostics, tally: Tally) -> Iterator[str]:
-    count, size = tally.count, found.effective_sample_size
+def alerts_for(figures: Diagnostics, sums: Sums, needs_weights: bool) -> Iterator[Alert]:
+    """Unless the interval `needs_weights` that are steady, their noise withholds no verdict."""
+    count, size, mean = sums.count, figures.effective_sample_size, figures.mean_weight
+    if (low := sums.reward_range[0]) == sums.reward_range[1]:
+        doubt = f"every logged reward is {low:g}"
+        text = f"No policy can be told from another, since {doubt}. Check the column (--reward)."
+        yield Alert("constant_reward", text, doubt)
+    if (unsupported := figures.unsupported_mass) > NOTED_UNSUPPORTED_MASS:
+        doubt = f"the log says nothing of {unsupported:.0%} of what it would show"
+        yield Alert(
+            "unsupported",
+            f"{unsupported:.1%} of what the policy shows is unsupported: the logging "
+            "policy never shows items like it. No amount of data shows its reward, so the "
+            "estimate is biased. Use fewer features (--features), or log with more exploration.",
+            doubt if unsupported > MAX_UNSUPPORTED_MASS and mean > 0 else "",
+        )
+    noise, is_far = sums.std_error({"weight": 1}), abs(mean - 1) > MAX_MEAN_WEIGHT_GAP
+    is_wrong = abs(mean + unsupported - 1) > max(MIN_MEAN_WEIGHT_GAP, 4 * noise)
+    if is_wrong or is_far or abs(mean - 1) > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise):
+        doubt = f"the weights average {mean:.2f}, and should average 1"
+        doubt = doubt if is_wrong or (is_far and needs_weights) else ""
+        yield Alert(
+            "mean_weight",
+            f"The mean weight is {mean:.3g}, and it should be near 1. The log has "
+            "missed part of what the policy shows, or the logging policy is not as stated. Check "
+            "it (--logging, --propensity), and prefer a self-normalized estimator (--estimators).",
+            doubt if mean else "the log holds no item like those that it shows",
+        )
     if size < MIN_EFFECTIVE_SIZE:
-        yield (
+        yield Alert(
+            "effective_size",
             f"The effective sample size is {size:.0f} of {count:,} rounds, below "
             f"{MIN_EFFECTIVE_SIZE}. A few rounds decide the estimate, so its interval may be too "
-            "narrow. Log more rounds, or weight by fewer or coarser features (--features)."
+            "narrow. Log more rounds, or weight by fewer or coarser features (--features).",
+            f"the log is worth only {size:.0f} rounds of it" if needs_weights else "",
         )
-    if found.tail_index > MAX_TAIL_INDEX and size < min(10 * MIN_EFFECTIVE_SIZE, count / 100):
-        yield (
-            f"The weights have a heavy tail: its index is {found.tail_index:.2f}, above "
-            f"{MAX_TAIL_INDEX}, and the largest weight is {found.max_weight:,.0f}. Heavier rounds "
-            "than any logged are likely to matter. Weight by fewer features (--features), or "
-            "evaluate a policy closer to the logging one."
+    if figures.tail_index > MAX_TAIL_INDEX and size < min(10 * MIN_EFFECTIVE_SIZE, count / 100):
+        yield Alert(
+            "heavy_tail",
+            f"The weights have a heavy tail: its index is {figures.tail_index:.2f}, above "
+            f"{MAX_TAIL_INDEX}, and the largest weight is {figures.max_weight:,.0f}. Heavier "
+            "rounds than any logged are likely to matter. Weight by fewer features (--features), "
+            "or evaluate a policy closer to the logging one.",
         )
-    gap = abs(found.mean_weight - 1)
-    noise = tally.std_error(WEIGHT)
-    if gap > MAX_MEAN_WEIGHT_GAP or gap > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise):
-        yield (
-            f"The mean weight is {found.mean_weight:.3g}, and it should be near 1. The log has "
-            "missed part of what the policy shows, or the logging policy is not as stated. Check "
-            "it (--logging, --propensity), and prefer a self-normalized estimator (--estimators)."
-        )
-    if found.unsupported_mass > MAX_UNSUPPORTED_MASS:
-        yield (
-            f"{found.unsupported_mass:.1%} of what the policy shows is unsupported: the logging "
-            "policy never shows items like it. No amount of data shows its reward, so the "
-            "estimate is biased. Use fewer features (--features), or log with more exploration."
-        )
-    nonzero, carrying = found.n_nonzero_rewards, tally.effective_count(WEIGHTED_SIZE)
-    are_few = nonzero < MIN_NONZERO_REWARDS * tally.moments.design_effect(REWARD)
+    nonzero, carrying = figures.n_nonzero_rewards, sums.effective_count("weighted size")
+    are_few = nonzero < MIN_NONZERO_REWARDS * sums.design_effect("reward")
     if nonzero < count / 2 and (are_few or carrying < MIN_EFFECTIVE_REWARDS):
         few = f"Only {nonzero:,} rewards are non-zero, and after weighting they count as"
         few = few if are_few else f"After weighting, the {nonzero:,} non-zero rewards count as only"
-        yield (
+        yield Alert(
+            "few_rewards",
             f"{few} {carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
-            "rounds, or add a more frequent reward (--reward)."
+            "rounds, or add a more frequent reward (--reward).",
         )
-    if tally.moments.groups is not None and tally.moments.n_units < MIN_CLUSTERS:
-        yield (
-            f"The log has only {tally.moments.n_units} clusters, below {MIN_CLUSTERS}, so the "
-            "intervals are rough. Cluster by a column with more values (--cluster)."
+    if sums.moments.groups is not None and sums.moments.n_units < MIN_CLUSTERS:
+        yield Alert(
+            "few_clusters",
+            f"The log has only {sums.moments.n_units} clusters, below {MIN_CLUSTERS}, so the "
+            "intervals are rough. Cluster by a column with more values (--cluster).",
         )

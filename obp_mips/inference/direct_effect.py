@@ -13,13 +13,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..alerts import Alert
 from ..numerics.sampling import sample
 from ..numerics.whitening import Whitener
 from ..policies.base import Values
 from ..weights.core.weighting import BayesWeighting
 from .diagnostics import MAX_MEAN_WEIGHT_GAP
 from .interval import Interval
-from .tally import WEIGHT, Tally
+from .sums import Sums
 
 SCREEN_Z = 3.0
 CONFIRM_Z = 2.5
@@ -39,22 +40,23 @@ class _Probe:
     values: Values
 
 
-def ips_warnings(tally: Tally, ips: Interval, found: Interval) -> Iterator[str]:
+def ips_alerts(sums: Sums, ips: Interval, found: Interval) -> Iterator[Alert]:
     """Where the log holds enough of the very actions shown, IPS checks the embedding."""
-    is_sound = abs(tally.mean(WEIGHT) - 1) <= MAX_MEAN_WEIGHT_GAP
-    is_sound &= tally.effective_count(WEIGHT) >= MIN_IPS_EFFECTIVE_SIZE
+    is_sound = abs(sums.mean("weight") - 1) <= MAX_MEAN_WEIGHT_GAP
+    is_sound &= sums.effective_count("weight") >= MIN_IPS_EFFECTIVE_SIZE
     if is_sound and max(found.lower - ips.upper, ips.lower - found.upper) > 1e-9 * abs(ips.value):
-        yield (
+        yield Alert(
+            "direct_effect",
             f"Self-normalized IPS gives {ips.value:.4g}, and its interval does not meet that of "
             f"the estimate, {found.value:.4g}. The items shown differ from others with the same "
             "features: a direct effect. Add the features that explain it (--features), or trust "
-            "IPS here."
+            "IPS here.",
         )
 
 
-def warnings_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) -> Iterator[str]:
+def alerts_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) -> Iterator[Alert]:
     """`residual` is at the log's `bounded_rows`. `thorough` adds a probe that costs a pass."""
-    log = bayes.batch.log
+    log = bayes.pair.log
     rounds = np.arange(len(log))[log.bounded_rows]
     for probe in _probes(bayes, rounds, residual - residual.mean(), thorough):
         if abs(probe.screen_z) < SCREEN_Z:
@@ -67,11 +69,12 @@ def warnings_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) ->
         z = _z(products if log.group is None else np.bincount(log.group[rounds[part]], products))
         z *= np.sign(probe.screen_z)
         if z > CONFIRM_Z:
-            yield (
+            yield Alert(
+                "direct_effect",
                 f"The item still predicts the reward given the context and its features: "
                 f"{probe.name} does, with z = {z:.1f}. This direct effect biases the estimate, "
                 "and the interval does not allow for it. Add the features that explain it "
-                "(--features), or use the adaptive estimator (--estimators)."
+                "(--features), or use the adaptive estimator (--estimators).",
             )
             return
 
@@ -79,22 +82,22 @@ def warnings_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) ->
 def _probes(
     bayes: BayesWeighting, rounds: np.ndarray, residual: np.ndarray, thorough: bool
 ) -> Iterator[_Probe]:
-    batch = bayes.batch
-    log, action = batch.log, batch.log.action[rounds]
+    pair = bayes.pair
+    log, action = pair.log, pair.log.action[rounds]
     everyone = np.arange(len(rounds))
     few = sample(rounds, int(MAX_DENSE_ELEMENTS // log.n_actions) + 1)
 
     def screen(logged: np.ndarray) -> float:
         return _z((logged - logged.mean()) * residual) if np.ptp(logged) > 1e-6 else 0.0
 
-    logged = np.log(batch.logging.logged[rounds])
-    name, shared = "its logging probability", batch.logging.single
+    logged = np.log(pair.logging.logged[rounds])
+    name, shared = "its logging probability", pair.logging.single
     if shared is not None:
         yield _Probe(name, screen(logged), everyone, logged, _log(shared))
     else:
         yield _Probe(name, screen(logged), few, logged, lambda _, probs: _log(probs))
 
-    favour = np.sqrt(batch.target.mass)
+    favour = np.sqrt(pair.target.mass)
     name = "the target policy's liking for it"
     yield _Probe(name, screen(favour[action]), everyone, favour[action], favour)
 
@@ -113,7 +116,7 @@ def _probes(
 
     if thorough and (x := log.covariates(rounds)).shape[1]:
         x = Whitener.fit(x).keeping(slice(MAX_PROBED_COMPONENTS))(x)
-        sums = batch.target.take(rounds[few]).spread(x[few])
+        sums = pair.target.take(rounds[few]).spread(x[few])
         audience = sums[:, 1:] / (sums[:, :1] + 1)
         logged = np.einsum("ip,ip->i", x[:, 1:], audience[action])
         name = "how well the context matches those in which the target policy shows it"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from ..alerts import Alert
 from ..checks import MAX_MAGNITUDE
 from ..log import Survey
 
@@ -22,15 +23,16 @@ def check_scale(survey: Survey, place: Callable[[int], str]) -> None:
         )
 
 
-def warnings_for(survey: Survey, place: Callable[[int], str]) -> Iterator[str]:
+def alerts_for(survey: Survey, place: Callable[[int], str]) -> Iterator[Alert]:
     if survey.propensities is not None:
         lowest, number = survey.propensities.lowest
         # No policy gives the log more than this chance of showing something so unlikely.
         if lowest * len(survey.counts) * survey.n_rounds < MIN_CHANCE:
-            yield (
+            yield Alert(
+                "extreme_propensity",
                 f"The propensity in {place(number)} is {lowest:.3g}, too small for a log of this "
                 "size to hold by chance. One such round can decide the estimate. Check that it is "
-                "not an underflow or a placeholder (--propensity)."
+                "not an underflow or a placeholder (--propensity).",
             )
     (largest, number), sample = survey.largest[0], survey.sample
     sizes = np.abs(sample.reward[sample.reward != 0])
@@ -38,8 +40,9 @@ def warnings_for(survey: Survey, place: Callable[[int], str]) -> Iterator[str]:
     # Several rounds may share a placeholder. It is extreme if it outweighs all others' rewards.
     rest = sizes.sum() * survey.n_rounds / len(sample)
     if len(sizes) and abs(largest) > max(MAX_REWARD_RATIO * np.median(sizes), rest / 2):
-        yield (
+        yield Alert(
+            "extreme_reward",
             f"The reward in {place(number)} is {largest:.3g}, against a usual size of "
             f"{np.median(sizes):.3g}. It alone can decide the estimate. Check that it is not a "
-            "placeholder or in another unit, or cap the rewards (--reward)."
+            "placeholder or in another unit, or cap the rewards (--reward).",
         )

@@ -1,4 +1,4 @@
-"""From a tally to an interval. See docs/intervals.md for the measured coverage."""
+"""From sums to an interval. See docs/intervals.md for the measured coverage."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
-from .point import Point
-from .tally import OUTCOME, OUTCOME_SQUARED, TERM, WEIGHT, Tally
+from .sums import Gradient, Sums
 
 
 @dataclass(frozen=True)
@@ -34,66 +33,68 @@ class Interval:
         return replace(self, lower=min(self.lower, other.lower), upper=max(self.upper, other.upper))
 
 
-@dataclass(frozen=True)
-class Assessment:
-    """A value, its interval before any shrinkage, and what they rest on."""
-
-    point: Point
-    centred: Interval
-    rests_on: str
-    is_unexplained: bool = False  # Neither the logged items nor the model can speak for it.
-    has_direct_effect: bool = False  # By the adaptive estimator's evidence.
-
-    @property
-    def interval(self) -> Interval:
-        return self.centred.at(self.point.value)
-
-
 def t_quantile(alpha: float, n_units: int) -> float:
     return float(stdtrit(n_units - 1, 1 - alpha / 2)) if n_units > 1 else math.inf
 
 
-def interval(tally: Tally, point: Point, alpha: float, std_error: float) -> Interval:
-    """Student's interval, widened on each side by the round that the log may have missed.
+def student(sums: Sums, value: float, gradient: Gradient, alpha: float) -> Interval:
+    """Student's interval, for a function of the means that has this value and gradient."""
+    std_error = sums.std_error(gradient)
+    margin = t_quantile(alpha, sums.moments.n_units) * std_error
+    return Interval(value, value - margin, value + margin, std_error)
+
+
+def weighted_mean(sums: Sums, normalized: bool) -> tuple[float, Gradient]:
+    """mean direct + mean term, or with sum term / sum weight; and its gradient."""
+    weight, term = sums.mean("weight"), sums.mean("term")
+    if not (normalized and weight > 0):
+        return sums.mean("direct") + term, {"direct": 1, "term": 1}
+    gradient = {"direct": 1, "term": 1 / weight, "weight": -term / weight**2}
+    return sums.mean("direct") + term / weight, gradient
+
+
+def weighted_interval(sums: Sums, normalized: bool, alpha: float, variance: float = 0) -> Interval:
+    """Student's interval of `weighted_mean`, widened by a round that the log may have missed.
 
     With heavy-tailed weights, a log that happens to lack its heaviest round gives both a wrong
     estimate and a small standard error. So each side's variance includes one more round: as heavy
     as the heaviest seen or, if more, as all the weight by which the mean falls short of 1. Where
     a cluster's rounds are weighted alike, that round is a cluster.
 
-    The interval's value is the point's `centre`.
+    `variance` is what estimating the weights adds.
     """
-    n_units = tally.moments.n_units
-    if n_units < 2 or tally.mean(WEIGHT) == 0:
-        return Interval(point.centre, -math.inf, math.inf, std_error)
-    count, mean_weight = tally.count, tally.mean(WEIGHT)
-    heaviest = float(tally.heaviest.max()) * tally.moments.design_effect(WEIGHT) / count
+    value, gradient = weighted_mean(sums, normalized)
+    n_units, std_error = sums.moments.n_units, math.sqrt(sums.std_error(gradient) ** 2 + variance)
+    if n_units < 2 or sums.mean("weight") == 0:
+        return Interval(value, -math.inf, math.inf, math.inf if normalized else std_error)
+    count, mean_weight = sums.count, sums.mean("weight")
+    heaviest = float(sums.heaviest.max()) * sums.design_effect("weight") / count
     missed = max(0.0, 1 - mean_weight)
-    typical = tally.mean_product(TERM, WEIGHT) / tally.mean_product(WEIGHT, WEIGHT)
+    typical = sums.mean_product("term", "weight") / sums.mean_product("weight", "weight")
     origin = 0.0
-    if point.self_normalized:
-        origin = tally.mean(TERM) / mean_weight
+    if normalized:
+        origin = sums.mean("term") / mean_weight
         heaviest, missed = heaviest / (mean_weight + heaviest), missed / (mean_weight + missed)
-    spread = math.sqrt(tally.covariance(OUTCOME, OUTCOME))
+    spread = math.sqrt(sums.covariance("residual", "residual"))
 
     def margin(side: int) -> float:
         # A rare reward, such as a click, moves the estimate by far more than one `spread`.
-        rare = heaviest * max(0.0, _reach(tally, side) - spread)
-        # Missing weight may be spread over several rounds, so it gets a less extreme outcome.
-        outcomes = typical + side * spread * np.array([1, 0.5])
-        outcomes = np.clip(outcomes, tally.lowest_outcome, tally.highest_outcome)
-        unseen = (side * (outcomes - origin) * [heaviest, missed]).max()
+        rare = heaviest * max(0.0, _reach(sums, side) - spread)
+        # Missing weight may be spread over several rounds, so it gets a less extreme residual.
+        residuals = typical + side * spread * np.array([1, 0.5])
+        residuals = np.clip(residuals, *sums.residual_range)
+        unseen = (side * (residuals - origin) * [heaviest, missed]).max()
         return rare + t_quantile(alpha, n_units) * math.hypot(std_error, max(unseen, rare))
 
-    return Interval(point.centre, point.centre - margin(-1), point.centre + margin(+1), std_error)
+    return Interval(value, value - margin(-1), value + margin(+1), std_error)
 
 
-def _reach(tally: Tally, side: int) -> float:
-    """How far the rare outcomes on one side lie from the mean: third moment over second."""
-    mean, low, high = tally.mean(OUTCOME), tally.lowest_outcome, tally.highest_outcome
+def _reach(sums: Sums, side: int) -> float:
+    """How far the rare residuals on one side lie from the mean: third moment over second."""
+    mean, (low, high) = sums.mean("residual"), sums.residual_range
     if low == high:
         # Nothing shows the scale. A log of all 0 or all 1 is taken to be of clicks.
         return float(high == (0 if side > 0 else 1))
-    variance = tally.covariance(OUTCOME, OUTCOME)
-    skew = tally.covariance(OUTCOME, OUTCOME_SQUARED) / variance - 2 * mean
+    variance = sums.covariance("residual", "residual")
+    skew = sums.covariance("residual", "residual squared") / variance - 2 * mean
     return min(side * skew, high - mean if side > 0 else mean - low)

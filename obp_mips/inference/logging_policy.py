@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import chdtrc
 
+from ..alerts import Alert
 from ..log import Log, Survey
 from ..policies import PolicyRows
 
@@ -20,6 +21,11 @@ _REMEDY = (
     "Every estimate rests on it. Correct it (--logging, --logging-top-k, --logging-epsilon), or "
     "leave it out and give only the propensities (--propensity)."
 )
+CONTRADICTED = "the log contradicts what was stated of the logging policy"
+
+
+def _contradiction(text: str) -> Alert:
+    return Alert("logging_mismatch", text, CONTRADICTED)
 
 
 def count_mismatches(log: Log, logging: PolicyRows) -> int:
@@ -28,17 +34,17 @@ def count_mismatches(log: Log, logging: PolicyRows) -> int:
     return int((np.abs(log.pscore - logging.logged) > PROPENSITY_TOLERANCE * logging.logged).sum())
 
 
-def policy_warnings(
+def policy_alerts(
     survey: Survey,
     on_sample: PolicyRows,
     expected: np.ndarray,
     n_mismatches: int,
     label: Callable[[int], object],
-) -> Iterator[str]:
+) -> Iterator[Alert]:
     """`expected` is each action's probability, summed over the whole log."""
     counts = survey.counts
     if n_mismatches:
-        yield (
+        yield _contradiction(
             f"In {n_mismatches:,} of {survey.n_rounds:,} rounds, the propensity differs by over "
             f"{PROPENSITY_TOLERANCE:.0%} from the stated logging policy. {_REMEDY}"
         )
@@ -52,7 +58,7 @@ def policy_warnings(
         and (survey.sample.group is None or _clusters_agree(survey, on_sample, expected))
     ):
         worst = int(np.argmax(np.square(counts - expected) / (expected + 1)))
-        yield (
+        yield _contradiction(
             f"The logged items do not match the stated logging policy: item {label(worst)!r} was "
             f"shown {counts[worst]:,} times, where {expected[worst]:,.1f} were expected. {_REMEDY}"
         )
@@ -84,7 +90,7 @@ def _p_value(z: float, freedom: float) -> float:
     return float(chdtrc(freedom, max(0.0, freedom + z * np.sqrt(2 * freedom))))
 
 
-def propensity_warnings(survey: Survey) -> Iterator[str]:
+def propensity_alerts(survey: Survey) -> Iterator[Alert]:
     """The mean of 1 / pscore is the number of actions that a round can show. Check that it is."""
     if survey.propensities is None:
         return
@@ -92,7 +98,7 @@ def propensity_warnings(survey: Survey) -> Iterator[str]:
     found, noise = float(inverse.mean[0]), 4 * inverse.std_error(np.ones(1))
     n_logged = np.count_nonzero(counts)
     if found + noise < 0.9 * n_logged or found - noise > 1.1 * len(counts):
-        yield (
+        yield _contradiction(
             f"The propensities imply that a round can show about {found:,.0f} items, but "
             f"{n_logged:,} of {len(counts):,} were logged. Either they are wrong, or some items "
             "are never shown in some rounds. Both bias the estimate. Check them (--propensity), or "

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,9 +11,10 @@ from ..log import Log, Survey
 from ..numerics import sampling
 from ..numerics.categories import Columns
 from ..policies import Mixture, PolicyRows
-from ..policies.batch import Batch, Draws
+from ..policies.pair import Draws, Pair, n_draws_for
 from ..weights.catalog import Catalog
 from ..weights.core.model import WeightModel
+from ..weights.core.weighting import Weighting
 from ..weights.density_ratio import DensityRatioWeights
 
 MAX_ROUNDS = 2**17  # With a reward, and as many without.
@@ -41,7 +42,7 @@ class ItemInputs:
     @classmethod
     def of_catalog(cls, catalog: Catalog) -> ItemInputs:
         features = catalog.features
-        numbers = [*catalog.vectors.values(), *(v[:, None] for v in features.numbers.values())]
+        numbers = [*features.vectors.values(), *(v[:, None] for v in features.numbers.values())]
         centred = (values - values.mean(axis=0) for values in numbers)
         vectors = [v / (np.sqrt(v.var(axis=0).sum()) or 1) for v in centred]
         codes = features.codes + np.cumsum([0, *features.sizes[:-1]])
@@ -119,12 +120,22 @@ class Examples:
 
     def uniform_weights(self, model: WeightModel) -> np.ndarray:
         """p(e|uniform) / p(e|x, logging), from which any policy's weight follows."""
-        log, n_actions = self.log, self.log.n_actions
-        uniform = Mixture("uniform", log.action, n_actions, np.full((1, n_actions), 1 / n_actions))
+        shared = np.full((1, self.log.n_actions), 1 / self.log.n_actions)
+
+        def bound(model: WeightModel, log: Log) -> Weighting:
+            pair = Pair(log, Mixture("uniform", log.action, log.n_actions, shared), self.logging)
+            return model.bind(pair, Draws(pair, n_draws_for(len(log)), self.seed))
+
+        log = self.log
         if self.logging is None:
-            model = DensityRatioWeights(embedding_model=model).fit(self.survey)  # type: ignore[arg-type]
-        batch = Batch(log, uniform, self.logging)
-        weighting = model.bind(batch, Draws(batch, 1, self.seed))
+            # Balancing needs rounds as they were logged, and these may be thinned by their reward.
+            sample = self.survey.sample if np.ptp(self.counts) else log
+            survey = replace(self.survey, contenders=sample, most=len(sample))
+            log = replace(log, coding=sample.fitted_coding)
+            model = DensityRatioWeights(embedding_model=model).fit(survey)  # type: ignore[arg-type]
+            learner = bound(model, sample)
+            learner.learn([learner.dims])
+        weighting = bound(model, log)
         return weighting.weights([weighting.dims])[0]
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,20 +27,7 @@ from ..numerics.sampling import Rows
 from .covariates import Coding
 
 SAMPLE_ROUNDS = 2**17
-_PER_ROUND = (
-    "reward",
-    "action",
-    "context",
-    "position",
-    "pscore",
-    "cluster",
-    "words",
-    "keys",
-    "rewards",
-    "segment",
-    "request",
-    "slot",
-)
+_NOT_PER_ROUND = ("n_actions", "number", "action_embed", "coding")
 
 
 @dataclass(frozen=True)
@@ -160,7 +147,8 @@ class Log:
                 return {key: function(*(each[key] for each in values)) for key in values[0]}
             return None if values[0] is None else function(*values)
 
-        columns = {name: over(*(getattr(log, name) for log in logs)) for name in _PER_ROUND}
+        names = (each.name for each in fields(self) if each.name not in _NOT_PER_ROUND)
+        columns = {name: over(*(getattr(log, name) for log in logs)) for name in names}
         return replace(self, number=number, action_embed=None, **columns)
 
     def sample(self, most: int) -> np.ndarray:

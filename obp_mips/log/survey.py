@@ -50,20 +50,29 @@ class Survey:
             moments = Moments.of(inverse[None].astype(np.float64, copy=False), log.group)
             lowest = float(pscore.min()), int(log.number[pscore.argmin()])
             propensities = Propensities(sums, moments, lowest, pscore.max())
-        kept, so_far = log, log.number[-1] + 1
+        # The rounds before an unbroken run compete with it. Those of a segment may be few.
+        kept, so_far = log, log.number.stop if isinstance(log.number, range) else len(log)
         if so_far > most:
             kept = log.take(sampling.contenders(log.number, most, so_far))
         largest = [_largest(reward, log.number) for reward in log.all_rewards]
         return cls(kept, most, log.action_counts, propensities, largest)
 
     def __add__(self, other: Survey) -> Survey:
-        kept = self.contenders + other.contenders
+        kept, most = self.contenders + other.contenders, min(self.most, other.most)
         return Survey(
-            kept.take(kept.sample(self.most)) if len(kept) > 2 * self.most else kept,
-            self.most,
+            kept.take(kept.sample(most)) if len(kept) > 2 * most else kept,
+            most,
             self.counts + other.counts,
             self.propensities and other.propensities and self.propensities + other.propensities,
             [max(pair, key=_size) for pair in zip(self.largest, other.largest, strict=True)],
+        )
+
+    def at_most(self, most: int) -> Survey:
+        """With a smaller sample, which is a part of this one."""
+        if most >= self.most:
+            return self
+        return replace(
+            self, contenders=self.contenders.take(self.contenders.sample(most)), most=most
         )
 
     def rewarded(self, number: int) -> Survey:

@@ -27,11 +27,14 @@ class Columns:
         `(rows, dims)` integers. Column k holds values in `range(sizes[k])`.
     numbers
         The values of the continuous columns, by column. Their codes are bin numbers.
+    vectors
+        By column, each row's numbers behind a feature that was binned or clustered.
     """
 
     codes: np.ndarray
     sizes: tuple[int, ...]
     numbers: Mapping[int, np.ndarray] = field(default_factory=dict)
+    vectors: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -41,15 +44,19 @@ class Columns:
         return tuple(range(len(self.sizes)))
 
     def take(self, rows: np.ndarray | slice) -> Columns:
-        codes = self.codes[rows] if isinstance(rows, slice) else self.codes.take(rows, axis=0)
-        return Columns(codes, self.sizes, {k: v[rows] for k, v in self.numbers.items()})
+        def taken(array: np.ndarray) -> np.ndarray:
+            return array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
+
+        values = ({k: taken(v) for k, v in each.items()} for each in (self.numbers, self.vectors))
+        return Columns(taken(self.codes), self.sizes, *values)
 
     def splice(self, dim: int, other: Columns) -> Columns:
         """A copy whose column `dim` comes from `other`."""
         codes = self.codes.copy()
         codes[:, dim] = other.codes[:, dim]
-        numbers = {k: other.numbers[k] if k == dim else v for k, v in self.numbers.items()}
-        return Columns(codes, self.sizes, numbers)
+        pairs = (self.numbers, other.numbers), (self.vectors, other.vectors)
+        values = ({k: new[k] if k == dim else v for k, v in old.items()} for old, new in pairs)
+        return Columns(codes, self.sizes, *values)
 
     def exact(self, dim: int) -> np.ndarray:
         """Codes that are equal only where the values are: a continuous column is not binned."""

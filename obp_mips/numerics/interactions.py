@@ -34,9 +34,33 @@ class Block:
         """Per category, the sum of `values[i] * x[i]`."""
         return _scatter(self.x, self.code, values, self.size)
 
+    def totals(self, weights: np.ndarray) -> np.ndarray:
+        return np.bincount(self.code, weights, self.size)
+
     def grams(self) -> np.ndarray:
         """Per category, the sum of `outer(x[i], x[i])`."""
         return _grams(self.x, self.code, self.size)
+
+
+@dataclass(frozen=True)
+class VectorBlock:
+    """Row i's prediction is `vectors[i] @ coefficients @ x[i]`."""
+
+    x: np.ndarray
+    vectors: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return self.vectors.shape[1]
+
+    def predict(self, coefficients: np.ndarray) -> np.ndarray:
+        return np.einsum("ip,ip->i", self.vectors @ coefficients, self.x)
+
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        return (self.vectors.T * values) @ self.x
+
+    def totals(self, weights: np.ndarray) -> np.ndarray:
+        return weights @ np.square(self.vectors)
 
 
 def coarsened(code: np.ndarray, size: int) -> tuple[np.ndarray, int]:

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from contextvars import copy_context
@@ -128,3 +128,13 @@ def for_blocks(n_rows: int, block_size: int, visit: Callable[[slice], object]) -
             visit(rows)
 
     in_lanes(n_rows, block_size, work)
+
+
+def side_by_side(function: Callable[[Any], T], inputs: Sequence[Any]) -> list[T]:
+    """`map`, in threads. BLAS keeps to one each."""
+
+    def work(lane: Iterator[slice]) -> list[T]:
+        return [function(inputs[at.start]) for at in lane]
+
+    with one_blas_thread:
+        return [result for lane in in_lanes(len(inputs), 1, work, quiet=True) for result in lane]

@@ -26,8 +26,8 @@ class Whitener:
         if len(x) > MAX_FITTING_ROWS:
             x = x[sample(range(len(x)), MAX_FITTING_ROWS)]
         mean = np.einsum("ij->j", x) / len(x)
-        centred = x - mean
-        covariance = sum(centred[r].T @ centred[r] for r in slices(len(x), PRODUCT_ROWS)) / len(x)
+        centred = (x[rows] - mean for rows in slices(len(x), PRODUCT_ROWS))
+        covariance = sum(block.T @ block for block in centred) / len(x)
         scale = np.sqrt(np.diag(covariance))
         scale = np.where(scale > 1e-9 * np.abs(mean), scale, np.inf)  # Constant columns drop out.
         with one_blas_thread:

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from ..estimation.estimators import Recipe
+from ..estimators import Adaptive
 from .doubly_robust import MarginalizedDoublyRobust
 
 
@@ -31,7 +31,6 @@ class AdaptiveMIPS(MarginalizedDoublyRobust):
         if self.exact:
             raise ValueError("`exact` must be False for AdaptiveMIPS, which has no unbiased form")
 
-    def _recipe(self, predictions: Callable[[], Any] | None) -> Recipe:
-        recipe = super()._recipe(predictions)
-        assert recipe.rewards is not None
-        return replace(recipe, rewards=replace(recipe.rewards, adaptive=True))
+    def _base(self, predictions: Callable[[], Any] | None) -> Adaptive:
+        base = super()._base(predictions)
+        return Adaptive(reward_model=base.reward_model, predictions=base.predictions)

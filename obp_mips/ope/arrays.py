@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_numbers, check_actions, check_rows
-from ..estimation.engine import Engine
-from ..estimation.estimators import Recipe
+from ..checks import as_numbers, check_actions, check_number, check_rows
+from ..estimation.engine import Surveyed, conclude, fit
 from ..estimation.result import Estimate
+from ..estimation.seam import Estimator
 from ..estimation.setup import Setup
 from ..estimation.source import Whole, WholePolicy
-from ..inference.tally import WEIGHT
+from ..estimators import SNIPS
 from ..log import Log, Survey
 from ..policies import PolicyRows, as_policy
 from ..policies.dense import DenseRows, at_positions
@@ -98,34 +98,39 @@ class Arrays:
         return model
 
     def estimate(
-        self, name: str, recipe: Recipe, model: WeightModel | None, alpha: float, seed: int
+        self, name: str, estimator: Estimator, model: WeightModel | None, alpha: float, seed: int
     ) -> Estimate:
+        check_number(alpha, "alpha", 0, 1)
         log, logging = self.log, WholePolicy(self.logging) if self.logging else None
-        checked, targets = model and model.checked(log), {"": WholePolicy(self.target)}
+        checked = model and model.checked(log)
+        setup = Setup({"": WholePolicy(self.target)}, logging, checked, seed)
         survey = Survey.of(log, bounded=checked is None or checked.works_in_parts)
-        engine = Engine(
-            Whole(log), Setup(targets, logging, checked, log.pscore is not None, seed), survey
-        )
-        outcome = engine.run({name: recipe}, alpha)[""]
-        found = outcome.headline
-        if recipe.self_normalized and not recipe.is_adaptive and found.tally.mean(WEIGHT) == 0:
+        check = SNIPS if logging or log.pscore is not None else None
+        fitted = fit(Surveyed.of(Whole(log), setup, survey), {name: estimator}, check)
+        evaluation = conclude(fitted, fitted.scorer(log), alpha)[""]
+        headline, batch = evaluation.headline, (fitted.log.whole or {})[""]
+        terms, is_normalized = evaluation.used.terms(batch), evaluation.used.normalized
+        if is_normalized and not terms.columns["weight"].any() and not headline.allows_for_bias:
             raise ValueError(
                 "`action_dist` must give some logged round a weight above 0 for a self-normalized "
                 "estimate, but every weight is 0"
             )
-        assert engine.whole is not None
-        terms = engine.whole.terms(found.key)
+        # Shrinkage shifts the terms, so their spread is honest.
+        round_rewards, weights = terms.round_rewards(is_normalized), terms.columns["weight"]
+        if len(terms.columns) > 1:
+            round_rewards += headline.value - round_rewards.mean()
         return Estimate(
-            **vars(found.interval),
+            **vars(headline.interval),
             alpha=alpha,
             estimator=name,
             weight_model=type(model).__name__ if model else "ActionWeights",
             # Selection computes many subsets' weights in one array, which must not be kept alive.
-            weights=terms.weight.copy() if recipe.selection else terms.weight,
-            round_rewards=terms.round_rewards(recipe.self_normalized, found.point.value),
-            selected_dims=engine.whole.dims(found.key),
-            selection_path=path_frame(found.selection),
-            diagnostics=outcome.review.diagnostics,
-            warnings=outcome.review.warnings,
-            rests_on=found.rests_on,
+            weights=weights.copy() if headline.selection else weights,
+            round_rewards=round_rewards,
+            selected_dims=batch.spelled(evaluation.used.dims),
+            selection_path=path_frame(headline.selection),
+            diagnostics=evaluation.diagnostics,
+            warnings=tuple(alert.text for alert in evaluation.alerts),
+            rests_on=headline.rests_on,
+            warning_codes=tuple(alert.code for alert in evaluation.alerts),
         )

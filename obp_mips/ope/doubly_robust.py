@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
-from ..estimation.estimators import Recipe, Rewards
+from ..estimators import Adaptive, DoublyRobust
 from ..rewards.supplied import check_reward_model
 from .mips import MIPS
 
@@ -42,7 +42,6 @@ class MarginalizedDoublyRobust(MIPS):
     reward_model: Any = None
     exact: bool = False
 
-    _recipe_name: ClassVar[str] = "mdr"
     _per_action: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
@@ -52,10 +51,9 @@ class MarginalizedDoublyRobust(MIPS):
         if not isinstance(self.exact, bool):
             raise TypeError(f"`exact` must be True or False, but it is {self.exact!r}")
 
-    def _recipe(self, predictions: Callable[[], Any] | None) -> Recipe:
+    def _base(self, predictions: Callable[[], Any] | None) -> DoublyRobust | Adaptive:
         given = predictions() if predictions and self.reward_model is None else None
-        rewards = Rewards(self.reward_model, given, self._per_action, self.exact)
-        return replace(super()._recipe(None), rewards=rewards, self_normalized=not self.exact)
+        return DoublyRobust(None, self.reward_model, given, self._per_action, self.exact)
 
 
 @dataclass

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from ..estimation.estimators import RECIPES
 from ..estimation.result import Estimate
+from ..estimators import ESTIMATORS
 from .arrays import Arrays
 from .base import Estimator
 
@@ -22,11 +22,11 @@ class IPS(Estimator):
 
     estimator_name: str = "ips"
 
-    _recipe_name: ClassVar[str] = "ips"
+    _kind: ClassVar[str] = "ips"
 
     def _estimate(self, alpha: float, optional: Mapping[str, Any], **data: Any) -> Estimate:
         arrays = Arrays.checked(None, **data)
-        return arrays.estimate(self.estimator_name, RECIPES[self._recipe_name], None, alpha, 0)
+        return arrays.estimate(self.estimator_name, ESTIMATORS[self._kind], None, alpha, 0)
 
 
 @dataclass
@@ -35,4 +35,4 @@ class SelfNormalizedIPS(IPS):
 
     estimator_name: str = "snips"
 
-    _recipe_name: ClassVar[str] = "snips"
+    _kind: ClassVar[str] = "snips"

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
 from ..checks import check_integer
-from ..estimation.estimators import RECIPES, Recipe
 from ..estimation.result import Estimate
+from ..estimators import Adaptive, DoublyRobust, Selected, Weighted
 from ..numerics.sklearn_models import check_classifier
 from ..weights.core.model import WeightModel
 from .arrays import Arrays
@@ -53,7 +53,7 @@ class MIPS(Estimator):
     weight_model: WeightModel | None = None
     random_state: int = 12345
 
-    _recipe_name: ClassVar[str] = "mips"
+    _normalized: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if self.n_actions is not None:
@@ -68,20 +68,22 @@ class MIPS(Estimator):
                 "`weight_model` must be a weight model such as FittedWeights(), "
                 f"but it is {self.weight_model!r}"
             )
-        self._recipe(None)
+        self._selected(Weighted())
 
-    def _recipe(self, predictions: Callable[[], Any] | None) -> Recipe:
-        selection = self.embedding_selection_method
-        recipe = RECIPES[self._recipe_name]
-        return replace(recipe, selection=selection, min_dims=self.min_emb_dim, delta=self.delta)
+    def _base(self, predictions: Callable[[], Any] | None) -> Weighted | DoublyRobust | Adaptive:
+        return Weighted(normalized=self._normalized)
+
+    def _selected(self, base: Weighted | DoublyRobust | Adaptive) -> Selected:
+        return Selected(base, self.embedding_selection_method, self.min_emb_dim, self.delta)
 
     def _estimate(self, alpha: float, optional: Mapping[str, Any], **data: Any) -> Estimate:
         if data["pi_b"] is None and optional["pscore_avg"] is not None:
             data["pscore"] = optional["pscore_avg"]
         arrays, given = Arrays.checked(self.n_actions, **data), optional["predictions"]
         model = arrays.weight_model(self.weight_model, optional["p_e_a"], self.pi_a_x_e_estimator)
-        recipe = self._recipe(None if given is None else lambda: arrays.predictions(given))
-        return arrays.estimate(self.estimator_name, recipe, model, alpha, self.random_state)
+        base = self._base(None if given is None else lambda: arrays.predictions(given))
+        estimator = self._selected(base) if self.embedding_selection_method else base
+        return arrays.estimate(self.estimator_name, estimator, model, alpha, self.random_state)
 
 
 @dataclass
@@ -90,7 +92,7 @@ class SelfNormalizedMIPS(MIPS):
 
     estimator_name: str = "snmips"
 
-    _recipe_name: ClassVar[str] = "snmips"
+    _normalized: ClassVar[bool] = True
 
 
 @dataclass

@@ -62,7 +62,10 @@ class Tables:
         rows = [["estimator", "value", self.level]]
         for key, found in policy.estimates.items():
             rows.append(
-                [ESTIMATORS[key] + " (used)" * (key == policy.estimator), *self._cells(found)]
+                [
+                    ESTIMATORS.get(key, key) + " (used)" * (key == policy.estimator),
+                    *self._cells(found),
+                ]
             )
         return rows
 

@@ -44,6 +44,7 @@ class Report(Results):
                 "diagnostics": dict(policy.diagnostics),
                 "item_sample_size": policy.item_sample_size,
                 "warnings": list(policy.warnings),
+                "warning_codes": list(policy.warning_codes),
                 "relative_lift": _numbers(share) if (share := self.share(policy.lift)) else None,
                 "per_list": _numbers(policy.per_list) if policy.per_list else None,
                 "rounds_needed": policy.rounds_needed,

@@ -22,10 +22,9 @@ class Inputs:
         return Inputs(self.x[rows], self.embedding.take(rows))
 
 
-Predictor = Callable[[Inputs], np.ndarray]
+#: A model in some rounds: from an embedding for each of them to their expected rewards.
+Rewards = Callable[[Columns], np.ndarray]
+#: It takes the rounds' covariates. Work on those is then done once, however many items are tried.
+Predictor = Callable[[np.ndarray], Rewards]
 #: Fits a predictor to inputs and rewards, with a seed.
 Learner = Callable[[Inputs, np.ndarray, int], Predictor]
-
-
-def is_binary(reward: np.ndarray) -> bool:
-    return bool(((reward == 0) | (reward == 1)).all())

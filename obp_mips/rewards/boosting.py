@@ -6,10 +6,12 @@ import numpy as np
 from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import ThreadpoolController
 
-from .base import Inputs, Predictor, is_binary
-from .linear import LinearModel
+from ..numerics.categories import Columns
+from .base import Inputs, Predictor, Rewards
+from .link import Link
 
 MAX_CATEGORIES = 255  # scikit-learn's limit. A larger dimension is left to the linear model.
+MAX_COLUMNS = 32  # Of the context: those that go most with the reward. The linear model has all.
 
 _THREADS = ThreadpoolController()
 
@@ -20,9 +22,12 @@ class BoostedModel:
     def __init__(
         self, inputs: Inputs, reward: np.ndarray, seed: int, start: Predictor | None = None
     ) -> None:
-        self._start = start
-        self._bounds = (0, 1) if is_binary(reward) else (-np.inf, np.inf)
-        embedding = inputs.embedding
+        x, embedding, link = inputs.x, inputs.embedding, Link.of(reward)
+        self._start, self._unit = start, reward.std()
+        self._bounds = (0, link.unit) if link.is_logit else (-np.inf, np.inf)
+        spreads = np.array([column.std() or 1 for column in x.T])
+        strength = np.abs((reward - reward.mean()) @ x) / spreads
+        self._columns = np.sort(np.argsort(-strength, kind="stable")[:MAX_COLUMNS])
         self._categorical = [
             dim
             for dim, size in enumerate(embedding.sizes)
@@ -40,20 +45,22 @@ class BoostedModel:
             n_iter_no_change=5,
             random_state=seed,
         )
-        features, offset = self._features(inputs)
+        offset = start(x)(embedding) if start else np.zeros(len(x))
+        features = self._features(x[:, self._columns], embedding, offset)
         with _THREADS.limit(limits=1, user_api="openmp"):
-            self._trees.fit(features, reward - offset)
+            self._trees.fit(features, (reward - offset) / self._unit)
 
-    def _features(self, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
-        offset = self._start(inputs) if self._start else np.zeros(len(inputs))
-        codes, numbers = inputs.embedding.codes[:, self._categorical], inputs.embedding.numbers
-        return np.column_stack([codes, *numbers.values(), inputs.x, offset]), offset
+    def _features(self, x: np.ndarray, embedding: Columns, offset: np.ndarray) -> np.ndarray:
+        codes = embedding.codes[:, self._categorical]
+        return np.column_stack([codes, *embedding.numbers.values(), x, offset])
 
-    def __call__(self, inputs: Inputs) -> np.ndarray:
-        features, offset = self._features(inputs)
-        with _THREADS.limit(limits=1, user_api="openmp"):
-            return np.clip(offset + self._trees.predict(features), *self._bounds)
+    def __call__(self, x: np.ndarray) -> Rewards:
+        start, kept = self._start and self._start(x), x[:, self._columns]
 
+        def rewards(embedding: Columns) -> np.ndarray:
+            offset = start(embedding) if start else np.zeros(len(kept))
+            with _THREADS.limit(limits=1, user_api="openmp"):
+                added = self._trees.predict(self._features(kept, embedding, offset))
+            return np.clip(offset + self._unit * added, *self._bounds)
 
-def linear_then_boosted(inputs: Inputs, reward: np.ndarray, seed: int) -> Predictor:
-    return BoostedModel(inputs, reward, seed, start=LinearModel(inputs, reward))
+        return rewards

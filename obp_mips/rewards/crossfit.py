@@ -2,93 +2,92 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from ..numerics.categories import Columns
 from ..numerics.moments import Moments
-from ..numerics.threads import slices
-from .base import Inputs, Learner, Predictor
-from .boosting import BoostedModel, linear_then_boosted
-from .linear import LinearModel
+from ..numerics.threads import side_by_side, slices
+from .base import Inputs, Learner, Predictor, Rewards
+from .boosting import BoostedModel
 
 N_FOLDS = 4
 MIN_BOOSTING_ROUNDS = 300
 PREDICTED_ROUNDS = 2**17
 
 
-def check_folds(folds: np.ndarray) -> None:
-    if len(folds) < N_FOLDS or not np.ptp(folds):
-        raise ValueError(
-            f"`reward` must have at least {N_FOLDS} rows to fit a model to, and several clusters "
-            f"if it has any, but it has {len(folds)} rows"
-        )
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CrossFit:
     """`predictors[f]` was fitted on rounds outside fold f."""
 
     predictors: Sequence[Predictor]
 
-    @classmethod
-    def fit(
-        cls,
-        learner: Learner | None,
-        inputs: Inputs,
-        reward: np.ndarray,
-        folds: np.ndarray,
-        seed: int,
-        group: np.ndarray | None = None,
-    ) -> CrossFit:
-        """With no `learner`, use the default that does best on the first fold."""
-        check_folds(folds)
-        predictors = []
-        for fold in range(N_FOLDS):
-            rounds, held_out = np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)
-            training = (inputs.take(rounds), reward[rounds], seed)
-            if learner is None:
-                units = None if group is None else group[held_out]
-                learner, predictor = _best_default(
-                    *training, inputs.take(held_out), reward[held_out], units
-                )
-            else:
-                predictor = learner(*training)
-            predictors.append(predictor)
-        return cls(predictors)
-
-    def __call__(self, inputs: Inputs, folds: np.ndarray) -> np.ndarray:
-        predicted = np.empty(len(inputs))
+    def __call__(self, x: np.ndarray, folds: np.ndarray) -> Rewards:
+        parts = []
         for fold, predictor in enumerate(self.predictors):
             rounds = np.flatnonzero(folds == fold)
-            for part in slices(len(rounds), PREDICTED_ROUNDS):
-                predicted[rounds[part]] = predictor(inputs.take(rounds[part]))
-        if not np.isfinite(predicted).all():
-            raise ValueError("`reward_model` must predict finite values, but some are not")
-        return predicted
+            for rows in (rounds[part] for part in slices(len(rounds), PREDICTED_ROUNDS)):
+                parts.append((rows, predictor(x[rows])))
+
+        def rewards(embedding: Columns) -> np.ndarray:
+            predicted = np.empty(len(folds))
+
+            def fill(part: tuple[np.ndarray, Rewards]) -> None:
+                predicted[part[0]] = part[1](embedding.take(part[0]))
+
+            side_by_side(fill, parts)
+            if not np.isfinite(predicted).all():
+                raise ValueError("`reward_model` must predict finite values, but some are not")
+            return predicted
+
+        return rewards
 
 
-def _best_default(
-    inputs: Inputs,
-    reward: np.ndarray,
-    seed: int,
-    held_out: Inputs,
-    held_out_reward: np.ndarray,
-    group: np.ndarray | None,
-) -> tuple[Learner, Predictor]:
-    """Boosting must beat the linear model by a standard error: it is slower, and noisier."""
-    linear = LinearModel(inputs, reward)
-    best: tuple[Learner, Predictor] = LinearModel, linear
-    if len(inputs) < MIN_BOOSTING_ROUNDS or not len(held_out):
-        return best
-    loss, best_gain = (held_out_reward - linear(held_out)) ** 2, 0.0
-    challengers: list[tuple[Learner, Predictor]] = [
-        (linear_then_boosted, BoostedModel(inputs, reward, seed, start=linear)),
-        (BoostedModel, BoostedModel(inputs, reward, seed)),
-    ]
-    for learner, predictor in challengers:
-        gain = loss - (held_out_reward - predictor(held_out)) ** 2
-        if gain.mean() > max(best_gain, Moments.of(gain[None], group).std_error(np.ones(1))):
-            best, best_gain = (learner, predictor), gain.mean()
-    return best
+@dataclass(frozen=True)
+class Training:
+    """Rounds to cross-fit on. `group` is the log's."""
+
+    inputs: Inputs
+    reward: np.ndarray
+    folds: np.ndarray
+    seed: int
+    group: np.ndarray | None = None
+
+    def __post_init__(self) -> None:
+        if len(self.folds) < N_FOLDS or not np.ptp(self.folds):
+            raise ValueError(
+                f"`reward` must have at least {N_FOLDS} rows to fit a model to, and several "
+                f"clusters if it has any, but it has {len(self.folds)} rows"
+            )
+
+    def fit(self, learner: Learner) -> CrossFit:
+        return CrossFit(side_by_side(lambda fold: self._without(fold, learner), range(N_FOLDS)))
+
+    def _without(self, fold: int, learner: Learner) -> Predictor:
+        rounds = np.flatnonzero(self.folds != fold)
+        if not np.ptp(reward := self.reward[rounds]):
+            return lambda _: lambda embedding: np.full(len(embedding), reward[0])
+        return learner(self.inputs.take(rounds), reward, self.seed)
+
+    def boosted_if_better(self, linear: CrossFit) -> CrossFit:
+        """Boosting is slower and noisier, so it must win on the first fold by a standard error."""
+        rows = np.flatnonzero(self.folds == 0)
+        if len(self.folds) - len(rows) < MIN_BOOSTING_ROUNDS or not len(rows):
+            return linear
+        held_out, group = self.inputs.take(rows), None if self.group is None else self.group[rows]
+
+        def loss(predictor: Predictor) -> np.ndarray:
+            return (self.reward[rows] - predictor(held_out.x)(held_out.embedding)) ** 2
+
+        def on_top(fold: int) -> Predictor:
+            return self._without(fold, lambda *given: BoostedModel(*given, linear.predictors[fold]))
+
+        ways: list[Callable[[int], Predictor]] = [on_top, lambda f: self._without(f, BoostedModel)]
+        firsts, base = side_by_side(lambda way: way(0), ways), loss(linear.predictors[0])
+        gains = [Moments.of((base - loss(first))[None], group) for first in firsts]
+        sure = [gain.mean[0] * (gain.mean[0] > gain.std_error(np.ones(1))) for gain in gains]
+        if not sure[best := int(np.argmax(sure))]:
+            return linear
+        return CrossFit([firsts[best], *side_by_side(ways[best], range(1, N_FOLDS))])

@@ -1,115 +1,148 @@
-"""A linear model with context-by-embedding interactions, whose penalties tune themselves."""
+"""A linear model of the context crossed with each feature, whose penalties tune themselves."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from ..numerics.interactions import Block, blocks, scales_of
+from ..numerics.categories import Columns
+from ..numerics.interactions import Block, VectorBlock, blocks, scales_of
 from ..numerics.whitening import Whitener, whitened
-from .base import Inputs, is_binary
+from .base import Inputs, Rewards
+from .link import LEAST_DISPERSION, Link
 
-MAX_SWEEPS = 30
-MAX_CELLS = 10_000
-MAX_CROSSED_COMPONENTS = 48
-# A block whose Gram matrices would hold more numbers than this gets no slopes.
-MAX_GRAM_ELEMENTS = 5e6
+
+@dataclass(frozen=True)
+class Linear:
+    """The learner of `LinearModel`. Variances are on the link's scale."""
+
+    #: More gain nothing on held-out rounds.
+    sweeps: int = 10
+    #: A term's prior variance at the start, and the least that its evidence is taken to show.
+    first_variance: float = 0.3
+    least_variance: float = 0.03
+    #: Each slope has its own variance, pulled to the others' as if by this many coefficients.
+    slope_pooling: float = 4.0
+    #: Of a step in log-odds. Newton's overshoots where rewards are rare.
+    max_step: float = 2.5
+    #: Of a component of the context. Factors have long tails, which a slope would follow.
+    max_deviation: float = 4.0
+    #: They bound the work: the components crossed with a feature, and the features' combinations.
+    max_crossed: int = 48
+    max_cells: int = 10_000
+
+    def __call__(self, inputs: Inputs, reward: np.ndarray, seed: int = 0) -> LinearModel:
+        return LinearModel(self, inputs, reward)
 
 
 class LinearModel:
-    """q(x, e) = x . b + sum_k x . b[k, e_k] + c[e], fitted by backfitting.
+    """eta = c + x . b + sum_k x . b[k, e_k] + sum_k v_k' B_k x + d[e], on a link's scale.
 
-    The last term, for how dimensions combine, is left out if they have too many combinations.
-
-    Each dimension's coefficients are random effects. Their variances, one for intercepts and one
-    for slopes, maximize the marginal likelihood (MacKay, 1992), so a dimension that does not
-    matter is shrunk away without cross-validation.
+    x is a constant and the whitened context, and v_k any vector behind dimension k. Every
+    coefficient has a normal prior, whose variance is learned from the evidence (MacKay, 1992), so
+    a dimension that does not matter is shrunk away without cross-validation.
     """
 
-    def __init__(self, inputs: Inputs, reward: np.ndarray, seed: int = 0) -> None:
-        self._whitener, self._scales = Whitener.fit(inputs.x), scales_of(inputs.embedding)
-        self._mean, self._slopes = reward.mean(), np.zeros(inputs.x.shape[1])
-        if len(self._whitener) > MAX_CROSSED_COMPONENTS:
-            self._narrow(inputs, reward - self._mean)
-        self._bounds = (0, 1) if is_binary(reward) else (-np.inf, np.inf)
-        effects = [_Effect(block, reward.var()) for block in self._blocks(inputs)]
-        residual = reward - self._offset(inputs)
-        for _ in range(MAX_SWEEPS if reward.var() > 0 else 0):
-            before = residual
-            freedom = max(len(reward) - sum(e.freedom for e in effects), 0.1 * len(reward))
-            noise = max(np.square(residual).sum() / freedom, 1e-9 * reward.var())
-            for effect in effects:
-                residual = effect.update(residual, noise)
-            if np.square(residual - before).sum() < 0.05 * noise:
-                break
-        self._coefficients = [effect.all_coefficients() for effect in effects]
+    def __init__(self, learner: Linear, inputs: Inputs, reward: np.ndarray) -> None:
+        self._learner, self._link, embedding = learner, Link.of(reward), inputs.embedding
+        self._whitener, self._scales = Whitener.fit(inputs.x), scales_of(embedding)
+        self._lengths = {
+            dim: math.sqrt(vectors.var(axis=0, dtype=float).sum()) or 1.0
+            for dim, vectors in embedding.vectors.items()
+        }
+        x, y = self._white(inputs.x), self._link.scaled(reward)
+        self._intercept, self._crossed = (
+            self._link.eta(y.mean()),
+            self._interacting(x, embedding, y),
+        )
+        terms = [_alone(x), *self._terms(x.take(self._crossed, axis=1), embedding)]
+        self._context, *self._coefficients = self._fit(terms, y)
 
-    def _narrow(self, inputs: Inputs, residual: np.ndarray) -> None:
-        """Give every component a shrunken slope, and keep for crossing those that interact most."""
-        x, embedding = self._whitener(inputs.x), inputs.embedding
-        slopes = residual @ x[:, 1:] / len(x)
-        slopes *= max(0.0, 1 - len(slopes) * residual.var() / len(x) / (slopes @ slopes or 1))
-        self._slopes, evidence = self._whitener.rotation @ slopes, np.zeros(len(slopes))
-        residual = residual - x[:, 1:] @ slopes
-        for block in blocks(x, embedding, embedding.dims, self._scales):
-            counts = np.bincount(block.code, minlength=block.size)[:, None] + 1
-            evidence += (np.square(block.sums(residual)[:, 1:]) / counts).sum(axis=0)
-        self._whitener = self._whitener.keeping(np.argsort(-evidence)[:MAX_CROSSED_COMPONENTS])
+    def __call__(self, x: np.ndarray) -> Rewards:
+        x = self._white(x)
+        base, crossed = self._intercept + x @ self._context[0], x.take(self._crossed, axis=1)
 
-    def _offset(self, inputs: Inputs) -> np.ndarray | float:
-        if not self._slopes.any():
-            return self._mean
-        return self._mean + inputs.x @ self._slopes - self._whitener.mean @ self._slopes
+        def rewards(embedding: Columns) -> np.ndarray:
+            pairs = zip(self._terms(crossed, embedding), self._coefficients, strict=True)
+            return self._link.reward(sum((term.predict(b) for term, b in pairs), base))
 
-    def _blocks(self, inputs: Inputs) -> list[Block]:
-        embedding = inputs.embedding
-        found = blocks(self._whitener(inputs.x), embedding, embedding.dims, self._scales)
+        return rewards
+
+    def _white(self, x: np.ndarray) -> np.ndarray:
+        white, limit = self._whitener(x), self._learner.max_deviation
+        return white.clip(-limit, limit, out=white)
+
+    def _interacting(self, x: np.ndarray, embedding: Columns, y: np.ndarray) -> np.ndarray:
+        """The constant, and the components whose slopes differ most between categories."""
+        if x.shape[1] - 1 <= self._learner.max_crossed:
+            return np.arange(x.shape[1])
+        residual, evidence = y - x @ (y @ x) / len(x), np.zeros(x.shape[1])
+        for term in self._terms(x, embedding):
+            if term.x is x:
+                evidence += 1 / (term.totals(np.ones(len(x))) + 1) @ np.square(term.sums(residual))
+        evidence[0] = np.inf
+        return np.sort(np.argsort(-evidence)[: self._learner.max_crossed + 1])
+
+    def _terms(self, x: np.ndarray, embedding: Columns) -> Iterator[Block | VectorBlock]:
+        for dim in embedding.dims:
+            if dim in embedding.vectors:
+                yield VectorBlock(x, embedding.vectors[dim].astype(float) / self._lengths[dim])
+            yield from blocks(x, embedding, (dim,), self._scales)[1:]
         dims = [dim for dim in embedding.dims if dim not in embedding.numbers]
         sizes = [embedding.sizes[dim] for dim in dims]
-        if len(dims) > 1 and math.prod(sizes) <= MAX_CELLS:
+        if len(dims) > 1 and math.prod(sizes) <= self._learner.max_cells:
             cell = np.ravel_multi_index(tuple(embedding.codes.T[dims]), sizes).astype(np.int32)
-            found.append(Block(np.ones((len(inputs), 1)), cell, math.prod(sizes)))
-        return found
+            yield Block(np.ones((len(x), 1)), cell, math.prod(sizes))
 
-    def __call__(self, inputs: Inputs) -> np.ndarray:
-        pairs = zip(self._blocks(inputs), self._coefficients, strict=True)
-        return np.clip(sum((b.predict(c) for b, c in pairs), self._offset(inputs)), *self._bounds)
+    def _fit(self, terms: Sequence[Block | VectorBlock], y: np.ndarray) -> list[np.ndarray]:
+        """Each sweep takes one Newton step on each term, with a diagonal Hessian."""
+        link, learner = self._link, self._learner
+        eta, dispersion = np.full(len(y), self._intercept), link.dispersion
+        fitted = [np.zeros((term.size, term.x.shape[1])) for term in terms]
+        priors = [learner.first_variance * _shares(term.x.shape[1]) for term in terms]
+        for _ in range(learner.sweeps):
+            freedom = float(len(y))
+            for term, b, prior in zip(terms, fitted, priors, strict=True):
+                mean = link.mean(eta)
+                weights = link.variance(mean) / dispersion
+                information = term.totals(weights)[:, None]
+                gradient = term.sums((y - mean) / dispersion) - b / prior
+                step = gradient / (information + 1 / prior)
+                change = term.predict(step)
+                curvature = np.einsum("i,i,i", weights, change, change) + (step**2 / prior).sum()
+                if curvature > 0:
+                    length = (gradient * step).sum() / curvature
+                    if link.is_logit:
+                        length /= max(1.0, length * np.abs(change).max() / learner.max_step)
+                    b += length * step
+                    eta += length * change
+                determined = (information / (information + 1 / prior)).sum(axis=0)
+                prior[:] = self._variances(np.square(b).sum(axis=0), determined)
+                freedom -= determined.sum()
+            if not link.is_logit:
+                dispersion = max(
+                    np.square(y - eta).sum() / max(freedom, len(y) / 10), LEAST_DISPERSION
+                )
+        return fitted
+
+    def _variances(self, squares: np.ndarray, determined: np.ndarray) -> np.ndarray:
+        """MacKay's update: one for the intercepts, and one per slope, pulled to the slopes' mean."""
+        least, pooling = self._learner.least_variance, self._learner.slope_pooling
+        slopes = (squares[1:].sum() + least / 3 / len(squares)) / (determined[1:].sum() + 1)
+        each = (squares[1:] + pooling * slopes) / (determined[1:] + pooling)
+        return np.append((squares[0] + least) / (determined[0] + 1), each)
 
 
-class _Effect:
-    """The state of one block, over the categories that the training rows hold."""
+def _alone(x: np.ndarray) -> Block:
+    return Block(x, np.zeros(len(x), np.int32), 1)
 
-    def __init__(self, block: Block, variance: float) -> None:
-        self._shape = (block.size, block.x.shape[1])
-        self._seen, code = np.unique(block.code, return_inverse=True)
-        x = block.x
-        if len(self._seen) * x.shape[1] ** 2 > MAX_GRAM_ELEMENTS:
-            x = np.ascontiguousarray(x[:, :1])
-        self._block = Block(x, code.astype(np.int32), len(self._seen))
-        self._grams = self._block.grams()
-        self._coefficients = np.zeros((len(self._seen), x.shape[1]))
-        self._prior = np.full(x.shape[1], variance / x.shape[1])
-        self._fitted = np.zeros(len(x))
-        self.freedom = 0.0
 
-    def update(self, residual: np.ndarray, noise: float) -> np.ndarray:
-        partial = residual + self._fitted
-        penalty = np.clip(noise / np.maximum(self._prior, 1e-300), 1e-6, 1e12)
-        inverse = np.linalg.inv(self._grams + np.diag(penalty))
-        self._coefficients = np.einsum("cij,cj->ci", inverse, self._block.sums(partial))
-        determined = (1 - penalty * np.einsum("cii->ci", inverse)).sum(axis=0)
-        squares = np.square(self._coefficients).sum(axis=0)
-        for part in (slice(0, 1), slice(1, None)):
-            self._prior[part] = squares[part].sum() / max(determined[part].sum(), 1e-9)
-        self.freedom = determined.sum()
-        self._fitted = self._block.predict(self._coefficients)
-        return partial - self._fitted
-
-    def all_coefficients(self) -> np.ndarray:
-        everything = np.zeros(self._shape)
-        everything[self._seen, : self._coefficients.shape[1]] = self._coefficients
-        return everything
+def _shares(width: int) -> np.ndarray:
+    """The slopes together have about the variance of the intercept."""
+    return np.append(1, np.full(width - 1, 1 / width))
 
 
 def quick_residuals(inputs: Inputs, reward: np.ndarray) -> np.ndarray:

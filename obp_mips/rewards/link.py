@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 MIN_ZERO_SHARE = 0.3
-MIN_SHARE = 0.01  # Rewards that are all smaller are amounts in a large unit, and not shares.
+LEAST_DISPERSION = 1e-4  # A model that fits exactly would otherwise have infinite precision.
 TINY = 1e-9
 
 
@@ -29,11 +29,11 @@ class Link:
 
     @classmethod
     def of(cls, reward: np.ndarray) -> Link:
-        low, high = reward.min(), reward.max()
-        is_share = high == 0 or MIN_SHARE <= high <= 1
-        if low < 0 or (not is_share and np.mean(reward == 0) < MIN_ZERO_SHARE):
-            return cls(False, reward.mean(), reward.std() / 2 or 1.0, 4.0)
-        unit = 1.0 if is_share else high
+        """It is the same, but for `origin` and `unit`, whatever unit the reward is in."""
+        low, high, zeros = reward.min(), reward.max(), reward == 0
+        if low < 0 or (zeros.mean() < MIN_ZERO_SHARE and not (zeros | (reward == high)).all()):
+            return cls(False, reward.mean(), reward.std() / 2 or abs(high), 4.0)
+        unit = high or 1.0
         mean = reward.mean() / unit
         dispersion = reward.var() / unit**2 / (mean * (1 - mean)) if low < high else 1.0
         return cls(True, 0.0, unit, dispersion)

@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 
 from ..checks import require
+from ..numerics.categories import Columns
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
 from .base import Inputs, Learner, Predictor
 
@@ -25,15 +26,13 @@ def supplied_learner(model: Any, reward: np.ndarray) -> Learner:
         rule = "be 0 or 1 when `reward_model` is a classifier"
         require((reward == 0) | (reward == 1), "reward", rule, reward)
 
-    def matrix(inputs: Inputs) -> np.ndarray:
-        return features(inputs.x, inputs.embedding, inputs.embedding.dims, drop_first=False)
+    def matrix(x: np.ndarray, embedding: Columns) -> np.ndarray:
+        return features(x, embedding, embedding.dims, drop_first=False)
 
     def learn(inputs: Inputs, reward: np.ndarray, seed: int) -> Predictor:
-        if np.ptp(reward) == 0:
-            return lambda new: np.full(len(new), reward[0])
-        fitted = fresh_copy(model, seed).fit(matrix(inputs), reward)
+        fitted = fresh_copy(model, seed).fit(matrix(inputs.x, inputs.embedding), reward)
         if is_classifier(model):
-            return lambda new: fitted.predict_proba(matrix(new))[:, 1]
-        return lambda new: np.ravel(fitted.predict(matrix(new)))
+            return lambda x: lambda embedding: fitted.predict_proba(matrix(x, embedding))[:, 1]
+        return lambda x: lambda embedding: np.ravel(fitted.predict(matrix(x, embedding)))
 
     return learn

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..numerics.categories import Dims
-from .slope import Evaluate, Selection
+from .slope import Candidate, Selection
 
 
 def ranked_path(gains: np.ndarray, min_dims: int) -> list[Dims]:
@@ -16,10 +16,8 @@ def ranked_path(gains: np.ndarray, min_dims: int) -> list[Dims]:
     return [tuple(sorted(ranked[:size])) for size in range(len(ranked), min_dims - 1, -1)]
 
 
-def reward_aware(
-    evaluate: Evaluate, path: Sequence[Dims], reference: float, quantile: float
-) -> Selection:
-    """Choose the subset on `path` with the least squared bias plus variance.
+def reward_aware(candidates: Sequence[Candidate], reference: float, quantile: float) -> Selection:
+    """Choose the candidate with the least squared bias plus variance.
 
     Parameters
     ----------
@@ -29,7 +27,6 @@ def reward_aware(
     quantile
         A candidate's half-width over its standard error.
     """
-    candidates = evaluate(path)
     errors = [(c.value - reference) ** 2 + (c.half_width / quantile) ** 2 for c in candidates]
     best = int(np.argmin(errors))
-    return Selection(path[best], candidates, [i <= best for i in range(len(path))])
+    return Selection(candidates[best].dims, candidates, [i <= best for i in range(len(candidates))])

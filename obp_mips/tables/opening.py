@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ..checks import printable
+from ..options import Options
 from ..policies.recommenders import Factors, Ranked
 from .items import Items, read_items
 from .layout import Layout
@@ -28,35 +29,27 @@ MAX_SEGMENT_KEYS = 30
 
 
 def open_tables(
-    logs: Any,
-    items: Any,
-    target: Any,
-    logging: Any,
-    users: Any,
-    roles: Roles,
-    *,
-    ids: Mapping[str, str],
-    context: Sequence[str],
-    features: Sequence[str] | None,
-    reader: Reader,
+    options: Options, target: Any, roles: Roles, ids: Mapping[str, str], reader: Reader
 ) -> tuple[Table, Layout, list[str]]:
     """The log, its layout, and notes on how the other tables were read."""
-    named = _named(target)
+    named, logging, context = _named(target), options.logging, listed(options.context)
     ids = _id_columns(ids, named)
-    table = reader.open(logs, "logs", [roles.action], is_held=False)
+    table = reader.open(options.logs, "logs", [roles.action], is_held=False)
     if isinstance(logging, str) and logging in table.header and not os.path.exists(logging):
         logging, roles = None, replace(roles, propensity=roles.propensity or logging)
     table.require(roles.of_the_round)
     has_lists = has_list_rows(table, roles)
     log = LogView(*by_slot(table, roles, 1)) if has_lists else LogView(table, roles)
-    if users is not None:
-        joined = read_users(reader.open(users, "users", table.header.names), log.is_key)
+    if options.users is not None:
+        joined = read_users(reader.open(options.users, "users", table.header.names), log.is_key)
         log, context = replace(log, users=joined), [*context, *joined.header.names]
     slot = listed(log.position or ())
     _check_columns(log, [*slot, *context])
-    described = reader.open(items, "items", [ids["items"]])
+    described = reader.open(options.items, "items", [ids["items"]])
     described.require([name for name in reader.categorical if not log.has(name)])
-    catalogue = read_items(described, features)
+    catalogue = read_items(
+        described, None if options.features is None else listed(options.features)
+    )
 
     def read(source: Any, name: str, action: str) -> TablePolicy:
         policy = _policy(source, name, action, reader, catalogue, log)

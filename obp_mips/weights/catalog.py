@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -24,8 +24,8 @@ from ..numerics.categories import (
 )
 from ..numerics.threads import for_blocks, kernel
 from ..policies import Mixture, PolicyRows, sweep
-from ..policies.batch import Batch, Draws
 from ..policies.mixture import ROWS_PER_BLOCK, look_up
+from ..policies.pair import Draws, Pair
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Embeddings
 
@@ -50,8 +50,8 @@ class CatalogWeights(WeightModel):
     def works_in_parts(self) -> bool:
         return True
 
-    def bind(self, batch: Batch, draws: Draws) -> CatalogWeighting:
-        return CatalogWeighting(batch, draws, self.action_features)
+    def bind(self, pair: Pair, draws: Draws) -> CatalogWeighting:
+        return CatalogWeighting(pair, draws, self.action_features)
 
     def checked(self, log: Log) -> CatalogWeights:
         table = as_table(self.action_features, "action_features")
@@ -77,13 +77,10 @@ def _same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 class Catalog:
-    """Items grouped into cells of equal features. One catalogue can serve many logs.
+    """Items grouped into cells of equal features. One catalogue can serve many logs."""
 
-    `vectors` holds, by dimension, the numbers behind a feature that was binned or clustered.
-    """
-
-    def __init__(self, features: Columns, vectors: Mapping[int, np.ndarray] | None = None) -> None:
-        self.features, self.vectors = features, vectors or {}
+    def __init__(self, features: Columns) -> None:
+        self.features = features
         exact = [features.exact(dim) for dim in features.dims]
         self.cell, self.n_cells = combine(exact)
         first = representatives(self.cell, self.n_cells)
@@ -116,8 +113,8 @@ class Catalog:
 class CatalogWeighting(BayesWeighting):
     is_deterministic = True
 
-    def __init__(self, batch: Batch, draws: Draws, catalog: Catalog) -> None:
-        super().__init__(batch, draws)
+    def __init__(self, pair: Pair, draws: Draws, catalog: Catalog) -> None:
+        super().__init__(pair, draws)
         self.catalog = catalog
 
     @cached_property
@@ -129,13 +126,9 @@ class CatalogWeighting(BayesWeighting):
         return self.catalog.features.dims
 
     @property
-    def item_vectors(self) -> Mapping[int, np.ndarray]:
-        return self.catalog.vectors
-
-    @property
     def cost(self) -> float:
-        n_rounds, n_actions = len(self.batch.log), self.batch.log.n_actions
-        if isinstance(self.batch.target, Mixture) and isinstance(self.batch.logging, Mixture):
+        n_rounds, n_actions = len(self.pair.log), self.pair.log.n_actions
+        if isinstance(self.pair.target, Mixture) and isinstance(self.pair.logging, Mixture):
             return 100 * (n_rounds + n_actions)
         return n_rounds * self.catalog.n_cells
 
@@ -147,7 +140,7 @@ class CatalogWeighting(BayesWeighting):
         return sparse.csr_matrix((np.ones(len(cell)), cell, np.arange(len(cell) + 1)))
 
     def unsupported_mass(self, dims: Dims) -> float:
-        target, logging = self.batch.target, self.batch.logging
+        target, logging = self.pair.target, self.pair.logging
         if logging.has_zeros and (shared := logging.single) is not None:
             cell, _ = self.catalog.cells(dims)
             return float(target.mass[np.bincount(cell, shared)[cell] == 0].sum()) / len(target)

@@ -11,15 +11,16 @@ import numpy as np
 from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import CategoricalNB
 
+from ..alerts import Alert
 from ..checks import check_memory
 from ..numerics.categories import Dims, combine, representatives
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
 from ..numerics.threads import slices
-from ..policies.batch import Batch, Draws
+from ..policies.pair import Draws, Pair
 from ..policies.support import deficient_mass
 from .core.model import WeightModel
 from .core.weighting import Weighting
-from .fitted import FittedWeighting, unlogged_warnings
+from .fitted import FittedWeighting, unlogged_alerts
 
 PREDICTED_ELEMENTS = 2**19
 
@@ -46,16 +47,16 @@ class ClassifierWeights(WeightModel):
     def __post_init__(self) -> None:
         check_classifier(self.estimator, "estimator")
 
-    def bind(self, batch: Batch, draws: Draws) -> Weighting:
-        return ClassifierWeighting(batch, draws, self)
+    def bind(self, pair: Pair, draws: Draws) -> Weighting:
+        return ClassifierWeighting(pair, draws, self)
 
 
 class ClassifierWeighting(Weighting):
-    def __init__(self, batch: Batch, draws: Draws, model: ClassifierWeights) -> None:
-        super().__init__(batch, draws)
+    def __init__(self, pair: Pair, draws: Draws, model: ClassifierWeights) -> None:
+        super().__init__(pair, draws)
         self._model = model
         self._kept: dict[int, np.ndarray] = {}
-        log = batch.log
+        log = pair.log
         self._classes = np.flatnonzero(log.action_counts)
         check_memory(
             3 * 8 * len(log) * len(self._classes),
@@ -65,44 +66,44 @@ class ClassifierWeighting(Weighting):
 
     @property
     def cost(self) -> float:
-        return 1000 * len(self.batch.log) * len(self._classes) + 1e8
+        return 1000 * len(self.pair.log) * len(self._classes) + 1e8
 
     @cached_property
     def bayes(self) -> FittedWeighting:
-        return FittedWeighting(self.batch, self.draws)
+        return FittedWeighting(self.pair, self.draws)
 
     def unsupported_mass(self, dims: Dims) -> float:
         """A mean of action weights misses deficient actions, even where embeddings would not."""
-        return deficient_mass(self.batch.target, self.batch.logging)
+        return deficient_mass(self.pair.target, self.pair.logging)
 
     @property
     def unknown_mass(self) -> float:
-        return self.batch.unlogged_action_mass
+        return self.pair.unlogged_action_mass
 
-    def warnings(self) -> Iterator[str]:
-        return unlogged_warnings(self.batch)
+    def alerts(self) -> Iterator[Alert]:
+        return unlogged_alerts(self.pair)
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         # Find any fault in the policies now, and not after a long fit.
-        _ = self.batch.target.logged
-        self.batch.check_logged_actions()
+        _ = self.pair.target.logged
+        self.pair.check_logged_actions()
         return np.array([self._fit_weights(dims) for dims in subsets])
 
     @cached_property
     def _needs_position(self) -> bool:
         """Whether the logging policy differs between positions by more than a log's own noise."""
-        position = self.batch.log.position
+        position = self.pair.log.position
         if position is None or not np.ptp(position):
             return False
-        mass = self.batch.logging.spread((position[:, None] == np.unique(position)) * 1.0)
+        mass = self.pair.logging.spread((position[:, None] == np.unique(position)) * 1.0)
         mass = mass[mass.any(axis=1)]
         alike = np.outer(mass.sum(axis=1), mass.sum(axis=0)) / mass.sum()
         return bool((np.square(mass - alike) / alike).mean() > 0.5)
 
     def _fit_weights(self, dims: Dims) -> np.ndarray:
-        batch, log = self.batch, self.batch.log
+        pair, log = self.pair, self.pair.log
         if len(self._classes) == 1:
-            return batch.target.logged / batch.logging.logged
+            return pair.target.logged / pair.logging.logged
         classifier = fresh_copy(self._model.estimator, self.draws.seed)
         if isinstance(classifier, CategoricalNB):
             predict = self._fit_on_counts(classifier, dims)
@@ -122,7 +123,7 @@ class ClassifierWeighting(Weighting):
         """w(x, a) for the logged actions. Computed policies' are kept for the next subset."""
         if rows.start in self._kept:
             return self._kept[rows.start]
-        policies = self.batch.target, self.batch.logging
+        policies = self.pair.target, self.pair.logging
         target, logging = (policy.block(rows).take(self._classes, axis=1) for policy in policies)
         ratio = np.divide(target, logging, out=np.zeros(target.shape), where=logging > 0)
         if any(policy.is_computed for policy in policies):
@@ -133,8 +134,8 @@ class ClassifierWeighting(Weighting):
         self, classifier: CategoricalNB, dims: Dims
     ) -> Callable[[slice], np.ndarray]:
         """Naive Bayes depends on counts alone, so it need see each distinct round only once."""
-        codes, action = self.embedding.codes[:, dims], self.batch.log.action
-        if self._needs_position and (position := self.batch.log.position) is not None:
+        codes, action = self.embedding.codes[:, dims], self.pair.log.action
+        if self._needs_position and (position := self.pair.log.position) is not None:
             codes = np.column_stack([codes, position])
         pair, n_pairs = combine([*codes.T, action])
         first = representatives(pair, n_pairs)

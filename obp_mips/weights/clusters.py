@@ -12,8 +12,8 @@ import numpy as np
 from ..checks import as_codes, check_actions, check_rows
 from ..numerics.categories import Columns, Dims
 from ..policies import PolicyRows, sweep
-from ..policies.batch import Batch, Draws
 from ..policies.dense import at_positions
+from ..policies.pair import Draws, Pair
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Embeddings
 
@@ -34,8 +34,8 @@ class ClusterWeights(WeightModel):
 
     clusters: Any
 
-    def bind(self, batch: Batch, draws: Draws) -> BayesWeighting:
-        log, clusters = batch.log, as_codes(self.clusters, "clusters", (1, 2, 3))
+    def bind(self, pair: Pair, draws: Draws) -> BayesWeighting:
+        log, clusters = pair.log, as_codes(self.clusters, "clusters", (1, 2, 3))
         if clusters.ndim == 1:
             clusters = np.broadcast_to(clusters, (len(log), len(clusters)))
         check_rows(len(clusters), "clusters", len(log))
@@ -45,14 +45,14 @@ class ClusterWeights(WeightModel):
             clusters = clusters[np.arange(len(log)), :, position]
         if clusters.max() > clusters.size:  # Hashes, say.
             clusters = np.unique(clusters, return_inverse=True)[1].reshape(clusters.shape)
-        return ClusterWeighting(batch, draws, clusters)
+        return ClusterWeighting(pair, draws, clusters)
 
 
 class ClusterWeighting(BayesWeighting):
     is_deterministic = True
 
-    def __init__(self, batch: Batch, draws: Draws, clusters: np.ndarray) -> None:
-        super().__init__(batch, draws)
+    def __init__(self, pair: Pair, draws: Draws, clusters: np.ndarray) -> None:
+        super().__init__(pair, draws)
         self._clusters, self._rounds = clusters, np.arange(len(clusters))
         self._n_clusters = int(clusters.max()) + 1
 

@@ -9,17 +9,16 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..alerts import Alert
 from ..checks import check_integer
 from ..log import Log, Survey
 from ..numerics.categories import Columns, Dims
-from ..numerics.interactions import Block, Scales, blocks, scales_of
-from ..numerics.moments import effective_size
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
 from ..numerics.whitening import Whitener
 from ..policies import Mixture
-from ..policies.batch import Batch, Draws
+from ..policies.pair import Draws, Pair
 from .catalog import CatalogWeights
-from .core.balancing import EntropyBalance
+from .core.balancing import EntropyBalance, Imbalance
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Weighting
 from .fitted import FittedWeights
@@ -29,12 +28,13 @@ MAX_INTERACTIONS = 1000
 # Propensities that leave the log worth less than this share of its rounds get help from balancing.
 MIN_EFFECTIVE_SHARE = 0.1
 
-NO_PROPENSITIES = (
-    "The weights use no logging probabilities. They assume that the logging policy depended only "
-    "on the context and the position given (--context, --position), in a way that the model can "
-    "fit, and could show items with any features. If it used anything else that bears on the "
-    "reward, the estimate is biased. Give each round's propensity (--propensity) to drop this "
-    "assumption."
+NO_PROPENSITIES = Alert(
+    "no_propensities",
+    "The weights use no logging probabilities, so the answer rests on an assumption that the log "
+    "cannot check. They assume that the logging policy depended only on the context and the "
+    "position given (--context, --position), in a way that the model can fit, and could show items "
+    "with any features. If it used anything else that bears on the reward, the estimate is biased. "
+    "Give each round's propensity (--propensity) to drop this assumption.",
 )
 
 
@@ -47,6 +47,7 @@ class DensityRatioWeights(WeightModel):
     has it. Entropy balancing then makes the log match the target policy on every product of a
     context feature and an embedding category, which stands in for a missing `pscore`. With fixed
     features it is skipped if there is no context, or if `pscore` alone gives steady weights.
+    The work is bounded: see `Imbalance` for what is kept of a wide context or embedding.
 
     Parameters
     ----------
@@ -86,8 +87,8 @@ class DensityRatioWeights(WeightModel):
     def fit(self, survey: Survey) -> WeightModel:
         return _Fitted(self, survey)
 
-    def bind(self, batch: Batch, draws: Draws) -> Weighting:
-        return self.fit(Survey.of(batch.log, bounded=False)).bind(batch, draws)
+    def bind(self, pair: Pair, draws: Draws) -> Weighting:
+        return self.fit(Survey.of(pair.log, bounded=False)).bind(pair, draws)
 
 
 class _Fitted(WeightModel):
@@ -111,27 +112,26 @@ class _Fitted(WeightModel):
             len(self.whitener) > 0 and (is_noisy or not self.uses_pscore)
         )
         self.unsampled_share = 1 - len(sample) / survey.n_rounds
-        self.scales: Scales = {}
-        self.balancing: dict[Dims, EntropyBalance] = {}
+        self.imbalance: Imbalance | None = None
+        self.balancing: dict[Dims, EntropyBalance | None] = {}
 
     def to_shared(self, log: Log) -> np.ndarray:
         return np.ones(len(log)) if self._factor is None else self._factor[log.action] / log.pscore
 
-    def bind(self, batch: Batch, draws: Draws) -> Weighting:
-        return DensityRatioWeighting(batch, draws, self)
+    def bind(self, pair: Pair, draws: Draws) -> Weighting:
+        return DensityRatioWeighting(pair, draws, self)
 
 
 class DensityRatioWeighting(Weighting):
     knows_posterior = False
 
-    def __init__(self, batch: Batch, draws: Draws, fitted: _Fitted) -> None:
-        super().__init__(batch, draws)
-        log, self._fitted, self._classifier = batch.log, fitted, fitted.model.estimator
+    def __init__(self, pair: Pair, draws: Draws, fitted: _Fitted) -> None:
+        super().__init__(pair, draws)
+        log, self._fitted, self._classifier = pair.log, fitted, fitted.model.estimator
         shared = Mixture("pscore", log.action, log.n_actions, fitted.shared)
         inner = fitted.model.embedding_model or FittedWeights()
-        self._inner = inner.bind(replace(batch, known_logging=shared), draws)
+        self._inner = inner.bind(replace(pair, known_logging=shared), draws)
         self._learned: dict[Dims, np.ndarray] = {}
-        self._effective_size = np.inf
 
     @property
     def bayes(self) -> BayesWeighting | None:
@@ -147,35 +147,32 @@ class DensityRatioWeighting(Weighting):
 
     @property
     def cost(self) -> float:
-        return self._inner.cost + 1e5 * len(self.batch.log)
+        return self._inner.cost + 1e5 * len(self.pair.log)
 
-    @property
-    def estimation_variance(self) -> float:
-        """Weights that were balanced on a sample bring its noise to the whole log."""
-        return super().estimation_variance + self._fitted.unsampled_share / self._effective_size
+    def sampling_variance(self, dims: Dims) -> float:
+        balance = self._fitted.balancing.get(dims)
+        return self._fitted.unsampled_share / balance.size if balance else 0.0
 
     def unsupported_mass(self, dims: Dims) -> float:
         return self._inner.unsupported_mass(dims)
 
-    def warnings(self) -> Iterator[str]:
+    def alerts(self) -> Iterator[Alert]:
         if not self._fitted.uses_pscore:
             yield NO_PROPENSITIES
-        yield from self._inner.warnings()
+        yield from self._inner.alerts()
 
     def learn(self, subsets: Sequence[Dims]) -> None:
         fitted = self._fitted
-        if not fitted.balances or self._classifier is not None:
+        new = [dims for dims in subsets if dims not in fitted.balancing]
+        if not new or not fitted.balances or self._classifier is not None:
             return
-        fitted.scales = fitted.scales or scales_of(self.embedding)
-        self._learned = dict(zip(subsets, self._unbalanced(subsets), strict=True))
+        if fitted.imbalance is None:
+            logged = self._x, self.embedding, fitted.to_shared(self.pair.log)
+            fitted.imbalance = Imbalance.of(*logged, self.target_draws())
+        self._learned = dict(zip(new, self._unbalanced(new), strict=True))
         for dims, base in self._learned.items():
-            if base.any() and dims not in fitted.balancing:
-                wanted = [means for key in (None, *dims) for means in self._target_means[key]]
-                size = effective_size(base, self.batch.log.group)
-                self._effective_size = min(self._effective_size, size)
-                # One over the effective sample size: a unit normal prior on each coefficient.
-                design = self._design(self.embedding, dims)
-                fitted.balancing[dims] = EntropyBalance.fit(base, design, wanted, 1 / size)
+            given = (base, self._narrow, self.embedding, dims, self.pair.log.group)
+            fitted.balancing[dims] = fitted.imbalance.balance(*given) if base.any() else None
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         if all(dims in self._learned for dims in subsets):
@@ -185,30 +182,22 @@ class DensityRatioWeighting(Weighting):
         for row, dims in zip(weights, subsets, strict=True):
             if self._classifier is not None:
                 row[:] = self._classified(row, dims)
-            elif dims in self._fitted.balancing:
-                row *= self._fitted.balancing[dims].factor(self._design(self.embedding, dims))
+            elif balance := self._fitted.balancing.get(dims):
+                rows = np.flatnonzero(row)
+                row[rows] *= balance.factor(self._narrow[rows], self.embedding.take(rows))
         return weights
 
     def _unbalanced(self, subsets: Sequence[Dims]) -> np.ndarray:
-        return self._inner.weights(subsets) * self._fitted.to_shared(self.batch.log)
+        return self._inner.weights(subsets) * self._fitted.to_shared(self.pair.log)
 
-    @cached_property
+    @property
     def _x(self) -> np.ndarray:
-        return self._fitted.whitener(self.batch.log.covariates())
-
-    def _design(self, embedding: Columns, dims: Dims) -> list[Block]:
-        return blocks(self._x, embedding, dims, self._fitted.scales)
+        return self._fitted.whitener(self.pair.log.covariates())
 
     @cached_property
-    def _target_means(self) -> dict[int | None, list[np.ndarray]]:
-        """The target's means of the features of each dimension, and under None, of the context."""
-        n_rounds = len(self._x)
-        means: dict[int | None, list[np.ndarray]] = {None: [self._x.mean(axis=0)[None]]}
-        for embedding, share in self.target_draws():
-            for dim in self.dims:
-                new = [b.sums(share / n_rounds) for b in self._design(embedding, (dim,))[1:]]
-                means[dim] = [a + b for a, b in zip(means.get(dim, [0.0] * 2), new, strict=False)]
-        return means
+    def _narrow(self) -> np.ndarray:
+        assert self._fitted.imbalance is not None
+        return self._x @ self._fitted.imbalance.directions
 
     def _classified(self, base: np.ndarray, dims: Dims) -> np.ndarray:
         rng, x = self.draws.rng("density ratio"), self._x[:, 1:]
@@ -221,7 +210,7 @@ class DensityRatioWeighting(Weighting):
             return np.hstack(parts)
 
         check_integer(len(base), "len(reward)", 4)
-        odds, half = np.empty(len(base)), self.batch.log.folds(2, self.draws.seed)
+        odds, half = np.empty(len(base)), self.pair.log.folds(2, self.draws.seed)
         for held_out in (0, 1):
             train, test = np.flatnonzero(half != held_out), np.flatnonzero(half == held_out)
             inputs = np.vstack([pairs(train, train), pairs(train, rng.permutation(train))])

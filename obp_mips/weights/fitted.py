@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..alerts import Alert
 from ..checks import check_memory
 from ..log import Log
 from ..numerics.categories import Dims, bin_edges, group
-from ..policies.batch import Batch, Draws
+from ..policies.pair import Draws, Pair
 from .core import assumptions
 from .core.model import WeightModel
 from .core.table import TableWeighting
@@ -40,13 +41,13 @@ class FittedWeights(WeightModel):
     action. Both are tested, and the result warns if either fails.
     """
 
-    def bind(self, batch: Batch, draws: Draws) -> FittedWeighting:
-        return FittedWeighting(batch, draws)
+    def bind(self, pair: Pair, draws: Draws) -> FittedWeighting:
+        return FittedWeighting(pair, draws)
 
 
 class FittedWeighting(TableWeighting):
-    def __init__(self, batch: Batch, draws: Draws) -> None:
-        log = batch.log
+    def __init__(self, pair: Pair, draws: Draws) -> None:
+        log = pair.log
         embedding = log.embedding
         check_memory(
             4 * 8 * sum(embedding.sizes) * log.n_actions,
@@ -58,7 +59,7 @@ class FittedWeighting(TableWeighting):
         self.is_deterministic = not self._stochastic
         self._too_fine = [dim for dim in self._stochastic if counts[dim].is_too_fine]
         tables, owns = zip(*(count.probabilities() for count in counts), strict=True)
-        super().__init__(batch, draws, embedding, np.concatenate(tables), np.column_stack(owns))
+        super().__init__(pair, draws, embedding, np.concatenate(tables), np.column_stack(owns))
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         """True weights average 1. Remove the part of the sample's departure that is table noise."""
@@ -71,8 +72,8 @@ class FittedWeighting(TableWeighting):
     @cached_property
     def _signal_share(self) -> np.ndarray:
         """Per dimension, the share of a weight's second moment that is not sampling noise."""
-        shares, mass = np.ones(len(self.dims)), self.batch.target.mass
-        n_logged = self.batch.log.action_counts
+        shares, mass = np.ones(len(self.dims)), self.pair.target.mass
+        n_logged = self.pair.log.action_counts
         for dim in self._stochastic:
             table = self.rows_of(dim)
             lift = table / np.maximum(table.mean(axis=1, keepdims=True), 1e-300)
@@ -87,27 +88,27 @@ class FittedWeighting(TableWeighting):
 
         It is one over the chance of being logged at all, scaled to cover the target's mass.
         """
-        batch = self.batch
-        chance = -np.expm1(-batch.logging.mass)
-        factor = (batch.log.action_counts > 0) / np.maximum(chance, 1 / MAX_STAND_IN)
-        covered = np.average(factor, weights=batch.target.mass)
+        pair = self.pair
+        chance = -np.expm1(-pair.logging.mass)
+        factor = (pair.log.action_counts > 0) / np.maximum(chance, 1 / MAX_STAND_IN)
+        covered = np.average(factor, weights=pair.target.mass)
         return np.minimum(factor / covered, MAX_STAND_IN) if covered > 0 else factor
 
     @property
     def estimation_variance(self) -> float:
         if self.is_deterministic:
             return 0.0
-        log = self.batch.log
-        share = self.batch.target.mass * self._stand_in / len(log)
+        log = self.pair.log
+        share = self.pair.target.mass * self._stand_in / len(log)
         return float((share**2 / np.maximum(log.action_counts, 1)).sum())
 
     @property
     def unknown_mass(self) -> float:
-        return self.batch.unlogged_action_mass
+        return self.pair.unlogged_action_mass
 
     def samples(self, exact: bool = False) -> Iterator[tuple[Embeddings, np.ndarray]]:
         """An action's embedding is drawn whole from its logged rounds: no independence needed."""
-        log, rng = self.batch.log, self.draws.rng("embeddings")
+        log, rng = self.pair.log, self.draws.rng("embeddings")
         members, starts = group(log.action, log.n_actions)
         offset, left = rng.random(len(log)), np.ones(len(log))
         steps = rng.permutation(self.draws.count) / self.draws.count
@@ -121,26 +122,28 @@ class FittedWeighting(TableWeighting):
             for source in rng.integers(len(log), size=(2, len(log))):
                 yield Embeddings(slice(None), log.action[source], source), left / 2
 
-    def warnings(self) -> Iterator[str]:
-        yield from unlogged_warnings(self.batch)
+    def alerts(self) -> Iterator[Alert]:
+        yield from unlogged_alerts(self.pair)
         for dim in self._too_fine[:1]:
-            yield (
+            yield Alert(
+                "too_many_categories",
                 f"Embedding dimension {dim} has {self.embedding.sizes[dim]:,} categories, and an "
                 "action seldom shows one twice. That pulls the estimate towards the logging "
                 "policy's value. Group the categories or, if they are amounts such as cents, "
-                "rescale them to fractional numbers, which count as continuous."
+                "rescale them to fractional numbers, which count as continuous.",
             )
-        yield from assumptions.warnings_for(
-            self.batch.log, self.embedding, self._stochastic, "FittedWeights"
+        yield from assumptions.alerts_for(
+            self.pair.log, self.embedding, self._stochastic, "FittedWeights"
         )
 
 
-def unlogged_warnings(batch: Batch) -> Iterator[str]:
-    if batch.unlogged_action_mass > MAX_UNLOGGED_MASS:
-        yield (
-            f"{batch.unlogged_action_mass:.0%} of the target policy's probability is on actions "
+def unlogged_alerts(pair: Pair) -> Iterator[Alert]:
+    if pair.unlogged_action_mass > MAX_UNLOGGED_MASS:
+        yield Alert(
+            "unlogged_actions",
+            f"{pair.unlogged_action_mass:.0%} of the target policy's probability is on actions "
             "that were never logged. Their embeddings are unknown, which pulls the estimate "
-            "towards the logging policy's value. Supply them, with CatalogWeights or `p_e_a`."
+            "towards the logging policy's value. Supply them, with CatalogWeights or `p_e_a`.",
         )
 
 

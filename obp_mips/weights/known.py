@@ -7,10 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..alerts import Alert
 from ..checks import as_codes, as_numbers, check_actions, check_distributions, require
 from ..log import Log
 from ..numerics.categories import Columns
-from ..policies.batch import Batch, Draws
+from ..policies.pair import Draws, Pair
 from .catalog import Catalog, CatalogWeights
 from .core import assumptions, misfit
 from .core.likelihood import LikelihoodWeighting
@@ -41,13 +42,13 @@ class KnownWeights(WeightModel):
 
     p_e_a: np.ndarray | Callable[..., np.ndarray]
 
-    def bind(self, batch: Batch, draws: Draws) -> BayesWeighting:
+    def bind(self, pair: Pair, draws: Draws) -> BayesWeighting:
         if callable(self.p_e_a):
-            return LikelihoodWeighting(batch, draws, self.p_e_a)
+            return LikelihoodWeighting(pair, draws, self.p_e_a)
         n_actions, n_cat, n_dims = self.p_e_a.shape
-        codes = np.asarray(batch.log.action_embed).astype(np.int32, "C")
+        codes = np.asarray(pair.log.action_embed).astype(np.int32, "C")
         table = np.ascontiguousarray(self.p_e_a.T, np.float64).reshape(-1, n_actions)
-        return KnownWeighting(batch, draws, Columns(codes, (n_cat,) * n_dims), table)
+        return KnownWeighting(pair, draws, Columns(codes, (n_cat,) * n_dims), table)
 
     def checked(self, log: Log) -> WeightModel:
         if callable(self.p_e_a):
@@ -73,10 +74,10 @@ class KnownWeights(WeightModel):
 
 
 class KnownWeighting(TableWeighting):
-    def warnings(self) -> Iterator[str]:
-        log, tables = self.batch.log, [self.rows_of(dim) for dim in self.dims]
-        yield from misfit.table_warnings(log, self.embedding, tables)
+    def alerts(self) -> Iterator[Alert]:
+        log, tables = self.pair.log, [self.rows_of(dim) for dim in self.dims]
+        yield from misfit.table_alerts(log, self.embedding, tables)
         # Known weights take little time, and this check should not be most of it.
         n_rounds = max(MIN_CHECKED_ROUNDS, len(log) // 8)
         dims = [dim for dim, table in enumerate(tables) if table.max(axis=0).min() < 1]
-        yield from assumptions.warnings_for(log, self.embedding, dims, "`p_e_a`", n_rounds)
+        yield from assumptions.alerts_for(log, self.embedding, dims, "`p_e_a`", n_rounds)

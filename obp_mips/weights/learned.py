@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from ..alerts import Alert
 from ..checks import check_actions, check_integer, check_memory
 from ..numerics.categories import Columns, Dims, as_table, bin_edges, encode
 from ..numerics.sampling import sample
 from ..numerics.sklearn_models import features
 from ..numerics.whitening import Whitener
 from ..policies import PolicyRows
-from ..policies.batch import Batch, Draws
+from ..policies.pair import Draws, Pair
 from .core.model import WeightModel
 from .core.weighting import Weighting
 
@@ -50,26 +51,26 @@ class LearnedWeights(WeightModel):
     def __post_init__(self) -> None:
         check_integer(self.n_dims, "n_dims", 1)
 
-    def bind(self, batch: Batch, draws: Draws) -> Weighting:
-        return LearnedWeighting(batch, draws, self)
+    def bind(self, pair: Pair, draws: Draws) -> Weighting:
+        return LearnedWeighting(pair, draws, self)
 
 
 class LearnedWeighting(Weighting):
     knows_posterior = False
 
-    def __init__(self, batch: Batch, draws: Draws, model: LearnedWeights) -> None:
+    def __init__(self, pair: Pair, draws: Draws, model: LearnedWeights) -> None:
         from .core.action_vectors import fit_vectors  # torch takes seconds to import.
 
-        super().__init__(batch, draws)
-        log = batch.log
+        super().__init__(pair, draws)
+        log = pair.log
         self._folds = log.folds(N_FOLDS, draws.seed)
         if len(log) < N_FOLDS or not np.ptp(self._folds):
             raise ValueError(
                 f"`reward` must have at least {N_FOLDS} rows to learn from, and several clusters "
                 f"if it has any, but it has {len(log)} rows"
             )
-        _ = batch.target.logged
-        batch.check_logged_actions()
+        _ = pair.target.logged
+        pair.check_logged_actions()
         x = log.covariates()
         self._cuts: list[str] = []
         x = self._leading(x, MAX_CONTEXT_COMPONENTS, "context")
@@ -89,7 +90,7 @@ class LearnedWeighting(Weighting):
             rounds = np.flatnonzero(self._folds != fold)
             rounds = rounds[sample(rounds, MAX_TRAINING_ROUNDS)]
             seen, action, reward = x[rounds], log.action[rounds], log.reward[rounds]
-            audiences = [_audience(p.take(rounds), seen) for p in (batch.target, batch.logging)]
+            audiences = [_audience(p.take(rounds), seen) for p in (pair.target, pair.logging)]
             start = _along_audiences(audiences, seen, action, reward)
             rest = reward - np.einsum("ip,ip->i", seen, start[action])
             vectors[fold] = start + fit_vectors(seen, action, rest, audiences + known)
@@ -122,7 +123,7 @@ class LearnedWeighting(Weighting):
 
     @property
     def cost(self) -> float:
-        return 1e4 * len(self.batch.log)
+        return 1e4 * len(self.pair.log)
 
     def _embedding_of(self, action: np.ndarray) -> Columns:
         numbers = dict(enumerate(self._vectors[self._folds, action].T))
@@ -137,13 +138,14 @@ class LearnedWeighting(Weighting):
     def unsupported_mass(self, dims: Dims) -> float:
         return 0.0  # The weights depend on the score alone, and not on its support.
 
-    def warnings(self) -> Iterator[str]:
-        yield from self._cuts
-        yield (
+    def alerts(self) -> Iterator[Alert]:
+        yield from (Alert("context_cut", text) for text in self._cuts)
+        yield Alert(
+            "learned_embedding",
             "The embeddings were learned from the same rewards, with a linear model. Whatever it "
             "misses of an action's effect biases the estimate, usually towards the logging "
             "policy's value, and the interval does not allow for that. Compare with IPS, and "
-            "prefer item features if you have good ones."
+            "prefer item features if you have good ones.",
         )
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
@@ -152,10 +154,10 @@ class LearnedWeighting(Weighting):
     def _balanced(self, dims: list[int]) -> np.ndarray:
         """Of all weights with a given mean score, `max(0, score - floor)` vary least."""
         score = self._base + self._scores[:, dims].sum(axis=1)
-        noise = np.var(self.batch.log.reward - score)
+        noise = np.var(self.pair.log.reward - score)
         wanted = self._base.mean() + self._target_scores[dims].sum() - score.mean()
         score, wanted = (score - score.mean()) * np.sign(wanted), abs(wanted)
-        if score.std() <= 1e-6 * self.batch.log.reward.std() or noise == 0:
+        if score.std() <= 1e-6 * self.pair.log.reward.std() or noise == 0:
             return np.ones(len(score))
 
         ranked = np.sort(score)[::-1]

@@ -8,7 +8,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..estimation.estimators import RECIPES, Recipe
+from ..estimation.seam import Estimator, Fitted
+from ..estimators import ESTIMATORS
 from ..log import Log
 from ..numerics.categories import encode
 from ..rewards.crossfit import N_FOLDS
@@ -45,7 +46,8 @@ def catalog_of(items: Items) -> tuple[Catalog, tuple[str, ...]]:
         else:  # Vectors, or tags in too many combinations to weight by.
             columns |= dict(zip((name, name + FINE), nested_clusters(found), strict=False))
             columns |= {} if own is None else {name + EXACT: own}
-    return Catalog(encode(pd.DataFrame(columns, copy=False), "items"), vectors), tuple(columns)
+    features = encode(pd.DataFrame(columns, copy=False), "items")
+    return Catalog(replace(features, vectors=vectors)), tuple(columns)
 
 
 def with_factors_as_context(layout: Layout, notes: list[str]) -> Layout:
@@ -66,27 +68,26 @@ def weight_model(catalog: Catalog, layout: Layout) -> WeightModel:
 
 
 def estimators_for(asked: Sequence[str] | None, has_probabilities: bool) -> list[str]:
-    possible = [name for name in RECIPES if has_probabilities or name not in ("ips", "snips")]
+    possible = [name for name in ESTIMATORS if has_probabilities or name not in ("ips", "snips")]
     names = possible if asked is None else list(dict.fromkeys(listed(asked)))
     if not names or not set(names) <= set(possible):
         why = "" if has_probabilities else " (IPS needs `logging` or `propensity`)"
         raise ValueError(f"`estimators` must be some of {possible}{why}, but it is {names}")
-    lacks_reference = names[0] == "mips_mse" or "mdr" not in names
-    if "mips_mse" in names and names[0] != "adaptive" and lacks_reference:
-        return ["mdr", *(name for name in names if name != "mdr")]  # It selects against this.
-    return names
+    # "mips_mse" selects against "mdr", so that row costs nothing more.
+    adds_reference = "mips_mse" in names and "mdr" not in names and names[0] != "adaptive"
+    return names + ["mdr"] * adds_reference
 
 
-def recipes_for(
+def estimators_on(
     names: Sequence[str], seed: int, sample: Log | None, is_segment: bool
-) -> dict[str, Recipe]:
+) -> dict[str, Estimator]:
     """A segment gets no further model: only the first estimator, and those that fit nothing."""
-    plain = [name for name in names if not RECIPES[name].fits_rewards]
+    plain = [name for name in names if isinstance(ESTIMATORS[name], Fitted)]
     if sample is not None and len(plain) < len(names) and not _can_fit(sample, seed):
         names = [names[0] if names[0] in plain else "snmips", *plain]
     elif is_segment:
         names = [names[0], *plain]
-    return {name: RECIPES[name] for name in names}
+    return {name: ESTIMATORS[name] for name in names}
 
 
 def _can_fit(sample: Log, seed: int) -> bool:

@@ -6,15 +6,15 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from ..decision import decide, lifts
-from ..decision.exploration import Exploration
+from ..decision.exploration import Exploration, value_on_sample
 from ..decision.results import Lists
-from ..estimation.on_sample import value_on_sample
 from ..estimation.study import Run, Study
+from ..estimators import SNIPS
 from ..lists.model import ListModel
 from ..report.report import Report
 from ..tables.layout import Layout
 from ..tables.policy import TablePolicy
-from .options import WantedLift
+from .checked import WantedLift
 from .remarks import assumptions, context_notes, list_assumption, segment_notes
 
 
@@ -32,35 +32,36 @@ class Reporter:
         for whole in (run for run in study.runs if run.segment is None):
             own = (run for run in study.runs if run.reward == whole.reward)
             segments = {run.segment: self._of(run, ()) for run in own if run.segment is not None}
-            said = [*notes, *context_notes(self.layout, whole.engine.survey.sample)]
+            said = [*notes, *context_notes(self.layout, whole.log.survey.sample)]
             said += segment_notes(by or "", len(segments), study.pooled, whole.alpha)
             report = replace(self._of(whole, said), by=by, segments=segments)
             rewards[report.reward] = report
         return replace(next(iter(rewards.values())), rewards=rewards)
 
     def _of(self, run: Run, notes: Sequence[str]) -> Report:
-        layout, engine, reward = self.layout, run.engine, self.layout.roles.rewards[run.reward]
-        first = next(iter(run.outcomes.values()))
-        logged = lifts.logged(first.headline.tally, run.alpha)
+        layout, log, reward = self.layout, run.log, self.layout.roles.rewards[run.reward]
+        first = next(iter(run.evaluations.values()))
+        logged = lifts.logged(first.headline.sums, run.alpha)
         wanted = self.min_lifts[reward].given(logged.value) if reward in self.min_lifts else None
         ranked = {k: p.epsilon for k, p in layout.targets.items() if p.lists and p.epsilon < 1}
-        explored, bounds = {}, first.headline.tally.reward_range
-        if ranked and run.segment is None and bounds[0] < bounds[1]:
-            uniform = value_on_sample(engine, TablePolicy.uniform(len(layout.items)), run.alpha)
+        explored, bounds = {}, first.headline.sums.reward_range
+        # Without probabilities, nothing shows that the log ever held an item chosen at random.
+        if ranked and first.check and run.segment is None and bounds[0] < bounds[1]:
+            uniform = value_on_sample(log, TablePolicy.uniform(len(layout.items)), SNIPS, run.alpha)
             explored = {
                 name: Exploration(epsilon, uniform, bounds) for name, epsilon in ranked.items()
             }
         policies = {
-            k: decide.judge(k, run, self.dims, wanted, explored.get(k)) for k in run.outcomes
+            k: decide.judge(k, run, self.dims, wanted, explored.get(k)) for k in run.evaluations
         }
-        if self.estimator != next(iter(first.findings)):
+        if self.estimator != next(iter(first.conclusions)):
             notes = [*notes, "The log has too few rounds or clusters to fit a reward model on."]
-        lists = _described(engine.lists, engine.survey.n_rounds) if engine.lists else None
+        lists = _described(log.lists, log.survey.n_rounds) if log.lists else None
         return Report(
             policies=policies,
-            comparisons=tuple(decide.compare(run.outcomes, policies, engine.joint, run.alpha)),
+            comparisons=tuple(decide.compare(run, policies)),
             logged=logged,
-            n_rounds=engine.survey.n_rounds,
+            n_rounds=log.survey.n_rounds,
             n_items=len(layout.items),
             alpha=run.alpha,
             assumptions=(

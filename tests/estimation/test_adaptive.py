@@ -3,13 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from sklearn.ensemble import RandomForestRegressor
 
 import obp_mips as om
 from benchmarks.recommenders.made import trap_world
 from obp_mips.demo.shop import EPSILON, TOP_K, make_shop
-from obp_mips.inference.strata import Stratum
 from obp_mips.rewards.link import Link
 from tests.reference import paper_log, random_log, warned, without
 
@@ -31,28 +29,6 @@ def uniform_log(rates, n, seed=0):
 def adaptive(log, target, logging="uniform", items=ITEMS, **options):
     report = om.evaluate(log, items, {"p": target}, logging, estimators="adaptive", **options)
     return report.policies["p"]
-
-
-@pytest.mark.parametrize(("clicks", "rounds"), [(0, 6), (3, 20), (4000, 10_000)])
-def test_a_stratum_alone_gives_jeffreyss_interval(clicks, rounds):
-    stratum = Stratum(1.0, 0.5, clicks / rounds, rounds, rounds)
-    beta = stats.beta(clicks + 0.5, rounds - clicks + 0.5)
-    found = stratum.alone(Link(True, 0, 1, 1), 0.05)
-    lower, upper = beta.interval(0.95)
-    assert found == pytest.approx([beta.mean(), lower if clicks else 0, upper], abs=1e-6)
-
-
-@pytest.mark.parametrize(("level", "share"), [(-0.02, 0), (1.03, 1)])
-def test_a_plan_keeps_a_noisy_level_within_the_range_of_clicks(level, share):
-    link = Link(True, 0, 1, 1)
-    planned = Stratum(1.0, level, rounds=1e6).as_modelled(link)
-    for found in (planned.alone(link, 0.05), planned.posterior(link, 0.05, 0.5)):
-        assert found == pytest.approx([share] * 3, abs=1e-5)
-
-
-def test_a_stratum_with_no_rounds_keeps_its_prior():
-    found = Stratum(1.0, 3.0).posterior(Link(False, 0, 1, 4), 0.05, 0.5)
-    assert found == pytest.approx([3, *stats.t(4, 3, 0.5).interval(0.95)], abs=0.01)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import obp_mips as om
 from obp_mips.log.covariates import Coding
 from obp_mips.numerics.categories import encode
 from obp_mips.rewards.base import Inputs
-from obp_mips.rewards.linear import LinearModel
+from obp_mips.rewards.linear import Linear
 from tests.reference import paper_log, warned
 
 ITEMS = pd.DataFrame({"item_id": range(10), "kind": np.arange(10) % 2})
@@ -73,8 +73,8 @@ def test_the_linear_model_finds_what_matters_among_many_columns():
     x, e = rng.normal(size=(8000, 120)), rng.integers(2, size=(8000, 1))
     mean = x[:, :100].sum(axis=1) / 10 + 2 * x[:, 110] * (e[:, 0] - 0.5)
     inputs = Inputs(x, encode(e, "e"))
-    model = LinearModel(inputs, rng.normal(mean, 0.3))
-    assert np.mean((model(inputs) - mean) ** 2) < 0.2 * mean.var()
+    model = Linear()(inputs, rng.normal(mean, 0.3))
+    assert np.mean((model(x)(inputs.embedding) - mean) ** 2) < 0.2 * mean.var()
 
 
 def test_learned_weights_say_what_they_cut():

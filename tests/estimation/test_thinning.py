@@ -10,7 +10,8 @@ import pytest
 from scipy.special import expit
 
 import obp_mips as om
-from obp_mips.estimation import adaptive, thinning
+from obp_mips.estimation import thinning
+from obp_mips.estimators.adaptive.model import Model
 from tests.shop import figures
 
 N_ITEMS, N_USERS, N_ROUNDS = 400, 200, 40_000
@@ -37,13 +38,13 @@ def small_sample(monkeypatch):
 
 @pytest.mark.parametrize("given", [{"logging": "uniform", "cluster": "user"}, {"propensity": "p"}])
 def test_it_is_within_a_small_part_of_the_noise_of_scoring_every_round(given, monkeypatch):
-    counted, own = [], adaptive.AdaptiveRewards.__call__
+    counted, own = [], Model.fitted
 
-    def counting(model, weightings):
-        counted.append(len(weightings["first"].batch.log))
-        return own(model, weightings)
+    def counting(model, batch):
+        counted.append(len(batch.log))
+        return own(model, batch)
 
-    monkeypatch.setattr(adaptive.AdaptiveRewards, "__call__", counting)
+    monkeypatch.setattr(Model, "fitted", counting)
     thinned = om.evaluate(LOG, ITEMS, TARGETS, **OPTIONS, **given)
     assert sum(counted) < N_ROUNDS / 2
     monkeypatch.setattr(thinning, "MIN_SAMPLES", 10**6)

@@ -7,8 +7,8 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import obp_mips as om
-from obp_mips.inference.point import Point
-from obp_mips.inference.tally import Terms
+from obp_mips.estimators.doubly_robust import _Corrected
+from obp_mips.inference.sums import Terms
 from obp_mips.log import rounds
 from tests.reference import paper_log, warned, without
 
@@ -16,17 +16,18 @@ from tests.reference import paper_log, warned, without
 def test_the_shrinkage_by_hand():
     weight, residual = np.array([2.0, 0, 2, 0]), np.array([1.0, -1, 0, 1])
     fitted = np.array([0.0, 10, 20, 30])
-    tally = Terms(weight, fitted + residual, np.full(4, 7.0), fitted).tally()
+    columns = {"weight": weight, "direct": np.full(4, 7.0), "fitted": fitted}
+    sums = Terms(columns, fitted + residual).sums()
     added, influence = 0.5 - 0.25, weight * (residual - 0.5) - residual
     kept = added**2 / (added**2 + influence.var(ddof=1) / 4)
-    point = Point.of(tally, self_normalized=True, shrinks=True)
-    assert (point.centre, point.value) == pytest.approx((7.5, 7.25 + kept * added))
+    point = _Corrected(None, 0.0, shrinks=True).conclude(sums, 0.05)
+    assert (point.centred.value, point.value) == pytest.approx((7.5, 7.25 + kept * added))
 
 
 def test_only_a_fitted_models_correction_is_shrunk():
     log = paper_log(n=1500, reward_std=1.0)[0]
     fitted = om.MarginalizedDoublyRobust().estimate(**log)
-    with mock.patch("obp_mips.inference.point._trust", return_value=0.0):
+    with mock.patch("obp_mips.estimators.doubly_robust._trust", return_value=0.0):
         plain = om.MarginalizedDoublyRobust().estimate(**log)
     assert (fitted.lower, fitted.upper) == (plain.lower, plain.upper)
     assert 0 < abs(fitted.value - plain.value) < fitted.std_error

@@ -4,24 +4,24 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import obp_mips as om
-from obp_mips.inference.interval import interval
-from obp_mips.inference.point import Point
-from obp_mips.inference.tally import Terms
+from obp_mips.inference.interval import weighted_interval
+from obp_mips.inference.sums import Terms
 
 
 def bounds(weight, reward, self_normalized=False):
-    tally = Terms(weight, reward).tally()
-    point = Point.of(tally, self_normalized)
-    return interval(tally, point, 0.05, point.std_error)
+    return weighted_interval(Terms({"weight": weight}, reward).sums(), self_normalized, 0.05)
 
 
 @given(seed=st.integers(0, 10**6), cut=st.integers(1, 39_999))
-def test_tallies_merge(seed, cut):
+def test_sums_merge(seed, cut):
     rng = np.random.default_rng(seed)
     weight, reward = rng.pareto(2, 40_000).round(1), rng.normal(1e6, 1, 40_000)
-    merged = Terms(weight[:cut], reward[:cut]).tally() + Terms(weight[cut:], reward[cut:]).tally()
+    first, second = (
+        Terms({"weight": weight[r]}, reward[r]) for r in np.split(range(40_000), [cut])
+    )
+    merged = first.sums() + second.sums()
     assert sorted(merged.heaviest) == sorted(weight)[-1000:]
-    point = Point.of(merged, False)
+    point = weighted_interval(merged, False, 0.05)
     assert point.value == pytest.approx(np.mean(weight * reward))
     assert point.std_error == pytest.approx(np.std(weight * reward, ddof=1) / 200)
 

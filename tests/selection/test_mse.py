@@ -9,10 +9,8 @@ from tests.reference import paper_log
 def test_the_path_follows_the_gains_and_the_choice_the_error():
     known = {(0, 1, 2): (1.0, 2.0), (0, 2): (1.3, 0.4), (2,): (0.0, 0.1)}
 
-    def evaluate(subsets):
-        return [Candidate(dims, *known[dims]) for dims in subsets]
-
-    found = reward_aware(evaluate, ranked_path(np.array([0.3, 0.1, -0.9]), 1), 1.0, 2.0)
+    path = ranked_path(np.array([0.3, 0.1, -0.9]), 1)
+    found = reward_aware([Candidate(dims, *known[dims]) for dims in path], 1.0, 2.0)
     assert [candidate.dims for candidate in found.candidates] == list(known)
     assert found.dims == (0, 2)
 

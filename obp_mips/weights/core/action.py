@@ -19,12 +19,12 @@ class ActionWeighting(Weighting):
         return ()
 
     def unsupported_mass(self, dims: Dims) -> float:
-        logging = self.batch.known_logging
-        return 0.0 if logging is None else deficient_mass(self.batch.target, logging)
+        logging = self.pair.known_logging
+        return 0.0 if logging is None else deficient_mass(self.pair.target, logging)
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
-        batch = self.batch
-        pscore = batch.logging.logged if batch.known_logging else batch.log.pscore
+        pair = self.pair
+        pscore = pair.logging.logged if pair.known_logging else pair.log.pscore
         if pscore is None:
             raise ValueError("`pi_b` or `pscore` must be given for IPS, but both are None")
-        return divide(batch.target.logged.copy(), pscore)[None]
+        return divide(pair.target.logged.copy(), pscore)[None]

@@ -14,6 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
+from ...alerts import Alert
 from ...log import Log
 from ...numerics.categories import Columns
 from ...numerics.interactions import Block, coarsened
@@ -27,9 +28,9 @@ MAX_ROUNDS = 50_000
 MIN_VARIANCE = 5  # Below this many rounds' worth, a count is too far from normal to test.
 
 
-def warnings_for(
+def alerts_for(
     log: Log, embedding: Columns, dims: Sequence[int], model: str, most: int = MAX_ROUNDS
-) -> Iterator[str]:
+) -> Iterator[Alert]:
     rounds = _repeated_actions(log, min(most, MAX_ROUNDS))
     if not len(dims) or len(rounds) < 2:
         return
@@ -44,10 +45,11 @@ def warnings_for(
     p_values = [strata.p_value(columns[first], columns[second]) for first, second in pairs]
     if pairs and min(p_values) < LEVEL / len(pairs):
         first, second = pairs[np.argmin(p_values)]
-        yield (
+        yield Alert(
+            "dependent_dimensions",
             f"Embedding dimensions {first} and {second} depend on each other given the action "
             f"(p = {min(p_values):.0e}). {model} assumes that they do not, so the estimate may be "
-            "biased. Merge them into one column, keep one of them, or use ClassifierWeights."
+            "biased. Merge them into one column, keep one of them, or use ClassifierWeights.",
         )
 
     x = whitened(log.covariates(rounds))[:, 1:]
@@ -60,11 +62,12 @@ def warnings_for(
             for dim, p_value in zip(dims, own, strict=True)
         ]
         if min(p_values) < LEVEL / (3 * len(dims)):
-            yield (
+            yield Alert(
+                "contextual_embedding",
                 f"Embedding dimension {dims[int(np.argmin(p_values))]} depends on the context or "
                 f"the position given the action (p = {min(p_values):.0e}). {model} assumes that it "
                 "does not, so the estimate may be biased. Use ClusterWeights if the two settle it, "
-                "KnownWeights with a likelihood function, or ClassifierWeights."
+                "KnownWeights with a likelihood function, or ClassifierWeights.",
             )
 
 

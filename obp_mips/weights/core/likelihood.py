@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from ...alerts import Alert
 from ...checks import as_numbers, require
 from ...numerics.categories import Dims, split_columns
 from ...numerics.sampling import sample as sample_of
 from ...numerics.threads import slices
 from ...policies import PolicyRows, sweep
-from ...policies.batch import Batch, Draws
+from ...policies.pair import Draws, Pair
 from . import misfit
 from .weighting import BayesWeighting, Embeddings
 
@@ -26,15 +27,15 @@ MAX_GRID_LIKELIHOODS = 2e10
 
 
 class LikelihoodWeighting(BayesWeighting):
-    def __init__(self, batch: Batch, draws: Draws, likelihood: Callable[..., np.ndarray]) -> None:
-        super().__init__(batch, draws)
+    def __init__(self, pair: Pair, draws: Draws, likelihood: Callable[..., np.ndarray]) -> None:
+        super().__init__(pair, draws)
         self._likelihood = likelihood
-        self._given = batch.log.given_embedding
+        self._given = pair.log.given_embedding
 
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
     ) -> Sequence[np.ndarray]:
-        everything = np.arange(len(self.batch.log))
+        everything = np.arange(len(self.pair.log))
         rounds, source = everything[sample.rounds], everything[sample.source]
         out = np.empty((2, len(subsets), len(rounds)))
         is_logged = sample.source is sample.rounds
@@ -68,9 +69,9 @@ class LikelihoodWeighting(BayesWeighting):
 
     @cached_property
     def _own_log_likelihood(self) -> np.ndarray:
-        log, rounds = self.batch.log, np.arange(len(self.batch.log))
+        log, rounds = self.pair.log, np.arange(len(self.pair.log))
         parts = []
-        for rows in slices(len(log), self.batch.target.block_size):
+        for rows in slices(len(log), self.pair.target.block_size):
             found = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
             own = found[np.arange(len(found)), log.action[rows]]
             parts.append(np.log(own).reshape(len(own), -1).sum(axis=1))
@@ -86,15 +87,15 @@ class LikelihoodWeighting(BayesWeighting):
         Round i gives e_j the share p(e_j|x_i, target) / sum_l p(e_j|x_l, logging), over the l in
         their group. This is multiple importance sampling, and is unbiased.
         """
-        batch, n_rounds, size = self.batch, len(self.batch.log), self.draws.count
+        pair, n_rounds, size = self.pair, len(self.pair.log), self.draws.count
         place = self.draws.rng("groups").permutation(n_rounds)
         at_place, first = np.argsort(place), place // size * size
         group_size = np.minimum(size, n_rounds - first)
         drawn, pooled = [], np.zeros(n_rounds)
         for shift in range(size):
             source = at_place[first + (place + shift) % group_size]
-            sample = Embeddings(slice(None), batch.log.action[source], source)
-            found = self.marginals(batch.target, batch.logging, sample, [self.dims])
+            sample = Embeddings(slice(None), pair.log.action[source], source)
+            found = self.marginals(pair.target, pair.logging, sample, [self.dims])
             target, logging = (marginal[0] * (shift < group_size) for marginal in found)
             drawn.append((sample, target))
             pooled += np.bincount(source, logging, n_rounds)
@@ -108,8 +109,8 @@ class LikelihoodWeighting(BayesWeighting):
         lost = 1 - np.mean(reached)
         return float(lost) if lost > 3 * np.std(reached) / np.sqrt(len(self._given) / 4) else 0.0
 
-    def warnings(self) -> Iterator[str]:
-        log, logging = self.batch.log, self.batch.logging
+    def alerts(self) -> Iterator[Alert]:
+        log, logging = self.pair.log, self.pair.logging
         rounds = log.independent_rows()
         rounds = rounds[sample_of(rounds, max(200, MAX_CHECKED_ELEMENTS // log.n_actions))]
         parts = []
@@ -119,10 +120,10 @@ class LikelihoodWeighting(BayesWeighting):
                 logs = np.log(found).reshape(*found.shape[:2], -1).sum(axis=2)
                 posterior = softmax(logs + np.log(logging.take(rounds[rows]).block(slice(None))), 1)
             parts.append(misfit.calibration(posterior.T, log.action[rounds[rows]]))
-        return misfit.likelihood_warnings(np.sum(parts, axis=0))
+        return misfit.likelihood_alerts(np.sum(parts, axis=0))
 
     def _call(self, rounds: np.ndarray, embed: pd.DataFrame | np.ndarray) -> np.ndarray:
-        log = self.batch.log
+        log = self.pair.log
         name = "p_e_a(context, action_embed)"
         context = None if log.context is None else log.context[rounds]
         found = as_numbers(self._likelihood(context, embed), name, (2, 3))
@@ -144,12 +145,12 @@ class LikelihoodWeighting(BayesWeighting):
         grids = [self._grid(dim) for dim in dropped]
         n_points = math.prod(map(len, grids))
         remedy = "Return one factor per dimension, with shape (rows, n_actions, n_dims)"
-        if n_points * len(self.batch.log) * self.batch.log.n_actions > MAX_GRID_LIKELIHOODS:
+        if n_points * len(self.pair.log) * self.pair.log.n_actions > MAX_GRID_LIKELIHOODS:
             raise ValueError(
                 f"Dropping dimensions {dropped} from the joint likelihood `p_e_a` would take "
                 f"{n_points:,} passes over the log. {remedy}, or raise `min_emb_dim`"
             )
-        halves = np.zeros((2, len(rounds), self.batch.log.n_actions))
+        halves = np.zeros((2, len(rounds), self.pair.log.n_actions))
         embed = embed.copy()
         for point in itertools.product(*(range(len(grid)) for grid in grids)):
             for dim, grid, i in zip(dropped, grids, point, strict=True):

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ...alerts import Alert
 from ...log import Log
 from ...numerics.categories import Columns
 
@@ -32,7 +33,7 @@ def calibration(
     return np.array([gap, np.einsum("c,c", counts, third - second**2)])
 
 
-def table_warnings(log: Log, embedding: Columns, tables: Sequence[np.ndarray]) -> Iterator[str]:
+def table_alerts(log: Log, embedding: Columns, tables: Sequence[np.ndarray]) -> Iterator[Alert]:
     """`tables[k]` is p(e_k|a), with a row per category."""
     rounds = slice(None) if log.cluster is None else log.independent_rows()
     action = log.action[rounds]
@@ -44,11 +45,16 @@ def table_warnings(log: Log, embedding: Columns, tables: Sequence[np.ndarray]) -
         gaps = np.append(np.bincount(code, minlength=len(table)) - expected, gap)
         variances = np.append(expected - np.einsum("ca,ca,a->c", table, table, counts), variance)
         if (z := np.max(np.abs(gaps) / np.sqrt(variances + VARIANCE_FLOOR))) > MAX_Z:
-            yield f"Embedding dimension {dim} does not fit `p_e_a` (z = {z:.1f}). {_ADVICE}"
+            yield Alert(
+                "embedding_misfit",
+                f"Embedding dimension {dim} does not fit `p_e_a` (z = {z:.1f}). {_ADVICE}",
+            )
             return
 
 
-def likelihood_warnings(sums: np.ndarray) -> Iterator[str]:
+def likelihood_alerts(sums: np.ndarray) -> Iterator[Alert]:
     """`sums` is the `calibration` of the logged actions under pi_0(a|x, e)."""
     if (z := abs(sums[0]) / np.sqrt(sums[1] + VARIANCE_FLOOR)) > MAX_Z:
-        yield f"The embedding does not fit `p_e_a` (z = {z:.1f}). {_ADVICE}"
+        yield Alert(
+            "embedding_misfit", f"The embedding does not fit `p_e_a` (z = {z:.1f}). {_ADVICE}"
+        )

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar
 
 from ...log import Log, Survey
-from ...policies.batch import Batch, Draws
+from ...policies.pair import Draws, Pair
 from .weighting import Weighting
 
 
@@ -33,4 +33,4 @@ class WeightModel(ABC):
         return self
 
     @abstractmethod
-    def bind(self, batch: Batch, draws: Draws) -> Weighting: ...
+    def bind(self, pair: Pair, draws: Draws) -> Weighting: ...

@@ -13,7 +13,7 @@ from scipy.linalg import khatri_rao
 from ...numerics.categories import Columns, Dims, combine, group
 from ...numerics.threads import for_blocks
 from ...policies import Mixture, PolicyRows, sweep
-from ...policies.batch import Batch, Draws
+from ...policies.pair import Draws, Pair
 from . import table_kernels
 from .weighting import MAX_LISTED_EMBEDDINGS, BayesWeighting, Embeddings
 
@@ -23,13 +23,13 @@ class TableWeighting(BayesWeighting):
 
     def __init__(
         self,
-        batch: Batch,
+        pair: Pair,
         draws: Draws,
         embedding: Columns,
         table: np.ndarray,
         own: np.ndarray | None = None,
     ) -> None:
-        super().__init__(batch, draws)
+        super().__init__(pair, draws)
         self._embedding, self.table, self._own = embedding, table, own
         self.offsets = np.cumsum((0, *embedding.sizes)).astype(np.int32)
 
@@ -50,13 +50,13 @@ class TableWeighting(BayesWeighting):
         return reduce(khatri_rao, map(self.rows_of, dims)).T
 
     def samples(self, exact: bool = False) -> Iterator[tuple[Embeddings, np.ndarray]]:
-        batch, rng = self.batch, self.draws.rng("embeddings")
+        pair, rng = self.pair, self.draws.rng("embeddings")
         if exact and (cells := self.cell_probabilities(self.dims)) is not None:
             yield from self._every_embedding(cells)
             return
         cdfs = [self.rows_of(dim).cumsum(axis=0) for dim in self.dims]
         # A Latin hypercube in each round: every dimension's uniforms are evenly spaced.
-        offsets = rng.random((len(cdfs), len(batch.log)))
+        offsets = rng.random((len(cdfs), len(pair.log)))
         steps = np.array([rng.permutation(self.draws.count) for _ in cdfs]).T / self.draws.count
         for action, step in zip(self.draws.actions.T, steps, strict=True):
             codes = np.zeros((len(action), len(cdfs)), np.int32)
@@ -67,9 +67,9 @@ class TableWeighting(BayesWeighting):
             yield Embeddings(slice(None), action, fresh=fresh), self.draws.share
 
     def _every_embedding(self, cells: np.ndarray) -> Iterator[tuple[Embeddings, np.ndarray]]:
-        n_rounds, sizes = len(self.batch.log), self.embedding.sizes
+        n_rounds, sizes = len(self.pair.log), self.embedding.sizes
         shares = np.empty((n_rounds, cells.shape[1]))
-        sweep([self.batch.target], lambda rows, block: np.matmul(block, cells, out=shares[rows]))
+        sweep([self.pair.target], lambda rows, block: np.matmul(block, cells, out=shares[rows]))
         for cell in np.flatnonzero(cells.any(axis=0)):
             codes = np.full((n_rounds, len(sizes)), np.unravel_index(cell, sizes), np.int32)
             action = np.full(n_rounds, cells[:, cell].argmax())

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ...alerts import Alert
 from ...checks import require
 from ...numerics.categories import Columns, Dims
 from ...numerics.sampling import Rows
 from ...policies import PolicyRows, support
 from ...policies.base import Values
-from ...policies.batch import Batch, Draws
+from ...policies.pair import Draws, Pair
 
 MAX_LISTED_EMBEDDINGS = 256
 MAX_WEIGHT = 1e40
@@ -51,13 +52,13 @@ class Weighting(ABC):
     #: Whether `bayes` gives the true pi_0(a|x, e), which the check for a direct effect needs.
     knows_posterior = True
 
-    def __init__(self, batch: Batch, draws: Draws) -> None:
-        self.batch, self.draws = batch, draws
+    def __init__(self, pair: Pair, draws: Draws) -> None:
+        self.pair, self.draws = pair, draws
 
     @property
     def embedding(self) -> Columns:
         """The embedding of each logged round."""
-        return self.batch.log.embedding
+        return self.pair.log.embedding
 
     @property
     def dims(self) -> Dims:
@@ -66,7 +67,7 @@ class Weighting(ABC):
     @property
     def cost(self) -> float:
         """Roughly the arithmetic operations that one subset takes."""
-        return len(self.batch.log) * self.batch.log.n_actions * len(self.dims)
+        return len(self.pair.log) * self.pair.log.n_actions * len(self.dims)
 
     def learn(self, subsets: Sequence[Dims]) -> None:  # noqa: B027
         """Fit on these rounds whatever the weights of other batches need for each subset."""
@@ -74,11 +75,11 @@ class Weighting(ABC):
     def weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         """`(subsets, rounds)` weights, each on a subset of the embedding's dimensions."""
         weights = self.unchecked_weights(subsets)
-        self.batch.check_logged_actions()
+        self.pair.check_logged_actions()
         rule = "be an embedding that the logging policy could have produced, with a finite weight"
         for row in weights:
             if not row.max() <= MAX_WEIGHT:
-                number = self.batch.log.number[np.argmin(row <= MAX_WEIGHT)]
+                number = self.pair.log.number[np.argmin(row <= MAX_WEIGHT)]
                 require(np.isfinite(row), "action_embed", rule, row)
                 raise ValueError(
                     f"A weight must be at most {MAX_WEIGHT:g}, but row {number} has {row.max():g}: "
@@ -104,11 +105,9 @@ class Weighting(ABC):
         bayes = self.bayes
         return 0.0 if bayes is None or bayes is self else bayes.estimation_variance
 
-    @property
-    def item_vectors(self) -> Mapping[int, np.ndarray]:
-        """By dimension, each action's numbers behind a feature that was binned or clustered."""
-        bayes = self.bayes
-        return {} if bayes is None or bayes is self else bayes.item_vectors
+    def sampling_variance(self, dims: Dims) -> float:
+        """Likewise, what `learn` adds by seeing only a sample of the log."""
+        return 0.0
 
     @property
     def unknown_mass(self) -> float:
@@ -124,7 +123,7 @@ class Weighting(ABC):
         assert bayes is not None
         return ((bayes.embedding_of(drawn), share) for drawn, share in bayes.samples(exact))
 
-    def warnings(self) -> Iterator[str]:
+    def alerts(self) -> Iterator[Alert]:
         """What the weights assume that the log contradicts, or cannot confirm."""
         return iter(())
 
@@ -155,14 +154,14 @@ class BayesWeighting(Weighting):
 
     @property
     def has_full_support(self) -> bool:
-        return not self.batch.logging.has_zeros
+        return not self.pair.logging.has_zeros
 
     def cell_probabilities(self, dims: Dims) -> Any:
         """p(e|a) as an `(actions, embeddings)` matrix, or None if that is too large to list."""
         return None
 
     def logged(self, rounds: Rows = slice(None)) -> Embeddings:
-        return Embeddings(rounds, self.batch.log.action[rounds], source=rounds)
+        return Embeddings(rounds, self.pair.log.action[rounds], source=rounds)
 
     def embedding_of(self, sample: Embeddings) -> Columns:
         if sample.fresh is not None:
@@ -171,21 +170,21 @@ class BayesWeighting(Weighting):
         return self.embedding.take(sample.source)
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
-        batch = self.batch
-        return divide(*self.marginals(batch.target, batch.logging, self.logged(), subsets))
+        pair = self.pair
+        return divide(*self.marginals(pair.target, pair.logging, self.logged(), subsets))
 
     def posterior_mean(self, values: Values, sample: Embeddings) -> np.ndarray:
         """The mean of `values` under pi_0(a|x, e). It is NaN for an unsupported embedding."""
-        logging = self.batch.logging.take(sample.rounds)
+        logging = self.pair.logging.take(sample.rounds)
         return divide(*self.marginals(logging.scaled(values), logging, sample, [self.dims]))[0]
 
     def unsupported_mass(self, dims: Dims) -> float:
         if self.has_full_support:
             return 0.0
-        target, logging = self.batch.target, self.batch.logging
+        target, logging = self.pair.target, self.pair.logging
         if support.is_small(target) and (cells := self.cell_probabilities(dims)) is not None:
             return support.exact_lost_mass(target, logging, cells)
-        total, rounds = 0.0, self.batch.log.sample(support.N_DRAWS // self.draws.count)
+        total, rounds = 0.0, self.pair.log.sample(support.N_DRAWS // self.draws.count)
         logging = logging.take(rounds)
         for drawn, share in self.samples():
             found = self.marginals(logging, logging, drawn.take(rounds), [dims])[0][0]
@@ -200,9 +199,9 @@ def policies_of(
 
     They are those that the weights compare or, if `by_slot`, those that were served.
     """
-    batches = {k: w.draws.batch if by_slot else w.batch for k, w in weightings.items()}
-    found: dict[str | None, PolicyRows] = {name: batch.target for name, batch in batches.items()}
-    logging = next(iter(batches.values())).known_logging
+    pairs = {k: w.draws.pair if by_slot else w.pair for k, w in weightings.items()}
+    found: dict[str | None, PolicyRows] = {name: pair.target for name, pair in pairs.items()}
+    logging = next(iter(pairs.values())).known_logging
     return found | ({None: logging} if logging else {})
 
 

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 from ..checks import as_finite, check_number, require
+from ..options import Options
 from ..tables.layout import Layout
 from ..tables.opening import listed
 from ..tables.read.header import normal
@@ -17,21 +18,16 @@ MAX_REWARDS = 10
 MinLift = float | str
 
 
-def checked_roles(
-    action: str,
-    reward: str | Sequence[str],
-    propensity: str | None,
-    position: str | None,
-    cluster: str | None,
-    request: str | None,
-    by: str | Sequence[str] | None,
-) -> Roles:
-    rewards = tuple(listed(reward))
+def checked_roles(options: Options, action: str) -> Roles:
+    """A role has the column of the option with its name."""
+    rewards = tuple(listed(options.reward))
     if not 1 <= len(set(map(normal, rewards))) == len(rewards) <= MAX_REWARDS:
         raise ValueError(
             f"`reward` must name 1 to {MAX_REWARDS} different columns, but it is {list(rewards)}"
         )
-    return Roles(action, rewards, propensity, position, cluster, request, tuple(listed(by or ())))
+    columns = {role.name: getattr(options, role.name, None) for role in fields(Roles)}
+    columns |= {"action": action, "rewards": rewards, "by": tuple(listed(options.by or ()))}
+    return Roles(**columns)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ TOTAL_DRAWS = 2**17
 
 
 @dataclass(frozen=True)
-class Batch:
+class Pair:
     """Checked rounds, the policy to evaluate and, if it was kept, the policy that logged them.
 
     With an `exposure` for each round, the policies are mixtures over a list's slots.
@@ -53,7 +53,7 @@ def n_draws_for(n_rounds: int) -> int:
 class Draws:
     """`count` actions from the target policy in each round, and the seed of all else random."""
 
-    batch: Batch
+    pair: Pair
     count: int
     seed: int
 
@@ -64,16 +64,16 @@ class Draws:
     @cached_property
     def actions(self) -> np.ndarray:
         """`(rounds, count)`, stratified within each round."""
-        offset = self.batch.log.uniforms(self.seed, "draws")
-        return self.batch.target.sample((np.arange(self.count) + offset[:, None]) / self.count)
+        offset = self.pair.log.uniforms(self.seed, "draws")
+        return self.pair.target.sample((np.arange(self.count) + offset[:, None]) / self.count)
 
     @cached_property
     def share(self) -> np.ndarray:
-        return np.full(len(self.batch.log), 1 / self.count)
+        return np.full(len(self.pair.log), 1 / self.count)
 
     def with_shares(self, most_listed: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Each draw and its share; or each action and its probability, if actions are so few."""
-        target = self.batch.target
+        target = self.pair.target
         if target.n_actions > most_listed:
             return ((action, self.share) for action in self.actions.T)
         listed = (np.full(len(target), action) for action in range(target.n_actions))

@@ -1,0 +1,129 @@
+"""All that the engine knows of an estimator. docs/development.md has an example."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..alerts import Alert
+from ..inference.interval import Interval
+from ..inference.sums import Gradient, Sums, Terms
+from ..numerics.categories import Dims
+from ..selection.slope import Selection
+from .batch import Batch
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """One estimator's result for one target policy.
+
+    Attributes
+    ----------
+    centred, gradient
+        The interval about the value before any shrinkage, and that value's gradient in the means
+        of `sums`. Lifts and comparisons are paired by it.
+    rests_on
+        "log" if the logged items themselves support the interval, and otherwise "model".
+    allows_for_bias
+        Whether the interval allows for a direct effect, and for what the log cannot show.
+    reason
+        Why the interval is wide, if that is more than noise.
+    """
+
+    value: float
+    centred: Interval
+    gradient: Gradient
+    sums: Sums
+    rests_on: str = "model"
+    allows_for_bias: bool = False
+    has_direct_effect: bool = False
+    alerts: tuple[Alert, ...] = ()
+    reason: str = ""
+    selection: Selection | None = None
+    needs_list_model: bool = False
+
+    @property
+    def interval(self) -> Interval:
+        return self.centred.at(self.value)
+
+    @property
+    def sampling_error(self) -> float:
+        """The standard error without any allowance."""
+        is_defined = math.isfinite(self.centred.std_error)
+        return self.sums.std_error(self.gradient) if is_defined else math.inf
+
+    @property
+    def needs_weights(self) -> bool:
+        """False if the interval already allows for how few of the target's rounds there are."""
+        return not (self.allows_for_bias and self.rests_on == "log")
+
+
+class Estimator(Protocol):
+    def fit(self, sample: Sample) -> Fitted:
+        """For the sample's target policy."""
+
+
+class Fitted(ABC):
+    """It is frozen, and travels to the workers. One that needs no fitting is its own estimator."""
+
+    #: What its weights are on: see `Batch`.
+    dims: Dims | None = None
+    #: Whether it divides by the mean weight.
+    normalized: bool = False
+    #: A costly model behind its columns, which a long log spares wherever the weight is 0. Its
+    #: further `columns` must be 0 there.
+    model: object = None
+
+    def fit(self, sample: Sample) -> Fitted:
+        return self
+
+    def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
+        """Terms for each round, by name: see `Terms`."""
+        return {"weight": batch.weights(self.dims)}
+
+    def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
+        """Columns that follow from the context alone, so that a share of the rounds can do."""
+        return {}
+
+    @abstractmethod
+    def conclude(self, sums: Sums, alpha: float) -> Conclusion:
+        """From the columns' sums over the whole log, under the same names."""
+
+    @property
+    def key(self) -> Hashable:
+        """A plain value. Estimators with equal keys have equal columns, which are summed once."""
+        return repr(self)
+
+    @property
+    def parts(self) -> Sequence[Fitted]:
+        """Those whose sums it concludes from. It gets the first's, with all in their `parts`."""
+        return (self,)
+
+    def terms(self, batch: Batch) -> Terms:
+        columns, expected, log = dict(self.columns(batch)), self.expected(batch), batch.log
+        columns |= {name: column + columns.get(name, 0) for name, column in expected.items()}
+        exposure = batch.weighting().pair.exposure
+        return Terms(columns, log.reward, log.group, exposure, frozenset(expected))
+
+
+@dataclass(frozen=True)
+class Sample(Batch):
+    """A bounded random sample of a log of `n_rounds`. `scan` takes a pass over all of that log."""
+
+    n_rounds: int
+    scan: Callable[[Sequence[Fitted]], Sequence[Sums]]
+
+    def learn(self, subsets: Sequence[Dims | None]) -> None:
+        """Fit whatever the weights on these dimensions need."""
+        self.weighting().learn([dims for dims in dict.fromkeys(map(self.spelled, subsets)) if dims])
+
+    def weight_variance(self, dims: Dims | None) -> float:
+        """What estimating these weights adds, per unit of variance in the expected reward."""
+        self.learn([dims])
+        weighting = self.weighting(dims)
+        return weighting.estimation_variance + weighting.sampling_variance(self.spelled(dims))

@@ -1,0 +1,156 @@
+"""Steps 1 to 3 together: the reward model. The features come first, and the opinions on top."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...estimation.batch import Batch
+from ...log import Log
+from ...numerics.categories import Columns
+from ...policies import PolicyRows
+from ...rewards.base import Learner
+from ...rewards.link import LEAST_DISPERSION, Link
+from ...weights.core.weighting import policies_of
+from ..modelled import at_actions, cross_fit, folds_of, rewards_in
+from .constants import Constants
+from .opinions import Column, Kind, Opinions
+from .regression import Coefficients, Regression
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the model learned of direct effects, on its link's scale.
+
+    Attributes
+    ----------
+    log_odds
+        That there are any.
+    largest
+        The most by which any policy's items stand out from random ones, beyond their features.
+    error
+        The posterior standard deviation of this target's distance from the logged items.
+    """
+
+    log_odds: float
+    largest: float
+    error: float
+
+
+class Model:
+    """q(x, a, e) at an exposure of 1, cross-fitted.
+
+    The first of the `learners` is the model of the features. Any other, and OBP's array of `given`
+    predictions, is one more column of the regression.
+    """
+
+    def __init__(
+        self, sample: Batch, learners: Sequence[Learner], given: PolicyRows | None, c: Constants
+    ) -> None:
+        rows, weighting = sample.log.bounded_rows, sample.weighting()
+        log, exposure, seed = sample.log.take(rows), sample.exposure[rows], weighting.draws.seed
+        self.link, self.constants, self.n_rounds = (link := Link.of(log.reward)), c, len(log)
+        self._fits = [cross_fit(sample, learner) for learner in learners]
+        self._given, self._centre = given, self._eta(log.reward.mean())
+        policies = [policy.take(rows) for policy in policies_of(sample.weightings).values()]
+        self._opinions = Opinions(policies, len(sample.weightings), c)
+
+        y = link.scaled(log.reward / exposure)
+        offset, plain = (array[rows] for array in self._plain(sample, weighting.embedding))
+        weights = exposure / _dispersion(log, y - link.mean(offset), link)
+        shuffled = weighting.embedding.take(np.argsort(sample.log.uniforms(seed, "shuffle")))
+        lost = link.log_likelihood(y, offset)
+        lost -= link.log_likelihood(y, self._plain(sample, shuffled)[0][rows])
+        kinds, columns = zip(*self._columns(log, policies, log.action[:, None]), strict=True)
+        regression = Regression(np.hstack([plain, *columns]), offset, y, weights, link)
+        prior = np.array([c.level_variance, c.stretch_variance] + [1.0] * len(learners[1:]))
+        self._slopes = Coefficients.of(
+            regression, prior, np.array(kinds), folds_of(sample)[rows], weights @ lost / 2, c
+        )
+        self._opinion_part = slice(len(prior), None)
+
+        few, logged = log.sample(c.profiled_rounds), np.mean(columns, axis=(1, 2))
+        evidence = self._evidence(log.take(few), [p.take(few) for p in policies], logged, seed)
+        self.evidence = dict(zip(sample.weightings, evidence, strict=False))
+        self.importance = self._importance(sample, shuffled)
+
+    def fitted(self, batch: Batch) -> np.ndarray:
+        """The reward of what was logged."""
+        direct = self._direct_eta(batch, batch.log.action[:, None])[:, 0]
+        return self.link.reward(self._plain_eta(batch, batch.weighting().embedding) + direct)
+
+    def draws(self, batch: Batch) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The reward of each draw from the target, and its share."""
+        direct = self._direct_eta(batch, batch.weighting().draws.actions)
+        pairs = zip(batch.weighting().target_draws(), itertools.cycle(direct.T))
+        return [(self.link.reward(self._plain_eta(batch, e) + eta), s) for (e, s), eta in pairs]
+
+    def _eta(self, reward: np.ndarray) -> np.ndarray:
+        """No share is taken to be nearer to 0 or 1 than half a round."""
+        y, floor = self.link.scaled(reward), 0.5 / self.n_rounds
+        return self.link.eta(np.clip(y, floor, 1 - floor) if self.link.is_logit else y)
+
+    def _plain(self, batch: Batch, embedding: Columns) -> tuple[np.ndarray, np.ndarray]:
+        """The model of the features, and the regression's columns that are not opinions."""
+        first, *others = (self._eta(rewards_in(batch, fit)(embedding)) for fit in self._fits)
+        columns = [np.ones(len(first)), first - self._centre, *(eta - first for eta in others)]
+        return first, np.column_stack(columns)
+
+    def _plain_eta(self, batch: Batch, embedding: Columns) -> np.ndarray:
+        offset, columns = self._plain(batch, embedding)
+        slopes = self._slopes.by_fold[:, : columns.shape[1]].take(folds_of(batch), axis=0)
+        return offset + np.einsum("ik,ik->i", columns, slopes)
+
+    def _columns(
+        self, log: Log, policies: Sequence[PolicyRows], actions: np.ndarray
+    ) -> Iterator[Column]:
+        yield from self._opinions(policies, actions)
+        if self._given is not None:
+            yield Kind.RANK, self._eta(at_actions(self._given.during(log), actions)) - self._centre
+
+    def _direct_eta(self, batch: Batch, actions: np.ndarray) -> np.ndarray:
+        columns = self._columns(batch.log, list(policies_of(batch.weightings).values()), actions)
+        eta, folds = np.zeros(actions.shape), folds_of(batch)[:, None].astype(np.intp)
+        for (_, column), slope in zip(
+            columns, self._slopes.by_fold.T[self._opinion_part], strict=True
+        ):
+            eta += column * slope.take(folds)
+        return eta
+
+    def _evidence(
+        self, log: Log, policies: Sequence[PolicyRows], logged: np.ndarray, seed: int
+    ) -> list[Evidence]:
+        """For each policy. `logged` has the opinions' means at the logged items."""
+        uniforms, part = log.uniforms(seed, "profile")[:, None], self._opinion_part
+        picks = [
+            (uniforms * log.n_actions).astype(np.int32),
+            *(p.sample(uniforms) for p in policies),
+        ]
+        columns = self._columns(log, policies, np.hstack(picks))
+        at_random, *means = np.column_stack([column.mean(axis=0) for _, column in columns])
+        effects = (np.array([*means, logged]) - at_random) @ self._slopes.mean[part]
+        # The log fixes the level of the logged items, so a target's error is measured from it.
+        covariance, largest = self._slopes.covariance[part, part], float(np.abs(effects).max())
+        errors = (float(np.sqrt(gap @ covariance @ gap)) for gap in means - logged)
+        return [Evidence(self._slopes.log_odds, largest, error) for error in errors]
+
+    def _importance(self, sample: Batch, shuffled: Columns) -> np.ndarray:
+        """Per dimension, how far the model of the features moves when that alone is shuffled."""
+        rows = sample.log.sample(self.constants.profiled_rounds)
+        rewards = self._fits[0](sample.log.covariates(rows), folds_of(sample)[rows])
+        logged, shuffled = sample.weighting().embedding.take(rows), shuffled.take(rows)
+        moved = [self._eta(rewards(logged.splice(dim, shuffled))) for dim in logged.dims]
+        return np.square(moved - self._eta(rewards(logged))).mean(axis=1)
+
+
+def _dispersion(log: Log, residual: np.ndarray, link: Link) -> float:
+    """It is more if a cluster's residuals of one item agree."""
+    squares = np.square(residual).sum()
+    dispersion = link.dispersion if link.is_logit else max(squares / len(log), LEAST_DISPERSION)
+    if log.group is None or not squares:
+        return dispersion
+    cell = np.unique(log.action.astype(np.int64) << 16 | log.group, return_inverse=True)[1]
+    return dispersion * max(1.0, np.square(np.bincount(cell, residual)).sum() / squares)

@@ -1,0 +1,108 @@
+"""Step 3. The regression on the opinions, and its evidence that the item itself matters."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_softmax, logsumexp, softmax
+
+from ...numerics.threads import side_by_side
+from ...rewards.crossfit import N_FOLDS
+from ...rewards.link import Link
+from .constants import Constants
+from .opinions import Kind
+
+MAX_STEPS, TOLERANCE = 100, 1e-10  # Of Newton's method. One more step would gain about its square.
+
+
+@dataclass(frozen=True)
+class Regression:
+    """Of y on the columns of `design`, with each round's `weights` in the log likelihood."""
+
+    design: np.ndarray
+    offset: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    link: Link
+
+    def information(self, mean: np.ndarray) -> np.ndarray:
+        scaled = self.design * np.sqrt(self.weights * self.link.variance(mean))[:, None]
+        return scaled.T @ scaled
+
+    def mode(self, variances: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The coefficients' posterior mode, under independent normal priors."""
+        design, link, weights = self.design, self.link, self.weights
+
+        def objective(eta: np.ndarray, at: np.ndarray) -> float:
+            return weights @ link.log_likelihood(self.y, eta) - (at**2 / variances).sum() / 2
+
+        at, eta = start, self.offset + design @ start
+        for _ in range(MAX_STEPS):
+            mean = link.mean(eta)
+            gradient = (weights * (self.y - mean)) @ design - at / variances
+            step = np.linalg.solve(self.information(mean) + np.diag(1 / variances), gradient)
+            change, length = design @ step, 1.0
+            if link.is_logit and np.abs(change).max() > 1:  # A smaller step cannot overshoot.
+                before = objective(eta, at)
+                while objective(eta + length * change, at + length * step) < before:
+                    length /= 2
+            at, eta = at + length * step, eta + length * change
+            if gradient @ step < TOLERANCE:
+                break
+        return at
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """`by_fold` are from the rounds outside each fold. The rest are from the whole sample."""
+
+    by_fold: np.ndarray
+    mean: np.ndarray
+    covariance: np.ndarray
+    log_odds: float  # That any opinion has an effect.
+
+    @classmethod
+    def of(
+        cls,
+        regression: Regression,
+        prior: np.ndarray,
+        kinds: np.ndarray,
+        folds: np.ndarray,
+        skill: float,
+        c: Constants,
+    ) -> Coefficients:
+        """The first columns have the variances `prior`, and the others are opinions of `kinds`.
+
+        The scales are weighed on the likelihood's normal approximation about one loose fit.
+        """
+        loose = np.append(prior, np.ones(len(kinds)))
+        about = regression.mode(loose, 0 * loose)
+        fitted = regression.link.mean(regression.offset + regression.design @ about)
+        information = regression.information(fitted)
+        score = information @ about + about / loose
+
+        def log_evidence(variances: np.ndarray) -> float:
+            used = slice(len(variances))
+            precision = information[used, used] + np.diag(1 / variances)
+            volume = np.linalg.slogdet(precision)[1] + np.log(variances).sum()
+            return (score[used] @ np.linalg.solve(precision, score[used]) - volume) / 2
+
+        def variances_at(log_scales: np.ndarray) -> np.ndarray:
+            return np.append(prior, np.exp(2 * log_scales[kinds]))
+
+        prior_odds = max(c.least_odds, c.most_odds - max(0.0, skill) / c.skill_per_odds)
+        grid = np.log(list(itertools.product(c.scales, repeat=len(Kind))))
+        logs = log_softmax(c.tilt * prior_odds * grid[:, Kind.RANK])
+        logs += [log_evidence(variances_at(log_scales)) for log_scales in grid]
+        variances = variances_at(softmax(logs) @ grid)
+        covariance = np.linalg.inv(information + np.diag(1 / variances))
+        mean = covariance @ score
+
+        def without(fold: int) -> np.ndarray:
+            others = replace(regression, weights=regression.weights * (folds != fold))
+            return others.mode(variances, mean)
+
+        log_odds = float(prior_odds + logsumexp(logs) - log_evidence(prior))
+        return cls(np.array(side_by_side(without, range(N_FOLDS))), mean, covariance, log_odds)

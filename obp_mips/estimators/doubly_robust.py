@@ -1,0 +1,113 @@
+"""MIPS with a reward model."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..estimation.batch import Batch
+from ..estimation.seam import Conclusion, Fitted, Sample
+from ..inference.interval import weighted_interval, weighted_mean
+from ..inference.sums import Sums, combined
+from ..numerics.categories import Dims
+from ..policies import PolicyRows
+from ..rewards.base import Inputs
+from ..rewards.linear import Linear
+from ..rewards.supplied import supplied_learner
+from .modelled import (
+    Direct,
+    FittedRewards,
+    GivenRewards,
+    action_as_embedding,
+    cross_fit,
+    training_of,
+)
+
+
+@dataclass(frozen=True)
+class DoublyRobust:
+    """The arguments are those of `MarginalizedDoublyRobust`, and `per_action` makes it OffCEM."""
+
+    dims: Dims | None = None
+    reward_model: Any = None
+    predictions: PolicyRows | None = None
+    per_action: bool = False
+    exact: bool = False
+
+    def fit(self, sample: Sample) -> Fitted:
+        rewards, dims = self._rewards(sample), sample.spelled(self.dims)
+        if variance := sample.weight_variance(dims):
+            variance *= sample.latest(rewards, lambda: rewards.direct(sample)).draw_variance
+        shrinks = self.predictions is None and not self.exact
+        model = rewards if shrinks else None  # The exact forms use every round.
+        return _Corrected(rewards, variance, shrinks, not self.exact, dims, model)
+
+    def gains(self, sample: Sample) -> np.ndarray:
+        rewards = replace(self, predictions=None)._rewards(sample)
+        assert isinstance(rewards, FittedRewards)
+        return rewards.gains(sample)
+
+    def _rewards(self, sample: Sample) -> FittedRewards | GivenRewards:
+        return sample.once(replace(self, dims=None), lambda: self._fit_rewards(sample))
+
+    def _fit_rewards(self, sample: Sample) -> FittedRewards | GivenRewards:
+        if self.predictions is not None:
+            return GivenRewards(self.predictions, self.per_action, self.exact)
+        log = sample.log
+        if self.reward_model is not None:
+            q = cross_fit(sample, supplied_learner(self.reward_model, log.reward))
+        else:
+            linear = cross_fit(sample, Linear())
+            q = training_of(sample).boosted_if_better(linear)
+        if not self.per_action:
+            return FittedRewards(q, None, self.exact)
+        training = training_of(sample)
+        x, action = training.inputs.x, action_as_embedding(log.action[log.bounded_rows], log)
+        residual = training.reward - q(x, training.folds)(training.inputs.embedding)
+        effects = replace(training, inputs=Inputs(x, action), reward=residual).fit(Linear())
+        return FittedRewards(q, effects, self.exact)
+
+
+@dataclass(frozen=True)
+class _Corrected(Fitted):
+    """V = mean direct + sum w (r - fitted) / sum w, or over the number of rounds."""
+
+    rewards: FittedRewards | GivenRewards
+    variance: float  # What estimating the weights adds.
+    shrinks: bool
+    normalized: bool = True
+    dims: Dims | None = None
+    model: object = None
+
+    @property
+    def key(self) -> Hashable:
+        return "doubly robust", self.dims
+
+    def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
+        fitted = batch.exposure * self.rewards.fitted(batch)
+        return {"weight": batch.weights(self.dims), "fitted": fitted}
+
+    def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
+        direct: Direct = batch.latest(self.rewards, lambda: self.rewards.direct(batch))
+        return {"direct": batch.exposure * direct.values}
+
+    def conclude(self, sums: Sums, alpha: float) -> Conclusion:
+        value, gradient = weighted_mean(sums, self.normalized)
+        interval = weighted_interval(sums, self.normalized, alpha, self.variance)
+        # Only what the weights add is shrunk, so the logging policy's own lift stays paired.
+        added = value - sums.mean("direct") - sums.mean("residual")
+        if self.shrinks and added and (trust := _trust(sums)):
+            # Under a right model this about halves the term's squared error. Under a wrong one,
+            # it adds at most a quarter.
+            noise = sums.std_error(combined((1, gradient), (-1, {"direct": 1, "residual": 1})))
+            value -= added * (1 - added**2 / (added**2 + trust * noise**2))
+        return Conclusion(value, interval, gradient, sums)
+
+
+def _trust(sums: Sums) -> float:
+    """From 0, if the reward model explains nothing on held-out rounds, to 1 at an R^2 of 0.5."""
+    left = sums.covariance("residual", "residual") / (sums.covariance("reward", "reward") or 1)
+    return min(1.0, max(0.0, 2 * (1 - left))) ** 2

@@ -1,0 +1,178 @@
+"""Reward models as an estimator uses them: at what was logged, and under the target policy."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..checks import require
+from ..estimation.batch import Batch
+from ..log import Log
+from ..numerics.categories import Columns
+from ..numerics.threads import for_blocks
+from ..policies import PolicyRows, sweep
+from ..rewards.base import Inputs, Learner, Rewards
+from ..rewards.crossfit import N_FOLDS, CrossFit, Training
+from ..weights.core.weighting import MAX_LISTED_EMBEDDINGS, BayesWeighting, Embeddings
+
+GAIN_ROUNDS = 5000
+GAIN_DRAWS = 2
+
+
+class Direct(NamedTuple):
+    values: np.ndarray  # Per round, the modelled reward of the target policy.
+    draw_variance: float = 0.0  # How much it varies between draws of the embedding.
+
+
+def average_draws(draws: Iterable[tuple[np.ndarray, np.ndarray]], centre: float) -> Direct:
+    """Per round, the mean of (value, share) draws.
+
+    Shares sum to 1 only on average, so whatever they leave over goes to `centre`.
+    """
+    mean: Any = centre
+    total: Any = 0.0
+    squares, count = 0.0, 0
+    for value, share in draws:
+        value = value - centre
+        mean, total = mean + share * value, total + value
+        squares, count = squares + np.square(value).mean(), count + 1
+    return Direct(mean, max(0.0, (squares - np.square(total).mean() / count) / max(1, count - 1)))
+
+
+def folds_of(batch: Batch) -> np.ndarray:
+    return batch.once("folds", lambda: batch.log.folds(N_FOLDS, batch.weighting().draws.seed))
+
+
+def training_of(sample: Batch) -> Training:
+    """Models are of the reward at an exposure of 1. Pooled weights correct no other kind."""
+    log, rows, weighting = sample.log, sample.log.bounded_rows, sample.weighting()
+    inputs = Inputs(log.covariates(rows), weighting.embedding.take(rows))
+    group = None if log.group is None else log.group[rows]
+    reward = log.reward[rows] / sample.exposure[rows]
+    return Training(inputs, reward, folds_of(sample)[rows], weighting.draws.seed, group)
+
+
+def cross_fit(sample: Batch, learner: Learner) -> CrossFit:
+    """Estimators with equal learners share the fit."""
+    return sample.once(learner, lambda: training_of(sample).fit(learner))
+
+
+def rewards_in(batch: Batch, model: CrossFit) -> Rewards:
+    return batch.once(model, lambda: model(batch.log.covariates(), folds_of(batch)))
+
+
+def action_as_embedding(action: np.ndarray, log: Log) -> Columns:
+    return Columns(action.astype(np.int32)[:, None], (log.n_actions,))
+
+
+@dataclass(frozen=True, eq=False)
+class FittedRewards:
+    """A cross-fitted q(x, e). OffCEM adds `effects`: a model of each action's residuals."""
+
+    q: CrossFit
+    effects: CrossFit | None
+    exact: bool
+
+    def fitted(self, batch: Batch) -> np.ndarray:
+        def predict() -> np.ndarray:
+            fitted, log = rewards_in(batch, self.q)(batch.weighting().embedding), batch.log
+            if self.effects is None:
+                return fitted
+            return fitted + rewards_in(batch, self.effects)(action_as_embedding(log.action, log))
+
+        return batch.once((self, "fitted"), predict)
+
+    def direct(self, batch: Batch) -> Direct:
+        weighting, rewards = batch.weighting(), rewards_in(batch, self.q)
+        values = ((rewards(drawn), share) for drawn, share in weighting.target_draws(self.exact))
+        direct = average_draws(values, self.fitted(batch).mean())
+        if self.effects is None:
+            return direct
+        effects = rewards_in(batch, self.effects)
+        actions = weighting.draws.with_shares(self.exact * MAX_LISTED_EMBEDDINGS)
+        added = sum(share * effects(action_as_embedding(a, batch.log)) for a, share in actions)
+        return Direct(direct.values + added, direct.draw_variance)
+
+    def gains(self, sample: Batch) -> np.ndarray:
+        """Per dimension, the modelled reward lost by giving the target the logged value there."""
+        weighting, rounds = sample.weighting(), sample.log.sample(GAIN_ROUNDS)
+        logged, n_draws = weighting.embedding.take(rounds), weighting.draws.count
+        rewards = self.q(sample.log.covariates(rounds), folds_of(sample)[rounds])
+        gains = np.zeros(len(logged.dims))
+        # Draws are in the order of the actions, so take some from across the range.
+        step = n_draws // GAIN_DRAWS
+        for drawn, share in itertools.islice(weighting.target_draws(), step // 2, n_draws, step):
+            drawn = drawn.take(rounds)
+            whole = rewards(drawn)
+            for dim in logged.dims:
+                gains[dim] += np.mean(share[rounds] * (whole - rewards(drawn.splice(dim, logged))))
+        return gains
+
+
+@dataclass(frozen=True, eq=False)
+class GivenRewards:
+    """OBP's array of predictions q(x, a), which comes wrapped like a policy.
+
+    Used as it is, q(x, a) biases a marginalized estimate unless it gets the differences between
+    actions with one embedding right; with stochastic embeddings even the true q(x, a) does not.
+    So it is replaced by its mean under pi_0(a|x, e), which depends on (x, e) alone. For
+    deterministic embeddings, OffCEM and the exact forms take that risk, as it can remove a bias.
+    """
+
+    q: PolicyRows
+    per_action: bool
+    exact: bool
+
+    def _bayes(self, batch: Batch) -> BayesWeighting | None:
+        bayes, takes_risk = batch.weighting().bayes, self.per_action or self.exact
+        return None if bayes is None or (bayes.is_deterministic and takes_risk) else bayes
+
+    def fitted(self, batch: Batch) -> np.ndarray:
+        def predict() -> np.ndarray:
+            q, bayes = self.q.during(batch.log), self._bayes(batch)
+            logged = at_actions(q, q.action[:, None])[:, 0]
+            return logged if bayes is None else _posterior_mean(bayes, q, bayes.logged(), logged)
+
+        return batch.once((self, "fitted"), predict)
+
+    def direct(self, batch: Batch) -> Direct:
+        q, bayes, weighting = self.q.during(batch.log), self._bayes(batch), batch.weighting()
+        direct, drawn, actions = np.empty(len(q)), np.empty(len(q)), weighting.draws.actions
+
+        def visit(rows: slice, target: np.ndarray) -> None:
+            block = q.block(rows)
+            direct[rows] = np.einsum("ia,ia->i", target, block, dtype=np.float64)
+            drawn[rows] = np.take_along_axis(block, actions[rows], axis=1).mean(axis=1)
+
+        self.fitted(batch)  # It checks the predictions.
+        sweep([weighting.pair.target], visit)
+        if bayes is None:
+            return Direct(direct)
+        # Draws estimate only how far the posterior means fall from `direct`, which is exact.
+        base, samples = direct if self.exact else drawn, bayes.samples(self.exact)
+        gap = average_draws(((_posterior_mean(bayes, q, e, base) - base, s) for e, s in samples), 0)
+        return Direct(direct + gap.values, gap.draw_variance)
+
+
+def at_actions(q: PolicyRows, actions: np.ndarray) -> np.ndarray:
+    """The predictions at each round's row of `actions`."""
+    found = np.empty(actions.shape)
+
+    def visit(rows: slice) -> None:
+        block = q.block(rows)
+        require(np.isfinite(block), q.name, "be finite", block, rows.start)
+        found[rows] = np.take_along_axis(block, actions[rows], axis=1)
+
+    for_blocks(len(q), q.block_size, visit)
+    return found
+
+
+def _posterior_mean(
+    bayes: BayesWeighting, q: PolicyRows, at: Embeddings, if_unsupported: np.ndarray
+) -> np.ndarray:
+    found = bayes.posterior_mean(lambda rows, _: q.block(rows), at)
+    return np.where(np.isfinite(found), found, if_unsupported)

@@ -1,0 +1,196 @@
+"""All that an estimate needs to know about its rounds, by name, in a form that merges."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+
+import numpy as np
+
+from ..numerics.moments import Moments
+from ..numerics.threads import in_lanes, kernel
+
+#: Every estimator's sums have these. A value or a lift depends on no others of them.
+LINEAR = ("direct", "term", "weight", "reward")
+STANDARD = (*LINEAR, "residual", "residual squared", "weighted size")
+HEAVIEST_KEPT = 1000
+ROWS_PER_BLOCK = 2**15
+
+#: A function's derivatives in the means of some columns, by name.
+Gradient = Mapping[str, float]
+
+
+def combined(*parts: tuple[float, Mapping]) -> dict:
+    """The sum of some gradients, each times its factor."""
+    total: dict = {}
+    for factor, gradient in parts:
+        for name, slope in gradient.items():
+            total[name] = total.get(name, 0.0) + factor * slope
+    return total
+
+
+@dataclass(frozen=True)
+class Means:
+    """The moments of some named columns."""
+
+    names: tuple[Hashable, ...]
+    moments: Moments
+
+    def __add__(self, other: Means) -> Means:
+        return Means(self.names, self.moments + other.moments)
+
+    @cached_property
+    def _places(self) -> dict[Hashable, int]:
+        return {name: place for place, name in enumerate(self.names)}
+
+    @property
+    def count(self) -> int:
+        return self.moments.count
+
+    def mean(self, name: str) -> float:
+        return float(self.moments.mean[self._places[name]])
+
+    def covariance(self, first: str, second: str) -> float:
+        return float(self.moments.scatter[self._places[first], self._places[second]]) / self.count
+
+    def mean_product(self, first: str, second: str) -> float:
+        return self.covariance(first, second) + self.mean(first) * self.mean(second)
+
+    def std_error(self, gradient: Mapping) -> float:
+        """Of a function of the means, by the delta method. A cluster is one unit."""
+        slopes = np.zeros(len(self.names))
+        slopes[[self._places[name] for name in gradient]] = list(gradient.values())
+        return self.moments.std_error(slopes)
+
+    def design_effect(self, name: str) -> float:
+        return self.moments.design_effect(self._places[name])
+
+
+@dataclass(frozen=True)
+class Sums(Means):
+    """One estimator's columns for one target, over any number of rounds.
+
+    Attributes
+    ----------
+    heaviest
+        The largest weights, in no order.
+    key, parts
+        The engine's name for these sums; and those of each of the estimator's `parts`.
+    scale
+        For a log that is only planned, its length over that of the real one.
+    """
+
+    heaviest: np.ndarray
+    residual_range: tuple[float, float]
+    reward_range: tuple[float, float]
+    n_nonzero_rewards: int
+    key: Hashable = None
+    parts: tuple[Sums, ...] = ()
+    scale: float | None = None
+
+    def __add__(self, other: Sums) -> Sums:  # type: ignore[override]
+        return Sums(
+            self.names,
+            self.moments + other.moments,
+            _heaviest(np.concatenate([self.heaviest, other.heaviest])),
+            _range(*self.residual_range, *other.residual_range),
+            _range(*self.reward_range, *other.reward_range),
+            self.n_nonzero_rewards + other.n_nonzero_rewards,
+        )
+
+    def planned(self, scale: float) -> Sums:
+        parts = tuple(part.planned(scale) for part in self.parts)
+        return replace(self, moments=self.moments.scaled(scale), parts=parts, scale=scale)
+
+    def effective_count(self, name: str) -> float:
+        """Kish's effective number of independent rounds, for a non-negative column."""
+        effect = max(self.design_effect(name), self.design_effect("term"))
+        squares = self.mean_product(name, name) * effect
+        return self.count * self.mean(name) ** 2 / squares if squares > 0 else 0.0
+
+
+@dataclass(frozen=True)
+class Terms:
+    """An estimator's `columns` in some rounds, from which the `STANDARD` ones follow.
+
+    `columns` has "weight". It may have "fitted", a model's reward of what was logged, and "direct",
+    its value of the target. Then "residual" is the reward less "fitted", and "term" is that times
+    "weight". Any other column is summed as it is.
+    """
+
+    columns: Mapping[str, np.ndarray]
+    reward: np.ndarray
+    group: np.ndarray | None = None
+    exposure: np.ndarray | None = None  # If slots are pooled, how much of a round each one is.
+    unpaired: frozenset[str] = frozenset()  # Further columns that no gradient names.
+
+    @property
+    def further(self) -> list[str]:
+        return sorted(self.columns.keys() - {"weight", "fitted", "direct"})
+
+    def table(self, rows: slice = slice(None)) -> np.ndarray:
+        """A row for each standard column, and then for each `further` one."""
+        weight, further = self.columns["weight"][rows], self.further
+        out, none = np.empty((len(STANDARD) + len(further), len(weight))), np.zeros(len(weight))
+        model = (self.columns[k][rows] if k in self.columns else none for k in ("direct", "fitted"))
+        _fill(weight, self.reward[rows], *model, out)
+        if self.exposure is not None:
+            out[STANDARD.index("weight")] *= self.exposure[rows]
+        for row, name in zip(out[len(STANDARD) :], further, strict=True):
+            row[:] = self.columns[name][rows]
+        return out
+
+    def paired(self) -> dict[str, np.ndarray]:
+        """The columns that a difference between two targets depends on."""
+        names = [*LINEAR, *(name for name in self.further if name not in self.unpaired)]
+        rows = dict(zip([*STANDARD, *self.further], self.table(), strict=True))
+        return {name: rows[name].copy() for name in names}
+
+    def round_rewards(self, normalized: bool) -> np.ndarray:
+        """Per round, the terms of `weighted_mean`."""
+        weight = self.columns["weight"]
+        terms = weight * (self.reward - self.columns.get("fitted", 0))
+        terms /= weight.mean() if normalized and weight.any() else 1
+        return terms + self.columns.get("direct", 0)
+
+    def sums(self) -> Sums:
+        names = (*STANDARD, *self.further)
+
+        def of(rows: slice) -> Sums:
+            table = self.table(rows)
+            moments = Moments.of(table, None if self.group is None else self.group[rows])
+            residual, reward = table[names.index("residual")], self.reward[rows]
+            ranges = ((column.min(), column.max()) for column in (residual, reward))
+            return Sums(names, moments, np.empty(0), *ranges, int(np.count_nonzero(reward != 0)))
+
+        size = ROWS_PER_BLOCK * (1 if self.group is None else 8)  # Sums by group are large.
+        lanes = in_lanes(len(self.reward), size, lambda lane: reduce(operator.add, map(of, lane)))
+        return replace(reduce(operator.add, lanes), heaviest=_heaviest(self.columns["weight"]))
+
+
+@kernel
+def _fill(
+    weight: np.ndarray, reward: np.ndarray, direct: np.ndarray, fitted: np.ndarray, out: np.ndarray
+) -> None:
+    """The rows of `STANDARD`, in its order."""
+    for i in range(len(weight)):
+        residual = reward[i] - fitted[i]
+        out[0, i], out[1, i], out[2, i] = direct[i], weight[i] * residual, weight[i]
+        out[3, i], out[4, i], out[5, i] = reward[i], residual, residual * residual
+        out[6, i] = weight[i] * abs(reward[i])
+
+
+def _range(*numbers: float) -> tuple[float, float]:
+    return min(numbers), max(numbers)
+
+
+def _heaviest(weights: np.ndarray) -> np.ndarray:
+    if len(weights) > 16 * HEAVIEST_KEPT:
+        # The maxima of equal chunks give a floor that discards most weights without a sort.
+        chunks = weights[: len(weights) // HEAVIEST_KEPT * HEAVIEST_KEPT]
+        floor = chunks.reshape(-1, HEAVIEST_KEPT).max(axis=0).min()
+        weights = np.concatenate([weights[weights > floor], np.full(HEAVIEST_KEPT, floor)])
+    cut = len(weights) - HEAVIEST_KEPT
+    return (np.partition(weights, cut)[cut:] if cut > 0 else weights).copy()

@@ -1,0 +1,128 @@
+"""The options of `evaluate` and `learn`, declared once.
+
+The two functions' signatures and docstrings, the command's flags and the job file's keys are all
+made from this record. It imports nothing heavy, so that `--help` is instant.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, dataclass, field, fields
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_REQUIRED, _POSITIONAL = ("logs", "items", "target"), ("logs", "items", "target", "logging")
+_TABLE = {"group": "tables", "nargs": "+", "metavar": "TABLE"}
+_COLUMN = {"group": "columns", "metavar": "COL"}
+_COLUMNS = {**_COLUMN, "nargs": "+", "action": "extend"}
+_JUDGING, _LEARNING = ({"group": name, "only": name} for name in ("evaluate", "learn"))
+
+
+def _option(default: Any, doc: str, python: str = "", **flag: Any) -> Any:
+    """`python` adds to `doc` what holds only there. `flag` is for argparse, and `only` a command."""
+    return field(default=default, metadata={"doc": doc, "python": python, "flag": flag})
+
+
+# fmt: off
+@dataclass(frozen=True)
+class Options:
+    logs: Any = _option(
+        None, "One row per impression; or one per request, with lists of items and of rewards.",
+        "It is read in parts, so it may be larger than memory.", **_TABLE | {"nargs": "*"})
+    items: Any = _option(
+        None, "One row per item: its id, and features: numbers, words, vectors or tags.", **_TABLE)
+    target: Any = _option(
+        None, "A candidate policy: its table, or 'uniform'.",
+        "Or `Ranked` or `Factors`; or a list of policies, or a dict of them by name.",
+        **_JUDGING, action="append", metavar="POLICY")
+    logging: Any = _option(
+        None, "The policy that made the log, if it is known: its table, or 'uniform'.",
+        "Or `Ranked` or `Factors`.", group="logging", metavar="POLICY")
+    users: Any = _option(
+        None, "One row per value of the key columns shared with the log. The rest is context.",
+        **_TABLE)
+    action: str | Mapping[str, str] = _option(
+        "item_id", "The item id's column.",
+        'If tables differ in it, a dict by "logs", "items", "target", "logging" or a candidate\'s '
+        "name; those left out have the log's.", **_COLUMN)
+    reward: str | Sequence[str] = _option(
+        "click", "A column of the log, or several. The first decides.",
+        "The report's `rewards` has each.", **_COLUMNS)
+    propensity: str | None = _option(
+        None, "The column of the probability with which the item was shown.", **_COLUMN)
+    position: str | None = _option(
+        None, "The column of the slot that the item was shown in.", **_COLUMN)
+    context: Sequence[str] = _option(
+        (), "Columns of what was known before the item was chosen. A cell may hold a vector.",
+        "With no `context` and no `users`, it is the users' vectors of any `Factors`.", **_COLUMNS)
+    features: Sequence[str] | None = _option(
+        None, "The item columns to use, by default all.", **_COLUMNS)
+    categorical: Sequence[str] = _option(
+        (), "Columns of any table that hold labels, though they look like numbers.", **_COLUMNS)
+    cluster: str | None = _option(
+        None, "A column, such as a user id, within which rounds may depend on each other.",
+        **_COLUMN)
+    by: str | Sequence[str] | None = _option(
+        None, "Also give a verdict for each value of these columns of the log or of the users.",
+        "The report's `segments` has each.", **_COLUMNS)
+    request: str | None = _option(
+        None, "The column that groups a list's slots. A list is then one unit.",
+        "With `position` and `logging`, an item that was logged in one slot informs the others.",
+        **_COLUMN)
+    slot_weights: Sequence[float] | None = _option(
+        None, "How often each slot is looked at, from the first. By default it is estimated.",
+        **_JUDGING, nargs="+", type=float, metavar="WEIGHT")
+    min_lift: float | str | Mapping[str, float | str] | None = _option(
+        None, "The lift to plan more logging for, by default the estimated one: 0.002 in the first "
+        "reward's unit, 5% of each reward, or one for each reward (--min-lift REWARD=0.1).",
+        'A share is text such as "5%", and one for each is a dict.',
+        **_JUDGING, nargs="+", action="extend", metavar="LIFT")
+    estimators: Sequence[str] | None = _option(
+        None, "Some of adaptive, mdr, mips, snmips, mips_mse, ips and snips; by default all that "
+        "the data allows. The first gives the verdict.", **_JUDGING, nargs="+", metavar="NAME")
+    objective: str = _option(
+        "auto", "One of auto, greedy, likelihood, mips and potec.",
+        "See `EmbeddingPolicyLearner`.", **_LEARNING, metavar="NAME")
+    holdout: float = _option(
+        0.25, "The share of the rounds, clusters or lists that nothing is fitted or chosen on.",
+        **_LEARNING, type=float, metavar="SHARE")
+    alpha: float = _option(0.05, "Intervals are at level 1 - alpha.", group="run", type=float)
+    encoding: str | None = _option(
+        None, "Of text files, if not UTF-8, UTF-16 or Windows-1252.", group="tables", metavar="NAME")
+    decimal: str | None = _option(
+        None, "'.' or ',', if a text file leaves it unclear.", group="tables", metavar="MARK")
+    scheduler: Any = _option(
+        None, "The address of a Dask scheduler, to read and score the log on.",
+        "Or a Dask client.", group="run", metavar="ADDRESS")
+    random_state: int = _option(
+        12345, "The seed of the folds and draws.", group="run", type=int, metavar="SEED")
+# fmt: on
+
+
+def options_of(command: str) -> list[Field]:
+    return [one for one in fields(Options) if one.metadata["flag"].get("only", command) == command]
+
+
+def takes_options(function: Callable[[Options], T]) -> Callable[..., T]:
+    """Gives `evaluate` or `learn` its options as arguments, and lists them in its docstring."""
+    parameters, docs, kinds = [], [], inspect.Parameter
+    for one in options_of(function.__name__):
+        kind = kinds.POSITIONAL_OR_KEYWORD if one.name in _POSITIONAL else kinds.KEYWORD_ONLY
+        default = kinds.empty if one.name in _REQUIRED else one.default
+        parameters.append(inspect.Parameter(one.name, kind, default=default, annotation=one.type))
+        text = textwrap.fill(f"{one.metadata['doc']} {one.metadata['python']}", 88)
+        docs += [one.name, textwrap.indent(text, "    ")]
+    signature = inspect.signature(function).replace(parameters=parameters)
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        return function(Options(**signature.bind(*args, **kwargs).arguments))
+
+    call.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Parameters", "-" * 10, *docs])
+    call.__kwdefaults__ = {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY}
+    call.__signature__ = signature  # type: ignore[attr-defined]
+    return call
