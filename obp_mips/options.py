@@ -4,6 +4,7 @@ The two functions' signatures and docstrings, the command's flags and the job fi
 made from this record. It imports nothing heavy, so that `--help` is instant.
 """
 
+# ruff: noqa: RUF009
 from __future__ import annotations
 
 import functools
@@ -23,7 +24,7 @@ _JUDGING, _LEARNING = ({"group": name, "only": name} for name in ("evaluate", "l
 
 
 def _option(default: Any, doc: str, python: str = "", **flag: Any) -> Any:
-    """`python` adds to `doc` what holds only there. `flag` is for argparse, and `only` a command."""
+    """`python` adds to `doc` what holds only there. `flag` is for argparse; `only` a command."""
     return field(default=default, metadata={"doc": doc, "python": python, "flag": flag})
 
 
@@ -92,7 +93,7 @@ class Options:
         **_LEARNING, type=float, metavar="SHARE")
     alpha: float = _option(0.05, "Intervals are at level 1 - alpha.", group="run", type=float)
     encoding: str | None = _option(
-        None, "Of text files, if not UTF-8, UTF-16 or Windows-1252.", group="tables", metavar="NAME")
+        None, "Of text, if not UTF-8, UTF-16 or Windows-1252.", group="tables", metavar="NAME")
     decimal: str | None = _option(
         None, "'.' or ',', if a text file leaves it unclear.", group="tables", metavar="MARK")
     scheduler: Any = _option(
@@ -118,10 +119,10 @@ def takes_options(function: Callable[[Options], T]) -> Callable[..., T]:
         docs += [one.name, textwrap.indent(text, "    ")]
     signature = inspect.signature(function).replace(parameters=parameters)
 
-    @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> T:
         return function(Options(**signature.bind(*args, **kwargs).arguments))
 
+    functools.update_wrapper(call, function)
     call.__doc__ = "\n".join([inspect.getdoc(function) or "", "", "Parameters", "-" * 10, *docs])
     call.__kwdefaults__ = {p.name: p.default for p in parameters if p.kind == p.KEYWORD_ONLY}
     call.__signature__ = signature  # type: ignore[attr-defined]

@@ -49,7 +49,7 @@ class Batch:
 
     def weights(self, dims: Dims | None = None) -> np.ndarray:
         """Per round, the target's probability of what was logged over the logging policy's."""
-        kept = self.once("weights", dict).get((self.target, self.spelled(dims)))
+        kept = self.memo.get("weights", {}).get((self.target, self.spelled(dims)))
         return self.weighting(dims).weights([self.spelled(dims)])[0] if kept is None else kept
 
     def weighted(self, subsets: Sequence[Dims | None]) -> Iterator[Dims]:

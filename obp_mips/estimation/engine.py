@@ -105,7 +105,7 @@ class Surveyed:
         in_parts = self.setup.model is not None and self.setup.model.works_in_parts
         if in_parts and (thinned := ThinnedScorer.of(scorer, self.sampled, self.survey.n_rounds)):
             return thinned
-        return scorer if (whole := self.whole) is None else lambda _: scorer.totals(whole)
+        return scorer if self.whole is None else lambda _: scorer.totals(self.whole or {})
 
 
 @dataclass(frozen=True)
@@ -146,10 +146,10 @@ def conclude(
     alerts += extremes.alerts_for(survey, log.source.place)
 
     for target, fitted in fit.fitted.items():
-        sample, first = log.sampled[target], next(iter(fitted.values()))
+        sample, (name, first) = log.sampled[target], next(iter(fitted.items()))
         of = partial(_conclusion, log, totals, target, (ratios or {}).get(target))
-        conclusions = {name: of(one, alpha) for name, one in fitted.items()}
-        headline, check = next(iter(conclusions.values())), fit.check and of(fit.check, alpha)
+        conclusions = {key: of(one, alpha) for key, one in fitted.items()}
+        headline, check = conclusions[name], of(fit.check, alpha) if fit.check else None
         used = next(part for part in first.parts if (target, part.key) == headline.sums.key)
         unlogged = float(masses[target][survey.counts == 0].sum()) / survey.n_rounds
         diagnostics = Diagnostics.of(headline.sums, sample.unsupported_mass(used.dims), unlogged)

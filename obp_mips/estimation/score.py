@@ -65,7 +65,7 @@ class Scorer:
     @classmethod
     def of(cls, setup: Setup, fitted: Mapping[str, Iterable[Fitted]]) -> Scorer:
         """The first of each target's estimators is paired with those of the other targets."""
-        jobs, paired = {}, []
+        jobs, paired = dict[Key, Fitted](), []
         for target, (first, *others) in fitted.items():
             jobs |= {(target, part.key): part for one in (first, *others) for part in one.parts}
             paired += [(target, p.key) for p in first.parts if p.model is first.parts[0].model]

@@ -162,7 +162,7 @@ class Terms:
             table = self.table(rows)
             moments = Moments.of(table, None if self.group is None else self.group[rows])
             residual, reward = table[names.index("residual")], self.reward[rows]
-            ranges = ((column.min(), column.max()) for column in (residual, reward))
+            ranges = (residual.min(), residual.max()), (reward.min(), reward.max())
             return Sums(names, moments, np.empty(0), *ranges, int(np.count_nonzero(reward != 0)))
 
         size = ROWS_PER_BLOCK * (1 if self.group is None else 8)  # Sums by group are large.

@@ -81,5 +81,5 @@ class Cascade:
         when_seen = np.minimum(ratio * self.rates / np.maximum(1 - stopping * before, 1e-3), 1)
         seen = np.append(1, np.cumprod(1 - stopping * when_seen)[:-1])
         part = np.ones(len(seen)) if self.part is None else self.part
-        by_slot = ratio * self.rates @ part
+        by_slot = np.minimum(ratio * self.rates, 1) @ part
         return float(seen * when_seen @ part / by_slot) if by_slot else 1.0

@@ -49,7 +49,9 @@ def _plot_estimates(report: Results, policy: PolicyReport, ax: Axes) -> None:
         colour = BLUE if key == policy.estimator else "0.35"
         ax.plot([found.lower, found.upper], [place, place], color=colour)
         ax.plot(found.value, place, "o", color=colour)
-    ax.set_yticks(range(len(policy.estimates)), [ESTIMATORS[key] for key in policy.estimates])
+    ax.set_yticks(
+        range(len(policy.estimates)), [ESTIMATORS.get(key, key) for key in policy.estimates]
+    )
     ax.set(ylim=(len(policy.estimates) - 0.5, -0.5), xlabel="Value per round")
     ax.locator_params(axis="x", nbins=5)
     ax.spines[["top", "right"]].set_visible(False)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -82,7 +83,7 @@ class Training:
             return (self.reward[rows] - predictor(held_out.x)(held_out.embedding)) ** 2
 
         def on_top(fold: int) -> Predictor:
-            return self._without(fold, lambda *given: BoostedModel(*given, linear.predictors[fold]))
+            return self._without(fold, partial(BoostedModel, start=linear.predictors[fold]))
 
         ways: list[Callable[[int], Predictor]] = [on_top, lambda f: self._without(f, BoostedModel)]
         firsts, base = side_by_side(lambda way: way(0), ways), loss(linear.predictors[0])

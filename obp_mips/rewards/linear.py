@@ -129,7 +129,7 @@ class LinearModel:
         return fitted
 
     def _variances(self, squares: np.ndarray, determined: np.ndarray) -> np.ndarray:
-        """MacKay's update: one for the intercepts, and one per slope, pulled to the slopes' mean."""
+        """MacKay's update: one for the intercepts, and one per slope, pulled to their mean."""
         least, pooling = self._learner.least_variance, self._learner.slope_pooling
         slopes = (squares[1:].sum() + least / 3 / len(squares)) / (determined[1:].sum() + 1)
         each = (squares[1:] + pooling * slopes) / (determined[1:] + pooling)

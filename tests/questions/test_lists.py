@@ -196,3 +196,18 @@ def test_rows_of_lists_need_no_request_or_position():
 def test_bad_options(options, message):
     with pytest.raises(ValueError, match=message):
         run(make_log(n=100).eval("session = request // 2"), **options)
+
+
+@pytest.mark.parametrize("estimator", ["adaptive", "mdr"])
+def test_a_reward_model_leaves_pooled_weights_unbiased_on_a_reordering(estimator):
+    """Each item keeps to one slot, so the log cannot tell a slot's effect from its item's."""
+    rng, shown, errors = np.random.default_rng(0), PRODUCTION["item_id"].to_numpy(), []
+    log, items = make_log(n=4000).assign(item_id=np.tile(shown, 4000)), ITEMS.assign(kind=range(30))
+    options = OPTIONS | {"estimators": estimator, "slot_weights": SEEN, "features": "kind"}
+    for _ in range(6):
+        log["click"] = 1 * (rng.random((4000, 5)) < chances("position", shown)).ravel()
+        report = om.evaluate(
+            log, items, PRODUCTION.assign(rank=range(5)[::-1]), PRODUCTION, **options
+        )
+        errors.append(report.policies["target"].value / chances("position", shown[::-1]).mean() - 1)
+    assert abs(np.mean(errors)) < 0.025

@@ -125,3 +125,23 @@ def test_a_lift_near_the_models_allowance_has_a_rough_plan():
     assert small.is_rough and larger.rounds_needed < small.rounds_needed / 3
     assert not clear.is_rough and clearer.rounds_needed > clear.rounds_needed / 2
     assert ["very rough" in " ".join(str(own).split()) for own in reports[::2]] == [True, False]
+
+
+def test_no_cost_of_exploration_without_probabilities():
+    policy = run(make_log(2000), logging=None, estimators="snmips").policies["target"]
+    assert policy.exploration == () and "no_propensities" in policy.warning_codes
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_plan_for_a_near_copy_of_a_list_that_never_explored(seed):
+    """Swapping two slots gives weights so near 1 that their variance is lost in a mean's noise."""
+    rng, seen, user = np.random.default_rng(seed), np.array([1, 0.9, 0.5]), np.repeat(range(5), 3)
+    production = pd.DataFrame({"user": user, "item_id": range(15), "rank": [1, 2, 3] * 5})
+    log = production.iloc[3 * rng.integers(5, size=900).repeat(3) + [0, 1, 2] * 900]
+    log = log.rename(columns={"rank": "slot"}).assign(request=np.arange(2700) // 3)
+    log["click"] = rng.binomial(1, RATES[log["item_id"]] * seen[log["slot"] - 1])
+    lists = {"position": "slot", "request": "request", "slot_weights": seen, "min_lift": 0.002}
+    swapped = production.assign(rank=[2, 1, 3] * 5)
+    plan = run(log, swapped, production, estimators="adaptive", **lists).policies["target"].plan
+    variance = ((0.9 - 1) ** 2 + (1 / 0.9 - 1) ** 2) / 3 * log["click"].var()
+    assert plan.rounds_needed == pytest.approx((Z / 0.002) ** 2 * variance, rel=0.5)

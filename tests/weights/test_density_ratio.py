@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
-from obp_mips import MIPS, CatalogWeights, DensityRatioWeights
+from obp_mips import MIPS, CatalogWeights, DensityRatioWeights, SharedPolicy
+from obp_mips.weights.core import balancing
 from tests.reference import paper_log, warned, without
 
 
@@ -43,3 +44,39 @@ def test_propensities_are_checked_against_the_actions_logged():
     log = without(paper_log(n=2000)[0], "pi_b")
     assert not warned(MIPS().estimate(**log), "propensities imply")
     assert warned(MIPS().estimate(**log | {"pscore": log["pscore"] / 3}), "propensities imply")
+
+
+def wide_log(n_columns, n_dims, n_categories, n=3000):
+    """The first feature is chosen by a mix of all the columns, which the reward also follows."""
+    rng = np.random.default_rng(0)
+    x, features = rng.normal(size=(n, n_columns)), rng.integers(n_categories, size=(1000, n_dims))
+    features[:, 0], mix = np.arange(1000) % 2, x.sum(axis=1) / np.sqrt(n_columns)
+    action = 2 * rng.integers(500, size=n) + (rng.random(n) < 1 / (1 + np.exp(-mix)))
+    odd = SharedPolicy(np.arange(1000) % 2 / 500)
+    log = {"reward": mix, "action": action, "context": x, "action_dist": odd}
+    return MIPS(weight_model=CatalogWeights(features)), log
+
+
+def test_balancing_finds_the_confounder_among_many_columns_and_features():
+    estimator, log = wide_log(100, 9, 1)
+    assert estimator.estimate(**without(log, "context")).value > 0.35
+    assert estimator.estimate(**log).value == pytest.approx(0, abs=0.08)
+
+
+def test_the_work_of_balancing_stops_growing(monkeypatch):
+    sizes, minimize = [], balancing.minimize
+
+    def counting(dual, start, **options):
+        result = minimize(dual, start, **options)
+        sizes.append(len(start))
+        assert result.nfev <= balancing.MAX_STEPS + 20
+        return result
+
+    monkeypatch.setattr(balancing, "minimize", counting)
+    for shape in [(20, 8, 400), (120, 25, 900)]:
+        estimator, log = wide_log(*shape)
+        estimator.estimate(**log)
+    most = (1 + balancing.MAX_DIMS * (balancing.MAX_CATEGORIES + 1)) * (
+        balancing.MAX_DIRECTIONS + 1
+    )
+    assert len(sizes) == 2 and max(sizes) <= most

@@ -46,6 +46,9 @@ class Constants:
     skill_per_odds: float = 7.0
     #: How far the same odds favour a large effect over a small one.
     tilt: float = 0.4
+    #: Whether the fit with opinions counts only as far as a direct effect is likely. If not, a few
+    #: lucky rounds of a target's items outweigh features that are known to explain the reward.
+    is_averaged: bool = True
     #: Rounds on which the effects' sizes and the features' importance are averaged. It bounds work.
     profiled_rounds: int = 4000
 
@@ -60,11 +63,13 @@ class Constants:
 
     # 5. The correction by items.
     #: Strata end where the log would hold this many rounds of a target that was all in the stratum.
-    stratum_rounds: tuple[float, ...] = (300, 30)
-    #: A stratum's spread counts as much as the log's once it has this many events. Fewer understate it.
+    stratum_rounds: tuple[float, ...] = (1000, 100, 10)
+    #: Events at which a stratum's spread counts as much as the log's. Fewer understate it.
     prior_events: float = 10.0
     #: Of Student's prior. Its tails let enough rounds overrule a model that is sure and wrong.
     freedom: float = 4.0
+    #: A width counts as the root of a probability with this power of the direct effect's odds.
+    odds_power: float = 2.0
     #: The least width of a prior. No model is exact.
     narrowest: float = 0.02
     #: The estimate's prior has this share of the largest direct effect as its width.
@@ -74,7 +79,7 @@ class Constants:
     #: Times the regression's error, and times its square: a large error is mostly the prior's.
     error: float = 0.6
     error_squared: float = 1.2
-    #: Times the largest direct effect; and less for one below `large_effect`, which is modelled well.
+    #: Times the largest direct effect; less for one below `large_effect`, which is modelled well.
     effect: float = 0.3
     large_effect: float = 1.5
     #: Of the modelled lift: the share that may be wrong either way, up to `max_lift`; and the share

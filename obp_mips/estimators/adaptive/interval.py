@@ -33,9 +33,8 @@ class Pieces:
 
     def _width(self, *parts: float) -> float:
         """Of a prior. The `parts` count as far as there is a direct effect at all."""
-        return math.sqrt(
-            expit(self.evidence.log_odds) * sum(p**2 for p in parts) + self.c.narrowest**2
-        )
+        share = expit(self.c.odds_power * self.evidence.log_odds)
+        return math.hypot(math.sqrt(share) * math.hypot(*parts), self.c.narrowest)
 
     def _posterior(self, stratum: Stratum, shift: float, width: float, tail: float) -> np.ndarray:
         shifted = replace(stratum, level=stratum.level + shift / self.link.unit)
@@ -48,7 +47,7 @@ class Pieces:
         return self.link.origin + self.link.unit * np.dot([s.mass for s in self.strata], means)
 
     def possible_widths(self, reach: float) -> list[float]:
-        """How far off the model may be in each stratum, if a round can show `reach` of the items."""
+        """How far off the model may be, by stratum, if a round can show `reach` of the items."""
         c, link, error, largest = self.c, self.link, self.evidence.error, self.evidence.largest
         effect = c.effect * largest * min(1.0, largest / c.large_effect)
         modelled, logged = (link.eta(link.scaled(self.sums.mean(k))) for k in ("direct", "reward"))
@@ -92,4 +91,5 @@ class Pieces:
         keeps_verdict |= not alone.lower <= logged <= alone.upper
         is_costless = keeps_verdict and self.sums.scale is None  # A plan is for reaching a verdict.
         most = self.c.costless_width if is_costless else self.c.log_width
-        return alone.std_error <= most * modelled.std_error
+        has_no_model = not np.ptp(self.sums.reward_range)  # Equal rewards teach one nothing.
+        return bool(alone.std_error <= most * modelled.std_error or has_no_model)

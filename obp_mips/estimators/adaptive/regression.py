@@ -6,7 +6,7 @@ import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import log_softmax, logsumexp, softmax
+from scipy.special import expit, log_softmax, logsumexp, softmax
 
 from ...numerics.threads import side_by_side
 from ...rewards.crossfit import N_FOLDS
@@ -100,9 +100,14 @@ class Coefficients:
         covariance = np.linalg.inv(information + np.diag(1 / variances))
         mean = covariance @ score
 
-        def without(fold: int) -> np.ndarray:
-            others = replace(regression, weights=regression.weights * (folds != fold))
-            return others.mode(variances, mean)
-
         log_odds = float(prior_odds + logsumexp(logs) - log_evidence(prior))
+        share = expit(log_odds) if c.is_averaged else 1.0
+        plain = replace(regression, design=regression.design[:, : len(prior)].copy())
+
+        def without(fold: int) -> np.ndarray:
+            weights = regression.weights * (folds != fold)
+            full = replace(regression, weights=weights).mode(variances, mean)
+            null = replace(plain, weights=weights).mode(prior, 0 * prior)
+            return share * full + (1 - share) * np.pad(null, (0, len(kinds)))
+
         return cls(np.array(side_by_side(without, range(N_FOLDS))), mean, covariance, log_odds)

@@ -25,7 +25,7 @@ MAX_CATEGORIES = 256  # Of a dimension: those that the target shows most. The re
 
 @dataclass(frozen=True)
 class Features:
-    """The context alone, and times each dimension. `places` numbers the categories that are kept."""
+    """The context alone, and times each dimension. `places` numbers the categories kept."""
 
     dims: Dims
     scales: Scales
@@ -117,7 +117,7 @@ class Imbalance:
             [means.ravel() for dim in (None, *kept) for means in self.wanted[dim]]
         )
         size = effective_size(base, group)
-        # Each coefficient is searched for in units of its own precision, which takes far fewer steps.
+        # Searching in units of each coefficient's own precision takes far fewer steps.
         shares = (b.totals(base[rows] / base.sum()).repeat(x.shape[1]) for b in design)
         units = (np.concatenate(list(shares)) + 1 / size) ** -0.5
 

@@ -23,26 +23,38 @@ from obp_mips.estimators import ESTIMATORS, Adaptive
 from obp_mips.estimators.adaptive.constants import Constants
 from obp_mips.progress import Progress
 
-from .recommenders import made
-from .recommenders.interactions import SETS
-from .recommenders.real import real_world
-from .recommenders.world import FORMS, Recommender, World
-from .runner.store import Store
+from ..recommenders import made
+from ..recommenders.interactions import SETS
+from ..recommenders.real import real_world
+from ..recommenders.world import FORMS, Recommender, World
+from ..runner.store import Store
 
 DEFAULT, NEVER = Constants(), 1e9
 FIRST_SEED, N_ROUNDS = 5000, 20_000
 #: The values that switch a constant off: of `Linear`, of the model, and of what follows the sums.
-OF_FEATURES = {"sweeps": 3, "least_variance": 1e-9, "slope_pooling": NEVER, "max_deviation": NEVER}
+OF_FEATURES: dict[str, Any] = {
+    "sweeps": 3,
+    "least_variance": 1e-9,
+    "slope_pooling": NEVER,
+    "max_deviation": NEVER,
+}
 OF_MODEL: dict[str, Any] = {
     **dict.fromkeys(["listed", "alone", "audience", "most", "score", "flat_score", "tilt"], 0),
+    "is_averaged": False,
     **{"max_score": NEVER, "stretch_variance": 1e-9, "scales": (0.6,), "skill_per_odds": NEVER},
     **{"least_odds": -50, "min_feature_share": 0, "min_importance": 0, "stratum_rounds": ()},
 }
-OF_CONCLUSION = {
+OF_CONCLUSION: dict[str, Any] = {
     **dict.fromkeys(["caution", "likely_effect", "error", "error_squared", "effect"], 0),
     **dict.fromkeys(["wrong_share", "missed_share", "widest"], 0),
     **dict.fromkeys(["narrowest", "prior_events", "large_effect"], 1e-3),
-    **{"freedom": 200, "max_lift": NEVER, "log_width": 0, "costless_width": DEFAULT.log_width},
+    **{
+        "odds_power": 1,
+        "freedom": 200,
+        "max_lift": NEVER,
+        "log_width": 0,
+        "costless_width": DEFAULT.log_width,
+    },
 }
 _CELL = ["setting", "logging", "form", "seed"]
 _SCHEMA = """CREATE TABLE IF NOT EXISTS results (
@@ -76,6 +88,12 @@ def _world(setting: str, data: Path) -> World:
         world = made.trap_world(2) if name == "trap" else made.features_world(10_000, 2)
     else:
         world = real_world(SETS[name](data / name))
+    if change == "blind":  # Three lists for everyone, which know nothing that the features do not.
+        world, users = made.features_world(1000, 2), np.ones((made.N_USERS, 1))
+        scores = np.random.default_rng(0).normal(size=(3, 1000, 1))
+        return replace(
+            world, candidates={str(i): Recommender(users, s) for i, s in enumerate(scores)}
+        )
     if change == "no exploration":
         policy = next(p for p in world.logging.values() if isinstance(p, Recommender))
         return replace(world, logging={"old model": replace(policy, epsilon=0.0)})
@@ -87,6 +105,7 @@ def _cells(n_logs: int) -> Iterator[tuple[str, str, str, int]]:
     kinds = [
         (list(SETS), real, [*FORMS, "scores"], 1),
         (["features"], real[:2], FORMS, 3),
+        (["features, blind"], real[:2], two[:1], 5),
         (["trap"], ["production"], FORMS, 2),
         (["ml-100k, no exploration"], real[2:], FORMS[:3], 2),
         (["ml-100k, revenue", "ml-100k, ratings"], real[::2], two, 2),
@@ -99,7 +118,8 @@ def _cells(n_logs: int) -> Iterator[tuple[str, str, str, int]]:
 def _run(cell: tuple[str, str, str, int], names: list[str], data: Path, store: Store) -> None:
     (setting, logging, form, seed), world = cell, _world(cell[0], data)
     number = FIRST_SEED + 10 * seed + [*FORMS, "scores"].index(form)
-    with mock.patch.dict(ESTIMATORS, variants()):
+    fewest_draws = mock.patch("obp_mips.policies.pair.TOTAL_DRAWS", 0)  # They are most of the time.
+    with mock.patch.dict(ESTIMATORS, variants()), fewest_draws:
         report = world.evaluate(logging, form, N_ROUNDS, number, ["adaptive", *names])
     known = {"setting": setting, "logging": logging, "form": form, "seed": seed}
     known["logged"] = world.value(world.logging[logging], form)
@@ -133,7 +153,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("names", nargs="*", metavar="CONSTANT", help="default: all")
     add("--data", type=Path, required=True, help=f"a folder that holds {', '.join(SETS)}")
     add("--logs", type=int, default=1, help="per cell of the real sets; the others get more")
-    add("--store", type=Path, default=Path(__file__).parent / "runs" / "constants.sqlite")
+    add("--store", type=Path, default=Path(__file__).parents[1] / "runs" / "constants.sqlite")
     add("--out", type=Path, help="a CSV file for the table")
     add("--jobs", type=int, default=-1, help="processes; default: one per core")
     options = parser.parse_args(argv)
@@ -156,7 +176,3 @@ def main(argv: Sequence[str] | None = None) -> None:
     if options.out:
         table.to_csv(options.out, float_format="%.3f")
     print(table.unstack().swaplevel(axis=1).sort_index(axis=1).round(2).to_string())
-
-
-if __name__ == "__main__":
-    main()

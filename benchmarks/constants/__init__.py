@@ -1,0 +1,1 @@
+"""What each constant of the default estimator is worth."""
