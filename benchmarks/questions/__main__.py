@@ -14,12 +14,13 @@ import pandas as pd
 from obp_mips.progress import Progress
 
 from ..runner.store import Store
-from . import lists, power, revenue
+from . import lists, percent, power, revenue
 from .worlds import SHOPS, world_of
 
 QUESTIONS = {
     "lists": (lists.rows, lists.CLICKS),
     "revenue": (revenue.rows, tuple(revenue.SPREADS)),
+    "percent": (percent.rows, tuple(percent.CLARITIES)),
     "power": (power.rows, tuple(power.CANDIDATES)),
 }
 LOGGING = ("uniform", "old model")
@@ -46,7 +47,7 @@ def summary(question: str, rows: pd.DataFrame) -> pd.DataFrame:
     if question == "power":
         return cells.agg(rounds=("value", "median"), power=("flag", "mean"), logs=("flag", "count"))
     found = cells.agg(coverage=("covered", "mean"), pooled=("flag", "mean"))
-    if question == "revenue":
+    if question != "lists":
         return found[["coverage"]]
     errors = rows.pivot_table("error", ["variant", "world", "logging", "candidate"], "estimator")
     gains = np.log(errors.rdiv(errors["snips, by slot"], axis=0)).groupby(level=[0, 1, 2]).mean()

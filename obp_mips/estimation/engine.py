@@ -29,26 +29,15 @@ from .thinning import ThinnedScorer
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The results for one target policy. From `used` on, they are of the first estimator.
-
-    Attributes
-    ----------
-    check
-        By weights on the items, wherever the log has probabilities.
-    used
-        The part of the estimator whose sums it concluded from.
-    ratio
-        Its value over the logged one, slot by slot.
-    again
-        Its conclusion at another alpha and, if given, for a log some times as long.
-    """
+    """The results for one target policy. From `used` on, they are of the first estimator."""
 
     conclusions: Mapping[str, Conclusion]
-    check: Conclusion | None
-    used: Fitted
+    check: Conclusion | None  # By weights on the items, wherever the log has probabilities.
+    used: Fitted  # The part of the estimator whose sums it concluded from.
     diagnostics: Diagnostics
     alerts: tuple[Alert, ...]
-    ratio: float
+    ratio: float  # Its value over the logged one, slot by slot.
+    #: At another alpha and, if given, for a log some times as long.
     again: Callable[..., Conclusion]
 
     @property
@@ -145,39 +134,29 @@ def conclude(
         alerts = list(logging_policy.propensity_alerts(survey))
     alerts += extremes.alerts_for(survey, log.source.place)
 
+    def sums_of(target: str, fitted: Fitted) -> Sums:
+        parts = []
+        for part in fitted.parts:
+            sums = totals.sums.get((target, part.key)) or part.terms(log.sampled[target]).sums()
+            parts.append(replace(sums, key=(target, part.key)))
+        return replace(parts[0], parts=tuple(parts))
+
+    def conclusion_of(target: str, fitted: Fitted, alpha: float, scale: float = 0) -> Conclusion:
+        sums, ratio = sums_of(target, fitted), (ratios or {}).get(target)
+        by_slot = fitted.conclude(sums.planned(scale) if scale else sums, alpha)
+        return for_lists(by_slot, log.lists, target, alpha, ratio) if log.lists else by_slot
+
     for target, fitted in fit.fitted.items():
         sample, (name, first) = log.sampled[target], next(iter(fitted.items()))
-        of = partial(_conclusion, log, totals, target, (ratios or {}).get(target))
+        of = partial(conclusion_of, target)
         conclusions = {key: of(one, alpha) for key, one in fitted.items()}
         headline, check = conclusions[name], of(fit.check, alpha) if fit.check else None
         used = next(part for part in first.parts if (target, part.key) == headline.sums.key)
         unlogged = float(masses[target][survey.counts == 0].sum()) / survey.n_rounds
         diagnostics = Diagnostics.of(headline.sums, sample.unsupported_mass(used.dims), unlogged)
         every = (*alerts, *review(headline, check, diagnostics, used, sample))
-        by_slot = first.conclude(_sums(log, totals, target, first), alpha)
+        ratio = ratio_of(first.conclude(sums_of(target, first), alpha)) if log.lists else 1.0
         evaluations[target] = Evaluation(
-            conclusions, check, used, diagnostics, every, ratio_of(by_slot), partial(of, first)
+            conclusions, check, used, diagnostics, every, ratio, partial(of, first)
         )
     return evaluations
-
-
-def _sums(log: Surveyed, totals: Totals, target: str, fitted: Fitted) -> Sums:
-    parts = []
-    for part in fitted.parts:
-        sums = totals.sums.get((target, part.key)) or part.terms(log.sampled[target]).sums()
-        parts.append(replace(sums, key=(target, part.key)))
-    return replace(parts[0], parts=tuple(parts))
-
-
-def _conclusion(
-    log: Surveyed,
-    totals: Totals,
-    target: str,
-    ratio: float | None,
-    fitted: Fitted,
-    alpha: float,
-    scale: float | None = None,
-) -> Conclusion:
-    sums = _sums(log, totals, target, fitted)
-    conclusion = fitted.conclude(sums if scale is None else sums.planned(scale), alpha)
-    return for_lists(conclusion, log.lists, target, alpha, ratio) if log.lists else conclusion

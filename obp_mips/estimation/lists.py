@@ -25,9 +25,8 @@ def for_lists(
         return conclusion
     error = math.sqrt(lists.slots.variances.get(target, 0.0) / scale) if lists.slots else 0.0
     extra = t_quantile(alpha, conclusion.sums.moments.n_units) * error if error else 0.0
-    below, above = (
-        math.hypot(end - centred.value, extra) for end in (centred.lower, centred.upper)
-    )
+    below = math.hypot(centred.value - centred.lower, extra)
+    above = math.hypot(centred.upper - centred.value, extra)
 
     def corrected(value: float) -> list[float]:
         return (value * cascade.factors(ratio or ratio_of(conclusion, value), scale)).tolist()

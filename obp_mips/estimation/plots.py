@@ -25,10 +25,8 @@ def plot_weights(weights: np.ndarray, ax: Axes) -> Axes:
         low = max(positive.min(), min(1e-3, positive.max()))
         edges = np.geomspace(low / 1.3, positive.max() * 1.3, 31)
         shown = np.maximum(positive, low)
-        rounds, mass = (
-            np.histogram(shown, edges)[0],
-            np.histogram(shown, edges, weights=positive)[0],
-        )
+        rounds = np.histogram(shown, edges)[0]
+        mass = np.histogram(shown, edges, weights=positive)[0]
         ax.stairs(rounds / len(weights), edges, fill=True, color="0.8", label="of rounds")
         ax.stairs(mass / mass.sum(), edges, color=BLUE, linewidth=2, label="of total weight")
         ax.legend(**_LEGEND)

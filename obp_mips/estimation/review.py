@@ -4,46 +4,46 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from ..alerts import Alert
 from ..inference import diagnostics, direct_effect
 from ..inference.diagnostics import Diagnostics
 from ..rewards.base import Inputs
-from ..rewards.linear import quick_residuals
+from ..rewards.linear import Linear
 from .batch import ITEMS, Batch
 from .seam import Conclusion, Fitted
 
 
 def review(
-    headline: Conclusion,
-    check: Conclusion | None,
-    figures: Diagnostics,
-    used: Fitted,
-    sample: Batch,
+    headline: Conclusion, check: Conclusion | None, figures: Diagnostics, used: Fitted, batch: Batch
 ) -> Iterator[Alert]:
     yield from headline.alerts
     yield from diagnostics.alerts_for(figures, headline.sums, headline.needs_weights)
-    if sample.log.context is not None and (count := len(sample.log.fitted_coding.of_the_item)):
+    if batch.log.context is not None and (count := len(batch.log.fitted_coding.of_the_item)):
         yield Alert(
             "item_in_context",
             f"The item shown settles {count} of the context's columns, so they were left out. The "
             "context (--context) must hold only what is known before an item is chosen. If they "
             "describe the item, make them features (--features).",
         )
-    yield from sample.weighting(used.dims).alerts()
+    yield from batch.weighting(used.dims).alerts()
     if used.dims != ITEMS and not headline.allows_for_bias:
-        yield from _direct_effect(used, sample)
+        yield from _direct_effect(used, batch)
         if check is not None:
             yield from direct_effect.ips_alerts(check.sums, check.interval, headline.interval)
 
 
-def _direct_effect(used: Fitted, sample: Batch) -> Iterator[Alert]:
-    weighting, log = sample.weighting(), sample.log
+def _direct_effect(used: Fitted, batch: Batch) -> Iterator[Alert]:
+    weighting, log = batch.weighting(), batch.log
     bayes, rows = weighting.bayes, log.bounded_rows
-    if bayes is None or not weighting.knows_posterior or weighting.pair.exposure is not None:
+    is_by_slot, varies = weighting.pair.exposure is None, np.ptp(log.reward[rows])
+    if bayes is None or not (weighting.knows_posterior and is_by_slot and varies):
         return
-    if (fitted := used.columns(sample).get("fitted")) is not None:
+    if (fitted := used.columns(batch).get("fitted")) is not None:
         residual = log.reward[rows] - fitted[rows]
     else:
         inputs = Inputs(log.covariates(rows), bayes.embedding_of(bayes.logged(rows)))
-        residual = quick_residuals(inputs, log.reward[rows])
+        reward = log.reward[rows]  # One sweep is enough, since a poor model raises no false alarm.
+        residual = reward - Linear(sweeps=1)(inputs, reward)(inputs.x)(inputs.embedding)
     yield from direct_effect.alerts_for(bayes, residual, thorough=fitted is not None)

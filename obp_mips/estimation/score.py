@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import reduce
 
@@ -29,20 +29,12 @@ Key = tuple[str, Hashable]
 
 @dataclass(frozen=True)
 class Totals:
-    """What a pass over the log adds up.
-
-    Attributes
-    ----------
-    joint
-        Of several targets' columns together, each named by its key and its own name.
-    masses, n_mismatches
-        By policy, each item's probability; and the propensities that are not the logging policy's.
-    """
+    """What a pass over the log adds up."""
 
     sums: Mapping[Key, Sums]
-    joint: Means | None = None
-    masses: Mapping[str | None, np.ndarray] = field(default_factory=dict)
-    n_mismatches: int = 0
+    joint: Means | None = None  # Several targets' columns together, by their key and name.
+    masses: Mapping[str | None, np.ndarray] = field(default_factory=dict)  # By policy and item.
+    n_mismatches: int = 0  # Of propensities that are not the stated logging policy's.
 
     def __add__(self, other: Totals) -> Totals:
         return Totals(
@@ -61,6 +53,7 @@ class Scorer:
     jobs: Mapping[Key, Fitted]
     paired: tuple[Key, ...] = ()
     checks: bool = False
+    expected: Callable[[Fitted, Batch], Mapping[str, np.ndarray]] | None = None  # Or their own.
 
     @classmethod
     def of(cls, setup: Setup, fitted: Mapping[str, Iterable[Fitted]]) -> Scorer:
@@ -73,9 +66,7 @@ class Scorer:
 
     def __call__(self, log: Log) -> Totals:
         is_coded = log.context is not None or any(job.model for job in self.jobs.values())
-        parts = (
-            log.take(rows) for rows in slices(len(log), CODED_ROUNDS if is_coded else len(log))
-        )
+        parts = map(log.take, slices(len(log), CODED_ROUNDS if is_coded else len(log)))
         return reduce(operator.add, (self.totals(self.setup.batches(part)) for part in parts))
 
     def totals(self, batches: Mapping[str, Batch]) -> Totals:
@@ -85,7 +76,9 @@ class Scorer:
                 jobs = [(key, job) for key, job in self.jobs.items() if key[0] == target]
                 for dims in batch.weighted([job.dims for _, job in jobs]):
                     for key, job in (pair for pair in jobs if batch.spelled(pair[1].dims) == dims):
-                        terms = job.terms(batch)
+                        terms = job.terms(
+                            batch, self.expected(job, batch) if self.expected else None
+                        )
                         sums[key] = terms.sums()
                         columns[key] = terms.paired() if key in self.paired else {}
                         progress.advance(1)

@@ -20,30 +20,18 @@ from .batch import Batch
 
 @dataclass(frozen=True)
 class Conclusion:
-    """One estimator's result for one target policy.
-
-    Attributes
-    ----------
-    centred, gradient
-        The interval about the value before any shrinkage, and that value's gradient in the means
-        of `sums`. Lifts and comparisons are paired by it.
-    rests_on
-        "log" if the logged items themselves support the interval, and otherwise "model".
-    allows_for_bias
-        Whether the interval allows for a direct effect, and for what the log cannot show.
-    reason
-        Why the interval is wide, if that is more than noise.
-    """
+    """One estimator's result for one target policy."""
 
     value: float
-    centred: Interval
+    centred: Interval  # About the value before any shrinkage.
+    #: That value's, in the means of `sums`. Lifts and comparisons are paired by it.
     gradient: Gradient
     sums: Sums
-    rests_on: str = "model"
-    allows_for_bias: bool = False
+    rests_on: str = "model"  # "log" if the logged items themselves support the interval.
+    allows_for_bias: bool = False  # For a direct effect, and for what the log cannot show.
     has_direct_effect: bool = False
     alerts: tuple[Alert, ...] = ()
-    reason: str = ""
+    reason: str = ""  # Why the interval is wide, if that is more than noise.
     selection: Selection | None = None
     needs_list_model: bool = False
 
@@ -71,10 +59,8 @@ class Estimator(Protocol):
 class Fitted(ABC):
     """It is frozen, and travels to the workers. One that needs no fitting is its own estimator."""
 
-    #: What its weights are on: see `Batch`.
-    dims: Dims | None = None
-    #: Whether it divides by the mean weight.
-    normalized: bool = False
+    dims: Dims | None = None  # What its weights are on: see `Batch`.
+    normalized: bool = False  # Whether it divides by the mean weight.
     #: A costly model behind its columns, which a long log spares wherever the weight is 0. Its
     #: further `columns` must be 0 there.
     model: object = None
@@ -104,10 +90,9 @@ class Fitted(ABC):
         """Those whose sums it concludes from. It gets the first's, with all in their `parts`."""
         return (self,)
 
-    def terms(self, batch: Batch) -> Terms:
-        columns, expected, log = dict(self.columns(batch)), self.expected(batch), batch.log
-        columns |= {name: column + columns.get(name, 0) for name, column in expected.items()}
-        exposure = batch.weighting().pair.exposure
+    def terms(self, batch: Batch, expected: Mapping[str, np.ndarray] | None = None) -> Terms:
+        log, expected = batch.log, self.expected(batch) if expected is None else expected
+        columns, exposure = {**self.columns(batch), **expected}, batch.weighting().pair.exposure
         return Terms(columns, log.reward, log.group, exposure, frozenset(expected))
 
 

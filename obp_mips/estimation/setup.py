@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,7 +30,7 @@ class Setup:
     seed: int
     has_lists: bool = False
     slot_weights: Sequence[float] | None = None
-    models: Mapping[str, WeightModel] | None = None
+    models: Mapping[str, WeightModel] = field(default_factory=dict)
     n_draws: int = 0
     coding: Coding | None = None
     slots: SlotWeights | None = None
@@ -66,10 +66,7 @@ class Setup:
         weightings, memo = {}, dict[Hashable, Any]()
         for name, policy in self.targets.items():
             pair = Pair(log, policy.at(log, name), logging)
-            draws, model = (
-                Draws(pair, self.n_draws, self.seed),
-                (self.models or {}).get(name, self.model),
-            )
+            draws, model = Draws(pair, self.n_draws, self.seed), self.models.get(name, self.model)
             if self.slots is not None:
                 pair = Pair(log, self._pooled[name].at(log, name), *mixed)
             weightings[name] = model.bind(pair, draws) if model else ActionWeighting(pair, draws)

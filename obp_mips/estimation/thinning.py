@@ -11,87 +11,63 @@ from __future__ import annotations
 import operator
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 
 import numpy as np
 
-from ..inference.sums import Sums, Terms
+from ..inference.sums import Terms
 from ..log import Log, rounds
-from ..numerics.categories import Dims
 from ..numerics.threads import slices
 from .batch import Batch
 from .score import Key, Scorer, Totals
-from .seam import Conclusion, Fitted
+from .seam import Fitted
 
 MAX_ADDED_VARIANCE = 0.05  # As a share of a lift's.
 MIN_SAMPLES = 4  # A log that is not this many times as long as its sample is scored in full.
 BATCH_ROUNDS, BATCH_CELLS = 2**19, 2**22  # The second bounds the context that is copied.
 
 
-@dataclass(frozen=True)
-class _Rescaled(Fitted):
-    """Its `expected` columns depart from `centres` by `scale` times those of `inner`."""
-
-    inner: Fitted
-    centres: Mapping[str, float]
-    scale: float
-    dims: Dims | None = None
-    model: object = None
-
-    def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
-        return self.inner.columns(batch)
-
-    def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
-        if not self.scale:
-            return {name: np.full(len(batch.log), c) for name, c in self.centres.items()}
-        columns = self.inner.expected(batch)
-        return {name: c + self.scale * (columns[name] - c) for name, c in self.centres.items()}
-
-    def conclude(self, sums: Sums, alpha: float) -> Conclusion:
-        return self.inner.conclude(sums, alpha)
+def _rescaled(
+    centres: Mapping[Key, Mapping[str, float]], scale: float, job: Fitted, batch: Batch
+) -> dict[str, np.ndarray]:
+    """Expected columns that depart from their centres by `scale` times the job's own."""
+    centre = centres[batch.target, job.key]
+    columns = job.expected(batch) if scale else dict.fromkeys(centre, np.zeros(len(batch.log)))
+    return {name: c + scale * (columns[name] - c) for name, c in centre.items()}
 
 
 @dataclass(frozen=True)
 class _Thinning:
-    """Of one reward model.
-
-    Attributes
-    ----------
-    drawn, weighted
-        They score the random share, and the other rounds that have a weight.
-    constants
-        For each job, its further columns in the remaining rounds, and the centres of the expected.
-    line
-        The intercept and slope in the reward that stand in for a prediction there. They keep the
-        residuals' mean and spread, which the intervals' allowances use.
-    """
+    """Of one reward model. It scores the `drawn` share, and the other rounds that have a weight."""
 
     share: float
     drawn: Scorer
     weighted: Scorer
-    constants: Mapping[Key, tuple[Sequence[str], Mapping[str, float]]]
+    further: Mapping[Key, Sequence[str]]  # The names of each job's further columns.
+    centres: Mapping[Key, Mapping[str, float]]  # The means of its expected ones.
+    #: A line in the reward stands in elsewhere, and keeps the residuals' mean and spread.
     line: tuple[float, float]
 
     @classmethod
     def of(cls, whole: Scorer, samples: Mapping[str, Batch], n_rounds: int) -> _Thinning:
-        share, constants = rounds.SAMPLE_ROUNDS / n_rounds, {}
+        share, further, centres = rounds.SAMPLE_ROUNDS / n_rounds, {}, {}
         for key, job in whole.jobs.items():
             terms, expected = job.terms(samples[key[0]]), job.expected(samples[key[0]])
             lift = np.var(terms.round_rewards(False) - terms.reward)
             share = max(share, expected["direct"].var() / (MAX_ADDED_VARIANCE * lift or 1e-300))
-            constants[key] = terms.further, {k: float(v.mean()) for k, v in expected.items()}
+            further[key], centres[key] = (
+                terms.further,
+                {k: float(v.mean()) for k, v in expected.items()},
+            )
         rest = ~_has_weight(samples, whole.jobs.items())
         rest |= not rest.any()
         reward, fitted = terms.reward[rest], terms.columns["fitted"][rest]
         slope = 1 - (reward - fitted).std() / reward.std() if reward.std() else 0.0
 
-        def scorer(scale: float) -> Scorer:
-            jobs = whole.jobs.items()
-            scaled = {k: _Rescaled(j, constants[k][1], scale, j.dims, j.model) for k, j in jobs}
-            return replace(whole, jobs=scaled, checks=False)
-
         share, line = min(share, 1.0), (fitted.mean() - slope * reward.mean(), slope)
-        return cls(share, scorer(1 / share), scorer(0.0), constants, line)
+        ways = (partial(_rescaled, centres, scale) for scale in (1 / share, 0.0))
+        drawn, weighted = (replace(whole, expected=way, checks=False) for way in ways)
+        return cls(share, drawn, weighted, further, centres, line)
 
     def totals(self, batches: Mapping[str, Batch]) -> Totals:
         log = next(iter(batches.values())).log
@@ -107,7 +83,9 @@ class _Thinning:
     def _unweighted(self, reward: np.ndarray, group: np.ndarray | None) -> Totals:
         sums, paired, none = {}, {}, np.zeros(len(reward))
         shared = {"weight": none, "fitted": self.line[0] + self.line[1] * reward}
-        for key, (further, centres) in self.constants.items():
+        for (key, further), centres in zip(
+            self.further.items(), self.centres.values(), strict=True
+        ):
             terms = Terms(shared | {"direct": none + centres["direct"]}, reward, group)
             plain, values = terms.sums(), np.array([centres.get(name, 0.0) for name in further])
             moments = plain.moments.with_constants(values)

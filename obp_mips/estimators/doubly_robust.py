@@ -17,14 +17,7 @@ from ..policies import PolicyRows
 from ..rewards.base import Inputs
 from ..rewards.linear import Linear
 from ..rewards.supplied import supplied_learner
-from .modelled import (
-    Direct,
-    FittedRewards,
-    GivenRewards,
-    action_as_embedding,
-    cross_fit,
-    training_of,
-)
+from .modelled import FittedRewards, GivenRewards, action_as_embedding, cross_fit, training_of
 
 
 @dataclass(frozen=True)
@@ -91,7 +84,7 @@ class _Corrected(Fitted):
         return {"weight": batch.weights(self.dims), "fitted": fitted}
 
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
-        direct: Direct = batch.latest(self.rewards, lambda: self.rewards.direct(batch))
+        direct = batch.latest(self.rewards, lambda: self.rewards.direct(batch))
         return {"direct": batch.exposure * direct.values}
 
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:

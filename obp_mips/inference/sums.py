@@ -70,25 +70,15 @@ class Means:
 
 @dataclass(frozen=True)
 class Sums(Means):
-    """One estimator's columns for one target, over any number of rounds.
+    """One estimator's columns for one target, over any number of rounds."""
 
-    Attributes
-    ----------
-    heaviest
-        The largest weights, in no order.
-    key, parts
-        The engine's name for these sums; and those of each of the estimator's `parts`.
-    scale
-        For a log that is only planned, its length over that of the real one.
-    """
-
-    heaviest: np.ndarray
+    heaviest: np.ndarray  # The largest weights, in no order.
     residual_range: tuple[float, float]
     reward_range: tuple[float, float]
     n_nonzero_rewards: int
-    key: Hashable = None
-    parts: tuple[Sums, ...] = ()
-    scale: float | None = None
+    key: Hashable = None  # The engine's name for these sums.
+    parts: tuple[Sums, ...] = ()  # Those of each of the estimator's `parts`.
+    scale: float | None = None  # For a log that is only planned, its length over the real one's.
 
     def __add__(self, other: Sums) -> Sums:  # type: ignore[override]
         return Sums(

@@ -160,10 +160,8 @@ class _Softmax:
         self.items, self.own = np.arange(n_items)[None], self._action
         if n_items > MAX_EXACT_ITEMS and len(rows):
             chance = (np.bincount(action, minlength=n_items) / len(rows) + 1 / n_items) / 2
-            block, rng = (
-                np.arange(len(rows)) // BLOCK_ROUNDS,
-                np.random.default_rng(task.examples.seed),
-            )
+            block = np.arange(len(rows)) // BLOCK_ROUNDS
+            rng = np.random.default_rng(task.examples.seed)
             spaced = (
                 np.arange(BLOCK_ITEMS) + rng.random((block[-1] + 1, BLOCK_ITEMS))
             ) / BLOCK_ITEMS

@@ -15,7 +15,7 @@ from ..estimation.result import Estimate
 from ..inference.diagnostics import ReliabilityWarning
 
 
-class Estimator(BaseOffPolicyEstimator):
+class ObpEstimator(BaseOffPolicyEstimator):
     """The methods that OBP calls. A subclass writes `_estimate`."""
 
     estimator_name: str
@@ -74,23 +74,11 @@ class Estimator(BaseOffPolicyEstimator):
         **kwargs
             Ignored, so that a whole feedback dictionary can be passed.
         """
-        return self._estimate(
-            alpha,
-            {
-                "p_e_a": p_e_a,
-                "predictions": estimated_rewards_by_reg_model,
-                "pscore_avg": pscore_avg,
-            },
-            reward=reward,
-            action=action,
-            action_embed=action_embed,
-            pi_b=pi_b,
-            action_dist=action_dist,
-            context=context,
-            position=position,
-            pscore=pscore,
-            cluster=cluster,
-        )
+        data = {"reward": reward, "action": action, "action_embed": action_embed, "pi_b": pi_b}
+        data |= {"action_dist": action_dist, "context": context, "position": position}
+        optional = {"p_e_a": p_e_a, "predictions": estimated_rewards_by_reg_model}
+        optional |= {"pscore_avg": pscore_avg}
+        return self._estimate(alpha, optional, **data, pscore=pscore, cluster=cluster)
 
     def estimate_policy_value(
         self,

@@ -10,7 +10,7 @@ import numpy as np
 from obp.ope import OffPolicyEvaluation
 
 from ..weights.catalog import CatalogWeights
-from .base import Estimator
+from .base import ObpEstimator
 
 _EMBEDDING_INPUTS = ("action_embed", "pi_b", "p_e_a")
 _LOG_INPUTS = ("action", "position", "reward", "context", "pscore")
@@ -39,7 +39,9 @@ class EmbeddingOffPolicyEvaluation(OffPolicyEvaluation):
             )
 
     def _create_estimator_inputs(self, action_dist: Any, **given: Any) -> dict[str, dict[str, Any]]:
-        theirs = [name for name, e in self.ope_estimators_.items() if not isinstance(e, Estimator)]
+        theirs = [
+            name for name, e in self.ope_estimators_.items() if not isinstance(e, ObpEstimator)
+        ]
         if theirs:
             if getattr(action_dist, "ndim", None) != 3:
                 raise ValueError(
@@ -66,7 +68,7 @@ class EmbeddingOffPolicyEvaluation(OffPolicyEvaluation):
 
 
 def _wanted_from_feedback(estimator: Any) -> tuple[str, ...]:
-    if isinstance(estimator, Estimator):
+    if isinstance(estimator, ObpEstimator):
         model = getattr(estimator, "weight_model", None)
         if isinstance(getattr(model, "embedding_model", model), CatalogWeights):
             return ("pi_b",)

@@ -9,11 +9,11 @@ from typing import Any, ClassVar
 from ..estimation.result import Estimate
 from ..estimators import ESTIMATORS
 from .arrays import Arrays
-from .base import Estimator
+from .base import ObpEstimator
 
 
 @dataclass
-class IPS(Estimator):
+class IPS(ObpEstimator):
     """Inverse propensity scoring: the mean of r pi(a|x) / pi_0(a|x).
 
     It has the value of OBP's `InverseProbabilityWeighting`, on any form of policy, with this

@@ -12,11 +12,11 @@ from ..estimators import Adaptive, DoublyRobust, Selected, Weighted
 from ..numerics.sklearn_models import check_classifier
 from ..weights.core.model import WeightModel
 from .arrays import Arrays
-from .base import Estimator
+from .base import ObpEstimator
 
 
 @dataclass
-class MIPS(Estimator):
+class MIPS(ObpEstimator):
     """Marginalized IPS (Saito and Joachims, 2022): the mean of w(x, e) r.
 
     The weight w(x, e) = p(e|x, pi) / p(e|x, pi_0) compares the policies on the action's embedding

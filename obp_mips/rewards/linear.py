@@ -10,7 +10,7 @@ import numpy as np
 
 from ..numerics.categories import Columns
 from ..numerics.interactions import Block, VectorBlock, blocks, scales_of
-from ..numerics.whitening import Whitener, whitened
+from ..numerics.whitening import Whitener
 from .base import Inputs, Rewards
 from .link import LEAST_DISPERSION, Link
 
@@ -54,11 +54,9 @@ class LinearModel:
             for dim, vectors in embedding.vectors.items()
         }
         x, y = self._white(inputs.x), self._link.scaled(reward)
-        self._intercept, self._crossed = (
-            self._link.eta(y.mean()),
-            self._interacting(x, embedding, y),
-        )
-        terms = [_alone(x), *self._terms(x.take(self._crossed, axis=1), embedding)]
+        self._intercept = self._link.eta(y.mean())
+        self._crossed = self._interacting(x, embedding, y)
+        terms = [*blocks(x, embedding, (), {}), *self._terms(x.take(self._crossed, 1), embedding)]
         self._context, *self._coefficients = self._fit(terms, y)
 
     def __call__(self, x: np.ndarray) -> Rewards:
@@ -136,26 +134,6 @@ class LinearModel:
         return np.append((squares[0] + least) / (determined[0] + 1), each)
 
 
-def _alone(x: np.ndarray) -> Block:
-    return Block(x, np.zeros(len(x), np.int32), 1)
-
-
 def _shares(width: int) -> np.ndarray:
     """The slopes together have about the variance of the intercept."""
     return np.append(1, np.full(width - 1, 1 / width))
-
-
-def quick_residuals(inputs: Inputs, reward: np.ndarray) -> np.ndarray:
-    """Nearly the residuals of `LinearModel`, at a small part of its cost.
-
-    With a white context, each Gram matrix is close to a multiple of the identity, so one scaled
-    gradient step per block does most of the work.
-    """
-    x, embedding = whitened(inputs.x), inputs.embedding
-    residual = reward - reward.mean()
-    for block in blocks(x, embedding, embedding.dims, scales_of(embedding)):
-        counts = np.bincount(block.code, minlength=block.size) + x.shape[1]
-        step = block.predict(block.sums(residual) / counts[:, None])
-        if length := np.einsum("i,i", step, step):
-            residual -= step * (np.einsum("i,i", step, residual) / length)
-    return residual

@@ -111,10 +111,8 @@ def read_factors(
             f"but it is {rule.top_k}"
         )
     dtype = np.result_type(user_vectors, item_vectors)
-    vectors, known = (
-        np.zeros((len(items), item_vectors.shape[1]), dtype),
-        np.zeros(len(items), bool),
-    )
+    vectors = np.zeros((len(items), item_vectors.shape[1]), dtype)
+    known = np.zeros(len(items), bool)
     vectors[item], known[item] = item_vectors, True
     towers = Towers(user_vectors.astype(dtype, copy=False), vectors, known)
     used = log.uses(keys)

@@ -13,12 +13,13 @@ from ..alerts import Alert
 from ..checks import check_integer
 from ..log import Log, Survey
 from ..numerics.categories import Columns, Dims
+from ..numerics.moments import effective_size
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
 from ..numerics.whitening import Whitener
 from ..policies import Mixture
 from ..policies.pair import Draws, Pair
 from .catalog import CatalogWeights
-from .core.balancing import EntropyBalance, Imbalance
+from .core.balancing import Balance, Imbalance
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Weighting
 from .fitted import FittedWeights
@@ -47,7 +48,7 @@ class DensityRatioWeights(WeightModel):
     has it. Entropy balancing then makes the log match the target policy on every product of a
     context feature and an embedding category, which stands in for a missing `pscore`. With fixed
     features it is skipped if there is no context, or if `pscore` alone gives steady weights.
-    The work is bounded: see `Imbalance` for what is kept of a wide context or embedding.
+    The work is bounded: of a wide context or embedding, the parts furthest out of balance are kept.
 
     Parameters
     ----------
@@ -85,24 +86,24 @@ class DensityRatioWeights(WeightModel):
         return replace(self, embedding_model=inner)
 
     def fit(self, survey: Survey) -> WeightModel:
-        return _Fitted(self, survey)
+        return _Reweighting(self, survey)
 
     def bind(self, pair: Pair, draws: Draws) -> Weighting:
         return self.fit(Survey.of(pair.log, bounded=False)).bind(pair, draws)
 
 
-class _Fitted(WeightModel):
+class _Reweighting(WeightModel):
     """A shared policy that the log can be reweighted to look like, and the balancing after it."""
 
     def __init__(self, model: DensityRatioWeights, survey: Survey) -> None:
         self.model, counts, sample = model, survey.counts, survey.sample
-        found = survey.propensities if model.estimator is None else None
-        self.uses_pscore = found is not None
+        pscores = survey.propensities if model.estimator is None else None
+        self.uses_pscore = pscores is not None
         self.shared, self._factor = counts[None] / survey.n_rounds, None
-        if found is not None and found.lowest[0] < found.highest:
+        if pscores is not None and pscores.lowest[0] < pscores.highest:
             # A round's weight is its action's factor over its pscore. Any factor gives a valid
             # weight; the count keeps it near 1.
-            mass = counts * found.inverse_sums
+            mass = counts * pscores.inverse_sums
             self.shared = mass[None] / mass.sum()
             self._factor = counts * (survey.n_rounds / mass.sum())
 
@@ -113,7 +114,7 @@ class _Fitted(WeightModel):
         )
         self.unsampled_share = 1 - len(sample) / survey.n_rounds
         self.imbalance: Imbalance | None = None
-        self.balancing: dict[Dims, EntropyBalance | None] = {}
+        self.balancing: dict[Dims, Balance | None] = {}
 
     def to_shared(self, log: Log) -> np.ndarray:
         return np.ones(len(log)) if self._factor is None else self._factor[log.action] / log.pscore
@@ -125,13 +126,12 @@ class _Fitted(WeightModel):
 class DensityRatioWeighting(Weighting):
     knows_posterior = False
 
-    def __init__(self, pair: Pair, draws: Draws, fitted: _Fitted) -> None:
+    def __init__(self, pair: Pair, draws: Draws, fitted: _Reweighting) -> None:
         super().__init__(pair, draws)
         log, self._fitted, self._classifier = pair.log, fitted, fitted.model.estimator
         shared = Mixture("pscore", log.action, log.n_actions, fitted.shared)
         inner = fitted.model.embedding_model or FittedWeights()
         self._inner = inner.bind(replace(pair, known_logging=shared), draws)
-        self._learned: dict[Dims, np.ndarray] = {}
 
     @property
     def bayes(self) -> BayesWeighting | None:
@@ -168,17 +168,14 @@ class DensityRatioWeighting(Weighting):
             return
         if fitted.imbalance is None:
             logged = self._x, self.embedding, fitted.to_shared(self.pair.log)
-            fitted.imbalance = Imbalance.of(*logged, self.target_draws())
-        self._learned = dict(zip(new, self._unbalanced(new), strict=True))
-        for dims, base in self._learned.items():
-            given = (base, self._narrow, self.embedding, dims, self.pair.log.group)
+            fitted.imbalance = Imbalance(*logged, self.target_draws())
+        for dims, base in zip(new, self._unbalanced(new), strict=True):
+            size = effective_size(base, self.pair.log.group)
+            given = (base, self._narrow, self.embedding, dims, size)
             fitted.balancing[dims] = fitted.imbalance.balance(*given) if base.any() else None
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
-        if all(dims in self._learned for dims in subsets):
-            weights = np.array([self._learned[dims] for dims in subsets])
-        else:
-            weights = self._unbalanced(subsets)
+        weights = self._unbalanced(subsets)
         for row, dims in zip(weights, subsets, strict=True):
             if self._classifier is not None:
                 row[:] = self._classified(row, dims)

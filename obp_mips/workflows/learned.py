@@ -43,10 +43,8 @@ class Recommender:
 
     def tables(self) -> tuple[pa.Table, pa.Table]:
         """The users' and the items' vectors."""
-        towers, layout = (
-            self.policy.towers(*self.audience.contexts(self.everyone)),
-            self.audience.layout,
-        )
+        towers = self.policy.towers(*self.audience.contexts(self.everyone))
+        layout = self.audience.layout
         users = dict(zip(self.everyone.column_names, self.everyone.columns, strict=True))
         items = {layout.roles.action: layout.items.labels, "vector": _lists(towers.items)}
         return pa.table(users | {"vector": _lists(towers.users)}), pa.table(items)

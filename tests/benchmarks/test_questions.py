@@ -23,5 +23,10 @@ def test_each_question_runs(tmp_path, monkeypatch):
     monkeypatch.setattr("benchmarks.questions.__main__.LOGGING", ["uniform"])
     flags = f"--worlds tastes --seeds 0 1 --jobs 1 --store {tmp_path}/rows --out {tmp_path}"
     main(flags.split())
-    for question, column in [("lists", "gain"), ("revenue", "coverage"), ("power", "rounds")]:
+    for question, column in [
+        ("lists", "gain"),
+        ("revenue", "coverage"),
+        ("percent", "coverage"),
+        ("power", "rounds"),
+    ]:
         assert np.isfinite(pd.read_csv(tmp_path / f"{question}.csv")[column]).any()

@@ -211,3 +211,10 @@ def test_a_reward_model_leaves_pooled_weights_unbiased_on_a_reordering(estimator
         )
         errors.append(report.policies["target"].value / chances("position", shown[::-1]).mean() - 1)
     assert abs(np.mean(errors)) < 0.025
+
+
+def test_a_reward_in_every_slot_is_no_cascade():
+    log = make_log(n=500)
+    log["click"] = np.random.default_rng(0).normal(3 + 5 * APPEAL[log["item_id"]], 0.3)
+    policy = run(log).policies["target"]
+    assert policy.verdict == "better" and policy.lower > 3 + 4.5 * APPEAL[:5].mean()

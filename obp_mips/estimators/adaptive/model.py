@@ -23,21 +23,11 @@ from .regression import Coefficients, Regression
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the model learned of direct effects, on its link's scale.
+    """What the model learned of direct effects, on its link's scale."""
 
-    Attributes
-    ----------
-    log_odds
-        That there are any.
-    largest
-        The most by which any policy's items stand out from random ones, beyond their features.
-    error
-        The posterior standard deviation of this target's distance from the logged items.
-    """
-
-    log_odds: float
-    largest: float
-    error: float
+    log_odds: float  # That there are any.
+    largest: float  # The most by which any policy's items stand out from random ones.
+    error: float  # The posterior standard deviation of this target's distance from the log.
 
 
 class Model:

@@ -28,27 +28,15 @@ def by_stratum(
 
 @dataclass(frozen=True)
 class Stratum:
-    """Levels are mean rewards, as the link's y.
-
-    Attributes
-    ----------
-    level, seen
-        By the model; and as corrected by the stratum's own rounds.
-    rounds, size
-        The effective number of those; and that over their dispersion.
-    gradient
-        Of `seen` less `level`, on the reward's scale.
-    is_reachable
-        False for the items that the logging policy never shows.
-    """
+    """Levels are mean rewards, as the link's y."""
 
     mass: float
-    level: float
-    seen: float = 0.0
-    rounds: float = 0.0
-    size: float = 0.0
-    gradient: Gradient = field(default_factory=dict)
-    is_reachable: bool = True
+    level: float  # By the model.
+    seen: float = 0.0  # As corrected by the stratum's own rounds.
+    rounds: float = 0.0  # The effective number of those.
+    size: float = 0.0  # That number over their dispersion.
+    gradient: Gradient = field(default_factory=dict)  # Of the correction, in the reward's unit.
+    is_reachable: bool = True  # False for the items that the logging policy never shows.
 
     def as_modelled(self, link: Link) -> Stratum:
         """With rounds that bear the model out, as those of a log that is only planned would."""

@@ -52,10 +52,8 @@ class Cells:
         cls, data: bytes, is_last: bool, delimiter: str, header: bytes, wanted: np.ndarray
     ) -> Cells:
         """`wanted` has a flag for each column."""
-        text, rows = (
-            np.empty(len(data), np.uint8),
-            np.empty((len(data) // len(wanted) + 1, 5), "i4"),
-        )
+        text = np.empty(len(data), np.uint8)
+        rows = np.empty((len(data) // len(wanted) + 1, 5), "i4")
         offsets = np.empty(len(rows) * wanted.sum() + 1, np.int32)
         source, repeated = np.frombuffer(data, np.uint8), np.frombuffer(header, np.uint8)
         out = (wanted, text, offsets, rows)
