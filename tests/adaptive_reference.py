@@ -22,8 +22,7 @@ class Policy:
     probs: np.ndarray  # (n, A): what it shows in each round's own slot
     pooled: np.ndarray | None = None  # (n, A): the mixture over slots, if they are pooled
     ranks: np.ndarray | None = None  # (n, A): from 0, or -1 off the list; None for a table
-    scores: np.ndarray | None = None  # (n, A): of a list with scores, or of factors
-    listed_scores: np.ndarray | None = None  # All the scores of a list's table; None for factors
+    scores: np.ndarray | None = None  # (n, A): of factors
 
     @property
     def pi(self):
@@ -161,9 +160,8 @@ def fit_terms(link, y, design):
             B += step * S
             eta += step * delta
             d, s = np.sum(h / (h + 1 / tau), axis=0), np.sum(B**2, axis=0)
-            pooled = (s[1:].sum() + 0.01 / z.shape[1]) / (d[1:].sum() + 1)
             tau[0] = (s[0] + 0.03) / (d[0] + 1)
-            tau[1:] = (s[1:] + 4 * pooled) / (d[1:] + 4)
+            tau[1:] = (s[1:].sum() + 0.01 / z.shape[1]) / (d[1:].sum() + 1)
             freedom += d.sum()
         if not link.shares:
             phi = max(np.sum((y - eta) ** 2) / max(m - freedom, m / 10), 1e-4)
@@ -211,11 +209,7 @@ def opinions(log, candidates, logging):
             listed, K = policy.ranks >= 0, policy.ranks.max() + 1
             liking = listed * (1 - ratio(np.log1p(np.maximum(policy.ranks, 0)), math.log1p(K)))
             columns.append((0.5 * listed, RANK))
-        if policy.listed_scores is not None:
-            m = np.median(policy.listed_scores)
-            s = np.mean(np.abs(policy.listed_scores - m))
-            columns.append((np.where(listed, np.arcsinh(ratio(policy.scores - m, s)) / 3, 0), RANK))
-        elif policy.scores is not None:
+        if policy.scores is not None:
             e = policy.scores - policy.scores.mean(axis=1, keepdims=True)
             s = policy.scores.std(axis=1, keepdims=True)
             columns.append((np.arcsinh(ratio(e, s)) / 3, SCORE))
@@ -272,7 +266,7 @@ def regression(log, link, candidates, logging):
     P = max(-2.5, 2 - max(0, skill) / 7)
 
     def variances(scales):  # A scale is a standard deviation
-        return np.r_[25, 0.1, scales[kinds] ** 2]
+        return np.r_[25, 0.03, scales[kinds] ** 2]
 
     def evidence(T):  # Of the first len(T) coefficients
         H_, g_ = H[: len(T), : len(T)], g[: len(T)]
@@ -284,7 +278,7 @@ def regression(log, link, candidates, logging):
     grid = np.array(list(itertools.product([0.1, 0.35, 1.1, 2.8], repeat=3)))
     prior = grid[:, RANK] ** (0.4 * P)
     joint = np.log(prior / prior.sum()) + [evidence(variances(scales)) for scales in grid]
-    odds = P + special.logsumexp(joint) - evidence(np.array([25, 0.1]))
+    odds = P + special.logsumexp(joint) - evidence(np.array([25, 0.03]))
     T = variances(np.exp(special.softmax(joint) @ np.log(grid)))
 
     q = np.empty_like(o)
@@ -292,8 +286,9 @@ def regression(log, link, candidates, logging):
         test, train = log.fold == fold, log.fold != fold
         theta, _ = posterior_mode(link, X[train], offset[train], y[train], weight[train], T)
         null, _ = posterior_mode(link, X[train, :2], offset[train], y[train], weight[train], T[:2])
-        theta = special.expit(odds) * theta
-        theta[:2] += special.expit(-odds) * null
+        share = special.expit(odds) ** 0.6
+        theta = share * theta
+        theta[:2] += (1 - share) * null
         q[test] = link.unscale(link.mu(o[test] + table[test] @ theta))
 
     def means(items):
@@ -503,8 +498,9 @@ def estimate_and_interval(log, link, t, model, sigma, d, by_features, strata, bl
     means = [k.m * posterior(link, t, k, by_features.trusted, width(0.1 * M))[0] for k in strata]
     value = link.unscale(sum(means))
 
-    lift = min(2, abs(link.inverse(link.scale(d.mean())) - link.inverse(link.scale(r_bar))))
-    s = math.hypot(width(0.6 * sigma + 1.2 * sigma**2, 0.3 * M * min(1, M / 1.5)), 0.1 * lift)
+    gain = link.inverse(link.scale(d.mean())) - link.inverse(link.scale(r_bar))
+    s = math.hypot(width(0.6 * sigma + 1.2 * sigma**2, 0.3 * M * min(1, M / 1.5)), 0.15 * gain)
+    s = math.hypot(s, 0.15) if link.shares and link.phi < 0.99 else s
     widths = [max(s, 2.5) if blind and k.unreached else s for k in strata]
     modelled = interval(log, link, t, d, by_features, strata, widths)
     free = interval(log, link, t, d, by_features, strata, [np.inf] * len(strata))

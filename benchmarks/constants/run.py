@@ -35,23 +35,21 @@ FIRST_SEED, N_ROUNDS = 5000, 20_000
 OF_FEATURES: dict[str, Any] = {
     "sweeps": 3,
     "least_variance": 1e-9,
-    "slope_pooling": NEVER,
     "max_deviation": NEVER,
 }
 OF_MODEL: dict[str, Any] = {
     **dict.fromkeys(["listed", "alone", "audience", "most", "score", "flat_score", "tilt"], 0),
-    "is_averaged": False,
+    "averaging": 0,
     **{"max_score": NEVER, "stretch_variance": 1e-9, "scales": (0.6,), "skill_per_odds": NEVER},
     **{"least_odds": -50, "min_feature_share": 0, "min_importance": 0, "stratum_rounds": ()},
 }
 OF_CONCLUSION: dict[str, Any] = {
     **dict.fromkeys(["caution", "likely_effect", "error", "error_squared", "effect"], 0),
-    **dict.fromkeys(["wrong_share", "missed_share", "widest"], 0),
+    **dict.fromkeys(["wrong_share", "missed_share", "amount_width", "widest"], 0),
     **dict.fromkeys(["narrowest", "prior_events", "large_effect"], 1e-3),
     **{
         "odds_power": 1,
         "freedom": 200,
-        "max_lift": NEVER,
         "log_width": 0,
         "costless_width": DEFAULT.log_width,
     },
@@ -103,7 +101,7 @@ def _world(setting: str, data: Path) -> World:
 def _cells(n_logs: int) -> Iterator[tuple[str, str, str, int]]:
     two, real = ["ranks", "propensities"], ["uniform", "popularity", "old model"]
     kinds = [
-        (list(SETS), real, [*FORMS, "scores"], 1),
+        (list(SETS), real, FORMS, 1),
         (["features"], real[:2], FORMS, 3),
         (["features, blind"], real[:2], two[:1], 5),
         (["trap"], ["production"], FORMS, 2),
@@ -117,7 +115,7 @@ def _cells(n_logs: int) -> Iterator[tuple[str, str, str, int]]:
 
 def _run(cell: tuple[str, str, str, int], names: list[str], data: Path, store: Store) -> None:
     (setting, logging, form, seed), world = cell, _world(cell[0], data)
-    number = FIRST_SEED + 10 * seed + [*FORMS, "scores"].index(form)
+    number = FIRST_SEED + 10 * seed + FORMS.index(form)
     fewest_draws = mock.patch("obp_mips.policies.pair.TOTAL_DRAWS", 0)  # They are most of the time.
     with mock.patch.dict(ESTIMATORS, variants()), fewest_draws:
         report = world.evaluate(logging, form, N_ROUNDS, number, ["adaptive", *names])

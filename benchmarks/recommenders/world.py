@@ -53,12 +53,9 @@ class Recommender:
             users = pd.DataFrame(self.users).add_prefix("f").rename_axis("user")
             items = pd.DataFrame(self.items).add_prefix("f").rename_axis("item_id")
             return om.Factors(users, items, self.top_k, self.epsilon)
-        best = self.best(form) if form in ("ranks", "scores") else np.sort(self.shown(form), axis=1)
+        best = self.best(form) if form == "ranks" else np.sort(self.shown(form), axis=1)
         user, rank = np.divmod(np.arange(best.size), best.shape[1])
         table = pd.DataFrame({"user": user, "item_id": best.ravel()})
-        if form == "scores":
-            score = np.take_along_axis(self.users @ self.items.T, best, axis=1).ravel()
-            return om.Ranked(table.assign(rank=rank, score=score), self.top_k, self.epsilon)
         if form == "ranks":
             return om.Ranked(table.assign(rank=rank), self.top_k, self.epsilon)
         return om.Ranked(table.assign(probability=1 / self.top_k), epsilon=self.epsilon)

@@ -24,11 +24,9 @@ class Linear:
     #: A term's prior variance at the start, and the least that its evidence is taken to show.
     first_variance: float = 0.3
     least_variance: float = 0.03
-    #: Each slope has its own variance, pulled to the others' as if by this many coefficients.
-    slope_pooling: float = 4.0
     #: Of a step in log-odds. Newton's overshoots where rewards are rare.
     max_step: float = 2.5
-    #: Of a component of the context. Factors have long tails, which a slope would follow.
+    #: Of a component of the context. A slope would follow one wild value anywhere.
     max_deviation: float = 4.0
     #: They bound the work: the components crossed with a feature, and the features' combinations.
     max_crossed: int = 48
@@ -96,11 +94,14 @@ class LinearModel:
             yield Block(np.ones((len(x), 1)), cell, math.prod(sizes))
 
     def _fit(self, terms: Sequence[Block | VectorBlock], y: np.ndarray) -> list[np.ndarray]:
-        """Each sweep takes one Newton step on each term, with a diagonal Hessian."""
+        """Each sweep takes one Newton step on each term, with a diagonal Hessian, and then
+        updates the prior variances of its intercepts and of its slopes."""
         link, learner = self._link, self._learner
         eta, dispersion = np.full(len(y), self._intercept), link.dispersion
         fitted = [np.zeros((term.size, term.x.shape[1])) for term in terms]
-        priors = [learner.first_variance * _shares(term.x.shape[1]) for term in terms]
+        # The slopes together start with about the variance of the intercept.
+        shares = [np.append(1, np.full(b.shape[1] - 1, 1 / b.shape[1])) for b in fitted]
+        priors = [learner.first_variance * share for share in shares]
         for _ in range(learner.sweeps):
             freedom = float(len(y))
             for term, b, prior in zip(terms, fitted, priors, strict=True):
@@ -118,22 +119,14 @@ class LinearModel:
                     b += length * step
                     eta += length * change
                 determined = (information / (information + 1 / prior)).sum(axis=0)
-                prior[:] = self._variances(np.square(b).sum(axis=0), determined)
+                squares, least = np.square(b).sum(axis=0), learner.least_variance
+                prior[0] = (squares[0] + least) / (determined[0] + 1)
+                prior[1:] = (squares[1:].sum() + least / 3 / len(prior)) / (
+                    determined[1:].sum() + 1
+                )
                 freedom -= determined.sum()
             if not link.is_logit:
                 dispersion = max(
                     np.square(y - eta).sum() / max(freedom, len(y) / 10), LEAST_DISPERSION
                 )
         return fitted
-
-    def _variances(self, squares: np.ndarray, determined: np.ndarray) -> np.ndarray:
-        """MacKay's update: one for the intercepts, and one per slope, pulled to their mean."""
-        least, pooling = self._learner.least_variance, self._learner.slope_pooling
-        slopes = (squares[1:].sum() + least / 3 / len(squares)) / (determined[1:].sum() + 1)
-        each = (squares[1:] + pooling * slopes) / (determined[1:] + pooling)
-        return np.append((squares[0] + least) / (determined[0] + 1), each)
-
-
-def _shares(width: int) -> np.ndarray:
-    """The slopes together have about the variance of the intercept."""
-    return np.append(1, np.full(width - 1, 1 / width))

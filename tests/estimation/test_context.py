@@ -100,3 +100,11 @@ def test_a_vector_column_that_starts_late(tmp_path):
     log["v"] = [None if i < 1200 else row.tolist() for i, row in enumerate(x)]
     log[:1100].to_csv(tmp_path / "a.csv"), log[1100:].to_csv(tmp_path / "b.csv")
     assert value(tmp_path, context="v") == pytest.approx(value(log, context="v"))
+
+
+@pytest.mark.parametrize("estimator", ["adaptive", "mdr"])
+def test_one_wild_value_in_the_context_moves_little(estimator):
+    log, x = confounded(2, n=1000)
+    log, options = log.assign(item_id=np.arange(1000) % 10), {"logging": "uniform", "context": "x"}
+    wild = value(log.assign(x=np.append(1e6, x[1:, 0])), estimator, **options)
+    assert wild == pytest.approx(log["click"][1::2].mean(), abs=0.1)

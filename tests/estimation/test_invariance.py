@@ -46,8 +46,9 @@ def test_the_first_estimator_decides_whatever_follows(first):
 
 def test_a_comparison_is_paired_on_the_features_that_were_selected():
     tables = TABLES | {"target": {"good": TABLES["target"], "any": "uniform"}}
-    tables["items"] = tables["items"].assign(serial=np.arange(24) % 5)
-    report = om.evaluate(**tables, estimators="mips_mse")
+    items = tables["items"].assign(serial=np.arange(24) % 5)
+    tables["target"]["good"] = items[2:12:3][["item_id"]].assign(probability=0.25)
+    report = om.evaluate(**tables | {"items": items}, estimators="mips_mse")
     good, other = (p.sample_weights * CLICK for p in report.policies.values())
     assert report.comparisons[0].difference.std_error == pytest.approx((good - other).sem())
     assert "serial" not in report.policies["good"].selected_features

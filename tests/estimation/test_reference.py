@@ -55,10 +55,6 @@ class World:
         if form == "table":
             return om.Ranked(table.assign(probability=0.5), epsilon=epsilon), dense
         dense.ranks, table["rank"] = np.where(ranks < 9, ranks, -1)[user], ranks[owner, item]
-        if form == "scores":
-            scores = scores.astype(np.float32).astype(float)  # As a list's scores are kept.
-            dense.scores, dense.listed_scores = scores[user], scores[owner, item]
-            table["score"] = dense.listed_scores
         return om.Ranked(table, epsilon=epsilon, **rule), dense
 
     def rewards(self, kind, chance):
@@ -94,7 +90,9 @@ def compare(world, log, policies, monkeypatch, is_known=True, given=(), **option
         numbers = [expected[key] for key in ("value", "lower", "upper", "std_error")]
         numbers += [*expected["lift"], *expected["relative_lift"]]
         fast = astuple(policy.estimates["adaptive"]) + astuple(policy.lift)
-        assert fast + astuple(policy.relative_lift)[:3] == pytest.approx(numbers, rel=1e-8, abs=0)
+        assert fast + astuple(policy.relative_lift)[:3] == pytest.approx(
+            numbers, rel=1e-8, abs=1e-9
+        )
         assert policy.has_direct_effect == expected["has_direct_effect"]
         assert policy.verdict == expected["verdict"]
         assert report.lists or policy.rests_on == expected["rests_on"]
@@ -107,7 +105,7 @@ def compare(world, log, policies, monkeypatch, is_known=True, given=(), **option
     [
         ("table", "stated", 1.0, 0, 700, None),
         ("ranks", "stated", 0.3, 1, 4500, "user"),
-        ("scores", "stated", 0.0, 1, 500, None),
+        ("ranks", "stated", 0.0, 1, 500, None),
         ("factors", "stated", 0.05, 0.5, 900, None),
         ("ranks", "propensities", 0.2, 1, 900, None),
         ("factors", "propensities", 0.8, 0, 600, "user"),

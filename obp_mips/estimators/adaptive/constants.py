@@ -35,7 +35,7 @@ class Constants:
     # 3. The regression on them.
     #: Prior variances of the level, and of a correction to the size of the features' effects.
     level_variance: float = 25.0
-    stretch_variance: float = 0.1
+    stretch_variance: float = 0.03
     #: The prior standard deviations that are weighed, for each kind of opinion.
     scales: tuple[float, ...] = (0.1, 0.35, 1.1, 2.8)
     #: The prior log odds of a direct effect: with useless features, and with proven ones.
@@ -46,9 +46,9 @@ class Constants:
     skill_per_odds: float = 7.0
     #: How far the same odds favour a large effect over a small one.
     tilt: float = 0.4
-    #: Whether the fit with opinions counts only as far as a direct effect is likely. If not, a few
-    #: lucky rounds of a target's items outweigh features that are known to explain the reward.
-    is_averaged: bool = True
+    #: The fit with opinions counts as this power of a direct effect's probability. At 0, a few
+    #: lucky rounds outweigh features that explain the reward. At 1, faint opinions are lost.
+    averaging: float = 0.6
     #: Rounds on which the effects' sizes and the features' importance are averaged. It bounds work.
     profiled_rounds: int = 4000
 
@@ -82,11 +82,12 @@ class Constants:
     #: Times the largest direct effect; less for one below `large_effect`, which is modelled well.
     effect: float = 0.3
     large_effect: float = 1.5
-    #: Of the modelled lift: the share that may be wrong either way, up to `max_lift`; and the share
-    #: that may have been missed, since the model shrinks every effect.
-    wrong_share: float = 0.1
-    max_lift: float = 2.0
+    #: Of the modelled lift: the share that may be wrong either way; and the share that may have
+    #: been missed, since the model shrinks every effect.
+    wrong_share: float = 0.15
     missed_share: float = 0.3
+    #: For an amount: items differ in what an order is worth, which few orders cannot rule out.
+    amount_width: float = 0.15
     #: The width for items never shown, if a round can show under `min_reach` of the catalogue. Such
     #: a log cannot reveal a direct effect, so it is no evidence against one.
     widest: float = 2.5

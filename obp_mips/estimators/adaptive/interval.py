@@ -52,7 +52,8 @@ class Pieces:
         effect = c.effect * largest * min(1.0, largest / c.large_effect)
         modelled, logged = (link.eta(link.scaled(self.sums.mean(k))) for k in ("direct", "reward"))
         width = self._width(c.error * error + c.error_squared * error**2, effect)
-        width = math.hypot(width, c.wrong_share * min(abs(modelled - logged), c.max_lift))
+        amount = c.amount_width * (link.is_logit and link.dispersion < 0.99)  # Clicks have 1.
+        width = math.hypot(width, c.wrong_share * (modelled - logged), amount)
         unseen = width if reach > c.min_reach else max(width, c.widest)
         return [width if stratum.is_reachable else unseen for stratum in self.strata]
 

@@ -12,12 +12,9 @@ from enum import IntEnum
 
 import numpy as np
 
-from ...numerics.sampling import sample
 from ...policies import PolicyRows
 from ...policies.ranking import Ranking
 from .constants import Constants
-
-SCALING_ENTRIES = 100_000
 
 
 class Kind(IntEnum):
@@ -41,59 +38,39 @@ class Opinions:
     def __init__(self, policies: Sequence[PolicyRows], n_targets: int, c: Constants) -> None:
         """The targets come first and then, if it is known, the logging policy."""
         self._audiences = [c.audience * liking(p.mass / len(p), p.n_actions) for p in policies]
-        self._scales = [_score_scale(p.ranking) if p.ranking else (0.0, 1.0) for p in policies]
+        self._spreads = [_usual_spread(policy.ranking) for policy in policies]
         self._n_targets, self._c = n_targets, c
 
     def __call__(self, policies: Sequence[PolicyRows], actions: np.ndarray) -> Iterator[Column]:
         """Columns in the shape of `actions`, which has a row per round."""
-        most, unfavoured = np.zeros(actions.shape), None
+        most, unfavoured, c = np.zeros(actions.shape), None, self._c
         for logging in policies[self._n_targets :]:
             shown = liking(logging.probabilities(actions), logging.n_actions)
-            unfavoured = self._c.alone * np.maximum(0, 1 - 2 * shown)
+            unfavoured = c.alone * np.maximum(0, 1 - 2 * shown)
         for i, policy in enumerate(policies):
-            if policy.ranking is None:
+            if (ranking := policy.ranking) is None:
                 liked = liking(policy.probabilities(actions), policy.n_actions)
             else:
-                liked, *further = self._of_ranking(policy.ranking, actions, *self._scales[i])
-                yield from further
+                key, item = np.repeat(ranking.key, actions.shape[1]), actions.ravel()
+                entry = ranking.lists.entries(key, item).reshape(actions.shape)
+                is_listed, liked = entry >= 0, np.zeros(actions.shape)
+                ranks = ranking.lists.ranks[entry[is_listed]].astype(float)
+                liked[is_listed] = 1 - np.log1p(ranks) / np.log1p(ranking.lists.longest)
+                yield Kind.RANK, c.listed * is_listed
+            if ranking and (towers := ranking.towers) is not None:
+                mean, spread = (moment[ranking.key, None] for moment in towers.moments)
+                excess = towers.scores(key, item).reshape(actions.shape) - mean
+                excess, usual = excess * towers.known[actions], self._spreads[i]
+                yield Kind.SCORE, c.flat_score * np.arcsinh(excess / spread.clip(1e-6 * usual))
+                yield Kind.SCORE, c.score * (excess / usual).clip(-c.max_score, c.max_score)
             most = np.maximum(most, liked)
             yield Kind.RANK, liked
             yield Kind.AUDIENCE, self._audiences[i].take(actions)
             if unfavoured is not None and i < self._n_targets:
                 yield Kind.RANK, liked * unfavoured
-        yield Kind.RANK, self._c.most * most
-
-    def _of_ranking(
-        self, ranking: Ranking, actions: np.ndarray, centre: float, spread: float
-    ) -> list:
-        """The liking, and then the further columns."""
-        lists, towers, c = ranking.lists, ranking.towers, self._c
-        key, item = np.repeat(ranking.key, actions.shape[1]), actions.ravel()
-        entry = lists.entries(key, item).reshape(actions.shape)
-        is_listed, liked = entry >= 0, np.zeros(actions.shape)
-        liked[is_listed] = 1 - np.log1p(lists.ranks[entry[is_listed]] * 1.0) / np.log1p(
-            lists.longest
-        )
-        columns = [(Kind.RANK, c.listed * is_listed)]
-        if towers is not None:
-            mean, deviation = (moment[key] for moment in towers.moments)
-            excess = ((towers.scores(key, item) - mean) * towers.known[item]).reshape(actions.shape)
-            z = excess / np.maximum(deviation, 1e-6 * spread).reshape(actions.shape)
-            columns.append((Kind.SCORE, c.flat_score * np.arcsinh(z)))
-            columns.append(
-                (Kind.SCORE, c.score * (excess / spread).clip(-c.max_score, c.max_score))
-            )
-        elif lists.scores is not None:
-            z = np.where(is_listed, (lists.scores[entry].astype(float) - centre) / spread, 0)
-            columns.append((Kind.RANK, c.flat_score * np.arcsinh(z)))
-        return [liked, *columns]
+        yield Kind.RANK, c.most * most
 
 
-def _score_scale(ranking: Ranking) -> tuple[float, float]:
-    """The centre and spread of the listed scores. For factors, the mean spread of a user's."""
-    if ranking.towers is not None:
-        return 0.0, float(ranking.towers.moments[1][ranking.key].mean()) or 1.0
-    if (scores := ranking.lists.scores) is None:
-        return 0.0, 1.0
-    seen = scores[sample(range(len(scores)), SCALING_ENTRIES)].astype(np.float64)
-    return float(np.median(seen)), float(np.abs(seen - np.median(seen)).mean()) or 1.0
+def _usual_spread(ranking: Ranking | None) -> float:
+    """Of factors: the mean over the rounds of the standard deviation of the user's scores."""
+    return (ranking and ranking.towers and ranking.towers.moments[1][ranking.key].mean()) or 1.0

@@ -101,7 +101,7 @@ class Coefficients:
         mean = covariance @ score
 
         log_odds = float(prior_odds + logsumexp(logs) - log_evidence(prior))
-        share = expit(log_odds) if c.is_averaged else 1.0
+        share = expit(log_odds) ** c.averaging
         plain = replace(regression, design=regression.design[:, : len(prior)].copy())
 
         def without(fold: int) -> np.ndarray:
