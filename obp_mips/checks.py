@@ -41,8 +41,8 @@ def as_array(value: Any, name: str, ndim: tuple[int, ...]) -> np.ndarray:
         raise ValueError(f"`{name}` must be a rectangular array: {error}") from None
     if array.ndim not in ndim:
         allowed = " or ".join(f"{n}D" for n in ndim)
-        found = f"has shape {array.shape}" if array.ndim else f"is a {type(value).__name__}"
-        raise ValueError(f"`{name}` must be a {allowed} array, but it {found}")
+        actual = f"has shape {array.shape}" if array.ndim else f"is a {type(value).__name__}"
+        raise ValueError(f"`{name}` must be a {allowed} array, but it {actual}")
     return array
 
 

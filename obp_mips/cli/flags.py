@@ -30,14 +30,8 @@ _ABBREVIATED = {
     if sum(other.startswith(flag[:n]) for other in _FIRST_FLAGS) == 1
 }
 _PAIR: dict[str, Any] = {"nargs": 2, "metavar": ("USERS", "ITEMS")}
-_GROUPS = {
-    "tables": "tables",
-    "evaluate": "candidates (--target and --factors may be repeated)",
-    "learn": "learning",
-    "logging": "the policy that made the log",
-    "columns": "columns",
-    "run": "run",
-}
+_GROUPS = ("tables", "evaluate", "learn", "logging", "columns", "run")
+_TITLES = {"evaluate": "candidates (--target and --factors may be repeated)", "learn": "learning"}
 ID_TABLES = ("items", "target", "logging")
 
 
@@ -81,14 +75,17 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
 def _take_back_logs(arguments: argparse.Namespace, words: Sequence[str]) -> None:
     """In `--items ITEMS LOGS`, the last flag of these that has several values has only one."""
     for word in reversed(words):
-        if word in ("--items", "--users", "--reward") and len(own := vars(arguments)[word[2:]]) > 1:
-            vars(arguments)[word[2:]], arguments.logs = own[:1], own[1:]
+        if (
+            word in ("--items", "--users", "--reward")
+            and len(values := vars(arguments)[word[2:]]) > 1
+        ):
+            vars(arguments)[word[2:]], arguments.logs = values[:1], values[1:]
             return
 
 
 def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
     """Those of the function, and then those that stand for its objects or use its result."""
-    groups = {name: parser.add_argument_group(text).add_argument for name, text in _GROUPS.items()}
+    groups = {k: parser.add_argument_group(_TITLES.get(k, k)).add_argument for k in _GROUPS}
     for option in options_of(command):
         flag = {k: v for k, v in option.metadata["flag"].items() if k not in ("group", "only")}
         text = option.metadata["doc"] + (f" Default: {option.default}." if option.default else "")

@@ -35,8 +35,8 @@ class Served:
 def read_job(path: Path, options: Mapping[str, argparse.Action]) -> dict[str, Any]:
     """Values as the flags give them, but "target" and "logging" may hold `Served` policies."""
     try:
-        found = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
-        return _Job(path.parent, options).read(found)
+        table = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
+        return _Job(path.parent, options).read(table)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{str(path)!r}: {error}") from None
 
@@ -52,7 +52,9 @@ class _Job:
             if name == "target" and isinstance(value, dict):
                 if isinstance(value.get("table", value.get("factors")), str | list):
                     value = {name: value}
-                job[name] = {key: self._policy(own, f"target.{key}") for key, own in value.items()}
+                job[name] = {
+                    key: self._policy(policy, f"target.{key}") for key, policy in value.items()
+                }
             elif name == "logging" and isinstance(value, dict):
                 job[name] = self._policy(value, name)
             elif name == "min_lift":
@@ -92,10 +94,10 @@ class _Job:
                 f"[{name}] must have either `table` or `factors`, but it has {list(given)}"
             )
         rule = {key: self._value(key, given[key]) for key in SERVING if key in given}
-        own = _checked(given["id"], str, f"{name}.id") if "id" in given else None
+        item_id = _checked(given["id"], str, f"{name}.id") if "id" in given else None
         if "factors" in given:
-            return Served(self._pair(given["factors"], f"{name}.factors"), rule, own)
-        return Served(self._path(_checked(given["table"], str, f"{name}.table")), rule, own)
+            return Served(self._pair(given["factors"], f"{name}.factors"), rule, item_id)
+        return Served(self._path(_checked(given["table"], str, f"{name}.table")), rule, item_id)
 
     def _path(self, value: str) -> str:
         """A path starts from the job file's folder."""

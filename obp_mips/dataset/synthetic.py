@@ -91,11 +91,11 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
             self.expected_reward = self.calc_expected_reward(np.zeros((1, self.dim_context)))[0]
         if self._has_default_action_context:
             self.action_context = _one_hot(self.n_actions)
-        found = as_array(self.action_context, "action_context", (2,))
-        if len(found) != self.n_actions:
+        features = as_array(self.action_context, "action_context", (2,))
+        if len(features) != self.n_actions:
             raise ValueError(
                 f"`action_context` must have one row per action ({self.n_actions}), "
-                f"but it has {len(found)}"
+                f"but it has {len(features)}"
             )
 
     @property

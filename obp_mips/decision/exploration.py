@@ -33,8 +33,8 @@ class Exploration:
         second = self.uniform.times(1 - kept) if kept != 1 else Interval(0, 0, 0, 0)
         low, high = sorted([second.lower, second.upper])
         std_error = first.std_error + abs(second.std_error)
-        found = [first.value + second.value, first.lower + low, first.upper + high]
-        value, lower, upper = np.clip(found, *self.bounds).tolist()
+        numbers = [first.value + second.value, first.lower + low, first.upper + high]
+        value, lower, upper = np.clip(numbers, *self.bounds).tolist()
         return Interval(value, lower, upper, std_error)
 
 

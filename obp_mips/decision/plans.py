@@ -32,19 +32,19 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
         return Plan(lift, None, None, None, "the logged rewards do not vary")
     if not lift or not math.isfinite(lift):
         return Plan(0.0, None, None, None, "its estimated lift is 0 (--min-lift sets another)")
-    own, effect = _variance_at(sums, lift), sums.design_effect("reward")
+    targeted, effect = _variance_at(sums, lift), sums.design_effect("reward")
     per_variance = ((ndtri(1 - alpha / 2) + ndtri(POWER)) / lift) ** 2
     # Users who see only one policy bring their own level, which no pairing removes.
-    ab_test = per_variance * 2 * (logged + own) * effect
+    ab_test = per_variance * 2 * (logged + targeted) * effect
     per_variance *= min(1.0, sums.covariance("residual", "residual") / logged)
-    served = per_variance * overlap.variance(SERVED_SHARE, own, logged) * effect
+    served = per_variance * overlap.variance(SERVED_SHARE, targeted, logged) * effect
     obstacle, today = _obstacle(evaluation), math.inf
     if not obstacle:
         today = _by_scaling(evaluation, lift, alpha)
         if overlap.unreached < 1e-3 and evaluation.check:
             # This rests on the policies, and not on which heavy rounds the log happens to hold.
             paired = evaluation.check.sums.design_effect("term")
-            by_items = per_variance * overlap.variance(0, own, logged) * paired
+            by_items = per_variance * overlap.variance(0, targeted, logged) * paired
             if evaluation.used.dims == ITEMS:
                 today = min(max(today, by_items), MAX_CAUTION * by_items)
                 # No verdict is given below an effective size, which a log reaches only on average.

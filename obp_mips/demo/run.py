@@ -56,9 +56,16 @@ def _ranked_lists() -> None:
     )
     for name, policy in report.policies.items():
         _show(".1%", f"{name}, true value", shop.click_rates[name])
-        for key, found in policy.estimates.items():
+        for key, estimate in policy.estimates.items():
             note = f"{policy.verdict}, by the {policy.rests_on}" * (key == policy.estimator)
-            _show(".1%", f"  {ESTIMATORS[key]}", found.value, found.lower, found.upper, note=note)
+            _show(
+                ".1%",
+                f"  {ESTIMATORS[key]}",
+                estimate.value,
+                estimate.lower,
+                estimate.upper,
+                note=note,
+            )
     print()
 
 

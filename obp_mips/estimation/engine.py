@@ -110,10 +110,8 @@ class Fit:
 def fit(log: Surveyed, estimators: Mapping[str, Estimator], check: Fitted | None) -> Fit:
     """`check` is summed over the sample alone if that would otherwise double a plain run."""
     with one_blas_thread:  # The matrices are small, so more threads would only spin on them.
-        fitted = {
-            target: {name: one.fit(log.sample(target)) for name, one in estimators.items()}
-            for target in log.sampled
-        }
+        samples = map(log.sample, log.sampled)
+        fitted = {s.target: {k: one.fit(s) for k, one in estimators.items()} for s in samples}
     extra = [check] if check and not isinstance(next(iter(estimators.values())), Fitted) else []
     jobs = {target: [*each.values(), *extra] for target, each in fitted.items()}
     return Fit(log, fitted, check, log.ready(Scorer.of(log.setup, jobs)))

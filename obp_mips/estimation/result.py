@@ -72,14 +72,14 @@ class Estimate:
         return plot_selection(self.selection_path, (self.lower, self.upper), ax or new_axes())
 
     def _facts(self) -> dict[str, str]:
-        found = self.diagnostics
+        figures, count = self.diagnostics, len(self.weights)
         facts = {
             "estimate": f"{self.value:.4g}",
             f"{100 * (1 - self.alpha):g}% interval": f"{self.lower:.4g} to {self.upper:.4g}",
             "rests on": f"the {self.rests_on}",
             "standard error": f"{self.std_error:.3g}",
-            "effective size": f"{found.effective_sample_size:,.0f} of {len(self.weights):,} rounds",
-            "weights": f"mean {found.mean_weight:.3g}, largest {found.max_weight:,.1f}",
+            "effective size": f"{figures.effective_sample_size:,.0f} of {count:,} rounds",
+            "weights": f"mean {figures.mean_weight:.3g}, largest {figures.max_weight:,.1f}",
         }
         if len(self.selection_path):
             tried = len(self.selection_path)

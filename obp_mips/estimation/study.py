@@ -121,8 +121,8 @@ def _segments(sizes: Mapping[str, int]) -> dict[str, frozenset[str]]:
     least = max(MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE * sum(sizes.values()))
     ranked = sorted(sizes, key=lambda value: (-sizes[value], value))
     kept = [value for value in ranked if sizes[value] >= least and value != OTHERS][:MAX_SEGMENTS]
-    found, rest = {value: frozenset([value]) for value in kept}, frozenset(sizes) - set(kept)
-    return found | ({OTHERS: rest} if rest else {})
+    segments, rest = {value: frozenset([value]) for value in kept}, frozenset(sizes) - set(kept)
+    return segments | ({OTHERS: rest} if rest else {})
 
 
 def _check_lists(lists: ListSample, setup: Setup, source: Source) -> None:

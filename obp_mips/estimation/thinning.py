@@ -55,10 +55,7 @@ class _Thinning:
             terms, expected = job.terms(samples[key[0]]), job.expected(samples[key[0]])
             lift = np.var(terms.round_rewards(False) - terms.reward)
             share = max(share, expected["direct"].var() / (MAX_ADDED_VARIANCE * lift or 1e-300))
-            further[key], centres[key] = (
-                terms.further,
-                {k: float(v.mean()) for k, v in expected.items()},
-            )
+            further[key], centres[key] = terms.further, {k: v.mean() for k, v in expected.items()}
         rest = ~_has_weight(samples, whole.jobs.items())
         rest |= not rest.any()
         reward, fitted = terms.reward[rest], terms.columns["fitted"][rest]
@@ -83,9 +80,8 @@ class _Thinning:
     def _unweighted(self, reward: np.ndarray, group: np.ndarray | None) -> Totals:
         sums, paired, none = {}, {}, np.zeros(len(reward))
         shared = {"weight": none, "fitted": self.line[0] + self.line[1] * reward}
-        for (key, further), centres in zip(
-            self.further.items(), self.centres.values(), strict=True
-        ):
+        for key, further in self.further.items():
+            centres = self.centres[key]
             terms = Terms(shared | {"direct": none + centres["direct"]}, reward, group)
             plain, values = terms.sums(), np.array([centres.get(name, 0.0) for name in further])
             moments = plain.moments.with_constants(values)

@@ -48,8 +48,8 @@ class Each:
     visits: Mapping[Any, Visit]
 
     def __call__(self, log: Log) -> Named:
-        found = ((name, visit(log)) for name, visit in self.visits.items())
-        return Named({name: sums for name, sums in found if sums is not None})
+        visited = ((name, visit(log)) for name, visit in self.visits.items())
+        return Named({name: sums for name, sums in visited if sums is not None})
 
 
 @dataclass(frozen=True)
@@ -70,9 +70,9 @@ class FirstPass:
     visit: Visit
 
     def __call__(self, log: Log) -> Named:
-        found = Named(whole=self.visit(log))
+        seen = Named(whole=self.visit(log))
         if log.request is not None:
-            found["lists"] = ListSample.of(log)
+            seen["lists"] = ListSample.of(log)
         if log.segment is not None:
             code, values = pd.factorize(log.segment)
             _check_count(len(values))
@@ -80,5 +80,5 @@ class FirstPass:
             check_memory(64 * len(values) * log.n_actions, what, "Group the values of `by`")
             members, starts = group(code, len(values))
             parts = map(log.take, np.split(members, starts[1:-1]))
-            found["segments"] = _BySegment(dict(zip(values, map(self.visit, parts), strict=True)))
-        return found
+            seen["segments"] = _BySegment(dict(zip(values, map(self.visit, parts), strict=True)))
+        return seen

@@ -17,7 +17,7 @@ from ..policies import PolicyRows
 from ..rewards.base import Inputs
 from ..rewards.linear import Linear
 from ..rewards.supplied import supplied_learner
-from .modelled import FittedRewards, GivenRewards, action_as_embedding, cross_fit, training_of
+from .modelled import FittedRewards, GivenRewards, cross_fit, fitted_by, of_actions, training_of
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class DoublyRobust:
         if not self.per_action:
             return FittedRewards(q, None, self.exact)
         training = training_of(sample)
-        x, action = training.inputs.x, action_as_embedding(log.action[log.bounded_rows], log)
+        x, action = training.inputs.x, of_actions(log.action[log.bounded_rows], log)
         residual = training.reward - q(x, training.folds)(training.inputs.embedding)
         effects = replace(training, inputs=Inputs(x, action), reward=residual).fit(Linear())
         return FittedRewards(q, effects, self.exact)
@@ -80,7 +80,7 @@ class _Corrected(Fitted):
         return "doubly robust", self.dims
 
     def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
-        fitted = batch.exposure * self.rewards.fitted(batch)
+        fitted = batch.exposure * fitted_by(self.rewards, batch)
         return {"weight": batch.weights(self.dims), "fitted": fitted}
 
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:

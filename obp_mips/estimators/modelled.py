@@ -65,7 +65,12 @@ def rewards_in(batch: Batch, model: CrossFit) -> Rewards:
     return batch.once(model, lambda: model(batch.log.covariates(), folds_of(batch)))
 
 
-def action_as_embedding(action: np.ndarray, log: Log) -> Columns:
+def fitted_by(model: Any, batch: Batch) -> np.ndarray:
+    """Its reward of what was logged, which every target shares."""
+    return batch.once((model, "fitted"), lambda: model.fitted(batch))
+
+
+def of_actions(action: np.ndarray, log: Log) -> Columns:
     return Columns(action.astype(np.int32)[:, None], (log.n_actions,))
 
 
@@ -78,23 +83,20 @@ class FittedRewards:
     exact: bool
 
     def fitted(self, batch: Batch) -> np.ndarray:
-        def predict() -> np.ndarray:
-            fitted, log = rewards_in(batch, self.q)(batch.weighting().embedding), batch.log
-            if self.effects is None:
-                return fitted
-            return fitted + rewards_in(batch, self.effects)(action_as_embedding(log.action, log))
-
-        return batch.once((self, "fitted"), predict)
+        fitted, log = rewards_in(batch, self.q)(batch.weighting().embedding), batch.log
+        if self.effects is None:
+            return fitted
+        return fitted + rewards_in(batch, self.effects)(of_actions(log.action, log))
 
     def direct(self, batch: Batch) -> Direct:
         weighting, rewards = batch.weighting(), rewards_in(batch, self.q)
         values = ((rewards(drawn), share) for drawn, share in weighting.target_draws(self.exact))
-        direct = average_draws(values, self.fitted(batch).mean())
+        direct = average_draws(values, fitted_by(self, batch).mean())
         if self.effects is None:
             return direct
         effects = rewards_in(batch, self.effects)
         actions = weighting.draws.with_shares(self.exact * MAX_LISTED_EMBEDDINGS)
-        added = sum(share * effects(action_as_embedding(a, batch.log)) for a, share in actions)
+        added = sum(share * effects(of_actions(a, batch.log)) for a, share in actions)
         return Direct(direct.values + added, direct.draw_variance)
 
     def gains(self, sample: Batch) -> np.ndarray:
@@ -132,12 +134,9 @@ class GivenRewards:
         return None if bayes is None or (bayes.is_deterministic and takes_risk) else bayes
 
     def fitted(self, batch: Batch) -> np.ndarray:
-        def predict() -> np.ndarray:
-            q, bayes = self.q.during(batch.log), self._bayes(batch)
-            logged = at_actions(q, q.action[:, None])[:, 0]
-            return logged if bayes is None else _posterior_mean(bayes, q, bayes.logged(), logged)
-
-        return batch.once((self, "fitted"), predict)
+        q, bayes = self.q.during(batch.log), self._bayes(batch)
+        logged = at_actions(q, q.action[:, None])[:, 0]
+        return logged if bayes is None else _posterior_mean(bayes, q, bayes.logged(), logged)
 
     def direct(self, batch: Batch) -> Direct:
         q, bayes, weighting = self.q.during(batch.log), self._bayes(batch), batch.weighting()
@@ -148,7 +147,7 @@ class GivenRewards:
             direct[rows] = np.einsum("ia,ia->i", target, block, dtype=np.float64)
             drawn[rows] = np.take_along_axis(block, actions[rows], axis=1).mean(axis=1)
 
-        self.fitted(batch)  # It checks the predictions.
+        fitted_by(self, batch)  # It checks the predictions.
         sweep([weighting.pair.target], visit)
         if bayes is None:
             return Direct(direct)
@@ -160,19 +159,19 @@ class GivenRewards:
 
 def at_actions(q: PolicyRows, actions: np.ndarray) -> np.ndarray:
     """The predictions at each round's row of `actions`."""
-    found = np.empty(actions.shape)
+    predicted = np.empty(actions.shape)
 
     def visit(rows: slice) -> None:
         block = q.block(rows)
         require(np.isfinite(block), q.name, "be finite", block, rows.start)
-        found[rows] = np.take_along_axis(block, actions[rows], axis=1)
+        predicted[rows] = np.take_along_axis(block, actions[rows], axis=1)
 
     for_blocks(len(q), q.block_size, visit)
-    return found
+    return predicted
 
 
 def _posterior_mean(
     bayes: BayesWeighting, q: PolicyRows, at: Embeddings, if_unsupported: np.ndarray
 ) -> np.ndarray:
-    found = bayes.posterior_mean(lambda rows, _: q.block(rows), at)
-    return np.where(np.isfinite(found), found, if_unsupported)
+    mean = bayes.posterior_mean(lambda rows, _: q.block(rows), at)
+    return np.where(np.isfinite(mean), mean, if_unsupported)

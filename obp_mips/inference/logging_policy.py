@@ -95,11 +95,11 @@ def propensity_alerts(survey: Survey) -> Iterator[Alert]:
     if survey.propensities is None:
         return
     inverse, counts = survey.propensities.inverse, survey.counts
-    found, noise = float(inverse.mean[0]), 4 * inverse.std_error(np.ones(1))
+    implied, noise = float(inverse.mean[0]), 4 * inverse.std_error(np.ones(1))
     n_logged = np.count_nonzero(counts)
-    if found + noise < 0.9 * n_logged or found - noise > 1.1 * len(counts):
+    if implied + noise < 0.9 * n_logged or implied - noise > 1.1 * len(counts):
         yield _contradiction(
-            f"The propensities imply that a round can show about {found:,.0f} items, but "
+            f"The propensities imply that a round can show about {implied:,.0f} items, but "
             f"{n_logged:,} of {len(counts):,} were logged. Either they are wrong, or some items "
             "are never shown in some rounds. Both bias the estimate. Check them (--propensity), or "
             "give the whole logging policy (--logging)."

@@ -71,16 +71,16 @@ def learn_policy(examples: Examples, objective: str) -> LearnedPolicy:
     for name in OBJECTIVES[2:] if objective == "auto" else {objective} - {"greedy"}:
         phase(f"learning by {name}")
         task: Task = PotecTask(rewards, model) if name == "potec" else _TASKS[name](examples, x)
-        own, fitted = _tuned(task, scales, [(STEP, STEP)], training, validation)
-        tried[name] = task, own, task.served(fitted)
+        tuned, fitted = _tuned(task, scales, [(STEP, STEP)], training, validation)
+        tried[name] = task, tuned, task.served(fitted)
     values, chosen = _compared({k: v[2] for k, v in tried.items()}, rewards, x, validation)
     chosen = chosen if objective == "auto" else objective
 
     phase("fitting the chosen policy")
-    task, own, _ = tried[chosen]
+    task, tuned, _ = tried[chosen]
     if chosen == "potec":
         task = PotecTask(rewards, rewards.fit(scales, everything))
-    fitted = task.served(task.fit(own, everything))
+    fitted = task.served(task.fit(tuned, everything))
     return LearnedPolicy(chosen, values, log.fitted_coding, whitener, fitted)
 
 
@@ -107,9 +107,9 @@ def _tuned(
             for _ in range(MAX_MOVES):
                 moved = scales.times(*(step**power for step in direction))
                 other = task.fit(moved, training)
-                if not (found := task.score(other, validation)) > score + 0.1:
+                if not (gained := task.score(other, validation)) > score + 0.1:
                     break
-                scales, fitted, score = moved, other, found
+                scales, fitted, score = moved, other, gained
             if scales != start:
                 break
     return scales, fitted
@@ -137,4 +137,4 @@ def _compared(
         moments = Moments.of((terms[name] - terms["greedy"])[None], log.group)
         return float(moments.mean[0]) - MIN_Z * moments.std_error(np.ones(1))
 
-    return {name: float(own.mean()) for name, own in terms.items()}, max(terms, key=sure_gain)
+    return {name: float(column.mean()) for name, column in terms.items()}, max(terms, key=sure_gain)

@@ -51,9 +51,9 @@ class ItemInputs:
     @classmethod
     def of_embeddings(cls, p_e_a: np.ndarray, logged: Columns) -> ItemInputs:
         n_actions, n_cat, n_dims = p_e_a.shape
-        own = np.eye(n_cat, dtype=np.float32)[logged.codes].reshape(len(logged), -1)
+        one_hot = np.eye(n_cat, dtype=np.float32)[logged.codes].reshape(len(logged), -1)
         means = p_e_a.transpose(0, 2, 1).reshape(n_actions, -1)
-        return cls(np.empty((n_actions, 0), np.int64), means, n_dims, own)
+        return cls(np.empty((n_actions, 0), np.int64), means, n_dims, one_hot)
 
 
 def expected_embeddings(log: Log) -> np.ndarray:
@@ -75,22 +75,14 @@ def expected_embeddings(log: Log) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Examples:
-    """Rounds, each of which stands for `counts` of the log's.
-
-    Attributes
-    ----------
-    embedding
-        The weight model whose embedding the "mips" objective uses.
-    survey
-        Of the rounds that these stand for.
-    """
+    """Rounds, each of which stands for `counts` of the log's."""
 
     log: Log
     counts: np.ndarray
     logging: PolicyRows | None
-    survey: Survey
+    survey: Survey  # Of the rounds that these stand for.
     items: ItemInputs
-    embedding: WeightModel
+    embedding: WeightModel  # The one whose embedding the "mips" objective uses.
     seed: int
 
     def __post_init__(self) -> None:
@@ -105,10 +97,10 @@ class Examples:
 
     @cached_property
     def is_validation(self) -> np.ndarray:
-        found = self.log.uniforms(self.seed, "validation", by_cluster=True) < VALIDATION_SHARE
-        if found.all() or not found.any():
+        chosen = self.log.uniforms(self.seed, "validation", by_cluster=True) < VALIDATION_SHARE
+        if chosen.all() or not chosen.any():
             raise ValueError("`cluster` must have enough values to validate on, but it has too few")
-        return found
+        return chosen
 
     @cached_property
     def propensity(self) -> np.ndarray:

@@ -87,9 +87,9 @@ class Task(ABC):
     ) -> tuple[np.ndarray, np.ndarray]:
         """At most so many rounds of each kind, and the counts that they then stand for."""
         kinds = [rows[is_good[rows]], rows[~is_good[rows]]]
-        kept = [own[self.examples.log.take(own).sample(most)] for own in kinds]
+        kept = [kind[self.examples.log.take(kind).sample(most)] for kind in kinds]
         pairs = zip(kinds, kept, strict=True)
-        counts = [self.examples.counts[few] * len(own) / max(1, len(few)) for own, few in pairs]
+        counts = [self.examples.counts[few] * len(kind) / max(1, len(few)) for kind, few in pairs]
         return np.concatenate(kept), np.concatenate(counts)
 
 
@@ -222,12 +222,14 @@ class MipsTask(Task):
         log, model = self.examples.log, self._model
         if isinstance(model, KnownWeights):
             codes, table = np.asarray(log.action_embed, int)[rows], np.asarray(model.p_e_a)
-            found = np.prod([table[:, code, k].T for k, code in enumerate(codes.T)], axis=0)
-            return np.take_along_axis(found / found.mean(axis=1, keepdims=True), items, axis=1)
+            likelihood = np.prod([table[:, code, k].T for k, code in enumerate(codes.T)], axis=0)
+            return np.take_along_axis(
+                likelihood / likelihood.mean(axis=1, keepdims=True), items, axis=1
+            )
         assert isinstance(model, CatalogWeights)
         cell = model.action_features.cell
-        own = cell[log.action[rows], None]
-        return (cell[items] == own) * (len(cell) / np.bincount(cell))[own]
+        logged = cell[log.action[rows], None]
+        return (cell[items] == logged) * (len(cell) / np.bincount(cell))[logged]
 
     def _total(self, rows: np.ndarray) -> Total:
         rows, counts = self._thinned(rows, self._reward > 0)
@@ -270,14 +272,16 @@ class PotecTask(Task):
         logged = np.einsum("ik,ik->i", users, items[log.action[rows]])[:, None]
         residual = log.reward[rows] - self._task.predict(self._model, rows, logged)[:, 0]
         best = self._task.predict(self._model, rows, best)
-        found = (users, self._own[rows], self._inverse[rows], residual, best)
-        (x, *given), weights = map(tensor, found), tensor(counts / log.reward.std())
+        arrays = (users, self._own[rows], self._inverse[rows], residual, best)
+        (x, *given), weights = map(tensor, arrays), tensor(counts / log.reward.std())
         return lambda towers: weights @ objectives.potec(x @ towers.items().T, *given)
 
     def served(self, fitted: Fitted) -> Fitted:
         """A cluster's score is scaled until it decides, so one dot product does both steps."""
-        own, items = fitted.items[self._cluster], self._model.items
-        return Fitted(self._model.towers, items + own * (100 * items.std() / (own.std() or 1)))
+        clusters, items = fitted.items[self._cluster], self._model.items
+        return Fitted(
+            self._model.towers, items + clusters * (100 * items.std() / (clusters.std() or 1))
+        )
 
 
 def _standardized(reward: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -112,7 +112,7 @@ class TwoTowers(nn.Module):
     def maximize(self, objective: Callable[[TwoTowers], Tensor], curvature: Tensor) -> None:
         """The objective less the penalty, by L-BFGS in units of each parameter's own precision."""
         parameters = list(self.parameters())
-        units = [(1 + own) ** -0.5 for own in self._curvatures(curvature)]
+        units = [(1 + curve) ** -0.5 for curve in self._curvatures(curvature)]
         places = [torch.zeros_like(p) for p in parameters]
         optimizer = torch.optim.LBFGS(
             places,

@@ -32,18 +32,18 @@ class ListModel:
     ) -> ListModel:
         cascade, common = Cascade.of(lists.whole or lists), lists.common_slots
         cascade = cascade.within(lists.whole, lists) if lists.whole else cascade
-        found: SlotWeights | str
+        slots: SlotWeights | str
         if sample.slot is None:
-            found = "the log's slots are not known (--position)"
+            slots = "the log's slots are not known (--position)"
         elif cascade.is_found:
-            found = "a click makes the slots below it less likely to be clicked"
+            slots = "a click makes the slots below it less likely to be clicked"
         elif len(common) < 2:
-            found = "no two slots are in nearly every list"
+            slots = "no two slots are in nearly every list"
         elif logging is None:
-            found = "pooling them needs the whole logging policy (--logging)"
+            slots = "pooling them needs the whole logging policy (--logging)"
         else:
             weights = given and [given[lists.slots.index.get_loc(slot)] for slot in common.index]
-            found = fit_slots(sample, logging, targets, common, weights)
-        if isinstance(found, str):
-            return cls(lists.mean_length, cascade, None, found)
-        return cls(lists.mean_length, cascade, found)
+            slots = fit_slots(sample, logging, targets, common, weights)
+        if isinstance(slots, str):
+            return cls(lists.mean_length, cascade, None, slots)
+        return cls(lists.mean_length, cascade, slots)

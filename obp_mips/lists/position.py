@@ -78,9 +78,9 @@ def fit_slots(
     covariance = clicks.covariance * (given is None)
     variances, weights = {}, []
     for name, target in targets.items():
-        own = shares * target.by_slot(log, slots)
-        weight = own.sum(axis=0) / base.sum(axis=0)
-        slopes = (own - weight * base) / base.sum(axis=0) @ log.reward / n_rounds  # In log b.
+        shown = shares * target.by_slot(log, slots)
+        weight = shown.sum(axis=0) / base.sum(axis=0)
+        slopes = (shown - weight * base) / base.sum(axis=0) @ log.reward / n_rounds  # In log b.
         variances[name] = float(slopes @ covariance @ slopes)
         weights.append(weight)
     if given is not None and clicks.p_value_of(b) < LEVEL:
@@ -129,8 +129,8 @@ class _Clicks:
     @staticmethod
     def _spread(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The weighted sum of the covariances of where each click falls, past the first slot."""
-        own = shares[1:] * weights
-        return np.diag(own.sum(axis=1) + 1e-9) - own @ shares[1:].T
+        weighted = shares[1:] * weights
+        return np.diag(weighted.sum(axis=1) + 1e-9) - weighted @ shares[1:].T
 
     def _p_value(self, score: np.ndarray, covariance: np.ndarray) -> float:
         # The ridge keeps a slot that rests on a click or two from deciding the test.
@@ -148,15 +148,15 @@ class _Clicks:
 
     def p_value_by(self, probe: np.ndarray) -> float:
         """A score test of whether b depends on a function of the user and the item."""
-        own = probe[self._rows] / max(np.ptp(probe[self._rows]), 1e-3)
+        scaled = probe[self._rows] / max(np.ptp(probe[self._rows]), 1e-3)
 
         def spread(size_power: int, probe_power: int) -> np.ndarray:
-            return self._spread(self._expected, self._sizes**size_power * own**probe_power)
+            return self._spread(self._expected, self._sizes**size_power * scaled**probe_power)
 
         fitted = spread(1, 1) @ np.linalg.inv(spread(1, 0))  # What estimating b has absorbed.
         shared = fitted @ spread(2, 1)
         covariance = spread(2, 2) - shared - shared.T + fitted @ spread(2, 0) @ fitted.T
-        return self._p_value(self._gaps[1:] @ own, covariance)
+        return self._p_value(self._gaps[1:] @ scaled, covariance)
 
     def p_values_by_item(self) -> Iterator[float]:
         """Whether an item's clicks agree in being in the top slot, or in being high in the list."""
@@ -164,8 +164,8 @@ class _Clicks:
         assert unit is not None
         cell, cells = pd.factorize(action << 16 | unit)  # A user's clicks on an item count once.
         for gaps in (self._gaps[0], np.arange(len(self._gaps)) @ self._gaps):
-            own = np.bincount(cell, gaps)
-            first, second, fourth = (np.bincount(cells >> 16, own**power) for power in (1, 2, 4))
+            sums = np.bincount(cell, gaps)
+            first, second, fourth = (np.bincount(cells >> 16, sums**power) for power in (1, 2, 4))
             pairs = second**2 - fourth
             z = (first**2 - second).sum() / np.sqrt(max(2 * pairs.sum(), 1e-300))
             freedom = max(1.0, pairs.sum() ** 3 / max((np.abs(pairs) ** 1.5).sum() ** 2, 1e-300))

@@ -48,9 +48,9 @@ class ListSample:
         return ListSample(self.frame[key < ceiling], ceiling)
 
     def within(self, segments: frozenset[str]) -> ListSample:
-        own = self.frame[self.frame["segment"].isin(segments)]
-        is_cut = len(own) < COMMON_SHARE * self.frame["key"].isin(own["key"]).sum()
-        return ListSample(own, self.ceiling, self if is_cut else None)
+        rows = self.frame[self.frame["segment"].isin(segments)]
+        is_cut = len(rows) < COMMON_SHARE * self.frame["key"].isin(rows["key"]).sum()
+        return ListSample(rows, self.ceiling, self if is_cut else None)
 
     @cached_property
     def n_lists(self) -> int:

@@ -66,10 +66,10 @@ class Coding:
             self._choose_levels(POSITION, position, MAX_WIDTH)
 
     def _labels(self, j: int, context: np.ndarray, words: Mapping[int, np.ndarray]) -> np.ndarray:
-        own = words.get(j, 0)
+        spelled = words.get(j, 0)
         if j in self._numeric:  # Its numbers are then one level.
-            return labels(context[:, j] * 0, own * np.isnan(context[:, j]))
-        return labels(context[:, j], own)
+            return labels(context[:, j] * 0, spelled * np.isnan(context[:, j]))
+        return labels(context[:, j], spelled)
 
     def _choose_levels(self, column: int, found: np.ndarray, most: int) -> None:
         """Levels are in order of first appearance, so how they are spelled does not matter."""
@@ -95,8 +95,8 @@ class Coding:
         numbers = _filled(np.ascontiguousarray(context, np.float64), self._numeric, self._ranges)
         parts = [numbers]
         for j, levels in self._levels.items():
-            found = position if j == POSITION else self._labels(j, context, words)
-            parts.append(np.equal.outer(np.asarray(found), levels))
+            cells = position if j == POSITION else self._labels(j, context, words)
+            parts.append(np.equal.outer(np.asarray(cells), levels))
         return np.hstack(parts) if self._levels else numbers
 
 
@@ -111,15 +111,15 @@ def _set_by_action(
 ) -> list[int]:
     """The columns that never differ between rounds of one action, where chance would make them."""
     first = representatives(action, int(action.max()) + 1)[action]
-    later, found = np.flatnonzero(unit != unit[first]), []
+    later, columns = np.flatnonzero(unit != unit[first]), []
     head = later[:256]  # Most columns differ here already.
     for j in np.flatnonzero(~(np.abs(context[head] - context[first[head]]) > 0).any(axis=0)):
         cells = labels(context[:, j], words.get(j, 0))
         if len(later) and (cells[later] == cells[first[later]]).all():
             code = pd.factorize(cells[later])[0]
             unusual = later[code != np.bincount(code).argmax()]
-            found += [int(j)] if len(np.unique(unit[unusual])) >= MIN_UNUSUAL_UNITS else []
-    return found
+            columns += [int(j)] if len(np.unique(unit[unusual])) >= MIN_UNUSUAL_UNITS else []
+    return columns
 
 
 @kernel

@@ -19,21 +19,13 @@ CONTINUOUS_BINS = 32
 
 @dataclass(frozen=True)
 class Columns:
-    """A table with one column per embedding dimension.
+    """A table with one column per embedding dimension."""
 
-    Attributes
-    ----------
-    codes
-        `(rows, dims)` integers. Column k holds values in `range(sizes[k])`.
-    numbers
-        The values of the continuous columns, by column. Their codes are bin numbers.
-    vectors
-        By column, each row's numbers behind a feature that was binned or clustered.
-    """
-
-    codes: np.ndarray
+    codes: np.ndarray  # `(rows, dims)` integers. Column k holds values in `range(sizes[k])`.
     sizes: tuple[int, ...]
+    #: The values of the continuous columns, by column. Their codes are bin numbers.
     numbers: Mapping[int, np.ndarray] = field(default_factory=dict)
+    #: By column, each row's numbers behind a feature that was binned or clustered.
     vectors: Mapping[int, np.ndarray] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -133,10 +125,10 @@ def count(cell: np.ndarray, n_cells: int) -> np.ndarray:
     """`np.bincount`. Counting in bytes, with a carry, keeps a million cells in the cache."""
     low, counts = np.zeros(n_cells, np.uint8), np.zeros(n_cells, np.int64)
     for i in range(len(cell)):
-        own = np.uint32(cell[i])
-        low[own] += 1
-        if low[own] == 0:
-            counts[own] += 256
+        place = np.uint32(cell[i])
+        low[place] += 1
+        if low[place] == 0:
+            counts[place] += 256
     return counts + low
 
 

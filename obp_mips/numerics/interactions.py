@@ -75,15 +75,15 @@ def scales_of(embedding: Columns) -> Scales:
 def blocks(x: np.ndarray, embedding: Columns, dims: Dims, scales: Scales) -> list[Block]:
     """The context alone, then each dimension. A continuous one is a slope plus a few steps."""
     everyone = np.zeros(len(x), np.int32)
-    found = [Block(x, everyone, 1)]
+    design = [Block(x, everyone, 1)]
     for dim in dims:
         code, size = np.ascontiguousarray(embedding.codes[:, dim]), embedding.sizes[dim]
         if dim in embedding.numbers:
             standard = (embedding.numbers[dim] - scales[dim][0]) / scales[dim][1]
-            found.append(Block(x * standard[:, None], everyone, 1))
+            design.append(Block(x * standard[:, None], everyone, 1))
             code, size = coarsened(code, size)
-        found.append(Block(x, code, size))
-    return found
+        design.append(Block(x, code, size))
+    return design
 
 
 @kernel

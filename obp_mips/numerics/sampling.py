@@ -32,8 +32,8 @@ def sample(numbers: range | np.ndarray, most: int) -> np.ndarray:
     if len(numbers) <= most:
         return np.arange(len(numbers))
     rows = contenders(numbers, most, len(numbers))
-    found = rows + numbers.start if isinstance(numbers, range) else numbers[rows]
-    hashes = uniforms(found, 0, "sample")
+    kept = rows + numbers.start if isinstance(numbers, range) else numbers[rows]
+    hashes = uniforms(kept, 0, "sample")
     return rows[hashes <= np.partition(hashes, most - 1)[most - 1]]
 
 

@@ -125,21 +125,9 @@ class ObpEstimator(BaseOffPolicyEstimator):
             f"{level} (upper)": result.upper,
         }
 
-    def _estimate_round_rewards(
-        self,
-        context: np.ndarray | None = None,
-        reward: Any = None,
-        action: Any = None,
-        action_embed: Any = None,
-        pi_b: Any = None,
-        action_dist: Any = None,
-        position: np.ndarray | None = None,
-        p_e_a: Any = None,
-        **kwargs: Any,
-    ) -> np.ndarray:
+    def _estimate_round_rewards(self, **arguments: Any) -> np.ndarray:
         """The `round_rewards` of `estimate`, which OBP's plots draw."""
-        data = (reward, action, action_embed, pi_b, action_dist, context, p_e_a, position)
-        return self._warned(self.estimate(*data, **kwargs)).round_rewards.copy()
+        return self._warned(self.estimate(**arguments)).round_rewards.copy()
 
     def _warned(self, result: Estimate) -> Estimate:
         for message in result.warnings:

@@ -28,12 +28,8 @@ class EmbeddingOffPolicyEvaluation(OffPolicyEvaluation):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        name, count = max(
-            Counter(estimator.estimator_name for estimator in self.ope_estimators).items(),
-            key=lambda item: item[1],
-            default=("", 0),
-        )
-        if count > 1:
+        counts = Counter(estimator.estimator_name for estimator in self.ope_estimators)
+        for name, count in (pair for pair in counts.most_common(1) if pair[1] > 1):
             raise ValueError(
                 f"`ope_estimators` must differ in `estimator_name`, but {count} are named {name!r}"
             )
@@ -54,16 +50,16 @@ class EmbeddingOffPolicyEvaluation(OffPolicyEvaluation):
 
         inputs = {}
         for name, estimator in self.ope_estimators_.items():
-            own = {key: self.bandit_feedback.get(key) for key in _LOG_INPUTS}
-            own |= {k: v.get(name) if isinstance(v, dict) else v for k, v in given.items()}
-            embed, logged = own.get("action_embed"), self.bandit_feedback.get("action_embed")
+            given_to = {key: self.bandit_feedback.get(key) for key in _LOG_INPUTS}
+            given_to |= {k: v.get(name) if isinstance(v, dict) else v for k, v in given.items()}
+            embed, logged = given_to.get("action_embed"), self.bandit_feedback.get("action_embed")
             is_described = embed is None or np.array_equal(embed, logged)
             for key in _wanted_from_feedback(estimator):
                 if key == "p_e_a" and (given.get(key) is not None or not is_described):
                     continue
-                if own.get(key) is None:
-                    own[key] = self.bandit_feedback.get(key)
-            inputs[name] = {**own, "action_dist": action_dist}
+                if given_to.get(key) is None:
+                    given_to[key] = self.bandit_feedback.get(key)
+            inputs[name] = {**given_to, "action_dist": action_dist}
         return inputs
 
 

@@ -121,13 +121,13 @@ class PolicyRows(ABC):
 
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
         """The probability of each of a round's `actions`, which has a row per round."""
-        found = np.empty(actions.shape)
+        probs = np.empty(actions.shape)
 
         def visit(rows: slice, block: np.ndarray) -> None:
-            found[rows] = np.take_along_axis(block, actions[rows], axis=1)
+            probs[rows] = np.take_along_axis(block, actions[rows], axis=1)
 
         sweep([self], visit)
-        return found
+        return probs
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
         """Invert each round's CDF at its row of ascending `uniforms`.
@@ -186,12 +186,12 @@ def sweep(
             for k, i in enumerate(new):
                 if not scans:
                     kernels.scan(blocks[i], mass[k], sums[k])
-                found = kernels.settle(
+                n_zeros = kernels.settle(
                     blocks[i], sums[k], policies[i].action[rows], logged[k, rows]
                 )
-                if found < 0:
+                if n_zeros < 0:
                     check_distributions(blocks[i], policies[i].name, rows.start)
-                zeros[k] += found
+                zeros[k] += n_zeros
             if not scans:
                 visit(rows, *blocks)
         return mass, zeros

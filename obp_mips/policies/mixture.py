@@ -105,15 +105,15 @@ class Mixture(PolicyRows):
             return super().scaled(values)
         listed = None
         if self.listed:
-            own = self.listed.matrix(slice(None), self.n_actions)
-            probs = own.data * values[own.indices]
-            listed = Listed(own.indptr[:-1], own.indptr[1:], own.indices, probs)
+            matrix = self.listed.matrix(slice(None), self.n_actions)
+            probs = matrix.data * values[matrix.indices]
+            listed = Listed(matrix.indptr[:-1], matrix.indptr[1:], matrix.indices, probs)
         shared = self.shared * values if self.has_shared else None
         return Mixture(self.name, self.action, self.n_actions, shared, self.segment, listed)
 
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
         segment = self.segment[:, None]
-        found = (
+        probs = (
             look_up(self.shared, segment, actions) if self.has_shared else np.zeros(actions.shape)
         )
         if listed := self.listed:
@@ -121,10 +121,10 @@ class Mixture(PolicyRows):
                 len(self),
                 ROWS_PER_BLOCK // 4,
                 lambda rows: kernels.add_listed(
-                    *listed.arguments(rows), actions[rows], found[rows]
+                    *listed.arguments(rows), actions[rows], probs[rows]
                 ),
             )
-        return found
+        return probs
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
         drawn = np.empty(uniforms.shape, np.int32)

@@ -36,7 +36,7 @@ class Lists:
         its list, plus 2 if it ties with an earlier row.
         """
         narrow = np.uint16 if np.diff(starts).max() <= 2**16 else np.int32
-        found = cls(
+        lists = cls(
             starts,
             np.empty(len(rows), np.int32),
             np.empty(len(rows), narrow),
@@ -44,16 +44,16 @@ class Lists:
         )
         flags, given = np.zeros(len(rows), np.uint8), merit if scores is None else scores
         out = (
-            found.items,
-            found.ranks,
-            np.empty(0, np.float32) if scores is None else found.scores,
+            lists.items,
+            lists.ranks,
+            np.empty(0, np.float32) if scores is None else lists.scores,
         )
         for_blocks(
             len(starts) - 1,
             2**12,
             lambda r: _sort(starts[r.start : r.stop + 1], rows, items, merit, given, *out, flags),
         )
-        return found, flags
+        return lists, flags
 
     @cached_property
     def longest(self) -> int:
@@ -133,17 +133,17 @@ def _sort(
     flags: np.ndarray,
 ) -> None:
     for k in range(len(starts) - 1):
-        first, own = starts[k], rows[starts[k] : starts[k + 1]]
-        own = own[np.argsort(items[own], kind="mergesort")]
-        order = np.argsort(-merit[own], kind="mergesort")
-        for j in range(len(own)):
-            out_items[first + j], out_ranks[first + order[j]] = items[own[j]], j
+        first, members = starts[k], rows[starts[k] : starts[k + 1]]
+        members = members[np.argsort(items[members], kind="mergesort")]
+        order = np.argsort(-merit[members], kind="mergesort")
+        for j in range(len(members)):
+            out_items[first + j], out_ranks[first + order[j]] = items[members[j]], j
             if len(out_scores):
-                out_scores[first + j] = scores[own[j]]
-            if j and items[own[j]] == items[own[j - 1]]:
-                flags[own[j]] |= 1
-            if j and merit[own[order[j]]] == merit[own[order[j - 1]]]:
-                flags[max(own[order[j]], own[order[j - 1]])] |= 2
+                out_scores[first + j] = scores[members[j]]
+            if j and items[members[j]] == items[members[j - 1]]:
+                flags[members[j]] |= 1
+            if j and merit[members[order[j]]] == merit[members[order[j - 1]]]:
+                flags[max(members[order[j]], members[order[j - 1]])] |= 2
 
 
 @kernel

@@ -45,10 +45,10 @@ def _plot_estimates(report: Results, policy: PolicyReport, ax: Axes) -> None:
     if np.isfinite(logged.lower):
         ax.axvspan(logged.lower, logged.upper, color="0.88")
     ax.axvline(logged.value, color=GREY, linewidth=1)
-    for place, (key, found) in enumerate(policy.estimates.items()):
+    for place, (key, estimate) in enumerate(policy.estimates.items()):
         colour = BLUE if key == policy.estimator else "0.35"
-        ax.plot([found.lower, found.upper], [place, place], color=colour)
-        ax.plot(found.value, place, "o", color=colour)
+        ax.plot([estimate.lower, estimate.upper], [place, place], color=colour)
+        ax.plot(estimate.value, place, "o", color=colour)
     ax.set_yticks(
         range(len(policy.estimates)), [ESTIMATORS.get(key, key) for key in policy.estimates]
     )

@@ -83,7 +83,7 @@ def corrections(report: Results) -> Iterator[str]:
     pairs = {f"{c.first} against {c.second}": c for c in report.comparisons}
     results: Mapping[str, PolicyReport | Comparison]
     for what, results in (("candidates", report.policies), ("pairs", pairs)):
-        given = [name for name, found in results.items() if found.verdict != "cannot tell"]
+        given = [name for name, result in results.items() if result.verdict != "cannot tell"]
         lost = ", ".join(name for name in given if not results[name].survives_correction)
         if len(results) > 1 and given:
             allowing = f"Allowing for the {len(results)} {what},"
@@ -102,20 +102,20 @@ def caveat(report: Results) -> str:
 
 def facts(policy: PolicyReport) -> list[str]:
     figures = policy.diagnostics
-    found = [f"Features: {', '.join(policy.features)}."] if policy.features else []
+    lines = [f"Features: {', '.join(policy.features)}."] if policy.features else []
     if policy.weighted_features and policy.weighted_features != policy.features:
-        found.append(f"Weighted by: {', '.join(policy.weighted_features)}.")
+        lines.append(f"Weighted by: {', '.join(policy.weighted_features)}.")
     if policy.selected_features:
-        found.append(f"Selection kept: {', '.join(policy.selected_features)}.")
+        lines.append(f"Selection kept: {', '.join(policy.selected_features)}.")
     size = f"{figures.effective_sample_size:,.0f}"
     if policy.item_sample_size is not None and f"{policy.item_sample_size:,.0f}" != size:
         size = f"{policy.item_sample_size:,.0f} by item and {size} by features"
-    found.append(
+    lines.append(
         f"Effective sample size {size}; "
         f"largest weight {figures.max_weight:,.1f}; mean weight {figures.mean_weight:.2f}."
     )
     direct = [_DIRECT_EFFECT] * (policy.has_direct_effect and policy.estimator == "adaptive")
-    return [_RESTS_ON[policy.rests_on], *direct, *found]
+    return [_RESTS_ON[policy.rests_on], *direct, *lines]
 
 
 def by_reward(report: Results) -> list[Results]:
@@ -125,20 +125,20 @@ def by_reward(report: Results) -> list[Results]:
 
 def warnings(report: Results) -> dict[str, str]:
     """Each once, with the candidates that it is about."""
-    found: dict[str, list[str]] = {}
+    names_of: dict[str, list[str]] = {}
     for name, policy in report.policies.items():
         for warning in policy.warnings:
-            found.setdefault(warning, []).append(name)
-    return {warning: ", ".join(names) for warning, names in found.items()}
+            names_of.setdefault(warning, []).append(name)
+    return {warning: ", ".join(names) for warning, names in names_of.items()}
 
 
 def segment_doubts(report: Results, name: str) -> Iterator[str]:
     """Why some segments have no verdict, whatever their intervals."""
-    found: dict[str, list[str]] = {}
+    labels_of: dict[str, list[str]] = {}
     for label, segment in report.segments.items():
         if doubt := segment.policies[name].doubt:
-            found.setdefault(doubt, []).append(label)
-    return (f"No verdict for {'; '.join(labels)}: {doubt}." for doubt, labels in found.items())
+            labels_of.setdefault(doubt, []).append(label)
+    return (f"No verdict for {'; '.join(labels)}: {doubt}." for doubt, labels in labels_of.items())
 
 
 def steps(report: Results) -> list[str]:

@@ -25,8 +25,8 @@ Table = list[list[str]]
 class Tables:
     def __init__(self, report: Results) -> None:
         self._report, self.level = report, level(report)
-        own = (policy.estimates[policy.estimator] for policy in report.policies.values())
-        widths = (found.upper - found.lower for found in (report.logged, *own))
+        estimates = (policy.estimates[policy.estimator] for policy in report.policies.values())
+        widths = (interval.upper - interval.lower for interval in (report.logged, *estimates))
         width = next((width for width in widths if width > 0), 0)
         scale = width if 0 < width < math.inf else abs(report.logged.value) or 1
         self._digits = min(12, max(0, 1 - math.floor(math.log10(scale))))
@@ -60,11 +60,11 @@ class Tables:
 
     def estimates(self, policy: PolicyReport) -> Table:
         rows = [["estimator", "value", self.level]]
-        for key, found in policy.estimates.items():
+        for key, estimate in policy.estimates.items():
             rows.append(
                 [
                     ESTIMATORS.get(key, key) + " (used)" * (key == policy.estimator),
-                    *self._cells(found),
+                    *self._cells(estimate),
                 ]
             )
         return rows
@@ -82,7 +82,7 @@ class Tables:
             size = report.lists.slots_per_list
             values = {"(logging)": report.logged.times(size)}
             values |= {name: p.per_list for name, p in report.policies.items() if p.per_list}
-            rows = ([name, *self._cells(found)] for name, found in values.items())
+            rows = ([name, *self._cells(value)] for name, value in values.items())
             yield f"{reward} per list of {size:.3g} slots", [["policy", reward, self.level], *rows]
         for name, policy in report.policies.items():
             if policy.exploration:
@@ -102,7 +102,7 @@ class Tables:
     def _exploration(self, policy: PolicyReport) -> Table:
         rows = [["random items", self._report.reward, self.level, "change"]]
         greedy = policy.exploration[0][1].value
-        for epsilon, found in policy.exploration:
-            change = f"{(found.value - greedy) / abs(greedy):+.1%}" if epsilon and greedy else ""
-            rows.append([f"{epsilon:.0%}", *self._cells(found), change])
+        for epsilon, value in policy.exploration:
+            change = f"{(value.value - greedy) / abs(greedy):+.1%}" if epsilon and greedy else ""
+            rows.append([f"{epsilon:.0%}", *self._cells(value), change])
         return rows

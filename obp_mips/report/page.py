@@ -55,13 +55,15 @@ def fragment(report: Results) -> str:
     body = [_text("h1", f"Policy evaluation: {Tables(report).heading()}"), *_decision(report)]
     for other in each[1:]:
         body += [_text("h2", f"On {other.reward}"), *_decision(other)]
-    for title, table, remarks in (found for own in each for found in Tables(own).segments()):
+    for title, table, remarks in (part for result in each for part in Tables(result).segments()):
         body += [_text("h2", title), _table(table), *(_text("p", text) for text in remarks)]
-    if more := [found for own in each for found in Tables(own).follow_ups()]:
+    if more := [part for result in each for part in Tables(result).follow_ups()]:
         body += [_text("h2", "More answers"), *(_folded(t, [_table(table)]) for t, table in more)]
     body.append(_text("h2", "How this was found"))
-    for own in each:
-        body += _details(own, f" on {own.reward}" * (len(each) > 1), has_plots=own is report)
+    for result in each:
+        body += _details(
+            result, f" on {result.reward}" * (len(each) > 1), has_plots=result is report
+        )
     for title, items in (("Assumptions", report.assumptions), ("Notes", report.notes)):
         if items:
             body.append(_folded(title, ["<ul>", *(_text("li", item) for item in items), "</ul>"]))

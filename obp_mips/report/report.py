@@ -40,7 +40,9 @@ class Report(Results):
                 "features": list(policy.features),
                 "weighted_features": list(policy.weighted_features),
                 "selected_features": list(policy.selected_features),
-                "estimates": {key: _numbers(found) for key, found in policy.estimates.items()},
+                "estimates": {
+                    key: _numbers(estimate) for key, estimate in policy.estimates.items()
+                },
                 "diagnostics": dict(policy.diagnostics),
                 "item_sample_size": policy.item_sample_size,
                 "warnings": list(policy.warnings),
@@ -75,8 +77,8 @@ class Report(Results):
             "reward": self.reward,
             "lists": self.lists and asdict(self.lists) | {"slot_weights": slots},
             "by": self.by,
-            "segments": {name: own.to_dict() for name, own in self.segments.items()},
-            "rewards": {name: own.to_dict() for name, own in self.rewards.items()},
+            "segments": {name: part.to_dict() for name, part in self.segments.items()},
+            "rewards": {name: part.to_dict() for name, part in self.rewards.items()},
         }
 
     def to_json(self) -> str:
@@ -95,7 +97,11 @@ class Report(Results):
                 "verdict": p.verdict,
                 "estimator": p.estimator,
                 "n_warnings": len(p.warnings),
-                **{key: found.value for key, found in p.estimates.items() if key != p.estimator},
+                **{
+                    key: estimate.value
+                    for key, estimate in p.estimates.items()
+                    if key != p.estimator
+                },
                 "rests_on": p.rests_on,
                 "survives_correction": p.survives_correction,
                 "rounds_needed": p.rounds_needed,

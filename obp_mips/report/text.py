@@ -15,15 +15,15 @@ WIDTH = 92
 def render(report: Results) -> str:
     each = findings.by_reward(report)
     lines = [Tables(report).heading()]
-    for own in each:
-        lines += _decision(own)
-    for title, table, remarks in (found for own in each for found in Tables(own).segments()):
+    for result in each:
+        lines += _decision(result)
+    for title, table, remarks in (part for result in each for part in Tables(result).segments()):
         lines += [*_titled(title, table), *(_wrap(remark, "  ") for remark in remarks)]
-    for title, table in (found for own in each for found in Tables(own).follow_ups()):
+    for title, table in (part for result in each for part in Tables(result).follow_ups()):
         lines += _titled(title, table)
-    for own in each:
-        tables, suffix = Tables(own), f" on {own.reward}" * (len(each) > 1)
-        for name, policy in own.policies.items():
+    for result in each:
+        tables, suffix = Tables(result), f" on {result.reward}" * (len(each) > 1)
+        for name, policy in result.policies.items():
             lines += ["", _wrap(f"{name}{suffix}: {policy.verdict}, because {policy.reason}.", "")]
             lines += ["  " + line for line in _table(tables.estimates(policy))]
             lines += [_wrap(fact, "  ") for fact in findings.facts(policy)]

@@ -15,9 +15,6 @@ class Inputs:
     x: np.ndarray
     embedding: Columns
 
-    def __len__(self) -> int:
-        return len(self.x)
-
     def take(self, rows: np.ndarray | slice) -> Inputs:
         return Inputs(self.x[rows], self.embedding.take(rows))
 

@@ -170,11 +170,13 @@ class CatalogWeighting(BayesWeighting):
             ]
 
             def visit(rows: slice) -> None:
-                own = cell.take(action[rows])
+                logged = cell.take(action[rows])
                 for policy, mass, out in zip(policies, masses, outs, strict=True):
-                    out[s, rows] = 0 if mass is None else look_up(mass, policy.segment[rows], own)
+                    out[s, rows] = (
+                        0 if mass is None else look_up(mass, policy.segment[rows], logged)
+                    )
                     if policy.listed:
-                        _add_listed(cell, own, *policy.listed.arguments(rows), out[s, rows])
+                        _add_listed(cell, logged, *policy.listed.arguments(rows), out[s, rows])
 
             for_blocks(len(action), ROWS_PER_BLOCK, visit)
 
@@ -188,7 +190,7 @@ class CatalogWeighting(BayesWeighting):
         catalog = self.catalog
         # For several subsets, sum each row into the finest cells once and work from those.
         pooled = len(subsets) > 1
-        own = catalog.cell[action] if pooled else action
+        logged = catalog.cell[action] if pooled else action
         cells = [catalog.merged(dims) if pooled else catalog.cells(dims) for dims in subsets]
         groups = [(cell, *group(cell, n_cells)) for cell, n_cells in cells]
         out = np.empty((len(subsets), len(action)))
@@ -197,7 +199,7 @@ class CatalogWeighting(BayesWeighting):
             if pooled:
                 block = _pool(block, catalog.cell, catalog.n_cells)
             for s, (cell, members, starts) in enumerate(groups):
-                _sum_members(block, cell[own[rows]], members, starts, out[s, rows])
+                _sum_members(block, cell[logged[rows]], members, starts, out[s, rows])
 
         sweep([policy], visit)
         return out

@@ -61,17 +61,17 @@ class ClusterWeighting(BayesWeighting):
         return self.embedding_of(self.logged())
 
     def embedding_of(self, sample: Embeddings) -> Columns:
-        own = self._clusters[self._rounds[sample.rounds], sample.action]
-        return Columns(own.astype(np.int32)[:, None], (self._n_clusters,))
+        cluster = self._clusters[self._rounds[sample.rounds], sample.action]
+        return Columns(cluster.astype(np.int32)[:, None], (self._n_clusters,))
 
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
     ) -> Sequence[np.ndarray]:
-        rounds, own = self._rounds[sample.rounds], self.embedding_of(sample).codes
+        rounds, cluster = self._rounds[sample.rounds], self.embedding_of(sample).codes
         out = np.empty((2, len(subsets), len(rounds)))
 
         def visit(rows: slice, *blocks: np.ndarray) -> None:
-            members = self._clusters[rounds[rows]] == own[rows]
+            members = self._clusters[rounds[rows]] == cluster[rows]
             for p, block in enumerate(blocks):
                 out[p, :, rows] = block.sum(axis=1, where=members, dtype=np.float64)
 

@@ -45,8 +45,8 @@ def min_lifts(
     if min_lift is None:
         return {}
     if not isinstance(min_lift, Mapping):
-        found = _wanted(min_lift)
-        return dict.fromkeys(rewards if found.is_share else rewards[:1], found)
+        wanted = _wanted(min_lift)
+        return dict.fromkeys(rewards if wanted.is_share else rewards[:1], wanted)
     if unknown := [name for name in min_lift if name not in rewards]:
         raise ValueError(
             f"A key of `min_lift` must be one of {list(rewards)}, but it has {unknown[0]!r}"
@@ -69,7 +69,7 @@ def checked_slot_weights(given: Sequence[float] | None, layout: Layout) -> list[
         return None
     roles = layout.roles
     needed = {"request": roles.has_lists, "position": roles.position, "logging": layout.logging}
-    for name in (name for name, found in needed.items() if not found):
+    for name in (name for name, value in needed.items() if not value):
         raise ValueError(f"`slot_weights` needs `{name}`, but it is None")
     weights = as_finite(given, "slot_weights", (1,))
     require(weights > 0, "slot_weights", "be above 0", weights)

@@ -36,8 +36,8 @@ def learn(options: Options) -> Learned:
         layout, audience = opened.layout, Audience(opened.table, opened.layout)
         phase("reading the log")
         training = Share(Passes(opened.table, layout, client), holdout, 1, seed)
-        found = training.scan(Each({"survey": Survey.of, "sample": Stratified.of}))
-        log, counts = found["sample"].weighted()
+        seen = training.scan(Each({"survey": Survey.of, "sample": Stratified.of}))
+        log, counts = seen["sample"].weighted()
         for name in (layout.context_names[j] for j in log.fitted_coding.of_the_item):
             raise ValueError(
                 f"`context` must be known before an item is chosen, but {name!r} follows from the "
@@ -45,7 +45,7 @@ def learn(options: Options) -> Learned:
             )
         stated = layout.logging.at(log, "logging") if layout.logging else None
         described = ItemInputs.of_catalog(opened.catalog), CatalogWeights(opened.catalog)
-        examples = Examples(log, counts, stated, found["survey"], *described, seed)
+        examples = Examples(log, counts, stated, seen["survey"], *described, seed)
         policy = learn_policy(examples, options.objective)
         recommender = Recommender(policy, audience, audience.everyone())
 
@@ -54,7 +54,7 @@ def learn(options: Options) -> Learned:
         report = opened.evaluate(client, held_out)
     note = (
         f"The policy was learned by the objective {recommender.policy.objective!r} from "
-        f"{found['survey'].n_rounds:,} rounds. This report is on {report.n_rounds:,} others."
+        f"{seen['survey'].n_rounds:,} rounds. This report is on {report.n_rounds:,} others."
     )
     if not audience.keys:
         note += " With no `users` or `context`, it shows everyone the same items."

@@ -95,32 +95,32 @@ class Learned:
         `users` is a table with the key columns, by default of everyone. New users need their
         context's columns too.
         """
-        own, keys = self._recommender, self._recommender.everyone
-        if users is not None and own.audience.keys:
-            table = self._reader.open(users, "users", own.audience.keys)
-            whole = WholeTable(table, names := own.audience.needed_of(table), MAX_USERS)
+        recommender, keys = self._recommender, self._recommender.everyone
+        if users is not None and recommender.audience.keys:
+            table = self._reader.open(users, "users", recommender.audience.keys)
+            whole = WholeTable(table, names := recommender.audience.needed_of(table), MAX_USERS)
             keys = pa.table({name: whole.column(name) for name in names})
-            for message in own.unseen(keys):
+            for message in recommender.unseen(keys):
                 warnings.warn(message, ReliabilityWarning, stacklevel=2)
-        return own.best(keys, top_k).to_pandas()
+        return recommender.best(keys, top_k).to_pandas()
 
     def save(self, folder: str | os.PathLike, top_k: int = 10) -> None:
         """Write the two tables that `Factors` reads, the recommendations and the report.
 
         Nothing in `folder` changes until all four are written, and no other file is replaced.
         """
-        folder, own = Path(os.path.abspath(os.path.expanduser(folder))), self._recommender
+        folder, recommender = Path(os.path.abspath(os.path.expanduser(folder))), self._recommender
         check_folder(folder)
         stamp = {"format": FORMAT, "format_version": VERSION}
-        tables = (*own.tables(), own.best(own.everyone, top_k))
+        tables = (*recommender.tables(), recommender.best(recommender.everyone, top_k))
         draft = (folder if folder.exists() else folder.parent) / f".{uuid.uuid4().hex}.tmp"
         draft.mkdir(parents=True)
         try:
             for name, table in zip(FILES, tables, strict=False):
                 marked = table.replace_schema_metadata({k: str(v) for k, v in stamp.items()})
                 pq.write_table(marked, draft / name)
-            found = stamp | {"objective": self.objective} | self.report.to_dict()
-            (draft / FILES[-1]).write_text(json.dumps(found, indent=2, allow_nan=False))
+            stored = stamp | {"objective": self.objective} | self.report.to_dict()
+            (draft / FILES[-1]).write_text(json.dumps(stored, indent=2, allow_nan=False))
             if not folder.exists():
                 draft.rename(folder)
             for name in FILES if draft.exists() else ():

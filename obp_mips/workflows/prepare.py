@@ -38,14 +38,16 @@ def catalog_of(items: Items) -> tuple[Catalog, tuple[str, ...]]:
     vectors = {}
     for name in items.features:
         if (values := items.values.get(name)) is not None:
-            found = normal_scores(values) if values.ndim == 1 else components(values)
-            vectors[len(columns)] = found
-        own = items.columns.get(name)
-        if own is not None and (values is None or values.ndim == 1 or own.max() < N_BRANCHES**2):
-            columns[name] = own
+            numbers = normal_scores(values) if values.ndim == 1 else components(values)
+            vectors[len(columns)] = numbers
+        codes = items.columns.get(name)
+        if codes is not None and (
+            values is None or values.ndim == 1 or codes.max() < N_BRANCHES**2
+        ):
+            columns[name] = codes
         else:  # Vectors, or tags in too many combinations to weight by.
-            columns |= dict(zip((name, name + FINE), nested_clusters(found), strict=False))
-            columns |= {} if own is None else {name + EXACT: own}
+            columns |= dict(zip((name, name + FINE), nested_clusters(numbers), strict=False))
+            columns |= {} if codes is None else {name + EXACT: codes}
     features = encode(pd.DataFrame(columns, copy=False), "items")
     return Catalog(replace(features, vectors=vectors)), tuple(columns)
 

@@ -30,8 +30,8 @@ class Reporter:
     def report(self, study: Study, notes: Sequence[str]) -> Report:
         by, rewards = ", ".join(self.layout.roles.by) or None, {}
         for whole in (run for run in study.runs if run.segment is None):
-            own = (run for run in study.runs if run.reward == whole.reward)
-            segments = {run.segment: self._of(run, ()) for run in own if run.segment is not None}
+            runs = (run for run in study.runs if run.reward == whole.reward)
+            segments = {run.segment: self._of(run, ()) for run in runs if run.segment is not None}
             said = [*notes, *context_notes(self.layout, whole.log.survey.sample)]
             said += segment_notes(by or "", len(segments), study.pooled, whole.alpha)
             report = replace(self._of(whole, said), by=by, segments=segments)

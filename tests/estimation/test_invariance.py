@@ -51,4 +51,4 @@ def test_a_comparison_is_paired_on_the_features_that_were_selected():
     report = om.evaluate(**tables | {"items": items}, estimators="mips_mse")
     good, other = (p.sample_weights * CLICK for p in report.policies.values())
     assert report.comparisons[0].difference.std_error == pytest.approx((good - other).sem())
-    assert "serial" not in report.policies["good"].selected_features
+    assert len(report.policies["good"].selected_features) < 3

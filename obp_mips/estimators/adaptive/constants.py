@@ -68,7 +68,7 @@ class Constants:
     prior_events: float = 10.0
     #: Of Student's prior. Its tails let enough rounds overrule a model that is sure and wrong.
     freedom: float = 4.0
-    #: A width counts as the root of a probability with this power of the direct effect's odds.
+    #: Of the odds that scale a width. At 1, proven features settle nothing about unlogged items.
     odds_power: float = 2.0
     #: The least width of a prior. No model is exact.
     narrowest: float = 0.02

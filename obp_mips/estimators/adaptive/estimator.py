@@ -18,7 +18,7 @@ from ...log import rounds
 from ...numerics.categories import Dims
 from ...policies import PolicyRows
 from ...rewards.supplied import supplied_learner
-from ..modelled import average_draws
+from ..modelled import average_draws, fitted_by
 from .by_features import Correction, useful_dims
 from .constants import Constants
 from .interval import Pieces
@@ -84,14 +84,11 @@ class FittedAdaptive(Fitted):
     def key(self) -> Hashable:
         return "adaptive", self.dims, repr(self.model.constants)
 
-    def _fitted(self, batch: Batch) -> np.ndarray:
-        return batch.once((self.model, "fitted"), lambda: self.model.fitted(batch))
-
     def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
         """Without the logging policy, the logged rounds must also give each stratum's value."""
         log, is_known = batch.log, batch.weighting().pair.known_logging is not None
         weight = batch.weights(ITEMS) if is_known or log.pscore is not None else np.zeros(len(log))
-        fitted = batch.exposure * self._fitted(batch)
+        fitted = batch.exposure * fitted_by(self.model, batch)
         parts = {"term": weight * (log.reward - fitted), "weight": weight * batch.exposure}
         parts |= {} if is_known else {"value": weight * fitted}
         columns = {"weight": batch.weights(self.dims), "fitted": fitted}
@@ -104,7 +101,7 @@ class FittedAdaptive(Fitted):
         """With the logging policy, the target's draws give each stratum's mass and value."""
         pair, actions = batch.weighting().pair, batch.weighting().draws.actions
         draws, count = self.model.draws(batch), actions.shape[1]
-        direct = batch.exposure * average_draws(draws, self._fitted(batch).mean()).values
+        direct = batch.exposure * average_draws(draws, fitted_by(self.model, batch).mean()).values
         if pair.known_logging is None:
             return {"direct": direct}
         with np.errstate(divide="ignore", invalid="ignore"):

@@ -104,9 +104,8 @@ class Model:
     def _direct_eta(self, batch: Batch, actions: np.ndarray) -> np.ndarray:
         columns = self._columns(batch.log, list(policies_of(batch.weightings).values()), actions)
         eta, folds = np.zeros(actions.shape), folds_of(batch)[:, None].astype(np.intp)
-        for (_, column), slope in zip(
-            columns, self._slopes.by_fold.T[self._opinion_part], strict=True
-        ):
+        slopes = self._slopes.by_fold.T[self._opinion_part]
+        for (_, column), slope in zip(columns, slopes, strict=True):
             eta += column * slope.take(folds)
         return eta
 

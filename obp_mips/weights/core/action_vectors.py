@@ -36,11 +36,11 @@ def fit_vectors(
     torch.set_num_threads(1)  # More would hang in a forked child.
     try:
         arrays = (block.grams(), block.sums(y), features[seen], group_of)
-        weights, own = _fit(len(y), *map(torch.from_numpy, arrays))
+        weights, departures = _fit(len(y), *map(torch.from_numpy, arrays))
     finally:
         torch.set_num_threads(threads)
     vectors = features @ weights.numpy()
-    vectors[seen] += own.numpy()
+    vectors[seen] += departures.numpy()
     return scale * vectors
 
 
@@ -77,13 +77,13 @@ def _fit(
         weights = flat.view(n_features, size)
         mean = features @ weights
         score = _apply(passed, sums - _apply(grams, mean)) / noise
-        own = score @ root @ root.T
-        vectors = mean + own
+        departures = score @ root @ root.T
+        vectors = mean + departures
         error = n_rounds - (vectors * (2 * sums - _apply(grams, vectors))).sum()
         used = (grams * posterior).sum() / noise + determined.sum()
         noise = max(float(error / max(n_rounds - float(used), 0.1 * n_rounds)), 1e-6)
         root = _rescaled(root, score.T @ score, precision.sum(dim=0))
-    return weights, own
+    return weights, departures
 
 
 def _rescaled(root: torch.Tensor, seen: torch.Tensor, expected: torch.Tensor) -> torch.Tensor:

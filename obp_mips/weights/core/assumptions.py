@@ -56,10 +56,10 @@ def alerts_for(
     if x.shape[1]:
         context = [strata.centre(x), strata.centre(np.abs(x))]
         half = uniforms(rounds, 0, "halves") < 0.5
-        own = strata.own_p_values(np.hstack([x, np.abs(x)]), half, list(codes.values()))
+        by_action = strata.own_p_values(np.hstack([x, np.abs(x)]), half, list(codes.values()))
         p_values = [
             min(p_value, *(strata.p_value(columns[dim], part) for part in context))
-            for dim, p_value in zip(dims, own, strict=True)
+            for dim, p_value in zip(dims, by_action, strict=True)
         ]
         if min(p_values) < LEVEL / (3 * len(dims)):
             yield Alert(

@@ -41,8 +41,8 @@ def components(values: np.ndarray | sparse.csr_matrix) -> np.ndarray:
         values = np.where(missing, 0, values)
         values -= ~missing * (values.sum(axis=0) / np.maximum((~missing).sum(axis=0), 1))
     axes = randomized_svd(values[rows], min(most, *values.shape), n_iter=2, random_state=0)[2]
-    found = values @ axes.T
-    return (found - found.mean(axis=0)).astype(np.float32)
+    scores = values @ axes.T
+    return (scores - scores.mean(axis=0)).astype(np.float32)
 
 
 def nested_clusters(points: np.ndarray) -> Iterator[np.ndarray]:

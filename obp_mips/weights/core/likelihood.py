@@ -43,22 +43,22 @@ class LikelihoodWeighting(BayesWeighting):
 
         def visit(rows: slice, *blocks: np.ndarray) -> None:
             embed = self._given.take(source[rows], axis=0)
-            found = self._call(rounds[rows], embed)
+            given = self._call(rounds[rows], embed)
             if is_logged:
-                own = found[np.arange(len(found)), sample.action[rows]]
+                logged = given[np.arange(len(given)), sample.action[rows]]
                 rule = "have a likelihood above 0 in `p_e_a`, given the logged `action`"
-                require(own > 0, "action_embed", rule, own, rounds[rows][0])
-            if found.ndim == 3:
+                require(logged > 0, "action_embed", rule, logged, rounds[rows][0])
+            if given.ndim == 3:
                 with np.errstate(divide="ignore"):
-                    found = np.log(found)
+                    given = np.log(given)
             for s, dims in enumerate(subsets):
-                if found.ndim == 3:
-                    total = found[:, :, dims].sum(axis=2)
+                if given.ndim == 3:
+                    total = given[:, :, dims].sum(axis=2)
                     # Draws are compared across rounds, so their scale may depend on e alone.
                     top = total.max(axis=1) if shift is None else shift[source[rows]]
                     likelihood = np.exp(np.minimum(total - top[:, None], 700))
                 elif dims == self.dims:
-                    likelihood = found
+                    likelihood = given
                 else:
                     likelihood = self._sum_out(rounds[rows], embed, dims)
                 for p, block in enumerate(blocks):
@@ -72,9 +72,9 @@ class LikelihoodWeighting(BayesWeighting):
         log, rounds = self.pair.log, np.arange(len(self.pair.log))
         parts = []
         for rows in slices(len(log), self.pair.target.block_size):
-            found = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
-            own = found[np.arange(len(found)), log.action[rows]]
-            parts.append(np.log(own).reshape(len(own), -1).sum(axis=1))
+            given = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
+            logged = given[np.arange(len(given)), log.action[rows]]
+            parts.append(np.log(logged).reshape(len(logged), -1).sum(axis=1))
         return np.concatenate(parts)
 
     def samples(self, exact: bool = False) -> Iterator[tuple[Embeddings, np.ndarray]]:
@@ -95,8 +95,8 @@ class LikelihoodWeighting(BayesWeighting):
         for shift in range(size):
             source = at_place[first + (place + shift) % group_size]
             sample = Embeddings(slice(None), pair.log.action[source], source)
-            found = self.marginals(pair.target, pair.logging, sample, [self.dims])
-            target, logging = (marginal[0] * (shift < group_size) for marginal in found)
+            marginals = self.marginals(pair.target, pair.logging, sample, [self.dims])
+            target, logging = (marginal[0] * (shift < group_size) for marginal in marginals)
             drawn.append((sample, target))
             pooled += np.bincount(source, logging, n_rounds)
         return [(sample, target / pooled[sample.source]) for sample, target in drawn]
@@ -115,9 +115,9 @@ class LikelihoodWeighting(BayesWeighting):
         rounds = rounds[sample_of(rounds, max(200, MAX_CHECKED_ELEMENTS // log.n_actions))]
         parts = []
         for rows in slices(len(rounds), logging.block_size):
-            found = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
+            given = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
             with np.errstate(divide="ignore"):
-                logs = np.log(found).reshape(*found.shape[:2], -1).sum(axis=2)
+                logs = np.log(given).reshape(*given.shape[:2], -1).sum(axis=2)
                 posterior = softmax(logs + np.log(logging.take(rounds[rows]).block(slice(None))), 1)
             parts.append(misfit.calibration(posterior.T, log.action[rounds[rows]]))
         return misfit.likelihood_alerts(np.sum(parts, axis=0))
@@ -126,16 +126,16 @@ class LikelihoodWeighting(BayesWeighting):
         log = self.pair.log
         name = "p_e_a(context, action_embed)"
         context = None if log.context is None else log.context[rounds]
-        found = as_numbers(self._likelihood(context, embed), name, (2, 3))
+        given = as_numbers(self._likelihood(context, embed), name, (2, 3))
         shape = (len(rounds), log.n_actions, len(self.dims))
-        if found.shape != shape[: found.ndim]:
+        if given.shape != shape[: given.ndim]:
             raise ValueError(
                 f"`{name}` must have shape {shape[:2]} or {shape} for a block of {shape[0]} rows, "
-                f"but it has shape {found.shape}"
+                f"but it has shape {given.shape}"
             )
-        valid = np.isfinite(found) & (found >= 0)
-        require(valid, name, "be finite and non-negative", found, rounds[0])
-        return found.astype(np.float64, copy=False)
+        valid = np.isfinite(given) & (given >= 0)
+        require(valid, name, "be finite and non-negative", given, rounds[0])
+        return given.astype(np.float64, copy=False)
 
     def _sum_out(
         self, rounds: np.ndarray, embed: pd.DataFrame | np.ndarray, dims: Dims

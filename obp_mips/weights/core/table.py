@@ -79,8 +79,8 @@ class TableWeighting(BayesWeighting):
         self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
     ) -> Sequence[np.ndarray]:
         index = self.embedding_of(sample).codes + self.offsets[:-1]
-        own = np.ones(index.shape) if self._own is None else self._own[sample.source]
-        rounds = (index, own, np.ascontiguousarray(sample.action, np.int64))
+        factors = np.ones(index.shape) if self._own is None else self._own[sample.source]
+        rounds = (index, factors, np.ascontiguousarray(sample.action, np.int64))
         if isinstance(first, Mixture) and isinstance(second, Mixture):
             return [
                 np.array([self._of_mixture(policy, rounds, np.array(dims)) for dims in subsets])
@@ -95,9 +95,9 @@ class TableWeighting(BayesWeighting):
         def visit(rows: slice, *blocks: np.ndarray, mass: Any = None, sums: Any = None) -> None:
             given = (self.table, *(array[rows] for array in rounds))
             if drops_one:
-                found = np.empty((2, len(parent), len(blocks[0])))
-                table_kernels.drop_one(*given, parent, *blocks, found)
-                out[:, :, rows] = found[:, dropped]
+                left_out = np.empty((2, len(parent), len(blocks[0])))
+                table_kernels.drop_one(*given, parent, *blocks, left_out)
+                out[:, :, rows] = left_out[:, dropped]
             else:
                 for s, dims in enumerate(map(np.array, subsets)):
                     table_kernels.marginals(*given, dims, *blocks, out[:, s, rows], mass, sums)

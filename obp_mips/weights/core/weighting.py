@@ -23,24 +23,12 @@ MAX_WEIGHT = 1e40
 
 @dataclass(frozen=True)
 class Embeddings:
-    """One embedding for each of some rounds: the logged ones, or draws.
+    """One embedding for each of some rounds: the logged ones, or draws."""
 
-    Attributes
-    ----------
-    rounds
-        The rounds whose contexts and policies apply.
-    action
-        An action that can produce each embedding.
-    source
-        The logged rounds that the embeddings come from, if they come from the log.
-    fresh
-        The embeddings, if they do not come from the log and do not follow from `action`.
-    """
-
-    rounds: Rows
-    action: np.ndarray
-    source: Rows | None = None
-    fresh: Columns | None = None
+    rounds: Rows  # Those whose contexts and policies apply.
+    action: np.ndarray  # One that can produce each embedding.
+    source: Rows | None = None  # The logged rounds that the embeddings come from, if they do.
+    fresh: Columns | None = None  # The embeddings, if neither `source` nor `action` gives them.
 
     def take(self, kept: np.ndarray) -> Embeddings:
         """Some entries of a draw for all rounds."""
@@ -187,8 +175,8 @@ class BayesWeighting(Weighting):
         total, rounds = 0.0, self.pair.log.sample(support.N_DRAWS // self.draws.count)
         logging = logging.take(rounds)
         for drawn, share in self.samples():
-            found = self.marginals(logging, logging, drawn.take(rounds), [dims])[0][0]
-            total += np.mean(share[rounds] * (found == 0))
+            marginal = self.marginals(logging, logging, drawn.take(rounds), [dims])[0][0]
+            total += np.mean(share[rounds] * (marginal == 0))
         return float(np.clip(total, 0, 1))
 
 
@@ -200,9 +188,9 @@ def policies_of(
     They are those that the weights compare or, if `by_slot`, those that were served.
     """
     pairs = {k: w.draws.pair if by_slot else w.pair for k, w in weightings.items()}
-    found: dict[str | None, PolicyRows] = {name: pair.target for name, pair in pairs.items()}
+    policies: dict[str | None, PolicyRows] = {name: pair.target for name, pair in pairs.items()}
     logging = next(iter(pairs.values())).known_logging
-    return found | ({None: logging} if logging else {})
+    return policies | ({None: logging} if logging else {})
 
 
 def divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
