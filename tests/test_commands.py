@@ -11,10 +11,12 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
 from benchmarks.runner.store import Store
+from obp_mips.estimators import ESTIMATORS
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -60,7 +62,8 @@ def test_a_command_on_tables(page, block, in_checkout):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks("python", page)])
 def test_a_pages_python(page, in_checkout):
     names = {}
-    exec("\n".join(blocks("python", page)), names)
+    with mock.patch.dict(ESTIMATORS):  # A page adds one.
+        exec("\n".join(blocks("python", page)), names)
     if page == "README.md":
         assert names["result"].lower < names["world"].true_policy_value() < names["result"].upper
 

@@ -48,7 +48,7 @@ class Cascade:
         counts = np.bincount(pd.factorize(hits["key"])[0])
         pairs = counts * (counts - 1) / 2
         ratio = pairs.sum() / expected
-        error = math.sqrt(max(np.square(pairs).sum(), 1.0)) / expected
+        error = math.sqrt(max(pairs @ pairs - pairs.sum() ** 2 / lists.n_lists, 1.0)) / expected
         if (1 - ratio) * math.sqrt(expected) <= MIN_Z or 1 - ratio <= MIN_Z * error / 2:
             return cls(rates, 0.0, max(0.0, 1 - ratio + error))
         # The ratio is (1 - stopping) / (1 - stopping * c), for a seen slot's click rate c.
