@@ -7,6 +7,7 @@ made from this record. It imports nothing heavy, so that `--help` is instant.
 # ruff: noqa: RUF009
 from __future__ import annotations
 
+import difflib
 import functools
 import inspect
 import textwrap
@@ -16,6 +17,7 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
+SERVING = ("top_k", "epsilon", "temperature")  # The fields of `Ranked` that have flags.
 _REQUIRED, _POSITIONAL = ("logs", "items", "target"), ("logs", "items", "target", "logging")
 _TABLE = {"group": "tables", "nargs": "+", "metavar": "TABLE"}
 _COLUMN = {"group": "columns", "metavar": "COL"}
@@ -120,6 +122,10 @@ def takes_options(function: Callable[[Options], T]) -> Callable[..., T]:
     signature = inspect.signature(function).replace(parameters=parameters)
 
     def call(*args: Any, **kwargs: Any) -> T:
+        for name in (name for name in kwargs if name not in signature.parameters):
+            (near,) = difflib.get_close_matches(name, signature.parameters, 1, 0)
+            hint = "It belongs to `Ranked`" if name in SERVING else f"Did you mean {near!r}?"
+            raise TypeError(f"{function.__name__}() has no argument {name!r}. {hint}")
         return function(Options(**signature.bind(*args, **kwargs).arguments))
 
     functools.update_wrapper(call, function)

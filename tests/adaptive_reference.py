@@ -525,7 +525,7 @@ def allow_for_leaving(log, value, centre, ends):
     m, X = counts * (counts - 1) / 2, len(rewarded) * (c @ later)
     if X == 0 or log.r.mean() <= 0:  # F is 1 where it is undefined
         return value, centre, ends
-    rho, e = m.sum() / X, math.sqrt(max(1, m @ m)) / X
+    rho, e = m.sum() / X, math.sqrt(max(1, m @ m - m.sum() ** 2 / len(m))) / X
     cascade = (1 - rho) * math.sqrt(X) > 3 and 1 - rho > 1.5 * e
     if cascade:
         s = (1 - rho) / (1 - rho * np.average(c, weights=later))

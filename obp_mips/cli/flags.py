@@ -17,7 +17,6 @@ _TABLES = (
     "compressed. A policy table has the item id, any key columns shared with the log, and 'rank', "
     "'score' or 'probability'."
 )
-SERVING = ("top_k", "epsilon", "temperature")
 # Abbreviations that were unambiguous before longer flags with the same start were added.
 _FIRST_FLAGS = (  # noqa: SIM905
     "action alpha categorical cluster context decimal encoding estimators features help html items "

@@ -9,8 +9,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from ..options import SERVING
 from ..progress import phase, status_line
-from .flags import ID_TABLES, SERVING
+from .flags import ID_TABLES
 from .job import Served, read_job
 
 FAILED = 3

@@ -28,7 +28,7 @@ def judge(
     lift, doubt = _lift(evaluation, headline, alpha)
     verdict, reason = verdicts.verdict(lift, doubt, evaluation)
     if not doubt and verdicts.is_logging_policy(evaluation):
-        verdict, reason = "cannot tell", verdicts.SAME
+        lift, verdict, reason = Interval(0.0, 0.0, 0.0, 0.0), "cannot tell", verdicts.SAME
     elif verdict != "cannot tell" and evaluation.check is None:
         reason += ", if the assumption about the logging policy holds"
     strict = alpha / len(run.evaluations)

@@ -41,7 +41,7 @@ def relative(gap: Interval, conclusion: Conclusion, alpha: float) -> Interval | 
     if base.lower <= 0 <= base.upper:
         return None
     size, noise = abs(base.value), base.upper - base.value
-    if not math.isfinite(gap.lower):
+    if not 0 < gap.std_error < math.inf or not math.isfinite(gap.lower):
         return gap.times(1 / size)
     variance = sums.std_error(conclusion.gradient) ** 2 - sampling_error(conclusion) ** 2
     covariance = math.copysign(1, base.value) * (variance - base.std_error**2) / 2

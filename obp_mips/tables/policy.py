@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..checks import MIN_PROBABILITY
+from ..checks import MIN_PROBABILITY, some
 from ..log import Log
 from ..policies import Policy, PolicyRows
 from ..policies.mixture import Listed, Mixture
@@ -144,20 +144,14 @@ class TablePolicy(Policy):
         return Mixture(self.name, action, self.n_actions, self._shared, listed=listed)
 
 
-def _some(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
-
-
 def ignored_note(table: str, ignored: Sequence[str]) -> list[str]:
     return (
-        [f"In {table}, {_some(ignored)} is not a key of the log and was ignored."]
-        if ignored
-        else []
+        [f"In {table}, {some(ignored)} is not a key of the log and was ignored."] if ignored else []
     )
 
 
 def key_hint(ignored: Sequence[str]) -> str:
-    return f" (the log has no key column {_some(ignored)})" if ignored else ""
+    return f" (the log has no key column {some(ignored)})" if ignored else ""
 
 
 def read_probabilities(source: Table, items: Items, is_key: IsKey, epsilon: float) -> TablePolicy:

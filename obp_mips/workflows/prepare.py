@@ -72,6 +72,8 @@ def weight_model(catalog: Catalog, layout: Layout) -> WeightModel:
 def estimators_for(asked: Sequence[str] | None, has_probabilities: bool) -> list[str]:
     possible = [name for name in ESTIMATORS if has_probabilities or name not in ("ips", "snips")]
     names = possible if asked is None else list(dict.fromkeys(listed(asked)))
+    if isinstance(asked, set | frozenset):  # The first decides, and a set's order is chance.
+        names.sort(key=[*possible, *names].index)
     if not names or not set(names) <= set(possible):
         why = "" if has_probabilities else " (IPS needs `logging` or `propensity`)"
         raise ValueError(f"`estimators` must be some of {possible}{why}, but it is {names}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+from ..checks import some
 from ..decision.results import Lists, PolicyReport
 from ..estimation.study import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE, OTHERS
 from ..log import Log
@@ -46,17 +47,16 @@ def assumptions(layout: Layout, policies: Mapping[str, PolicyReport]) -> Iterato
             "shown, and any item in the log could have been shown in any round."
         )
     else:
-        names = ", ".join(
-            filter(None, [layout.roles.position, *dict.fromkeys(layout.context_names)])
-        )
-        seen = f"nothing but {names}" if names else "nothing about the round"
+        names = [*filter(None, [layout.roles.position]), *dict.fromkeys(layout.context_names)]
+        seen = f"nothing but {some(names)}" if names else "nothing about the round"
         yield (
             f"The logging policy depended on {seen}. Give --logging or --propensity to drop this "
             "assumption."
         )
-    if all(policy.estimator != "adaptive" for policy in policies.values()):
+    modelled = {policy.estimator for policy in policies.values() if policy.rests_on == "model"}
+    if modelled - {"adaptive", "ips", "snips"}:
         yield "An item affects the reward only through its features. IPS does not assume this."
-    elif any(policy.rests_on == "model" for policy in policies.values()):
+    elif "adaptive" in modelled:
         yield (
             "Where an answer rests on the model: items that the log seldom shows earn about what "
             "their features, ranks and scores suggest."
@@ -91,9 +91,8 @@ def segment_notes(by: str, n_segments: int, pooled: Sequence[str], alpha: float)
             f"are at the {100 * (1 - alpha / n_segments):.4g}% level."
         )
     if pooled:
-        shown = ", ".join(map(repr, pooled[:5])) + ", ..." * (len(pooled) > 5)
         yield (
-            f"The segment {OTHERS} pools {len(pooled)} of the values of {by!r}: {shown}. They have "
-            f"under {MIN_SEGMENT_ROUNDS} rounds or {MIN_SEGMENT_SHARE:.1%} of the log, or are not "
-            f"among the {MAX_SEGMENTS} largest."
+            f"The segment {OTHERS} pools {len(pooled)} of the values of {by!r}: {some(pooled)}. "
+            f"They have under {MIN_SEGMENT_ROUNDS} rounds or {MIN_SEGMENT_SHARE:.1%} of the log, "
+            f"or are not among the {MAX_SEGMENTS} largest."
         )

@@ -218,3 +218,20 @@ def test_a_reward_in_every_slot_is_no_cascade():
     log["click"] = np.random.default_rng(0).normal(3 + 5 * APPEAL[log["item_id"]], 0.3)
     policy = run(log).policies["target"]
     assert policy.verdict == "better" and policy.lower > 3 + 4.5 * APPEAL[:5].mean()
+
+
+def test_a_model_gives_the_logging_policy_no_lift():
+    log = make_log(n=500).assign(item_id=np.tile(PRODUCTION["item_id"], 500))
+    policy = run(log, PRODUCTION, PRODUCTION, estimators="adaptive").policies["target"]
+    assert set(vars(policy.lift).values()) == set(vars(policy.relative_lift).values()) == {0}
+
+
+def test_a_set_of_estimators_has_one_order():
+    policy = run(make_log(n=100), estimators={"snips", "ips", "mips"}).policies["target"]
+    assert list(policy.estimates) == ["mips", "ips", "snips"]
+
+
+@pytest.mark.parametrize(("name", "hint"), [("requests", "mean 'request'"), ("top_k", "`Ranked`")])
+def test_a_misspelled_argument(name, hint):
+    with pytest.raises(TypeError, match=hint):
+        run(make_log(n=100), **{name: 1})

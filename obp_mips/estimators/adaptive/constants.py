@@ -1,4 +1,4 @@
-"""Every number of the default that was set by hand, with what goes wrong without it.
+"""The default's tuned numbers, with what goes wrong without each. The steps are those of its page.
 
 `python -m benchmarks.constants` switches each off in turn. Widths and scales are on the link's
 scale, which for clicks is log-odds.
@@ -68,6 +68,8 @@ class Constants:
     prior_events: float = 10.0
     #: Of Student's prior. Its tails let enough rounds overrule a model that is sure and wrong.
     freedom: float = 4.0
+
+    # 6. The estimate.
     #: Of the odds that scale a width. At 1, proven features settle nothing about unlogged items.
     odds_power: float = 2.0
     #: The least width of a prior. No model is exact.
@@ -75,7 +77,7 @@ class Constants:
     #: The estimate's prior has this share of the largest direct effect as its width.
     likely_effect: float = 0.1
 
-    # 6. The interval. Its prior is wider, to allow for the bias that the estimate accepts.
+    # The interval. Its prior is wider, to allow for the bias that the estimate accepts.
     #: Times the regression's error, and times its square: a large error is mostly the prior's.
     error: float = 0.6
     error_squared: float = 1.2
@@ -88,15 +90,15 @@ class Constants:
     missed_share: float = 0.3
     #: For an amount: items differ in what an order is worth, which few orders cannot rule out.
     amount_width: float = 0.15
-    #: The width for items never shown, if a round can show under `min_reach` of the catalogue. Such
-    #: a log cannot reveal a direct effect, so it is no evidence against one.
+    #: The width for items never shown, if a round can show under `min_breadth` of the catalogue.
+    #: Such a log cannot reveal a direct effect, so it is no evidence against one.
     widest: float = 2.5
-    min_reach: float = 0.5
+    min_breadth: float = 0.5
     #: How much wider the interval with no model may be, to be added; and if that costs no verdict.
     log_width: float = 1.25
     costless_width: float = 2.0
 
-    # 7. What the report says. These move no number.
+    # What the report says of it.
     #: A target is thinly logged if over `max_thin_mass` is in strata of under `min_rounds`.
     min_rounds: float = 5.0
     max_thin_mass: float = 0.2
@@ -104,5 +106,7 @@ class Constants:
     guess_width: float = 0.4
     #: The log odds from which a direct effect is reported.
     clear_odds: float = 5.0
+
+    # A planned log.
     #: About the regression's error with no rounds. A plan for a shorter log goes no higher.
     prior_error: float = 0.4

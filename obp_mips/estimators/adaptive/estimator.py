@@ -59,7 +59,7 @@ class Adaptive:
             ends=tuple(sample.n_rounds / count for count in c.stratum_rounds),
             variance=variance,
             unsupported=sample.unsupported_mass(dims),
-            reach=1.0 if pscore is None else float(np.mean(1 / pscore)) / pair.log.n_actions,
+            breadth=1.0 if pscore is None else float(np.mean(1 / pscore)) / pair.log.n_actions,
         )
 
     def _model(self, sample: Sample) -> Model:
@@ -77,7 +77,7 @@ class FittedAdaptive(Fitted):
     ends: tuple[float, ...]  # The items' weights at which the strata end.
     variance: float  # What estimating the features' weights adds.
     unsupported: float  # The target's mass on features that the logging policy never shows.
-    reach: float  # The share of the items that the logging policy can show in a round.
+    breadth: float  # The share of the items that the logging policy can show in a round.
     normalized: bool = True
 
     @property
@@ -87,12 +87,12 @@ class FittedAdaptive(Fitted):
     def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
         """Without the logging policy, the logged rounds must also give each stratum's value."""
         log, is_known = batch.log, batch.weighting().pair.known_logging is not None
-        weight = batch.weights(ITEMS) if is_known or log.pscore is not None else np.zeros(len(log))
+        omega = batch.weights(ITEMS) if is_known or log.pscore is not None else np.zeros(len(log))
         fitted = batch.exposure * fitted_by(self.model, batch)
-        parts = {"term": weight * (log.reward - fitted), "weight": weight * batch.exposure}
-        parts |= {} if is_known else {"value": weight * fitted}
+        parts = {"term": omega * (log.reward - fitted), "weight": omega * batch.exposure}
+        parts |= {} if is_known else {"value": omega * fitted}
         columns = {"weight": batch.weights(self.dims), "fitted": fitted}
-        return columns | by_stratum(weight, self.ends, **parts)
+        return columns | by_stratum(omega, self.ends, **parts)
 
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
         return batch.latest(self.model, lambda: self._expected(batch))
@@ -105,9 +105,9 @@ class FittedAdaptive(Fitted):
         if pair.known_logging is None:
             return {"direct": direct}
         with np.errstate(divide="ignore", invalid="ignore"):
-            weight = (pair.target.probabilities(actions) / pair.logging.probabilities(actions)).T
-        mass = np.isfinite(weight) * batch.exposure / count
-        parts = by_stratum(weight, self.ends, mass=mass, value=mass * [q for q, _ in draws[:count]])
+            omega = (pair.target.probabilities(actions) / pair.logging.probabilities(actions)).T
+        mass = np.isfinite(omega) * batch.exposure / count
+        parts = by_stratum(omega, self.ends, mass=mass, value=mass * [q for q, _ in draws[:count]])
         return {"direct": direct} | {name: part.sum(axis=0) for name, part in parts.items()}
 
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:
@@ -121,11 +121,11 @@ class FittedAdaptive(Fitted):
         evidence = self.evidence if sums.scale is None else self._planned(sums.count)
         correction, strata = Correction.of(sums, self.variance, alpha, c), strata_of(sums, link, c)
         pieces = Pieces(sums, link, evidence, correction, strata, alpha, c)
-        widths = pieces.possible_widths(self.reach)
+        widths = pieces.possible_widths(self.breadth)
         interval, gradient = pieces.interval(widths)
-        alone, by_items = pieces.interval([math.inf] * len(strata))
-        if suffices := pieces.suffices(alone, interval):
-            interval, gradient = alone.reaching(interval), by_items
+        no_model, by_items = pieces.interval([math.inf] * len(strata))
+        if suffices := pieces.suffices(no_model, interval):
+            interval, gradient = no_model.reaching(interval), by_items
         for reward in () if suffices else (low, high):
             interval = interval.allowing_for(self.unsupported * (reward - interval.value))
 

@@ -46,15 +46,15 @@ class Pieces:
         means = [self._posterior(s, self.correction.trusted, width, 0.5)[0] for s in self.strata]
         return self.link.origin + self.link.unit * np.dot([s.mass for s in self.strata], means)
 
-    def possible_widths(self, reach: float) -> list[float]:
-        """How far off the model may be, by stratum, if a round can show `reach` of the items."""
+    def possible_widths(self, breadth: float) -> list[float]:
+        """How far off the model may be, by stratum, if a round can show `breadth` of the items."""
         c, link, error, largest = self.c, self.link, self.evidence.error, self.evidence.largest
         effect = c.effect * largest * min(1.0, largest / c.large_effect)
         modelled, logged = (link.eta(link.scaled(self.sums.mean(k))) for k in ("direct", "reward"))
         width = self._width(c.error * error + c.error_squared * error**2, effect)
         amount = c.amount_width * (link.is_logit and link.dispersion < 0.99)  # Clicks have 1.
         width = math.hypot(width, c.wrong_share * (modelled - logged), amount)
-        unseen = width if reach > c.min_reach else max(width, c.widest)
+        unseen = width if breadth > c.min_breadth else max(width, c.widest)
         return [width if stratum.is_reachable else unseen for stratum in self.strata]
 
     def interval(self, widths: Sequence[float]) -> tuple[Interval, Gradient]:
@@ -85,12 +85,12 @@ class Pieces:
         std_error = (below + above) / 2 / quantile
         return Interval(value, value - below, value + above, std_error), gradient
 
-    def suffices(self, alone: Interval, modelled: Interval) -> bool:
+    def suffices(self, no_model: Interval, modelled: Interval) -> bool:
         """Whether the interval with no model is narrow enough to be used."""
         logged = self.sums.mean("reward")
         keeps_verdict = modelled.lower <= logged <= modelled.upper
-        keeps_verdict |= not alone.lower <= logged <= alone.upper
+        keeps_verdict |= not no_model.lower <= logged <= no_model.upper
         is_costless = keeps_verdict and self.sums.scale is None  # A plan is for reaching a verdict.
         most = self.c.costless_width if is_costless else self.c.log_width
-        has_no_model = not np.ptp(self.sums.reward_range)  # Equal rewards teach one nothing.
-        return bool(alone.std_error <= most * modelled.std_error or has_no_model)
+        is_constant = not np.ptp(self.sums.reward_range)  # Equal rewards teach one nothing.
+        return bool(no_model.std_error <= most * modelled.std_error or is_constant)

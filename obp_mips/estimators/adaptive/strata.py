@@ -51,17 +51,17 @@ def strata_of(sums: Sums, link: Link, c: Constants) -> list[Stratum]:
     is_known = "mass 0" in sums.names
     masses = np.array([sums.mean(f"mass {k}" if is_known else f"weight {k}") for k in numbers])
     levels = np.array([sums.mean(f"value {k}") for k in numbers]) / np.where(masses > 0, masses, 1)
-    noise = np.array([sums.mean_product(f"weight {k}", f"weight {k}") for k in numbers])
-    noise *= 0 if is_known else 1 / sums.count
-    if noise.any():
+    doubts = np.array([sums.mean_product(f"weight {k}", f"weight {k}") for k in numbers])
+    doubts *= 0 if is_known else 1 / sums.count
+    if doubts.any():
         # The masses are means of weights. What their noise can explain of a shortfall is theirs.
-        explained = min(1 - masses.sum(), 2 * math.sqrt(noise.sum()))
-        masses = np.maximum(masses + explained * noise / noise.sum(), 0)
+        explained = min(1 - masses.sum(), 2 * math.sqrt(doubts.sum()))
+        masses = np.maximum(masses + explained * doubts / doubts.sum(), 0)
         masses /= max(1.0, masses.sum())
     rest = 1 - masses.sum() if masses.sum() < 1 - 1e-9 else 0.0
     masses, levels = np.append(masses, rest), np.append(levels, direct)
     # The model's whole value is known. Whatever the levels miss of it goes to the least certain.
-    if (doubts := np.append(noise, rest**2) * (masses > 0)).any():
+    if (doubts := np.append(doubts, rest**2) * (masses > 0)).any():
         levels += (direct - masses @ levels) * doubts / doubts.sum() / np.where(doubts, masses, 1)
 
     strata = []
