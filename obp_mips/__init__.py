@@ -27,7 +27,7 @@ if TYPE_CHECKING:
         SelfNormalizedMIPS,
     )
     from .ope.registry import register
-    from .policies.recommenders import Factors, Ranked
+    from .policies.recommenders import Factors, Ranked, Retrained
     from .policies.shared import SharedPolicy
     from .policies.softmax import SoftmaxPolicy
     from .policies.top_k import TopKPolicy
@@ -62,6 +62,7 @@ _MODULES = {
     "register": "ope.registry",
     "Factors": "policies.recommenders",
     "Ranked": "policies.recommenders",
+    "Retrained": "policies.recommenders",
     "SharedPolicy": "policies.shared",
     "SoftmaxPolicy": "policies.softmax",
     "TopKPolicy": "policies.top_k",

@@ -17,11 +17,12 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-SERVING = ("top_k", "epsilon", "temperature")  # The fields of `Ranked` that have flags.
+SERVING = ("top_k", "epsilon", "temperature", "skip")  # The fields of `Ranked` that have flags.
 _REQUIRED, _POSITIONAL = ("logs", "items", "target"), ("logs", "items", "target", "logging")
 _TABLE = {"group": "tables", "nargs": "+", "metavar": "TABLE"}
 _COLUMN = {"group": "columns", "metavar": "COL"}
 _COLUMNS = {**_COLUMN, "nargs": "+", "action": "extend"}
+_TIME = {"group": "time", "metavar": "TIME"}
 _JUDGING, _LEARNING = ({"group": name, "only": name} for name in ("evaluate", "learn"))
 
 
@@ -40,7 +41,7 @@ class Options:
         None, "One row per item: its id, and features: numbers, words, vectors or tags.", **_TABLE)
     target: Any = _option(
         None, "A candidate policy: its table, or 'uniform'.",
-        "Or `Ranked` or `Factors`; or a list of policies, or a dict of them by name.",
+        "Or `Ranked`, `Factors` or `Retrained`; or a list of policies, or a dict of them by name.",
         **_JUDGING, action="append", metavar="POLICY")
     logging: Any = _option(
         None, "The policy that made the log, if it is known: its table, or 'uniform'.",
@@ -76,6 +77,15 @@ class Options:
         None, "The column that groups a list's slots. A list is then one unit.",
         "With `position` and `logging`, an item that was logged in one slot informs the others.",
         **_COLUMN)
+    time: str | None = _option(
+        None, "The column of each round's time: dates, text, or seconds or milliseconds since "
+        "1970. A usual name such as 'timestamp' is found.", group="time", metavar="COL")
+    start: Any = _option(None, "Leave out the rounds before this time.", **_TIME)
+    end: Any = _option(None, "Leave out the rounds from this time on.", **_TIME)
+    trained_until: Any = _option(
+        None, "When the candidates' training data ends, or one time for each (--trained-until "
+        "NAME=TIME). Rounds before the latest only teach the reward model.",
+        "One for each is a dict.", **_TIME, only="evaluate", nargs="+", action="extend")
     slot_weights: Sequence[float] | None = _option(
         None, "How often each slot is looked at, from the first. By default it is estimated.",
         **_JUDGING, nargs="+", type=float, metavar="WEIGHT")
@@ -91,7 +101,8 @@ class Options:
         "auto", "One of auto, greedy, likelihood, mips and potec.",
         "See `EmbeddingPolicyLearner`.", **_LEARNING, metavar="NAME")
     holdout: float = _option(
-        0.25, "The share of the rounds, clusters or lists that nothing is fitted or chosen on.",
+        0.25, "The share of the rounds, clusters or lists that nothing is fitted or chosen on. "
+        "With times, it is the latest rounds.",
         **_LEARNING, type=float, metavar="SHARE")
     alpha: float = _option(0.05, "Intervals are at level 1 - alpha.", group="run", type=float)
     encoding: str | None = _option(

@@ -525,12 +525,13 @@ def allow_for_leaving(log, value, centre, ends):
     m, X = counts * (counts - 1) / 2, len(rewarded) * (c @ later)
     if X == 0 or log.r.mean() <= 0:  # F is 1 where it is undefined
         return value, centre, ends
-    rho, e = m.sum() / X, math.sqrt(max(1, m @ m - m.sum() ** 2 / len(m))) / X
+    rho, e = m.sum() / X, math.sqrt(max(1, m @ m)) / X
     cascade = (1 - rho) * math.sqrt(X) > 3 and 1 - rho > 1.5 * e
     if cascade:
         s = (1 - rho) / (1 - rho * np.average(c, weights=later))
     else:
-        s, e = 0.0, max(0, 1 - rho + e)
+        most = len(rewarded) * sum(c[k] * (len(c) - 1 - k) for k in range(len(c)))
+        s, e = 0.0, max(0, min(1 - rho + e, 1 - m.sum() / most))
 
     def F(v, s):
         if v <= 0:

@@ -22,7 +22,7 @@ N_CONTEXT = 8
 def real_world(interactions: Interactions, seed: int = 0) -> World:
     had, features = interactions
     rng = np.random.default_rng(seed)
-    train, test = _halves(had, rng)
+    train, test = halves(had, rng)
     users = np.sort(rng.permutation(np.flatnonzero(had.getnnz(axis=1) > 1))[:MAX_USERS])
     seen, truth = train[users], test[users].toarray().astype(bool)
     counts = np.ravel(train.sum(axis=0))
@@ -32,16 +32,16 @@ def real_world(interactions: Interactions, seed: int = 0) -> World:
         right = right + 1e-6 * right.std() * rng.normal(size=right.shape)  # No ties.
         return Recommender(left, right, seen=seen, **rule)  # type: ignore[arg-type]
 
-    tastes, vectors = _factors(train, rank)
+    tastes, vectors = factors(train, rank)
     tastes, old = (
         tastes[users],
-        _factors(train.multiply(rng.random(train.shape[1]) < 0.8).tocsr(), 4),
+        factors(train.multiply(rng.random(train.shape[1]) < 0.8).tocsr(), 4),
     )
     noise = [rng.normal(size=(n, 8)) for n in (len(users), len(counts))]
     noise[0] *= np.linalg.norm(tastes, axis=1, keepdims=True) * np.sqrt(np.mean(vectors**2) / 2)
     candidates = {
         "svd": recommender(tastes, vectors),
-        "neighbours": recommender(*_factors(_neighbours(train, users) @ train, 2 * rank)),
+        "neighbours": recommender(*factors(_neighbours(train, users) @ train, 2 * rank)),
         "popular": recommender(np.ones((len(users), 2)), np.c_[counts, counts]),
         "rare": recommender(tastes, vectors / (counts[:, None] + 2)),
         "noisy": recommender(np.hstack([tastes, noise[0]]), np.hstack([vectors, noise[1]])),
@@ -55,7 +55,7 @@ def real_world(interactions: Interactions, seed: int = 0) -> World:
     return World(lambda u, a: truth[u, a], items, tastes[:, :N_CONTEXT], candidates, logging)
 
 
-def _halves(had: sparse.csr_matrix, rng: np.random.Generator) -> list[sparse.csr_matrix]:
+def halves(had: sparse.csr_matrix, rng: np.random.Generator) -> list[sparse.csr_matrix]:
     user, item = had.nonzero()
     order = np.lexsort((rng.random(len(user)), user))
     half = (np.arange(len(user)) + rng.integers(2, size=had.shape[0])[user[order]]) % 2
@@ -63,7 +63,7 @@ def _halves(had: sparse.csr_matrix, rng: np.random.Generator) -> list[sparse.csr
     return [sparse.csr_matrix((np.ones(len(p)), (user[p], item[p])), had.shape) for p in parts]
 
 
-def _factors(matrix: sparse.csr_matrix, rank: int) -> tuple[np.ndarray, np.ndarray]:
+def factors(matrix: sparse.csr_matrix, rank: int) -> tuple[np.ndarray, np.ndarray]:
     """A truncated SVD. A user with no interactions gets a faint taste for what is popular."""
     left, values, right = randomized_svd(matrix, rank, random_state=0)
     return left * values + 1e-3 * (left * values).mean(axis=0), right.T

@@ -33,10 +33,19 @@ COMMAND = "-m obp_mips evaluate logs --items items.parquet --target target.parqu
 LOGGING = {"uniform": "--logging uniform", "propensities": "--propensity propensity"}
 
 
-def write_tables(folder: Path, n_files: int) -> None:
-    """Logs that `folder` holds already are kept."""
+def lists_of(rng: np.random.Generator, n_users: int) -> dict[str, np.ndarray]:
+    steps = rng.integers(1, N_ITEMS // TOP_K, (n_users, TOP_K))
+    user, rank = np.divmod(np.arange(steps.size), TOP_K)
+    shown = (steps.cumsum(axis=1) + rng.integers(N_ITEMS, size=(n_users, 1))) % N_ITEMS
+    return {"user_id": user, "item_id": shown.ravel(), "rank": rank + 1}
+
+
+def write_tables(
+    folder: Path, n_files: int, n_users: int = N_USERS, times: range = range(0)
+) -> None:
+    """Logs that `folder` holds already are kept. Each round has one of the `times`, if any."""
     rng = np.random.default_rng(0)
-    context, category = rng.normal(size=(N_USERS, WIDTH)), rng.integers(50, size=N_ITEMS)
+    context, category = rng.normal(size=(n_users, WIDTH)), rng.integers(50, size=N_ITEMS)
     tastes, appeal = rng.normal(0, 0.2, (50, WIDTH)), rng.normal(0, 0.3, N_ITEMS)
     items: dict[str, np.ndarray] = {
         "category_id": category,
@@ -44,15 +53,11 @@ def write_tables(folder: Path, n_files: int) -> None:
     }
     items |= {"item_id": np.arange(N_ITEMS), "price": rng.lognormal(3, 0.6, N_ITEMS)}
     pq.write_table(pa.table(items), folder / "items.parquet")
-    steps = rng.integers(1, N_ITEMS // TOP_K, (N_USERS, TOP_K))
-    user, rank = np.divmod(np.arange(steps.size), TOP_K)
-    shown = (steps.cumsum(axis=1) + rng.integers(N_ITEMS, size=(N_USERS, 1))) % N_ITEMS
-    lists = {"user_id": user, "item_id": shown.ravel(), "rank": rank + 1}
-    pq.write_table(pa.table(lists), folder / "target.parquet")
+    pq.write_table(pa.table(lists_of(rng, n_users)), folder / "target.parquet")
     (folder / "logs").mkdir(exist_ok=True)
     for i in range(len(list(folder.glob("logs/*"))), n_files):
         rng = np.random.default_rng([1, i])
-        user, item = (rng.integers(n, size=ROWS_PER_FILE) for n in (N_USERS, N_ITEMS))
+        user, item = (rng.integers(n, size=ROWS_PER_FILE) for n in (n_users, N_ITEMS))
         x = context[user]
         rate = expit(np.einsum("ik,ik->i", x, tastes[category[item]]) + appeal[item] - 3.2)
         logs = {"user_id": user, "item_id": item, "click": rng.binomial(1, rate)}
@@ -60,6 +65,7 @@ def write_tables(folder: Path, n_files: int) -> None:
             "propensity": np.full(len(user), 1 / N_ITEMS),
             **dict(zip(CONTEXT, x.T, strict=True)),
         }
+        logs |= {"timestamp": rng.integers(times.start, times.stop, len(user))} if times else {}
         pq.write_table(pa.table(logs), folder / "logs" / f"{i:03}.parquet")
 
 

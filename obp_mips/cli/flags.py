@@ -29,7 +29,7 @@ _ABBREVIATED = {
     if sum(other.startswith(flag[:n]) for other in _FIRST_FLAGS) == 1
 }
 _PAIR: dict[str, Any] = {"nargs": 2, "metavar": ("USERS", "ITEMS")}
-_GROUPS = ("tables", "evaluate", "learn", "logging", "columns", "run")
+_GROUPS = ("tables", "evaluate", "learn", "logging", "columns", "time", "run")
 _TITLES = {"evaluate": "candidates (--target and --factors may be repeated)", "learn": "learning"}
 ID_TABLES = ("items", "target", "logging")
 
@@ -117,3 +117,8 @@ def _add_serving(add: Callable[..., object], prefix: str) -> None:
     add(f"{prefix}top-k", type=int, metavar="K", help="Show one of the K best, and not the best.")
     add(f"{prefix}epsilon", type=float, metavar="SHARE", help="Of slots that show a random item.")
     add(f"{prefix}temperature", type=float, metavar="T", help="Show a softmax of score / T.")
+    add(
+        f"{prefix}skip",
+        metavar="SKIP",
+        help="Pass over what was 'clicked' or 'shown', or a table's items.",
+    )

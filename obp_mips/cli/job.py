@@ -19,7 +19,7 @@ if sys.version_info >= (3, 11):
 else:
     import tomli as tomllib
 
-_PATHS = ("LOGS", "TABLE", "POLICY", "FILE", "FOLDER")  # As the flags call their values.
+_PATHS = ("LOGS", "TABLE", "POLICY", "FILE", "FOLDER", "SKIP")  # As the flags call their values.
 _KINDS = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
 
 
@@ -46,9 +46,9 @@ class _Job:
     folder: Path
     options: Mapping[str, argparse.Action]
 
-    def read(self, found: Mapping[str, Any]) -> dict[str, Any]:
+    def read(self, table: Mapping[str, Any]) -> dict[str, Any]:
         job: dict[str, Any] = {}
-        for name, value in _known(found, self.options, "").items():
+        for name, value in _known(table, self.options, "").items():
             if name == "target" and isinstance(value, dict):
                 if isinstance(value.get("table", value.get("factors")), str | list):
                     value = {name: value}
@@ -57,15 +57,17 @@ class _Job:
                 }
             elif name == "logging" and isinstance(value, dict):
                 job[name] = self._policy(value, name)
-            elif name == "min_lift":
+            elif name in ("min_lift", "trained_until"):
                 pairs = value.items() if isinstance(value, dict) else ()
                 job[name] = [f"{k}={v}" for k, v in pairs] or list(map(str, _listed(value)))
+            elif name in ("start", "end"):
+                job[name] = str(value)
             else:
                 job[name] = self._value(name, value)
         return job
 
-    def _value(self, name: str, value: Any) -> Any:
-        option = self.options[name]
+    def _value(self, name: str, value: Any, like: str = "") -> Any:
+        option = self.options[like or name]
         if name == "factors":
             pairs = value if _listed(value) and isinstance(_listed(value)[0], list) else [value]
             return [self._pair(pair, name) for pair in pairs]
@@ -93,7 +95,9 @@ class _Job:
             raise ValueError(
                 f"[{name}] must have either `table` or `factors`, but it has {list(given)}"
             )
-        rule = {key: self._value(key, given[key]) for key in SERVING if key in given}
+        rule = {
+            key: self._value(key, given[key], f"logging_{key}") for key in SERVING if key in given
+        }
         item_id = _checked(given["id"], str, f"{name}.id") if "id" in given else None
         if "factors" in given:
             return Served(self._pair(given["factors"], f"{name}.factors"), rule, item_id)
@@ -101,7 +105,7 @@ class _Job:
 
     def _path(self, value: str) -> str:
         """A path starts from the job file's folder."""
-        if value == "uniform" or value.startswith("~"):
+        if value in ("uniform", "clicked", "shown") or value.startswith("~"):
             return value
         path = os.path.join(self.folder, value)
         is_glob = not os.path.exists(path) and glob.escape(value) != value
@@ -113,10 +117,10 @@ class _Job:
 
 
 def _known(
-    found: Mapping[str, Any], names: Collection[str], where: str, outer: Collection[str] = ()
+    table: Mapping[str, Any], names: Collection[str], where: str, outer: Collection[str] = ()
 ) -> dict[str, Any]:
     known: dict[str, Any] = {}
-    for key, value in found.items():
+    for key, value in table.items():
         if (name := key.replace("-", "_")) not in names:
             (nearest,) = difflib.get_close_matches(name, names, 1, 0)
             hint = (

@@ -88,7 +88,7 @@ def _print(text: str) -> None:
 
 def _check_page(page: Path, given: Iterable[Any], out: str | None) -> None:
     def paths(value: Any) -> list[Path]:
-        value = value.source if isinstance(value, Served) else value
+        value = [value.source, dict(value.rule)] if isinstance(value, Served) else value
         if isinstance(value, list | dict):
             return [
                 p for v in (value.values() if isinstance(value, dict) else value) for p in paths(v)
@@ -130,8 +130,9 @@ def _arguments(
         )
     if ids:
         given["action"] = {"logs": given.get("action", "item_id"), **ids}
-    if "min_lift" in given:
-        given["min_lift"] = _min_lift(given["min_lift"])
+    for name, form in (("min_lift", "REWARD=LIFT"), ("trained_until", "NAME=TIME")):
+        if name in given:
+            given[name] = _one_or_each(given[name], name.replace("_", "-"), form)
     return given
 
 
@@ -151,12 +152,12 @@ def _policy(source: str | list[str], rule: Mapping[str, Any]) -> Any:
 
     if isinstance(source, list):
         return Factors(source[0], source[1], **rule)
-    return Ranked(source, **rule) if rule and source != "uniform" else source
+    return Ranked(source, **rule) if rule and (source != "uniform" or "skip" in rule) else source
 
 
-def _min_lift(values: list[str]) -> str | dict[str, str]:
+def _one_or_each(values: list[str], flag: str, form: str) -> str | dict[str, str]:
     if len(values) == 1 and "=" not in values[0]:
         return values[0]
     if not all("=" in value for value in values):
-        raise ValueError(f"Several --min-lift must each be REWARD=LIFT, but they are {values}")
+        raise ValueError(f"Several --{flag} must each be {form}, but they are {values}")
     return dict(value.rsplit("=", 1) for value in values)

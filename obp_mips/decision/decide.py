@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from ..estimation.engine import Evaluation
 from ..estimation.overlap import Overlap
@@ -17,6 +18,8 @@ from . import lifts, verdicts
 from .exploration import Exploration
 from .plans import plan
 from .results import Comparison, PolicyReport
+
+WITHHELD = Interval(math.nan, -math.inf, math.inf, math.inf)
 
 
 def judge(
@@ -36,7 +39,12 @@ def judge(
     path = path_frame(next((c.selection for c in conclusions.values() if c.selection), None))
     path["dims"] = [tuple(dims[dim] for dim in subset) for subset in path["dims"]]
     weighted = sample.spelled(evaluation.used.dims)
-    return PolicyReport(
+    planned = None
+    if not (run.is_period or evaluation.leak.is_found):
+        planned = plan(evaluation, Overlap.of(sample, weighted), min_lift or lift.value, alpha)
+        n_days = run.log.survey.n_days
+        planned = replace(planned, rounds_per_day=n_days and headline.sums.count / n_days)
+    report = PolicyReport(
         estimator=next(iter(conclusions)),
         estimates={key: conclusion.interval for key, conclusion in conclusions.items()},
         lift=lift,
@@ -52,13 +60,21 @@ def judge(
         weighted_features=tuple(dims[dim] for dim in weighted),
         survives_correction=corrected[0] == verdict != "cannot tell",
         has_direct_effect=headline.has_direct_effect or bool(evaluation.having("direct_effect")),
-        plan=plan(evaluation, Overlap.of(sample, weighted), min_lift or lift.value, alpha),
+        plan=planned,
         exploration=explored.curve(headline.interval) if explored else (),
         slots_per_list=run.log.lists.mean_length if run.log.lists else None,
         item_sample_size=_item_sample_size(evaluation),
         warning_codes=tuple(alert.code for alert in evaluation.alerts),
         relative_lift=lifts.relative(lift, headline, alpha),
+        leak=evaluation.leak.kind,
     )
+    return _withheld(report) if report.has_seen_log else report
+
+
+def _withheld(report: PolicyReport) -> PolicyReport:
+    """The estimators' values stay, to show the harm, but nothing bounds their error."""
+    estimates = {k: replace(WITHHELD, value=one.value) for k, one in report.estimates.items()}
+    return replace(report, estimates=estimates, lift=WITHHELD, relative_lift=None, exploration=())
 
 
 def _item_sample_size(evaluation: Evaluation) -> float | None:
@@ -79,7 +95,7 @@ def _lift(evaluation: Evaluation, conclusion: Conclusion, alpha: float) -> tuple
 
 
 def compare(run: Run, policies: Mapping[str, PolicyReport]) -> Iterator[Comparison]:
-    pairs = list(itertools.combinations(run.evaluations, 2))
+    pairs = [] if run.is_period else list(itertools.combinations(run.evaluations, 2))
     strict = {k: one.again(run.alpha / len(pairs)) for k, one in run.evaluations.items() if pairs}
     for first, second in pairs:
         assert run.joint is not None
@@ -95,4 +111,5 @@ def compare(run: Run, policies: Mapping[str, PolicyReport]) -> Iterator[Comparis
                 unpaired = lifts.difference(*ips, math.hypot(*(p.std_error for p in ips)))
                 doubt = "" if verdicts.agree(gap, unpaired) else doubt
         verdict, corrected = (verdicts.verdict(each, doubt, one)[0] for each in (gap, wider))
+        gap = WITHHELD if one.leak.is_found or other.leak.is_found else gap
         yield Comparison(first, second, gap, verdict, corrected == verdict != "cannot tell")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -27,6 +28,8 @@ class Plan:
         In an A/B test with two equal arms.
     is_rough
         Whether a lift a quarter larger would need under a third of `rounds_needed`.
+    rounds_per_day
+        The log's own pace, if it has times.
     """
 
     lift: float
@@ -35,6 +38,10 @@ class Plan:
     rounds_ab_test: int | None
     obstacle: str = ""
     is_rough: bool = False
+    rounds_per_day: float | None = None
+
+    def days(self, rounds: int | None) -> float | None:
+        return rounds / self.rounds_per_day if rounds and self.rounds_per_day else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +75,9 @@ class PolicyReport:
         The effective sample size of weights on the items themselves, if the log gives them.
     exploration
         For a ranked candidate: pairs of an `epsilon` and the value when served with it.
+    leak
+        Whether it has seen the log: "trained", "filtered", "none" or "unchecked". With the first
+        two, the lift is withheld as NaN, and every interval is unbounded.
     """
 
     estimator: str
@@ -91,6 +101,16 @@ class PolicyReport:
     item_sample_size: float | None = None
     warning_codes: tuple[str, ...] = ()
     relative_lift: Interval | None = None
+    leak: str = "unchecked"
+
+    @property
+    def has_seen_log(self) -> bool:
+        return self.leak in ("trained", "filtered")
+
+    @property
+    def days_needed(self) -> float | None:
+        """`rounds_needed` at the log's own pace, or None if it has no times."""
+        return self.plan.days(self.plan.rounds_needed) if self.plan else None
 
     @property
     def rounds_needed(self) -> int | None:
@@ -158,7 +178,7 @@ class Lists:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Results:
-    """For one reward. `segments` and `rewards` hold results of this same kind."""
+    """For one reward. `segments`, `periods` and `rewards` hold results of this same kind."""
 
     policies: Mapping[str, PolicyReport]
     comparisons: tuple[Comparison, ...]
@@ -173,16 +193,20 @@ class Results:
     by: str | None = None
     segments: Mapping[str, Any] = field(default_factory=dict)
     rewards: Mapping[str, Any] = field(default_factory=dict)
+    periods: Mapping[str, Any] = field(default_factory=dict)
+    n_left_out: int = 0  # The log's rounds that their times kept from being judged.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A report that an earlier release pickled lacks these."""
-        vars(self).update({"segments": {}, "rewards": {}} | state)
+        vars(self).update({"segments": {}, "rewards": {}, "periods": {}} | state)
 
     def share(self, lift: Interval) -> Interval | None:
         """A lift over the logged value, unless that may be 0.
 
         A candidate's lift gives its `relative_lift`. Any other interval is only rescaled.
         """
+        if math.isnan(lift.value):
+            return None
         for policy in self.policies.values():
             if policy.lift == lift and policy.relative_lift:
                 return policy.relative_lift

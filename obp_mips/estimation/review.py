@@ -15,11 +15,14 @@ from .batch import ITEMS, Batch
 from .seam import Conclusion, Fitted
 
 
-def review(
-    headline: Conclusion, check: Conclusion | None, figures: Diagnostics, used: Fitted, batch: Batch
-) -> Iterator[Alert]:
+def of_the_sums(headline: Conclusion, figures: Diagnostics) -> Iterator[Alert]:
     yield from headline.alerts
     yield from diagnostics.alerts_for(figures, headline.sums, headline.needs_weights)
+
+
+def of_the_sample(
+    headline: Conclusion, check: Conclusion | None, used: Fitted, batch: Batch
+) -> Iterator[Alert]:
     if batch.log.context is not None and (count := len(batch.log.fitted_coding.of_the_item)):
         yield Alert(
             "item_in_context",

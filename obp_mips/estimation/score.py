@@ -12,6 +12,7 @@ import numpy as np
 from ..inference.logging_policy import count_mismatches
 from ..inference.sums import Means, Sums
 from ..log import Log
+from ..log.times import Periods
 from ..numerics.moments import Moments
 from ..numerics.threads import slices
 from ..progress import Progress
@@ -20,7 +21,7 @@ from .batch import Batch
 from .seam import Fitted
 from .setup import Setup
 
-CODED_ROUNDS = 2**17  # Covariates can be hundreds of columns wide.
+CODED_ROUNDS = 2**17  # Covariates can be hundreds of columns wide, and histories as long.
 MANY_JOBS = 50
 
 #: A target's name, and a fitted estimator's key.
@@ -54,6 +55,8 @@ class Scorer:
     paired: tuple[Key, ...] = ()
     checks: bool = False
     expected: Callable[[Fitted, Batch], Mapping[str, np.ndarray]] | None = None  # Or their own.
+    periods: Periods | None = None
+    timed: frozenset[Key] = frozenset()  # The jobs that are also summed by period.
 
     @classmethod
     def of(cls, setup: Setup, fitted: Mapping[str, Iterable[Fitted]]) -> Scorer:
@@ -65,7 +68,8 @@ class Scorer:
         return cls(setup, jobs, tuple(dict.fromkeys(paired)) if len(fitted) > 1 else (), True)
 
     def __call__(self, log: Log) -> Totals:
-        is_coded = log.context is not None or any(job.model for job in self.jobs.values())
+        is_wide = log.context is not None or log.time is not None
+        is_coded = is_wide or any(job.model for job in self.jobs.values())
         parts = map(log.take, slices(len(log), CODED_ROUNDS if is_coded else len(log)))
         return reduce(operator.add, (self.totals(self.setup.batches(part)) for part in parts))
 
@@ -79,7 +83,7 @@ class Scorer:
                         terms = job.terms(
                             batch, self.expected(job, batch) if self.expected else None
                         )
-                        sums[key] = terms.sums()
+                        sums[key] = terms.sums(self.period(key, batch.log.time))
                         columns[key] = terms.paired() if key in self.paired else {}
                         progress.advance(1)
         joint = self.joint(columns, batch.log.group)
@@ -89,6 +93,13 @@ class Scorer:
         masses = {name: policy.mass for name, policy in policies.items() if policy.single is None}
         logging = policies.get(None)
         return Totals(sums, joint, masses, count_mismatches(batch.log, logging) if logging else 0)
+
+    def period(self, key: Key, time: np.ndarray | None) -> np.ndarray | None:
+        return (
+            self.periods.of(time)
+            if self.periods and key in self.timed and time is not None
+            else None
+        )
 
     def joint(
         self, columns: Mapping[Key, Mapping[str, np.ndarray]], group: np.ndarray | None

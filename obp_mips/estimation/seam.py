@@ -13,6 +13,7 @@ import numpy as np
 from ..alerts import Alert
 from ..inference.interval import Interval
 from ..inference.sums import Gradient, Sums, Terms
+from ..log import Log
 from ..numerics.categories import Dims
 from ..selection.slope import Selection
 from .batch import Batch
@@ -102,6 +103,11 @@ class Sample(Batch):
 
     n_rounds: int
     scan: Callable[[Sequence[Fitted]], Sequence[Sums]]
+    #: The targets that have seen these rounds. A model that heard their opinions would have too.
+    leaked: frozenset[str] = frozenset()
+    #: These rounds and some that the targets were trained on, with their exposure. A model that
+    #: knows nothing of the targets may learn from them all.
+    with_earlier: tuple[Log, np.ndarray] | None = None
 
     def learn(self, subsets: Sequence[Dims | None]) -> None:
         """Fit whatever the weights on these dimensions need."""

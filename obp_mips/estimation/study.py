@@ -10,11 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from ..inference.leaks import Placebo
 from ..inference.sums import Means
 from ..lists.sample import ListSample
-from ..log import Log, Survey
+from ..log import Log, Survey, rounds
+from ..log.times import Periods
 from ..progress import phase
 from .engine import Evaluation, Surveyed, conclude, fit
+from .periods import with_disagreement
 from .score import Scorer
 from .seam import Estimator, Fitted
 from .setup import Setup
@@ -31,7 +34,7 @@ Choice = Callable[[Log | None, bool], Mapping[str, Estimator]]
 
 @dataclass(frozen=True)
 class Run:
-    """One reward, in one segment or, if `segment` is None, in the whole log."""
+    """One reward, in one segment or period or, if `segment` is None, in the whole log."""
 
     reward: int
     segment: str | None
@@ -39,6 +42,15 @@ class Run:
     log: Surveyed
     evaluations: Mapping[str, Evaluation]
     joint: Means | None
+    is_period: bool = False
+
+    def periods(self) -> dict[str, Run]:
+        labels = next(iter(self.evaluations.values())).periods
+        each = {k: {name: one.periods[k] for name, one in self.evaluations.items()} for k in labels}
+        return {
+            k: Run(self.reward, k, self.alpha / len(each), self.log, own, None, True)
+            for k, own in each.items()
+        }
 
 
 @dataclass(frozen=True)
@@ -48,20 +60,38 @@ class Study:
 
 
 def run_study(
-    source: Source, setup: Setup, choose: Choice, check: Fitted | None, n_rewards: int, alpha: float
+    source: Source,
+    setup: Setup,
+    choose: Choice,
+    check: Fitted | None,
+    n_rewards: int,
+    alpha: float,
+    has_times: bool = False,
+    earlier: Source | None = None,
 ) -> Study:
-    """The log is surveyed and then scored or, if nothing is fitted, both at once."""
+    """The log is surveyed and then scored or, with nothing to fit and no periods, both at once.
+
+    The rounds of `earlier` only teach the reward models.
+    """
     rewards, estimators = range(n_rewards), list(choose(None, False).values())
     visits: dict[Any, Visit] = {"survey": Survey.of}
     ready = [estimator for estimator in estimators if isinstance(estimator, Fitted)]
-    if one_pass := len(ready) == len(estimators) and not setup.needs_survey:
+    is_plain, placebo = len(ready) == len(estimators), Placebo(setup.targets, setup.logging)
+    if one_pass := is_plain and not setup.needs_survey and not has_times:
         scorer = Scorer.of(setup, dict.fromkeys(setup.targets, ready))
         visits.update((reward, Within(reward, None, scorer)) for reward in rewards)
     phase("reading the log")
-    first = source.scan(FirstPass(Each(visits)))
+    first = source.scan(FirstPass(Each(visits), placebo.tally))
     if "lists" in first:
         _check_lists(first["lists"], setup, source)
     segments = _segments({k: v["survey"].n_rounds for k, v in first.get("segments", {}).items()})
+    whole = first["whole"]["survey"]
+    leaks, periods = (
+        placebo.leaks(first["tally"], whole),
+        Periods.over(*whole.extent) if has_times else None,
+    )
+    has_room = not is_plain and whole.n_rounds < rounds.SAMPLE_ROUNDS
+    taught = earlier.scan(Survey.of) if earlier and has_room else None
 
     phase("fitting models")
     fits, scorers, totals = {}, {}, dict[Any, Any]()
@@ -69,8 +99,12 @@ def run_study(
         seen = _restricted(first, values)
         for reward in rewards:
             key, survey = (reward, name), seen["survey"].rewarded(reward)
-            log = Surveyed.of(source, setup, survey, seen["lists"])
-            fits[key] = fit(log, choose(survey.sample, name is not None), check)
+            teaching = Within(reward, values, lambda log: log)(taught.sample) if taught else None
+            log = replace(
+                Surveyed.of(source, setup, survey, seen["lists"]), leaks=leaks, earlier=teaching
+            )
+            chosen = choose(survey.sample, name is not None)
+            fits[key] = fit(log, chosen, check, periods if name is None else None)
             scorers[key], totals[key] = Within(reward, values, fits[key].scorer), seen.get(reward)
     if not one_pass:
         phase("scoring the log")
@@ -78,7 +112,7 @@ def run_study(
 
     phase("checking the estimates")
     # The commonest reward is what makes users leave a list, so its lifts are needed first.
-    leading = int(np.argmax(np.count_nonzero(first["whole"]["survey"].sample.all_rewards, axis=1)))
+    leading = int(np.argmax(np.count_nonzero(whole.sample.all_rewards, axis=1)))
     runs: dict[tuple[int, str | None], Run] = {}
     for reward, name in sorted(fits, key=lambda key: key[0] != leading):
         key, log = (reward, name), fits[reward, name].log
@@ -88,8 +122,9 @@ def run_study(
         ratios = leader and {target: one.ratio for target, one in leader.evaluations.items()}
         evaluations = conclude(fits[key], totals[key], level, ratios or None)
         if name is not None:
-            whole = runs[reward, None].evaluations
-            evaluations = {k: _within(one, whole[k]) for k, one in evaluations.items()}
+            wholes = runs[reward, None].evaluations
+            evaluations = {k: _within(one, wholes[k]) for k, one in evaluations.items()}
+        evaluations = {k: with_disagreement(one) for k, one in evaluations.items()}
         runs[key] = Run(reward, name, level, log, evaluations, totals[key].joint)
     return Study([runs[key] for key in fits], sorted(segments.get(OTHERS, ())))
 

@@ -73,19 +73,20 @@ class _Thinning:
         kinds = ((self.drawn, is_drawn), (self.weighted, has_weight & ~is_drawn))
         parts = [score(log.take(np.flatnonzero(rows))) for score, rows in kinds if rows.any()]
         if len(rest := np.flatnonzero(~(has_weight | is_drawn))):
-            group = None if log.group is None else log.group[rest]
-            parts.append(self._unweighted(log.reward[rest], group))
+            group, time = (None if own is None else own[rest] for own in (log.group, log.time))
+            parts.append(self._unweighted(log.reward[rest], group, time))
         return reduce(operator.add, parts)
 
-    def _unweighted(self, reward: np.ndarray, group: np.ndarray | None) -> Totals:
+    def _unweighted(
+        self, reward: np.ndarray, group: np.ndarray | None, time: np.ndarray | None
+    ) -> Totals:
         sums, paired, none = {}, {}, np.zeros(len(reward))
         shared = {"weight": none, "fitted": self.line[0] + self.line[1] * reward}
         for key, further in self.further.items():
             centres = self.centres[key]
             terms = Terms(shared | {"direct": none + centres["direct"]}, reward, group)
-            plain, values = terms.sums(), np.array([centres.get(name, 0.0) for name in further])
-            moments = plain.moments.with_constants(values)
-            sums[key] = replace(plain, names=(*plain.names, *further), moments=moments)
+            plain = terms.sums(self.drawn.period(key, time))
+            sums[key] = plain.with_constants({name: centres.get(name, 0.0) for name in further})
             if key in self.drawn.paired:
                 paired[key] = terms.paired() | {k: none for k in further if k not in centres}
         return Totals(sums, self.drawn.joint(paired, group))

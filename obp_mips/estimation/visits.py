@@ -68,9 +68,10 @@ class FirstPass:
     """The first pass cannot know which segments are large enough, so it visits each value."""
 
     visit: Visit
+    tally: Visit
 
     def __call__(self, log: Log) -> Named:
-        seen = Named(whole=self.visit(log))
+        seen = Named(whole=self.visit(log), tally=self.tally(log))
         if log.request is not None:
             seen["lists"] = ListSample.of(log)
         if log.segment is not None:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..checks import require
 from ..estimation.batch import Batch
+from ..estimation.seam import Sample
 from ..log import Log
 from ..numerics.categories import Columns
 from ..numerics.threads import for_blocks
@@ -47,16 +48,27 @@ def folds_of(batch: Batch) -> np.ndarray:
     return batch.once("folds", lambda: batch.log.folds(N_FOLDS, batch.weighting().draws.seed))
 
 
-def training_of(sample: Batch) -> Training:
+def training_of(sample: Sample) -> Training:
     """Models are of the reward at an exposure of 1. Pooled weights correct no other kind."""
-    log, rows, weighting = sample.log, sample.log.bounded_rows, sample.weighting()
-    inputs = Inputs(log.covariates(rows), weighting.embedding.take(rows))
-    group = None if log.group is None else log.group[rows]
-    reward = log.reward[rows] / sample.exposure[rows]
-    return Training(inputs, reward, folds_of(sample)[rows], weighting.draws.seed, group)
+    weighting, seed = sample.weighting(), sample.weighting().draws.seed
+    if sample.with_earlier is None:
+        log, rows, exposure = sample.log, sample.log.bounded_rows, sample.exposure
+        embedding, folds = weighting.embedding.take(rows), folds_of(sample)[rows]
+    else:
+        (log, exposure), rows, bayes = sample.with_earlier, slice(None), weighting.bayes
+        assert bayes is not None
+        embedding, folds = (
+            bayes.embedding_of(Embeddings(rows, log.action)),
+            log.folds(N_FOLDS, seed),
+        )
+    group, reward = (
+        None if log.group is None else log.group[rows],
+        log.reward[rows] / exposure[rows],
+    )
+    return Training(Inputs(log.covariates(rows), embedding), reward, folds, seed, group)
 
 
-def cross_fit(sample: Batch, learner: Learner) -> CrossFit:
+def cross_fit(sample: Sample, learner: Learner) -> CrossFit:
     """Estimators with equal learners share the fit."""
     return sample.once(learner, lambda: training_of(sample).fit(learner))
 

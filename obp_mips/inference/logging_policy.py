@@ -28,6 +28,13 @@ def _contradiction(text: str) -> Alert:
     return Alert("logging_mismatch", text, CONTRADICTED)
 
 
+def misstated(seen: str) -> Alert:
+    return _contradiction(
+        f"The logged items do not match the stated logging policy: {seen}. If it was retrained "
+        f"during the log, give each version a `valid_from`. {_REMEDY}"
+    )
+
+
 def count_mismatches(log: Log, logging: PolicyRows) -> int:
     if log.pscore is None:
         return 0

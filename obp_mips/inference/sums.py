@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 
 import numpy as np
 
+from ..numerics.categories import group
 from ..numerics.moments import Moments
 from ..numerics.threads import in_lanes, kernel
 
@@ -79,6 +80,7 @@ class Sums(Means):
     key: Hashable = None  # The engine's name for these sums.
     parts: tuple[Sums, ...] = ()  # Those of each of the estimator's `parts`.
     scale: float | None = None  # For a log that is only planned, its length over the real one's.
+    periods: Mapping[int, Sums] = field(default_factory=dict)  # Those of each one's rounds.
 
     def __add__(self, other: Sums) -> Sums:  # type: ignore[override]
         return Sums(
@@ -88,7 +90,17 @@ class Sums(Means):
             _range(*self.residual_range, *other.residual_range),
             _range(*self.reward_range, *other.reward_range),
             self.n_nonzero_rewards + other.n_nonzero_rewards,
+            periods={**self.periods, **other.periods}
+            | {
+                k: sums + other.periods[k] for k, sums in self.periods.items() if k in other.periods
+            },
         )
+
+    def with_constants(self, constants: Mapping[str, float]) -> Sums:
+        """With further columns, which are the same in every round."""
+        moments = self.moments.with_constants(np.array(list(constants.values())))
+        periods = {k: sums.with_constants(constants) for k, sums in self.periods.items()}
+        return replace(self, names=(*self.names, *constants), moments=moments, periods=periods)
 
     def planned(self, scale: float) -> Sums:
         parts = tuple(part.planned(scale) for part in self.parts)
@@ -145,7 +157,28 @@ class Terms:
         terms /= weight.mean() if normalized and weight.any() else 1
         return terms + self.columns.get("direct", 0)
 
-    def sums(self) -> Sums:
+    def sums(self, period: np.ndarray | None = None) -> Sums:
+        """With each round's `period`, or -1 for none, also those of each."""
+        if period is None:
+            return self._sums()
+        members, starts = group(period + 1, period.max() + 2)
+        rows = enumerate(np.split(members, starts[1:-1])[1:])
+        return replace(
+            self._sums(), periods={k: self._few(own)._sums() for k, own in rows if len(own)}
+        )
+
+    def _few(self, rows: np.ndarray) -> Terms:
+        """Some rounds, with their clusters in fewer groups, so that many periods fit in memory."""
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        groups = None if self.group is None else self.group[rows].astype(np.uint8)
+        return Terms(
+            columns,
+            self.reward[rows],
+            groups,
+            None if self.exposure is None else self.exposure[rows],
+        )
+
+    def _sums(self) -> Sums:
         names = (*STANDARD, *self.further)
 
         def of(rows: slice) -> Sums:

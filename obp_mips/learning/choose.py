@@ -10,7 +10,8 @@ from ..log import Log
 from ..log.covariates import Coding
 from ..numerics.moments import Moments
 from ..numerics.whitening import Whitener
-from ..policies.ranking import Lists, Towers
+from ..policies.lists import Lists
+from ..policies.towers import Towers
 from ..progress import phase
 from .examples import Examples
 from .tasks import Fitted, LikelihoodTask, MipsTask, PotecTask, RewardTask, Task

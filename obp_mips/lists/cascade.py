@@ -48,9 +48,11 @@ class Cascade:
         counts = np.bincount(pd.factorize(hits["key"])[0])
         pairs = counts * (counts - 1) / 2
         ratio = pairs.sum() / expected
-        error = math.sqrt(max(pairs @ pairs - pairs.sum() ** 2 / lists.n_lists, 1.0)) / expected
+        error = math.sqrt(max(np.square(pairs).sum(), 1.0)) / expected
         if (1 - ratio) * math.sqrt(expected) <= MIN_Z or 1 - ratio <= MIN_Z * error / 2:
-            return cls(rates, 0.0, max(0.0, 1 - ratio + error))
+            # Whoever clicked again did not leave, which settles it if most slots have a reward.
+            stayed = pairs.sum() / (lists.n_lists * rates @ np.arange(len(rates))[::-1] or math.inf)
+            return cls(rates, 0.0, max(0.0, min(1 - ratio + error, 1 - stayed)))
         # The ratio is (1 - stopping) / (1 - stopping * c), for a seen slot's click rate c.
         typical = rates @ later / later.sum()
         return cls(rates, (1 - ratio) / (1 - ratio * typical), error)

@@ -52,6 +52,8 @@ class Log:
         By number, if there are several. `reward` is then one of them.
     segment, request, slot
         The name of each round's segment; a hash of its list; and its position there, as a number.
+    time
+        See `times.py`.
     """
 
     reward: np.ndarray
@@ -70,6 +72,7 @@ class Log:
     segment: np.ndarray | None = None
     request: np.ndarray | None = None
     slot: np.ndarray | None = None
+    time: np.ndarray | None = None
 
     @classmethod
     def checked(

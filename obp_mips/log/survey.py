@@ -10,7 +10,7 @@ import numpy as np
 
 from ..numerics import sampling
 from ..numerics.moments import Moments
-from . import rounds
+from . import rounds, times
 from .rounds import Log
 
 
@@ -39,6 +39,7 @@ class Survey:
     counts: np.ndarray  # By action.
     propensities: Propensities | None
     largest: Sequence[tuple[float, int]]  # Of each reward, in size, with its round's number.
+    extent: tuple[int, int]  # Of the times.
 
     @classmethod
     def of(cls, log: Log, bounded: bool = True) -> Survey:
@@ -55,7 +56,8 @@ class Survey:
         if so_far > most:
             kept = log.take(sampling.contenders(log.number, most, so_far))
         largest = [_largest(reward, log.number) for reward in log.all_rewards]
-        return cls(kept, most, log.action_counts, propensities, largest)
+        extent = times.extent(np.empty(0, np.int64) if log.time is None else log.time)
+        return cls(kept, most, log.action_counts, propensities, largest, extent)
 
     def __add__(self, other: Survey) -> Survey:
         kept, most = self.contenders + other.contenders, min(self.most, other.most)
@@ -65,6 +67,7 @@ class Survey:
             self.counts + other.counts,
             self.propensities and other.propensities and self.propensities + other.propensities,
             [max(pair, key=_size) for pair in zip(self.largest, other.largest, strict=True)],
+            times.widest(self.extent, other.extent),
         )
 
     def at_most(self, most: int) -> Survey:
@@ -83,6 +86,14 @@ class Survey:
     @cached_property
     def n_rounds(self) -> int:
         return int(self.counts.sum())
+
+    @cached_property
+    def n_days(self) -> float | None:
+        """How long the log took. Each distinct time counts as one step: a date as a whole day."""
+        time, (first, last) = self.sample.time, self.extent
+        if time is None or (n_times := len(np.unique(time[time != times.NO_TIME]))) < 2:
+            return 1.0 if first == last and first % times.DAY == 0 else None
+        return (last - first) / times.DAY * n_times / (n_times - 1)
 
     @cached_property
     def sample(self) -> Log:

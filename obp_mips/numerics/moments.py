@@ -32,7 +32,9 @@ class Moments:
     @classmethod
     def of(cls, columns: np.ndarray, group: np.ndarray | None = None) -> Moments:
         """`columns` has one row per quantity and one column per round."""
-        sums = None if group is None else _by_group(columns, group)
+        sums = (
+            None if group is None else _by_group(columns, group, min(N_GROUPS, 256**group.itemsize))
+        )
         mean, scatter = _moments(columns)
         return cls(columns.shape[1], mean, scatter, sums)
 
@@ -118,8 +120,8 @@ def _moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @kernel
-def _by_group(columns: np.ndarray, group: np.ndarray) -> np.ndarray:
-    sums = np.zeros((len(columns) + 1, N_GROUPS))
+def _by_group(columns: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
+    sums = np.zeros((len(columns) + 1, n_groups))
     for j in range(len(sums)):
         for i in range(len(group)):
             sums[j, group[i]] += columns[j, i] if j < len(columns) else 1.0

@@ -16,8 +16,8 @@ from ..learning.examples import Examples, ItemInputs, expected_embeddings
 from ..log import Log, Survey
 from ..numerics.categories import Columns
 from ..policies import as_policy
-from ..policies.ranking import Towers
 from ..policies.top_k import TopKPolicy
+from ..policies.towers import Towers
 from ..weights.catalog import CatalogWeights
 from ..weights.core.model import WeightModel
 from ..weights.known import KnownWeights

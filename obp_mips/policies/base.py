@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,6 +38,14 @@ class Policy(ABC):
         """The policy that, in each of these slots, shows their mixture."""
         return self
 
+    def favourites(self, log: Log) -> Ranking | None:
+        """Its items in each round from the likeliest, if it is one that tells."""
+        return None
+
+    def was_trained_on(self, log: Log) -> bool:
+        """Whether it knows that it was."""
+        return False
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -68,7 +76,7 @@ class PolicyRows(ABC):
     def take(self, rows: np.ndarray | slice, action: np.ndarray | None = None) -> PolicyRows:
         """The policy in some of the rounds, with `action` in place of the logged ones if given."""
         taken = self._take(rows, self.action[rows] if action is None else action)
-        taken.ranking = self.ranking and replace(self.ranking, key=self.ranking.key[rows])
+        taken.ranking = self.ranking and self.ranking.take(rows)
         return taken
 
     def during(self, log: Log) -> PolicyRows:

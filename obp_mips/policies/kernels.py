@@ -53,6 +53,7 @@ def invert(block: np.ndarray, uniforms: np.ndarray, drawn: np.ndarray) -> None:
 def invert_mixture(
     cdfs: np.ndarray,
     segment: np.ndarray,
+    factors: np.ndarray,
     start: np.ndarray,
     stop: np.ndarray,
     actions: np.ndarray,
@@ -63,22 +64,22 @@ def invert_mixture(
 ) -> None:
     """`invert`, for a shared part with cumulative sums `cdfs` plus a few listed actions per row."""
     for i in range(len(segment)):
-        cdf = cdfs[segment[i]]
+        cdf, factor = cdfs[segment[i]], factors[i]
         order = start[i] + np.argsort(actions[start[i] : stop[i]])
-        total = cdf[-1] + scale * probs[start[i] : stop[i]].sum()
+        total = factor * cdf[-1] + scale * probs[start[i] : stop[i]].sum()
         passed, listed = 0, 0.0
         for j in range(uniforms.shape[1]):
             u = min(uniforms[i, j], total * (1 - 1e-7))
             bound = len(cdf) - 1
             while passed < len(order):
                 entry = order[passed]
-                if u < cdf[actions[entry]] + listed + scale * probs[entry]:
+                if u < factor * cdf[actions[entry]] + listed + scale * probs[entry]:
                     bound = actions[entry]
                     break
                 listed += scale * probs[entry]
                 passed += 1
-            if bound > 0 and u - listed < cdf[bound - 1]:
-                bound = np.searchsorted(cdf, u - listed, side="right")
+            if bound > 0 and u - listed < factor * cdf[bound - 1]:
+                bound = np.searchsorted(cdf, (u - listed) / factor, side="right")
             drawn[i, j] = bound
 
 

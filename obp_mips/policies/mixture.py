@@ -38,9 +38,10 @@ class Listed:
 
 
 class Mixture(PolicyRows):
-    """Round i's distribution is `shared[segment[i]]` plus its `listed` actions.
+    """Round i's distribution is `shared[segment[i]]`, times any `factor[i]`, plus its `listed`.
 
-    Either part may be absent. Nothing here costs rounds x actions, except `block`.
+    Either part may be absent, and a listed action may take its shared probability away.
+    Nothing here costs rounds x actions, except `block`.
     """
 
     def __init__(
@@ -51,12 +52,21 @@ class Mixture(PolicyRows):
         shared: np.ndarray | None = None,
         segment: np.ndarray | None = None,
         listed: Listed | None = None,
+        factor: np.ndarray | None = None,
     ) -> None:
         super().__init__(name, action, n_actions)
         self.shared = np.zeros((1, n_actions)) if shared is None else shared
         self.has_shared = shared is not None
         self.segment = np.zeros(len(action), np.int32) if segment is None else segment
-        self.listed = listed
+        self.listed, self.factor = listed, factor
+
+    def weighed(self, shared: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Numbers from the shared part, with a row per round, as far as it counts in each."""
+        return (
+            shared
+            if self.factor is None
+            else shared * self.factor[rows].reshape(-1, *[1] * (shared.ndim - 1))
+        )
 
     @property
     def needs_scan(self) -> bool:
@@ -74,7 +84,8 @@ class Mixture(PolicyRows):
         def work(lane: Iterator[slice]) -> np.ndarray:
             mass, rounds = np.zeros(self.n_actions), np.zeros(len(self.shared))
             for rows in lane:
-                rounds += np.bincount(self.segment[rows], minlength=len(rounds))
+                factor = None if self.factor is None else self.factor[rows]
+                rounds += np.bincount(self.segment[rows], factor, len(rounds))
                 if self.listed:
                     kernels.add_mass(*self.listed.arguments(rows), mass)
             return mass + np.einsum("s,sa->a", rounds, self.shared)
@@ -83,14 +94,14 @@ class Mixture(PolicyRows):
 
     @cached_property
     def has_zeros(self) -> bool:
-        return not self.shared.all()
+        return self.factor is not None or not self.shared.all()
 
     @property
     def single(self) -> np.ndarray | None:
         return self.shared[0] if self.listed is None and len(self.shared) == 1 else None
 
     def block(self, rows: slice) -> np.ndarray:
-        block = self.shared[self.segment[rows]]
+        block = self.weighed(self.shared[self.segment[rows]], rows)
         if self.listed:
             block += self.listed.matrix(rows, self.n_actions).toarray()
         return block
@@ -98,7 +109,10 @@ class Mixture(PolicyRows):
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> Mixture:
         listed = self.listed and Listed(*self.listed.arguments(rows))
         shared = self.shared if self.has_shared else None
-        return Mixture(self.name, action, self.n_actions, shared, self.segment[rows], listed)
+        factor = None if self.factor is None else self.factor[rows]
+        return Mixture(
+            self.name, action, self.n_actions, shared, self.segment[rows], listed, factor
+        )
 
     def scaled(self, values: Values) -> PolicyRows:
         if callable(values):
@@ -109,12 +123,16 @@ class Mixture(PolicyRows):
             probs = matrix.data * values[matrix.indices]
             listed = Listed(matrix.indptr[:-1], matrix.indptr[1:], matrix.indices, probs)
         shared = self.shared * values if self.has_shared else None
-        return Mixture(self.name, self.action, self.n_actions, shared, self.segment, listed)
+        return Mixture(
+            self.name, self.action, self.n_actions, shared, self.segment, listed, self.factor
+        )
 
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
         segment = self.segment[:, None]
         probs = (
-            look_up(self.shared, segment, actions) if self.has_shared else np.zeros(actions.shape)
+            self.weighed(look_up(self.shared, segment, actions))
+            if self.has_shared
+            else np.zeros(actions.shape)
         )
         if listed := self.listed:
             for_blocks(
@@ -130,18 +148,26 @@ class Mixture(PolicyRows):
         drawn = np.empty(uniforms.shape, np.int32)
         cdfs = np.cumsum(self.shared, axis=1)
         nothing = np.zeros(len(self), np.int64)
+        factor = self.weighed(np.ones(len(self)))
         listed = self.listed or Listed(nothing, nothing, nothing[:0], np.zeros(0))
         for_blocks(
             len(self),
             ROWS_PER_BLOCK,
             lambda rows: kernels.invert_mixture(
-                cdfs, self.segment[rows], *listed.arguments(rows), uniforms[rows], drawn[rows]
+                cdfs,
+                self.segment[rows],
+                factor[rows],
+                *listed.arguments(rows),
+                uniforms[rows],
+                drawn[rows],
             ),
         )
         return drawn
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        totals = [np.bincount(self.segment, column, len(self.shared)) for column in values.T]
+        totals = [
+            np.bincount(self.segment, column, len(self.shared)) for column in self.weighed(values).T
+        ]
         spread = self.shared.T @ np.column_stack(totals)
         if self.listed:
             for rows in slices(len(self), 16 * ROWS_PER_BLOCK):

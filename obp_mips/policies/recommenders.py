@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import datetime
 import math
-from dataclasses import dataclass
+import re
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from ..checks import check_integer, check_number
+
+OF_THE_LOG = ("clicked", "shown")
+_SPAN = r"(?i)\s*(\d+(?:\.\d+)?) ?(w|d|h|min|s)(?:eeks?|ays?|ours?|utes?|econds?)?\s*"
+_SECONDS = {"w": 604_800, "d": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
 class _Served:
@@ -35,7 +45,8 @@ class Ranked(_Served):
     table
         The item id, any key columns that it shares with the log, and `rank` (from 0 or 1) or
         `score`. If it has both, `rank` gives the order. A table with `probability` in their place
-        takes only `epsilon`.
+        takes only `epsilon` and `skip`. With a column `valid_from`, each round uses its key's
+        latest list from at or before its time.
     top_k
         Show one of the k best at random.
     epsilon
@@ -43,12 +54,18 @@ class Ranked(_Served):
     temperature
         Show an item with probability proportional to exp(score / temperature): one of the list, or
         of its `top_k`.
+    skip
+        What to pass over, as it stood before each round: the items that the user had "clicked" or
+        been "shown" in the log, or a table of key columns, the item id and perhaps a time. The rule
+        and the exploration apply to the items that are left.
     """
 
     table: Any
     top_k: int | None = None
     epsilon: float = 0.0
     temperature: float | None = None
+    _: KW_ONLY
+    skip: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +76,9 @@ class Factors(_Served):
     ----------
     users, items
         Tables with the log's key columns or the item id, and a vector: a list column, JSON text, or
-        numbered columns such as `f0`, `f1`. An item with no vector is not ranked.
-    top_k, epsilon, temperature
+        numbered columns such as `f0`, `f1`. An item with no vector is not ranked. Either table may
+        have `valid_from`.
+    top_k, epsilon, temperature, skip
         As in `Ranked`.
     """
 
@@ -69,3 +87,40 @@ class Factors(_Served):
     top_k: int | None = None
     epsilon: float = 0.0
     temperature: float | None = None
+    _: KW_ONLY
+    skip: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Retrained:
+    """A policy that is trained again at regular cutoffs, each time on the log's rows before it.
+
+    The first cutoff is `start` or `trained_until`, or else one step after the log begins.
+
+    Parameters
+    ----------
+    train
+        Takes those rows as a pandas DataFrame, and returns `Ranked`, `Factors` or a policy's table,
+        which serves until the next cutoff.
+    every
+        The step: a `timedelta`, or text such as "7d", "12h" or "2 weeks".
+    """
+
+    train: Callable[[pd.DataFrame], Any]
+    every: Any
+
+    def __post_init__(self) -> None:
+        if not callable(self.train):
+            raise TypeError(f"`train` must be a function, but it is a {type(self.train).__name__}")
+        if self.span <= 0:
+            raise ValueError(
+                f"`every` must be a span such as '7d' or '12h', but it is {self.every!r}"
+            )
+
+    @property
+    def span(self) -> int:
+        """`every` in microseconds, or 0 if it is no span."""
+        if isinstance(self.every, datetime.timedelta | np.timedelta64):
+            return pd.Timedelta(self.every) // pd.Timedelta(microseconds=1)
+        match = re.fullmatch(_SPAN, self.every) if isinstance(self.every, str) else None
+        return round(float(match[1]) * _SECONDS[match[2].lower()] * 1e6) if match else 0

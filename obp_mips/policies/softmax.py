@@ -9,6 +9,7 @@ from ..checks import as_finite, check_number, check_rows, require
 from ..log import Log
 from ..numerics.threads import kernel, slices
 from .base import Policy, PolicyRows
+from .ranking import Ranking
 
 # Logits per tile: a tile is exponentiated while the matrix product has left it in the cache.
 TILE_ELEMENTS = 2**17
@@ -52,18 +53,10 @@ class SoftmaxRows(PolicyRows):
     is_computed = True
 
     def __init__(
-        self,
-        name: str,
-        action: np.ndarray,
-        contexts: np.ndarray,
-        towers: np.ndarray,
-        epsilon: float = 0.0,
-        barred: np.ndarray | None = None,
+        self, name: str, action: np.ndarray, contexts: np.ndarray, towers: np.ndarray
     ) -> None:
-        """The softmax leaves out the `barred` actions. A share `epsilon` goes to all alike."""
         super().__init__(name, action, len(towers))
         self._contexts, self._towers = contexts, towers
-        self._epsilon, self._barred = epsilon, barred
 
     @property
     def block_size(self) -> int:
@@ -74,37 +67,71 @@ class SoftmaxRows(PolicyRows):
     def block(self, rows: slice) -> np.ndarray:
         contexts = self._contexts[rows].astype(self._towers.dtype, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
-            block = contexts @ self._towers.T
-        if self._barred is not None:
-            block[:, self._barred] = -np.inf
+            return self._softmax(contexts @ self._towers.T, rows, 0.0, np.zeros(len(contexts)))
+
+    def _softmax(
+        self, block: np.ndarray, rows: slice, epsilon: float, floors: np.ndarray
+    ) -> np.ndarray:
+        """In place: 1 - `epsilon` times that of the logits, plus each row's floor."""
         for part in slices(len(block), TILE_ELEMENTS // self.n_actions):
-            logits = block[part]
+            logits, first = block[part], (rows.start or 0) + part.start
             top = logits.max(axis=1, keepdims=True)
-            require(
-                np.isfinite(top[:, 0]),
-                self.name,
-                "have finite logits",
-                top[:, 0],
-                (rows.start or 0) + part.start,
-            )
+            require(np.isfinite(top[:, 0]), self.name, "have finite logits", top[:, 0], first)
             logits -= top
             np.exp(logits, out=logits)
-            _normalize(logits, self._epsilon)
+            _normalize(logits, epsilon, floors[part])
         return block
 
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> SoftmaxRows:
-        return SoftmaxRows(
-            self.name, action, self._contexts[rows], self._towers, self._epsilon, self._barred
+        return SoftmaxRows(self.name, action, self._contexts[rows], self._towers)
+
+
+class ServedSoftmax(SoftmaxRows):
+    """Of a recommender's factors. A share `epsilon` goes alike to all items not skipped."""
+
+    def __init__(
+        self, name: str, action: np.ndarray, scored: Ranking, temperature: float, epsilon: float
+    ) -> None:
+        assert scored.towers is not None
+        towers = scored.towers
+        super().__init__(name, action, towers.users, towers.items[: towers.n_items])
+        self._scored, self._model, self._rule = scored, towers, (temperature, epsilon)
+
+    def block(self, rows: slice) -> np.ndarray:
+        scored, (temperature, epsilon), dtype = (
+            self._scored.take(rows),
+            self._rule,
+            self._towers.dtype,
         )
+        users = (self._contexts[scored.key] / temperature).astype(dtype)
+        block = np.empty((len(users), self.n_actions), dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for own, items, known in self._model.versions(scored.key):
+                if len(own) == len(users):
+                    np.matmul(users, items.T, out=block)
+                else:
+                    block[own] = users[own] @ items.T
+                block[np.ix_(own, np.flatnonzero(~known))] = -np.inf
+        if scored.skipped is None:
+            return self._softmax(
+                block, rows, epsilon, np.full(len(block), epsilon / self.n_actions)
+            )
+        pairs = scored.skipped.pairs()
+        block[pairs] = -np.inf
+        self._softmax(block, rows, epsilon, epsilon / (self.n_actions - scored.skipped.counts))
+        block[pairs] = 0
+        return block
+
+    def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> ServedSoftmax:
+        return ServedSoftmax(self.name, action, self._scored.take(rows), *self._rule)
 
 
 @kernel
-def _normalize(block: np.ndarray, epsilon: float) -> None:
-    floor = block.dtype.type(epsilon / block.shape[1])
+def _normalize(block: np.ndarray, epsilon: float, floors: np.ndarray) -> None:
     for i in range(len(block)):
         row, total = block[i], 0.0
         for a in range(len(row)):
             total += row[a]
-        scale = block.dtype.type((1 - epsilon) / total)
+        scale, floor = block.dtype.type((1 - epsilon) / total), block.dtype.type(floors[i])
         for a in range(len(row)):
             row[a] = row[a] * scale + floor

@@ -6,9 +6,10 @@ import math
 from collections.abc import Iterator, Mapping
 
 from ..decision.plans import POWER, SERVED_SHARE
-from ..decision.results import Comparison, PolicyReport, Results
+from ..decision.results import Comparison, Plan, PolicyReport, Results
 from ..inference.interval import Interval
 
+WITHHELD = "withheld"
 _DIRECT_EFFECT = "Items differ beyond their features, so MIPS on features alone may be biased here."
 _ROUGH = (
     " The first figure is very rough: this lift is near the least that the model can settle, and "
@@ -21,6 +22,11 @@ _RESTS_ON = {
 }
 
 
+def judged(report: Results) -> dict[str, PolicyReport]:
+    """The candidates whose figures mean something."""
+    return {name: policy for name, policy in report.policies.items() if not policy.has_seen_log}
+
+
 def level(report: Results) -> str:
     return f"{100 * (1 - report.alpha):.4g}% interval"
 
@@ -28,6 +34,8 @@ def level(report: Results) -> str:
 def lift_cells(report: Results, lift: Interval) -> tuple[str, str]:
     """A lift and its interval: in percent, unless the logged value may be 0."""
     share = report.share(lift)
+    if math.isnan(lift.value):
+        return WITHHELD, "unbounded"
     if share is None:
         value, lower, upper = (f"{x:+,.3g}" for x in (lift.value, lift.lower, lift.upper))
         value += " per round"
@@ -41,6 +49,9 @@ def lift_cells(report: Results, lift: Interval) -> tuple[str, str]:
 def verdict_parts(report: Results, name: str) -> tuple[str, str, str]:
     """One sentence, cut before and after its verdict."""
     policy = report.policies[name]
+    if policy.has_seen_log:
+        because = f"because {policy.doubt}. Its lift is {WITHHELD}"
+        return "The log ", policy.verdict, f" if {name} is better on {report.reward}, {because}."
     value, ends = lift_cells(report, policy.lift)
     lift = f"a lift of {value} ({level(report)} {ends})"
     if policy.verdict != "cannot tell":
@@ -70,12 +81,19 @@ def next_step(report: Results, name: str) -> str:
         (plan.rounds_if_served, f"if it served {SERVED_SHARE:.0%} of traffic"),
         (plan.rounds_ab_test, "in a 50/50 A/B test"),
     ]
-    *others, last = (f"{rounds:,} rounds {way}" for rounds, way in ways if rounds is not None)
+    *others, last = (f"{_length(plan, rounds)} {way}" for rounds, way in ways if rounds is not None)
     sizes = "a log of about " + ", or ".join(filter(None, [", ".join(others), last]))
     if plan.rounds_needed is None:
         never = f"No amount of today's logging would settle {goal}, because {plan.obstacle}."
         return f"{never} It takes {sizes}."
     return f"To settle {goal} takes {sizes}." + _ROUGH * plan.is_rough
+
+
+def _length(plan: Plan, rounds: int) -> str:
+    if (days := plan.days(rounds)) is None:
+        return f"{rounds:,} rounds"
+    days = math.ceil(days) if days < 100 else int(float(f"{days:.2g}"))
+    return f"{days:,} day{'s' * (days > 1)} ({rounds:,} rounds)"
 
 
 def corrections(report: Results) -> Iterator[str]:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from ..decision.results import PolicyReport, Results
 from ..inference.interval import Interval
-from .findings import level, lift_cells, segment_doubts
+from .findings import WITHHELD, judged, level, lift_cells, segment_doubts
 
 ESTIMATORS = {
     "adaptive": "adaptive MIPS",
@@ -31,14 +31,22 @@ class Tables:
         scale = width if 0 < width < math.inf else abs(report.logged.value) or 1
         self._digits = min(12, max(0, 1 - math.floor(math.log10(scale))))
 
-    def _cells(self, found: Interval, sign: str = "") -> list[str]:
+    def _cells(self, interval: Interval, sign: str = "") -> list[str]:
+        if math.isnan(interval.value):
+            return [WITHHELD, ""]
         spec = f"{sign},.{self._digits}f"
-        return [format(found.value, spec), f"{found.lower:{spec}} to {found.upper:{spec}}"]
+        return [format(interval.value, spec), f"{interval.lower:{spec}} to {interval.upper:{spec}}"]
+
+    def _value(self, policy: PolicyReport) -> list[str]:
+        return self._cells(
+            policy.lift if policy.has_seen_log else policy.estimates[policy.estimator]
+        )
 
     def heading(self) -> str:
         report = self._report
         lists = f" in {report.lists.n_lists:,} lists" if report.lists else ""
-        return f"{report.n_rounds:,} rounds{lists}, {report.n_items:,} items"
+        others = f" ({report.n_left_out:,} more left out by their times)" * bool(report.n_left_out)
+        return f"{report.n_rounds:,} rounds{lists}{others}, {report.n_items:,} items"
 
     def summary(self) -> Table:
         rows = [
@@ -46,10 +54,9 @@ class Tables:
         ]
         rows.append(["(logging)", *self._cells(self._report.logged), "", "", "", ""])
         for name, policy in self._report.policies.items():
-            value = self._cells(policy.estimates[policy.estimator])
-            rows.append(
-                [name, *value, *self._cells(policy.lift, "+"), policy.verdict, policy.rests_on]
-            )
+            value = self._value(policy)
+            rests_on = "" if policy.has_seen_log else policy.rests_on
+            rows.append([name, *value, *self._cells(policy.lift, "+"), policy.verdict, rests_on])
         return rows
 
     def comparisons(self) -> Table:
@@ -72,26 +79,31 @@ class Tables:
     def segments(self) -> Iterator[tuple[str, Table, list[str]]]:
         """Each with its title and its remarks. A cell's second line is the lesser."""
         report = self._report
-        for name in report.policies if report.segments else ():
+        for name in judged(report) if report.segments else ():
             title = f"{name} on {report.reward}, by {report.by}"
-            yield title, self._segments(name), list(segment_doubts(report, name))
+            yield (
+                title,
+                self._parts(name, report.segments, "segment"),
+                list(segment_doubts(report, name)),
+            )
 
     def follow_ups(self) -> Iterator[tuple[str, Table]]:
         report, reward = self._report, self._report.reward
         if report.lists:
             size = report.lists.slots_per_list
             values = {"(logging)": report.logged.times(size)}
-            values |= {name: p.per_list for name, p in report.policies.items() if p.per_list}
+            values |= {name: p.per_list for name, p in judged(report).items() if p.per_list}
             rows = ([name, *self._cells(value)] for name, value in values.items())
             yield f"{reward} per list of {size:.3g} slots", [["policy", reward, self.level], *rows]
-        for name, policy in report.policies.items():
+        for name, policy in judged(report).items():
+            if len(report.periods) > 1:
+                yield f"{name} on {reward}, over time", self._parts(name, report.periods, "from")
             if policy.exploration:
                 yield f"What exploration costs: {name} on {reward}", self._exploration(policy)
 
-    def _segments(self, name: str) -> Table:
-        segments = self._report.segments
+    def _parts(self, name: str, segments: Mapping[str, Results], kind: str) -> Table:
         interval = level(next(iter(segments.values())))
-        rows = [["segment\n(rounds)", "verdict", f"lift\n({interval})", self._report.reward]]
+        rows = [[f"{kind}\n(rounds)", "verdict", f"lift\n({interval})", self._report.reward]]
         for label, segment in segments.items():
             policy = segment.policies[name]
             value = self._cells(policy.estimates[policy.estimator])[0]

@@ -2,56 +2,127 @@
 
 from __future__ import annotations
 
+import datetime
 import math
+import statistics
+from collections.abc import Iterable
 from html import escape
 
 from matplotlib.ticker import MaxNLocator
 
 from ..decision.results import Results
-from .findings import level
+from ..inference.interval import Interval
+from .findings import judged, level
 
 COLOURS = {"better": "#00704f", "worse": "#b3400a", "cannot tell": "#5c6670"}
 ROW, TOP, AXIS = 44, 6, 26  # Pixels.
 MARGIN = 7  # Percent of the width, for the end labels.
-MAX_NAME = 40
+HEIGHT, LEFT = 130, 15  # Of a plot over time: pixels, and percent of the width for its labels.
+MAX_NAME, MAX_DATES = 40, 5
 
 
 def lift_plot(report: Results) -> str:
-    lifts = {name: report.share(p.lift) or p.lift for name, p in report.policies.items()}
+    lifts = {name: report.share(p.lift) or p.lift for name, p in judged(report).items()}
     is_share = report.share(report.logged) is not None
-    ends = [
-        0.0,
-        *(x for i in lifts.values() for x in (i.value, i.lower, i.upper) if math.isfinite(x)),
-    ]
-    span = (max(ends) - min(ends)) or 0.1
-    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
-        min(ends) - span / 50, max(ends) + span / 50
-    )
+    ticks = _ticks(lifts.values(), is_share)
+    low, high = min(ticks), max(ticks)
     bottom = TOP + ROW * len(lifts)
 
     def x(value: float) -> str:
-        share = min(1, max(0, (value - ticks[0]) / (ticks[-1] - ticks[0])))
+        share = min(1, max(0, (value - low) / (high - low)))
         return f"{MARGIN + (100 - 2 * MARGIN) * share:.2f}%"
 
     parts = []
-    for tick in ticks:
-        is_zero = abs(tick) < 1e-9 * span
-        label = "0" if is_zero else f"{100 * tick:+,.4g}%" if is_share else f"{tick:+,.3g}"
-        stroke = "#222" if is_zero else "#e4e4e4"
+    for tick, label in ticks.items():
+        stroke = "#222" if label == "0" else "#e4e4e4"
         parts.append(f'<line x1="{x(tick)}" x2="{x(tick)}" y2="{bottom}" stroke="{stroke}"/>')
         parts.append(f'<text x="{x(tick)}" y="{bottom + 18}" text-anchor="middle">{label}</text>')
     for row, (name, lift) in enumerate(lifts.items()):
         y, colour = TOP + ROW * row + 28, COLOURS[report.policies[name].verdict]
-        shown = name if len(name) <= MAX_NAME else name[: MAX_NAME - 1] + "…"
         parts += [
-            f'<text class="name" x="0" y="{y - 12}">{escape(shown)}</text>',
+            f'<text class="name" x="0" y="{y - 12}">{_shortened(name)}</text>',
             f'<line x1="{x(lift.lower)}" x2="{x(lift.upper)}" y1="{y}" y2="{y}" stroke="{colour}" '
             'stroke-width="3" stroke-linecap="round"/>',
             f'<circle cx="{x(lift.value)}" cy="{y}" r="6" fill="{colour}"/>',
         ]
-    caption = escape(f"Lift in {report.reward} over the logging policy, with its {level(report)}.")
+    caption = f"Lift in {report.reward} over the logging policy, with its {level(report)}."
+    return _figure(parts, bottom + AXIS, caption)
+
+
+def period_plot(report: Results, name: str) -> str:
+    """One candidate's lift in each period, over the band of the whole log's."""
+    each = [report, *report.periods.values()]
+    shares = [part.share(part.policies[name].lift) for part in each]
+    is_share = sum(map(bool, shares)) > len(each) / 2 and shares[0] is not None
+    whole, *lifts = shares if is_share else [part.policies[name].lift for part in each]
+    assert whole is not None
+    # One short period must not flatten the others, so its interval may run off the plot.
+    usual = 3 * statistics.median(i.upper - i.lower for i in lifts if i)
+    ticks = _ticks([whole, *(i for i in lifts if i and i.upper - i.lower <= usual)], is_share)
+    low, high, top = min(ticks), max(ticks), TOP + 26
+
+    def y(value: float) -> float:
+        return round(top + HEIGHT * min(1, max(0, (high - value) / (high - low))), 1)
+
+    parts = [
+        f'<text class="name" x="0" y="{TOP + 10}">{_shortened(name)}</text>',
+        f'<rect x="{LEFT}%" width="{100 - LEFT}%" y="{y(whole.upper)}" '
+        f'height="{y(whole.lower) - y(whole.upper):.1f}" fill="#dce9f5"/>',
+    ]
+    for tick, label in ticks.items():
+        stroke = "#222" if label == "0" else "#e4e4e4"
+        parts.append(
+            f'<line x1="{LEFT}%" x2="100%" y1="{y(tick)}" y2="{y(tick)}" stroke="{stroke}"/>'
+        )
+        parts.append(f'<text x="{LEFT - 1}%" y="{y(tick) + 4}" text-anchor="end">{label}</text>')
+    for place, ((label, part), lift) in enumerate(zip(report.periods.items(), lifts, strict=True)):
+        x, colour = (
+            f"{LEFT + (100 - LEFT) * (place + 0.5) / len(lifts):.2f}%",
+            COLOURS[part.policies[name].verdict],
+        )
+        if place % math.ceil(len(lifts) / MAX_DATES) == 0:
+            day = datetime.date.fromisoformat(label)
+            parts.append(
+                f'<text x="{x}" y="{top + HEIGHT + 20}" text-anchor="middle">'
+                f"{day.day} {day:%b}</text>"
+            )
+        if lift:
+            parts.append(
+                f'<line x1="{x}" x2="{x}" y1="{y(lift.lower)}" y2="{y(lift.upper)}" '
+                f'stroke="{colour}" stroke-width="3"/>'
+            )
+            parts.append(
+                f'<circle cx="{x}" cy="{y(lift.value)}" r="5" fill="{colour}"/>'
+                * (low <= lift.value <= high)
+            )
+    caption = (
+        f"Lift in {report.reward} in the period from each date, with its {level(each[1])}, which "
+        f"allows for the {len(lifts)} periods. The band is the whole log's {level(report)}."
+    )
+    return _figure(parts, top + HEIGHT + AXIS, caption)
+
+
+def _ticks(lifts: Iterable[Interval], is_share: bool) -> dict[float, str]:
+    """With their labels. They span 0 and every finite end."""
+    ends = [0.0, *(x for i in lifts for x in (i.value, i.lower, i.upper) if math.isfinite(x))]
+    span = (max(ends) - min(ends)) or 0.1
+    locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+    return {
+        tick: "0"
+        if abs(tick) < 1e-9 * span
+        else f"{100 * tick:+,.4g}%"
+        if is_share
+        else f"{tick:+,.3g}"
+        for tick in locator.tick_values(min(ends) - span / 50, max(ends) + span / 50)
+    }
+
+
+def _shortened(name: str) -> str:
+    return escape(name if len(name) <= MAX_NAME else name[: MAX_NAME - 1] + "…")
+
+
+def _figure(parts: Iterable[str], height: int, caption: str) -> str:
     return (
-        f'<figure class="lifts"><svg role="img" aria-label="{caption}" width="100%" '
-        f'height="{bottom + AXIS}">{"".join(parts)}</svg>'
-        f"<figcaption>{caption}</figcaption></figure>"
+        f'<figure class="lifts"><svg role="img" aria-label="{escape(caption)}" width="100%" '
+        f'height="{height}">{"".join(parts)}</svg><figcaption>{escape(caption)}</figcaption></figure>'
     )

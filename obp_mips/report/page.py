@@ -9,7 +9,7 @@ from ..decision.results import Results
 from . import findings
 from .figures import figures
 from .layout import Table, Tables
-from .lift_plot import COLOURS, lift_plot
+from .lift_plot import COLOURS, lift_plot, period_plot
 
 # Every rule is under one class, so that a notebook's own page is left alone.
 _RULES = {
@@ -77,9 +77,12 @@ def _decision(report: Results) -> Iterator[str]:
         yield f'<p class="finding">{escape(before)}{_verdict(verdict)}{escape(after)}</p>'
     if caveat := findings.caveat(report):
         yield _text("p", caveat)
-    yield lift_plot(report)
+    yield lift_plot(report) if findings.judged(report) else ""
     for warning, names in findings.warnings(report).items():
         yield f'<p class="warning">{escape(f"{names}: {warning}")}</p>'
+    if len(report.periods) > 1 and findings.judged(report):
+        yield _text("h3", "The lift over time")
+        yield from (period_plot(report, name) for name in findings.judged(report))
     if steps := findings.steps(report):
         yield _text("h3", "What would settle it")
         yield from (_text("p", step) for step in steps)
@@ -91,7 +94,7 @@ def _details(report: Results, suffix: str, has_plots: bool) -> Iterator[str]:
     overview += [_table(tables.comparisons())] if report.comparisons else []
     overview += [_text("p", line) for line in findings.corrections(report)]
     yield _folded(f"Values and comparisons{suffix}", overview)
-    for name, policy in report.policies.items():
+    for name, policy in findings.judged(report).items():
         parts = [_text("p", f"{policy.verdict.capitalize()}, because {policy.reason}.")]
         parts += [_table(tables.estimates(policy)), _text("p", " ".join(findings.facts(policy)))]
         parts += [_text("p", findings.next_step(report, name))]

@@ -22,11 +22,12 @@ __all__ = ["Comparison", "PolicyReport", "Report"]  # Pickled reports look for a
 class Report(Results):
     """Each candidate's estimate and verdict, by name in `policies`. Print it for a summary.
 
-    `rewards` has a report for each reward, and `segments` one for each value of `by`.
+    `rewards` has a report for each reward, `segments` one for each value of `by`, and `periods`
+    one for each day or week, under the date on which it starts.
     """
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, as in `to_json`. An unbounded end of an interval is None."""
+        """Plain values, as in `to_json`. An unbounded end, or a withheld lift, is None."""
         policies = {
             name: {
                 **_numbers(policy.estimates[policy.estimator]),
@@ -50,6 +51,8 @@ class Report(Results):
                 "relative_lift": _numbers(share) if (share := self.share(policy.lift)) else None,
                 "per_list": _numbers(policy.per_list) if policy.per_list else None,
                 "rounds_needed": policy.rounds_needed,
+                "days_needed": policy.days_needed,
+                "leak": policy.leak,
                 "plan": policy.plan and asdict(policy.plan),
                 "exploration": [{"epsilon": e, **_numbers(i)} for e, i in policy.exploration],
             }
@@ -70,6 +73,7 @@ class Report(Results):
             ],
             "logged": _numbers(self.logged),
             "n_rounds": self.n_rounds,
+            "n_left_out": self.n_left_out,
             "n_items": self.n_items,
             "alpha": self.alpha,
             "assumptions": list(self.assumptions),
@@ -78,6 +82,7 @@ class Report(Results):
             "lists": self.lists and asdict(self.lists) | {"slot_weights": slots},
             "by": self.by,
             "segments": {name: part.to_dict() for name, part in self.segments.items()},
+            "periods": {name: part.to_dict() for name, part in self.periods.items()},
             "rewards": {name: part.to_dict() for name, part in self.rewards.items()},
         }
 
@@ -105,6 +110,7 @@ class Report(Results):
                 "rests_on": p.rests_on,
                 "survives_correction": p.survives_correction,
                 "rounds_needed": p.rounds_needed,
+                "days_needed": p.days_needed,
             }
             for name, p in self.policies.items()
         }
@@ -133,5 +139,5 @@ class Report(Results):
         return text.render(self)
 
 
-def _numbers(found: Interval) -> dict[str, float | None]:
-    return {key: float(v) if math.isfinite(v) else None for key, v in vars(found).items()}
+def _numbers(interval: Interval) -> dict[str, float | None]:
+    return {key: float(v) if math.isfinite(v) else None for key, v in vars(interval).items()}

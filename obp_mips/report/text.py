@@ -23,7 +23,7 @@ def render(report: Results) -> str:
         lines += _titled(title, table)
     for result in each:
         tables, suffix = Tables(result), f" on {result.reward}" * (len(each) > 1)
-        for name, policy in result.policies.items():
+        for name, policy in findings.judged(result).items():
             lines += ["", _wrap(f"{name}{suffix}: {policy.verdict}, because {policy.reason}.", "")]
             lines += ["  " + line for line in _table(tables.estimates(policy))]
             lines += [_wrap(fact, "  ") for fact in findings.facts(policy)]

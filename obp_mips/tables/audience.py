@@ -74,7 +74,8 @@ class Audience:
         if layout.users and not set(layout.context) <= set(chunk.columns):
             chunk = layout.users.join(chunk, list(layout.context), faults)
         rows: dict[Hashable, np.ndarray] = {
-            policy.token: layout.row(policy, chunk, faults, True) for policy, _ in layout.factors
+            p.token: layout.row(p, chunk, p.keys.find(chunk.columns, len(chunk)), faults, True)
+            for p, _ in layout.factors
         }
         context, words = layout.context_of(chunk, rows, faults)
         faults.raise_any()

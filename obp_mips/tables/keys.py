@@ -2,31 +2,52 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from ..log.times import END_OF_TIME
 from ..numerics.categories import combine
+from ..numerics.timeline import Timeline
 from .labels import as_text, joined
 from .read.header import is_index
 from .read.limits import check_held
+from .read.part import Chunk
 from .read.table import Table
 from .vocabulary import Vocabulary
 from .whole import WholeTable
 
 #: Whether a column of this name in another table is a key of the log.
 IsKey = Callable[[str], bool]
+NO_KEY, NO_VERSION = -1, -2
+SAME_INSTANT = " (are two versions valid from the same instant?)"
+
+
+class Chunked(Protocol):
+    @property
+    def name(self) -> str: ...
+
+    def is_label(self, name: str) -> bool: ...
+
+    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]: ...
 
 
 @dataclass(frozen=True)
 class Keys:
-    """Numbers the combinations of some key columns, one column at a time."""
+    """Numbers the combinations of some key columns, one column at a time.
+
+    With `versions`, a number stands for one version of one combination. Each lasts until the next
+    of that combination, or until the next of the `cutoffs`.
+    """
 
     names: tuple[str, ...]
     steps: Sequence[tuple[Vocabulary, Vocabulary]]  # Each column's own values, and those so far.
+    versions: Timeline | None = None
+    cutoffs: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, columns: Mapping[str, pa.Array], is_label: Callable[[str], bool] = bool) -> Keys:
@@ -40,7 +61,7 @@ class Keys:
         return cls(tuple(columns), steps)
 
     @classmethod
-    def of_chunks(cls, table: Table, names: Sequence[str]) -> Keys:
+    def of_chunks(cls, table: Chunked, names: Sequence[str]) -> Keys:
         """For a table that is too long to hold: only each chunk's distinct rows are kept."""
         distinct, n_bytes = [], 0
         for chunk in table.chunks(names) if names else ():
@@ -49,7 +70,9 @@ class Keys:
             }
             distinct.append(pa.table(plain).group_by(list(names), use_threads=False).aggregate([]))
             check_held(table.name, n_bytes := n_bytes + distinct[-1].nbytes)
-        columns = {n: joined([c for t in distinct for c in t[n].chunks]) for n in names}
+        columns = {
+            n: joined([c for t in distinct for c in t[n].chunks] or [pa.nulls(0)]) for n in names
+        }
         return cls.of(columns, table.is_label)
 
     @classmethod
@@ -65,30 +88,72 @@ class Keys:
     def of_rows(cls, table: WholeTable, names: Sequence[str]) -> Keys:
         """For a table with one row per key. A key's number is then its row."""
         keys, key = cls.of_table(table, names)
-        if names:
-            table.refuse(pd.Index(key).duplicated(), names, "a duplicate of an earlier row's key")
+        refuse_duplicates(table, key, names)
         return keys
 
     def __len__(self) -> int:
+        return self.n_plain if self.versions is None else len(self.versions)
+
+    @property
+    def n_plain(self) -> int:
+        """Without versions."""
         return len(self.steps[-1][1]) if self.steps else 1
 
     def apart(self, name: str) -> tuple[pa.Array, np.ndarray]:
         """For each key: its value in one column, and a number for its values in the others."""
-        key, codes = np.arange(len(self)), list[np.ndarray]()
+        key, codes = np.arange(self.n_plain), list[np.ndarray]()
         for own, joint in reversed(self.steps):
             key, code = np.divmod(joint.values.to_numpy()[key], len(own))
             codes.insert(0, code)
         place = self.names.index(name)
         values = self.steps[place][0].values.take(codes.pop(place))
-        return values, combine([np.zeros(len(self), np.int64), *codes])[0]
+        others = combine([np.zeros(self.n_plain, np.int64), *codes])[0]
+        if self.versions is None:
+            return values, others
+        key = self.versions.keys
+        dated = combine([others[key], pd.factorize(self.versions.times)[0]])[0]
+        if (
+            not self.cutoffs
+            and (np.bincount(dated)[dated] != np.bincount(others)[others[key]]).any()
+        ):
+            raise ValueError(
+                f"With `request`, each version of a list must have every {name!r}, but one does not"
+            )
+        return values.take(key), dated
 
-    def find(self, columns: Mapping[str, pa.Array], n_rows: int) -> np.ndarray:
-        """Each row's key, or -1."""
+    def find(
+        self, columns: Mapping[str, pa.Array], n_rows: int, time: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Each row's key as of its `time`, or its latest; or `NO_KEY`, or `NO_VERSION`."""
         key = np.zeros(n_rows, np.int32)
         for i, (name, (own, joint)) in enumerate(zip(self.names, self.steps, strict=True)):
             code = own.find(columns[name])
             key = joint.find(pa.array(_pairs(key, code, len(own)))) if i else code
-        return key
+        return (
+            key
+            if self.versions is None
+            else self.at(key, np.full(n_rows, END_OF_TIME) if time is None else time)
+        )
+
+    def at(self, key: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """From keys without versions."""
+        if self.versions is None:
+            return key
+        entry = self.versions.latest(key, time)
+        if not self.cutoffs:
+            return np.where(
+                entry >= 0, entry, np.where(key < 0, NO_KEY, NO_VERSION).astype(np.int32)
+            )
+        begun = np.take(self.cutoffs, np.searchsorted(self.cutoffs, time, "right") - 1)
+        return np.where((entry >= 0) & (self.versions.times[entry] == begun), entry, NO_VERSION)
+
+
+def refuse_duplicates(
+    table: WholeTable, key: np.ndarray, names: Sequence[str], is_dated: bool = False
+) -> None:
+    what = "a duplicate of an earlier row's key" + SAME_INSTANT * is_dated
+    if names or is_dated:
+        table.refuse(pd.Index(key).duplicated(), names, what)
 
 
 def _pairs(key: np.ndarray, code: np.ndarray, size: int) -> np.ndarray:

@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from .faults import Faults
-from .keys import Keys
 from .labels import as_text, is_text
 from .read.header import normal
 from .read.part import Chunk
 from .read.table import Table
 from .roles import Roles, slot_numbers
+from .times import Clock, clock_of
 from .users import Users
 from .vectors import vector_length
+
+# From the finest. Case and separators do not count.
+TIME_NAMES = (  # noqa: SIM905
+    "timestamp time_ms timestamp_ms event_timestamp event_time impression_time request_time time "
+    "ts ts_ms datetime unix_time created_at logged_at shown_at served_at date event_date dt day"
+).split()
 
 
 @dataclass(frozen=True)
@@ -26,6 +33,42 @@ class LogView:
     table: Table
     roles: Roles
     users: Users | None = None
+    time: str | None = None  # As the user named it.
+
+    @property
+    def name(self) -> str:
+        return self.table.name
+
+    def is_label(self, name: str) -> bool:
+        return self.table.is_label(name)
+
+    def varies_by_round(self, name: str) -> bool:
+        """Whether a column tells one user's rounds apart."""
+        own = [self.position, self.roles.request, self.clock and self.clock.column]
+        return normal(name) in map(normal, filter(None, own))
+
+    @cached_property
+    def clock(self) -> Clock | None:
+        """Of `time`, or of the likeliest column with a usual name."""
+        if self.time is not None:
+            return clock_of(self.table, self.time)
+        clocks = []
+        for name in (
+            name for name in TIME_NAMES if name in self.table.header and self.is_key(name)
+        ):
+            with suppress(ValueError):  # Some file lacks it, say.
+                clocks.append(clock_of(self.table, self.table.header.spelling(name)))
+                if clocks[-1].is_plausible:
+                    return clocks[-1]
+        return next(iter(clocks), None)
+
+    def needs_time(self, what: str) -> Clock:
+        if self.clock is None:
+            raise ValueError(
+                f"{what} needs each round's time, but {self.name} has no column with a usual name "
+                "such as 'timestamp'. Name it as `time`"
+            )
+        return self.clock
 
     @property
     def position(self) -> str | None:
@@ -56,13 +99,13 @@ class LogView:
                 break
         return lengths
 
-    def uses(self, keys: Keys) -> np.ndarray:
-        """Whether each key is in the log."""
-        used = np.full(len(keys) + 1, not keys.names)
-        for chunk in self.chunks(keys.names) if keys.names else ():
-            used[keys.find(chunk.columns, len(chunk))] = True
-        used[0] = True  # So that there is some list, even if no logged key has one.
-        return used[:-1]
+    def timed(
+        self, names: Sequence[str], needs_time: bool
+    ) -> Iterator[tuple[Chunk, np.ndarray | None]]:
+        clock = self.clock if needs_time else None
+        names = [*names, clock.column] if clock else names
+        for chunk in self.chunks(list(dict.fromkeys(names))) if names else ():
+            yield chunk, clock.read(chunk, Faults()) if clock else None
 
     @cached_property
     def slots(self) -> tuple[int, int]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -10,7 +11,8 @@ from typing import Any
 
 from ..checks import printable
 from ..options import Options
-from ..policies.recommenders import Factors, Ranked
+from ..policies.recommenders import OF_THE_LOG, Factors, Ranked, Retrained
+from .history import History, of_a_table, of_the_log
 from .items import Items, read_items
 from .layout import Layout
 from .list_rows import by_slot, has_list_rows
@@ -20,7 +22,11 @@ from .read.header import normal
 from .read.sources import Reader, stem_of
 from .read.table import Table
 from .recommenders import RANK, SCORE, read_factors, read_ranked
+from .retrained import Backtest
 from .roles import Roles
+from .skipping import SkippingPolicy
+from .span import Limits, Span
+from .times import AMBIGUOUS
 from .users import MAX_CONTEXT_COLUMNS, read_users
 
 TABLES = ("logs", "items", "target", "logging")
@@ -33,13 +39,13 @@ def open_tables(
 ) -> tuple[Table, Layout, list[str]]:
     """The log, its layout, and notes on how the other tables were read."""
     named, logging, context = _named(target), options.logging, listed(options.context)
-    ids = _id_columns(ids, named)
+    ids, limits = _id_columns(ids, named), Limits.of(options, list(named))
     table = reader.open(options.logs, "logs", [roles.action], is_held=False)
     if isinstance(logging, str) and logging in table.header and not os.path.exists(logging):
         logging, roles = None, replace(roles, propensity=roles.propensity or logging)
     table.require(roles.of_the_round)
     has_lists = has_list_rows(table, roles)
-    log = LogView(*by_slot(table, roles, 1)) if has_lists else LogView(table, roles)
+    log = LogView(*by_slot(table, roles, 1) if has_lists else (table, roles), time=options.time)
     if options.users is not None:
         joined = read_users(reader.open(options.users, "users", table.header.names), log.is_key)
         log, context = replace(log, users=joined), [*context, *joined.header.names]
@@ -51,7 +57,15 @@ def open_tables(
         described, None if options.features is None else listed(options.features)
     )
 
+    for option in limits.given:
+        log.needs_time(f"`{option}`")
+
+    @functools.cache
+    def backtest() -> Backtest:
+        return Backtest(options.logs, table, log.needs_time("`Retrained`"), limits, reader)
+
     def read(source: Any, name: str, action: str) -> TablePolicy:
+        source = backtest().run(source, name, action) if isinstance(source, Retrained) else source
         policy = _policy(source, name, action, reader, catalogue, log)
         own = (key for key in policy.keys.names if normal(key) in map(normal, slot))
         return replace(policy, position=next(own, None))
@@ -71,20 +85,46 @@ def open_tables(
     notes += [note for policy in policies for note in policy.notes]
     labels = frozenset(filter(table.is_label, [*slot, *known]))
     layout = Layout(log.roles, known, catalogue, stated, targets, log.users, labels)
+    layout = replace(layout, span=_span(log, limits, layout, notes))
     log.table.require(layout.columns)
     return log.table, layout, notes
 
 
+def _span(log: LogView, limits: Limits, layout: Layout, notes: list[str]) -> Span | None:
+    """A column that was only found by its name must hold likely times, and have no other role."""
+    is_needed = bool(log.time or limits.given) or any(p.needs_time for p in layout.policies)
+    if (clock := log.clock) is None:
+        return None
+    if not is_needed and normal(clock.column) in map(normal, layout.columns):
+        return None
+    if not is_needed and not clock.is_plausible:
+        why = AMBIGUOUS if clock.is_ambiguous else "values that do not look like times"
+        notes.append(f"Column {clock.column!r} was not read as the time (--time): it has {why}.")
+        return None
+    span = limits.span(clock, is_needed)
+    for policy in layout.policies:
+        if policy.keys.versions is not None:
+            span = span.not_before(
+                int(policy.keys.versions.times.min()), f"the first version of {policy.name}"
+            )
+    for name, policy in layout.targets.items():
+        if policy.trained_until is not None and name not in limits.trained:
+            span = span.not_before(
+                policy.trained_until, f"the end of what `learn` trained {name} on"
+            )
+    return span
+
+
 def _context(log: LogView, given: Sequence[str], policies: Iterable[TablePolicy]) -> dict[str, int]:
     """As in `Layout`. What a policy is segmented by is likely to bear on the reward too."""
-    keys = [name for p in policies if len(p.keys) <= MAX_SEGMENT_KEYS for name in p.keys.names]
-    found, seen = {}, set(map(normal, listed(log.position or ())))
+    keys = [name for p in policies if p.keys.n_plain <= MAX_SEGMENT_KEYS for name in p.keys.names]
+    lengths_of, seen = {}, set(map(normal, listed(log.position or ())))
     lengths = log.vector_lengths(given)
     for name in [*lengths, *keys]:
         if normal(name) not in seen:
             seen.add(normal(name))
-            found[name] = lengths.get(name, 0)
-    return found
+            lengths_of[name] = lengths.get(name, 0)
+    return lengths_of
 
 
 def _from_zero(policy: TablePolicy) -> TablePolicy:
@@ -94,16 +134,32 @@ def _from_zero(policy: TablePolicy) -> TablePolicy:
 def _policy(
     source: Any, name: str, action: str, reader: Reader, items: Items, log: LogView
 ) -> TablePolicy:
-    if isinstance(source, Factors):
-        users = reader.open(source.users, name, [*log.table.header.names, "vector"])
-        of_items = reader.open(source.items, f"{name}'s item factors", [action])
-        return read_factors(users, of_items, source, items, log)
-    rule = source if isinstance(source, Ranked) else Ranked(source)
+    rule = source if isinstance(source, Ranked | Factors) else Ranked(source)
+
+    def history_of(keys: Sequence[str]) -> History | None:
+        if rule.skip is None:
+            return None
+        if isinstance(rule.skip, str) and rule.skip in OF_THE_LOG:
+            return of_the_log(rule.skip, keys, items, log)
+        if isinstance(rule.skip, bool) or (
+            isinstance(rule.skip, str) and rule.skip.isalpha() and not os.path.exists(rule.skip)
+        ):
+            raise ValueError(
+                f"`skip` must be 'clicked', 'shown' or a table, but it is {rule.skip!r}"
+            )
+        return of_a_table(reader.open(rule.skip, f"{name}'s `skip`", [action]), items, log)
+
+    if isinstance(rule, Factors):
+        users = reader.open(rule.users, name, [*log.table.header.names, "vector"])
+        of_items = reader.open(rule.items, f"{name}'s item factors", [action])
+        return read_factors(users, of_items, rule, items, log, history_of).learned_from(
+            of_items, items
+        )
     is_uniform = isinstance(rule.table, str) and rule.table == "uniform"
     table = None if is_uniform else reader.open(rule.table, name, [action, PROBABILITY])
     if table is not None and PROBABILITY not in table.header:
         if RANK in table.header or SCORE in table.header:
-            return read_ranked(table, rule, items, log)
+            return read_ranked(table, rule, items, log, history_of).learned_from(table, items)
         lacks = table.header.lacks(PROBABILITY)
         raise ValueError(f"{lacks}. A policy needs it, or {RANK!r}, or {SCORE!r}")
     if rule.top_k is not None or rule.temperature is not None:
@@ -112,8 +168,11 @@ def _policy(
             f"{printable(name)} gives probabilities"
         )
     if table is None:
-        return TablePolicy.uniform(len(items))
-    return read_probabilities(table, items, log.is_key, rule.epsilon)
+        policy = TablePolicy.uniform(len(items))
+    else:
+        policy = read_probabilities(table, items, log, rule.epsilon)
+    history = history_of(policy.keys.names)
+    return policy if history is None else SkippingPolicy.of(policy, history, None)
 
 
 def _id_columns(given: Mapping[str, str], candidates: Iterable[str]) -> dict[str, str]:

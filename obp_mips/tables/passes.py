@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import operator
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
@@ -12,6 +13,7 @@ from itertools import accumulate
 from typing import Any, Generic, TypeVar
 
 from ..log import Log
+from ..log.times import spelled
 from ..numerics.threads import in_lanes
 from ..progress import Progress
 from .faults import Faults
@@ -19,6 +21,7 @@ from .layout import Layout
 from .read.frames import DaskPartition
 from .read.part import Part
 from .read.table import Table
+from .span import Omitted
 
 T = TypeVar("T")
 
@@ -31,12 +34,15 @@ class _Outcome(Generic[T]):
     faults: Faults = field(default_factory=Faults)
     notes: frozenset[str] = frozenset()
     sizes: tuple[int, ...] = ()  # Of each part.
+    omitted: Omitted = field(default_factory=Omitted)
 
     def __add__(self, other: _Outcome[T]) -> _Outcome[T]:
         totals = [total for total in (self.total, other.total) if total is not None]
         total = reduce(operator.add, totals) if totals else None
         notes, sizes = self.notes | other.notes, self.sizes + other.sizes
-        return _Outcome(total, self.faults + other.faults, notes, sizes)
+        return _Outcome(
+            total, self.faults + other.faults, notes, sizes, self.omitted + other.omitted
+        )
 
 
 def _add_up(outcomes: Iterable[_Outcome[T]]) -> _Outcome[T]:
@@ -50,15 +56,15 @@ def _read(
     progress: Progress | None = None,
 ) -> _Outcome[T]:
     """After a bad row, the rest of the part is only checked, so that the error can count."""
-    (layout, visit), faults, size = job, Faults(), 0
-    found: _Outcome[T] = _Outcome()
+    (layout, visit), faults, omitted, size = job, Faults(), Omitted(), 0
+    outcome: _Outcome[T] = _Outcome()
     for chunk in part.chunks(layout.columns):
-        rounds = layout.decode(chunk, first + chunk.start, faults)
-        found += _Outcome(rounds and visit(rounds), notes=frozenset(chunk.notes))
+        rounds = layout.decode(chunk, first + chunk.start, faults, omitted)
+        outcome += _Outcome(rounds and visit(rounds), notes=frozenset(chunk.notes))
         size += len(chunk)
         if progress:
             progress.advance(len(chunk))
-    return found + _Outcome(None, faults, sizes=(size,))
+    return outcome + _Outcome(None, faults, sizes=(size,), omitted=omitted)
 
 
 class Passes:
@@ -72,6 +78,13 @@ class Passes:
         self._uses_dask = scheduler is not None or has_tasks
         self._sizes: tuple[int, ...] = ()
         self.notes: set[str] = set()
+        self.omitted = Omitted()
+
+    def of(self, layout: Layout) -> Passes:
+        """Over the same parts, for no other columns."""
+        other = copy.copy(self)
+        other._layout = layout
+        return other
 
     def label(self, action: int) -> object:
         return self._layout.items.ids[action]
@@ -103,10 +116,18 @@ class Passes:
                     f"{part.name} had {before:,} rows, and now has {now:,}. The log is read more "
                     "than once, and must not change meanwhile"
                 )
+        if self._layout.only_teaches:  # There need be no such rounds.
+            return outcome.total
+        if (omitted := outcome.omitted).counts.total() == sum(outcome.sizes) > 0:
+            first, last = map(spelled, omitted.extent)
+            raise ValueError(
+                f"{self._name} must have some rounds to judge, but its times run from {first} to "
+                f"{last}: {omitted}"
+            )
         if outcome.total is None:
             lacking = "too few rounds or clusters to split" if sum(outcome.sizes) else "no rows"
             raise ValueError(f"{self._name} has {lacking}")
-        self.notes, self._sizes = self.notes | outcome.notes, outcome.sizes
+        self.notes, self._sizes, self.omitted = self.notes | outcome.notes, outcome.sizes, omitted
         return outcome.total
 
     def _in_threads(self, job: Any) -> _Outcome[Any]:

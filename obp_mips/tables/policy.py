@@ -14,13 +14,20 @@ from scipy import sparse
 from ..checks import MIN_PROBABILITY, some
 from ..log import Log
 from ..policies import Policy, PolicyRows
+from ..policies.lists import Lists
 from ..policies.mixture import Listed, Mixture
-from ..policies.ranking import Lists, Ranking, Towers
-from ..policies.softmax import SoftmaxRows
+from ..policies.ranking import Ranking
+from ..policies.skipping import Skipped
+from ..policies.softmax import ServedSoftmax
+from ..policies.towers import Towers
+from .history import History
 from .items import Items
-from .keys import IsKey, Keys, split_header
+from .keys import SAME_INSTANT, Keys, split_header
+from .log_view import LogView
 from .numbers import as_numbers
 from .read.table import Table
+from .training import Training, holds
+from .versions import version_column, with_versions
 from .whole import WholeTable
 
 PROBABILITY = "probability"
@@ -46,6 +53,10 @@ class TablePolicy(Policy):
         The key column that is the log's position, if one is.
     row_map
         Of a pooled policy: the row of `probs` that stands for each row of the original.
+    history
+        What it passes over: see `SkippingPolicy`.
+    trained_until, witnesses
+        Of one from `learn`: see `Training`.
     """
 
     name: str
@@ -61,11 +72,36 @@ class TablePolicy(Policy):
     first_slot: int | None = None
     position: str | None = None
     row_map: np.ndarray | None = None
+    history: History | None = None
+    trained_until: int | None = None
+    witnesses: tuple[np.ndarray, np.ndarray] | None = None
     token: uuid.UUID = field(default_factory=uuid.uuid4)  # Names its keys in a log.
 
     @classmethod
     def uniform(cls, n_items: int) -> TablePolicy:
         return cls("uniform", n_items, sparse.csr_matrix((1, n_items)), epsilon=1.0)
+
+    def learned_from(self, table: Table, items: Items) -> TablePolicy:
+        """With what the table says of its training, if `learn` wrote it."""
+        if (training := Training.read(table)) is None:
+            return self
+        return replace(self, trained_until=training.until, witnesses=training.witnesses(items))
+
+    @property
+    def columns(self) -> list[str]:
+        """Those of the log that it depends on."""
+        return [*self.keys.names, *(self.history.columns if self.history else ())]
+
+    @property
+    def needs_time(self) -> bool:
+        return self.keys.versions is not None or bool(self.history and self.history.needs_time)
+
+    @cached_property
+    def favoured(self) -> Lists | None:
+        """Its lists, or those that its probabilities amount to."""
+        if self.lists is None and self.probs is not None and self.probs.nnz:
+            return Lists.of_probabilities(self.probs)
+        return self.lists
 
     @cached_property
     def has_zeros(self) -> bool:
@@ -87,11 +123,21 @@ class TablePolicy(Policy):
         return np.full((1, self.n_actions), floor) if floor else None
 
     def at(self, log: Log, name: str) -> PolicyRows:
-        row = log.keys.get(self.token, np.zeros(len(log), np.int32))
-        rows = self.rows(row if self.row_map is None else self.row_map[row], log.action)
-        if self.lists is not None:
-            rows.ranking = Ranking(self.lists, self.towers, row // self.n_slots)
+        row, past = self._row(log), log.keys.get((self.token, "past"))
+        rows = self.rows(row if self.row_map is None else self.row_map[row], log.action, past)
+        rows.ranking = self.favourites(log) if self.lists else None
         return rows
+
+    def favourites(self, log: Log) -> Ranking | None:
+        skipped = self.history.skipped(log.keys[self.token, "past"]) if self.history else None
+        key = self._row(log) // self.n_slots
+        return Ranking(self.favoured, self.towers, key, skipped) if self.favoured else None
+
+    def was_trained_on(self, log: Log) -> bool:
+        return self.witnesses is not None and holds(log, *self.witnesses)
+
+    def _row(self, log: Log) -> np.ndarray:
+        return log.keys.get(self.token, np.zeros(len(log), np.int32))
 
     @cached_property
     def slots(self) -> tuple[np.ndarray, np.ndarray] | None:
@@ -111,13 +157,21 @@ class TablePolicy(Policy):
     def by_slot(self, log: Log, slots: Sequence[int]) -> np.ndarray:
         if self.slots is None:
             return super().by_slot(log, slots)
-        (slot, owner), found = self.slots, np.zeros((len(slots), len(log)))
-        for wanted, out in zip(slots, found, strict=True):
+        (slot, owner), chances = self.slots, np.zeros((len(slots), len(log)))
+        for wanted, out in zip(slots, chances, strict=True):
             row_of = np.full(owner.max() + 1, -1)
             row_of[owner[slot == wanted]] = np.flatnonzero(slot == wanted)
             row = row_of[owner[log.keys[self.token]]]
-            out[row >= 0] = self.rows(row[row >= 0], log.action[row >= 0]).logged
-        return found
+            out[row >= 0] = self.logged(
+                row, log.action, log.keys.get((self.token, "past")), row >= 0
+            )
+        return chances
+
+    def logged(
+        self, row: np.ndarray, action: np.ndarray, past: np.ndarray | None, kept: np.ndarray
+    ) -> np.ndarray:
+        """The probability of the `kept` rounds' actions."""
+        return self.rows(row[kept], action[kept], None if past is None else past[kept]).logged
 
     def pooled(self, shares: Mapping[int, float]) -> Policy:
         if self.slots is None:
@@ -127,16 +181,23 @@ class TablePolicy(Policy):
         is_alone = np.isnan(share)  # Such a slot keeps a row of its own.
         row_map = np.where(is_alone, owner.max() + is_alone.cumsum(), owner)
         mixing = sparse.csr_matrix((np.where(is_alone, 1, share), (row_map, np.arange(len(slot)))))
-        return replace(self, probs=mixing @ self.probs, row_map=row_map)
+        return replace(self._mixed(mixing), row_map=row_map)
 
-    def rows(self, row: np.ndarray, action: np.ndarray) -> PolicyRows:
+    def _mixed(self, mixing: sparse.csr_matrix) -> TablePolicy:
+        return replace(self, probs=mixing @ self.probs)
+
+    def runs_out(self, row: np.ndarray, past: np.ndarray) -> np.ndarray:
+        """Whether too few items are left to serve each round."""
+        return np.zeros(len(row), bool)
+
+    def _softmax(self, row: np.ndarray, action: np.ndarray, skipped: Skipped | None) -> PolicyRows:
+        assert self.lists is not None and self.temperature is not None
+        scored = Ranking(self.lists, self.towers, row, skipped)
+        return ServedSoftmax(self.name, action, scored, self.temperature, self.epsilon)
+
+    def rows(self, row: np.ndarray, action: np.ndarray, past: np.ndarray | None) -> PolicyRows:
         if (probs := self.probs) is None:
-            assert self.towers is not None and self.temperature is not None
-            users, items = self.towers.users[row] / self.temperature, self.towers.items
-            barred = np.flatnonzero(~self.towers.known)
-            return SoftmaxRows(
-                self.name, action, users.astype(items.dtype), items, self.epsilon, barred
-            )
+            return self._softmax(row, action, None)
         if self._shared is not None and len(self._shared) == probs.shape[0]:
             return Mixture(self.name, action, self.n_actions, self._shared, row)
         ends = probs.indptr[row], probs.indptr[row + 1]
@@ -150,21 +211,25 @@ def ignored_note(table: str, ignored: Sequence[str]) -> list[str]:
     )
 
 
-def key_hint(ignored: Sequence[str]) -> str:
+def key_hint(ignored: Sequence[str], keys: Keys) -> str:
+    if keys.versions is not None and not keys.cutoffs:
+        return SAME_INSTANT
     return f" (the log has no key column {some(ignored)})" if ignored else ""
 
 
-def read_probabilities(source: Table, items: Items, is_key: IsKey, epsilon: float) -> TablePolicy:
+def read_probabilities(source: Table, items: Items, log: LogView, epsilon: float) -> TablePolicy:
     action = source.id
-    names, ignored = split_header(source, [action, PROBABILITY], is_key)
+    names, ignored = split_header(
+        source, [action, PROBABILITY, *version_column(source, log)], log.is_key
+    )
     table = WholeTable(source, [action, PROBABILITY, *names], MAX_POLICY_ROWS)
     item = items.ids.find(table.ids(action))
     table.refuse(item < 0, [action], items.lacking)
     probs = table.numbers(PROBABILITY)
     valid = (probs >= 0) & (probs <= 1 + SUM_TOLERANCE)
     table.refuse(~valid, [PROBABILITY], "a value that is not a number from 0 to 1")
-    keys, key = Keys.of_table(table, names)
-    total, hint = np.bincount(key, probs), key_hint(ignored)
+    keys, key = with_versions(source, *Keys.of_table(table, names), log)
+    total, hint = np.bincount(key, probs), key_hint(ignored, keys)
 
     matrix = sparse.csr_matrix(
         (probs / np.maximum(total, 0.5)[key], (key, item)), (len(total), len(items))
@@ -174,8 +239,8 @@ def read_probabilities(source: Table, items: Items, is_key: IsKey, epsilon: floa
         table.refuse(repeated, [*names, action], f"a duplicate of an earlier row's key{hint}")
     if (off := np.abs(total - 1) > SUM_TOLERANCE).any():
         per = f" for their {' and '.join(names)}" if names else ""
-        found = total[key[np.argmax(off[key])]]
-        what = f"probabilities that do not sum to 1{per}, but to {found:.6g}{hint}"
+        first = total[key[np.argmax(off[key])]]
+        what = f"probabilities that do not sum to 1{per}, but to {first:.6g}{hint}"
         table.refuse(off[key], [*names, PROBABILITY], what)
     notes = (*sorted(table.notes), *ignored_note(table.name, ignored))
     return TablePolicy(table.name, len(items), matrix, keys, epsilon, notes)

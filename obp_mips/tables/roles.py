@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..checks import MAX_MAGNITUDE, MIN_PROBABILITY
+from ..numerics.sampling import as_integers
 from .faults import Faults
 from .labels import as_id, as_text, hashed, mask
 from .numbers import as_numbers
@@ -48,37 +49,45 @@ class Roles:
         return bool(self.request or self.place)
 
 
-def decode_rounds(roles: Roles, chunk: Chunk, first: int, faults: Faults) -> dict[str, Any]:
-    """Fields of a `Log`, whose first round has the number `first`."""
+def decode_rounds(
+    roles: Roles, chunk: Chunk, number: range | np.ndarray, faults: Faults
+) -> dict[str, Any]:
+    """Fields of a `Log`, whose rounds have these numbers."""
     rewards = [_reward(chunk, name, faults) for name in roles.rewards]
-    found: dict[str, Any] = {"reward": rewards[0]}
+    decoded: dict[str, Any] = {"reward": rewards[0]}
     if len(rewards) > 1:
-        found["rewards"] = dict(enumerate(rewards))
+        decoded["rewards"] = dict(enumerate(rewards))
     if roles.propensity is not None:
-        found["pscore"] = _propensity(chunk, roles.propensity, faults)
+        decoded["pscore"] = _propensity(chunk, roles.propensity, faults)
     if roles.request is not None:
-        found["request"] = _unit(chunk, roles.request, "no request", faults)
+        decoded["request"] = request_of(chunk, roles.request, faults)
     elif roles.place is not None:
-        starts = first + np.arange(len(chunk)) - chunk.columns[roles.place].to_numpy()
-        found["request"] = hashed(as_text(pc.cast(starts, "int64")))
-    found["cluster"] = found.get("request")
+        starts = as_integers(number) - chunk.columns[roles.place].to_numpy()
+        decoded["request"] = hashed(as_text(pc.cast(starts, "int64")))
+    decoded["cluster"] = decoded.get("request")
     if roles.cluster is not None:
-        found["cluster"] = _unit(chunk, roles.cluster, "no value to cluster by", faults)
+        decoded["cluster"] = _unit(chunk, roles.cluster, "no value to cluster by", faults)
     if roles.has_lists and roles.position is not None:
-        found["slot"] = slot_numbers(chunk, roles.position, faults)
+        decoded["slot"] = slot_numbers(chunk, roles.position, faults)
     if roles.by:
         parts = (as_id(chunk.columns[name]).fill_null(NO_SEGMENT) for name in roles.by)
         coded = pc.binary_join_element_wise(*parts, ", ").dictionary_encode()
-        found["segment"] = coded.dictionary.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()]
-    return found
+        decoded["segment"] = coded.dictionary.to_numpy(zero_copy_only=False)[
+            coded.indices.to_numpy()
+        ]
+    return decoded
+
+
+def request_of(chunk: Chunk, name: str, faults: Faults) -> np.ndarray:
+    return _unit(chunk, name, "no request", faults)
 
 
 def slot_numbers(chunk: Chunk, name: str, faults: Faults) -> np.ndarray:
-    found = as_numbers(chunk.columns[name], chunk.decimal)
-    valid = (found >= 0) & (found <= MAX_SLOTS) & (found == np.rint(found))
+    decoded = as_numbers(chunk.columns[name], chunk.decimal)
+    valid = (decoded >= 0) & (decoded <= MAX_SLOTS) & (decoded == np.rint(decoded))
     what = f"a slot that is not a whole number from 0 to {MAX_SLOTS}, as a list needs"
     faults.note(chunk, ~valid, [name], what)
-    return np.where(valid, found, 1).astype(np.int16)
+    return np.where(valid, decoded, 1).astype(np.int16)
 
 
 def _reward(chunk: Chunk, name: str, faults: Faults) -> np.ndarray:

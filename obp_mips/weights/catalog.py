@@ -173,7 +173,9 @@ class CatalogWeighting(BayesWeighting):
                 logged = cell.take(action[rows])
                 for policy, mass, out in zip(policies, masses, outs, strict=True):
                     out[s, rows] = (
-                        0 if mass is None else look_up(mass, policy.segment[rows], logged)
+                        0
+                        if mass is None
+                        else policy.weighed(look_up(mass, policy.segment[rows], logged), rows)
                     )
                     if policy.listed:
                         _add_listed(cell, logged, *policy.listed.arguments(rows), out[s, rows])

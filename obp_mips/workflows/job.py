@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -78,6 +78,16 @@ class Opened:
         check = SNIPS if layout.logging is not None or roles.propensity is not None else None
         names = estimators_for(options.estimators, check is not None)
         passes, choose = Passes(self.table, layout, client), partial(estimators_on, names, seed)
-        study = run_study(part(passes), setup, choose, check, len(roles.rewards), options.alpha)
+        earlier = passes.of(layout.earlier) if layout.earlier else None
+        given = (len(roles.rewards), options.alpha, layout.span is not None, earlier)
+        study = run_study(part(passes), setup, choose, check, *given)
+        leaked = [layout.targets[k] for k, leak in study.runs[0].log.leaks.items() if leak.is_found]
+        clean = [pair for pair in layout.factors if all(pair[0] is not one for one in leaked)]
+        if len(clean) < len(layout.factors) and len(leaked) < len(layout.targets):
+            # Those users' vectors would tell the other candidates' reward model what was clicked.
+            return replace(self, layout=replace(layout, factors=clean)).evaluate(client, part)
+        notes = [*(layout.span.notes(passes.omitted) if layout.span else ()), *self.notes]
         reporter = Reporter(layout, self.dims, names[0], self.job.min_lifts)
-        return reporter.report(study, [*self.notes, *sorted(passes.notes)])
+        return reporter.report(
+            study, [*notes, *sorted(passes.notes)], passes.omitted.counts.total()
+        )

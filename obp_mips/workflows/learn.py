@@ -5,17 +5,21 @@ from __future__ import annotations
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from ..checks import check_number
-from ..estimation.source import Share
+from ..estimation.source import Share, Source
 from ..estimation.visits import Each
 from ..learning.choose import check_objective, learn_policy
 from ..learning.examples import Examples, ItemInputs, Stratified
 from ..log import Survey
+from ..log.times import spelled
 from ..options import Options, takes_options
 from ..policies.recommenders import Factors
 from ..progress import phase, status_line
 from ..tables.audience import Audience
 from ..tables.passes import Passes, connected
+from ..tables.training import Training
 from ..weights.catalog import CatalogWeights
 from .job import Job
 from .learned import Learned, Recommender
@@ -35,7 +39,11 @@ def learn(options: Options) -> Learned:
         opened = job.open("uniform")
         layout, audience = opened.layout, Audience(opened.table, opened.layout)
         phase("reading the log")
-        training = Share(Passes(opened.table, layout, client), holdout, 1, seed)
+        passes = Passes(opened.table, layout, client)
+        cut = _latest_share(passes, holdout) if layout.span else None
+        training: Source = Share(passes, holdout, 1, seed)
+        if layout.span and cut is not None:
+            training = passes.of(replace(layout, span=replace(layout.span, end=cut)))
         seen = training.scan(Each({"survey": Survey.of, "sample": Stratified.of}))
         log, counts = seen["sample"].weighted()
         for name in (layout.context_names[j] for j in log.fitted_coding.of_the_item):
@@ -47,16 +55,33 @@ def learn(options: Options) -> Learned:
         described = ItemInputs.of_catalog(opened.catalog), CatalogWeights(opened.catalog)
         examples = Examples(log, counts, stated, seen["survey"], *described, seed)
         policy = learn_policy(examples, options.objective)
-        recommender = Recommender(policy, audience, audience.everyone())
+        recommender = Recommender(
+            policy,
+            audience,
+            audience.everyone(),
+            Training.of(seen["sample"].samples[0], layout.items, cut),
+        )
 
         opened = job.open({"learned": Factors(*recommender.tables())}, like=opened)
+        # With times, the policy's own tables keep it from being judged before the cut.
         held_out = partial(Share, low=0, high=holdout, seed=seed)
-        report = opened.evaluate(client, held_out)
+        report = opened.evaluate(client, held_out) if cut is None else opened.evaluate(client)
     note = (
         f"The policy was learned by the objective {recommender.policy.objective!r} from "
-        f"{seen['survey'].n_rounds:,} rounds. This report is on {report.n_rounds:,} others."
+        f"{seen['survey'].n_rounds:,} rounds. This report is on {report.n_rounds:,} others"
     )
+    note += ", chosen at random." if cut is None else f": the latest, from {spelled(cut)}."
     if not audience.keys:
         note += " With no `users` or `context`, it shows everyone the same items."
     notes = (note, *recommender.unseen(recommender.everyone), *report.notes)
     return Learned(replace(report, notes=notes), recommender, job.reader)
+
+
+def _latest_share(passes: Passes, share: float) -> int | None:
+    """The time from which about this share of the rounds is. None if their times cannot tell."""
+    time = np.asarray(passes.scan(Survey.of).sample.time)
+    times, counts = np.unique(time, return_counts=True)
+    later = counts[::-1].cumsum()[::-1] / len(time)
+    best = int(np.argmin(np.abs(later - share)))
+    is_near = abs(later[best] - share) <= min(share, 1 - share) / 2
+    return int(times[best]) if is_near and not passes.omitted.n_untimed else None

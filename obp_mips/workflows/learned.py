@@ -23,6 +23,7 @@ from ..learning.choose import LearnedPolicy, best_items
 from ..policies.recommenders import Factors
 from ..tables.audience import Audience
 from ..tables.read.sources import Reader
+from ..tables.training import Training
 from ..tables.users import MAX_USERS
 from ..tables.whole import WholeTable
 
@@ -40,6 +41,7 @@ class Recommender:
     policy: LearnedPolicy
     audience: Audience
     everyone: pa.Table
+    training: Training
 
     def tables(self) -> tuple[pa.Table, pa.Table]:
         """The users' and the items' vectors."""
@@ -47,7 +49,9 @@ class Recommender:
         layout = self.audience.layout
         users = dict(zip(self.everyone.column_names, self.everyone.columns, strict=True))
         items = {layout.roles.action: layout.items.labels, "vector": _lists(towers.items)}
-        return pa.table(users | {"vector": _lists(towers.users)}), pa.table(items)
+        return pa.table(users | {"vector": _lists(towers.users)}), pa.table(
+            items, metadata=self.training.stamp
+        )
 
     def unseen(self, users: pa.Table) -> Iterator[str]:
         names = self.audience.layout.context_names
@@ -64,7 +68,9 @@ class Recommender:
         owner, rank = np.divmod(np.arange(items.size), items.shape[1])
         columns = {name: users[name].take(owner) for name in self.audience.keys}
         columns[layout.roles.action] = layout.items.labels.take(items.ravel())
-        return pa.table(columns | {"rank": rank + 1, "score": scores.ravel()})
+        return pa.table(
+            columns | {"rank": rank + 1, "score": scores.ravel()}, metadata=self.training.stamp
+        )
 
 
 def _lists(vectors: np.ndarray) -> pa.Array:
@@ -86,7 +92,7 @@ class Learned:
 
     @property
     def factors(self) -> Factors:
-        """For `evaluate`, on a later log."""
+        """For `evaluate`. They know which rounds trained them, and are not judged on those."""
         return Factors(*self._recommender.tables())
 
     def recommend(self, users: Any = None, top_k: int = 10) -> pd.DataFrame:
@@ -102,7 +108,9 @@ class Learned:
             keys = pa.table({name: whole.column(name) for name in names})
             for message in recommender.unseen(keys):
                 warnings.warn(message, ReliabilityWarning, stacklevel=2)
-        return recommender.best(keys, top_k).to_pandas()
+        lists = recommender.best(keys, top_k).to_pandas()
+        lists.attrs.update(recommender.training.stamp)
+        return lists
 
     def save(self, folder: str | os.PathLike, top_k: int = 10) -> None:
         """Write the two tables that `Factors` reads, the recommendations and the report.
@@ -117,7 +125,9 @@ class Learned:
         draft.mkdir(parents=True)
         try:
             for name, table in zip(FILES, tables, strict=False):
-                marked = table.replace_schema_metadata({k: str(v) for k, v in stamp.items()})
+                marked = table.replace_schema_metadata(
+                    {k: str(v) for k, v in stamp.items()} | dict(recommender.training.stamp)
+                )
                 pq.write_table(marked, draft / name)
             stored = stamp | {"objective": self.objective} | self.report.to_dict()
             (draft / FILES[-1]).write_text(json.dumps(stored, indent=2, allow_nan=False))

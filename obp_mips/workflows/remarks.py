@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from ..checks import some
 from ..decision.results import Lists, PolicyReport
 from ..estimation.study import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE, OTHERS
+from ..inference.leaks import Leak
 from ..log import Log
 from ..log.covariates import POSITION
 from ..tables.layout import Layout
@@ -65,7 +66,24 @@ def assumptions(layout: Layout, policies: Mapping[str, PolicyReport]) -> Iterato
     unit = f"{kind} with different {cluster!r}" if cluster else kind
     remedy = "" if cluster else " If users repeat, name their column (--cluster)."
     yield f"{unit} are independent.{remedy}"
-    yield "No candidate was trained or tuned on these rounds. One that was looks better than it is."
+
+
+def leak_assumptions(leaks: Mapping[str, Leak]) -> Iterator[str]:
+    names_of: dict[str, list[str]] = {}
+    for name in (name for name, leak in leaks.items() if not leak.is_found):
+        names_of.setdefault(leaks[name].why, []).append(name)
+    for why, names in names_of.items():
+        who = (
+            "No candidate was"
+            if len(names) == len(leaks)
+            else f"{', '.join(names)} {'was' if len(names) == 1 else 'were'} not"
+        )
+        test = (
+            f"This was not checked, because {why}."
+            if why
+            else ("A test of the logged items found no sign of it, though a slight leak can pass.")
+        )
+        yield f"{who} trained or tuned on these rounds, or filtered by them. {test}"
 
 
 def list_assumption(lists: Lists) -> str:

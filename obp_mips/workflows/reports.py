@@ -15,7 +15,7 @@ from ..report.report import Report
 from ..tables.layout import Layout
 from ..tables.policy import TablePolicy
 from .checked import WantedLift
-from .remarks import assumptions, context_notes, list_assumption, segment_notes
+from .remarks import assumptions, context_notes, leak_assumptions, list_assumption, segment_notes
 
 
 @dataclass(frozen=True)
@@ -27,21 +27,28 @@ class Reporter:
     estimator: str
     min_lifts: Mapping[str, WantedLift]
 
-    def report(self, study: Study, notes: Sequence[str]) -> Report:
+    def report(self, study: Study, notes: Sequence[str], n_left_out: int) -> Report:
         by, rewards = ", ".join(self.layout.roles.by) or None, {}
         for whole in (run for run in study.runs if run.segment is None):
             runs = (run for run in study.runs if run.reward == whole.reward)
             segments = {run.segment: self._of(run, ()) for run in runs if run.segment is not None}
+            periods = {label: self._of(run, ()) for label, run in whole.periods().items()}
             said = [*notes, *context_notes(self.layout, whole.log.survey.sample)]
             said += segment_notes(by or "", len(segments), study.pooled, whole.alpha)
-            report = replace(self._of(whole, said), by=by, segments=segments)
+            report = replace(
+                self._of(whole, said),
+                by=by,
+                segments=segments,
+                periods=periods,
+                n_left_out=n_left_out,
+            )
             rewards[report.reward] = report
         return replace(next(iter(rewards.values())), rewards=rewards)
 
     def _of(self, run: Run, notes: Sequence[str]) -> Report:
         layout, log, reward = self.layout, run.log, self.layout.roles.rewards[run.reward]
         first = next(iter(run.evaluations.values()))
-        logged = lifts.logged(first.headline.sums, run.alpha)
+        logged, n_rounds = lifts.logged(first.headline.sums, run.alpha), first.headline.sums.count
         wanted = self.min_lifts[reward].given(logged.value) if reward in self.min_lifts else None
         ranked = {k: p.epsilon for k, p in layout.targets.items() if p.lists and p.epsilon < 1}
         explored, bounds = {}, first.headline.sums.reward_range
@@ -56,16 +63,17 @@ class Reporter:
         }
         if self.estimator != next(iter(first.conclusions)):
             notes = [*notes, "The log has too few rounds or clusters to fit a reward model on."]
-        lists = _described(log.lists, log.survey.n_rounds) if log.lists else None
+        lists = _described(log.lists, n_rounds) if log.lists else None
         return Report(
             policies=policies,
             comparisons=tuple(decide.compare(run, policies)),
             logged=logged,
-            n_rounds=log.survey.n_rounds,
+            n_rounds=n_rounds,
             n_items=len(layout.items),
             alpha=run.alpha,
             assumptions=(
                 *assumptions(layout, policies),
+                *leak_assumptions({k: one.leak for k, one in run.evaluations.items()}),
                 *([list_assumption(lists)] if lists else ()),
             ),
             notes=tuple(dict.fromkeys(notes)),

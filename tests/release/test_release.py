@@ -152,6 +152,11 @@ def test_pickled_results():
     report, estimate = results["report"], results["estimate"]
     old = json.loads((SECOND / "learned" / "report.json").read_text())["policies"]["learned"]
     new = report.to_dict()["policies"]["learned"]
-    assert {key: new[key] for key in old} == old
+    assert _cut_to(new, old) == old
     assert "learned is better" in str(report) and "<svg" in report.to_html()
     assert f"{estimate.value:.4g}" in repr(estimate)
+
+
+def _cut_to(new, old):
+    """Without the keys that were added since."""
+    return {k: _cut_to(new[k], v) for k, v in old.items()} if isinstance(old, dict) else new

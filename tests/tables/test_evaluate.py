@@ -42,7 +42,7 @@ def test_each_kind_of_logging_policy_recovers_the_truth(known):
         assert abs(estimate.value - truth) < 3 * estimate.std_error
     assert (policy.verdict, policy.selected_features[0]) == ("better", "colour")
     assert warned(policy, "use no logging probabilities") == (known == "nothing")
-    assert ("depended on nothing but slot" in report.assumptions[0]) == (known == "nothing")
+    assert ("depended on nothing but 'slot'" in report.assumptions[0]) == (known == "nothing")
 
 
 def test_the_context_stands_in_for_missing_propensities():

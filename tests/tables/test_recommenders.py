@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 import obp_mips as om
 from obp_mips.cli import main
-from obp_mips.policies import ranking
+from obp_mips.policies import towers
 from tests.shop import figures
 
 N_USERS, N_ITEMS, N_ROUNDS = 12, 15, 600
@@ -123,9 +123,9 @@ def test_an_item_with_no_vector_is_never_the_best():
 
 
 def test_the_best_items_across_tiles(monkeypatch):
-    monkeypatch.setattr(ranking, "SCORED_ITEMS", 4)
+    monkeypatch.setattr(towers, "SCORED_ITEMS", 4)
     wanted = np.arange(N_USERS) != 3
-    lists = ranking.Towers(USERS, VECTORS, np.ones(N_ITEMS, bool)).lists(6, wanted)
+    lists = towers.Towers(USERS, VECTORS, np.ones(N_ITEMS, bool)).lists(6, wanted)
     user, item = np.divmod(np.arange(SCORES.size), N_ITEMS)
     entry, rank = lists.entries(user, item), np.argsort(ORDER, axis=1).ravel()
     assert list(entry >= 0) == list((rank < 6) & wanted[user])

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...estimation.batch import Batch
+from ...estimation.seam import Sample
 from ...log import Log
 from ...numerics.categories import Columns
 from ...policies import PolicyRows
@@ -38,7 +39,7 @@ class Model:
     """
 
     def __init__(
-        self, sample: Batch, learners: Sequence[Learner], given: PolicyRows | None, c: Constants
+        self, sample: Sample, learners: Sequence[Learner], given: PolicyRows | None, c: Constants
     ) -> None:
         rows, weighting = sample.log.bounded_rows, sample.weighting()
         log, exposure, seed = sample.log.take(rows), sample.exposure[rows], weighting.draws.seed
@@ -46,7 +47,8 @@ class Model:
         self._fits = [cross_fit(sample, learner) for learner in learners]
         self._given, self._centre = given, self._eta(log.reward.mean())
         policies = [policy.take(rows) for policy in policies_of(sample.weightings).values()]
-        self._opinions = Opinions(policies, len(sample.weightings), c)
+        heard = [name not in sample.leaked for name in sample.weightings]
+        self._opinions = Opinions(policies, heard, c)
 
         y = link.scaled(log.reward / exposure)
         offset, plain = (array[rows] for array in self._plain(sample, weighting.embedding))

@@ -7,6 +7,7 @@ of 1 for a policy's favourite, so that few priors suit them all.
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator, Sequence
 from enum import IntEnum
 
@@ -35,11 +36,14 @@ def liking(probability: np.ndarray, n_actions: int) -> np.ndarray:
 class Opinions:
     """The scales are fitted on a sample of rounds, and then serve any batch."""
 
-    def __init__(self, policies: Sequence[PolicyRows], n_targets: int, c: Constants) -> None:
-        """The targets come first and then, if it is known, the logging policy."""
+    def __init__(self, policies: Sequence[PolicyRows], heard: Sequence[bool], c: Constants) -> None:
+        """The targets come first and then, if it is known, the logging policy.
+
+        A target that is not `heard` has no columns.
+        """
         self._audiences = [c.audience * liking(p.mass / len(p), p.n_actions) for p in policies]
         self._spreads = [_usual_spread(policy.ranking) for policy in policies]
-        self._n_targets, self._c = n_targets, c
+        self._n_targets, self._heard, self._c = len(heard), [*heard, True], c
 
     def __call__(self, policies: Sequence[PolicyRows], actions: np.ndarray) -> Iterator[Column]:
         """Columns in the shape of `actions`, which has a row per round."""
@@ -47,20 +51,20 @@ class Opinions:
         for logging in policies[self._n_targets :]:
             shown = liking(logging.probabilities(actions), logging.n_actions)
             unfavoured = c.alone * np.maximum(0, 1 - 2 * shown)
-        for i, policy in enumerate(policies):
+        for i, policy in itertools.compress(enumerate(policies), self._heard):
             if (ranking := policy.ranking) is None:
                 liked = liking(policy.probabilities(actions), policy.n_actions)
             else:
-                key, item = np.repeat(ranking.key, actions.shape[1]), actions.ravel()
-                entry = ranking.lists.entries(key, item).reshape(actions.shape)
-                is_listed, liked = entry >= 0, np.zeros(actions.shape)
-                ranks = ranking.lists.ranks[entry[is_listed]].astype(float)
-                liked[is_listed] = 1 - np.log1p(ranks) / np.log1p(ranking.lists.longest)
+                ranks, liked = ranking.ranks(actions), np.zeros(actions.shape)
+                is_listed = ranks >= 0
+                liked[is_listed] = 1 - np.log1p(ranks[is_listed]) / np.log1p(ranking.lists.longest)
                 yield Kind.RANK, c.listed * is_listed
             if ranking and (towers := ranking.towers) is not None:
+                key, item = np.repeat(ranking.key, actions.shape[1]), actions.ravel()
                 mean, spread = (moment[ranking.key, None] for moment in towers.moments)
                 excess = towers.scores(key, item).reshape(actions.shape) - mean
-                excess, usual = excess * towers.known[actions], self._spreads[i]
+                is_known = towers.known[towers.places(ranking.key[:, None], actions)]
+                excess, usual = excess * is_known, self._spreads[i]
                 yield Kind.SCORE, c.flat_score * np.arcsinh(excess / spread.clip(1e-6 * usual))
                 yield Kind.SCORE, c.score * (excess / usual).clip(-c.max_score, c.max_score)
             most = np.maximum(most, liked)

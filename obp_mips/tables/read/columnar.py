@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from .file import File
 from .header import Header
 from .limits import check_held
-from .part import CHUNK_ROWS, Chunk, Part, has_bytes
+from .part import CHUNK_ROWS, TRAINING, Chunk, Part, has_bytes
 
 CHUNK_BYTES = 2**27
 PROBED_ROWS = 16
@@ -45,7 +45,8 @@ def open_parquet(file: File) -> list[Part]:
     try:
         with file.seekable() as source:
             metadata = pq.read_metadata(source)
-        header = Header(file.name, metadata.schema.to_arrow_schema().names)
+        training = (metadata.metadata or {}).get(TRAINING.encode())
+        header = Header(file.name, metadata.schema.to_arrow_schema().names, (), training)
     except (pa.ArrowException, OSError, UnicodeError) as error:
         raise ValueError(f"{file.name} is not a whole Parquet file: {str(error)!r:.200}") from None
     parts: list[Part] = []

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from ...numerics.threads import slices
 from .header import Header, is_index
-from .part import CHUNK_ROWS, Chunk, Part
+from .part import CHUNK_ROWS, TRAINING, Chunk, Part
 
 # Dask's other shuffles give a partition's rows in another order each time, and the log is read
 # more than once.
@@ -45,8 +45,14 @@ class Frame(Part):
     """Rows of a pandas or Polars DataFrame, or of an Arrow table."""
 
     def __init__(self, name: str, frame: Any, first_row: int, decimal: str = "") -> None:
-        labels = frame.column_names if isinstance(frame, pa.Table) else frame.columns
-        super().__init__(Header(name, [str(label) for label in labels]), len(frame), first_row)
+        if isinstance(frame, pa.Table):
+            labels, training = (
+                frame.column_names,
+                (frame.schema.metadata or {}).get(TRAINING.encode()),
+            )
+        else:
+            labels, training = frame.columns, getattr(frame, "attrs", {}).get(TRAINING)
+        super().__init__(Header(name, list(map(str, labels)), (), training), len(frame), first_row)
         self._frame, self.decimal = frame, decimal
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:

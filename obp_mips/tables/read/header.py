@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
+from typing import Any
 
 from .limits import check_columns
 
@@ -37,8 +38,11 @@ def is_number(cell: str) -> bool:
 class Header:
     """The columns of `owner`. The `unlisted` ones are found by name, but are not in `names`."""
 
-    def __init__(self, owner: str, names: Sequence[str], unlisted: Iterable[str] = ()) -> None:
+    def __init__(
+        self, owner: str, names: Sequence[str], unlisted: Iterable[str] = (), training: Any = None
+    ) -> None:
         check_columns(owner, len(names))
+        self.training = training
         self.owner, self.names, self.unlisted = owner, list(names), list(unlisted)
         self._all, self._places = [*self.names, *self.unlisted], dict[str, list[int]]()
         for i, name in enumerate(self._all):

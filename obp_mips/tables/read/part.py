@@ -14,6 +14,7 @@ from .header import Header
 from .limits import check_cell, check_held
 
 CHUNK_ROWS = 2**20
+TRAINING = "obp_mips.training"  # In a table's metadata: see `tables/training.py`.
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,9 @@ class Chunk:
 
     def filter(self, kept: np.ndarray) -> Chunk:
         columns = {name: column.filter(kept) for name, column in self.columns.items()}
-        return replace(
-            self, columns=columns, lines=None if self.lines is None else self.lines[kept]
-        )
+        rows = self.start + np.flatnonzero(kept) if self.rows is None else self.rows[kept]
+        lines = None if self.lines is None else self.lines[kept]
+        return replace(self, columns=columns, lines=lines, rows=rows)
 
 
 class Part(ABC):
@@ -104,7 +105,9 @@ class Partitioned(Part):
         self._part, self._values = part, {**unlisted, **listed}
         names = [*own.names, *(name for name in listed if name not in own)]
         others = [name for name in unlisted if name not in own and name not in listed]
-        super().__init__(Header(part.name, names, others), part.n_rows, part.first_row)
+        super().__init__(
+            Header(part.name, names, others, own.training), part.n_rows, part.first_row
+        )
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         own = [name for name in names if name in self._part.header]

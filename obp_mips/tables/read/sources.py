@@ -41,6 +41,8 @@ class Reader:
 
         Errors call it `name`, if it is not in files.
         """
+        if isinstance(source, Table):
+            return source
         is_many = isinstance(source, list | tuple) and len(source) > 0
         sources, name = list(_flat(source)) if is_many else [source], printable(name)
         paths = [each for each in sources if isinstance(each, str | os.PathLike)]
@@ -58,8 +60,11 @@ class Reader:
             name = printable(paths[0]) + (f" (and {len(paths) - 1} more)" if len(paths) > 1 else "")
         if not parts:
             raise ValueError(f"{name} is empty, or has no {READABLE} file")
+        return self.table(name, parts, expected[0])
+
+    def table(self, name: str, parts: Sequence[Part], item_id: str) -> Table:
         filled = [part for part in parts if part.n_rows != 0]
-        return Table(name, filled or parts, expected[0], frozenset(map(normal, self.categorical)))
+        return Table(name, filled or parts, item_id, frozenset(map(normal, self.categorical)))
 
     def _open(self, found: Found, expected: Sequence[str], is_held: bool) -> Iterator[Part]:
         path = found.path

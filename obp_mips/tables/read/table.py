@@ -20,12 +20,15 @@ class Table:
         Its own name for the item id.
     labels
         The `normal` names of the columns that the user listed as categorical.
+    cutoffs
+        If it is a retrained policy's tables in one, when each replaced the whole of the last.
     """
 
     name: str
     parts: Sequence[Part]
     id: str
     labels: frozenset[str] = frozenset()
+    cutoffs: tuple[int, ...] = ()
 
     @cached_property
     def _headers(self) -> list[Header]:

@@ -1,0 +1,48 @@
+"""A time is a whole number of microseconds since 1970, in UTC."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+SECOND = 10**6
+DAY = 86_400 * SECOND
+NO_TIME, END_OF_TIME = -(2**62), 2**62
+MAX_DAYS, MAX_PERIODS = 14, 26
+
+
+def spelled(time: int) -> str:
+    """In ISO 8601, to its last digit that is not 0."""
+    unit = "D" if time % DAY == 0 else "s" if time % SECOND == 0 else "us"
+    return str(np.datetime64(int(time), "us").astype(f"M8[{unit}]")).replace("T", " ")
+
+
+def extent(time: np.ndarray) -> tuple[int, int]:
+    """The first and the last. Of no times, it is the pair that `widest` ignores."""
+    return int(time.min(initial=END_OF_TIME, where=time != NO_TIME)), int(time.max(initial=NO_TIME))
+
+
+def widest(one: tuple[int, int], other: tuple[int, int]) -> tuple[int, int]:
+    return min(one[0], other[0]), max(one[1], other[1])
+
+
+@dataclass(frozen=True)
+class Periods:
+    """Days, or in a longer log whole weeks, from the midnight before its first round."""
+
+    first: int
+    days: int
+
+    @classmethod
+    def over(cls, first: int, last: int) -> Periods:
+        n_days = last // DAY - first // DAY + 1
+        weeks = -(-n_days // (7 * MAX_PERIODS))
+        return cls(first // DAY * DAY, 1 if n_days <= MAX_DAYS else 7 * weeks)
+
+    def of(self, time: np.ndarray) -> np.ndarray:
+        """Each round's number of a period, or -1."""
+        return np.maximum((time - self.first) // (self.days * DAY), -1)
+
+    def label(self, period: int) -> str:
+        return spelled(self.first + period * self.days * DAY)

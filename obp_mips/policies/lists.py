@@ -1,0 +1,143 @@
+"""A ranked list of items for each key."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..numerics.threads import for_blocks, kernel
+
+
+@dataclass(frozen=True)
+class Lists:
+    """A ranked list for each key. List k is entries `starts[k]:starts[k + 1]`, by item number."""
+
+    starts: np.ndarray
+    items: np.ndarray
+    ranks: np.ndarray  # From 0.
+    scores: np.ndarray | None
+
+    @classmethod
+    def of(
+        cls,
+        starts: np.ndarray,
+        rows: np.ndarray,
+        items: np.ndarray,
+        merit: np.ndarray,
+        scores: np.ndarray | None,
+    ) -> tuple[Lists, np.ndarray]:
+        """List k is `rows[starts[k]:starts[k + 1]]` of the other arrays, by descending `merit`.
+
+        A tie goes to the lower item number. Also returns, for each row, 1 if it repeats an item of
+        its list, plus 2 if it ties with an earlier row.
+        """
+        narrow = np.uint16 if np.diff(starts).max() <= 2**16 else np.int32
+        lists = cls(
+            starts,
+            np.empty(len(rows), np.int32),
+            np.empty(len(rows), narrow),
+            None if scores is None else np.empty(len(rows), np.float32),
+        )
+        flags, given = np.zeros(len(rows), np.uint8), merit if scores is None else scores
+        out = (
+            lists.items,
+            lists.ranks,
+            np.empty(0, np.float32) if scores is None else lists.scores,
+        )
+        for_blocks(
+            len(starts) - 1,
+            2**12,
+            lambda r: _sort(starts[r.start : r.stop + 1], rows, items, merit, given, *out, flags),
+        )
+        return lists, flags
+
+    @classmethod
+    def of_probabilities(cls, probs: sparse.csr_matrix) -> Lists:
+        """Each row's items that have any, with its logarithm as their score."""
+        probs = probs.multiply(probs > 0).tocsr()
+        rows, starts = np.arange(probs.nnz, dtype=np.int32), probs.indptr.astype(np.int64)
+        lists = cls.of(starts, rows, probs.indices.astype(np.int32), probs.data, None)[0]
+        return replace(lists, scores=np.log(probs.sorted_indices().data))
+
+    @cached_property
+    def ordered(self) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of each list from its best, and their items."""
+        entries = np.empty(len(self.items), np.int32)
+        entries[np.repeat(self.starts[:-1], np.diff(self.starts)) + self.ranks] = np.arange(
+            len(entries)
+        )
+        return entries, self.items[entries]
+
+    @cached_property
+    def longest(self) -> int:
+        return int(np.diff(self.starts).max())
+
+    def best(self, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The entries of each list's `most` best items, and where each list's begin."""
+        sizes = np.minimum(np.diff(self.starts), most)
+        return np.flatnonzero(self.ranks <= min(most, self.longest) - 1), np.append(
+            0, sizes.cumsum()
+        )
+
+    def entries(self, key: np.ndarray, item: np.ndarray) -> np.ndarray:
+        """Each item's entry in its key's list, or -1."""
+        return _search(self.starts, self.items, key, item)
+
+
+def shares(
+    lists: Lists, entries: np.ndarray, starts: np.ndarray, temperature: float | None
+) -> np.ndarray:
+    """Of each run of `entries`: equal ones, or a softmax of their scores."""
+    sizes = np.diff(starts)
+    sizes, firsts = sizes[sizes > 0], starts[:-1][sizes > 0]
+    if temperature is None or not len(sizes):
+        return np.repeat(1 / sizes, sizes)
+    assert lists.scores is not None
+    logits = lists.scores[entries].astype(np.float64)
+    logits -= np.repeat(np.maximum.reduceat(logits, firsts), sizes)
+    with np.errstate(over="ignore"):
+        odds = np.exp(logits / temperature, out=logits)
+    odds /= np.repeat(np.add.reduceat(odds, firsts), sizes)
+    return odds
+
+
+@kernel
+def _sort(
+    starts: np.ndarray,
+    rows: np.ndarray,
+    items: np.ndarray,
+    merit: np.ndarray,
+    scores: np.ndarray,
+    out_items: np.ndarray,
+    out_ranks: np.ndarray,
+    out_scores: np.ndarray,
+    flags: np.ndarray,
+) -> None:
+    for k in range(len(starts) - 1):
+        first, members = starts[k], rows[starts[k] : starts[k + 1]]
+        members = members[np.argsort(items[members], kind="mergesort")]
+        order = np.argsort(-merit[members], kind="mergesort")
+        for j in range(len(members)):
+            out_items[first + j], out_ranks[first + order[j]] = items[members[j]], j
+            if len(out_scores):
+                out_scores[first + j] = scores[members[j]]
+            if j and items[members[j]] == items[members[j - 1]]:
+                flags[members[j]] |= 1
+            if j and merit[members[order[j]]] == merit[members[order[j - 1]]]:
+                flags[max(members[order[j]], members[order[j - 1]])] |= 2
+
+
+@kernel
+def _search(starts: np.ndarray, items: np.ndarray, key: np.ndarray, item: np.ndarray) -> np.ndarray:
+    out = np.empty(len(key), np.int64)
+    for i in range(len(key)):
+        low, size = starts[key[i]], starts[key[i] + 1] - starts[key[i]]
+        while size > 1:
+            half = size // 2
+            low += half * (items[low + half] <= item[i])
+            size -= half
+        out[i] = low if size and items[low] == item[i] else -1
+    return out

@@ -1,0 +1,173 @@
+"""A rolling backtest: call the user's function at each cutoff, and stack what it returns."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..log.times import DAY, END_OF_TIME, NO_TIME, spelled
+from ..policies.recommenders import OF_THE_LOG, Factors, Ranked, Retrained
+from ..progress import phase
+from .faults import Faults
+from .labels import as_text, is_text, joined, mask
+from .numbers import as_numbers, strays
+from .read.frames import Frame
+from .read.header import is_id
+from .read.limits import check_held
+from .read.part import Chunk, Part, Partitioned
+from .read.sources import Reader
+from .read.table import Table
+from .span import Limits
+from .times import Clock
+from .versions import VALID_FROM
+
+MAX_CUTOFFS = 1000
+
+
+class Backtest:
+    """The log is held in memory, since `train` gets its rows as a DataFrame."""
+
+    def __init__(
+        self, logs: Any, table: Table, clock: Clock, limits: Limits, reader: Reader
+    ) -> None:
+        self._limits, self._reader = limits, reader
+        self._frame = logs if isinstance(logs, pd.DataFrame) else _as_frame(table)
+        faults = Faults()
+        times = [clock.read(chunk, faults) for chunk in table.chunks([clock.column])]
+        faults.raise_any()
+        if not times:
+            raise ValueError(f"{table.name} has no rows")
+        self._time = np.concatenate(times)
+
+    def run(self, rule: Retrained, name: str, action: str) -> Ranked | Factors:
+        """One policy, whose tables have a version for each cutoff."""
+        cutoffs, first = self._cutoffs(rule.span, name), None
+        parts: dict[str, list[Part]] = {}
+        for number, cutoff in enumerate(cutoffs, 1):
+            phase(f"training {name} up to {spelled(cutoff)}, {number} of {len(cutoffs)}")
+            where, policy = (
+                f"{name} at the cutoff {spelled(cutoff)}",
+                self._trained(rule, name, cutoff),
+            )
+            tables = _tables(policy)
+            first = first or (policy, _rule(policy))
+            if _rule(policy) != first[1]:
+                raise ValueError(
+                    f"`train` must serve every version in one way, but it gave {first[1]} at "
+                    f"first, and {_rule(policy)} for {where}"
+                )
+            for field, source in tables.items():
+                label = where if field == "table" else f"`{field}` of {where}"
+                expected = [*map(str, self._frame), "vector"] if field == "users" else [action]
+                opened = self._reader.open(source, label, expected)
+                parts.setdefault(field, []).extend(_copied(opened, label, cutoff))
+        phase("reading the tables")
+        assert first is not None
+        labels = {field: name if field != "items" else f"{name}'s item factors" for field in parts}
+        stacked: dict[str, Any] = {
+            field: replace(self._reader.table(labels[field], own, action), cutoffs=cutoffs)
+            for field, own in parts.items()
+        }
+        return replace(first[0], **stacked)
+
+    def _cutoffs(self, every: int, name: str) -> tuple[int, ...]:
+        """Those with some rounds before them, and some to judge before the next."""
+        limits, first = self._limits, int(self._time.min())
+        origin = max(limits.given.get(option, NO_TIME) for option in ("start", "trained_until"))
+        origin = origin if origin > NO_TIME else first - first % min(every, DAY)
+        judged = self._time[(self._time >= origin) & (self._time < limits.end)]
+        cutoffs = origin + every * np.unique((judged - origin) // every)
+        cutoffs = cutoffs[cutoffs > first]
+        if not 1 <= len(cutoffs) <= MAX_CUTOFFS:
+            last = min(int(self._time.max()), limits.end, END_OF_TIME)
+            raise ValueError(
+                f"`every` must give {name} 1 to {MAX_CUTOFFS:,} cutoffs with rounds on both sides, "
+                f"but steps of {every / DAY:.3g} days from {spelled(origin)} to {spelled(last)} "
+                f"give {len(cutoffs):,}"
+            )
+        return tuple(cutoffs.tolist())
+
+    def _trained(self, rule: Retrained, name: str, cutoff: int) -> Ranked | Factors:
+        past = self._frame[self._time < cutoff].copy()
+        try:
+            policy = rule.train(past)
+        except Exception as error:
+            raise ValueError(
+                f"`train` of {name} failed at the cutoff {spelled(cutoff)}, on {len(past):,} rows: "
+                f"{type(error).__name__}: {error}"
+            ) from error
+        if isinstance(policy, Ranked | Factors):
+            return policy
+        if hasattr(policy, "columns") or (
+            isinstance(policy, str | os.PathLike) and policy != "uniform"
+        ):
+            return Ranked(policy)
+        raise TypeError(
+            f"`train` of {name} must return `Ranked`, `Factors` or a policy's table, but at the "
+            f"cutoff {spelled(cutoff)} it returned {policy!r:.80}"
+        )
+
+
+def _tables(policy: Ranked | Factors) -> dict[str, Any]:
+    names = ["table"] if isinstance(policy, Ranked) else ["users", "items"]
+    is_table = not (
+        policy.skip is None or (isinstance(policy.skip, str) and policy.skip in OF_THE_LOG)
+    )
+    return {name: getattr(policy, name) for name in names + ["skip"] * is_table}
+
+
+def _rule(policy: Ranked | Factors) -> str:
+    tables = _tables(policy)
+    own = (
+        f"{f.name}={'...' if f.name in tables else repr(getattr(policy, f.name))}"
+        for f in fields(policy)
+    )
+    return f"{type(policy).__name__}({', '.join(own)})"
+
+
+def _copied(table: Table, name: str, cutoff: int) -> list[Part]:
+    """The next call may write to the same file, or train the same arrays further."""
+    if VALID_FROM in table.header:
+        raise ValueError(f"{name} must be one version, but it has a column {VALID_FROM!r}")
+    parts, n_rows = list[Part](), 0
+    for chunk in table.chunks(table.header.names):
+        copy = pa.table({key: pa.concat_arrays([cells]) for key, cells in chunk.columns.items()})
+        frame = Frame(name, copy, n_rows, chunk.decimal or "")
+        parts.append(Partitioned(frame, {VALID_FROM: spelled(cutoff)}, {}))
+        n_rows += len(chunk)
+    if not parts and not name.startswith("`skip`"):
+        raise ValueError(f"{name} has no rows")
+    none = pa.table(dict.fromkeys(table.header.names, pa.nulls(0)))
+    return parts or [Partitioned(Frame(name, none, 0), {VALID_FROM: spelled(cutoff)}, {})]
+
+
+def _as_frame(table: Table) -> pd.DataFrame:
+    """Of the columns that every file has."""
+    names = [n for n in table.header.names if all(n in part.header for part in table.parts)]
+    chunks, n_bytes = [], 0
+    for chunk in table.chunks(names):
+        chunks.append(chunk)
+        check_held(table.name, n_bytes := n_bytes + sum(c.nbytes for c in chunk.columns.values()))
+    columns = {name: _typed(chunks, name, table.is_label(name)) for name in names if chunks}
+    return pa.table(columns).to_pandas()
+
+
+def _typed(chunks: Sequence[Chunk], name: str, is_label: bool) -> pa.Array:
+    """Text that holds numbers becomes numbers, unless an id would then be spelled otherwise."""
+    column = joined([chunk.columns[name] for chunk in chunks])
+    if is_label or not is_text(column):
+        return column
+    text = as_text(column)
+    if pc.all(pc.match_substring_regex(text, r"^(0|-?[1-9]\d{0,17})$")).as_py():
+        return text.cast(pa.int64())
+    numbers = np.concatenate([as_numbers(c.columns[name], c.decimal, False) for c in chunks])
+    is_code = mask(pc.match_substring_regex(text, r"^(0\d|\d{16})")).any() or is_id(name)
+    is_words = len(strays(text.filter(np.isnan(numbers)))) > 0
+    return text if is_code or is_words else pa.array(numbers, from_pandas=True)

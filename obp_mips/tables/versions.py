@@ -1,0 +1,59 @@
+"""A table with `valid_from`: each of its keys has a version for each such time."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics.timeline import Timeline, changes
+from .faults import Faults
+from .keys import Keys
+from .log_view import LogView
+from .read.table import Table
+from .times import clock_of
+
+VALID_FROM = "valid_from"
+
+
+def version_column(table: Table, log: LogView) -> list[str]:
+    """One that the log has too is a key like any other."""
+    is_dated = VALID_FROM in table.header and (table.cutoffs or not log.is_key(VALID_FROM))
+    return [VALID_FROM] if is_dated else []
+
+
+def with_versions(
+    table: Table, keys: Keys, key: np.ndarray, log: LogView
+) -> tuple[Keys, np.ndarray]:
+    """From the key of each of the table's rows: keys that tell versions apart, and each row's."""
+    if not version_column(table, log):
+        return keys, key
+    clock, faults, stop = clock_of(table, VALID_FROM), Faults(), 0
+    firsts, times = [], []  # Of each run of rows with one key and one time, as a list usually is.
+    for chunk in table.chunks([VALID_FROM]):
+        rows, time = slice(stop, stop := stop + len(chunk)), clock.read(chunk, faults)
+        heads = np.flatnonzero(changes(key[rows], time))
+        firsts.append(rows.start + heads)
+        times.append(time[heads])
+    faults.raise_any()
+    first = np.concatenate(firsts)
+    versions, entry = Timeline.distinct(key[first], np.concatenate(times), len(keys))
+    if log.clock is None and len(versions) == len(keys):
+        return keys, key  # There is nothing to choose between.
+    log.needs_time(f"`valid_from` in {table.name}")
+    dated = replace(keys, versions=versions, cutoffs=table.cutoffs)
+    return dated, np.repeat(entry, np.diff(first, append=stop))
+
+
+def crossed(keys: Keys, times: np.ndarray) -> tuple[Keys, np.ndarray, np.ndarray]:
+    """Keys that also start a version at each of the ascending `times`, and have none before them.
+
+    For each of those, its number among `keys` and the place of its time.
+    """
+    key, time = np.repeat(np.arange(keys.n_plain), len(times)), np.tile(times, keys.n_plain)
+    if (own := keys.versions) is not None:
+        key, time = np.append(key, own.keys), np.append(time, own.times)
+    kept = (keys.at(key, time) >= 0) & (time >= times[0])
+    versions = Timeline.distinct(key[kept], time[kept], keys.n_plain)[0]
+    old, place = keys.at(versions.keys, versions.times), times.searchsorted(versions.times, "right")
+    return replace(keys, versions=versions), old, place - 1
