@@ -138,6 +138,7 @@ class Log:
         if not self.keys:
             return self
         key = max(self.keys.values(), key=np.max)
+        key = key >> max(0, int(key.max()).bit_length() - 18)  # Near keys are as good as equal.
         return self.take(group(key, key.max() + 1)[0])
 
     def __add__(self, other: Log) -> Log:

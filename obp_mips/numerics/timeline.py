@@ -31,7 +31,7 @@ class Timeline:
     ) -> tuple[Timeline, np.ndarray]:
         """With an entry for each pair of a key and a time, and the entry of each row."""
         every, rows = cls.of(key, time, n_keys)
-        is_new = changes(every.keys, every.times)
+        is_new = changes(every.keys) | changes(every.times)
         entry, n_before = np.empty(len(rows), np.int32), np.append(0, is_new.cumsum())
         entry[rows] = n_before[1:] - 1
         return cls(n_before[every.starts], every.times[is_new]), entry
@@ -49,11 +49,9 @@ class Timeline:
         return _latest(self.starts, self.times, key, np.ascontiguousarray(time))
 
 
-def changes(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Whether each row starts a run of equal pairs."""
-    is_new = np.ones(len(first), bool)
-    is_new[1:] = (first[1:] != first[:-1]) | (second[1:] != second[:-1])
-    return is_new
+def changes(values: np.ndarray) -> np.ndarray:
+    """Whether each starts a run of equal values."""
+    return np.append(True, values[1:] != values[:-1])[: len(values)]
 
 
 @kernel

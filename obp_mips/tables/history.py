@@ -77,7 +77,7 @@ def of_the_log(kind: str, keys: Sequence[str], items: Items, log: LogView) -> Hi
     clock, roles = log.needs_time(f"`skip={kind!r}`"), log.roles
     names = _whose(kind, keys, log)
     click = next((name for name in roles.rewards if "click" in normal(name)), roles.rewards[0])
-    who = Keys.of_chunks(log, names)
+    who = log.keys(names)
     events = _Events(log.name, True)
     for chunk in log.chunks(
         [*names, roles.action, click, clock.column, *filter(None, [roles.request])]

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -25,15 +24,6 @@ from .whole import WholeTable
 IsKey = Callable[[str], bool]
 NO_KEY, NO_VERSION = -1, -2
 SAME_INSTANT = " (are two versions valid from the same instant?)"
-
-
-class Chunked(Protocol):
-    @property
-    def name(self) -> str: ...
-
-    def is_label(self, name: str) -> bool: ...
-
-    def chunks(self, names: Sequence[str]) -> Iterator[Chunk]: ...
 
 
 @dataclass(frozen=True)
@@ -61,15 +51,20 @@ class Keys:
         return cls(tuple(columns), steps)
 
     @classmethod
-    def of_chunks(cls, table: Chunked, names: Sequence[str]) -> Keys:
+    def of_chunks(cls, table: Table, names: Sequence[str]) -> Keys:
         """For a table that is too long to hold: only each chunk's distinct rows are kept."""
-        distinct, n_bytes = [], 0
-        for chunk in table.chunks(names) if names else ():
+        sizes = []
+
+        def distinct_rows(chunk: Chunk, _: int) -> pa.Table:
             plain = {
                 n: c if c.type.num_fields == 0 else as_text(c) for n, c in chunk.columns.items()
             }
-            distinct.append(pa.table(plain).group_by(list(names), use_threads=False).aggregate([]))
-            check_held(table.name, n_bytes := n_bytes + distinct[-1].nbytes)
+            rows = pa.table(plain).group_by(list(names), use_threads=False).aggregate([])
+            sizes.append(rows.nbytes)
+            check_held(table.name, sum(sizes))
+            return rows
+
+        distinct = table.each(names, distinct_rows) if names else []
         columns = {
             n: joined([c for t in distinct for c in t[n].chunks] or [pa.nulls(0)]) for n in names
         }

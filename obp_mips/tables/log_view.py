@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pyarrow as pa
 
 from .faults import Faults
+from .keys import Keys
 from .labels import as_text, is_text
 from .read.header import normal
 from .read.part import Chunk
@@ -38,9 +40,6 @@ class LogView:
     @property
     def name(self) -> str:
         return self.table.name
-
-    def is_label(self, name: str) -> bool:
-        return self.table.is_label(name)
 
     def varies_by_round(self, name: str) -> bool:
         """Whether a column tells one user's rounds apart."""
@@ -98,6 +97,17 @@ class LogView:
             if not unseen:
                 break
         return lengths
+
+    def keys(self, names: Sequence[str]) -> Keys:
+        """Every combination of these columns that a round may have."""
+        users = self.users
+        if users is None or not any(name in users.header for name in names):
+            return Keys.of_chunks(self.table, names)
+        rows = pa.concat_tables(
+            pa.table({n: as_text(c.columns[n]) for n in names}).group_by(list(names)).aggregate([])
+            for c in self.chunks(names)
+        )
+        return Keys.of({name: rows[name].combine_chunks() for name in names}, self.table.is_label)
 
     def timed(
         self, names: Sequence[str], needs_time: bool

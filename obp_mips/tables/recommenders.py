@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from itertools import accumulate
 
 import numpy as np
 from scipy import sparse
@@ -52,35 +53,7 @@ def read_ranked(
     def chunks(*columns: str) -> Iterator[Chunk]:
         return source.chunks(columns)
 
-    source.require([action, *values, *names])
-    n_rows = sum(part.count(action) for part in source.parts)
-    check_size(name, n_rows, MAX_POLICY_ROWS)
-    check_held(name, 12 * n_rows)
-    keys, faults, notes = Keys.of_chunks(source, names), Faults(), set[str]()
-    key, item = np.empty(n_rows, np.int32), np.empty(n_rows, np.int32)
-    # Scores set the order only if there are no ranks, and then need all their digits.
-    numbers = {column: np.empty(n_rows, "f8" if values == [SCORE] else "f4") for column in values}
-    stop = 0
-    for chunk in chunks(action, *values, *names):
-        rows = slice(stop, stop := stop + len(chunk))
-        key[rows], item[rows] = (
-            keys.find(chunk.columns, len(chunk)),
-            items.ids.find(chunk.columns[action]),
-        )
-        faults.check_ids(chunk, [action, *names])
-        faults.note(chunk, key[rows] < 0, names, "no key")
-        faults.note(chunk, item[rows] < 0, [action], items.lacking)
-        for column in values:
-            cells = as_numbers(chunk.columns[column], chunk.decimal)
-            valid, what = np.abs(cells) < 1e30, "a score that is missing or is not a finite number"
-            if column == RANK:
-                valid &= (cells >= 0) & (cells == np.rint(cells))
-                what = "a rank that is missing or is not a whole number from 0"
-            faults.note(chunk, ~valid, [column], what)
-            numbers[column][rows] = np.where(valid, -cells if column == RANK else cells, 0)
-        notes.update(chunk.notes)
-    faults.raise_any()
-
+    keys, key, item, numbers, notes = _decoded(source, names, values, items)
     keys, key = with_versions(source, keys, key, log)
     counts, hint = count(key, len(keys)), key_hint(ignored, keys)
     starts = np.append(0, counts.cumsum())
@@ -99,6 +72,42 @@ def read_ranked(
     policy = TablePolicy(name, len(items), None, keys, rule.epsilon, remarks, lists)
     history = history_of(names)
     return _served(policy, rule, log, f"ranked by {values[0]!r}", history)
+
+
+def _decoded(
+    source: Table, names: Sequence[str], values: Sequence[str], items: Items
+) -> tuple[Keys, np.ndarray, np.ndarray, dict[str, np.ndarray], set[str]]:
+    """The keys; each row's key, item and `values`, with minus its rank; and notes on the files."""
+    action = source.id
+    source.require([action, *values, *names])
+    *firsts, n_rows = accumulate((part.count(action) for part in source.parts), initial=0)
+    check_size(source.name, n_rows, MAX_POLICY_ROWS)
+    check_held(source.name, 12 * n_rows)
+    keys, notes = Keys.of_chunks(source, names), set[str]()
+    key, item = np.empty(n_rows, np.int32), np.empty(n_rows, np.int32)
+    # Scores set the order only if there are no ranks, and then need all their digits.
+    numbers = {column: np.empty(n_rows, "f8" if values == [SCORE] else "f4") for column in values}
+
+    def decode(chunk: Chunk, part: int) -> Faults:
+        rows = slice(first := firsts[part] + chunk.start, first + len(chunk))
+        faults, key[rows] = Faults(), keys.find(chunk.columns, len(chunk))
+        item[rows] = items.ids.find(chunk.columns[action])
+        faults.check_ids(chunk, [action, *names])
+        faults.note(chunk, key[rows] < 0, names, "no key")
+        faults.note(chunk, item[rows] < 0, [action], items.lacking)
+        for column in values:
+            cells = as_numbers(chunk.columns[column], chunk.decimal)
+            valid, what = np.abs(cells) < 1e30, "a score that is missing or is not a finite number"
+            if column == RANK:
+                valid &= (cells >= 0) & (cells == np.rint(cells))
+                what = "a rank that is missing or is not a whole number from 0"
+            faults.note(chunk, ~valid, [column], what)
+            numbers[column][rows] = np.where(valid, -cells if column == RANK else cells, 0)
+        notes.update(chunk.notes)
+        return faults
+
+    sum(source.each([action, *values, *names], decode), Faults()).raise_any()
+    return keys, key, item, numbers, notes
 
 
 def read_factors(

@@ -10,6 +10,7 @@ from ..numerics.timeline import Timeline, changes
 from .faults import Faults
 from .keys import Keys
 from .log_view import LogView
+from .read.part import Chunk
 from .read.table import Table
 from .times import clock_of
 
@@ -28,21 +29,27 @@ def with_versions(
     """From the key of each of the table's rows: keys that tell versions apart, and each row's."""
     if not version_column(table, log):
         return keys, key
-    clock, faults, stop = clock_of(table, VALID_FROM), Faults(), 0
-    firsts, times = [], []  # Of each run of rows with one key and one time, as a list usually is.
-    for chunk in table.chunks([VALID_FROM]):
-        rows, time = slice(stop, stop := stop + len(chunk)), clock.read(chunk, faults)
-        heads = np.flatnonzero(changes(key[rows], time))
-        firsts.append(rows.start + heads)
-        times.append(time[heads])
-    faults.raise_any()
-    first = np.concatenate(firsts)
-    versions, entry = Timeline.distinct(key[first], np.concatenate(times), len(keys))
+    clock = clock_of(table, VALID_FROM)
+
+    def runs(chunk: Chunk, _: int) -> tuple[np.ndarray, np.ndarray, Faults]:
+        """Of rows with one time: that time, and how many they are."""
+        time = clock.read(chunk, faults := Faults())
+        heads = np.flatnonzero(changes(time))
+        return time[heads], np.diff(heads, append=len(time)), faults
+
+    times, lengths, faults = zip(*table.each([VALID_FROM], runs), strict=True)
+    sum(faults, Faults()).raise_any()
+    # A list's rows usually lie together, so only the first of each run is sorted.
+    ends, is_first = np.concatenate(lengths).cumsum(), changes(key)
+    is_first[ends[:-1]] = True
+    first = np.flatnonzero(is_first)
+    time = np.concatenate(times)[ends.searchsorted(first, "right")]
+    versions, entry = Timeline.distinct(key[first], time, len(keys))
     if log.clock is None and len(versions) == len(keys):
         return keys, key  # There is nothing to choose between.
     log.needs_time(f"`valid_from` in {table.name}")
     dated = replace(keys, versions=versions, cutoffs=table.cutoffs)
-    return dated, np.repeat(entry, np.diff(first, append=stop))
+    return dated, np.repeat(entry, np.diff(first, append=len(key)))
 
 
 def crossed(keys: Keys, times: np.ndarray) -> tuple[Keys, np.ndarray, np.ndarray]:

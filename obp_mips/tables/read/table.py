@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
+from ...numerics.threads import side_by_side
 from .header import Header, normal
 from .part import Chunk, Part
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -62,3 +66,12 @@ class Table:
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         self.require(names)
         return (chunk for part in self.parts for chunk in part.chunks(names))
+
+    def each(self, names: Sequence[str], visit: Callable[[Chunk, int], T]) -> list[T]:
+        """`visit` of every chunk and its part's number, in order. Parts are read side by side."""
+        self.require(names)
+
+        def of_part(number: int) -> list[T]:
+            return [visit(chunk, number) for chunk in self.parts[number].chunks(names)]
+
+        return [one for own in side_by_side(of_part, range(len(self.parts))) for one in own]
