@@ -1,7 +1,8 @@
 """Write the examples' tables, and print each policy's true click rate.
 
-`ranked/` has a recommender's lists, `slots/` a log of whole lists with revenue, and `tastes/` a log
-to learn from. This folder has probability tables, in a shop whose features explain its clicks.
+`ranked/` has a recommender's lists, `slots/` a log of whole lists with revenue, `tastes/` a log to
+learn from, and `weeks/` one with times. This folder has probability tables, in a shop whose
+features explain its clicks.
 """
 
 from __future__ import annotations
@@ -87,6 +88,51 @@ def write_tastes(folder: Path) -> None:
     print(f"random      {rate.mean():.4f}\nthe best    {rate.max(axis=1).mean():.4f}")
 
 
+def rates_of_weeks() -> np.ndarray:
+    """By user and item. Each user likes one of 8 styles, which no table names."""
+    rng = np.random.default_rng(0)
+    is_liked = rng.integers(8, size=(300, 1)) == rng.integers(8, size=200)
+    return np.where(is_liked, 0.3, 0.02) * rng.uniform(0.6, 1.4, 200)
+
+
+def write_weeks(folder: Path) -> None:
+    """Production is retrained each Monday. The candidate learned from the first two weeks."""
+    rng, rate, n_rounds = np.random.default_rng(1), rates_of_weeks(), 24_000
+    mondays = pd.date_range("2024-03-04", periods=4, freq="7D")
+    scores = rate + rng.normal(0, 0.25, rate.shape) + rng.normal(0, 0.15, (4, *rate.shape))
+
+    def lists(score: np.ndarray, length: int) -> pd.DataFrame:
+        user, rank = np.divmod(np.arange(len(rate) * length), length)
+        item = np.argsort(-score)[:, :length].ravel()
+        return pd.DataFrame({"user_id": user, "item_id": item, "rank": rank + 1})
+
+    minute, user = (
+        np.sort(rng.integers(28 * 1440, size=n_rounds)),
+        rng.integers(len(rate), size=n_rounds),
+    )
+    week = minute // (7 * 1440)
+    item = np.argsort(-scores)[week, user, rng.integers(10, size=n_rounds)]
+    item = np.where(rng.random(n_rounds) < 0.5, rng.integers(200, size=n_rounds), item)
+    time = (mondays[0] + pd.to_timedelta(minute, "min")).strftime("%Y-%m-%d %H:%M")
+    click, early = rng.binomial(1, rate[user, item]), week < 2
+    candidate = rate + rng.normal(0, 0.25, rate.shape)
+    np.add.at(candidate, (user[early], item[early]), 0.5 * click[early])
+    tables = {
+        "logs": pd.DataFrame({"timestamp": time, "user_id": user, "item_id": item, "click": click}),
+        "items": pd.DataFrame({"item_id": range(200), "category": rng.choice(CATEGORIES, 200)}),
+        "production": pd.concat(
+            lists(s, 10).assign(valid_from=day) for s, day in zip(scores, mondays, strict=True)
+        ),
+        "candidate": lists(candidate, 30),
+    }
+    folder.mkdir(exist_ok=True)
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    shown = tables["candidate"].query("rank <= 10")
+    print(f"production  {rate[user, item][~early].mean():.4f}")
+    print(f"candidate   {rate[shown['user_id'], shown['item_id']].mean():.4f}")
+
+
 def write_probabilities(folder: Path) -> None:
     rng = np.random.default_rng(0)
     category, on_sale = rng.integers(len(CATEGORIES), size=N_ITEMS), rng.random(N_ITEMS) < 0.3
@@ -135,4 +181,5 @@ if __name__ == "__main__":
     write_ranked(Path(__file__).parent / "ranked")
     write_slots(Path(__file__).parent / "slots")
     write_tastes(Path(__file__).parent / "tastes")
+    write_weeks(Path(__file__).parent / "weeks")
     write_probabilities(Path(__file__).parent)

@@ -33,7 +33,10 @@ ON_TABLES = [own for own in SHELL if re.search("obp-mips (evaluate|learn)", own[
 LINES = {line for own in SHELL if own not in ON_TABLES for line in own[1].splitlines()}
 LINES.update(re.findall(r"`((?:python -m|make) [^`]+)`", "".join(PAGES.values())))
 # What a page's commands print, beside any text that it shows.
-PRINTED = {"questions.md": r"desktop .* cannot tell.*\n +phone .* better"}
+PRINTED = {
+    "time.md": r"over time\n.*verdict",
+    "questions.md": r"desktop .* cannot tell.*\n +phone .* better",
+}
 
 
 @pytest.fixture

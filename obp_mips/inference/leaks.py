@@ -278,6 +278,6 @@ def _judged(gaps: list[_Gap], hits: Hits, usual: float, items: str) -> Leak:
     for gap in gaps:
         if gap.z > MIN_Z or (gap.z < -MIN_Z and gap.is_exact):
             ratio = gap.seen / (gap.expected or 1)
-            seen = f"the log shows {items} {ratio:.2f} times as often as it should, beyond chance"
+            seen = f"{items} were shown {ratio:.2f} times as often as expected, far beyond chance"
             return Leak("trained" if gap.z > 0 else "filtered", seen)
     return Leak()
