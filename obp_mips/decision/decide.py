@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
-from ..estimation.engine import Evaluation
+from ..estimation.conclude import Evaluation
 from ..estimation.overlap import Overlap
 from ..estimation.seam import Conclusion
 from ..estimation.study import Run

@@ -8,7 +8,7 @@ from dataclasses import replace
 from scipy.special import ndtri
 
 from ..estimation.batch import ITEMS
-from ..estimation.engine import Evaluation
+from ..estimation.conclude import Evaluation
 from ..estimation.overlap import Overlap
 from ..inference.diagnostics import MAX_UNSUPPORTED_MASS, MIN_EFFECTIVE_SIZE
 from ..inference.sums import Sums

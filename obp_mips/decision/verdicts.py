@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from ..estimation.engine import Evaluation
+from ..estimation.conclude import Evaluation
 from ..inference.interval import Interval
 
 SAME = "it shows just what the logging policy showed"

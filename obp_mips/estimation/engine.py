@@ -1,16 +1,14 @@
-"""The engine: `fit` on a sample, let the `scorer` sum the log, and `conclude` from the totals."""
+"""The engine: `fit` on a sample, and let the `scorer` sum the log. `conclude.py` follows."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
-from ..alerts import Alert
-from ..inference import extremes, logging_policy
-from ..inference.diagnostics import Diagnostics
+from ..inference import extremes
 from ..inference.leaks import Leak
 from ..inference.sums import Sums
 from ..lists.model import ListModel
@@ -18,38 +16,12 @@ from ..lists.sample import ListSample
 from ..log import Log, Survey, rounds
 from ..log.times import Periods
 from ..numerics.threads import one_blas_thread
-from ..weights.core.weighting import policies_of
-from . import review
 from .batch import Batch
-from .lists import for_lists, ratio_of
 from .score import Scorer, Totals
-from .seam import Conclusion, Estimator, Fitted, Sample
+from .seam import Estimator, Fitted, Sample
 from .setup import Setup
 from .source import Source, Whole
 from .thinning import ThinnedScorer
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """The results for one target policy. From `used` on, they are of the first estimator."""
-
-    conclusions: Mapping[str, Conclusion]
-    check: Conclusion | None  # By weights on the items, wherever the log has probabilities.
-    used: Fitted  # The part of the estimator whose sums it concluded from.
-    diagnostics: Diagnostics
-    alerts: tuple[Alert, ...]
-    ratio: float  # Its value over the logged one, slot by slot.
-    #: At another alpha and, if given, for a log some times as long.
-    again: Callable[..., Conclusion]
-    leak: Leak
-    periods: Mapping[str, Evaluation] = field(default_factory=dict)
-
-    @property
-    def headline(self) -> Conclusion:
-        return next(iter(self.conclusions.values()))
-
-    def having(self, code: str) -> list[Alert]:
-        return [alert for alert in self.alerts if alert.code == code]
 
 
 @dataclass(frozen=True)
@@ -150,84 +122,3 @@ def fit(
     )
     scorer = replace(Scorer.of(log.setup, jobs), periods=periods, timed=frozenset(timed))
     return Fit(log, fitted, check, log.ready(scorer), periods)
-
-
-def conclude(
-    fit: Fit, totals: Totals, alpha: float, ratios: Mapping[str, float] | None = None
-) -> dict[str, Evaluation]:
-    """`ratios` are those of whole lists' clicks, if this run is on another reward or part."""
-    log, survey = fit.log, fit.log.survey
-    policies = policies_of(next(iter(log.sampled.values())).weightings, by_slot=True)
-    singles = {k: survey.n_rounds * p.single for k, p in policies.items() if p.single is not None}
-    masses: dict[str | None, np.ndarray] = singles | dict(totals.masses)
-    if None in policies:
-        stated = (policies[None], masses[None], totals.n_mismatches, log.source.label)
-        alerts = list(logging_policy.policy_alerts(survey, *stated))
-    else:
-        alerts = list(logging_policy.propensity_alerts(survey))
-    extreme, evaluations = list(extremes.alerts_for(survey, log.source.place)), {}
-    for target in fit.fitted:
-        leak, mismatches = log.leaks.get(target, Leak()).given(alerts)
-        unlogged = float(masses[target][survey.counts == 0].sum()) / survey.n_rounds
-        own = _Target(fit, totals, target, leak, unlogged, (ratios or {}).get(target))
-        evaluations[target] = own.evaluation(alpha, [*mismatches, *extreme])
-    return evaluations
-
-
-@dataclass(frozen=True)
-class _Target:
-    """The last stage for one target, on the whole log or in one `period`."""
-
-    fit: Fit
-    totals: Totals
-    name: str
-    leak: Leak
-    unlogged: float
-    ratio: float | None
-    period: int | None = None
-
-    def sums(self, fitted: Fitted) -> Sums:
-        parts, sample = [], self.fit.log.sampled[self.name]
-        for part in fitted.parts:
-            sums = self.totals.sums.get((self.name, part.key)) or part.terms(sample).sums()
-            sums = sums if self.period is None else sums.periods[self.period]
-            parts.append(replace(sums, key=(self.name, part.key)))
-        return replace(parts[0], parts=tuple(parts))
-
-    def conclusion(self, fitted: Fitted, alpha: float, scale: float = 0) -> Conclusion:
-        sums, lists = self.sums(fitted), self.fit.log.lists
-        by_slot = fitted.conclude(sums.planned(scale) if scale else sums, alpha)
-        return for_lists(by_slot, lists, self.name, alpha, self.ratio) if lists else by_slot
-
-    def evaluation(
-        self, alpha: float, known: Sequence[Alert], later: Sequence[Alert] = ()
-    ) -> Evaluation:
-        """A period has only the first estimator, and keeps the warnings that were not of sums."""
-        fit, is_whole = self.fit, self.period is None
-        sample, fitted = fit.log.sampled[self.name], list(fit.fitted[self.name].items())
-        conclusions = {
-            k: self.conclusion(one, alpha) for k, one in fitted[: None if is_whole else 1]
-        }
-        first, headline = fitted[0][1], conclusions[fitted[0][0]]
-        check = self.conclusion(fit.check, alpha) if fit.check else None
-        used = next(part for part in first.parts if (self.name, part.key) == headline.sums.key)
-        diagnostics = Diagnostics.of(
-            headline.sums, sample.unsupported_mass(used.dims), self.unlogged
-        )
-        later = list(review.of_the_sample(headline, check, used, sample)) if is_whole else later
-        alerts = (*known, *review.of_the_sums(headline, diagnostics), *later)
-        ratio = ratio_of(first.conclude(self.sums(first), alpha)) if fit.log.lists else 1.0
-        numbers = sorted(headline.sums.periods)
-        periods = {
-            fit.periods.label(k): replace(self, period=k).evaluation(
-                alpha / len(numbers), known, later
-            )
-            for k in numbers
-            if fit.periods
-        }
-        # What else looks wrong with a target that has seen the log only follows from that.
-        alerts = (self.leak.alert,) if self.leak.is_found else alerts
-        again = partial(self.conclusion, first)
-        return Evaluation(
-            conclusions, check, used, diagnostics, alerts, ratio, again, self.leak, periods
-        )

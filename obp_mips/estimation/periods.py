@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 from ..alerts import Alert
 from ..inference.interval import weighted_mean
 from ..inference.sums import Sums, combined
-from .engine import Evaluation
+from .conclude import Evaluation
 
 LEVEL = 0.01
 MIN_SIGNED_Z = 4.0

@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.leaks import Placebo
+from ..inference.leaks import LeakTest
 from ..inference.sums import Means
 from ..lists.sample import ListSample
 from ..log import Log, Survey, rounds
 from ..log.times import Periods
 from ..progress import phase
-from .engine import Evaluation, Surveyed, conclude, fit
+from .conclude import Evaluation, conclude
+from .engine import Surveyed, fit
 from .periods import with_disagreement
 from .score import Scorer
 from .seam import Estimator, Fitted
@@ -76,18 +77,18 @@ def run_study(
     rewards, estimators = range(n_rewards), list(choose(None, False).values())
     visits: dict[Any, Visit] = {"survey": Survey.of}
     ready = [estimator for estimator in estimators if isinstance(estimator, Fitted)]
-    is_plain, placebo = len(ready) == len(estimators), Placebo(setup.targets, setup.logging)
+    is_plain, leak_test = len(ready) == len(estimators), LeakTest(setup.targets, setup.logging)
     if one_pass := is_plain and not setup.needs_survey and not has_times:
         scorer = Scorer.of(setup, dict.fromkeys(setup.targets, ready))
         visits.update((reward, Within(reward, None, scorer)) for reward in rewards)
     phase("reading the log")
-    first = source.scan(FirstPass(Each(visits), placebo.tally))
+    first = source.scan(FirstPass(Each(visits), leak_test.tally))
     if "lists" in first:
         _check_lists(first["lists"], setup, source)
     segments = _segments({k: v["survey"].n_rounds for k, v in first.get("segments", {}).items()})
     whole = first["whole"]["survey"]
     leaks, periods = (
-        placebo.leaks(first["tally"], whole),
+        leak_test.leaks(first["tally"], whole),
         Periods.over(*whole.extent) if has_times else None,
     )
     has_room = not is_plain and whole.n_rounds < rounds.SAMPLE_ROUNDS

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import as_numbers, check_actions, check_number, check_rows
-from ..estimation.engine import Surveyed, conclude, fit
+from ..estimation.conclude import conclude
+from ..estimation.engine import Surveyed, fit
 from ..estimation.result import Estimate
 from ..estimation.seam import Estimator
 from ..estimation.setup import Setup

@@ -8,6 +8,7 @@ import statistics
 from collections.abc import Iterable
 from html import escape
 
+import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ..decision.results import Results
@@ -106,14 +107,17 @@ def _ticks(lifts: Iterable[Interval], is_share: bool) -> dict[float, str]:
     """With their labels. They span 0 and every finite end."""
     ends = [0.0, *(x for i in lifts for x in (i.value, i.lower, i.upper) if math.isfinite(x))]
     span = (max(ends) - min(ends)) or 0.1
-    locator = MaxNLocator(4, steps=[1, 2, 5, 10])
+    ticks = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(
+        min(ends) - span / 50, max(ends) + span / 50
+    )
+    ticks = np.maximum(ticks, -1) if is_share and min(ends) >= -1 else ticks
     return {
         tick: "0"
         if abs(tick) < 1e-9 * span
         else f"{100 * tick:+,.4g}%"
         if is_share
         else f"{tick:+,.3g}"
-        for tick in locator.tick_values(min(ends) - span / 50, max(ends) + span / 50)
+        for tick in ticks
     }
 
 

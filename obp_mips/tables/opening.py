@@ -2,29 +2,24 @@
 
 from __future__ import annotations
 
-import functools
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..checks import printable
 from ..options import Options
-from ..policies.recommenders import OF_THE_LOG, Factors, Ranked, Retrained
-from .history import History, of_a_table, of_the_log
-from .items import Items, read_items
+from ..policies.recommenders import Factors, Ranked
+from .items import read_items
 from .layout import Layout
 from .list_rows import by_slot, has_list_rows
 from .log_view import LogView
-from .policy import PROBABILITY, TablePolicy, read_probabilities
+from .policy import TablePolicy
+from .policy_reader import PolicyReader
 from .read.header import normal
 from .read.sources import Reader, stem_of
 from .read.table import Table
-from .recommenders import RANK, SCORE, read_factors, read_ranked
-from .retrained import Backtest
 from .roles import Roles
-from .skipping import SkippingPolicy
 from .span import Limits, Span
 from .times import AMBIGUOUS
 from .users import MAX_CONTEXT_COLUMNS, read_users
@@ -60,16 +55,7 @@ def open_tables(
     for option in limits.given:
         log.needs_time(f"`{option}`")
 
-    @functools.cache
-    def backtest() -> Backtest:
-        return Backtest(options.logs, table, log.needs_time("`Retrained`"), limits, reader)
-
-    def read(source: Any, name: str, action: str) -> TablePolicy:
-        source = backtest().run(source, name, action) if isinstance(source, Retrained) else source
-        policy = _policy(source, name, action, reader, catalogue, log)
-        own = (key for key in policy.keys.names if normal(key) in map(normal, slot))
-        return replace(policy, position=next(own, None))
-
+    read = PolicyReader(reader, catalogue, log, options.logs, table, limits).read
     targets = {name: read(own, name, ids.get(name, ids["target"])) for name, own in named.items()}
     stated = None if logging is None else read(logging, "logging", ids["logging"])
     policies = [*targets.values(), *filter(None, [stated])]
@@ -103,76 +89,28 @@ def _span(log: LogView, limits: Limits, layout: Layout, notes: list[str]) -> Spa
         return None
     span = limits.span(clock, is_needed)
     for policy in layout.policies:
-        if policy.keys.versions is not None:
-            span = span.not_before(
-                int(policy.keys.versions.times.min()), f"the first version of {policy.name}"
-            )
+        if (versions := policy.keys.versions) is not None:
+            span = span.not_before(int(versions.times.min()), f"the first version of {policy.name}")
     for name, policy in layout.targets.items():
-        if policy.trained_until is not None and name not in limits.trained:
-            span = span.not_before(
-                policy.trained_until, f"the end of what `learn` trained {name} on"
-            )
+        if (until := policy.trained_until) is not None and name not in limits.trained:
+            span = span.not_before(until, f"the end of what `learn` trained {name} on")
     return span
 
 
 def _context(log: LogView, given: Sequence[str], policies: Iterable[TablePolicy]) -> dict[str, int]:
     """As in `Layout`. What a policy is segmented by is likely to bear on the reward too."""
     keys = [name for p in policies if p.keys.n_plain <= MAX_SEGMENT_KEYS for name in p.keys.names]
-    lengths_of, seen = {}, set(map(normal, listed(log.position or ())))
+    context, seen = {}, set(map(normal, listed(log.position or ())))
     lengths = log.vector_lengths(given)
     for name in [*lengths, *keys]:
         if normal(name) not in seen:
             seen.add(normal(name))
-            lengths_of[name] = lengths.get(name, 0)
-    return lengths_of
+            context[name] = lengths.get(name, 0)
+    return context
 
 
 def _from_zero(policy: TablePolicy) -> TablePolicy:
     return policy if policy.first_slot is None else replace(policy, first_slot=0)
-
-
-def _policy(
-    source: Any, name: str, action: str, reader: Reader, items: Items, log: LogView
-) -> TablePolicy:
-    rule = source if isinstance(source, Ranked | Factors) else Ranked(source)
-
-    def history_of(keys: Sequence[str]) -> History | None:
-        if rule.skip is None:
-            return None
-        if isinstance(rule.skip, str) and rule.skip in OF_THE_LOG:
-            return of_the_log(rule.skip, keys, items, log)
-        if isinstance(rule.skip, bool) or (
-            isinstance(rule.skip, str) and rule.skip.isalpha() and not os.path.exists(rule.skip)
-        ):
-            raise ValueError(
-                f"`skip` must be 'clicked', 'shown' or a table, but it is {rule.skip!r}"
-            )
-        return of_a_table(reader.open(rule.skip, f"{name}'s `skip`", [action]), items, log)
-
-    if isinstance(rule, Factors):
-        users = reader.open(rule.users, name, [*log.table.header.names, "vector"])
-        of_items = reader.open(rule.items, f"{name}'s item factors", [action])
-        return read_factors(users, of_items, rule, items, log, history_of).learned_from(
-            of_items, items
-        )
-    is_uniform = isinstance(rule.table, str) and rule.table == "uniform"
-    table = None if is_uniform else reader.open(rule.table, name, [action, PROBABILITY])
-    if table is not None and PROBABILITY not in table.header:
-        if RANK in table.header or SCORE in table.header:
-            return read_ranked(table, rule, items, log, history_of).learned_from(table, items)
-        lacks = table.header.lacks(PROBABILITY)
-        raise ValueError(f"{lacks}. A policy needs it, or {RANK!r}, or {SCORE!r}")
-    if rule.top_k is not None or rule.temperature is not None:
-        raise ValueError(
-            "`top_k` and `temperature` need ranks or scores, but "
-            f"{printable(name)} gives probabilities"
-        )
-    if table is None:
-        policy = TablePolicy.uniform(len(items))
-    else:
-        policy = read_probabilities(table, items, log, rule.epsilon)
-    history = history_of(policy.keys.names)
-    return policy if history is None else SkippingPolicy.of(policy, history, None)
 
 
 def _id_columns(given: Mapping[str, str], candidates: Iterable[str]) -> dict[str, str]:

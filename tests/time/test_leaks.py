@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import obp_mips as om
-from obp_mips.inference.leaks import Placebo
+from obp_mips.inference.leaks import LeakTest
 from obp_mips.log import Survey, rounds
 from obp_mips.options import Options
 from obp_mips.tables.faults import Faults
@@ -115,7 +115,7 @@ def test_clean_candidates_are_seldom_flagged(is_sticky):
         targets[str(k)] = table
     log = make_log(10, rate=RATE).drop(columns="timestamp")
     layout = Job.checked(Options(log, ITEMS, logging="uniform")).open(targets).layout
-    placebo, n_flagged = Placebo(layout.targets, layout.logging), 0
+    placebo, n_flagged = LeakTest(layout.targets, layout.logging), 0
     for seed in range(12):
         log = make_log(600 if is_sticky else 3000, seed, rate=RATE)
         log = pd.concat([log] * (5 if is_sticky else 1))

@@ -1,0 +1,123 @@
+"""How often a policy's best items were logged, beside how often they should have been.
+
+Given the round's keys, its item is a draw from the logging policy. So for a set of items S(x) that
+was fixed beforehand, and any weight h, the sum of h 1[a in S(x)] has a known mean and variance. The
+rewards play no part in that.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from ..log import Log
+from ..numerics.moments import N_GROUPS, Moments
+from ..numerics.threads import slices
+from ..policies import PolicyRows
+from ..policies.ranking import Ranking
+
+DEPTHS = (3, 10, 100)  # The sizes of S.
+CLEARING_Z = 2.0
+ROUNDS_AT_ONCE = 2**14
+
+
+@dataclass(frozen=True)
+class Hits:
+    """The rounds whose item is among a policy's best, over a whole log. These add up."""
+
+    by_item: sparse.csr_matrix  # One row of counts.
+    n_rewarded: int
+    inverse: np.ndarray  # The sum of 1 / propensity, and of its square.
+
+    def __add__(self, other: Hits) -> Hits:
+        rewarded = self.n_rewarded + other.n_rewarded
+        return Hits(self.by_item + other.by_item, rewarded, self.inverse + other.inverse)
+
+    @property
+    def count(self) -> int:
+        return int(self.by_item.sum())
+
+
+@dataclass(frozen=True)
+class Gap:
+    """A sum beside its mean and variance if S was fixed beforehand. One round adds about `step`."""
+
+    seen: float
+    expected: float
+    variance: float
+    step: float = 1.0
+    chance: float = 0.0  # The share of the expected sum that chance could have made otherwise.
+    is_exact: bool = True  # Otherwise `expected` is only an upper bound.
+
+    @property
+    def z(self) -> float:
+        """By Bennett's inequality, so that it holds for a few rounds too."""
+        gap, variance = self.seen - self.expected, max(self.variance, 1e-9 * self.expected, 1e-12)
+        u = abs(gap) * self.step / variance
+        size = math.sqrt(2 * variance * max(0, (1 + u) * math.log1p(u) - u)) / self.step
+        return math.copysign(size, gap)
+
+    def rules_out(self, share: float) -> bool:
+        """That a filter took this share of the rounds away."""
+        shortfall = self.expected - self.seen + CLEARING_Z * math.sqrt(self.variance)
+        return self.chance > 0 and shortfall < share * self.chance * self.expected
+
+
+class Chances:
+    """What each round of a log's sample is expected to add to the sums, at each depth."""
+
+    def __init__(
+        self, ranking: Ranking, logging: PolicyRows | None, log: Log, n_rounds: int
+    ) -> None:
+        self._n_rounds, self._is_known = n_rounds, logging is not None
+        self._ranks = ranking.ranks(log.action[:, None])[:, 0]
+        self._pscore = np.asarray(log.pscore) if logging is None else logging.logged
+        # A user may get the same draw again and again, whether or not `cluster` says so.
+        self._groups = [log.group, (ranking.key % N_GROUPS).astype(np.uint16)]
+        # By depth: the items that can be shown, their probability, and the sum of its inverses.
+        self._sums = {depth: np.zeros((3, len(log))) for depth in DEPTHS}
+        for rows in slices(len(log), ROUNDS_AT_ONCE):
+            items, is_there = ranking.take(rows).best(DEPTHS[-1])
+            probs = is_there * (1.0 if logging is None else logging.take(rows).probabilities(items))
+            parts = probs > 0, probs, np.divide(1, probs, np.zeros(probs.shape), where=probs > 0)
+            for depth, sums in self._sums.items():
+                sums[:, rows] = [part[:, :depth].sum(axis=1) for part in parts]
+
+    @property
+    def has_chance(self) -> bool:
+        if not self._is_known:
+            return self._pscore.min() < 1
+        return any((mass * (1 - mass)).max() > 1e-9 for _, mass, _ in self._sums.values())
+
+    def gaps(self, depth: int, hits: Hits) -> list[Gap]:
+        """With h = 1 if the logging policy is known, and with h = 1 / propensity."""
+        is_hit = (self._ranks >= 0) & (self._ranks < depth)
+        weighted = self._weighted(depth, hits, is_hit)
+        if self._is_known:
+            return [self._counted(depth, hits, is_hit), weighted]
+        return [replace(weighted, chance=float(hits.count < weighted.seen), is_exact=False)]
+
+    def _counted(self, depth: int, hits: Hits, is_hit: np.ndarray) -> Gap:
+        mass, n = self._sums[depth][1], self._n_rounds
+        spread = max(0.0, (mass * (1 - mass)).mean())
+        variance = self._widened(n * spread, is_hit, mass)
+        return Gap(hits.count, n * mass.mean(), variance, chance=spread / (mass.mean() or 1))
+
+    def _weighted(self, depth: int, hits: Hits, is_hit: np.ndarray) -> Gap:
+        (size, _, inverses), (total, squares), n = self._sums[depth], hits.inverse, self._n_rounds
+        expected = n * size.mean()
+        # The rounds' own spread counts too, so that a few heavy ones cannot decide the test.
+        seen = max(0.0, squares - total**2 / n) * min(1, expected / (total or 1))
+        variance = max(seen, n * (inverses - size**2).mean() * self._is_known)
+        step = squares / total if total else variance / (expected or 1) or 1
+        return Gap(total, expected, self._widened(variance, is_hit / self._pscore, size), step)
+
+    def _widened(self, variance: float, seen: np.ndarray, expected: np.ndarray) -> float:
+        """For draws that repeat, and for knowing the mean only from the sample."""
+        samples, departures = self._n_rounds / len(seen), (seen - expected)[None]
+        effect = max(Moments.of(departures, group).design_effect(0) for group in self._groups)
+        unsampled = self._n_rounds * (samples - 1) * expected.var()
+        return variance * (1 + (effect - 1) * samples) + unsampled

@@ -1,0 +1,93 @@
+"""From whatever the user passed as a policy to the reader of its kind."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+from ..checks import printable
+from ..policies.recommenders import OF_THE_LOG, Factors, Ranked, Retrained
+from .history import History, of_a_table, of_the_log
+from .items import Items
+from .log_view import LogView
+from .policy import PROBABILITY, TablePolicy, read_probabilities
+from .read.header import normal
+from .read.sources import Reader
+from .read.table import Table
+from .recommenders import RANK, SCORE, read_factors, read_ranked
+from .retrained import Backtest
+from .skipping import SkippingPolicy
+from .span import Limits
+
+
+@dataclass(frozen=True)
+class PolicyReader:
+    """`given` is the log as it was passed, and `rows` is that opened, before any lists are split."""
+
+    reader: Reader
+    items: Items
+    log: LogView
+    given: Any
+    rows: Table
+    limits: Limits
+
+    @cached_property
+    def _backtest(self) -> Backtest:
+        clock = self.log.needs_time("`Retrained`")
+        return Backtest(self.given, self.rows, clock, self.limits, self.reader)
+
+    def read(self, source: Any, name: str, action: str) -> TablePolicy:
+        """`action` is its own name for the item id."""
+        if isinstance(source, Retrained):
+            source = self._backtest.run(source, name, action)
+        if isinstance(source, Factors):
+            policy = self._factors(source, name, action)
+        else:
+            policy = self._table(
+                source if isinstance(source, Ranked) else Ranked(source), name, action
+            )
+        slots = (key for key in policy.keys.names if normal(key) == normal(self.log.position or ""))
+        return replace(policy, position=next(slots, None))
+
+    def _factors(self, rule: Factors, name: str, action: str) -> TablePolicy:
+        users = self.reader.open(rule.users, name, [*self.log.table.header.names, "vector"])
+        items = self.reader.open(rule.items, f"{name}'s item factors", [action])
+        history_of = partial(self._history, rule.skip, name, action)
+        policy = read_factors(users, items, rule, self.items, self.log, history_of)
+        return policy.learned_from(items, self.items)
+
+    def _table(self, rule: Ranked, name: str, action: str) -> TablePolicy:
+        items, history_of = self.items, partial(self._history, rule.skip, name, action)
+        is_uniform = isinstance(rule.table, str) and rule.table == "uniform"
+        table = None if is_uniform else self.reader.open(rule.table, name, [action, PROBABILITY])
+        if table is not None and PROBABILITY not in table.header:
+            if RANK in table.header or SCORE in table.header:
+                policy = read_ranked(table, rule, items, self.log, history_of)
+                return policy.learned_from(table, items)
+            lacks = table.header.lacks(PROBABILITY)
+            raise ValueError(f"{lacks}. A policy needs it, or {RANK!r}, or {SCORE!r}")
+        if rule.top_k is not None or rule.temperature is not None:
+            raise ValueError(
+                "`top_k` and `temperature` need ranks or scores, but "
+                f"{printable(name)} gives probabilities"
+            )
+        if table is None:
+            policy = TablePolicy.uniform(len(items))
+        else:
+            policy = read_probabilities(table, items, self.log, rule.epsilon)
+        history = history_of(policy.keys.names)
+        return policy if history is None else SkippingPolicy.of(policy, history, None)
+
+    def _history(self, skip: Any, name: str, action: str, keys: Sequence[str]) -> History | None:
+        if skip is None:
+            return None
+        if isinstance(skip, str) and skip in OF_THE_LOG:
+            return of_the_log(skip, keys, self.items, self.log)
+        is_word = isinstance(skip, str) and skip.isalpha() and not os.path.exists(skip)
+        if is_word or isinstance(skip, bool):
+            raise ValueError(f"`skip` must be 'clicked', 'shown' or a table, but it is {skip!r}")
+        table = self.reader.open(skip, f"{name}'s `skip`", [action])
+        return of_a_table(table, self.items, self.log)
