@@ -120,5 +120,6 @@ def _add_serving(add: Callable[..., object], prefix: str) -> None:
     add(
         f"{prefix}skip",
         metavar="SKIP",
+        nargs="+",
         help="Pass over what was 'clicked' or 'shown', or a table's items.",
     )

@@ -89,7 +89,7 @@ def run_study(
     whole = first["whole"]["survey"]
     leaks, periods = (
         leak_test.leaks(first["tally"], whole),
-        Periods.over(*whole.extent) if has_times else None,
+        Periods.over(whole.first_time, whole.n_days or 1) if has_times else None,
     )
     has_room = not is_plain and whole.n_rounds < rounds.SAMPLE_ROUNDS
     taught = earlier.scan(Survey.of) if earlier and has_room else None

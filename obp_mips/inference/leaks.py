@@ -17,11 +17,11 @@ from ..alerts import Alert
 from ..log import Log, Survey
 from ..policies import Policy
 from .logging_policy import CONTRADICTED, misstated
-from .placebo import DEPTHS, Chances, Gap, Hits
+from .placebo import CLEARING_Z, DEPTHS, Chances, Gap, Hits
 
 MIN_Z = 3.2  # A candidate has six sums, so about one clean one in 300 passes this.
 # Its items are barren if they have this share of the rewards that they earn in other rounds.
-BARREN_SHARE, BARREN_LEVEL = 0.1, 1e-4
+BARREN_SHARE, BARREN_LEVEL = 0.03, 1e-4
 
 _NO_PROBABILITIES = (
     "the test needs the logging policy or its propensities (--logging, --propensity)"
@@ -135,7 +135,7 @@ class LeakTest:
             return Leak()
         if self.logging is not None or log.pscore is not None:
             logging = self.logging.at(log, "logging") if self.logging else None
-            chances = Chances(ranking, logging, log, survey.n_rounds)
+            chances = Chances(ranking, logging, survey)
         rates, found = tally.rewarded.toarray()[0] / np.maximum(survey.counts, 1), list[Leak]()
         for depth in reversed(DEPTHS):
             hits, items = (
@@ -160,10 +160,13 @@ def _signs(gaps: Sequence[Gap], hits: Hits, usual: float, items: str) -> Iterato
     n_rewarded = hits.n_rewarded
     is_barren = n_rewarded <= BARREN_SHARE * usual and pdtr(n_rewarded, usual) < BARREN_LEVEL
     if is_barren and not any(gap.rules_out(usual / hits.count) for gap in gaps):
+        is_confirmed = any(gap.z < -CLEARING_Z for gap in gaps)
         yield Leak(
             "filtered",
-            f"it passes over what was clicked. {hits.count:,} rounds showed one of {items} for "
-            f"that user, and {n_rewarded:,} had a reward, where about {usual:,.0f} were expected",
+            f"{hits.count:,} rounds showed one of {items} for that user, and {n_rewarded:,} had a "
+            f"reward, where about {usual:,.0f} were expected. So it passes over what was clicked"
+            + ", unless its items are truly worthless"
+            * (not is_confirmed),
         )
     for gap in (gap for gap in gaps if gap.z > MIN_Z or (gap.z < -MIN_Z and gap.is_exact)):
         ratio = gap.seen / (gap.expected or 1)

@@ -18,7 +18,8 @@ MIN_RELATIVE_GAP = 0.02
 PROPENSITY_TOLERANCE = 0.02
 N_COMPARED_GROUPS = 256
 _REMEDY = (
-    "Every estimate rests on it. Correct it (--logging, --logging-top-k, --logging-epsilon), or "
+    "Every estimate rests on it. Correct it (--logging, --logging-top-k, --logging-epsilon, "
+    "--logging-skip, or `valid_from` if it was retrained), or "
     "leave it out and give only the propensities (--propensity)."
 )
 CONTRADICTED = "the log contradicts what was stated of the logging policy"
@@ -30,8 +31,7 @@ def _contradiction(text: str) -> Alert:
 
 def misstated(seen: str) -> Alert:
     return _contradiction(
-        f"The logged items do not match the stated logging policy: {seen}. If it was retrained "
-        f"during the log, give each version a `valid_from`. {_REMEDY}"
+        f"The logged items do not match the stated logging policy: {seen}. {_REMEDY}"
     )
 
 

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..log import Log
+from ..log import Survey
 from ..numerics.moments import N_GROUPS, Moments
 from ..numerics.threads import slices
 from ..policies import PolicyRows
@@ -69,20 +69,27 @@ class Gap:
 class Chances:
     """What each round of a log's sample is expected to add to the sums, at each depth."""
 
-    def __init__(
-        self, ranking: Ranking, logging: PolicyRows | None, log: Log, n_rounds: int
-    ) -> None:
-        self._n_rounds, self._is_known = n_rounds, logging is not None
+    def __init__(self, ranking: Ranking, logging: PolicyRows | None, survey: Survey) -> None:
+        log, self._n_rounds, self._is_known = survey.sample, survey.n_rounds, logging is not None
         self._ranks = ranking.ranks(log.action[:, None])[:, 0]
         self._pscore = np.asarray(log.pscore) if logging is None else logging.logged
         # A user may get the same draw again and again, whether or not `cluster` says so.
         self._groups = [log.group, (ranking.key % N_GROUPS).astype(np.uint16)]
         # By depth: the items that can be shown, their probability, and the sum of its inverses.
+        # With propensities alone, any item may be shown, and a logged one has at least the lowest.
+        least = (survey.counts > 0) * self._pscore.min()
         self._sums = {depth: np.zeros((3, len(log))) for depth in DEPTHS}
         for rows in slices(len(log), ROUNDS_AT_ONCE):
             items, is_there = ranking.take(rows).best(DEPTHS[-1])
-            probs = is_there * (1.0 if logging is None else logging.take(rows).probabilities(items))
-            parts = probs > 0, probs, np.divide(1, probs, np.zeros(probs.shape), where=probs > 0)
+            if logging is None:
+                parts = is_there, is_there * least[items], 0 * is_there
+            else:
+                probs = is_there * logging.take(rows).probabilities(items)
+                parts = (
+                    probs > 0,
+                    probs,
+                    np.divide(1, probs, np.zeros(probs.shape), where=probs > 0),
+                )
             for depth, sums in self._sums.items():
                 sums[:, rows] = [part[:, :depth].sum(axis=1) for part in parts]
 
@@ -98,6 +105,8 @@ class Chances:
         weighted = self._weighted(depth, hits, is_hit)
         if self._is_known:
             return [self._counted(depth, hits, is_hit), weighted]
+        if not hits.count:  # Items that often could not be shown explain few rounds, but not none.
+            return [self._counted(depth, hits, is_hit)]
         return [replace(weighted, chance=float(hits.count < weighted.seen), is_exact=False)]
 
     def _counted(self, depth: int, hits: Hits, is_hit: np.ndarray) -> Gap:
@@ -111,7 +120,7 @@ class Chances:
         expected = n * size.mean()
         # The rounds' own spread counts too, so that a few heavy ones cannot decide the test.
         seen = max(0.0, squares - total**2 / n) * min(1, expected / (total or 1))
-        variance = max(seen, n * (inverses - size**2).mean() * self._is_known)
+        variance = max(seen, n * (inverses - size**2).mean())
         step = squares / total if total else variance / (expected or 1) or 1
         return Gap(total, expected, self._widened(variance, is_hit / self._pscore, size), step)
 

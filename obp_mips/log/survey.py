@@ -39,7 +39,7 @@ class Survey:
     counts: np.ndarray  # By action.
     propensities: Propensities | None
     largest: Sequence[tuple[float, int]]  # Of each reward, in size, with its round's number.
-    extent: tuple[int, int]  # Of the times.
+    first_time: int
 
     @classmethod
     def of(cls, log: Log, bounded: bool = True) -> Survey:
@@ -56,8 +56,8 @@ class Survey:
         if so_far > most:
             kept = log.take(sampling.contenders(log.number, most, so_far))
         largest = [_largest(reward, log.number) for reward in log.all_rewards]
-        extent = times.extent(np.empty(0, np.int64) if log.time is None else log.time)
-        return cls(kept, most, log.action_counts, propensities, largest, extent)
+        first = times.END_OF_TIME if log.time is None else times.extent(log.time)[0]
+        return cls(kept, most, log.action_counts, propensities, largest, first)
 
     def __add__(self, other: Survey) -> Survey:
         kept, most = self.contenders + other.contenders, min(self.most, other.most)
@@ -67,7 +67,7 @@ class Survey:
             self.counts + other.counts,
             self.propensities and other.propensities and self.propensities + other.propensities,
             [max(pair, key=_size) for pair in zip(self.largest, other.largest, strict=True)],
-            times.widest(self.extent, other.extent),
+            min(self.first_time, other.first_time),
         )
 
     def at_most(self, most: int) -> Survey:
@@ -89,11 +89,7 @@ class Survey:
 
     @cached_property
     def n_days(self) -> float | None:
-        """How long the log took. Each distinct time counts as one step: a date as a whole day."""
-        time, (first, last) = self.sample.time, self.extent
-        if time is None or (n_times := len(np.unique(time[time != times.NO_TIME]))) < 2:
-            return 1.0 if first == last and first % times.DAY == 0 else None
-        return (last - first) / times.DAY * n_times / (n_times - 1)
+        return None if self.sample.time is None else times.days_of(self.sample.time)
 
     @cached_property
     def sample(self) -> Log:

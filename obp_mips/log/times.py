@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,19 @@ def extent(time: np.ndarray) -> tuple[int, int]:
     return int(time.min(initial=END_OF_TIME, where=time != NO_TIME)), int(time.max(initial=NO_TIME))
 
 
+def days_of(time: np.ndarray) -> float | None:
+    """How long rounds with a sample of these times took to log. None if under an hour.
+
+    Each distinct time counts as one step, so a date as a whole day. A pause of over a week, or the
+    distance to a stray time, does not count.
+    """
+    steps = np.diff(distinct := np.unique(time[time != NO_TIME]))
+    if not len(steps):
+        return 1.0 if len(distinct) and distinct[0] % DAY == 0 else None
+    n_days = steps[steps <= max(7 * DAY, 3 * np.median(steps))].mean() * len(distinct) / DAY
+    return float(n_days) if n_days >= 1 / 24 else None
+
+
 def widest(one: tuple[int, int], other: tuple[int, int]) -> tuple[int, int]:
     return min(one[0], other[0]), max(one[1], other[1])
 
@@ -35,10 +49,9 @@ class Periods:
     days: int
 
     @classmethod
-    def over(cls, first: int, last: int) -> Periods:
-        n_days = last // DAY - first // DAY + 1
-        weeks = -(-n_days // (7 * MAX_PERIODS))
-        return cls(first // DAY * DAY, 1 if n_days <= MAX_DAYS else 7 * weeks)
+    def over(cls, first: int, n_days: float) -> Periods:
+        weeks = math.ceil(n_days / (7 * MAX_PERIODS))
+        return cls(first // DAY * DAY, 1 if round(n_days) <= MAX_DAYS else 7 * weeks)
 
     def of(self, time: np.ndarray) -> np.ndarray:
         """Each round's number of a period, or -1."""

@@ -20,6 +20,7 @@ _SECONDS = {"w": 604_800, "d": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
 class _Served:
+    skip: Any
     top_k: int | None
     epsilon: float
     temperature: float | None
@@ -30,6 +31,20 @@ class _Served:
         check_number(self.epsilon, "epsilon", 0, 1, closed=True)
         if self.temperature is not None:
             check_number(self.temperature, "temperature", 0, math.inf)
+
+    @property
+    def skips(self) -> tuple[str | None, list[Any]]:
+        """What `skip` takes from the log, and its tables."""
+        given = (
+            []
+            if self.skip is None
+            else self.skip
+            if isinstance(self.skip, list | tuple)
+            else [self.skip]
+        )
+        words = [each for each in given if isinstance(each, str) and each in OF_THE_LOG]
+        tables = [each for each in given if not (isinstance(each, str) and each in OF_THE_LOG)]
+        return max(words, key=OF_THE_LOG.index, default=None), tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,8 +71,8 @@ class Ranked(_Served):
         of its `top_k`.
     skip
         What to pass over, as it stood before each round: the items that the user had "clicked" or
-        been "shown" in the log, or a table of key columns, the item id and perhaps a time. The rule
-        and the exploration apply to the items that are left.
+        been "shown" in the log, or a table of key columns, the item id and perhaps a time; or a
+        list of both. The rule and the exploration apply to the items that are left.
     """
 
     table: Any

@@ -82,6 +82,8 @@ def _span(log: LogView, limits: Limits, layout: Layout, notes: list[str]) -> Spa
     if (clock := log.clock) is None:
         return None
     if not is_needed and normal(clock.column) in map(normal, layout.columns):
+        if clock.is_plausible:
+            notes.append(f"To read column {clock.column!r} as the time too, name it (--time).")
         return None
     if not is_needed and not clock.is_plausible:
         why = AMBIGUOUS if clock.is_ambiguous else "values that do not look like times"

@@ -9,8 +9,8 @@ from functools import cached_property, partial
 from typing import Any
 
 from ..checks import printable
-from ..policies.recommenders import OF_THE_LOG, Factors, Ranked, Retrained
-from .history import History, of_a_table, of_the_log
+from ..policies.recommenders import Factors, Ranked, Retrained
+from .history import History, read_history
 from .items import Items
 from .log_view import LogView
 from .policy import PROBABILITY, TablePolicy, read_probabilities
@@ -25,7 +25,7 @@ from .span import Limits
 
 @dataclass(frozen=True)
 class PolicyReader:
-    """`given` is the log as it was passed, and `rows` is that opened, before any lists are split."""
+    """`given` is the log as it was passed, and `rows` is that opened, with its lists whole."""
 
     reader: Reader
     items: Items
@@ -55,12 +55,12 @@ class PolicyReader:
     def _factors(self, rule: Factors, name: str, action: str) -> TablePolicy:
         users = self.reader.open(rule.users, name, [*self.log.table.header.names, "vector"])
         items = self.reader.open(rule.items, f"{name}'s item factors", [action])
-        history_of = partial(self._history, rule.skip, name, action)
+        history_of = partial(self._history, rule, name, action)
         policy = read_factors(users, items, rule, self.items, self.log, history_of)
         return policy.learned_from(items, self.items)
 
     def _table(self, rule: Ranked, name: str, action: str) -> TablePolicy:
-        items, history_of = self.items, partial(self._history, rule.skip, name, action)
+        items, history_of = self.items, partial(self._history, rule, name, action)
         is_uniform = isinstance(rule.table, str) and rule.table == "uniform"
         table = None if is_uniform else self.reader.open(rule.table, name, [action, PROBABILITY])
         if table is not None and PROBABILITY not in table.header:
@@ -81,13 +81,16 @@ class PolicyReader:
         history = history_of(policy.keys.names)
         return policy if history is None else SkippingPolicy.of(policy, history, None)
 
-    def _history(self, skip: Any, name: str, action: str, keys: Sequence[str]) -> History | None:
-        if skip is None:
-            return None
-        if isinstance(skip, str) and skip in OF_THE_LOG:
-            return of_the_log(skip, keys, self.items, self.log)
-        is_word = isinstance(skip, str) and skip.isalpha() and not os.path.exists(skip)
-        if is_word or isinstance(skip, bool):
-            raise ValueError(f"`skip` must be 'clicked', 'shown' or a table, but it is {skip!r}")
-        table = self.reader.open(skip, f"{name}'s `skip`", [action])
-        return of_a_table(table, self.items, self.log)
+    def _history(
+        self, rule: Ranked | Factors, name: str, action: str, keys: Sequence[str]
+    ) -> History | None:
+        kind, tables = rule.skips
+        for skip in tables:
+            is_word = isinstance(skip, str) and skip.isalpha() and not os.path.exists(skip)
+            if is_word or isinstance(skip, bool):
+                raise ValueError(
+                    f"`skip` must be 'clicked', 'shown' or a table, but it is {skip!r}"
+                )
+        source = tables[0] if len(tables) == 1 else tables
+        table = self.reader.open(source, f"{name}'s `skip`", [action]) if tables else None
+        return read_history(kind, table, keys, self.items, self.log) if kind or table else None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..log.times import DAY, END_OF_TIME, NO_TIME, spelled
-from ..policies.recommenders import OF_THE_LOG, Factors, Ranked, Retrained
+from ..policies.recommenders import Factors, Ranked, Retrained
 from ..progress import phase
 from .faults import Faults
 from .labels import as_text, is_text, joined, mask
@@ -117,19 +117,15 @@ class Backtest:
 
 def _tables(policy: Ranked | Factors) -> dict[str, Any]:
     names = ["table"] if isinstance(policy, Ranked) else ["users", "items"]
-    is_table = not (
-        policy.skip is None or (isinstance(policy.skip, str) and policy.skip in OF_THE_LOG)
-    )
-    return {name: getattr(policy, name) for name in names + ["skip"] * is_table}
+    kind, tables = policy.skips  # Beside the log's own history, the first version's table serves.
+    return {name: getattr(policy, name) for name in names + ["skip"] * bool(tables and not kind)}
 
 
 def _rule(policy: Ranked | Factors) -> str:
-    tables = _tables(policy)
-    own = (
-        f"{f.name}={'...' if f.name in tables else repr(getattr(policy, f.name))}"
-        for f in fields(policy)
-    )
-    return f"{type(policy).__name__}({', '.join(own)})"
+    kind, tables = policy.skips
+    skip = " and ".join([repr(kind)] * bool(kind) + ["a table"] * bool(tables)) or None
+    own = (f"{name}={getattr(policy, name)!r}" for name in ("top_k", "epsilon", "temperature"))
+    return f"{type(policy).__name__}({', '.join(own)}, skip={skip})"
 
 
 def _copied(table: Table, name: str, cutoff: int) -> list[Part]:

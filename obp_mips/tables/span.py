@@ -87,7 +87,7 @@ class Span:
             f"They run from {first} to {last} UTC."
         )
         if omitted.n_untimed:
-            yield f"{omitted.n_untimed:,} rounds {UNTIMED}. They are judged, but are in no period."
+            yield f"Of the judged rounds, {omitted.n_untimed:,} {UNTIMED}, and so no period."
         if omitted.counts:
             yield f"Of the log's rounds, these were left out: {omitted}."
 

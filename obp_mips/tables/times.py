@@ -26,9 +26,10 @@ _UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
 _UNIT_ENDS = (1e11, 1e14, 1e17)
 _TEXT = (
     r"(?i)^(?P<a>\d{1,4})[-/.](?P<b>\d\d?)[-/.](?P<c>\d{1,4})"
-    r"(?:[T ,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:\.\d+)?))? ?(?P<half>[AP]M)?"
-    r" ?(?P<utc>Z|UTC|GMT)?(?:(?P<zone>[-+]\d\d):?(?P<zone_minute>\d\d)?)?)?$"
+    r"(?:[T ,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[AP]M)?"
+    r" ?(?P<utc>Z|UTC|GMT)?(?:(?P<zone>[-+]\d\d):?(?P<zone_minute>\d\d)?(?: [A-Z]{3,4})?)?)?$"
 )
+_COMPACT = r"^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)"
 _YEAR_LAST = r"^\d\d?[-/.]\d\d?[-/.]\d{2,4}\b"
 NOT_A_TIME = (
     "no time, or one that is not like 2024-01-31, 2024-01-31T09:30:00Z, or seconds or milliseconds "
@@ -124,14 +125,20 @@ def _of_numbers(numbers: np.ndarray) -> np.ndarray:
 
 
 def _packed_dates(numbers: np.ndarray) -> np.ndarray | None:
-    """Numbers such as 20240131 and 20240131093000, if that is what most are."""
-    for scale in (1, 1e6):
+    """Numbers such as 20240131, 2024013109 and 20240131093000, if that is what most are."""
+    for scale in (1, 1e2, 1e4, 1e6):
         if np.mean((numbers[:1000] > 1.97e7 * scale) & (numbers[:1000] < 2.2e7 * scale)) > 0.5:
             date, rest = np.divmod(np.where(np.abs(numbers) < 1e14, numbers, 0), scale)
-            seconds = rest // 1e4 * 3600 + rest // 100 % 100 * 60 + rest % 100
+            rest *= 1e6 / scale if scale > 1 else 0
+            seconds = _seconds(rest // 1e4, rest // 100 % 100, rest % 100)
             time = _of_parts(date // 1e4, date // 100 % 100, date % 100, seconds)
             return time if np.mean(time != NO_TIME) > 0.5 else None
     return None
+
+
+def _seconds(hour: np.ndarray, minute: np.ndarray, second: np.ndarray) -> np.ndarray:
+    is_time = (hour <= 24) & (minute < 60) & (second < 61)
+    return np.where(is_time, 3600 * hour + 60 * minute + second, np.nan)
 
 
 def _of_parts(year: Any, month: Any, day: Any, seconds: np.ndarray) -> np.ndarray:
@@ -144,13 +151,15 @@ def _of_parts(year: Any, month: Any, day: Any, seconds: np.ndarray) -> np.ndarra
 
 
 def _parts(text: pa.Array) -> dict[str, pa.Array]:
-    parts = pc.extract_regex(text, _TEXT)
+    spelled_out = pc.replace_substring_regex(text, _COMPACT, r"\1-\2-\3T\4:\5:\6")
+    parts = pc.extract_regex(spelled_out, _TEXT)
     return dict(zip((field.name for field in parts.type), parts.flatten(), strict=True))
 
 
 def _number(text: pa.Array) -> np.ndarray:
     """Of a part of a time: 0 if it is left out, and NaN if the cell is no time."""
-    return as_numbers(pc.if_else(pc.equal(text, ""), "0", pc.utf8_ltrim(text, "+")), ".")
+    digits = pc.replace_substring(pc.utf8_ltrim(text, "+"), ",", ".")
+    return as_numbers(pc.if_else(pc.equal(text, ""), "0", digits), ".")
 
 
 def _of_text(text: pa.Array, day_first: bool | None) -> np.ndarray:
@@ -160,8 +169,7 @@ def _of_text(text: pa.Array, day_first: bool | None) -> np.ndarray:
     )
     half = pc.utf8_upper(parts["half"]).fill_null("").to_numpy(zero_copy_only=False)
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "PM"))
-    seconds = 3600 * (hour - zone) + 60 * (minute - np.copysign(zone_minute, zone)) + second
-    seconds[(hour > 24) | (minute > 59) | (second > 61)] = np.nan
+    seconds = _seconds(hour, minute, second) - 3600 * zone - 60 * np.copysign(zone_minute, zone)
     year_last = (c, b, a) if day_first else (c * (day_first is False), a, b)
     year, month, day = np.where(a > 99, (a, b, c), year_last)
     time = _of_parts(year, month, day, seconds)

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..log.times import SECOND, spelled
 from ..numerics.timeline import Timeline, changes
 from .faults import Faults
 from .keys import Keys
@@ -45,6 +46,14 @@ def with_versions(
     first = np.flatnonzero(is_first)
     time = np.concatenate(times)[ends.searchsorted(first, "right")]
     versions, entry = Timeline.distinct(key[first], time, len(keys))
+    for entry_before in np.flatnonzero(
+        (np.diff(versions.times) < SECOND) & ~changes(versions.keys)[1:]
+    )[:1]:
+        one, other = map(spelled, versions.times[entry_before:][:2])
+        raise ValueError(
+            f"A key's versions must be at least a second apart, but {table.name} has one from "
+            f"{one} and one from {other}. Give all rows of a list the same {VALID_FROM!r}"
+        )
     if log.clock is None and len(versions) == len(keys):
         return keys, key  # There is nothing to choose between.
     log.needs_time(f"`valid_from` in {table.name}")

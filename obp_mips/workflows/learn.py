@@ -13,7 +13,7 @@ from ..estimation.visits import Each
 from ..learning.choose import check_objective, learn_policy
 from ..learning.examples import Examples, ItemInputs, Stratified
 from ..log import Survey
-from ..log.times import spelled
+from ..log.times import NO_TIME, spelled
 from ..options import Options, takes_options
 from ..policies.recommenders import Factors
 from ..progress import phase, status_line
@@ -80,8 +80,8 @@ def learn(options: Options) -> Learned:
 def _latest_share(passes: Passes, share: float) -> int | None:
     """The time from which about this share of the rounds is. None if their times cannot tell."""
     time = np.asarray(passes.scan(Survey.of).sample.time)
-    times, counts = np.unique(time, return_counts=True)
-    later = counts[::-1].cumsum()[::-1] / len(time)
+    times, counts = np.unique(time[time != NO_TIME], return_counts=True)
+    later = counts[::-1].cumsum()[::-1] / counts.sum()
     best = int(np.argmin(np.abs(later - share)))
     is_near = abs(later[best] - share) <= min(share, 1 - share) / 2
-    return int(times[best]) if is_near and not passes.omitted.n_untimed else None
+    return int(times[best]) if is_near else None

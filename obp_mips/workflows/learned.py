@@ -119,16 +119,18 @@ class Learned:
         """
         folder, recommender = Path(os.path.abspath(os.path.expanduser(folder))), self._recommender
         check_folder(folder)
-        stamp = {"format": FORMAT, "format_version": VERSION}
+        stamp, training = {"format": FORMAT, "format_version": VERSION}, recommender.training.stamp
+        # pandas keeps only its own key.
+        metadata = {k: str(v) for k, v in stamp.items()} | {
+            **training,
+            "PANDAS_ATTRS": json.dumps(training),
+        }
         tables = (*recommender.tables(), recommender.best(recommender.everyone, top_k))
         draft = (folder if folder.exists() else folder.parent) / f".{uuid.uuid4().hex}.tmp"
         draft.mkdir(parents=True)
         try:
             for name, table in zip(FILES, tables, strict=False):
-                marked = table.replace_schema_metadata(
-                    {k: str(v) for k, v in stamp.items()} | dict(recommender.training.stamp)
-                )
-                pq.write_table(marked, draft / name)
+                pq.write_table(table.replace_schema_metadata(metadata), draft / name)
             stored = stamp | {"objective": self.objective} | self.report.to_dict()
             (draft / FILES[-1]).write_text(json.dumps(stored, indent=2, allow_nan=False))
             if not folder.exists():

@@ -1,5 +1,6 @@
 """A learned policy is not judged on the rounds that trained it."""
 
+import pandas as pd
 import pytest
 
 import obp_mips as om
@@ -15,7 +16,8 @@ def learn(log, **options):
 def forms(learned, folder):
     learned.save(folder)
     saved = om.Factors(folder / "users.parquet", folder / "items.parquet")
-    return learned.factors, learned.recommend(), saved, folder / "recommendations.parquet"
+    read = [pd.read_parquet(folder / "recommendations.parquet")] * (pd.__version__ >= "2.1")
+    return *read, learned.factors, learned.recommend(), saved, folder / "recommendations.parquet"
 
 
 def test_with_times_it_holds_out_the_latest_rounds_and_remembers_when(tmp_path):

@@ -70,6 +70,8 @@ def test_with_propensities_alone_or_with_nothing():
     targets = {name: SEEN[name] for name in ("trained", "filtered")}
     given = evaluate(LOG, targets, None, propensity="p").policies
     assert [policy.leak for policy in given.values()] == ["trained", "filtered"]
+    shown = evaluate(LOG, SEEN["filtered by what was shown"], None, propensity="p")
+    assert shown.policies["target"].leak == "filtered"
     report = evaluate(LOG, targets, None, estimators="snmips")
     assert [policy.leak for policy in report.policies.values()] == ["unchecked", "filtered"]
     assert "not checked, because the test needs the logging policy" in report.assumptions[-1]

@@ -93,3 +93,11 @@ def test_plans_are_in_days(is_dated):
         str(report).split()
     )
     assert run(log.drop(columns="timestamp"), BEST).policies["new"].days_needed is None
+
+
+def test_a_stray_time_changes_neither_the_pace_nor_the_periods_length():
+    log = make_log(1400, n_days=7)
+    log.loc[0, "timestamp"] = START - 3000 * DAY
+    report = run(log, BEST)
+    assert report.policies["new"].plan.rounds_per_day == pytest.approx(200, rel=0.02)
+    assert len(report.periods) == 1 + 7

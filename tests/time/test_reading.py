@@ -34,6 +34,10 @@ FORMS = {
     "nanoseconds": (10**9 * SECONDS, "nanoseconds since 1970"),
     "packed dates": (TIME.dt.strftime("%Y%m%d").astype(int), "one number"),
     "packed times": (TIME.dt.strftime("%Y%m%d%H%M%S").astype("int64"), "one number"),
+    "packed hours": (TIME.dt.strftime("%Y%m%d%H").astype("int64"), "one number"),
+    "packed minutes": (TIME.dt.strftime("%Y%m%d%H%M").astype("int64"), "one number"),
+    "compact ISO": (TIME.dt.strftime("%Y%m%dT%H%M%SZ"), "dates"),
+    "with a comma and a zone's name": (TOKYO.dt.strftime("%Y-%m-%d %H:%M:%S,123 %z JST"), "dates"),
     "day first": (TIME.dt.strftime("%d.%m.%Y %H:%M"), "day first"),
     "month first": (TIME.dt.strftime("%m/%d/%Y %I:%M:%S %p"), "month first"),
 }
@@ -101,7 +105,7 @@ def test_errors(log, options, message):
 @pytest.mark.parametrize(
     ("log", "note"),
     [
-        (GAPPY, "2 rounds have no time"),
+        (GAPPY, "2 have no time"),
         (AMBIGUOUS, "was not read as the time.*ambiguous"),
         (LOG.drop(columns="timestamp").assign(time=LOG.index % 24), "'time' was not read"),
     ],

@@ -95,6 +95,40 @@ def test_a_table_with_and_without_times():
     assert value(run(LOG, om.Ranked(best, skip=owned[:0]))) == value(run(LOG, best))
 
 
+def test_a_tables_times_may_have_any_name_and_it_adds_to_the_logs_history():
+    bought = (
+        LOG[:100]
+        .reset_index()[["user_id", "timestamp"]]
+        .assign(item_id=SCORE.argmax(1)[LOG["user_id"][:100]])
+    )
+    pasts = [
+        past
+        | set(
+            bought["item_id"][
+                (bought["user_id"] == row.user_id) & (bought["timestamp"] < row.timestamp)
+            ]
+        )
+        for row, past in zip(LOG.itertuples(), PASTS["clicked"], strict=True)
+    ]
+    skip = ["clicked", bought.rename(columns={"timestamp": "bought_at"})]
+    assert value(run(LOG, om.Ranked(scored(SCORE), skip=skip))) == pytest.approx(
+        ips(LOG, expected(pasts))
+    )
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"customer_id": 1}, "must share its key"),
+        ({"user_id": "u1"}, "a 'user_id' that no round has"),
+        ({"user_id": 1, "ordered": START, "shipped": START}, "one column of times"),
+    ],
+)
+def test_a_table_that_does_not_match_the_log(columns, message):
+    with pytest.raises(ValueError, match=message):
+        run(LOG, om.Ranked(scored(SCORE), skip=pd.DataFrame({"item_id": [3], **columns})))
+
+
 def test_one_list_for_everyone_skips_by_user_and_remembers_rounds_that_are_not_judged():
     everyone, start = scored(SCORE[:1]).drop(columns="user_id"), START + pd.Timedelta("1D")
     probs, late = (
@@ -167,7 +201,7 @@ def test_production_that_skips_in_lists_with_pooled_slots():
             LOG,
             om.Ranked(scored(SCORE), skip=ITEMS.assign(item_id=99)),
             "uniform",
-            "`skip` must name items",
+            "every row .* has an item",
         ),
     ],
 )

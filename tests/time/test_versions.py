@@ -141,6 +141,7 @@ def test_a_log_without_times_takes_only_one_version():
             ),
             "same instant",
         ),
+        (scored(SCORE, valid_from=1.7e12 + np.arange(1200)), "at least a second apart"),
         (scored(SCORE, valid_from="soon"), "'valid_from': 1,200 rows have no time"),
         (scored(SCORE, valid_from="2025-01-01"), "600 are before the first version of new"),
         (VERSIONS.query("user_id > 0"), "no list in new"),
