@@ -16,7 +16,7 @@ from .shop import N_WEEKS, START, WEEK, Serving, Shop, table_of, versions_of
 
 TOP_K = 10
 LEAKING = ("trained", "trained on half", "trained on it alone", "filtered", "trained and filtered")
-CLEAN = ("clean", "clean, poor")
+CLEAN = ("clean", "clean, poor", "clean, beside those")
 CURED = ("trained_until", "valid_from", "skip", "Retrained")
 
 
@@ -63,17 +63,20 @@ def studies(
 
     clean, whole, half = (trained(n).best("ranks") for n in (0, N_WEEKS, N_WEEKS // 2))
     rare = shop.svd.items / (shop.items[["popularity"]].to_numpy() + 2)
+    skipping = om.Ranked(table_of(clean), top_k, skip="clicked")
     candidates = {
         "clean": fixed(clean),
         "clean, poor": fixed(replace(shop.svd, items=rare, _best={}).best("ranks")),
+        "skip": Candidate(skipping, unclicked(clean[user])),
+    }
+    yield candidates, START, {}
+    candidates = {
         "trained": fixed(whole),
         "trained on half": fixed(half),
         "trained on it alone": fixed(shop.model(shop.clicks(log)).best("ranks")),
         "filtered": filtered(clean),
         "trained and filtered": filtered(whole),
-        "skip": Candidate(
-            om.Ranked(table_of(clean), top_k, skip="clicked"), unclicked(clean[user])
-        ),
+        "clean, beside those": fixed(clean),
     }
     yield candidates, START, {}
     middle = START + N_WEEKS // 2 * WEEK

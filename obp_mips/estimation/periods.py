@@ -26,10 +26,13 @@ def with_disagreement(whole: Evaluation) -> Evaluation:
     """
     if len(periods := whole.periods) < 2 or any(alert.doubt for alert in whole.alerts):
         return whole
-    tests = [_test(whole.headline.sums, {k: one.headline.sums for k, one in periods.items()})]
+    tests = []
+    if whole.check is None or not whole.headline.has_direct_effect:
+        tests.append(_test(whole.headline.sums, {k: p.headline.sums for k, p in periods.items()}))
     if whole.check is not None:
-        checks = {k: one.check.sums for k, one in periods.items() if one.check}
-        tests.append(_test(whole.check.sums, checks))
+        tests.append(
+            _test(whole.check.sums, {k: p.check.sums for k, p in periods.items() if p.check})
+        )
     p_value, low, high = min(tests)
     alert = Alert(
         "periods_disagree",

@@ -11,6 +11,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from ..log import Survey
@@ -49,7 +50,7 @@ class Gap:
     expected: float
     variance: float
     step: float = 1.0
-    chance: float = 0.0  # The share of the expected sum that chance could have made otherwise.
+    chance: float = 0.0  # The share of a filter's work that would show in this sum.
     is_exact: bool = True  # Otherwise `expected` is only an upper bound.
 
     @property
@@ -71,6 +72,8 @@ class Chances:
 
     def __init__(self, ranking: Ranking, logging: PolicyRows | None, survey: Survey) -> None:
         log, self._n_rounds, self._is_known = survey.sample, survey.n_rounds, logging is not None
+        pair = pd.Index(ranking.key.astype(np.int64) * log.n_actions + log.action)
+        self._is_single = ~pair.duplicated(keep=False)
         self._ranks = ranking.ranks(log.action[:, None])[:, 0]
         self._pscore = np.asarray(log.pscore) if logging is None else logging.logged
         # A user may get the same draw again and again, whether or not `cluster` says so.
@@ -107,13 +110,24 @@ class Chances:
             return [self._counted(depth, hits, is_hit), weighted]
         if not hits.count:  # Items that often could not be shown explain few rounds, but not none.
             return [self._counted(depth, hits, is_hit)]
-        return [replace(weighted, chance=float(hits.count < weighted.seen), is_exact=False)]
+        return [
+            replace(
+                weighted,
+                chance=(hits.count < weighted.seen) * self._singles(is_hit),
+                is_exact=False,
+            )
+        ]
 
     def _counted(self, depth: int, hits: Hits, is_hit: np.ndarray) -> Gap:
         mass, n = self._sums[depth][1], self._n_rounds
         spread = max(0.0, (mass * (1 - mass)).mean())
         variance = self._widened(n * spread, is_hit, mass)
-        return Gap(hits.count, n * mass.mean(), variance, chance=spread / (mass.mean() or 1))
+        return Gap(
+            hits.count,
+            n * mass.mean(),
+            variance,
+            chance=self._singles(is_hit) * spread / (mass.mean() or 1),
+        )
 
     def _weighted(self, depth: int, hits: Hits, is_hit: np.ndarray) -> Gap:
         (size, _, inverses), (total, squares), n = self._sums[depth], hits.inverse, self._n_rounds
@@ -123,6 +137,14 @@ class Chances:
         variance = max(seen, n * (inverses - size**2).mean())
         step = squares / total if total else variance / (expected or 1) or 1
         return Gap(total, expected, self._widened(variance, is_hit / self._pscore, size), step)
+
+    def _singles(self, is_hit: np.ndarray) -> float:
+        """The share of these rounds whose user got that item only once.
+
+        Of a pair that is shown again and again, a filter keeps only those that are truly worthless.
+        """
+        share = self._is_single[is_hit].mean() if is_hit.any() else 1.0
+        return float(share ** (self._n_rounds / len(is_hit)))
 
     def _widened(self, variance: float, seen: np.ndarray, expected: np.ndarray) -> float:
         """For draws that repeat, and for knowing the mean only from the sample."""

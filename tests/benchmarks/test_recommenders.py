@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 from benchmarks.__main__ import main as run_experiments
+from benchmarks.production import run as production
+from benchmarks.production.shop import SERVINGS, Shop
 from benchmarks.recommenders import run
 from benchmarks.recommenders.interactions import SETS, movielens
 from benchmarks.recommenders.real import real_world
@@ -112,3 +114,14 @@ def test_the_summary_by_hand():
     assert list(found[["gain", "worst_gain", "coverage", "right", "wrong"]]) == pytest.approx(
         [16, 4, 0.5, 0.5, 0.5]
     )
+
+
+def test_the_production_shops_truth_is_what_its_log_shows(data, tmp_path):
+    shop = Shop(SETS["jester"](data / "jester"))
+    for serving in SERVINGS.values():
+        log = shop.log(serving, 40_000, 0)
+        assert log["click"].mean() == pytest.approx(log["expected"].mean(), abs=0.006)
+    flags = f"jester --data {data} --servings lists --rounds 3000 --seeds 0 1 --jobs 1"
+    production.main([*flags.split(), "--store", str(tmp_path / "rows")])
+    table = pd.read_csv(tmp_path / "production" / "summary.csv").query("kind == 'cured'")
+    assert len(table) == 8 and table["coverage"].mean() >= 0.75

@@ -97,6 +97,19 @@ def test_a_truly_worthless_candidate_is_worse():
     assert (policy.leak, policy.verdict, policy.value) == ("none", "worse", 0)
 
 
+def test_a_filter_is_caught_when_users_get_the_same_items_again_and_again():
+    """Then each item that a user likes has been clicked, and the rest are truly worthless."""
+    production, rng = om.Ranked(ranked(MODEL).table, 5, 0.2), np.random.default_rng(0)
+    user = rng.integers(60, size=12_000)
+    item = np.argsort(-MODEL)[user, rng.integers(5, size=len(user))]
+    item = np.where(rng.random(len(user)) < 0.2, rng.integers(200, size=len(user)), item)
+    click = (TASTE[user, item] > 1.5) & (rng.random(len(user)) < 0.5)
+    log = pd.DataFrame({"user_id": user, "item_id": item, "click": 1 * click})
+    assert (
+        evaluate(log, ranked(changed(log, -99)), production).policies["target"].leak == "filtered"
+    )
+
+
 def test_a_misstated_logging_policy_is_not_blamed_on_the_candidate():
     """Each item is shown about as often as stated, but to the users who like it."""
     best = np.argsort(-MODEL)[LOG["user_id"], LOG["item_id"] % 10]
