@@ -32,7 +32,10 @@ class DoublyRobust:
 
     def fit(self, sample: Sample) -> Fitted:
         rewards, dims = self._rewards(sample), sample.spelled(self.dims)
-        if variance := sample.weight_variance(dims):
+        variance = sample.weight_variance(dims)
+        if variance and isinstance(rewards, FittedRewards) and len(sample.log) < sample.n_rounds:
+            variance *= rewards.draw_variance(sample)  # The sample's own values would go unused.
+        elif variance:
             variance *= sample.latest(rewards, lambda: rewards.direct(sample)).draw_variance
         shrinks = self.predictions is None and not self.exact
         model = rewards if shrinks else None  # The exact forms use every round.

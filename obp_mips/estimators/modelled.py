@@ -111,6 +111,13 @@ class FittedRewards:
         added = sum(share * effects(of_actions(a, batch.log)) for a, share in actions)
         return Direct(direct.values + added, direct.draw_variance)
 
+    def draw_variance(self, sample: Batch) -> float:
+        """That of `direct`, from a few of the rounds."""
+        rounds, draws = sample.log.sample(GAIN_ROUNDS), sample.weighting().target_draws(self.exact)
+        rewards = self.q(sample.log.covariates(rounds), folds_of(sample)[rounds])
+        values = ((rewards(drawn.take(rounds)), share[rounds]) for drawn, share in draws)
+        return average_draws(values, 0).draw_variance
+
     def gains(self, sample: Batch) -> np.ndarray:
         """Per dimension, the modelled reward lost by giving the target the logged value there."""
         weighting, rounds = sample.weighting(), sample.log.sample(GAIN_ROUNDS)

@@ -7,11 +7,13 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 from threadpoolctl import ThreadpoolController
 
 from ..numerics.categories import Columns
+from ..numerics.sampling import sample
 from .base import Inputs, Predictor, Rewards
 from .link import Link
 
 MAX_CATEGORIES = 255  # scikit-learn's limit. A larger dimension is left to the linear model.
 MAX_COLUMNS = 32  # Of the context: those that go most with the reward. The linear model has all.
+MAX_CELLS = 2**21  # Of rounds x columns. It thins a full sample from about 20 columns on.
 
 _THREADS = ThreadpoolController()
 
@@ -47,8 +49,9 @@ class BoostedModel:
         )
         offset = start(x)(embedding) if start else np.zeros(len(x))
         features = self._features(x[:, self._columns], embedding, offset)
+        rows = sample(range(len(x)), MAX_CELLS // features.shape[1])
         with _THREADS.limit(limits=1, user_api="openmp"):
-            self._trees.fit(features, (reward - offset) / self._unit)
+            self._trees.fit(features[rows], (reward - offset)[rows] / self._unit)
 
     def _features(self, x: np.ndarray, embedding: Columns, offset: np.ndarray) -> np.ndarray:
         codes = embedding.codes[:, self._categorical]
