@@ -20,6 +20,13 @@ from . import seen
 from .shop import SERVINGS, Shop
 
 FORMS = ("stated", "propensities")
+FEW_CLICKS = 0.03
+TABLES = {
+    "cells": ["kind", "setting", "serving", "form"],
+    "candidates": ["explores", "kind", "candidate", "form"],
+    "by-clicks": ["explores", "kind", "clicks", "form"],
+    "summary": ["explores", "kind", "form"],
+}
 _LOG = ["serving", "rounds", "seed"]
 _SCHEMA = """CREATE TABLE IF NOT EXISTS results (
     setting TEXT, serving TEXT, rounds INTEGER, seed INTEGER, form TEXT, candidate TEXT,
@@ -114,9 +121,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     out = options.out or options.store.parent / "production"
     out.mkdir(parents=True, exist_ok=True)
-    for file, by in {
-        "cells": ["kind", "setting", "serving", "form"],
-        "summary": ["explores", "kind", "candidate", "form"],
-    }.items():
+    rows["clicks"] = np.where(rows["logged"] >= FEW_CLICKS, "many", "few")
+    for file, by in TABLES.items():
         (table := summary(rows, by)).to_csv(out / f"{file}.csv", float_format="%.3g")
     print(table.to_string(float_format="{:.3g}".format))

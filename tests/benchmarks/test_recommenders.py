@@ -123,5 +123,5 @@ def test_the_production_shops_truth_is_what_its_log_shows(data, tmp_path):
         assert log["click"].mean() == pytest.approx(log["expected"].mean(), abs=0.006)
     flags = f"jester --data {data} --servings lists --rounds 3000 --seeds 0 1 --jobs 1"
     production.main([*flags.split(), "--store", str(tmp_path / "rows")])
-    table = pd.read_csv(tmp_path / "production" / "summary.csv").query("kind == 'cured'")
+    table = pd.read_csv(tmp_path / "production" / "candidates.csv").query("kind == 'cured'")
     assert len(table) == 8 and table["coverage"].mean() >= 0.75
