@@ -104,15 +104,16 @@ def as_times(array: pa.Array, day_first: bool | None) -> np.ndarray:
         time = time.fill_null(NO_TIME).to_numpy()
     elif is_numeric(array):
         time = _of_numbers(as_numbers(array, "."))
+    elif not is_text(array):  # Such as a duration, whose digits would pass for a time.
+        return np.full(len(array), NO_TIME)
     else:
-        text = array if is_text(array) else as_text(array)
         for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC"), pa.float64()):
             try:
-                text[:1].cast(kind)  # A cast that fails still tries every cell.
-                return as_times(text.cast(kind), day_first)
+                array[:1].cast(kind)  # A cast that fails still tries every cell.
+                return as_times(array.cast(kind), day_first)
             except pa.ArrowInvalid:
                 pass
-        coded = as_text(text).fill_null("").dictionary_encode()
+        coded = as_text(array).fill_null("").dictionary_encode()
         time = _of_text(coded.dictionary, day_first)[coded.indices.to_numpy()]
     return np.where(np.abs(time) < LAST, time, NO_TIME)
 

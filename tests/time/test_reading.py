@@ -106,6 +106,7 @@ def test_errors(log, options, message):
     ("log", "note"),
     [
         (GAPPY, "2 have no time"),
+        (LOG.assign(timestamp=TIME - START), "was not read as the time"),
         (AMBIGUOUS, "was not read as the time.*ambiguous"),
         (LOG.drop(columns="timestamp").assign(time=LOG.index % 24), "'time' was not read"),
     ],
