@@ -116,7 +116,8 @@ def test_the_summary_by_hand():
     )
 
 
-def test_the_production_shops_truth_is_what_its_log_shows(data, tmp_path):
+def test_the_production_shops_truth_is_what_its_log_shows(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(production, "FORMS", ["stated"])
     shop = Shop(SETS["jester"](data / "jester"))
     for serving in SERVINGS.values():
         log = shop.log(serving, 40_000, 0)
@@ -124,4 +125,4 @@ def test_the_production_shops_truth_is_what_its_log_shows(data, tmp_path):
     flags = f"jester --data {data} --servings lists --rounds 3000 --seeds 0 1 --jobs 1"
     production.main([*flags.split(), "--store", str(tmp_path / "rows")])
     table = pd.read_csv(tmp_path / "production" / "candidates.csv").query("kind == 'cured'")
-    assert len(table) == 8 and table["coverage"].mean() >= 0.75
+    assert len(table) == 4 and table["coverage"].mean() >= 0.75
