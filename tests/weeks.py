@@ -44,7 +44,7 @@ def served(score, skipped=(), slot=None, top_k=None, epsilon=0.0, temperature=No
     return probs
 
 
-def by_round(probs, **more):
+def by_round(probs):
     """A table of probabilities, keyed by the log's column `round`."""
     number, item = np.nonzero(probs)
     return pd.DataFrame({"round": number, "item_id": item, "probability": probs[number, item]})

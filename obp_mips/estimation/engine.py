@@ -63,12 +63,13 @@ class Surveyed:
             return [sums[target, one.key] for one in fitted]
 
         leaked = frozenset(name for name, leak in self.leaks.items() if leak.is_found)
-        known = {
-            "n_rounds": self.survey.n_rounds,
-            "leaked": leaked,
-            "with_earlier": self._with_earlier,
-        }
-        return Sample(**vars(self.sampled[target]), **known, scan=scan)  # type: ignore[arg-type]
+        return Sample(
+            **vars(self.sampled[target]),
+            n_rounds=self.survey.n_rounds,
+            scan=scan,
+            leaked=leaked,
+            with_earlier=self._with_earlier,
+        )
 
     @cached_property
     def _with_earlier(self) -> tuple[Log, np.ndarray] | None:

@@ -20,7 +20,6 @@ _SECONDS = {"w": 604_800, "d": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
 class _Served:
-    skip: Any
     top_k: int | None
     epsilon: float
     temperature: float | None
@@ -31,20 +30,6 @@ class _Served:
         check_number(self.epsilon, "epsilon", 0, 1, closed=True)
         if self.temperature is not None:
             check_number(self.temperature, "temperature", 0, math.inf)
-
-    @property
-    def skips(self) -> tuple[str | None, list[Any]]:
-        """What `skip` takes from the log, and its tables."""
-        given = (
-            []
-            if self.skip is None
-            else self.skip
-            if isinstance(self.skip, list | tuple)
-            else [self.skip]
-        )
-        words = [each for each in given if isinstance(each, str) and each in OF_THE_LOG]
-        tables = [each for each in given if not (isinstance(each, str) and each in OF_THE_LOG)]
-        return max(words, key=OF_THE_LOG.index, default=None), tables
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,15 +112,25 @@ class Retrained:
     def __post_init__(self) -> None:
         if not callable(self.train):
             raise TypeError(f"`train` must be a function, but it is a {type(self.train).__name__}")
-        if self.span <= 0:
+        if step_of(self) <= 0:
             raise ValueError(
                 f"`every` must be a span such as '7d' or '12h', but it is {self.every!r}"
             )
 
-    @property
-    def span(self) -> int:
-        """`every` in microseconds, or 0 if it is no span."""
-        if isinstance(self.every, datetime.timedelta | np.timedelta64):
-            return pd.Timedelta(self.every) // pd.Timedelta(microseconds=1)
-        match = re.fullmatch(_SPAN, self.every) if isinstance(self.every, str) else None
-        return round(float(match[1]) * _SECONDS[match[2].lower()] * 1e6) if match else 0
+
+def step_of(rule: Retrained) -> int:
+    """`every` in microseconds, or 0 if it is no span."""
+    if isinstance(rule.every, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(rule.every) // pd.Timedelta(microseconds=1)
+    match = re.fullmatch(_SPAN, rule.every) if isinstance(rule.every, str) else None
+    return round(float(match[1]) * _SECONDS[match[2].lower()] * 1e6) if match else 0
+
+
+def skips_of(rule: Ranked | Factors) -> tuple[str | None, list[Any]]:
+    """What `skip` takes from the log, and its tables."""
+    if rule.skip is None:
+        return None, []
+    words, tables = list[str](), list[Any]()
+    for each in rule.skip if isinstance(rule.skip, list | tuple) else [rule.skip]:
+        (words if isinstance(each, str) and each in OF_THE_LOG else tables).append(each)
+    return max(words, key=OF_THE_LOG.index, default=None), tables

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from .faults import Faults
+from .keys import distinct_rows
 from .labels import as_text, joined, mask
 from .layout import Layout
 from .read.frames import Frame
@@ -58,11 +59,11 @@ class Audience:
             for name, column in chunk.columns.items():
                 what = "an empty cell, which cannot be a learned policy's key (fill it in)"
                 faults.note(chunk, mask(as_text(column).is_null()), [name], what)
-            distinct.append(_distinct(pa.table(chunk.columns)))
+            distinct.append(distinct_rows(pa.table(chunk.columns)))
             check_held(self.log.name, n_bytes := n_bytes + distinct[-1].nbytes)
         faults.raise_any()
         columns = {n: joined([c for t in distinct for c in t[n].chunks]) for n in self.keys}
-        return _distinct(pa.table(columns)) if columns else pa.table({})
+        return distinct_rows(pa.table(columns)) if columns else pa.table({})
 
     def contexts(self, keys: pa.Table) -> Context:
         """A table that has all of the context is not looked up in the users' table."""
@@ -93,7 +94,3 @@ class Audience:
         for name in [*names, *(layout.users.keys.names if layout.users else ())]:
             if name in frame.header:
                 yield name, chunk.columns[frame.header.spelling(name)]
-
-
-def _distinct(table: pa.Table) -> pa.Table:
-    return table.group_by(table.column_names, use_threads=False).aggregate([]).combine_chunks()

@@ -80,10 +80,10 @@ def read_history(
     events, notes = _Events(log.name), []
     clock = None if table is None else _clock_in(table, log)
     names = _whose(kind, keys, log) if kind else _keys_in(table, log) if table else []
-    who, request = log.keys(names), log.roles.request if kind else None
+    who = Keys.of_chunks(table, names) if table and table.cutoffs else log.keys(names)
+    request = log.roles.request if kind else None
     same = f" with the same {' and '.join(map(repr, names))}" * bool(names)
     if table is not None:
-        who = Keys.of_chunks(table, names) if table.cutoffs else who
         who, n_unknown = _add_table(events, table, who, clock, items, log)
         when = f"from its {clock.column!r} on" if clock else "in every round"
         notes.append(

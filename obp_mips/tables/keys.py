@@ -55,16 +55,16 @@ class Keys:
         """For a table that is too long to hold: only each chunk's distinct rows are kept."""
         sizes = []
 
-        def distinct_rows(chunk: Chunk, _: int) -> pa.Table:
+        def of_chunk(chunk: Chunk, _: int) -> pa.Table:
             plain = {
                 n: c if c.type.num_fields == 0 else as_text(c) for n, c in chunk.columns.items()
             }
-            rows = pa.table(plain).group_by(list(names), use_threads=False).aggregate([])
+            rows = distinct_rows(pa.table(plain))
             sizes.append(rows.nbytes)
             check_held(table.name, sum(sizes))
             return rows
 
-        distinct = table.each(names, distinct_rows) if names else []
+        distinct = table.each(names, of_chunk) if names else []
         columns = {
             n: joined([c for t in distinct for c in t[n].chunks] or [pa.nulls(0)]) for n in names
         }
@@ -124,11 +124,7 @@ class Keys:
         for i, (name, (own, joint)) in enumerate(zip(self.names, self.steps, strict=True)):
             code = own.find(columns[name])
             key = joint.find(pa.array(_pairs(key, code, len(own)))) if i else code
-        return (
-            key
-            if self.versions is None
-            else self.at(key, np.full(n_rows, END_OF_TIME) if time is None else time)
-        )
+        return self.at(key, np.broadcast_to(END_OF_TIME, n_rows) if time is None else time)
 
     def at(self, key: np.ndarray, time: np.ndarray) -> np.ndarray:
         """From keys without versions."""
@@ -141,6 +137,10 @@ class Keys:
             )
         begun = np.take(self.cutoffs, np.searchsorted(self.cutoffs, time, "right") - 1)
         return np.where((entry >= 0) & (self.versions.times[entry] == begun), entry, NO_VERSION)
+
+
+def distinct_rows(table: pa.Table) -> pa.Table:
+    return table.group_by(table.column_names, use_threads=False).aggregate([]).combine_chunks()
 
 
 def refuse_duplicates(

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from .faults import Faults
-from .keys import Keys
+from .keys import Keys, distinct_rows
 from .labels import as_text, is_text
 from .read.header import normal
 from .read.part import Chunk
@@ -104,7 +104,7 @@ class LogView:
         if users is None or not any(name in users.header for name in names):
             return Keys.of_chunks(self.table, names)
         rows = pa.concat_tables(
-            pa.table({n: as_text(c.columns[n]) for n in names}).group_by(list(names)).aggregate([])
+            distinct_rows(pa.table({n: as_text(c.columns[n]) for n in names}))
             for c in self.chunks(names)
         )
         return Keys.of({name: rows[name].combine_chunks() for name in names}, self.table.is_label)

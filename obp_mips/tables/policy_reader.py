@@ -9,7 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from ..checks import printable
-from ..policies.recommenders import Factors, Ranked, Retrained
+from ..policies.recommenders import Factors, Ranked, Retrained, skips_of
 from .history import History, read_history
 from .items import Items
 from .log_view import LogView
@@ -84,7 +84,7 @@ class PolicyReader:
     def _history(
         self, rule: Ranked | Factors, name: str, action: str, keys: Sequence[str]
     ) -> History | None:
-        kind, tables = rule.skips
+        kind, tables = skips_of(rule)
         for skip in tables:
             is_word = isinstance(skip, str) and skip.isalpha() and not os.path.exists(skip)
             if is_word or isinstance(skip, bool):

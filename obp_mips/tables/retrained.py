@@ -12,8 +12,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..log.times import DAY, END_OF_TIME, NO_TIME, spelled
-from ..policies.recommenders import Factors, Ranked, Retrained
+from ..log.times import DAY, NO_TIME, spelled
+from ..policies.recommenders import Factors, Ranked, Retrained, skips_of, step_of
 from ..progress import phase
 from .faults import Faults
 from .labels import as_text, is_text, joined, mask
@@ -48,7 +48,7 @@ class Backtest:
 
     def run(self, rule: Retrained, name: str, action: str) -> Ranked | Factors:
         """One policy, whose tables have a version for each cutoff."""
-        cutoffs, first = self._cutoffs(rule.span, name), None
+        cutoffs, first = self._cutoffs(step_of(rule), name), None
         parts: dict[str, list[Part]] = {}
         for number, cutoff in enumerate(cutoffs, 1):
             phase(f"training {name} up to {spelled(cutoff)}, {number} of {len(cutoffs)}")
@@ -86,7 +86,7 @@ class Backtest:
         cutoffs = origin + every * np.unique((judged - origin) // every)
         cutoffs = cutoffs[cutoffs > first]
         if not 1 <= len(cutoffs) <= MAX_CUTOFFS:
-            last = min(int(self._time.max()), limits.end, END_OF_TIME)
+            last = min(int(self._time.max()), limits.end)
             raise ValueError(
                 f"`every` must give {name} 1 to {MAX_CUTOFFS:,} cutoffs with rounds on both sides, "
                 f"but steps of {every / DAY:.3g} days from {spelled(origin)} to {spelled(last)} "
@@ -117,12 +117,13 @@ class Backtest:
 
 def _tables(policy: Ranked | Factors) -> dict[str, Any]:
     names = ["table"] if isinstance(policy, Ranked) else ["users", "items"]
-    kind, tables = policy.skips  # Beside the log's own history, the first version's table serves.
+    # Beside the log's own history, the first version's table serves.
+    kind, tables = skips_of(policy)
     return {name: getattr(policy, name) for name in names + ["skip"] * bool(tables and not kind)}
 
 
 def _rule(policy: Ranked | Factors) -> str:
-    kind, tables = policy.skips
+    kind, tables = skips_of(policy)
     skip = " and ".join([repr(kind)] * bool(kind) + ["a table"] * bool(tables)) or None
     own = (f"{name}={getattr(policy, name)!r}" for name in ("top_k", "epsilon", "temperature"))
     return f"{type(policy).__name__}({', '.join(own)}, skip={skip})"

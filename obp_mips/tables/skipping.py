@@ -89,16 +89,17 @@ class SkippingPolicy(TablePolicy):
 
     def _shown(self, row: np.ndarray, skipped: Skipped) -> sparse.csr_matrix:
         """Each row's probabilities, without exploration."""
+        if self.mixing is None:
+            return self._in_slot(row, skipped)
+        parts = self.mixing[row]
+        owner = np.repeat(np.arange(len(row)), np.diff(parts.indptr))
+        by_owner = (parts.data, np.arange(len(owner)), parts.indptr)
+        each = self._in_slot(parts.indices, skipped.take(owner))
+        return sparse.csr_matrix(by_owner, (len(row), len(owner))) @ each
+
+    def _in_slot(self, row: np.ndarray, skipped: Skipped) -> sparse.csr_matrix:
         if (lists := self.favoured) is None:
             return sparse.csr_matrix((len(row), self.n_actions))
-        if self.mixing is not None:
-            parts = self.mixing[row]
-            owner = np.repeat(np.arange(len(row)), np.diff(parts.indptr))
-            each = replace(self, mixing=None)._shown(parts.indices, skipped.take(owner))
-            shape = (len(row), len(owner))
-            return (
-                sparse.csr_matrix((parts.data, np.arange(len(owner)), parts.indptr), shape) @ each
-            )
         entries, starts = self._left(row, skipped, self.top_k or lists.longest)
         # A table of probabilities has their logarithms as its scores.
         probs = shares(lists, entries, starts, 1 if self.lists is None else self.temperature)
