@@ -467,6 +467,7 @@ def rewards_range(r):
 def interval(log, link, t, d, by_features, strata, widths):
     """The interval for each stratum's width s, which is infinite with no model."""
     centre, sides, modelled, psi, counted = link.origin, np.zeros(2), 1.0, d, 0.0
+    by_model = np.zeros(2)
     for k, s in zip(strata, widths, strict=True):
         if s == np.inf:
             mean, ends = posterior_with_no_model(link, t, k, by_features.shift)
@@ -476,11 +477,13 @@ def interval(log, link, t, d, by_features, strata, widths):
             ends = np.clip(ends, *link.scale(rewards_range(log.r)))
         share = k.m / (1 + 1 / (s**2 * k.size * link.V(mean))) if k.size else 0.0
         centre += link.unit * k.m * mean
-        sides += (link.unit * k.m * (ends - mean)) ** 2
+        margin = link.unit * k.m * np.abs(ends - mean)
+        sides += margin**2 * share / k.m
+        by_model = by_model + margin * math.sqrt(1 - share / k.m)
         modelled -= share
         psi = psi + share * k.psi
         counted += share**2 * log.se(k.psi) ** 2
-    psi = psi + modelled * by_features.psi
+    psi, sides = psi + modelled * by_features.psi, sides + by_model**2
     sides += t**2 * max(0, log.se(psi) ** 2 - counted) + t**2 * modelled**2 * by_features.allowance
     away = centre - log.r.mean()
     sides = np.sqrt(sides + (SIGN * away > 0) * (0.3 * t * modelled * away) ** 2)

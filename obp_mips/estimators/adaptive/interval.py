@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from scipy.special import expit, ndtr
@@ -58,21 +59,26 @@ class Pieces:
         return [width if stratum.is_reachable else unseen for stratum in self.strata]
 
     def interval(self, widths: Sequence[float]) -> tuple[Interval, Gradient]:
-        """The strata's margins, added in quadrature on each side to the noise that they leave out.
+        """The strata's margins on each side, added to the noise that they leave out.
 
         The gradient is that of the linear estimator which this amounts to.
         """
         sums, link, correction = self.sums, self.link, self.correction
         quantile = t_quantile(self.alpha, sums.moments.n_units)
-        level, squares, shares = 0.0, np.zeros(2), []
+        level, squares, shares, by_model = 0.0, np.zeros(2), [], []
         for stratum, width in zip(self.strata, widths, strict=True):
             mean, *ends = self._posterior(stratum, correction.shift, width, ndtr(-quantile))
             if not link.is_logit:
                 ends = np.clip(ends, *link.scaled(np.array(sums.reward_range)))
             level += stratum.mass * mean
-            squares += np.square(stratum.mass * link.unit * (np.array(ends) - mean))
+            margins, heard = stratum.mass * link.unit * np.abs(np.array(ends) - mean), 0.0
             if information := stratum.size * link.variance(mean):
-                shares.append((stratum.mass / (1 + 1 / (width**2 * information)), stratum.gradient))
+                heard = 1 / (1 + 1 / (width**2 * information))
+                shares.append((stratum.mass * heard, stratum.gradient))
+            squares += np.square(margins)
+            by_model.append(margins * math.sqrt(1 - heard))
+        # One model serves all strata, so what it gets wrong in one it may get wrong in the others.
+        squares += 2 * sum(a * b for a, b in combinations(by_model, 2))
         modelled = 1 - sum(share for share, _ in shares)
         gradient = combined(*shares, (modelled, correction.gradient)) | {"direct": 1}
         counted = sum((share * sums.std_error(part)) ** 2 for share, part in shares)
