@@ -12,6 +12,7 @@ import numpy as np
 import psutil
 
 # A float32 distribution over many actions misses 1 by up to about this much.
+PROPENSITY_TOLERANCE = 0.02  # How far one may be from the stated policy's, as a share.
 SUM_TOLERANCE = 1e-4
 # Within these, the fourth power of a weighted reward is still a finite float.
 MAX_MAGNITUDE, MIN_PROBABILITY = 1e30, 1e-30

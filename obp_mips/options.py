@@ -17,7 +17,17 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-SERVING = ("top_k", "epsilon", "temperature", "skip")  # The fields of `Ranked` that have flags.
+#: The fields of `Ranked` that have flags.
+SERVING = (
+    "top_k",
+    "epsilon",
+    "temperature",
+    "skip",
+    "fallback",
+    "explore_slots",
+    "distinct",
+    "beyond_pool",
+)
 _REQUIRED, _POSITIONAL = ("logs", "items", "target"), ("logs", "items", "target", "logging")
 _TABLE = {"group": "tables", "nargs": "+", "metavar": "TABLE"}
 _COLUMN = {"group": "columns", "metavar": "COL"}
@@ -49,15 +59,22 @@ class Options:
     users: Any = _option(
         None, "One row per value of the key columns shared with the log. The rest is context.",
         **_TABLE)
+    pool: Any = _option(
+        None, "The items that retrieval handed to the ranker: a list column of the log, or a table "
+        "of item ids by columns that it shares with the log. Policies choose within it.",
+        group="tables", metavar="POOL")
     action: str | Mapping[str, str] = _option(
         "item_id", "The item id's column.",
-        'If tables differ in it, a dict by "logs", "items", "target", "logging" or a candidate\'s '
-        "name; those left out have the log's.", **_COLUMN)
+        'If tables differ in it, a dict by "logs", "items", "target", "logging", "pool" or a '
+        "candidate's name; those left out have the log's.", **_COLUMN)
     reward: str | Sequence[str] = _option(
         "click", "A column of the log, or several. The first decides.",
         "The report's `rewards` has each.", **_COLUMNS)
     propensity: str | None = _option(
         None, "The column of the probability with which the item was shown.", **_COLUMN)
+    count: str | None = _option(
+        None, "The column of how many rounds a row stands for. Its reward is then their total.",
+        **_COLUMN)
     position: str | None = _option(
         None, "The column of the slot that the item was shown in.", **_COLUMN)
     context: Sequence[str] = _option(

@@ -17,21 +17,27 @@ _TABLES = (
     "compressed. A policy table has the item id, any key columns shared with the log, and 'rank', "
     "'score' or 'probability'."
 )
-# Abbreviations that were unambiguous before longer flags with the same start were added.
-_FIRST_FLAGS = (  # noqa: SIM905
+# By release. What abbreviated one of its flags still does, whatever flags have been added since.
+_FIRST_FLAGS = (
     "action alpha categorical cluster context decimal encoding estimators features help html items "
     "json logging position propensity reward scheduler target"
-).split()
+)
+_SECOND_FLAGS = (
+    f"{_FIRST_FLAGS} by config epsilon factors fail-unless holdout items-id logging-epsilon "
+    "logging-factors logging-id logging-temperature logging-top-k min-lift no-json objective out "
+    "random-state request slot-weights target-id temperature top-k users"
+)
 _ABBREVIATED = {
     f"--{flag[:n]}": f"--{flag}"
-    for flag in _FIRST_FLAGS
+    for flags in (_SECOND_FLAGS.split(), _FIRST_FLAGS.split())
+    for flag in flags
     for n in range(1, len(flag))
-    if sum(other.startswith(flag[:n]) for other in _FIRST_FLAGS) == 1
+    if sum(other.startswith(flag[:n]) for other in flags) == 1
 }
 _PAIR: dict[str, Any] = {"nargs": 2, "metavar": ("USERS", "ITEMS")}
 _GROUPS = ("tables", "evaluate", "learn", "logging", "columns", "time", "run")
 _TITLES = {"evaluate": "candidates (--target and --factors may be repeated)", "learn": "learning"}
-ID_TABLES = ("items", "target", "logging")
+ID_TABLES = ("items", "target", "logging", "pool")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -123,3 +129,10 @@ def _add_serving(add: Callable[..., object], prefix: str) -> None:
         nargs="+",
         help="Pass over what was 'clicked' or 'shown', or a table's items.",
     )
+    add(f"{prefix}fallback", metavar="POLICY", help="For keys with no list, and slots left empty.")
+    add(
+        f"{prefix}explore-slots", type=int, nargs="+", metavar="SLOT", help="Epsilon only in these."
+    )
+    flag = {"action": argparse.BooleanOptionalAction}
+    add(f"{prefix}distinct", **flag, help="Show no item twice in a request.")
+    add(f"{prefix}beyond-pool", **flag, help="Choose outside the pool too.")

@@ -60,6 +60,9 @@ class _Job:
             elif name in ("min_lift", "trained_until"):
                 pairs = value.items() if isinstance(value, dict) else ()
                 job[name] = [f"{k}={v}" for k, v in pairs] or list(map(str, _listed(value)))
+            elif name == "pool":  # A column, unless there is such a table.
+                path = self._path(_checked(value, str, name))
+                job[name] = value if value.isidentifier() and not os.path.exists(path) else path
             elif name in ("start", "end"):
                 job[name] = str(value)
             else:
@@ -73,7 +76,8 @@ class _Job:
             return [self._pair(pair, name) for pair in pairs]
         if name == "logging_factors":
             return self._pair(value, name)
-        kind: Any = bool if name == "json" else option.type if option.type in (int, float) else str
+        kind: Any = option.type if option.type in (int, float) else str
+        kind = bool if isinstance(option, argparse.BooleanOptionalAction) else kind
         is_many = option.nargs in ("+", "*") or name == "target"
         values = [_checked(each, kind, name) for each in (_listed(value) if is_many else [value])]
         if option.choices and value not in option.choices:

@@ -152,7 +152,9 @@ def _policy(source: str | list[str], rule: Mapping[str, Any]) -> Any:
 
     if isinstance(source, list):
         return Factors(source[0], source[1], **rule)
-    return Ranked(source, **rule) if rule and (source != "uniform" or "skip" in rule) else source
+    if source == "uniform":  # The other candidates' rule means nothing for it.
+        rule = {key: rule[key] for key in ("skip", "beyond_pool") if key in rule}
+    return Ranked(source, **rule) if rule else source
 
 
 def _one_or_each(values: list[str], flag: str, form: str) -> str | dict[str, str]:

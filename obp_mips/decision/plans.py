@@ -62,7 +62,7 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
 
 
 def _obstacle(evaluation: Evaluation) -> str:
-    for alert in evaluation.having("logging_mismatch"):
+    for alert in (*evaluation.having("logging_mismatch"), *evaluation.having("not_shown")):
         return alert.doubt
     if (mass := evaluation.diagnostics.unsupported_mass) > MAX_UNSUPPORTED_MASS:
         return f"the logging policy never shows {mass:.0%} of what it would show"

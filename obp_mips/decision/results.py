@@ -194,7 +194,7 @@ class Results:
     segments: Mapping[str, Any] = field(default_factory=dict)
     rewards: Mapping[str, Any] = field(default_factory=dict)
     periods: Mapping[str, Any] = field(default_factory=dict)
-    n_left_out: int = 0  # The log's rounds that their times kept from being judged.
+    n_left_out: int = 0  # The log's rounds that were not judged. The notes say why.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A report that an earlier release pickled lacks these."""

@@ -57,7 +57,10 @@ def conclude(
         alerts = list(logging_policy.policy_alerts(survey, *stated))
     else:
         alerts = list(logging_policy.propensity_alerts(survey))
-    extreme, evaluations = list(extremes.alerts_for(survey, log.source.place)), {}
+    # Where the mismatch is says more than that there is one.
+    alerts = [alert for alert in log.setup.alerts if alert.doubt] or alerts
+    extreme = [alert for alert in log.setup.alerts if not alert.doubt]
+    extreme, evaluations = [*extreme, *extremes.alerts_for(survey, log.source.place)], {}
     for target in fit.fitted:
         leak, mismatches = log.leaks.get(target, Leak()).given(alerts)
         unlogged = float(masses[target][survey.counts == 0].sum()) / survey.n_rounds
@@ -107,7 +110,7 @@ class _Target:
             headline.sums, sample.unsupported_mass(used.dims), self.unlogged
         )
         later = list(review.of_the_sample(headline, check, used, sample)) if is_whole else later
-        alerts = (*known, *review.of_the_sums(headline, diagnostics), *later)
+        alerts = (*known, *review.of_the_sums(headline, diagnostics, sample), *later)
         ratio = ratio_of(first.conclude(self.sums(first), alpha)) if fit.log.lists else 1.0
         numbers = sorted(headline.sums.periods)
         periods = {

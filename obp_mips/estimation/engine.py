@@ -48,8 +48,8 @@ class Surveyed:
         extremes.check_scale(survey, source.place)
         model, whole = None, None
         if lists is not None and lists.n_lists:
-            given = (setup.logging, setup.targets, setup.slot_weights)
-            model = ListModel.fit(lists, survey.sample, *given)
+            known = (setup.logging or setup.reference, setup.tilt(survey.sample))
+            model = ListModel.fit(lists, survey.sample, *known, setup.targets, setup.slot_weights)
         setup = setup.fitted(survey, model.slots if model else None)
         sampled = setup.batches(survey.sample)
         if isinstance(source, Whole):
@@ -89,6 +89,9 @@ class Surveyed:
             self.sample(target).learn([j.dims for k, j in scorer.jobs.items() if k[0] == target])
         scorer = replace(scorer, setup=replace(self.setup, coding=coding))
         in_parts = self.setup.model is not None and self.setup.model.works_in_parts
+        in_parts = (
+            in_parts and self.survey.sample.most_count == 1
+        )  # Counted rounds are few already.
         if in_parts and (thinned := ThinnedScorer.of(scorer, self.sampled, self.survey.n_rounds)):
             return thinned
         return scorer if self.whole is None else lambda _: scorer.totals(self.whole or {})

@@ -15,9 +15,10 @@ from .batch import ITEMS, Batch
 from .seam import Conclusion, Fitted
 
 
-def of_the_sums(headline: Conclusion, figures: Diagnostics) -> Iterator[Alert]:
+def of_the_sums(headline: Conclusion, figures: Diagnostics, batch: Batch) -> Iterator[Alert]:
     yield from headline.alerts
-    yield from diagnostics.alerts_for(figures, headline.sums, headline.needs_weights)
+    by_propensity = batch.weighting().pair.known_logging is None and batch.log.pscore is not None
+    yield from diagnostics.alerts_for(figures, headline.sums, headline.needs_weights, by_propensity)
 
 
 def of_the_sample(

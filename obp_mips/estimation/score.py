@@ -70,7 +70,8 @@ class Scorer:
     def __call__(self, log: Log) -> Totals:
         is_wide = log.context is not None or log.time is not None
         is_coded = is_wide or any(job.model for job in self.jobs.values())
-        parts = map(log.take, slices(len(log), CODED_ROUNDS if is_coded else len(log)))
+        size = min(CODED_ROUNDS if is_coded else len(log), self.setup.most_rounds)
+        parts = map(log.take, slices(len(log), size))
         return reduce(operator.add, (self.totals(self.setup.batches(part)) for part in parts))
 
     def totals(self, batches: Mapping[str, Batch]) -> Totals:
@@ -86,11 +87,13 @@ class Scorer:
                         sums[key] = terms.sums(self.period(key, batch.log.time))
                         columns[key] = terms.paired() if key in self.paired else {}
                         progress.advance(1)
-        joint = self.joint(columns, batch.log.group)
+        joint = self.joint(columns, batch.log.group, batch.log.count)
         if not self.checks:
             return Totals(sums, joint)
         policies = policies_of(batch.weightings, by_slot=True)
-        masses = {name: policy.mass for name, policy in policies.items() if policy.single is None}
+        masses = {
+            k: policy.mass_of(batch.log) for k, policy in policies.items() if policy.single is None
+        }
         logging = policies.get(None)
         return Totals(sums, joint, masses, count_mismatches(batch.log, logging) if logging else 0)
 
@@ -102,9 +105,14 @@ class Scorer:
         )
 
     def joint(
-        self, columns: Mapping[Key, Mapping[str, np.ndarray]], group: np.ndarray | None
+        self,
+        columns: Mapping[Key, Mapping[str, np.ndarray]],
+        group: np.ndarray | None,
+        count: np.ndarray | None = None,
     ) -> Means | None:
         named = {(key, name): row for key in self.paired for name, row in columns[key].items()}
         return (
-            Means(tuple(named), Moments.of(np.vstack([*named.values()]), group)) if named else None
+            Means(tuple(named), Moments.of(np.vstack([*named.values()]), group, count))
+            if named
+            else None
         )

@@ -94,7 +94,7 @@ class Fitted(ABC):
     def terms(self, batch: Batch, expected: Mapping[str, np.ndarray] | None = None) -> Terms:
         log, expected = batch.log, self.expected(batch) if expected is None else expected
         columns, exposure = {**self.columns(batch), **expected}, batch.weighting().pair.exposure
-        return Terms(columns, log.reward, log.group, exposure, frozenset(expected))
+        return Terms(columns, log.reward, log.group, exposure, frozenset(expected), log.count)
 
 
 @dataclass(frozen=True)

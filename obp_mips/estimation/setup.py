@@ -7,13 +7,20 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
+from ..alerts import Alert
+from ..checks import PROPENSITY_TOLERANCE
 from ..lists.position import SlotWeights
 from ..log import Log, Survey
 from ..log.covariates import Coding
+from ..numerics.threads import slices
 from ..policies import Policy
+from ..policies.base import MAX_LISTED
 from ..policies.pair import Draws, Pair, n_draws_for
 from ..weights.core.action import ActionWeighting
 from ..weights.core.model import WeightModel
+from ..weights.density_ratio import DensityRatioWeights
 from .batch import Batch
 
 
@@ -22,6 +29,8 @@ class Setup:
     """The target policies, and what is known of how the log was made.
 
     Without a `model`, weights are on the items. `fitted` sets the fields from `models` on.
+    If `logging` is not known, a `reference` may be: a policy that can show just what it can.
+    `alerts` are what is known to be amiss with the log.
     """
 
     targets: Mapping[str, Policy]
@@ -30,6 +39,8 @@ class Setup:
     seed: int
     has_lists: bool = False
     slot_weights: Sequence[float] | None = None
+    reference: Policy | None = None
+    alerts: tuple[Alert, ...] = ()
     models: Mapping[str, WeightModel] = field(default_factory=dict)
     n_draws: int = 0
     coding: Coding | None = None
@@ -40,6 +51,32 @@ class Setup:
         pools_slots = self.has_lists and self.logging is not None
         return pools_slots or (self.model is not None and self.model.needs_survey)
 
+    @property
+    def most_rounds(self) -> int:
+        """In a batch."""
+        policies = filter(None, [self.logging, self.reference, *self.targets.values()])
+        return MAX_LISTED // max(policy.width for policy in policies)
+
+    def tilt(self, log: Log) -> np.ndarray:
+        """The weights under which the rounds look as if the reference had made them."""
+        tilt = np.ones(len(log))
+        if self.reference is not None and log.pscore is not None:
+            for rows in slices(len(log), self.most_rounds):
+                tilt[rows] = (
+                    self.reference.at(log.take(rows), "propensity").logged / log.pscore[rows]
+                )
+        return tilt
+
+    def n_tilted(self, log: Log) -> int:
+        return int(np.count_nonzero(np.abs(self.tilt(log) - 1) > PROPENSITY_TOLERANCE))
+
+    def untilted(self) -> Setup:
+        """For a log in which every propensity is that of the reference, which so is known to have made it."""
+        assert isinstance(self.model, DensityRatioWeights)
+        return replace(
+            self, logging=self.reference, reference=None, model=self.model.embedding_model
+        )
+
     def fitted(self, survey: Survey, slots: SlotWeights | None = None) -> Setup:
         model = self.model
         models = (
@@ -49,8 +86,9 @@ class Setup:
 
     @cached_property
     def _pooled(self) -> dict[str | None, Policy]:
-        assert self.slots is not None and self.logging is not None
-        policies: dict[str | None, Policy] = {None: self.logging} | dict(self.targets)
+        logging = self.logging or self.reference
+        assert self.slots is not None and logging is not None
+        policies: dict[str | None, Policy] = {None: logging} | dict(self.targets)
         return {name: policy.pooled(self.slots.shares) for name, policy in policies.items()}
 
     def batches(self, log: Log) -> dict[str, Batch]:
@@ -59,13 +97,21 @@ class Setup:
         A slot then acts through its exposure alone, so it is no covariate.
         """
         log = log if self.coding is None else replace(log, coding=self.coding)
-        logging = self.logging.at(log, "logging") if self.logging else None
+        logging, reference = (
+            p.at(log, "logging") if p else None for p in (self.logging, self.reference)
+        )
         if self.slots is not None:
-            log = replace(log, position=None)
-            mixed = self._pooled[None].at(log, "logging"), self.slots.exposure(log)
+            log, pooled = replace(log, position=None), self._pooled[None].at(log, "logging")
+            mixed = (
+                pooled if logging else None,
+                self.slots.exposure(log),
+                pooled if reference else None,
+            )
+            if reference is not None:  # Each round keeps its tilt.
+                log = replace(log, pscore=log.pscore * pooled.logged / reference.logged)
         weightings, memo = {}, dict[Hashable, Any]()
         for name, policy in self.targets.items():
-            pair = Pair(log, policy.at(log, name), logging)
+            pair = Pair(log, policy.at(log, name), logging, None, reference)
             draws, model = Draws(pair, self.n_draws, self.seed), self.models.get(name, self.model)
             if self.slots is not None:
                 pair = Pair(log, self._pooled[name].at(log, name), *mixed)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from ..log import Log
+from ..log.rounds import HELD_OUT
 from ..policies import Policy, PolicyRows
 
 T = TypeVar("T")
@@ -63,7 +64,16 @@ class Share:
 
 def _visit_share(visit: Callable[[Log], Any], low: float, high: float, seed: int, log: Log) -> Any:
     drawn = log.uniforms(seed, "holdout", by_cluster=True)
-    rows = np.flatnonzero((low <= drawn) & (drawn < high))
+    is_in = (low <= drawn) & (drawn < high)
+    if log.count is not None and log.cluster is None:  # Each of a row's rounds has its own number.
+        from scipy.stats import binom  # It is slow to import.
+
+        count = (binom.ppf(drawn, log.count, high) - binom.ppf(drawn, log.count, low)).astype(
+            np.int64
+        )
+        is_in, number = count > 0, np.asarray(log.number) + HELD_OUT * (high < 1)
+        log = replace(log, count=count, number=number)
+    rows = np.flatnonzero(is_in)
     return visit(log.take(rows)) if len(rows) else None
 
 

@@ -82,7 +82,12 @@ def run_study(
         scorer = Scorer.of(setup, dict.fromkeys(setup.targets, ready))
         visits.update((reward, Within(reward, None, scorer)) for reward in rewards)
     phase("reading the log")
-    first = source.scan(FirstPass(Each(visits), leak_test.tally))
+    first = source.scan(
+        FirstPass(Each(visits), Each({"tally": leak_test.tally, "tilted": setup.n_tilted}))
+    )
+    if setup.reference is not None and not first["tilted"]:
+        setup = setup.untilted()
+        leak_test = replace(leak_test, logging=setup.logging)
     if "lists" in first:
         _check_lists(first["lists"], setup, source)
     segments = _segments({k: v["survey"].n_rounds for k, v in first.get("segments", {}).items()})

@@ -117,7 +117,9 @@ class ThinnedScorer:
 
     def __call__(self, log: Log) -> Totals:
         width = 1 if log.context is None else log.context.shape[1]
-        parts = slices(len(log), min(BATCH_ROUNDS, BATCH_CELLS // width))
+        parts = slices(
+            len(log), min(BATCH_ROUNDS, BATCH_CELLS // width, self.plain.setup.most_rounds)
+        )
         return reduce(operator.add, (self._totals(log.take(rows)) for rows in parts))
 
     def _totals(self, log: Log) -> Totals:

@@ -68,10 +68,10 @@ class FirstPass:
     """The first pass cannot know which segments are large enough, so it visits each value."""
 
     visit: Visit
-    tally: Visit
+    whole: Visit  # Only of the whole log.
 
     def __call__(self, log: Log) -> Named:
-        seen = Named(whole=self.visit(log), tally=self.tally(log))
+        seen = Named(self.whole(log), whole=self.visit(log))
         if log.request is not None:
             seen["lists"] = ListSample.of(log)
         if log.segment is not None:

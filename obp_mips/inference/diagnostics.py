@@ -86,7 +86,9 @@ def tail_index(heaviest: np.ndarray, count: int) -> float:
     return float(np.mean(above[:-1] - above[-1]))
 
 
-def alerts_for(figures: Diagnostics, sums: Sums, needs_weights: bool) -> Iterator[Alert]:
+def alerts_for(
+    figures: Diagnostics, sums: Sums, needs_weights: bool, by_propensity: bool = False
+) -> Iterator[Alert]:
     """Unless the interval `needs_weights` that are steady, their noise withholds no verdict."""
     count, size, mean = sums.count, figures.effective_sample_size, figures.mean_weight
     if (low := sums.reward_range[0]) == sums.reward_range[1]:
@@ -104,7 +106,17 @@ def alerts_for(figures: Diagnostics, sums: Sums, needs_weights: bool) -> Iterato
         )
     noise, is_far = sums.std_error({"weight": 1}), abs(mean - 1) > MAX_MEAN_WEIGHT_GAP
     is_wrong = abs(mean + unsupported - 1) > max(MIN_MEAN_WEIGHT_GAP, 4 * noise)
-    if is_wrong or is_far or abs(mean - 1) > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise):
+    if by_propensity and is_wrong and mean + unsupported < 1:
+        share = f"{1 - mean:.0%} of its choices could not be shown"
+        yield Alert(
+            "not_shown",
+            f"The mean weight is {mean:.2f}, so about {share} where it makes them, unless the "
+            "propensities are too high. The log says nothing of those. If production chose among "
+            "retrieved items, give them (--pool), and the candidate will choose among them too. "
+            "If only some slots explore, give the lists as well (--request, --position).",
+            f"about {share}",
+        )
+    elif is_wrong or is_far or abs(mean - 1) > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise):
         doubt = f"the weights average {mean:.2f}, and should average 1"
         doubt = doubt if is_wrong or (is_far and needs_weights) else ""
         yield Alert(

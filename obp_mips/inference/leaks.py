@@ -6,8 +6,10 @@ the log holds has them in too few, or in no rewarded ones.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +17,9 @@ from scipy.special import pdtr
 
 from ..alerts import Alert
 from ..log import Log, Survey
+from ..numerics.threads import slices
 from ..policies import Policy
+from ..policies.base import MAX_LISTED
 from .logging_policy import CONTRADICTED, misstated
 from .placebo import CLEARING_Z, DEPTHS, Chances, Gap, Hits
 
@@ -58,7 +62,9 @@ class Leak:
         """The test rests on the logging policy. Also returns the warnings that it is misstated."""
         if self.is_known or not (mismatches or self.is_void):
             return self, mismatches
-        return Leak("unchecked", CONTRADICTED), mismatches or [misstated(self.why)]
+        return Leak("unchecked", CONTRADICTED), mismatches or [
+            misstated(f"Its own lists fail the check for leaks: {self.why}.")
+        ]
 
     @property
     def is_found(self) -> bool:
@@ -100,6 +106,11 @@ class LeakTest:
     logging: Policy | None
 
     def tally(self, log: Log) -> Tally:
+        policies = filter(None, [self.logging, *self.targets.values()])
+        parts = slices(len(log), MAX_LISTED // max(policy.width for policy in policies))
+        return reduce(operator.add, (self._tally(log.take(rows)) for rows in parts))
+
+    def _tally(self, log: Log) -> Tally:
         is_rewarded, hits = np.any([reward > 0 for reward in log.all_rewards], axis=0), {}
         for name, policy in self.targets.items():
             if (ranking := policy.favourites(log)) is not None:
@@ -108,9 +119,9 @@ class LeakTest:
                 inverse = self._inverse(log.take(rows))
                 for depth in DEPTHS:
                     own, h = rows[ranks[rows] < depth], inverse[ranks[rows] < depth]
-                    counts = _by_item(log.action[own], log.n_actions), is_rewarded[own].sum()
-                    hits[name, depth] = Hits(*counts, np.array([h.sum(), h @ h]))
-        return Tally(hits, _by_item(log.action[is_rewarded], log.n_actions))
+                    counts = _by_item(log, own), (n := log.counts[own]) @ is_rewarded[own]
+                    hits[name, depth] = Hits(*counts, np.array([n @ h, n @ h**2]))
+        return Tally(hits, _by_item(log, np.flatnonzero(is_rewarded)))
 
     def _inverse(self, log: Log) -> np.ndarray:
         if self.logging is not None and len(log):
@@ -140,7 +151,7 @@ class LeakTest:
         for depth in reversed(DEPTHS):
             hits, items = (
                 tally.hits[name, depth],
-                f"its {min(depth, ranking.lists.longest)} best items",
+                f"its {min(depth, ranking.longest)} best items",
             )
             gaps = chances.gaps(depth, hits) if chances else []
             found += _signs(gaps, hits, float((hits.by_item @ rates)[0]), items)
@@ -151,8 +162,9 @@ class LeakTest:
         return Leak() if chances.has_chance else Leak("unchecked", _NO_EXPLORATION)
 
 
-def _by_item(action: np.ndarray, n_actions: int) -> sparse.csr_matrix:
-    return sparse.csr_matrix((np.ones(len(action)), (0 * action, action)), (1, n_actions))
+def _by_item(log: Log, rows: np.ndarray) -> sparse.csr_matrix:
+    count = np.ones(len(rows)) if log.count is None else 1.0 * log.count[rows]
+    return sparse.csr_matrix((count, (0 * rows, log.action[rows])), (1, log.n_actions))
 
 
 def _signs(gaps: Sequence[Gap], hits: Hits, usual: float, items: str) -> Iterator[Leak]:

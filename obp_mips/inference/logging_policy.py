@@ -9,13 +9,13 @@ from scipy import sparse
 from scipy.special import chdtrc
 
 from ..alerts import Alert
+from ..checks import PROPENSITY_TOLERANCE
 from ..log import Log, Survey
 from ..policies import PolicyRows
 
 LEVEL = 1e-6
 # A gap that is certain but smaller than this share of the rounds biases nothing that matters.
 MIN_RELATIVE_GAP = 0.02
-PROPENSITY_TOLERANCE = 0.02
 N_COMPARED_GROUPS = 256
 _REMEDY = (
     "Every estimate rests on it. Correct it (--logging, --logging-top-k, --logging-epsilon, "
@@ -31,14 +31,16 @@ def _contradiction(text: str) -> Alert:
 
 def misstated(seen: str) -> Alert:
     return _contradiction(
-        f"The logged items do not match the stated logging policy: {seen}. {_REMEDY}"
+        f"The logged items do not match the stated logging policy. {seen} {_REMEDY}"
     )
 
 
 def count_mismatches(log: Log, logging: PolicyRows) -> int:
     if log.pscore is None:
         return 0
-    return int((np.abs(log.pscore - logging.logged) > PROPENSITY_TOLERANCE * logging.logged).sum())
+    return int(
+        log.counts @ (np.abs(log.pscore - logging.logged) > PROPENSITY_TOLERANCE * logging.logged)
+    )
 
 
 def policy_alerts(
@@ -55,20 +57,32 @@ def policy_alerts(
             f"In {n_mismatches:,} of {survey.n_rounds:,} rounds, the propensity differs by over "
             f"{PROPENSITY_TOLERANCE:.0%} from the stated logging policy. {_REMEDY}"
         )
-    # Pearson's statistic, tempered so that it holds for items expected far less than once.
-    share = expected / (expected + 1)
-    excess = ((np.square(counts - expected) - counts) / (expected + 1)).sum()
-    squares = np.square(share).sum()
-    if (
-        excess > MIN_RELATIVE_GAP**2 * (expected * share).sum()
-        and _p_value(excess / np.sqrt(2 * squares + 1), max(1.0, squares)) < LEVEL
-        and (survey.sample.group is None or _clusters_agree(survey, on_sample, expected))
-    ):
+    if items_differ(survey, on_sample, expected):
         worst = int(np.argmax(np.square(counts - expected) / (expected + 1)))
         yield _contradiction(
             f"The logged items do not match the stated logging policy: item {label(worst)!r} was "
             f"shown {counts[worst]:,} times, where {expected[worst]:,.1f} were expected. {_REMEDY}"
         )
+
+
+def pearson(
+    counts: np.ndarray, expected: np.ndarray, group: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each group of cells: the excess of Pearson's statistic, and its p-value if that matters.
+
+    It is tempered so that it holds for items expected far less than once.
+    """
+    share = expected / (expected + 1)
+    excess = np.bincount(group, (np.square(counts - expected) - counts) / (expected + 1))
+    squares, size = np.bincount(group, np.square(share)), np.bincount(group, expected * share)
+    p_value = _p_value(excess / np.sqrt(2 * squares + 1), np.maximum(1.0, squares))
+    return excess, np.where(excess > MIN_RELATIVE_GAP**2 * size, p_value, 1.0)
+
+
+def items_differ(survey: Survey, on_sample: PolicyRows, expected: np.ndarray) -> bool:
+    if pearson(survey.counts, expected, np.zeros(len(expected), int))[1][0] >= LEVEL:
+        return False
+    return survey.sample.group is None or _clusters_agree(survey, on_sample, expected)
 
 
 def _clusters_agree(survey: Survey, logging: PolicyRows, expected: np.ndarray) -> bool:
@@ -90,24 +104,18 @@ def _clusters_agree(survey: Survey, logging: PolicyRows, expected: np.ndarray) -
         return False
     # A chi-squared of the same skew (Pearson, 1959).
     freedom = min(1e6, second**3 / max(third, 1e-100) ** 2)
-    return _p_value(products.sum() / np.sqrt(2 * second), max(1.0, freedom)) < 100 * LEVEL
+    return bool(_p_value(products.sum() / np.sqrt(2 * second), max(1.0, freedom)) < 100 * LEVEL)
 
 
-def _p_value(z: float, freedom: float) -> float:
-    return float(chdtrc(freedom, max(0.0, freedom + z * np.sqrt(2 * freedom))))
+def _p_value(z: np.ndarray, freedom: np.ndarray | float) -> np.ndarray:
+    return chdtrc(freedom, np.maximum(0.0, freedom + z * np.sqrt(2 * freedom)))
 
 
 def propensity_alerts(survey: Survey) -> Iterator[Alert]:
-    """The mean of 1 / pscore is the number of actions that a round can show. Check that it is."""
-    if survey.propensities is None:
-        return
-    inverse, counts = survey.propensities.inverse, survey.counts
-    implied, noise = float(inverse.mean[0]), 4 * inverse.std_error(np.ones(1))
-    n_logged = np.count_nonzero(counts)
-    if implied + noise < 0.9 * n_logged or implied - noise > 1.1 * len(counts):
+    """The mean of 1 / pscore is the number of actions that a round can show: at most all."""
+    if survey.propensities is not None and survey.shown_in_a_round[0] > 1.1 * len(survey.counts):
         yield _contradiction(
-            f"The propensities imply that a round can show about {implied:,.0f} items, but "
-            f"{n_logged:,} of {len(counts):,} were logged. Either they are wrong, or some items "
-            "are never shown in some rounds. Both bias the estimate. Check them (--propensity), or "
-            "give the whole logging policy (--logging)."
+            f"The propensities imply that a round can show about {np.mean(survey.shown_in_a_round):,.0f} "
+            f"items, but there are only {len(survey.counts):,}. So they are too low, which biases the "
+            "estimate. Check them (--propensity), or give the whole logging policy (--logging)."
         )

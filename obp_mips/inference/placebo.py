@@ -80,7 +80,7 @@ class Chances:
         self._groups = [log.group, (ranking.key % N_GROUPS).astype(np.uint16)]
         # By depth: the items that can be shown, their probability, and the sum of its inverses.
         # With propensities alone, any item may be shown, and a logged one has at least the lowest.
-        least = (survey.counts > 0) * self._pscore.min()
+        least = (survey.counts > 0) * self._pscore.min() * (not survey.is_narrow)
         self._sums = {depth: np.zeros((3, len(log))) for depth in DEPTHS}
         for rows in slices(len(log), ROUNDS_AT_ONCE):
             items, is_there = ranking.take(rows).best(DEPTHS[-1])

@@ -127,6 +127,7 @@ class Terms:
     group: np.ndarray | None = None
     exposure: np.ndarray | None = None  # If slots are pooled, how much of a round each one is.
     unpaired: frozenset[str] = frozenset()  # Further columns that no gradient names.
+    count: np.ndarray | None = None  # Of the rounds that each stands for.
 
     @property
     def further(self) -> list[str]:
@@ -171,26 +172,29 @@ class Terms:
         """Some rounds, with their clusters in fewer groups, so that many periods fit in memory."""
         columns = {name: column[rows] for name, column in self.columns.items()}
         groups = None if self.group is None else self.group[rows].astype(np.uint8)
-        return Terms(
-            columns,
-            self.reward[rows],
-            groups,
-            None if self.exposure is None else self.exposure[rows],
+        exposure, count = (
+            None if own is None else own[rows] for own in (self.exposure, self.count)
         )
+        return Terms(columns, self.reward[rows], groups, exposure, count=count)
 
     def _sums(self) -> Sums:
         names = (*STANDARD, *self.further)
 
         def of(rows: slice) -> Sums:
             table = self.table(rows)
-            moments = Moments.of(table, None if self.group is None else self.group[rows])
+            group, count = (None if own is None else own[rows] for own in (self.group, self.count))
             residual, reward = table[names.index("residual")], self.reward[rows]
             ranges = (residual.min(), residual.max()), (reward.min(), reward.max())
-            return Sums(names, moments, np.empty(0), *ranges, int(np.count_nonzero(reward != 0)))
+            nonzero = np.count_nonzero(reward != 0) if count is None else count @ (reward != 0)
+            return Sums(names, Moments.of(table, group, count), np.empty(0), *ranges, int(nonzero))
 
         size = ROWS_PER_BLOCK * (1 if self.group is None else 8)  # Sums by group are large.
         lanes = in_lanes(len(self.reward), size, lambda lane: reduce(operator.add, map(of, lane)))
-        return replace(reduce(operator.add, lanes), heaviest=_heaviest(self.columns["weight"]))
+        weights = self.columns["weight"]
+        if self.count is not None:
+            top = np.argsort(weights)[-HEAVIEST_KEPT:]
+            weights = np.repeat(weights[top], np.minimum(self.count[top], HEAVIEST_KEPT))
+        return replace(reduce(operator.add, lanes), heaviest=_heaviest(weights))
 
 
 @kernel

@@ -151,7 +151,8 @@ class Stratified:
         """The rounds, and how many each stands for."""
         lengths = np.array(list(map(len, self.samples)))
         counts = np.repeat(self.sizes / np.maximum(lengths, 1), lengths)
-        return self.samples[0] + self.samples[1], counts
+        log = self.samples[0] + self.samples[1]
+        return replace(log, count=None), counts * log.counts
 
 
 def _bounded(log: Log) -> Log:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..log import Log
 from ..policies import Policy
 from .cascade import Cascade
@@ -27,6 +29,7 @@ class ListModel:
         lists: ListSample,
         sample: Log,
         logging: Policy | None,
+        tilt: np.ndarray,
         targets: Mapping[str, Policy],
         given: Sequence[float] | None,
     ) -> ListModel:
@@ -40,10 +43,10 @@ class ListModel:
         elif len(common) < 2:
             slots = "no two slots are in nearly every list"
         elif logging is None:
-            slots = "pooling them needs the whole logging policy (--logging)"
+            slots = "pooling them needs the logging policy, or propensities and pools (--logging, --pool)"
         else:
             weights = given and [given[lists.slots.index.get_loc(slot)] for slot in common.index]
-            slots = fit_slots(sample, logging, targets, common, weights)
+            slots = fit_slots(sample, logging, tilt, targets, common, lists.moves, weights)
         if isinstance(slots, str):
             return cls(lists.mean_length, cascade, None, slots)
         return cls(lists.mean_length, cascade, slots)

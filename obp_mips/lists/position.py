@@ -4,28 +4,25 @@ An item that was logged in any slot then informs them all, with the weight
 
 w(x, a) = sum_k b_k pi(a|x, k) / sum_k b_k pi_0(a|x, k)
 
-Given that a user clicked an item, the slot that it was in has a chance in proportion to
-b_k pi_0(a|x, k), whatever the item's relevance. b is fitted to that, and the model is tested by it.
-No reward model is involved, so a poor one cannot fail the check.
+b is fitted to where the clicks on one user's item fell, whatever its relevance: see `Allocation`.
+The item may have been in several slots by the logging policy's own chance, or by `Moves` between
+requests. No reward model is involved, so a poor one cannot fail the check of the model.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from ..log import Log
-from ..numerics.moments import Moments
 from ..policies import Policy
+from .allocation import Allocation
+from .moves import Moves
 
 LEVEL = 0.01
-MAX_ERROR = 0.4  # Of any slot's log b.
-MAX_STEPS = 30
-RIDGE = 0.5
 MAX_SLOTS = 50
 
 UNSEEN = "the log shows too few clicked items in more than one slot to compare the slots"
@@ -43,11 +40,14 @@ class SlotWeights:
         By slot: the share of lists that have it, and b, which averages 1 over their rounds.
     variances
         By target: what estimating b adds to the variance of its value.
+    is_from_moves
+        Whether b rests on items that moved between requests.
     """
 
     frequencies: pd.Series
     examination: pd.Series
     variances: Mapping[str, float]
+    is_from_moves: bool = False
 
     @property
     def shares(self) -> dict[int, float]:
@@ -60,113 +60,66 @@ class SlotWeights:
 def fit_slots(
     log: Log,
     logging: Policy,
+    tilt: np.ndarray,
     targets: Mapping[str, Policy],
     frequencies: pd.Series,
+    moves: Moves | None,
     given: Sequence[float] | None,
 ) -> SlotWeights | str:
-    """The slots' weights, or why the model cannot be used. `log` is a sample."""
+    """The slots' weights, or why the model cannot be used.
+
+    `log` is a sample, which looks as if `logging` had made it once its rounds are weighted by `tilt`.
+    """
     frequencies, n_rounds = frequencies.iloc[:MAX_SLOTS], len(log)
     slots = list(frequencies.index)
-    log = log.take(np.flatnonzero(np.isin(np.asarray(log.slot), slots)))
+    log, tilt = log.take(rows := np.flatnonzero(np.isin(np.asarray(log.slot), slots))), tilt[rows]
+    commonest = int(
+        np.argmax(np.count_nonzero(log.all_rewards, axis=1))
+    )  # It shows the slots best.
+    log, tilt = log.take(rows := np.flatnonzero(np.any(log.all_rewards, axis=0))), tilt[rows]
+    if not len(log):
+        return UNSEEN if given is None else _given(frequencies, given[: len(slots)])
     chances = frequencies.to_numpy()[:, None] * logging.by_slot(log, slots)
-    clicks = _Clicks(log, slots, chances)
-    if given is None and not clicks.are_informative:
+    clicked = np.flatnonzero(signal := np.abs(log.all_rewards[commonest]) * tilt)
+    sizes, shown = (
+        signal[clicked] / signal.max(),
+        np.array(slots)[:, None] == log.take(clicked).slot,
+    )
+    of_clicks = (shown * sizes, chances[:, clicked], sizes**2, log.action[clicked])
+    drawn = source = Allocation(*of_clicks, log.take(clicked).group)
+    # Moves were not made at random, so they serve only where the draws do not contradict them.
+    moved = moves.allocation(slots, commonest) if moves else drawn
+    if moved.error < drawn.error and drawn.p_value_of(moved.examination) >= LEVEL:
+        source = moved
+    if given is None and not source.is_informative:
         return UNSEEN
-    b = clicks.examination if given is None else np.asarray(given[: len(slots)], float)
-    b = b / np.average(b, weights=frequencies)
+    b = _given(
+        frequencies, source.examination if given is None else given[: len(slots)]
+    ).examination.to_numpy()
     shares, base = (frequencies.to_numpy() * b)[:, None], b[:, None] * chances
-    covariance = clicks.covariance * (given is None)
+    covariance = source.covariance * (given is None)
     variances, weights = {}, []
     for name, target in targets.items():
-        shown = shares * target.by_slot(log, slots)
-        weight = shown.sum(axis=0) / base.sum(axis=0)
-        slopes = (shown - weight * base) / base.sum(axis=0) @ log.reward / n_rounds  # In log b.
+        own = shares * target.by_slot(log, slots)
+        weight = own.sum(axis=0) / base.sum(axis=0)
+        slopes = (
+            (own - weight * base) / base.sum(axis=0) @ (tilt * log.reward) / n_rounds
+        )  # In log b.
         variances[name] = float(slopes @ covariance @ slopes)
         weights.append(weight)
-    if given is not None and clicks.p_value_of(b) < LEVEL:
+    if given is not None and source.p_value_of(b) < LEVEL:
         return CONTRADICTED
-    if clicks.are_informative:
+    p_values = [*source.p_values_by_item()] if source.is_informative else []
+    if drawn.is_informative:
         probes = [*map(np.log1p, weights), np.log(base.sum(axis=0))]
-        p_values = [*map(clicks.p_value_by, probes), *clicks.p_values_by_item()]
-        if min(p_values) < LEVEL / len(p_values):
-            return UNEVEN
-    return SlotWeights(frequencies, pd.Series(b, slots), variances)
+        p_values += [drawn.p_value_by(probe[clicked]) for probe in probes]
+    if p_values and min(p_values) < LEVEL / len(p_values):
+        return UNEVEN
+    return SlotWeights(
+        frequencies, pd.Series(b, slots), variances, given is None and source is not drawn
+    )
 
 
-class _Clicks:
-    """The rounds with a reward, as a conditional logit of their slots. The first slot's b is 1.
-
-    `chances` has, for each slot and round, the chance that the round's item is logged there.
-    """
-
-    def __init__(self, log: Log, slots: Sequence[int], chances: np.ndarray) -> None:
-        signal = np.abs(max(log.all_rewards, key=np.count_nonzero))  # It shows the slots best.
-        self._rows = rows = np.flatnonzero(signal)
-        self._sizes, self._chances = signal[rows] / (signal.max() or 1), chances[:, rows]
-        self._shown, self._log = np.array(slots)[:, None] == log.take(rows).slot, log.take(rows)
-        self.examination = np.ones(len(slots))
-        for _ in range(MAX_STEPS):
-            self._expected = self._shares(self.examination)
-            inverse = np.linalg.inv(self._spread(self._expected, self._sizes))
-            step = inverse @ ((self._shown - self._expected)[1:] @ self._sizes)
-            self.examination[1:] *= np.exp(np.clip(step, -1, 1))
-            if np.abs(step).max() < 1e-8:
-                break
-        self._gaps = (self._shown - self._expected) * self._sizes
-        # A user's clicks may keep to one slot, as when each user always gets the same list.
-        self._effect = 1.0
-        if len(rows) > 1:
-            moments = Moments.of(self._gaps, self._log.group)
-            self._effect = max(map(moments.design_effect, range(len(slots))))
-        noise = self._effect * self._spread(self._expected, self._sizes**2)
-        #: Of the estimate of log b.
-        self.covariance = np.pad(inverse @ noise @ inverse, (1, 0))
-        self.are_informative = bool(self.covariance.diagonal().max() < MAX_ERROR**2)
-
-    def _shares(self, b: np.ndarray) -> np.ndarray:
-        return b[:, None] * self._chances / (b @ self._chances)
-
-    @staticmethod
-    def _spread(shares: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The weighted sum of the covariances of where each click falls, past the first slot."""
-        weighted = shares[1:] * weights
-        return np.diag(weighted.sum(axis=1) + 1e-9) - weighted @ shares[1:].T
-
-    def _p_value(self, score: np.ndarray, covariance: np.ndarray) -> float:
-        # The ridge keeps a slot that rests on a click or two from deciding the test.
-        ridge = RIDGE * np.mean(self._sizes**2) * np.eye(len(score))
-        return float(
-            chdtrc(len(score), score @ np.linalg.solve(self._effect * covariance + ridge, score))
-        )
-
-    def p_value_of(self, b: np.ndarray) -> float:
-        if not len(self._rows):
-            return 1.0
-        shares = self._shares(b)
-        score = (self._shown - shares)[1:] @ self._sizes
-        return self._p_value(score, self._spread(shares, self._sizes**2))
-
-    def p_value_by(self, probe: np.ndarray) -> float:
-        """A score test of whether b depends on a function of the user and the item."""
-        scaled = probe[self._rows] / max(np.ptp(probe[self._rows]), 1e-3)
-
-        def spread(size_power: int, probe_power: int) -> np.ndarray:
-            return self._spread(self._expected, self._sizes**size_power * scaled**probe_power)
-
-        fitted = spread(1, 1) @ np.linalg.inv(spread(1, 0))  # What estimating b has absorbed.
-        shared = fitted @ spread(2, 1)
-        covariance = spread(2, 2) - shared - shared.T + fitted @ spread(2, 0) @ fitted.T
-        return self._p_value(self._gaps[1:] @ scaled, covariance)
-
-    def p_values_by_item(self) -> Iterator[float]:
-        """Whether an item's clicks agree in being in the top slot, or in being high in the list."""
-        action, unit = self._log.action.astype(np.int64), self._log.group
-        assert unit is not None
-        cell, cells = pd.factorize(action << 16 | unit)  # A user's clicks on an item count once.
-        for gaps in (self._gaps[0], np.arange(len(self._gaps)) @ self._gaps):
-            sums = np.bincount(cell, gaps)
-            first, second, fourth = (np.bincount(cells >> 16, sums**power) for power in (1, 2, 4))
-            pairs = second**2 - fourth
-            z = (first**2 - second).sum() / np.sqrt(max(2 * pairs.sum(), 1e-300))
-            freedom = max(1.0, pairs.sum() ** 3 / max((np.abs(pairs) ** 1.5).sum() ** 2, 1e-300))
-            yield float(chdtrc(freedom, max(0.0, freedom + z * np.sqrt(2 * freedom))))
+def _given(frequencies: pd.Series, b: Sequence[float] | np.ndarray) -> SlotWeights:
+    examination = np.asarray(b, float) / np.average(b, weights=frequencies)
+    return SlotWeights(frequencies, pd.Series(examination, frequencies.index), {})

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..log import Log, rounds
 from ..numerics.sampling import uniforms
+from .moves import Moves
 
 COMMON_SHARE = 0.95
 
@@ -23,6 +24,7 @@ class ListSample:
 
     frame: pd.DataFrame
     ceiling: float = 1.0
+    moves: Moves | None = None
     whole: ListSample | None = None  # Of a segment that holds only some slots of these lists.
 
     @classmethod
@@ -35,22 +37,27 @@ class ListSample:
             "event": np.any([reward != 0 for reward in log.all_rewards], axis=0),
             "number": np.asarray(log.number),
         }
-        return cls(pd.DataFrame(columns))._bounded()
+        return cls(
+            pd.DataFrame(columns), 1.0, None if log.user is None else Moves.of(log)
+        )._bounded()
 
     def __add__(self, other: ListSample) -> ListSample:
         frame = pd.concat([self.frame, other.frame], ignore_index=True)
-        return ListSample(frame, min(self.ceiling, other.ceiling))._bounded()
+        moves = self.moves and other.moves and self.moves + other.moves
+        return ListSample(frame, min(self.ceiling, other.ceiling), moves)._bounded()
 
     def _bounded(self) -> ListSample:
         key, most, ceiling = self.frame["key"].to_numpy(), rounds.SAMPLE_ROUNDS, self.ceiling
         if len(key) > most:
             ceiling = min(ceiling, np.partition(key, most)[most])
-        return ListSample(self.frame[key < ceiling], ceiling)
+        return ListSample(self.frame[key < ceiling], ceiling, self.moves)
 
     def within(self, segments: frozenset[str]) -> ListSample:
         rows = self.frame[self.frame["segment"].isin(segments)]
         is_cut = len(rows) < COMMON_SHARE * self.frame["key"].isin(rows["key"]).sum()
-        return ListSample(rows, self.ceiling, self if is_cut else None)
+        return ListSample(
+            rows, self.ceiling, self.moves and self.moves.within(segments), self if is_cut else None
+        )
 
     @cached_property
     def n_lists(self) -> int:

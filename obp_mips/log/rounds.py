@@ -27,7 +27,9 @@ from ..numerics.sampling import Rows
 from .covariates import Coding
 
 SAMPLE_ROUNDS = 2**17
-_NOT_PER_ROUND = ("n_actions", "number", "action_embed", "coding")
+#: Added to the number of the part of a counted round that is held out from learning.
+HELD_OUT = 2**52
+_NOT_PER_ROUND = ("n_actions", "number", "action_embed", "coding", "most_count")
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,10 @@ class Log:
         The name of each round's segment; a hash of its list; and its position there, as a number.
     time
         See `times.py`.
+    user
+        A hash of the user for whom a list was made, or 0.
+    count
+        How many equal rounds each stands for, if not 1. None stands for more than `most_count`.
     """
 
     reward: np.ndarray
@@ -73,6 +79,9 @@ class Log:
     request: np.ndarray | None = None
     slot: np.ndarray | None = None
     time: np.ndarray | None = None
+    user: np.ndarray | None = None
+    count: np.ndarray | None = None
+    most_count: int = 1
 
     @classmethod
     def checked(
@@ -115,6 +124,21 @@ class Log:
 
     def __len__(self) -> int:
         return len(self.reward)
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.ones(len(self), np.int64) if self.count is None else self.count
+
+    @property
+    def n_rounds(self) -> int:
+        return len(self) if self.count is None else int(self.count.sum())
+
+    def uncounted(self) -> Log:
+        """Single rounds: one in `most_count` of those that these stand for."""
+        if self.count is None:
+            return self
+        rows = np.flatnonzero(self.uniforms(0, "uncounted") * self.most_count < self.count)
+        return replace(self.take(rows), count=None)
 
     @property
     def all_rewards(self) -> list[np.ndarray]:
@@ -199,7 +223,9 @@ class Log:
 
     @cached_property
     def action_counts(self) -> np.ndarray:
-        return count(self.action, self.n_actions)
+        if self.count is None:
+            return count(self.action, self.n_actions)
+        return np.bincount(self.action, self.count, self.n_actions).astype(np.int64)
 
     def covariates(self, rows: Rows = slice(None)) -> np.ndarray:
         """All that is known before the action is chosen, as numbers."""

@@ -47,14 +47,16 @@ class Survey:
         most, propensities = rounds.SAMPLE_ROUNDS if bounded else len(log), None
         if (pscore := log.pscore) is not None:
             inverse = 1.0 / pscore
-            sums = np.bincount(log.action, inverse, log.n_actions)
-            moments = Moments.of(inverse[None].astype(np.float64, copy=False), log.group)
+            sums = np.bincount(
+                log.action, inverse if log.count is None else inverse * log.count, log.n_actions
+            )
+            moments = Moments.of(inverse[None].astype(np.float64, copy=False), log.group, log.count)
             lowest = float(pscore.min()), int(log.number[pscore.argmin()])
             propensities = Propensities(sums, moments, lowest, pscore.max())
         # The rounds before an unbroken run compete with it. Those of a segment may be few.
-        kept, so_far = log, log.number.stop if isinstance(log.number, range) else len(log)
-        if so_far > most:
-            kept = log.take(sampling.contenders(log.number, most, so_far))
+        kept = log.uncounted()
+        if (so_far := kept.number.stop if isinstance(kept.number, range) else len(kept)) > most:
+            kept = kept.take(sampling.contenders(kept.number, most, so_far))
         largest = [_largest(reward, log.number) for reward in log.all_rewards]
         first = times.END_OF_TIME if log.time is None else times.extent(log.time)[0]
         return cls(kept, most, log.action_counts, propensities, largest, first)
@@ -86,6 +88,20 @@ class Survey:
     @cached_property
     def n_rounds(self) -> int:
         return int(self.counts.sum())
+
+    @property
+    def shown_in_a_round(self) -> tuple[float, float]:
+        """How many items a round can show, at least and at most: the mean of 1 / propensity."""
+        assert self.propensities is not None
+        inverse = self.propensities.inverse
+        mean, noise = float(inverse.mean[0]), 4 * inverse.std_error(np.ones(1))
+        return mean - noise, mean + noise
+
+    @cached_property
+    def is_narrow(self) -> bool:
+        """Whether the propensities show that a round cannot show every item that was logged."""
+        n_logged = np.count_nonzero(self.counts)
+        return self.propensities is not None and self.shown_in_a_round[1] < 0.9 * n_logged
 
     @cached_property
     def n_days(self) -> float | None:

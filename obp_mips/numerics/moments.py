@@ -30,13 +30,19 @@ class Moments:
     groups: np.ndarray | None = None
 
     @classmethod
-    def of(cls, columns: np.ndarray, group: np.ndarray | None = None) -> Moments:
-        """`columns` has one row per quantity and one column per round."""
-        sums = (
-            None if group is None else _by_group(columns, group, min(N_GROUPS, 256**group.itemsize))
-        )
-        mean, scatter = _moments(columns)
-        return cls(columns.shape[1], mean, scatter, sums)
+    def of(
+        cls, columns: np.ndarray, group: np.ndarray | None = None, count: np.ndarray | None = None
+    ) -> Moments:
+        """`columns` has one row per quantity, and one column per round or per `count` equal ones."""
+        n_groups = 0 if group is None else min(N_GROUPS, 256**group.itemsize)
+        if count is None:
+            sums = None if group is None else _by_group(columns, group, n_groups)
+            mean, scatter = _moments(columns)
+            return cls(columns.shape[1], mean, scatter, sums)
+        totals = np.vstack([columns * count, count])
+        sums = None if group is None else _by_group(totals, group, n_groups)[:-1]
+        centred = columns - (mean := totals[:-1].sum(axis=1) / count.sum())[:, None]
+        return cls(int(count.sum()), mean, centred * count @ centred.T, sums)
 
     def __add__(self, other: Moments) -> Moments:
         count = self.count + other.count

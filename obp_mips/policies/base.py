@@ -16,6 +16,8 @@ from .ranking import Ranking
 
 # A block of this many probabilities stays in the cache while several kernels read it.
 BLOCK_ELEMENTS = 2**17
+#: A batch has few enough rounds for a policy to list no more items than this in them all.
+MAX_LISTED = 2**23
 
 #: A value per action, or a function from (rows, their block) to a value per row and action.
 Values = np.ndarray | Callable[[slice, np.ndarray], np.ndarray]
@@ -25,6 +27,11 @@ class Policy(ABC):
     """A compact description of a policy, accepted as `action_dist` and as `pi_b`."""
 
     n_actions: int
+
+    @property
+    def width(self) -> int:
+        """About how many items it lists afresh for each round."""
+        return 1
 
     @abstractmethod
     def at(self, log: Log, name: str) -> PolicyRows:
@@ -112,6 +119,10 @@ class PolicyRows(ABC):
     def mass(self) -> np.ndarray:
         """The probability of each action, summed over the rounds."""
         return self._scanned.mass
+
+    def mass_of(self, log: Log) -> np.ndarray:
+        """`mass`, over all the rounds that those of its log stand for."""
+        return self.mass if log.count is None else self.spread(1.0 * log.count[:, None])[:, 0]
 
     @property
     def has_zeros(self) -> bool:

@@ -34,7 +34,7 @@ class Lists:
         A tie goes to the lower item number. Also returns, for each row, 1 if it repeats an item of
         its list, plus 2 if it ties with an earlier row.
         """
-        narrow = np.uint16 if np.diff(starts).max() <= 2**16 else np.int32
+        narrow = np.uint16 if np.diff(starts).max(initial=0) <= 2**16 else np.int32
         lists = cls(
             starts,
             np.empty(len(rows), np.int32),
@@ -82,9 +82,13 @@ class Lists:
             0, sizes.cumsum()
         )
 
-    def entries(self, key: np.ndarray, item: np.ndarray) -> np.ndarray:
-        """Each item's entry in its key's list, or -1."""
-        return _search(self.starts, self.items, key, item)
+    def entries(self, key: np.ndarray, item: np.ndarray, n_items: int = 0) -> np.ndarray:
+        """Each item's entry in its key's list, or -1. A list of all `n_items` needs no search."""
+        return _search(self.starts, self.items, key, item, n_items)
+
+    def with_empty(self) -> Lists:
+        """And one more list, of nothing."""
+        return replace(self, starts=np.append(self.starts, self.starts[-1]))
 
 
 def shares(
@@ -131,10 +135,15 @@ def _sort(
 
 
 @kernel
-def _search(starts: np.ndarray, items: np.ndarray, key: np.ndarray, item: np.ndarray) -> np.ndarray:
+def _search(
+    starts: np.ndarray, items: np.ndarray, key: np.ndarray, item: np.ndarray, n_items: int
+) -> np.ndarray:
     out = np.empty(len(key), np.int64)
     for i in range(len(key)):
         low, size = starts[key[i]], starts[key[i] + 1] - starts[key[i]]
+        if size == n_items > 0:
+            out[i] = low + item[i]
+            continue
         while size > 1:
             half = size // 2
             low += half * (items[low + half] <= item[i])

@@ -78,9 +78,9 @@ class Mixture(PolicyRows):
 
     @cached_property
     def mass(self) -> np.ndarray:
-        if self.single is not None:
-            return len(self) * self.single
+        return self._summed() if self.single is None else len(self) * self.single
 
+    def _summed(self) -> np.ndarray:
         def work(lane: Iterator[slice]) -> np.ndarray:
             mass, rounds = np.zeros(self.n_actions), np.zeros(len(self.shared))
             for rows in lane:
@@ -163,6 +163,14 @@ class Mixture(PolicyRows):
             ),
         )
         return drawn
+
+    def summed_by(self, group: np.ndarray, count: np.ndarray, n_groups: int) -> sparse.csr_matrix:
+        """`(groups, actions)`, of a policy that is all listed or all shared."""
+        if self.listed:
+            probs, row = self.listed.matrix(slice(None), self.n_actions), np.arange(len(self))
+        else:
+            probs, row = sparse.csr_matrix(self.shared), self.segment
+        return sparse.csr_matrix((1.0 * count, (group, row)), (n_groups, probs.shape[0])) @ probs
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         totals = [

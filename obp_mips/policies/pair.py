@@ -14,19 +14,22 @@ from .base import PolicyRows
 
 # Draws from the target policy, over all rounds. Their noise is then far below the log's own.
 TOTAL_DRAWS = 2**17
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio.
 
 
 @dataclass(frozen=True)
 class Pair:
     """Checked rounds, the policy to evaluate and, if it was kept, the policy that logged them.
 
-    With an `exposure` for each round, the policies are mixtures over a list's slots.
+    With an `exposure` for each round, the policies are mixtures over a list's slots. A
+    `reference` can show just what an unknown logging policy can.
     """
 
     log: Log
     target: PolicyRows
     known_logging: PolicyRows | None
     exposure: np.ndarray | None = None
+    reference: PolicyRows | None = None
 
     @property
     def logging(self) -> PolicyRows:
@@ -64,7 +67,10 @@ class Draws:
     @cached_property
     def actions(self) -> np.ndarray:
         """`(rounds, count)`, stratified within each round."""
-        offset = self.pair.log.uniforms(self.seed, "draws")
+        log = self.pair.log
+        offset = log.uniforms(self.seed, "draws")
+        if log.count is not None:  # A few rounds stand for many, so their draws must spread evenly.
+            offset = (np.asarray(log.number).astype(np.uint64) * GOLDEN >> np.uint64(11)) * 2.0**-53
         return self.pair.target.sample((np.arange(self.count) + offset[:, None]) / self.count)
 
     @cached_property

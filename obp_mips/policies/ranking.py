@@ -8,35 +8,51 @@ import numpy as np
 
 from ..numerics.threads import kernel
 from .lists import Lists
-from .skipping import Skipped
+from .offer import Offer
 from .towers import Towers
 
 
 @dataclass(frozen=True)
 class Ranking:
-    """A recommender's lists and any factors, with each round's key and what it passes over."""
+    """A recommender's lists and any factors, with each round's key and what it cannot show.
+
+    If the lists were made for these rounds, `own` has each one's, and they were cut at `depth`.
+    """
 
     lists: Lists
     towers: Towers | None
     key: np.ndarray
-    skipped: Skipped | None = None
+    offer: Offer | None = None
+    own: np.ndarray | None = None
+    depth: int = 0
+
+    @property
+    def longest(self) -> int:
+        return self.depth or self.lists.longest
+
+    @property
+    def _list(self) -> np.ndarray:
+        return self.key if self.own is None else self.own
 
     def take(self, rows: np.ndarray | slice) -> Ranking:
-        return replace(self, key=self.key[rows], skipped=self.skipped and self.skipped.take(rows))
+        offer = None if self.offer is None else self.offer.take(rows)
+        own = None if self.own is None else self.own[rows]
+        return replace(self, key=self.key[rows], offer=offer, own=own)
 
     def ranks(self, actions: np.ndarray) -> np.ndarray:
         """From 0, in the whole list, or -1 for an item that it lacks or that is passed over."""
-        entry = self.lists.entries(np.repeat(self.key, actions.shape[1]), actions.ravel())
-        ranks = np.where(entry >= 0, self.lists.ranks[entry].astype(np.int32), -1)
+        entry = self.lists.entries(np.repeat(self._list, actions.shape[1]), actions.ravel())
+        ranks = np.full(len(entry), -1, np.int32)
+        ranks[entry >= 0] = self.lists.ranks[entry[entry >= 0]]
         ranks = ranks.reshape(actions.shape)
-        return np.where(self.skipped.holds(actions), -1, ranks) if self.skipped else ranks
+        return ranks if self.offer is None else np.where(self.offer.lacks(actions), -1, ranks)
 
     def best(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
         """Each round's items of the first ranks, in order, and which of those places are filled."""
-        lists, (keys, own) = self.lists, np.unique(self.key, return_inverse=True)
-        items = _best(lists.starts, lists.items, lists.ranks, keys, min(depth, lists.longest))[own]
+        lists, (keys, own) = self.lists, np.unique(self._list, return_inverse=True)
+        items = _best(lists.starts, lists.items, lists.ranks, keys, min(depth, self.longest))[own]
         is_there, items = items >= 0, np.maximum(items, 0)
-        return items, is_there & ~self.skipped.holds(items) if self.skipped else is_there
+        return items, is_there if self.offer is None else is_there & ~self.offer.lacks(items)
 
 
 @kernel

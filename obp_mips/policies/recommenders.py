@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
@@ -23,6 +23,10 @@ class _Served:
     top_k: int | None
     epsilon: float
     temperature: float | None
+    fallback: Any
+    explore_slots: Sequence[int] | None
+    distinct: bool
+    beyond_pool: bool
 
     def __post_init__(self) -> None:
         if self.top_k is not None:
@@ -30,6 +34,35 @@ class _Served:
         check_number(self.epsilon, "epsilon", 0, 1, closed=True)
         if self.temperature is not None:
             check_number(self.temperature, "temperature", 0, math.inf)
+        for name in ("distinct", "beyond_pool"):
+            if not isinstance(flag := getattr(self, name), bool | np.bool_):
+                raise TypeError(f"`{name}` must be True or False, but it is {flag!r}")
+        if self.explore_slots is not None:
+            for slot in (slots := np.ravel(self.explore_slots).tolist()):
+                check_integer(slot, "explore_slots", 0)
+            if slots and not self.epsilon:
+                raise ValueError(
+                    "`explore_slots` needs an `epsilon` above 0, but it is 0. It is 1 if those "
+                    "slots always show a random item"
+                )
+            object.__setattr__(self, "explore_slots", tuple(slots))
+        if isinstance(self.fallback, Retrained):
+            raise TypeError(
+                "`fallback` must be `Ranked`, `Factors` or a table, but it is `Retrained`"
+            )
+        for name in ("skip", "explore_slots", "distinct", "beyond_pool"):
+            own = getattr(self.fallback, name) if isinstance(self.fallback, _Served) else None
+            if own is not None and own is not False and not _is_same(own, getattr(self, name)):
+                raise ValueError(
+                    f"A `fallback` is served with its policy's `{name}`, but it has another. Give "
+                    "it to the policy"
+                )
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    return one is other or (
+        isinstance(one, str | tuple | bool) and type(other) is type(one) and one == other
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +78,13 @@ class Ranked(_Served):
     table
         The item id, any key columns that it shares with the log, and `rank` (from 0 or 1) or
         `score`. If it has both, `rank` gives the order. A table with `probability` in their place
-        takes only `epsilon` and `skip`. With a column `valid_from`, each round uses its key's
+        takes no `top_k` or `temperature`. With a column `valid_from`, each round uses its key's
         latest list from at or before its time.
     top_k
         Show one of the k best at random.
     epsilon
-        The share of slots that show a uniformly random item of the whole item table instead.
+        The share of slots that show a uniformly random item instead: of the pool, or else of the
+        item table, as far as it is in stock.
     temperature
         Show an item with probability proportional to exp(score / temperature): one of the list, or
         of its `top_k`.
@@ -58,6 +92,16 @@ class Ranked(_Served):
         What to pass over, as it stood before each round: the items that the user had "clicked" or
         been "shown" in the log, or a table of key columns, the item id and perhaps a time; or a
         list of both. The rule and the exploration apply to the items that are left.
+    fallback
+        The policy for keys with no list, and for slots that a list cannot fill: a table, `Ranked`,
+        `Factors` or "uniform".
+    explore_slots
+        The values of `position` to which `epsilon` applies. The other slots keep their items.
+    distinct
+        No item twice in a request: `top_k` and `temperature` draw without replacement, and
+        exploration draws among the items that no other slot holds.
+    beyond_pool
+        It has its own retrieval, and may choose outside the `pool`.
     """
 
     table: Any
@@ -66,6 +110,10 @@ class Ranked(_Served):
     temperature: float | None = None
     _: KW_ONLY
     skip: Any = None
+    fallback: Any = None
+    explore_slots: Sequence[int] | None = None
+    distinct: bool = False
+    beyond_pool: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +126,7 @@ class Factors(_Served):
         Tables with the log's key columns or the item id, and a vector: a list column, JSON text, or
         numbered columns such as `f0`, `f1`. An item with no vector is not ranked. Either table may
         have `valid_from`.
-    top_k, epsilon, temperature, skip
+    top_k, epsilon, temperature, skip, fallback, explore_slots, distinct, beyond_pool
         As in `Ranked`.
     """
 
@@ -89,6 +137,10 @@ class Factors(_Served):
     temperature: float | None = None
     _: KW_ONLY
     skip: Any = None
+    fallback: Any = None
+    explore_slots: Sequence[int] | None = None
+    distinct: bool = False
+    beyond_pool: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -87,7 +87,7 @@ class SoftmaxRows(PolicyRows):
 
 
 class ServedSoftmax(SoftmaxRows):
-    """Of a recommender's factors. A share `epsilon` goes alike to all items not skipped."""
+    """Of a recommender's factors. A share `epsilon` goes alike to all items on offer."""
 
     def __init__(
         self, name: str, action: np.ndarray, scored: Ranking, temperature: float, epsilon: float
@@ -112,14 +112,16 @@ class ServedSoftmax(SoftmaxRows):
                 else:
                     block[own] = users[own] @ items.T
                 block[np.ix_(own, np.flatnonzero(~known))] = -np.inf
-        if scored.skipped is None:
-            return self._softmax(
-                block, rows, epsilon, np.full(len(block), epsilon / self.n_actions)
-            )
-        pairs = scored.skipped.pairs()
-        block[pairs] = -np.inf
-        self._softmax(block, rows, epsilon, epsilon / (self.n_actions - scored.skipped.counts))
-        block[pairs] = 0
+        if (offer := scored.offer) is None:
+            floors = np.full(len(block), epsilon / self.n_actions)
+            return self._softmax(block, rows, epsilon, floors)
+        lacked = offer.skipped.pairs()
+        if offer.stock is not None and offer.era is not None:
+            gone = np.nonzero(~offer.stock.has(np.arange(self.n_actions), offer.era[:, None]))
+            lacked = np.append(lacked[0], gone[0]), np.append(lacked[1], gone[1])
+        block[lacked] = -np.inf
+        self._softmax(block, rows, epsilon, epsilon / offer.sizes)
+        block[lacked] = 0
         return block
 
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> ServedSoftmax:

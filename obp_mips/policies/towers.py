@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -38,6 +38,11 @@ class Towers:
         """By user."""
         counts = self.known.reshape(self.n_versions, -1).sum(axis=1)
         return counts[np.zeros(len(self.users), int) if self.version is None else self.version]
+
+    def with_stranger(self) -> Towers:
+        """And one more user, to whom all items are alike."""
+        version = None if self.version is None else np.append(self.version, 0)
+        return replace(self, users=np.pad(self.users, ((0, 1), (0, 0))), version=version)
 
     def places(self, key: np.ndarray, item: np.ndarray) -> np.ndarray:
         """The rows of `items` and `known` that these users meet."""

@@ -45,7 +45,7 @@ class Tables:
     def heading(self) -> str:
         report = self._report
         lists = f" in {report.lists.n_lists:,} lists" if report.lists else ""
-        others = f" ({report.n_left_out:,} more left out by their times)" * bool(report.n_left_out)
+        others = f" ({report.n_left_out:,} more left out)" * bool(report.n_left_out)
         return f"{report.n_rounds:,} rounds{lists}{others}, {report.n_items:,} items"
 
     def summary(self) -> Table:

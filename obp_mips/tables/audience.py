@@ -75,7 +75,7 @@ class Audience:
         if layout.users and not set(layout.context) <= set(chunk.columns):
             chunk = layout.users.join(chunk, list(layout.context), faults)
         rows: dict[Hashable, np.ndarray] = {
-            p.token: layout.row(p, chunk, p.keys.find(chunk.columns, len(chunk)), faults, True)
+            p.token: layout.asking.row(p, chunk, p.find(chunk), faults, True)
             for p, _ in layout.factors
         }
         context, words = layout.context_of(chunk, rows, faults)

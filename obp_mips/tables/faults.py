@@ -16,6 +16,10 @@ from .read.part import Chunk
 TOO_LARGE = f"a number beyond the limit of {MAX_MAGNITUDE:g}"
 
 
+class Misfit(ValueError):
+    """Some rounds cannot have been made as stated."""
+
+
 @dataclass(frozen=True)
 class _Fault:
     table: str
@@ -60,6 +64,10 @@ class Faults:
         return total
 
     def raise_any(self) -> None:
+        if self.kinds:
+            raise ValueError(str(self))
+
+    def __str__(self) -> str:
         messages = []
         for (columns, what), fault in self.kinds.items():
             rows = "1 row has" if fault.count == 1 else f"{fault.count:,} rows have"
@@ -72,8 +80,7 @@ class Faults:
             elif not fault.found.isascii():
                 text += " If the files differ in their code page, set `encoding`."
             messages.append(text)
-        if messages:
-            raise ValueError("\n".join(messages))
+        return "\n".join(messages)
 
 
 def refuse(chunks: Iterable[Chunk], bad: np.ndarray, columns: Sequence[str], what: str) -> None:

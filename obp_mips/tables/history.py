@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,11 +12,11 @@ import pandas as pd
 from ..checks import some
 from ..log.times import NO_TIME
 from ..numerics.timeline import Timeline
-from ..policies.skipping import Skipped
+from ..policies.offer import ItemSets
 from .faults import Faults
 from .items import Items
 from .keys import Keys, split_header
-from .log_view import TIME_NAMES, LogView
+from .log_view import PERSON, TIME_NAMES, LogView
 from .numbers import as_numbers
 from .read.header import is_id, normal
 from .read.limits import check_held
@@ -27,7 +26,6 @@ from .roles import request_of
 from .times import Clock, clock_of
 from .versions import VALID_FROM, with_versions
 
-_PERSON = re.compile(r"uid|(user|customer|visitor|member|account|client|person)(id)?")
 _NEXT_REQUEST = (
     "That history is the logging policy's, so the value is that of serving the next request, and "
     "not of serving all along"
@@ -44,7 +42,6 @@ class History:
     keys: Keys
     timeline: Timeline
     items: np.ndarray
-    n_actions: int
     note: str  # It completes "It passes over ...".
     needs_time: bool
     request: str | None = None  # The log's column.
@@ -69,8 +66,8 @@ class History:
                 rows = rows[past[rows] > 0]
         return past
 
-    def skipped(self, past: np.ndarray) -> Skipped:
-        return Skipped(self._firsts[past], past, self.items, self.n_actions)
+    def skipped(self, past: np.ndarray) -> ItemSets:
+        return ItemSets(self._firsts[past], past.astype(np.int64), self.items)
 
 
 def read_history(
@@ -94,7 +91,7 @@ def read_history(
         met = _add_log(events, kind, who, items, log)
         notes.append(f"the items that {met} earlier{same}. {_NEXT_REQUEST}")
     needs_time = bool(kind or clock or who.versions)
-    return events.history(who, len(items), ", and ".join(notes) + ".", needs_time, request)
+    return events.history(who, ", and ".join(notes) + ".", needs_time, request)
 
 
 def _add_log(events: _Events, kind: str, who: Keys, items: Items, log: LogView) -> str:
@@ -165,20 +162,16 @@ def _keys_in(table: Table, log: LogView) -> list[str]:
         table, [table.id, *(n for n in TIME_NAMES if n in table.header)], log.is_key
     )
     names = [name for name in shared if not log.varies_by_round(name)]
-    if not names and (ids := [n for n in others if is_id(n) or _PERSON.fullmatch(normal(n))]):
+    if not names and (ids := [n for n in others if is_id(n) or PERSON.fullmatch(normal(n))]):
         raise ValueError(
             f"`skip` must share its key with the log, but {table.name} has {some(ids)}, which the "
             "log lacks. Rename it, or drop it to pass over those items for everyone"
         )
-    return [name for name in names if _PERSON.fullmatch(normal(name))] or names
+    return [name for name in names if PERSON.fullmatch(normal(name))] or names
 
 
 def _whose(kind: str, keys: Sequence[str], log: LogView) -> list[str]:
-    """The columns that name a user: one that is called so, or else the policy's, or the cluster."""
-    cluster = [*filter(None, [log.roles.cluster])]
-    known = (*keys, *cluster, *log.table.header.names)
-    named = [name for name in known if _PERSON.fullmatch(normal(name))][:1]
-    if names := named or [name for name in keys if not log.varies_by_round(name)] or cluster:
+    if names := log.whose(keys):
         return names
     raise ValueError(
         f"`skip={kind!r}` needs to know whose rounds are whose, but the policy has no key and the "
@@ -202,14 +195,12 @@ class _Events:
         self._n_bytes += int(self._frames[-1].memory_usage().sum())
         check_held(f"The history in {self._name}", self._n_bytes)
 
-    def history(
-        self, who: Keys, n_actions: int, note: str, needs_time: bool, request: str | None
-    ) -> History:
+    def history(self, who: Keys, note: str, needs_time: bool, request: str | None) -> History:
         frame = _firsts(pd.concat(self._frames))
         timeline, rows = Timeline.of(frame["key"].to_numpy(), frame["time"].to_numpy(), len(who))
         requests = frame["request"].to_numpy()[rows] if request else None
         items = frame["item"].to_numpy(np.int32)[rows]
-        return History(who, timeline, items, n_actions, note, needs_time, request, requests)
+        return History(who, timeline, items, note, needs_time, request, requests)
 
 
 def _firsts(frame: pd.DataFrame) -> pd.DataFrame:

@@ -12,6 +12,8 @@ import pyarrow as pa
 from scipy import sparse
 
 from ..checks import MAX_MAGNITUDE
+from ..policies.stock import Stock
+from . import stock
 from .faults import TOO_LARGE
 from .features import read_feature
 from .numbers import strays
@@ -51,16 +53,20 @@ class Items:
     columns: Mapping[str, np.ndarray]
     values: Mapping[str, np.ndarray | sparse.csr_matrix]
     notes: tuple[str, ...]
+    stock: Stock | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
 
 
-def read_items(source: Table, features: Sequence[str] | None) -> Items:
+def read_items(source: Table, features: Sequence[str] | None, has_times: bool = False) -> Items:
+    """Only for a log that `has_times` can the table say when its items were in stock."""
     header, action = source.header, source.id
     source.require([action])
     own = header.find(action)
+    spans = [header.spelling(name) for name in stock.COLUMNS if name in header]
     others = [name for i, name in enumerate(header.names) if i != own and not is_index(name)]
+    others = [name for name in others if not has_times or name not in spans]
     stems = {normal(k): v for k, v in numbered(others).items() if k not in header}
     asked = others if features is None else [n for f in features for n in stems.get(normal(f), [f])]
     names = list(dict.fromkeys(asked))
@@ -68,7 +74,7 @@ def read_items(source: Table, features: Sequence[str] | None) -> Items:
     groups = {k or "vector": v for k, v in groups.items() if len(v) >= MIN_VECTOR_COLUMNS}
     _check_width(source.name, len(names), MAX_COLUMNS, "columns")
     _check_width(source.name, len(names) - sum(len(v) - 1 for v in groups.values()), MAX_FEATURES)
-    table = WholeTable(source, list(dict.fromkeys([action, *names])), MAX_ITEMS)
+    table = WholeTable(source, list(dict.fromkeys([action, *names, *spans])), MAX_ITEMS)
     notes, lacking = sorted(table.notes), f"an item that is missing from {table.name}"
     totals, labels = total_rows(table, action, [name for name in names if name != action])
     if labels:
@@ -122,7 +128,15 @@ def read_items(source: Table, features: Sequence[str] | None) -> Items:
     if not names:
         names, columns = [action], {action: np.arange(len(ids), dtype=np.int32)}
         notes.append("The items have no features, so MIPS has the weights of IPS.")
-    return Items(lacking, ids, table.column(action), tuple(names), columns, values, tuple(notes))
+    if spans:
+        notes.append(
+            f"No policy shows an item outside its {' and '.join(map(repr, spans))}."
+            if has_times
+            else f"Item column {spans[0]!r} limits no policy, since the log has no times (--time)."
+        )
+    in_stock = Stock.of(*stock.read_spans(source, table)) if spans and has_times else None
+    described = (tuple(names), columns, values, tuple(notes), in_stock)
+    return Items(lacking, ids, table.column(action), *described)
 
 
 def _check_width(table: str, count: int, most: int, what: str = "features") -> None:

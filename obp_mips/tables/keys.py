@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..log.times import END_OF_TIME
+from ..log.times import END_OF_TIME, spelled
 from ..numerics.categories import combine
 from ..numerics.timeline import Timeline
 from .labels import as_text, joined
@@ -94,13 +94,29 @@ class Keys:
         """Without versions."""
         return len(self.steps[-1][1]) if self.steps else 1
 
-    def apart(self, name: str) -> tuple[pa.Array, np.ndarray]:
-        """For each key: its value in one column, and a number for its values in the others."""
-        key, codes = np.arange(self.n_plain), list[np.ndarray]()
+    @property
+    def without_versions(self) -> Keys:
+        return Keys(self.names, self.steps)
+
+    def _codes(self, key: np.ndarray) -> list[np.ndarray]:
+        """Of keys without versions, in each column."""
+        codes = list[np.ndarray]()
         for own, joint in reversed(self.steps):
             key, code = np.divmod(joint.values.to_numpy()[key], len(own))
             codes.insert(0, code)
-        place = self.names.index(name)
+        return codes
+
+    def spelled(self, key: int) -> str:
+        """Its values, in words."""
+        plain = np.array([key]) if self.versions is None else self.versions.keys[[key]]
+        columns = zip(self.names, self.steps, self._codes(plain), strict=True)
+        words = [f"{name} {own[code[0]]!r}" for name, (own, _), code in columns]
+        words += [f"from {spelled(self.versions.times[key])}"] if self.versions else []
+        return " ".join(words)
+
+    def apart(self, name: str) -> tuple[pa.Array, np.ndarray]:
+        """For each key: its value in one column, and a number for its values in the others."""
+        codes, place = self._codes(np.arange(self.n_plain)), self.names.index(name)
         values = self.steps[place][0].values.take(codes.pop(place))
         others = combine([np.zeros(self.n_plain, np.int64), *codes])[0]
         if self.versions is None:

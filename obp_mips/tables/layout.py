@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow.compute as pc
 
-from ..checks import MAX_MAGNITUDE, MIN_PROBABILITY
+from ..checks import MAX_MAGNITUDE
 from ..log import Log
 from ..log.covariates import labels
-from ..numerics.sampling import as_integers
+from .asking import Asking, Rounds, Sieve
+from .counts import Counts, count_in
 from .faults import TOO_LARGE, Faults
 from .items import Items
-from .keys import NO_VERSION
 from .labels import as_id, as_text, hashed
-from .numbers import EXACT_INTEGERS, as_numbers, numbers_and_words
+from .numbers import EXACT_INTEGERS, numbers_and_words
 from .policy import TablePolicy
 from .read.part import Chunk
 from .roles import Roles, decode_rounds
@@ -25,52 +25,36 @@ from .users import Users
 from .vectors import as_vectors
 
 
-@dataclass
-class _Rounds:
-    """The rows of a chunk that are still in, with what is known of them so far."""
-
-    chunk: Chunk
-    number: range | np.ndarray
-    time: np.ndarray | None = None
-    keys: dict[Hashable, np.ndarray] = field(default_factory=dict)
-
-    def keep(self, kept: np.ndarray) -> bool:
-        """Whether any are left."""
-        if not kept.all():
-            self.chunk, self.number = self.chunk.filter(kept), as_integers(self.number)[kept]
-            self.time = None if self.time is None else self.time[kept]
-            self.keys = {token: key[kept] for token, key in self.keys.items()}
-        return len(self.number) > 0
-
-
 @dataclass(frozen=True)
 class Layout:
     """The log's columns, and the tables that they refer to."""
 
-    roles: Roles
     context: Mapping[str, int]  # Each column's length if it holds vectors, and otherwise 0.
     items: Items
-    logging: TablePolicy | None
-    targets: Mapping[str, TablePolicy]
+    asking: Asking
     users: Users | None = None
     categorical: frozenset[str] = frozenset()  # Of the context and the position.
     factors: Sequence[tuple[TablePolicy, np.ndarray]] = ()  # Further context, by a policy's key.
     span: Span | None = None
+    counts: Counts | None = None
     only_teaches: bool = False
 
     @property
-    def policies(self) -> list[TablePolicy]:
-        return [*filter(None, [self.logging]), *self.targets.values()]
+    def roles(self) -> Roles:
+        return self.asking.roles
+
+    @property
+    def logging(self) -> TablePolicy | None:
+        return self.asking.logging
+
+    @property
+    def targets(self) -> Mapping[str, TablePolicy]:
+        return self.asking.targets
 
     @property
     def _wanted(self) -> list[str]:
-        named = [
-            *self.roles.columns,
-            *self.context,
-            *(n for p in self.policies for n in p.columns),
-            *([self.span.clock.column] if self.span else ()),
-        ]
-        return list(dict.fromkeys(named))
+        named = [*self.roles.columns, *self.context, *self.asking.columns]
+        return list(dict.fromkeys([*named, *([self.span.clock.column] if self.span else ())]))
 
     @property
     def columns(self) -> list[str]:
@@ -89,98 +73,65 @@ class Layout:
         if self.span is None or self.span.earlier is None:
             return None
         targets = {str(i): policy for i, (policy, _) in enumerate(self.factors)}
-        roles, span = replace(self.roles, propensity=None), self.span.earlier
-        return replace(
-            self, roles=roles, logging=None, targets=targets, span=span, only_teaches=True
-        )
+        asking = Asking(replace(self.roles, propensity=None), None, targets, is_checked=True)
+        return replace(self, asking=asking, span=self.span.earlier, only_teaches=True)
+
+    def sieved(self, sieve: Sieve) -> Layout:
+        return replace(self, asking=replace(self.asking, sieve=sieve))
 
     def decode(self, chunk: Chunk, first: int, faults: Faults, omitted: Omitted) -> Log | None:
         """The chunk's rounds, numbered from `first`. None if it has none, or after a fault."""
-        rounds = _Rounds(chunk, range(first, first + len(chunk)))
+        rounds, asking, roles = (
+            Rounds(chunk, range(first, first + len(chunk))),
+            self.asking,
+            self.roles,
+        )
+        if self.counts is not None:
+            rounds.count = count_in(chunk, self.counts.column, faults)
+            if not rounds.keep(rounds.count > 0):
+                return None
         if self.span is not None:
-            rounds.time, kept = self.span.read(chunk, faults, omitted)
+            rounds.time, kept = self.span.read(rounds.chunk, faults, omitted, rounds.count)
             if not rounds.keep(kept):
                 return None
         if self.users:
             rounds.chunk = self.users.join(rounds.chunk, self._wanted, faults)
-        if not self._find_keys(rounds, omitted):
+        if not asking.find_keys(rounds, omitted, self.only_teaches):
             return None
-        chunk, roles, keyed = (
-            rounds.chunk,
-            self.roles,
-            (n for p in self.policies for n in p.columns),
-        )
-        named = [roles.action, roles.cluster, roles.request, *roles.by, *self.categorical, *keyed]
-        faults.check_ids(chunk, filter(None, named))
+        chunk = rounds.chunk
+        named = [roles.action, roles.cluster, roles.request, *roles.by, *self.categorical]
+        faults.check_ids(chunk, filter(None, [*named, *asking.columns]))
         action = self.items.ids.find(chunk.columns[roles.action])
         faults.note(chunk, action < 0, [roles.action], self.items.lacking)
         own = decode_rounds(roles, chunk, rounds.number, faults)
-
-        keys: dict[Hashable, np.ndarray] = {}
-        for policy in self.policies:
-            keys |= self._served(policy, rounds, action, faults)
-        context, words = self.context_of(chunk, keys, faults)
+        asking.ask(rounds, faults, self.only_teaches)
+        context, words = self.context_of(chunk, rounds.keys, faults)
         if faults:
             return None
         position = None if roles.position is None else labels(*self._cells(chunk, roles.position))
-        own |= {"context": context, "words": words, "position": position, "keys": keys}
-        return Log(
+        own |= {"context": context, "words": words, "position": position, "keys": rounds.keys}
+        log = Log(
             action=action, n_actions=len(self.items), number=rounds.number, time=rounds.time, **own
         )
+        return self._fitting(log, rounds, faults, omitted)
 
-    def _find_keys(self, rounds: _Rounds, omitted: Omitted) -> bool:
-        """A round for which some policy has no version yet is left out for them all."""
-        chunk, kept = rounds.chunk, np.ones(len(rounds.chunk), bool)
-        for policy in self.policies:
-            key = rounds.keys[policy.token] = policy.keys.find(
-                chunk.columns, len(chunk), rounds.time
-            )
-            if policy.keys.versions is not None or self.only_teaches:
-                why = f"have a key with no version in {policy.name} at their time"
-                omitted.drop(kept, key < 0 if self.only_teaches else key == NO_VERSION, why)
-        return rounds.keep(kept)
-
-    def _served(
-        self, policy: TablePolicy, rounds: _Rounds, action: np.ndarray, faults: Faults
-    ) -> dict[Hashable, np.ndarray]:
-        """A policy's entries in the log's `keys`."""
-        chunk, names, key = rounds.chunk, policy.keys.names, rounds.keys[policy.token]
-        row, past = self.row(policy, chunk, key, faults, self.only_teaches), None
-        is_served = key >= 0
-        if policy.history is not None and not self.only_teaches:
-            past = policy.history.past(chunk, rounds.time)
-            is_served[is_served] = ~policy.runs_out(row[is_served], past[is_served])
-            what = f"too few items left in {policy.name} after `skip` (pass longer lists)"
-            faults.note(chunk, (key >= 0) & ~is_served, names or policy.columns, what)
-        if policy is self.logging and policy.has_zeros:
-            known, impossible = is_served & (action >= 0), np.zeros(len(chunk), bool)
-            impossible[known] = policy.logged(row, action, past, known) < MIN_PROBABILITY
-            what = f"an item that the logging policy {policy.name} never shows there"
-            what += " (is its `top_k` or `epsilon` missing?)" * (policy.lists is not None)
-            what += " (did it not `skip` that item?)" * (past is not None)
-            faults.note(chunk, impossible, [*names, self.roles.action], what)
-        is_keyed = len(policy.keys) > 1 or names or policy.first_slot is not None
-        own: dict[Hashable, np.ndarray] = {policy.token: row} if is_keyed else {}
-        return own if past is None else own | {(policy.token, "past"): past}
-
-    def row(
-        self, policy: TablePolicy, chunk: Chunk, key: np.ndarray, faults: Faults, any_slot: bool
-    ) -> np.ndarray:
-        """The row of the policy that applies in each round, or a negative number."""
-        lacking = "policy" if policy.lists is None else "vector" if policy.towers else "list"
-        faults.note(chunk, key < 0, policy.keys.names, f"no {lacking} in {policy.name}")
-        position = self.roles.position
-        if any_slot:
-            return key * policy.n_slots
-        if policy.first_slot is None or policy.lists is None or position is None:
-            return key
-        slot = (
-            as_numbers(chunk.columns[position], chunk.decimal).astype(np.int64) - policy.first_slot
+    def _fitting(self, log: Log, rounds: Rounds, faults: Faults, omitted: Omitted) -> Log | None:
+        """Without the odd rounds, and with those that each row stands for."""
+        asking, kept = self.asking, np.ones(len(log), bool)
+        if not asking.is_checked:
+            odd = asking.odd(rounds, log.action, log.pscore, faults, omitted.oddities)
+            if asking.sieve.marks:
+                log = replace(log, keys={**log.keys, "odd": odd})
+            else:
+                omitted.drop(kept, odd > 0, "do not fit what was stated", rounds.count)
+        if faults or not rounds.keep(kept):
+            return None
+        log = log if kept.all() else log.take(np.flatnonzero(kept))
+        return (
+            log
+            if self.counts is None or rounds.count is None
+            else self.counts.rounds_of(log, rounds.count)
         )
-        beyond = (key >= 0) & (slot >= policy.lists.starts[key + 1] - policy.lists.starts[key])
-        what = f"a slot beyond the end of its list in {policy.name}"
-        faults.note(chunk, beyond, [*policy.keys.names, position], what)
-        return key.astype(np.int64) * policy.n_slots + slot
 
     def context_of(
         self, chunk: Chunk, keys: Mapping[Hashable, np.ndarray], faults: Faults

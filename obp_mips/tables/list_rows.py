@@ -78,7 +78,7 @@ class Slots(Part):
         start, action = 0, self._roles.action
         for chunk in self._part.chunks(self._stored(names)):
             own = [name for name in chunk.columns if normal(name) in self._listed]
-            lists, faults = {name: _lists(chunk.columns[name]) for name in own}, Faults()
+            lists, faults = {name: lists_in(chunk.columns[name]) for name in own}, Faults()
             lengths = {n: pc.list_value_length(c).fill_null(0).to_numpy() for n, c in lists.items()}
             for name, length in lengths.items():
                 what = f"no list with an entry for each item in {action!r}"
@@ -104,7 +104,7 @@ class Slots(Part):
             start += len(parent)
 
 
-def _lists(column: pa.Array) -> pa.Array:
+def lists_in(column: pa.Array) -> pa.Array:
     """From lists, or text such as `[1, 2]` or `1|2`. Any other cell is a list of one."""
     if not is_text(column) and (lists := as_lists(column)) is not None:
         return lists

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -26,6 +27,7 @@ TIME_NAMES = (  # noqa: SIM905
     "timestamp time_ms timestamp_ms event_timestamp event_time impression_time request_time time "
     "ts ts_ms datetime unix_time created_at logged_at shown_at served_at date event_date dt day"
 ).split()
+PERSON = re.compile(r"uid|(user|customer|visitor|member|account|client|person)(id)?")
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,15 @@ class LogView:
         """Whether a column tells one user's rounds apart."""
         own = [self.position, self.roles.request, self.clock and self.clock.column]
         return normal(name) in map(normal, filter(None, own))
+
+    def whose(self, keys: Sequence[str]) -> list[str]:
+        """The columns that name a user: one called so, or else a policy's keys, or the cluster."""
+        cluster = [*filter(None, [self.roles.cluster])]
+        shared = (
+            n for n in self.table.header.names if all(n in p.header for p in self.table.parts)
+        )
+        named = [name for name in (*keys, *cluster, *shared) if PERSON.fullmatch(normal(name))][:1]
+        return named or [name for name in keys if not self.varies_by_round(name)] or cluster
 
     @cached_property
     def clock(self) -> Clock | None:

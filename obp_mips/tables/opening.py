@@ -10,21 +10,26 @@ from typing import Any
 
 from ..options import Options
 from ..policies.recommenders import Factors, Ranked
+from .asking import Asking
+from .counts import Counts
 from .items import read_items
 from .layout import Layout
 from .list_rows import by_slot, has_list_rows
 from .log_view import LogView
 from .policy import TablePolicy
 from .policy_reader import PolicyReader
+from .pools import read_pools
 from .read.header import normal
 from .read.sources import Reader, stem_of
 from .read.table import Table
+from .replay import replay
 from .roles import Roles
+from .serving import Supply
 from .span import Limits, Span
 from .times import AMBIGUOUS
 from .users import MAX_CONTEXT_COLUMNS, read_users
 
-TABLES = ("logs", "items", "target", "logging")
+TABLES = ("logs", "items", "target", "logging", "pool")
 MAX_CANDIDATES = 50
 MAX_SEGMENT_KEYS = 30
 
@@ -48,14 +53,21 @@ def open_tables(
     _check_columns(log, [*slot, *context])
     described = reader.open(options.items, "items", [ids["items"]])
     described.require([name for name in reader.categorical if not log.has(name)])
-    catalogue = read_items(
-        described, None if options.features is None else listed(options.features)
-    )
+    features = None if options.features is None else listed(options.features)
+    has_times = log.clock is not None and (log.time is not None or log.clock.is_plausible)
+    catalogue, pools = read_items(described, features, has_times), None
+    if options.pool is not None:
+        if logging is None and roles.propensity is None:
+            raise ValueError(
+                "`pool` needs `logging` or `propensity`, but both are None. If each item of a pool "
+                "was as likely as any other, `logging` is 'uniform'"
+            )
+        pools = read_pools(options.pool, ids["pool"], reader, catalogue, log, table)
 
     for option in limits.given:
         log.needs_time(f"`{option}`")
 
-    read = PolicyReader(reader, catalogue, log, options.logs, table, limits).read
+    read = PolicyReader(reader, catalogue, log, options.logs, table, limits, pools).read
     targets = {name: read(own, name, ids.get(name, ids["target"])) for name, own in named.items()}
     stated = None if logging is None else read(logging, "logging", ids["logging"])
     policies = [*targets.values(), *filter(None, [stated])]
@@ -69,16 +81,36 @@ def open_tables(
     known = _context(log, context, policies)
     notes = [*reader.notes, *(log.users.notes if log.users else ()), *catalogue.notes]
     notes += [note for policy in policies for note in policy.notes]
+    notes += pools.notes if pools else ()
     labels = frozenset(filter(table.is_label, [*slot, *known]))
-    layout = Layout(log.roles, known, catalogue, stated, targets, log.users, labels)
+    supply, replayed = Supply(pools.sets if pools else None, catalogue.stock), None
+    if stated is None and roles.propensity is not None:
+        replayed = replay(log, catalogue, supply)
+    roles = replace(log.roles, user=_user(log, stated, pools is not None))
+    asking = Asking(roles, stated, targets, pools, catalogue.stock, replayed)
+    layout = Layout(known, catalogue, asking, log.users, labels)
     layout = replace(layout, span=_span(log, limits, layout, notes))
+    if roles.count is not None:
+        layout = replace(layout, counts=(counts := Counts.read(log, roles.count, layout.span)))
+        notes += counts.notes
     log.table.require(layout.columns)
     return log.table, layout, notes
 
 
+def _user(log: LogView, stated: TablePolicy | None, has_pools: bool) -> tuple[str, ...] | None:
+    """Of lists. No columns stand for one list that everyone got, and None for not knowing."""
+    if not (log.roles.has_lists and log.position):
+        return None
+    keys = stated.keys.names if stated else ()
+    is_shared = stated is not None and not keys and not has_pools
+    return tuple(log.whose(keys)) or (() if is_shared else None)
+
+
 def _span(log: LogView, limits: Limits, layout: Layout, notes: list[str]) -> Span | None:
     """A column that was only found by its name must hold likely times, and have no other role."""
-    is_needed = bool(log.time or limits.given) or any(p.needs_time for p in layout.policies)
+    is_needed = bool(log.time or limits.given) or any(p.needs_time for p in layout.asking.policies)
+    pools = layout.asking.pools
+    is_needed |= layout.items.stock is not None or bool(pools and pools.keys.versions)
     if (clock := log.clock) is None:
         return None
     if not is_needed and normal(clock.column) in map(normal, layout.columns):
@@ -90,7 +122,7 @@ def _span(log: LogView, limits: Limits, layout: Layout, notes: list[str]) -> Spa
         notes.append(f"Column {clock.column!r} was not read as the time (--time): it has {why}.")
         return None
     span = limits.span(clock, is_needed)
-    for policy in layout.policies:
+    for policy in layout.asking.policies:
         if (versions := policy.keys.versions) is not None:
             span = span.not_before(int(versions.times.min()), f"the first version of {policy.name}")
     for name, policy in layout.targets.items():

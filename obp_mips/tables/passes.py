@@ -7,7 +7,7 @@ import operator
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import accumulate
 from typing import Any, Generic, TypeVar
@@ -16,7 +16,7 @@ from ..log import Log
 from ..log.times import spelled
 from ..numerics.threads import in_lanes
 from ..progress import Progress
-from .faults import Faults
+from .faults import Faults, Misfit
 from .layout import Layout
 from .read.frames import DaskPartition
 from .read.part import Part
@@ -90,6 +90,7 @@ class Passes:
         return self._layout.items.ids[action]
 
     def place(self, number: int) -> str:
+        number = self._layout.counts.row(number) if self._layout.counts else number
         index = bisect_right(self._firsts, number) - 1
         return self._parts[index].place(number - self._firsts[index])
 
@@ -110,6 +111,11 @@ class Passes:
         job = (self._layout, visit)
         outcome = self._on_dask(job) if self._uses_dask else self._in_threads(job)
         outcome.faults.raise_any()
+        asking, oddities = self._layout.asking, outcome.omitted.oddities
+        if oddities and not (asking.sieve.drops_odd or asking.sieve.marks):
+            raise Misfit(str(oddities))
+        if not oddities and not asking.sieve.marks:
+            self._layout = replace(self._layout, asking=replace(asking, is_checked=True))
         for part, before, now in zip(self._parts, self._sizes, outcome.sizes, strict=False):
             if before != now:
                 raise ValueError(
@@ -118,7 +124,8 @@ class Passes:
                 )
         if self._layout.only_teaches:  # There need be no such rounds.
             return outcome.total
-        if (omitted := outcome.omitted).counts.total() == sum(outcome.sizes) > 0:
+        omitted = outcome.omitted
+        if omitted.n_rows == sum(outcome.sizes) > 0 and self._layout.span:
             first, last = map(spelled, omitted.extent)
             raise ValueError(
                 f"{self._name} must have some rounds to judge, but its times run from {first} to "
@@ -126,6 +133,7 @@ class Passes:
             )
         if outcome.total is None:
             lacking = "too few rounds or clusters to split" if sum(outcome.sizes) else "no rows"
+            lacking = "no rounds to judge, or " * bool(self._layout.counts) + lacking
             raise ValueError(f"{self._name} has {lacking}")
         self.notes, self._sizes, self.omitted = self.notes | outcome.notes, outcome.sizes, omitted
         return outcome.total

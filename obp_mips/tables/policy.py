@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -13,18 +13,20 @@ from scipy import sparse
 
 from ..checks import MIN_PROBABILITY, some
 from ..log import Log
+from ..numerics.threads import slices
 from ..policies import Policy, PolicyRows
+from ..policies.base import MAX_LISTED
 from ..policies.lists import Lists
 from ..policies.mixture import Listed, Mixture
+from ..policies.offer import Offer
 from ..policies.ranking import Ranking
-from ..policies.skipping import Skipped
 from ..policies.softmax import ServedSoftmax
 from ..policies.towers import Towers
-from .history import History
 from .items import Items
 from .keys import SAME_INSTANT, Keys, split_header
 from .log_view import LogView
 from .numbers import as_numbers
+from .read.part import Chunk
 from .read.table import Table
 from .training import Training, holds
 from .versions import version_column, with_versions
@@ -37,6 +39,9 @@ SUM_TOLERANCE = 2e-3
 # Past this many items per key, a dense row per key is faster than a list, if it fits.
 MAX_LISTED_ITEMS = 32
 MAX_DENSE_ELEMENTS = 5e7
+
+#: Some rounds' `keys`, as a log has them.
+Given = Mapping[Hashable, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -53,8 +58,6 @@ class TablePolicy(Policy):
         The key column that is the log's position, if one is.
     row_map
         Of a pooled policy: the row of `probs` that stands for each row of the original.
-    history
-        What it passes over: see `SkippingPolicy`.
     trained_until, witnesses
         Of one from `learn`: see `Training`.
     """
@@ -71,8 +74,8 @@ class TablePolicy(Policy):
     n_slots: int = 1
     first_slot: int | None = None
     position: str | None = None
+    order: str = ""  # How its lists are ranked, in words.
     row_map: np.ndarray | None = None
-    history: History | None = None
     trained_until: int | None = None
     witnesses: tuple[np.ndarray, np.ndarray] | None = None
     token: uuid.UUID = field(default_factory=uuid.uuid4)  # Names its keys in a log.
@@ -90,11 +93,19 @@ class TablePolicy(Policy):
     @property
     def columns(self) -> list[str]:
         """Those of the log that it depends on."""
-        return [*self.keys.names, *(self.history.columns if self.history else ())]
+        return list(self.keys.names)
 
     @property
     def needs_time(self) -> bool:
-        return self.keys.versions is not None or bool(self.history and self.history.needs_time)
+        return self.keys.versions is not None
+
+    @property
+    def n_keys(self) -> int:
+        return len(self.keys)
+
+    @property
+    def is_linear_in_epsilon(self) -> bool:
+        return True
 
     @cached_property
     def favoured(self) -> Lists | None:
@@ -123,18 +134,22 @@ class TablePolicy(Policy):
         return np.full((1, self.n_actions), floor) if floor else None
 
     def at(self, log: Log, name: str) -> PolicyRows:
-        row, past = self._row(log), log.keys.get((self.token, "past"))
-        rows = self.rows(row if self.row_map is None else self.row_map[row], log.action, past)
+        row = self._row(log)
+        rows = self.rows(row if self.row_map is None else self.row_map[row], log.action, log.keys)
         rows.ranking = self.favourites(log) if self.lists else None
         return rows
 
     def favourites(self, log: Log) -> Ranking | None:
-        skipped = self.history.skipped(log.keys[self.token, "past"]) if self.history else None
         key = self._row(log) // self.n_slots
-        return Ranking(self.favoured, self.towers, key, skipped) if self.favoured else None
+        return Ranking(self.favoured, self.towers, key) if self.favoured else None
 
     def was_trained_on(self, log: Log) -> bool:
         return self.witnesses is not None and holds(log, *self.witnesses)
+
+    def find(self, chunk: Chunk, time: np.ndarray | None = None) -> np.ndarray:
+        """Each row's key, as `Keys.find` gives it."""
+        key = self.keys.find(chunk.columns, len(chunk), time)
+        return key if self.n_keys == len(self.keys) else np.where(key < 0, len(self.keys), key)
 
     def _row(self, log: Log) -> np.ndarray:
         return log.keys.get(self.token, np.zeros(len(log), np.int32))
@@ -143,11 +158,11 @@ class TablePolicy(Policy):
     def slots(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Each row's slot and the number of its list, or None if slots do not differ."""
         if self.first_slot is not None:
-            owner, slot = np.divmod(np.arange(len(self.keys) * self.n_slots), self.n_slots)
+            owner, slot = np.divmod(np.arange(self.n_keys * self.n_slots), self.n_slots)
             return slot + self.first_slot, owner
         if self.position is None:
             return None
-        if self.probs is None:
+        if self.probs is None and self.towers is not None:
             raise ValueError(
                 f"With `request`, the factors in {self.name} must not depend on the slot"
             )
@@ -157,21 +172,26 @@ class TablePolicy(Policy):
     def by_slot(self, log: Log, slots: Sequence[int]) -> np.ndarray:
         if self.slots is None:
             return super().by_slot(log, slots)
-        (slot, owner), chances = self.slots, np.zeros((len(slots), len(log)))
-        for wanted, out in zip(slots, chances, strict=True):
+        (slot, owner), rows = self.slots, []
+        for wanted in slots:
             row_of = np.full(owner.max() + 1, -1)
             row_of[owner[slot == wanted]] = np.flatnonzero(slot == wanted)
-            row = row_of[owner[log.keys[self.token]]]
-            out[row >= 0] = self.logged(
-                row, log.action, log.keys.get((self.token, "past")), row >= 0
-            )
+            rows.append(row_of[owner[log.keys[self.token]]])
+        row, chances = np.array(rows), np.zeros((len(slots), len(log)))
+        chances[row >= 0] = self.logged(
+            row[row >= 0], log.action, log.keys, np.nonzero(row >= 0)[1]
+        )
         return chances
 
     def logged(
-        self, row: np.ndarray, action: np.ndarray, past: np.ndarray | None, kept: np.ndarray
+        self, row: np.ndarray, action: np.ndarray, given: Given, rounds: np.ndarray
     ) -> np.ndarray:
-        """The probability of the `kept` rounds' actions."""
-        return self.rows(row[kept], action[kept], None if past is None else past[kept]).logged
+        """The probability of these rounds' actions, in these rows."""
+        probs = np.empty(len(row))
+        for part in slices(len(row), MAX_LISTED // self.width):
+            own = {name: column[rounds[part]] for name, column in given.items()}
+            probs[part] = self.rows(row[part], action[rounds[part]], own).logged
+        return probs
 
     def pooled(self, shares: Mapping[int, float]) -> Policy:
         if self.slots is None:
@@ -186,16 +206,12 @@ class TablePolicy(Policy):
     def _mixed(self, mixing: sparse.csr_matrix) -> TablePolicy:
         return replace(self, probs=mixing @ self.probs)
 
-    def runs_out(self, row: np.ndarray, past: np.ndarray) -> np.ndarray:
-        """Whether too few items are left to serve each round."""
-        return np.zeros(len(row), bool)
-
-    def _softmax(self, row: np.ndarray, action: np.ndarray, skipped: Skipped | None) -> PolicyRows:
+    def _softmax(self, row: np.ndarray, action: np.ndarray, offer: Offer | None) -> PolicyRows:
         assert self.lists is not None and self.temperature is not None
-        scored = Ranking(self.lists, self.towers, row, skipped)
+        scored = Ranking(self.lists, self.towers, row, offer)
         return ServedSoftmax(self.name, action, scored, self.temperature, self.epsilon)
 
-    def rows(self, row: np.ndarray, action: np.ndarray, past: np.ndarray | None) -> PolicyRows:
+    def rows(self, row: np.ndarray, action: np.ndarray, given: Given) -> PolicyRows:
         if (probs := self.probs) is None:
             return self._softmax(row, action, None)
         if self._shared is not None and len(self._shared) == probs.shape[0]:

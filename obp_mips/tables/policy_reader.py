@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property
 from typing import Any
 
 from ..checks import printable
@@ -14,12 +14,13 @@ from .history import History, read_history
 from .items import Items
 from .log_view import LogView
 from .policy import PROBABILITY, TablePolicy, read_probabilities
+from .pools import Pools
 from .read.header import normal
 from .read.sources import Reader
 from .read.table import Table
-from .recommenders import RANK, SCORE, read_factors, read_ranked
+from .recommenders import RANK, SCORE, SupplyOf, read_factors, read_ranked
 from .retrained import Backtest
-from .skipping import SkippingPolicy
+from .serving import Supply, served
 from .span import Limits
 
 
@@ -33,6 +34,7 @@ class PolicyReader:
     given: Any
     rows: Table
     limits: Limits
+    pools: Pools | None
 
     @cached_property
     def _backtest(self) -> Backtest:
@@ -43,29 +45,40 @@ class PolicyReader:
         """`action` is its own name for the item id."""
         if isinstance(source, Retrained):
             source = self._backtest.run(source, name, action)
-        if isinstance(source, Factors):
-            policy = self._factors(source, name, action)
+        first = rule = _as_rule(source)
+
+        @cache
+        def supply(*keys: str) -> Supply:
+            pools = None if first.beyond_pool or self.pools is None else self.pools.sets
+            return Supply(pools, self.items.stock, self._history(first, name, action, keys))
+
+        stated = [(self._scores(rule, name, action, lambda keys: supply(*keys)), rule)]
+        own = supply(*stated[0][0].keys.names)
+        while rule.fallback is not None and stated[-1][0].name != "uniform":
+            rule, label = _as_rule(rule.fallback), name + "'s fallback" * len(stated)
+            stated.append((self._scores(rule, label, action, lambda _: own), rule))
+        return served(stated, own, self.log)
+
+    def _scores(
+        self, rule: Ranked | Factors, name: str, action: str, supply_of: SupplyOf
+    ) -> TablePolicy:
+        if isinstance(rule, Factors):
+            users = self.reader.open(rule.users, name, [*self.log.table.header.names, "vector"])
+            items = self.reader.open(rule.items, f"{name}'s item factors", [action])
+            policy = read_factors(users, items, rule, self.items, self.log, supply_of)
+            policy = policy.learned_from(items, self.items)
         else:
-            policy = self._table(
-                source if isinstance(source, Ranked) else Ranked(source), name, action
-            )
+            policy = self._table(rule, name, action)
         slots = (key for key in policy.keys.names if normal(key) == normal(self.log.position or ""))
         return replace(policy, position=next(slots, None))
 
-    def _factors(self, rule: Factors, name: str, action: str) -> TablePolicy:
-        users = self.reader.open(rule.users, name, [*self.log.table.header.names, "vector"])
-        items = self.reader.open(rule.items, f"{name}'s item factors", [action])
-        history_of = partial(self._history, rule, name, action)
-        policy = read_factors(users, items, rule, self.items, self.log, history_of)
-        return policy.learned_from(items, self.items)
-
     def _table(self, rule: Ranked, name: str, action: str) -> TablePolicy:
-        items, history_of = self.items, partial(self._history, rule, name, action)
-        is_uniform = isinstance(rule.table, str) and rule.table == "uniform"
+        items, is_uniform = self.items, isinstance(rule.table, str) and rule.table == "uniform"
         table = None if is_uniform else self.reader.open(rule.table, name, [action, PROBABILITY])
         if table is not None and PROBABILITY not in table.header:
             if RANK in table.header or SCORE in table.header:
-                policy = read_ranked(table, rule, items, self.log, history_of)
+                may_be_short = rule.fallback is not None or self.pools is not None
+                policy = read_ranked(table, rule, items, self.log, may_be_short)
                 return policy.learned_from(table, items)
             lacks = table.header.lacks(PROBABILITY)
             raise ValueError(f"{lacks}. A policy needs it, or {RANK!r}, or {SCORE!r}")
@@ -75,11 +88,8 @@ class PolicyReader:
                 f"{printable(name)} gives probabilities"
             )
         if table is None:
-            policy = TablePolicy.uniform(len(items))
-        else:
-            policy = read_probabilities(table, items, self.log, rule.epsilon)
-        history = history_of(policy.keys.names)
-        return policy if history is None else SkippingPolicy.of(policy, history, None)
+            return TablePolicy.uniform(len(items))
+        return read_probabilities(table, items, self.log, rule.epsilon)
 
     def _history(
         self, rule: Ranked | Factors, name: str, action: str, keys: Sequence[str]
@@ -94,3 +104,7 @@ class PolicyReader:
         source = tables[0] if len(tables) == 1 else tables
         table = self.reader.open(source, f"{name}'s `skip`", [action]) if tables else None
         return read_history(kind, table, keys, self.items, self.log) if kind or table else None
+
+
+def _as_rule(source: Any) -> Ranked | Factors:
+    return source if isinstance(source, Ranked | Factors) else Ranked(source)

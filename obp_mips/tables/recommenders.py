@@ -1,17 +1,15 @@
-"""Ranked lists and factor tables, read and served as policies."""
+"""Ranked lists and factor tables, read as scores."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
-from scipy import sparse
 
 from ..checks import check_memory
 from ..numerics.categories import count, rows_by_key
-from ..policies.lists import Lists, shares
+from ..policies.lists import Lists
 from ..policies.recommenders import Factors, Ranked
 from ..policies.towers import Towers
 from .faults import Faults, refuse
@@ -25,7 +23,7 @@ from .read.header import normal
 from .read.limits import check_held
 from .read.part import Chunk
 from .read.table import Table
-from .skipping import SkippingPolicy
+from .serving import Supply
 from .vectors import read_vector
 from .versions import crossed, version_column, with_versions
 from .whole import WholeTable, check_size
@@ -34,12 +32,12 @@ RANK, SCORE = "rank", "score"
 FACTOR_DEPTH = 200  # How many of a user's best items get a rank.
 MAX_RANKED_PAIRS = 40_000_000  # With more users than this allows, each gets fewer.
 
-#: What a policy with these key columns passes over.
-HistoryOf = Callable[[Sequence[str]], History | None]
+#: What limits a policy with these key columns.
+SupplyOf = Callable[[Sequence[str]], Supply]
 
 
 def read_ranked(
-    source: Table, rule: Ranked, items: Items, log: LogView, history_of: HistoryOf
+    source: Table, rule: Ranked, items: Items, log: LogView, may_be_short: bool
 ) -> TablePolicy:
     """The table is read twice, in chunks, so that only its decoded form is ever held."""
     name, action = source.name, source.id
@@ -57,7 +55,7 @@ def read_ranked(
     keys, key = with_versions(source, keys, key, log)
     counts, hint = count(key, len(keys)), key_hint(ignored, keys)
     starts = np.append(0, counts.cumsum())
-    if (short := counts < (rule.top_k or 1)).any():
+    if not may_be_short and (short := counts < (rule.top_k or 1)).any():
         length = counts[key[np.argmax(short[key])]]
         what = f"a key whose list is shorter than `top_k` ({rule.top_k}), with {length} items"
         refuse(chunks(*names or [action]), short[key], names or [action], what)
@@ -69,9 +67,8 @@ def read_ranked(
         what += f" that is twice in one list{hint}"
         refuse(chunks(*names, column), (flags & flag) > 0, [*names, column], what)
     remarks = (*sorted(notes), *ignored_note(name, ignored))
-    policy = TablePolicy(name, len(items), None, keys, rule.epsilon, remarks, lists)
-    history = history_of(names)
-    return _served(policy, rule, log, f"ranked by {values[0]!r}", history)
+    by = f"ranked by {values[0]!r}"
+    return TablePolicy(name, len(items), None, keys, rule.epsilon, remarks, lists, order=by)
 
 
 def _decoded(
@@ -111,7 +108,7 @@ def _decoded(
 
 
 def read_factors(
-    users: Table, of_items: Table, rule: Factors, items: Items, log: LogView, history_of: HistoryOf
+    users: Table, of_items: Table, rule: Factors, items: Items, log: LogView, supply_of: SupplyOf
 ) -> TablePolicy:
     name, column = users.name, of_items.header.spelling(of_items.id)
     item_table, item_vectors, _ = read_vector(of_items, lambda c: c == column)
@@ -144,26 +141,28 @@ def read_factors(
             f"`top_k` must be at most the {n_known} items of {item_table.name}, "
             f"but it is {rule.top_k}"
         )
-    history = history_of(names)
-    n_skipped = _most_skipped(keys, history, log)
-    used, n_shown = (
-        n_skipped >= 0,
-        rule.top_k or (log.slots[1] if _fills_slots(rule, names, log) else 1),
-    )
-    depth = np.maximum(
-        min(FACTOR_DEPTH, max(10, MAX_RANKED_PAIRS // used.sum())), n_shown + n_skipped
-    )
     notes = sorted(user_table.notes | item_table.notes)
     if n_unknown := len(items) - n_known:
         notes.append(
             f"{'Up to ' * (times is not None)}{n_unknown:,} items have no vector in "
             f"{item_table.name}, and are not ranked."
         )
-    lists = towers.lists(depth, used)
-    policy = TablePolicy(name, len(items), None, keys, rule.epsilon, tuple(notes), lists, towers)
-    return _served(
-        policy, rule, log, f"ranked by the dot product of {vectors.shape[1]} factors", history
+    lists = _best_items(towers, keys, rule, supply_of(names), log)
+    by = f"ranked by the dot product of {vectors.shape[1]} factors"
+    return TablePolicy(
+        name, len(items), None, keys, rule.epsilon, tuple(notes), lists, towers, order=by
     )
+
+
+def _best_items(towers: Towers, keys: Keys, rule: Factors, supply: Supply, log: LogView) -> Lists:
+    """Of the catalogue, for the users that the log has. A pool is ranked when it is needed."""
+    if supply.pools is not None:
+        return towers.lists(1, np.zeros(len(keys), bool))
+    n_skipped = _most_skipped(keys, supply.history, log)
+    by_slot = log.position is not None and normal(log.position) not in map(normal, keys.names)
+    n_shown = rule.top_k or (log.slots[1] if by_slot and rule.temperature is None else 1)
+    usual = min(FACTOR_DEPTH, max(10, MAX_RANKED_PAIRS // np.count_nonzero(n_skipped >= 0)))
+    return towers.lists(np.maximum(usual, n_shown + n_skipped), n_skipped >= 0)
 
 
 def _catalogue(
@@ -196,50 +195,3 @@ def _most_skipped(keys: Keys, history: History | None, log: LogView) -> np.ndarr
             np.maximum.at(most, key, history.skipped(history.past(chunk, time)).counts)
     most[0] = max(most[0], 0)  # So that there is some list, even if no logged key has one.
     return most[:-2]
-
-
-def _fills_slots(rule: Ranked | Factors, names: Sequence[str], log: LogView) -> bool:
-    """Whether the r-th best item goes in the r-th slot. It does not if each slot has a list."""
-    has_slots = log.position is not None and normal(log.position) not in map(normal, names)
-    return has_slots and rule.top_k is None and rule.temperature is None
-
-
-def _served(
-    policy: TablePolicy, rule: Ranked | Factors, log: LogView, order: str, history: History | None
-) -> TablePolicy:
-    """The policy with the probabilities that its rule gives, and a note of how it was read."""
-    lists, names, top_k, temperature = policy.lists, policy.keys.names, rule.top_k, rule.temperature
-    assert lists is not None
-    shows = f"one of the {top_k} best items" if top_k else "one of the items"
-    shows += (
-        " at random" if temperature is None else f" by a softmax at temperature {temperature:g}"
-    )
-    policy, most = (
-        replace(policy, temperature=temperature),
-        top_k or (1 if temperature is None else None),
-    )
-    if _fills_slots(rule, names, log):
-        first, n_slots = log.slots
-        entries, starts = lists.best(n_slots)
-        row = (
-            np.repeat(np.arange(len(starts) - 1) * n_slots, np.diff(starts)) + lists.ranks[entries]
-        )
-        shape = ((len(starts) - 1) * n_slots, policy.n_actions)
-        probs = sparse.csr_matrix((np.ones(len(row)), (row, lists.items[entries])), shape)
-        policy = replace(policy, probs=probs, n_slots=n_slots, first_slot=first)
-        shows = f"the best item where {log.position!r} is {first}, and so on down the list"
-    elif most is not None or policy.towers is None:
-        entries, starts = lists.best(most or lists.longest)
-        shape = (len(starts) - 1, policy.n_actions)
-        probs = shares(lists, entries, starts, temperature)
-        policy = replace(
-            policy, probs=sparse.csr_matrix((probs, lists.items[entries], starts), shape)
-        )
-        shows = shows if top_k or temperature else "the best item"
-    per = f"a list for each {' and '.join(map(repr, names))}" if names else "one list"
-    explores = f", and a random item in {100 * rule.epsilon:g}% of slots" if rule.epsilon else ""
-    if policy.keys.versions is not None:
-        per += f", in versions from {len(np.unique(policy.keys.versions.times)):,} times"
-    note = f"{policy.name} was read as {per}, {order}. It shows {shows}{explores}."
-    policy = replace(policy, notes=(*policy.notes, note))
-    return policy if history is None else SkippingPolicy.of(policy, history, most)

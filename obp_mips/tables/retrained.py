@@ -29,6 +29,7 @@ from .times import Clock
 from .versions import VALID_FROM
 
 MAX_CUTOFFS = 1000
+FALLBACK = "fallback."
 
 
 class Backtest:
@@ -65,17 +66,24 @@ class Backtest:
                 )
             for field, source in tables.items():
                 label = where if field == "table" else f"`{field}` of {where}"
-                expected = [*map(str, self._frame), "vector"] if field == "users" else [action]
+                expected = (
+                    [*map(str, self._frame), "vector"] if field.endswith("users") else [action]
+                )
                 opened = self._reader.open(source, label, expected)
                 parts.setdefault(field, []).extend(_copied(opened, label, cutoff))
         phase("reading the tables")
         assert first is not None
-        labels = {field: name if field != "items" else f"{name}'s item factors" for field in parts}
+        labels = {
+            field: name
+            + "'s fallback" * field.count(FALLBACK)
+            + "'s item factors" * field.endswith("items")
+            for field in parts
+        }
         stacked: dict[str, Any] = {
             field: replace(self._reader.table(labels[field], own, action), cutoffs=cutoffs)
             for field, own in parts.items()
         }
-        return replace(first[0], **stacked)
+        return _with(first[0], stacked)
 
     def _cutoffs(self, every: int, name: str) -> tuple[int, ...]:
         """Those with some rounds before them, and some to judge before the next."""
@@ -119,13 +127,34 @@ def _tables(policy: Ranked | Factors) -> dict[str, Any]:
     names = ["table"] if isinstance(policy, Ranked) else ["users", "items"]
     # Beside the log's own history, the first version's table serves.
     kind, tables = skips_of(policy)
-    return {name: getattr(policy, name) for name in names + ["skip"] * bool(tables and not kind)}
+    own = {name: getattr(policy, name) for name in names + ["skip"] * bool(tables and not kind)}
+    later = {} if policy.fallback is None else _tables(replace(_fallback(policy), skip=None))
+    is_table = {name: not isinstance(own, str) or own != "uniform" for name, own in later.items()}
+    return own | {FALLBACK + name: table for name, table in later.items() if is_table[name]}
+
+
+def _fallback(policy: Ranked | Factors) -> Ranked | Factors:
+    own = policy.fallback
+    return own if isinstance(own, Ranked | Factors) else Ranked(own)
+
+
+def _with(policy: Ranked | Factors, tables: dict[str, Any]) -> Ranked | Factors:
+    """The reverse of `_tables`."""
+    own = {name: table for name, table in tables.items() if not name.startswith(FALLBACK)}
+    if later := {name.removeprefix(FALLBACK): tables[name] for name in tables.keys() - own.keys()}:
+        own["fallback"] = _with(replace(_fallback(policy), skip=None), later)
+    return replace(policy, **own)
 
 
 def _rule(policy: Ranked | Factors) -> str:
     kind, tables = skips_of(policy)
     skip = " and ".join([repr(kind)] * bool(kind) + ["a table"] * bool(tables)) or None
-    own = (f"{name}={getattr(policy, name)!r}" for name in ("top_k", "epsilon", "temperature"))
+    names = ["top_k", "epsilon", "temperature"]
+    names += [
+        name for name in ("explore_slots", "distinct", "beyond_pool") if getattr(policy, name)
+    ]
+    own = [f"{name}={getattr(policy, name)!r}" for name in names]
+    own += [] if policy.fallback is None else [f"fallback={_rule(_fallback(policy))}"]
     return f"{type(policy).__name__}({', '.join(own)}, skip={skip})"
 
 

@@ -33,15 +33,24 @@ class Roles:
     request: str | None = None
     by: tuple[str, ...] = ()
     place: str | None = None
+    count: str | None = None
+    user: tuple[str, ...] | None = None  # Of lists: the columns that say for whom each was made.
 
     @property
     def of_the_round(self) -> list[str]:
         """Those that are not known until an item is chosen."""
-        return [self.action, *self.rewards, *filter(None, [self.propensity])]
+        return [self.action, *self.rewards, *filter(None, [self.propensity, self.count])]
 
     @property
     def columns(self) -> list[str]:
-        others = [self.position, self.cluster, self.request, *self.by, self.place]
+        others = [
+            self.position,
+            self.cluster,
+            self.request,
+            *self.by,
+            self.place,
+            *(self.user or ()),
+        ]
         return [*self.of_the_round, *filter(None, others)]
 
     @property
@@ -69,6 +78,8 @@ def decode_rounds(
         decoded["cluster"] = _unit(chunk, roles.cluster, "no value to cluster by", faults)
     if roles.has_lists and roles.position is not None:
         decoded["slot"] = slot_numbers(chunk, roles.position, faults)
+    if roles.user is not None:
+        decoded["user"] = _user(chunk, roles.user)
     if roles.by:
         parts = (as_id(chunk.columns[name]).fill_null(NO_SEGMENT) for name in roles.by)
         coded = pc.binary_join_element_wise(*parts, ", ").dictionary_encode()
@@ -76,6 +87,15 @@ def decode_rounds(
             coded.indices.to_numpy()
         ]
     return decoded
+
+
+def _user(chunk: Chunk, names: tuple[str, ...]) -> np.ndarray:
+    """A hash, which is 0 for a stranger."""
+    user = np.ones(len(chunk), np.uint64)
+    for name in names:
+        own = _unit(chunk, name, "", Faults())
+        user = (user * np.uint64(31) + own) * ((own != 0) & (user != 0))
+    return user
 
 
 def request_of(chunk: Chunk, name: str, faults: Faults) -> np.ndarray:

@@ -25,15 +25,23 @@ class Omitted:
     counts: Counter[str] = field(default_factory=Counter)
     extent: tuple[int, int] = (END_OF_TIME, NO_TIME)  # Of every round's time.
     n_untimed: int = 0  # Rounds with no time, which are judged all the same.
+    n_rows: int = 0
+    oddities: Faults = field(default_factory=Faults)  # Of the odd rounds among them.
 
     def __add__(self, other: Omitted) -> Omitted:
         both = self.counts + other.counts, widest(self.extent, other.extent)
-        return Omitted(*both, self.n_untimed + other.n_untimed)
+        return Omitted(
+            *both,
+            self.n_untimed + other.n_untimed,
+            self.n_rows + other.n_rows,
+            self.oddities + other.oddities,
+        )
 
-    def drop(self, kept: np.ndarray, rows: np.ndarray, why: str) -> None:
-        """Take `rows` out of `kept`. A round is counted under its first reason."""
-        if count := np.count_nonzero(kept & rows):
-            self.counts[why] += count
+    def drop(self, kept: np.ndarray, rows: np.ndarray, why: str, count: np.ndarray | None) -> None:
+        """Take `rows` out of `kept`. Each row's `count` of rounds goes under its first reason."""
+        if n_rows := int(np.count_nonzero(rows := kept & rows)):
+            self.counts[why] += n_rows if count is None else int(count[rows].sum())
+            self.n_rows += n_rows
             kept &= ~rows
 
     def __str__(self) -> str:
@@ -63,21 +71,27 @@ class Span:
             return None
         return Span(self.clock, self.is_strict, self.start, min(self.end, self.unseen_from))
 
-    def read(self, chunk: Chunk, faults: Faults, omitted: Omitted) -> tuple[np.ndarray, np.ndarray]:
+    def read(
+        self, chunk: Chunk, faults: Faults, omitted: Omitted, count: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Each round's time, and whether it is judged."""
         time = self.clock.read(chunk, faults if self.is_strict else Faults())
         omitted.extent = widest(omitted.extent, extent(time))
         kept, is_untimed = np.ones(len(time), bool), time == NO_TIME
         if max(self.start, self.unseen_from) > NO_TIME or self.end < END_OF_TIME:
-            omitted.drop(kept, is_untimed, UNTIMED)
+            omitted.drop(kept, is_untimed, UNTIMED, count)
         omitted.n_untimed += np.count_nonzero(kept & is_untimed)
         if self.start > NO_TIME:
-            omitted.drop(kept, time < self.start, f"are before `start` ({spelled(self.start)})")
+            omitted.drop(
+                kept, time < self.start, f"are before `start` ({spelled(self.start)})", count
+            )
         if self.end < END_OF_TIME:
-            omitted.drop(kept, time >= self.end, f"are not before `end` ({spelled(self.end)})")
+            omitted.drop(
+                kept, time >= self.end, f"are not before `end` ({spelled(self.end)})", count
+            )
         if self.unseen_from > NO_TIME:
             why = f"are before {self.why} ({spelled(self.unseen_from)})"
-            omitted.drop(kept, time < self.unseen_from, why)
+            omitted.drop(kept, time < self.unseen_from, why, count)
         return time, kept
 
     def notes(self, omitted: Omitted) -> Iterator[str]:
@@ -88,8 +102,6 @@ class Span:
         )
         if omitted.n_untimed:
             yield f"Of the judged rounds, {omitted.n_untimed:,} {UNTIMED}, and so no period."
-        if omitted.counts:
-            yield f"Of the log's rounds, these were left out: {omitted}."
 
 
 @dataclass(frozen=True)

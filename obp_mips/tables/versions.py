@@ -25,12 +25,12 @@ def version_column(table: Table, log: LogView) -> list[str]:
 
 
 def with_versions(
-    table: Table, keys: Keys, key: np.ndarray, log: LogView
+    table: Table, keys: Keys, key: np.ndarray, log: LogView, column: str = VALID_FROM
 ) -> tuple[Keys, np.ndarray]:
     """From the key of each of the table's rows: keys that tell versions apart, and each row's."""
-    if not version_column(table, log):
+    if column == VALID_FROM and not version_column(table, log):
         return keys, key
-    clock = clock_of(table, VALID_FROM)
+    clock = clock_of(table, column)
 
     def runs(chunk: Chunk, _: int) -> tuple[np.ndarray, np.ndarray, Faults]:
         """Of rows with one time: that time, and how many they are."""
@@ -38,7 +38,7 @@ def with_versions(
         heads = np.flatnonzero(changes(time))
         return time[heads], np.diff(heads, append=len(time)), faults
 
-    times, lengths, faults = zip(*table.each([VALID_FROM], runs), strict=True)
+    times, lengths, faults = zip(*table.each([column], runs), strict=True)
     sum(faults, Faults()).raise_any()
     # A list's rows usually lie together, so only the first of each run is sorted.
     ends, is_first = np.concatenate(lengths).cumsum(), changes(key)
@@ -52,11 +52,11 @@ def with_versions(
         one, other = map(spelled, versions.times[entry_before:][:2])
         raise ValueError(
             f"A key's versions must be at least a second apart, but {table.name} has one from "
-            f"{one} and one from {other}. Give all rows of a list the same {VALID_FROM!r}"
+            f"{one} and one from {other}. Give all rows of a list the same {column!r}"
         )
     if log.clock is None and len(versions) == len(keys):
         return keys, key  # There is nothing to choose between.
-    log.needs_time(f"`valid_from` in {table.name}")
+    log.needs_time(f"`{column}` in {table.name}")
     dated = replace(keys, versions=versions, cutoffs=table.cutoffs)
     return dated, np.repeat(entry, np.diff(first, append=len(key)))
 

@@ -11,6 +11,7 @@ from .faults import refuse
 from .labels import LOST_DIGITS, has_lost_digits, joined
 from .numbers import as_numbers, numbers_and_words
 from .read.limits import check_held
+from .read.part import Chunk
 from .read.table import Table
 
 
@@ -44,9 +45,12 @@ class WholeTable:
         pairs = [numbers_and_words(c.columns[name], c.decimal) for c in self._chunks]
         return np.concatenate([n for n, _ in pairs]), pa.concat_arrays([w for _, w in pairs])
 
+    def filtered(self, kept: np.ndarray) -> list[Chunk]:
+        pieces = np.split(kept, np.cumsum([len(chunk) for chunk in self._chunks])[:-1])
+        return [chunk.filter(own) for chunk, own in zip(self._chunks, pieces, strict=True)]
+
     def drop(self, rows: np.ndarray) -> None:
-        pieces = np.split(~rows, np.cumsum([len(chunk) for chunk in self._chunks])[:-1])
-        self._chunks = [c.filter(kept) for c, kept in zip(self._chunks, pieces, strict=True)]
+        self._chunks = self.filtered(~rows)
         self.n_rows -= int(rows.sum())
 
     def refuse(self, bad: np.ndarray, columns: Sequence[str], what: str) -> None:

@@ -26,6 +26,7 @@ from ..numerics.threads import for_blocks, kernel
 from ..policies import Mixture, PolicyRows, sweep
 from ..policies.mixture import ROWS_PER_BLOCK, look_up
 from ..policies.pair import Draws, Pair
+from ..policies.stocked import Stocked
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Embeddings
 
@@ -164,7 +165,7 @@ class CatalogWeighting(BayesWeighting):
         outs = [np.empty((len(subsets), len(action))) for _ in policies]
 
         def fill(s: int, dims: Dims) -> None:
-            cell, _ = self.catalog.cells(dims)
+            cell, n_cells = self.catalog.cells(dims)
             masses = [
                 self.catalog.shared_mass(p.shared, dims) if p.has_shared else None for p in policies
             ]
@@ -181,6 +182,9 @@ class CatalogWeighting(BayesWeighting):
                         _add_listed(cell, logged, *policy.listed.arguments(rows), out[s, rows])
 
             for_blocks(len(action), ROWS_PER_BLOCK, visit)
+            for policy, out in zip(policies, outs, strict=True):
+                if isinstance(policy, Stocked):
+                    out[s] += policy.explored_in(cell, n_cells, cell.take(action))
 
         for s, dims in enumerate(subsets if policies else ()):
             fill(s, dims)

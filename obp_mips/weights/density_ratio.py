@@ -107,6 +107,8 @@ class _Reweighting(WeightModel):
             self.shared = mass[None] / mass.sum()
             self._factor = counts * (survey.n_rounds / mass.sum())
 
+        # Nothing then says which other items with the same features a round could have shown.
+        self.is_narrow = model.works_in_parts and survey.is_narrow
         self.whitener, to_shared = Whitener.fit(sample.covariates()), self.to_shared(sample)
         is_noisy = to_shared.mean() ** 2 < MIN_EFFECTIVE_SHARE * np.square(to_shared).mean()
         self.balances = not model.works_in_parts or (
@@ -129,7 +131,7 @@ class DensityRatioWeighting(Weighting):
     def __init__(self, pair: Pair, draws: Draws, fitted: _Reweighting) -> None:
         super().__init__(pair, draws)
         log, self._fitted, self._classifier = pair.log, fitted, fitted.model.estimator
-        shared = Mixture("pscore", log.action, log.n_actions, fitted.shared)
+        shared = pair.reference or Mixture("pscore", log.action, log.n_actions, fitted.shared)
         inner = fitted.model.embedding_model or FittedWeights()
         self._inner = inner.bind(replace(pair, known_logging=shared), draws)
 
@@ -164,7 +166,8 @@ class DensityRatioWeighting(Weighting):
     def learn(self, subsets: Sequence[Dims]) -> None:
         fitted = self._fitted
         new = [dims for dims in subsets if dims not in fitted.balancing]
-        if not new or not fitted.balances or self._classifier is not None:
+        is_limited = self.pair.reference is not None or fitted.is_narrow
+        if not new or not fitted.balances or self._classifier is not None or is_limited:
             return
         if fitted.imbalance is None:
             logged = self._x, self.embedding, fitted.to_shared(self.pair.log)
@@ -185,7 +188,12 @@ class DensityRatioWeighting(Weighting):
         return weights
 
     def _unbalanced(self, subsets: Sequence[Dims]) -> np.ndarray:
-        return self._inner.weights(subsets) * self._fitted.to_shared(self.pair.log)
+        pair = self.pair
+        if pair.reference is not None:
+            return self._inner.weights(subsets) * (pair.reference.logged / pair.log.pscore)
+        if self._fitted.is_narrow:
+            return np.tile(pair.target.logged / pair.log.pscore, (len(subsets), 1))
+        return self._inner.weights(subsets) * self._fitted.to_shared(pair.log)
 
     @property
     def _x(self) -> np.ndarray:

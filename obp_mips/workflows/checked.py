@@ -68,7 +68,11 @@ def checked_slot_weights(given: Sequence[float] | None, layout: Layout) -> list[
     if given is None:
         return None
     roles = layout.roles
-    needed = {"request": roles.has_lists, "position": roles.position, "logging": layout.logging}
+    needed = {
+        "request": roles.has_lists,
+        "position": roles.position,
+        "logging": layout.logging or layout.asking.replayed,
+    }
     for name in (name for name, value in needed.items() if not value):
         raise ValueError(f"`slot_weights` needs `{name}`, but it is None")
     weights = as_finite(given, "slot_weights", (1,))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,11 +11,12 @@ from typing import Any
 from ..checks import check_integer, check_number
 from ..estimation.setup import Setup
 from ..estimation.source import Source
-from ..estimation.study import run_study
+from ..estimation.study import Study, run_study
 from ..estimators import SNIPS
 from ..options import Options
 from ..progress import phase
 from ..report.report import Report
+from ..tables.faults import Misfit
 from ..tables.layout import Layout
 from ..tables.opening import listed, open_tables
 from ..tables.passes import Passes
@@ -22,6 +24,7 @@ from ..tables.read.sources import Reader
 from ..tables.read.table import Table
 from ..tables.roles import Roles
 from ..weights.catalog import Catalog
+from .audit import Audit, audited, search_of
 from .checked import WantedLift, checked_roles, checked_slot_weights, min_lifts
 from .prepare import (
     catalog_of,
@@ -71,23 +74,51 @@ class Opened:
     notes: Sequence[str]
 
     def evaluate(self, client: Any, part: Callable[[Source], Source] = lambda log: log) -> Report:
+        """The log is taken to be as stated, and searched only if it then proves not to be."""
+        passes = Passes(self.table, self.layout, client)
+        if self.layout.counts is None:  # The search of a few rows costs less than a second study.
+            with suppress(Misfit):
+                study = self._study(passes, part, Audit())
+                whole = study.runs[0]
+                is_contradicted = any(
+                    one.having("logging_mismatch") for one in whole.evaluations.values()
+                )
+                if not (is_contradicted or search_of(self.layout).drifts(whole.log.survey.sample)):
+                    return self._report(study, passes, client, part)
+        phase("checking the log against what was stated")
+        audit = audited(passes, self.layout)
+        passes = passes.of(self.layout.sieved(audit.sieve))
+        return self._report(self._study(passes, part, audit), passes, client, part)
+
+    def _study(self, passes: Passes, part: Callable[[Source], Source], audit: Audit) -> Study:
         layout, roles, options = self.layout, self.layout.roles, self.job.options
         model, seed = weight_model(self.catalog, layout), options.random_state
-        slot_weights = checked_slot_weights(options.slot_weights, layout)
-        setup = Setup(layout.targets, layout.logging, model, seed, roles.has_lists, slot_weights)
+        of_lists = roles.has_lists, checked_slot_weights(options.slot_weights, layout)
+        known = (layout.asking.replayed, audit.alerts)
+        setup = Setup(layout.targets, layout.logging, model, seed, *of_lists, *known)
         check = SNIPS if layout.logging is not None or roles.propensity is not None else None
-        names = estimators_for(options.estimators, check is not None)
-        passes, choose = Passes(self.table, layout, client), partial(estimators_on, names, seed)
         earlier = passes.of(layout.earlier) if layout.earlier else None
         given = (len(roles.rewards), options.alpha, layout.span is not None, earlier)
-        study = run_study(part(passes), setup, choose, check, *given)
+        return run_study(
+            part(passes), setup, partial(estimators_on, self._estimators, seed), check, *given
+        )
+
+    @property
+    def _estimators(self) -> list[str]:
+        is_known = self.layout.logging is not None or self.layout.roles.propensity is not None
+        return estimators_for(self.job.options.estimators, is_known)
+
+    def _report(
+        self, study: Study, passes: Passes, client: Any, part: Callable[[Source], Source]
+    ) -> Report:
+        layout, omitted = self.layout, passes.omitted
         leaked = [layout.targets[k] for k, leak in study.runs[0].log.leaks.items() if leak.is_found]
         clean = [pair for pair in layout.factors if all(pair[0] is not one for one in leaked)]
         if len(clean) < len(layout.factors) and len(leaked) < len(layout.targets):
             # Those users' vectors would tell the other candidates' reward model what was clicked.
             return replace(self, layout=replace(layout, factors=clean)).evaluate(client, part)
-        notes = [*(layout.span.notes(passes.omitted) if layout.span else ()), *self.notes]
-        reporter = Reporter(layout, self.dims, names[0], self.job.min_lifts)
-        return reporter.report(
-            study, [*notes, *sorted(passes.notes)], passes.omitted.counts.total()
-        )
+        notes = [*(layout.span.notes(omitted) if layout.span else ())]
+        notes += [f"Of the log's rounds, these were left out: {omitted}."] * bool(omitted.counts)
+        reporter = Reporter(layout, self.dims, self._estimators[0], self.job.min_lifts)
+        notes += [*self.notes, *sorted(passes.notes)]
+        return reporter.report(study, notes, omitted.counts.total())

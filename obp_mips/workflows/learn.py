@@ -21,6 +21,7 @@ from ..tables.audience import Audience
 from ..tables.passes import Passes, connected
 from ..tables.training import Training
 from ..weights.catalog import CatalogWeights
+from .audit import audited
 from .job import Job
 from .learned import Learned, Recommender
 
@@ -40,6 +41,8 @@ def learn(options: Options) -> Learned:
         layout, audience = opened.layout, Audience(opened.table, opened.layout)
         phase("reading the log")
         passes = Passes(opened.table, layout, client)
+        if layout.logging or layout.asking.replayed or layout.items.stock:
+            passes = passes.of(layout := layout.sieved(audited(passes, layout).sieve))
         cut = _latest_share(passes, holdout) if layout.span else None
         training: Source = Share(passes, holdout, 1, seed)
         if layout.span and cut is not None:

@@ -53,7 +53,7 @@ def catalog_of(items: Items) -> tuple[Catalog, tuple[str, ...]]:
 
 
 def with_factors_as_context(layout: Layout, notes: list[str]) -> Layout:
-    factored = [(p, p.towers.users) for p in layout.policies if p.towers and p.keys.names]
+    factored = [(p, p.towers.users) for p in layout.asking.policies if p.towers and p.keys.names]
     if not factored:
         return layout
     most = max(1, MAX_FACTOR_CONTEXT // len(factored))

@@ -4,13 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
+import numpy as np
+
 from ..checks import some
 from ..decision.results import Lists, PolicyReport
+from ..estimation.engine import Surveyed
 from ..estimation.study import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE, OTHERS
 from ..inference.leaks import Leak
+from ..lists.model import ListModel
 from ..log import Log
 from ..log.covariates import POSITION
 from ..tables.layout import Layout
+
+_FROM_MOVES = (
+    " Those figures come from items that one user was shown in different slots, so they assume "
+    "that a user's clicks did not cause the move."
+)
 
 
 def context_notes(layout: Layout, sample: Log) -> Iterator[str]:
@@ -32,11 +41,13 @@ def context_notes(layout: Layout, sample: Log) -> Iterator[str]:
         )
 
 
-def assumptions(layout: Layout, policies: Mapping[str, PolicyReport]) -> Iterator[str]:
+def assumptions(
+    layout: Layout, policies: Mapping[str, PolicyReport], log: Surveyed
+) -> Iterator[str]:
     if layout.logging is not None:
         keys = " and ".join(layout.logging.keys.names)
         if layout.logging.name == "uniform":
-            policy = f"showed each of the {len(layout.items):,} items equally often"
+            policy = f"showed each of {_on_offer(layout)} equally often"
         else:
             table = "the table given" if layout.logging.name == "logging" else layout.logging.name
             policy = f"followed {table}" + (f", by {keys}" if keys else "")
@@ -45,7 +56,7 @@ def assumptions(layout: Layout, policies: Mapping[str, PolicyReport]) -> Iterato
     elif layout.roles.propensity is not None:
         yield (
             f"Column {layout.roles.propensity!r} is the probability with which each item was "
-            "shown, and any item in the log could have been shown in any round."
+            f"shown{_support(layout, log)}"
         )
     else:
         names = [*filter(None, [layout.roles.position]), *dict.fromkeys(layout.context_names)]
@@ -68,6 +79,30 @@ def assumptions(layout: Layout, policies: Mapping[str, PolicyReport]) -> Iterato
     yield f"{unit} are independent.{remedy}"
 
 
+def _on_offer(layout: Layout) -> str:
+    items = "the pool's items" if layout.asking.pools else "the items"
+    if layout.items.stock is not None:
+        return f"{items} in stock"
+    return items if layout.asking.pools else f"the {len(layout.items):,} items"
+
+
+def _support(layout: Layout, log: Surveyed) -> str:
+    """What is taken of the items that a round did not show."""
+    if (replayed := layout.asking.replayed) is None and log.survey.is_narrow:
+        return (
+            f". By it, a round could show only about {np.mean(log.survey.shown_in_a_round):,.0f} items. "
+            "Without their pool (--pool), every weight is on the items themselves."
+        )
+    if replayed is None:
+        return ", and any item in the log could have been shown in any round."
+    rest = _on_offer(layout) + " that no other slot was bound to" * (
+        replayed.distinct and replayed.n_slots > 1
+    )
+    if log.setup.logging is not None:
+        return f". Where it is below 1, it is that of a uniform draw among {rest}."
+    return f". Where it is below 1, any of {rest} could have been shown."
+
+
 def leak_assumptions(leaks: Mapping[str, Leak]) -> Iterator[str]:
     names_of: dict[str, list[str]] = {}
     for name in (name for name, leak in leaks.items() if not leak.is_found):
@@ -86,13 +121,14 @@ def leak_assumptions(leaks: Mapping[str, Leak]) -> Iterator[str]:
         yield f"{who} trained or tuned on these rounds, or filtered by them. {test}"
 
 
-def list_assumption(lists: Lists) -> str:
+def list_assumption(lists: Lists, model: ListModel) -> str:
     if lists.slot_weights:
         weights = ", ".join(f"{weight:.2f}" for weight in lists.slot_weights.values())
         return (
-            "An item does as well in one slot as in another, but for how often each is looked at: "
-            f"{weights}. The log does not contradict this, so every slot informs the others."
-        )
+            "The position-based model: an item does as well in one slot as in another, but for how "
+            f"often each is looked at: {weights}. The log does not contradict this, so every slot "
+            "informs the others."
+        ) + _FROM_MOVES * bool(model.slots and model.slots.is_from_moves)
     text = f"Each slot was weighted alone, because {lists.reason}. "
     if not lists.stopping:
         return text + "An item does not change how the others in its list do."

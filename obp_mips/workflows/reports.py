@@ -13,7 +13,7 @@ from ..estimators import SNIPS
 from ..lists.model import ListModel
 from ..report.report import Report
 from ..tables.layout import Layout
-from ..tables.policy import TablePolicy
+from ..tables.serving import Supply, uniform_over
 from .checked import WantedLift
 from .remarks import assumptions, context_notes, leak_assumptions, list_assumption, segment_notes
 
@@ -50,11 +50,22 @@ class Reporter:
         first = next(iter(run.evaluations.values()))
         logged, n_rounds = lifts.logged(first.headline.sums, run.alpha), first.headline.sums.count
         wanted = self.min_lifts[reward].given(logged.value) if reward in self.min_lifts else None
-        ranked = {k: p.epsilon for k, p in layout.targets.items() if p.lists and p.epsilon < 1}
+        pools = layout.asking.pools
+        supply = Supply(pools.sets if pools else None, layout.items.stock)
+        ranked = {
+            k: p.epsilon
+            for k, p in layout.targets.items()
+            if p.lists
+            and p.epsilon < 1
+            and p.is_linear_in_epsilon
+            and getattr(p, "pools", None) is supply.pools
+        }
         explored, bounds = {}, first.headline.sums.reward_range
         # Without probabilities, nothing shows that the log ever held an item chosen at random.
         if ranked and first.check and run.segment is None and bounds[0] < bounds[1]:
-            uniform = value_on_sample(log, TablePolicy.uniform(len(layout.items)), SNIPS, run.alpha)
+            uniform = value_on_sample(
+                log, uniform_over(supply, len(layout.items)), SNIPS, run.alpha
+            )
             explored = {
                 name: Exploration(epsilon, uniform, bounds) for name, epsilon in ranked.items()
             }
@@ -72,9 +83,9 @@ class Reporter:
             n_items=len(layout.items),
             alpha=run.alpha,
             assumptions=(
-                *assumptions(layout, policies),
+                *assumptions(layout, policies, log),
                 *leak_assumptions({k: one.leak for k, one in run.evaluations.items()}),
-                *([list_assumption(lists)] if lists else ()),
+                *([list_assumption(lists, log.lists)] if lists and log.lists else ()),
             ),
             notes=tuple(dict.fromkeys(notes)),
             reward=reward,

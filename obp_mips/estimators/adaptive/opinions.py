@@ -57,7 +57,7 @@ class Opinions:
             else:
                 ranks, liked = ranking.ranks(actions), np.zeros(actions.shape)
                 is_listed = ranks >= 0
-                liked[is_listed] = 1 - np.log1p(ranks[is_listed]) / np.log1p(ranking.lists.longest)
+                liked[is_listed] = 1 - np.log1p(ranks[is_listed]) / np.log1p(ranking.longest)
                 yield Kind.RANK, c.listed * is_listed
             if ranking and (towers := ranking.towers) is not None:
                 key, item = np.repeat(ranking.key, actions.shape[1]), actions.ravel()

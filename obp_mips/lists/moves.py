@@ -1,0 +1,78 @@
+"""Items that one user was shown in several slots: each such move is an experiment on the slots.
+
+Agarwal, Zaitsev, Wang, Li, Najork and Joachims (2019) call using them intervention harvesting.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..log import Log
+from ..numerics.sampling import uniforms
+from .allocation import Allocation
+
+MAX_CELLS = 2**19
+_CELL = ["key", "slot", "segment"]
+
+
+@dataclass(frozen=True)
+class Moves:
+    """Every round of each pair of a user and an item whose random `key` is below `ceiling`.
+
+    `frame` has a row for each pair, slot and segment, with the item and the number of rounds; and
+    for reward j, the sum of its sizes as "sum j" and of their squares as "squares j".
+    """
+
+    frame: pd.DataFrame
+    ceiling: float = 1.0
+
+    @classmethod
+    def of(cls, log: Log) -> Moves:
+        assert log.user is not None and log.slot is not None
+        key = uniforms(log.user ^ log.action.astype(np.uint64), 0, "moves")
+        rows = np.flatnonzero(log.user)
+        columns = {"key": key, "slot": log.slot, "item": log.action, "rounds": np.ones(len(log))}
+        for j, reward in enumerate(log.all_rewards):
+            columns |= {f"sum {j}": np.abs(reward), f"squares {j}": np.square(reward)}
+        frame = pd.DataFrame({name: column[rows] for name, column in columns.items()})
+        return cls._summed(
+            frame.assign(segment=0 if log.segment is None else log.segment[rows]), 1.0
+        )
+
+    def __add__(self, other: Moves) -> Moves:
+        frame = pd.concat([self.frame, other.frame], ignore_index=True)
+        return self._summed(frame, min(self.ceiling, other.ceiling))
+
+    @classmethod
+    def _summed(cls, frame: pd.DataFrame, ceiling: float) -> Moves:
+        frame = frame[frame["key"] < ceiling]
+        frame = frame.groupby([*_CELL, "item"], as_index=False, sort=False).sum()
+        if len(key := frame["key"].to_numpy()) > MAX_CELLS:
+            ceiling = np.partition(key, MAX_CELLS)[MAX_CELLS]
+        return cls(frame[key < ceiling], ceiling)
+
+    def within(self, segments: frozenset[str]) -> Moves:
+        return Moves(self.frame[self.frame["segment"].isin(segments)], self.ceiling)
+
+    def allocation(self, slots: Sequence[int], reward: int) -> Allocation:
+        """Of the pairs that moved and were clicked. Relevance drops out, given their total."""
+        frame = self.frame[self.frame["slot"].isin(slots)]
+        frame = frame[frame["key"].isin(frame["key"][frame[f"sum {reward}"] > 0])]
+        pair, keys = pd.factorize(frame["key"], sort=True)
+        cell, shape = (
+            pd.Index(slots).get_indexer(frame["slot"]) * len(keys) + pair,
+            (len(slots), len(keys)),
+        )
+        shown, clicks, squares = (
+            np.bincount(cell, frame[name], np.prod(shape)).reshape(shape)
+            for name in ("rounds", f"sum {reward}", f"squares {reward}")
+        )
+        item, moved = np.zeros(len(keys), np.int64), np.count_nonzero(shown, axis=0) > 1
+        item[pair] = frame["item"]
+        return Allocation(
+            clicks[:, moved], shown[:, moved], squares.sum(axis=0)[moved], item[moved]
+        )

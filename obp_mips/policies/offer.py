@@ -1,0 +1,163 @@
+"""The items that can be shown in each round: those in its pool, in stock, and not skipped."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..numerics.threads import kernel
+from .stock import Stock
+
+
+@dataclass(frozen=True)
+class ItemSets:
+    """Set i is `items[start[i]:stop[i]]`, which are distinct."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    items: np.ndarray
+
+    @classmethod
+    def of(cls, starts: np.ndarray, items: np.ndarray) -> ItemSets:
+        """Of sets that follow each other."""
+        return cls(starts[:-1], starts[1:], items)
+
+    @classmethod
+    def each(cls, items: np.ndarray, n_sets: int) -> ItemSets:
+        """The same items in every set."""
+        return cls(np.zeros(n_sets, np.int64), np.full(n_sets, len(items)), items.astype(np.int32))
+
+    def __len__(self) -> int:
+        return len(self.start)
+
+    def take(self, rows: np.ndarray | slice) -> ItemSets:
+        return replace(self, start=self.start[rows], stop=self.stop[rows])
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.stop - self.start
+
+    def pairs(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each set's number, once for each of its items, and those items."""
+        counts = self.counts
+        owner = np.repeat(np.arange(len(counts)), counts)
+        return owner, self.items[np.arange(len(owner)) + (self.stop - counts.cumsum())[owner]]
+
+    def holds(self, actions: np.ndarray) -> np.ndarray:
+        """`actions` has a row per set."""
+        return _holds(self.start, self.stop, self.items, actions)
+
+
+@dataclass(frozen=True)
+class Offer:
+    """In each round. With no `pool`, it is the whole catalogue; `era` is the time, for `stock`."""
+
+    n_actions: int
+    skipped: ItemSets
+    pool: ItemSets | None = None
+    stock: Stock | None = None
+    era: np.ndarray | None = None
+
+    def __len__(self) -> int:
+        return len(self.skipped)
+
+    def take(self, rows: np.ndarray | slice) -> Offer:
+        pool = None if self.pool is None else self.pool.take(rows)
+        era = None if self.era is None else self.era[rows]
+        return replace(self, skipped=self.skipped.take(rows), pool=pool, era=era)
+
+    def lacks(self, actions: np.ndarray) -> np.ndarray:
+        """Whether each of a round's `actions` is skipped or out of stock."""
+        lacks = self.skipped.holds(actions)
+        if self.stock is not None and self.era is not None:
+            lacks |= ~self.stock.has(actions, self.era[:, None])
+        return lacks
+
+    def left(self, sets: ItemSets, most: int) -> tuple[np.ndarray, np.ndarray]:
+        """The first `most` of each round's set that it does not `lack`.
+
+        Returns where each round's start, and their places among the sets' items.
+        """
+        spans = np.empty((0, 2), np.int32) if self.stock is None else self.stock.spans
+        era = np.empty(0, np.int32) if self.era is None else self.era
+        places, own = np.empty(np.minimum(sets.counts, most).sum(), np.int64), self.skipped
+        marks = np.full(self.n_actions * bool(len(own.items)), -1, np.int32)
+        given = (own.start, own.stop, own.items, marks, spans, era, most, places)
+        return _left(sets.start, sets.stop, sets.items, *given)
+
+    @cached_property
+    def listed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each round's start, and its items: all of them, even with no pool."""
+        pool = (
+            ItemSets.each(np.arange(self.n_actions), len(self)) if self.pool is None else self.pool
+        )
+        starts, places = self.left(pool, self.n_actions)
+        return starts, pool.items[places]
+
+    @cached_property
+    def indicator(self) -> sparse.csr_matrix:
+        """1 for each item of a pool. With none, -1 for each that is in stock but skipped."""
+        if self.pool is None:
+            unskipped = replace(self, skipped=ItemSets.each(np.empty(0), len(self)))
+            starts, places = unskipped.left(self.skipped, self.n_actions)
+            items = self.skipped.items[places]
+        else:
+            starts, items = self.listed
+        signs = np.full(len(items), -1.0 if self.pool is None else 1.0)
+        return sparse.csr_matrix((signs, items, starts), (len(self), self.n_actions))
+
+    @property
+    def sizes(self) -> np.ndarray:
+        if self.pool is not None:
+            return np.diff(self.listed[0])
+        in_stock = self.n_actions if self.stock is None else self.stock.sizes[self.era]
+        return in_stock - np.diff(self.indicator.indptr)
+
+
+@kernel
+def _holds(
+    start: np.ndarray, stop: np.ndarray, items: np.ndarray, actions: np.ndarray
+) -> np.ndarray:
+    out = np.zeros(actions.shape, np.bool_)
+    for i in range(len(start)):
+        own = items[start[i] : stop[i]]
+        for j in range(actions.shape[1] if len(own) else 0):
+            action, count = actions[i, j], 0
+            for k in range(len(own)):
+                count += own[k] == action
+            out[i, j] = count > 0
+    return out
+
+
+@kernel
+def _left(
+    begin: np.ndarray,
+    end: np.ndarray,
+    items: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    skipped: np.ndarray,
+    marks: np.ndarray,
+    spans: np.ndarray,
+    era: np.ndarray,
+    most: int,
+    places: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    starts, taken = np.zeros(len(begin) + 1, np.int64), 0
+    for i in range(len(begin)):
+        for entry in range(start[i], stop[i]):
+            marks[skipped[entry]] = i
+        for place in range(begin[i], end[i]):
+            if taken == starts[i] + most:
+                break
+            item = items[place]
+            if len(spans) and not spans[item, 0] <= era[i] < spans[item, 1]:
+                continue
+            if start[i] == stop[i] or marks[item] != i:
+                places[taken] = place
+                taken += 1
+        starts[i + 1] = taken
+    return starts, places[:taken]

@@ -1,0 +1,129 @@
+"""A recommender's best items among those on offer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..checks import check_memory
+from ..numerics.threads import kernel, slices
+from .lists import Lists
+from .offer import ItemSets, Offer
+from .towers import Towers
+
+SCORED_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Ordered:
+    """Round i has `items[starts[i]:starts[i + 1]]`, from its best."""
+
+    starts: np.ndarray
+    items: np.ndarray
+    scores: np.ndarray
+
+    @classmethod
+    def of(cls, owner: np.ndarray, items: np.ndarray, scores: np.ndarray, n: int) -> Ordered:
+        """From each item's round, of `n`. Those of one round keep their order."""
+        order = np.argsort(owner, kind="stable")
+        starts = np.append(0, np.bincount(owner, minlength=n).cumsum())
+        return cls(starts, items[order], scores[order])
+
+    @property
+    def counts(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @property
+    def owner(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.starts) - 1), self.counts)
+
+    @property
+    def ranks(self) -> np.ndarray:
+        return np.arange(len(self.items)) - np.repeat(self.starts[:-1], self.counts)
+
+    def followed_by(self, other: Ordered, rows: np.ndarray, most: np.ndarray | int) -> Ordered:
+        """In `rows`, add the other's new items, with no score, until there are `most`."""
+        owner, items = np.append(self.owner, rows[other.owner]), np.append(self.items, other.items)
+        scores = np.append(self.scores, np.full(len(other.items), -np.inf))
+        is_new = ~pd.Index(owner << 32 | items).duplicated()
+        both = Ordered.of(owner[is_new], items[is_new], scores[is_new], len(self.counts))
+        kept = both.ranks < np.maximum(self.counts, most)[both.owner]
+        return Ordered.of(both.owner[kept], both.items[kept], both.scores[kept], len(self.counts))
+
+    def as_lists(self) -> Lists:
+        rows = np.arange(len(self.items), dtype=np.int32)
+        return Lists.of(self.starts, rows, self.items, self.scores, None)[0]
+
+
+def best_on_offer(
+    lists: Lists, towers: Towers | None, key: np.ndarray, offer: Offer, most: int
+) -> Ordered:
+    """At most `most` for each round's key. With `towers`, the lists only save work."""
+    if offer.pool is not None:
+        return (
+            _of_listed(lists, key, offer, most)
+            if towers is None
+            else _scored(towers, key, offer, most)
+        )
+    entries, items = lists.ordered
+    starts, places = offer.left(ItemSets(lists.starts[key], lists.starts[key + 1], items), most)
+    listed = Ordered(starts, items[places], _scores(lists, entries[places]))
+    if towers is None or not len(short := np.flatnonzero(listed.counts < most)):
+        return listed
+    what = f"Ranking {min(most, offer.n_actions):,} items in each of {len(short):,} requests"
+    check_memory(200 * len(short) * min(most, offer.n_actions), what, "Give `top_k` or `pool`")
+    kept = listed.counts[listed.owner] == most
+    parts = [(listed.owner[kept], listed.items[kept], listed.scores[kept])]
+    for rows in (short[part] for part in slices(len(short), SCORED_AT_ONCE // offer.n_actions)):
+        deep = _scored(towers, key[rows], offer.take(rows), most)
+        parts.append((rows[deep.owner], deep.items, deep.scores))
+    owner, items, scores = map(np.concatenate, zip(*parts, strict=True))
+    return Ordered.of(owner, items, scores, len(key))
+
+
+def _scores(lists: Lists, entries: np.ndarray) -> np.ndarray:
+    return np.zeros(len(entries)) if lists.scores is None else lists.scores[entries].astype(float)
+
+
+def _of_listed(lists: Lists, key: np.ndarray, offer: Offer, most: int) -> Ordered:
+    starts, items = offer.listed
+    entry = lists.entries(np.repeat(key, np.diff(starts)), items, offer.n_actions)
+    merit = np.where(entry >= 0, -1.0 * lists.ranks[entry], -np.inf)
+    starts, places = _best(starts, items, merit, most)
+    return Ordered(starts, items[places], _scores(lists, entry[places]))
+
+
+def _scored(towers: Towers, key: np.ndarray, offer: Offer, most: int) -> Ordered:
+    starts, items = offer.listed
+    merit = towers.scores(user := np.repeat(key, np.diff(starts)), items)
+    if not towers.known.all():
+        merit[~towers.known[towers.places(user, items)]] = -np.inf
+    starts, places = _best(starts, items, merit, most)
+    return Ordered(starts, items[places], merit[places])
+
+
+@kernel
+def _best(
+    starts: np.ndarray, items: np.ndarray, merit: np.ndarray, most: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Where each run's best start, and their places. A tie goes to the lower item number."""
+    firsts, taken = np.zeros(len(starts), np.int64), 0
+    places = np.empty(np.minimum(starts[1:] - starts[:-1], most + 1).sum(), np.int64)
+    for i in range(len(starts) - 1):
+        order = np.arange(starts[i], starts[i + 1])
+        if min(len(order), most) > 64:  # Inserting is quick if they come nearly in order.
+            order = order[np.argsort(-merit[order])]
+        for place in order:
+            j, own = taken, merit[place]
+            while j > firsts[i]:
+                other = places[j - 1]
+                if own < merit[other] or (own == merit[other] and items[place] > items[other]):
+                    break
+                places[j] = other
+                j -= 1
+            if own > -np.inf:
+                places[j], taken = place, min(taken + 1, firsts[i] + most)
+        firsts[i + 1] = taken
+    return firsts, places[:taken]

@@ -1,0 +1,123 @@
+"""The ways of showing: from a request's best items to each slot's probabilities.
+
+A slot k first gets its own distribution P_k. With chance e_k it then explores among the n items on
+offer instead. If no item may be shown twice, the slots that explore draw without replacement among
+the items that the others keep. With H the sum of all P_j, and X that over the slots that may explore:
+
+pi_k = (1 - e_k) P_k + e_k (u (1 - H + P_k) + v (X - P_k))
+
+u is the mean of 1 / (the number of items drawn among). v is the same where one given other slot
+explores too, times the chance of that. Without that rule, u = 1 / n, and H and X drop out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.special import comb
+
+from .offer import Offer
+from .ordering import Ordered
+from .without_replacement import slot_probabilities
+
+
+@dataclass(frozen=True)
+class Rule:
+    """As in `Ranked`. With no `top_k` or `temperature`, the k-th slot has the k-th best item."""
+
+    top_k: int | None = None
+    temperature: float | None = None
+    distinct: bool = False
+
+    @property
+    def is_best_first(self) -> bool:
+        return self.top_k is None and self.temperature is None
+
+    def fewest(self, n_slots: int) -> int:
+        """The items that it needs, to fill the slots."""
+        return self.top_k or (n_slots if self.is_best_first or self.distinct else 1)
+
+    def most(self, n_slots: int, n_actions: int) -> int:
+        return n_slots if self.is_best_first else self.top_k or n_actions
+
+    def probabilities(self, best: Ordered, n_slots: int, n_actions: int) -> sparse.csr_matrix:
+        """P, with a row for each slot of each request."""
+        shape, first = (len(best.counts) * n_slots, n_actions), best.owner * n_slots
+        if self.is_best_first:
+            return sparse.csr_matrix((np.ones(len(first)), (first + best.ranks, best.items)), shape)
+        logits = np.zeros(len(first))
+        if self.temperature is not None:
+            with np.errstate(over="ignore"):
+                logits = (best.scores - best.scores[best.starts[best.owner]]) / self.temperature
+        if self.distinct and n_slots > 1:
+            probs = slot_probabilities(best.starts, logits, n_slots)
+        else:
+            odds = np.exp(logits)
+            probs = np.tile(odds / np.bincount(first, odds)[first], (n_slots, 1)).T
+        entry, slot = np.nonzero(probs)
+        return sparse.csr_matrix(
+            (probs[entry, slot], (first[entry] + slot, best.items[entry])), shape
+        )
+
+
+@dataclass(frozen=True)
+class Shown:
+    """Some requests' slots: `own` is P, and `explores` has e, with a row per request.
+
+    A request's slots that have a P and may explore share one e. One with no P has an e of 0 or 1.
+    """
+
+    own: sparse.csr_matrix
+    explores: np.ndarray
+    distinct: bool
+    offer: Offer
+
+    def mixed(self, shares: sparse.csr_matrix) -> tuple[sparse.csr_matrix, np.ndarray | None]:
+        """For each row of shares of the slots: listed probabilities, and any for all in stock."""
+        if not self.explores.any():
+            return shares @ self.own, None
+        e, n = self.explores, np.maximum(self.offer.sizes, 1)[:, None]
+        is_filled = (np.diff(self.own.indptr) > 0).reshape(e.shape)
+        may_explore = is_filled & (e > 0)
+        u, v = _chances(n, is_filled, may_explore, e) if self.distinct else (1 / n, 0 * n)
+        explored = shares @ _by_request(e * u)
+        of_own = shares @ sparse.diags((1 - e + e * (u - v) * self.distinct).ravel())
+        if self.distinct:
+            of_own -= explored @ _by_request(is_filled).T
+            of_own += shares @ _by_request(e * v) @ _by_request(may_explore).T
+        parts = sparse.vstack([self.own, self.offer.indicator], "csr")
+        probs = sparse.hstack([of_own, explored], "csr") @ parts
+        if self.offer.pool is None:
+            return probs, explored @ np.ones(len(e))
+        np.maximum(probs.data, 0, out=probs.data)  # Rounding can leave a trace below.
+        return probs, None
+
+
+def _by_request(values: np.ndarray) -> sparse.csr_matrix:
+    """Each slot's value, in its row and in its request's column."""
+    (slots,), (n_requests, n_slots) = np.nonzero(values.ravel()), values.shape
+    entries = values.ravel()[slots].astype(float), (slots, slots // n_slots)
+    return sparse.csr_matrix(entries, (values.size, n_requests))
+
+
+def _chances(
+    n: np.ndarray, is_filled: np.ndarray, may_explore: np.ndarray, e: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """u and v."""
+    epsilon = (e * may_explore).max(axis=1, keepdims=True)
+    free = n - is_filled.sum(axis=1, keepdims=True) + is_filled
+    others = may_explore.sum(axis=1, keepdims=True) - may_explore
+
+    def mean_inverse(size: np.ndarray, n_coins: np.ndarray) -> np.ndarray:
+        """Each other slot that explores frees its own item."""
+        total = np.zeros(e.shape)
+        for k in range(n_coins.max() + 1):
+            ways = comb(np.arange(n_coins.max() + 1), k)[n_coins]
+            chance = ways * epsilon**k * (1 - epsilon) ** np.maximum(n_coins - k, 0)
+            total += chance / np.maximum(size + k, 1)
+        return total
+
+    v = epsilon * mean_inverse(free + 1, np.maximum(others - 1, 0)) * (others > 0)
+    return mean_inverse(free, others), v

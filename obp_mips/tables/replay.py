@@ -1,0 +1,98 @@
+"""What propensities and a pool show of a logging policy that was not stated.
+
+A slot whose propensity is 1 was bound to hold its item. Any other is taken to have drawn among the
+rest of the pool. If it did so uniformly, this is the logging policy. If not, weighting a round by this
+policy's probability over its propensity makes the log look as if it were.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..numerics.categories import combine, representatives
+from ..policies.showing import Shown
+from .faults import Faults
+from .items import Items
+from .log_view import LogView
+from .numbers import as_numbers
+from .policy import Given
+from .roles import request_of, slot_numbers
+from .served import ServedPolicy
+from .serving import Supply
+
+CERTAIN = 1 - 1e-6
+DRAWN, ABSENT = -1, -2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Replayed(ServedPolicy):
+    """`held` has, for each key and slot, the item or `DRAWN` or `ABSENT`."""
+
+    held: np.ndarray
+    of_round: np.ndarray  # Each round's row.
+
+    @property
+    def n_keys(self) -> int:
+        return len(self.held)
+
+    def _shown(self, key: np.ndarray, given: Given) -> Shown:
+        held = self.held[key].ravel()
+        items, starts = held[held >= 0], np.append(0, np.cumsum(held >= 0))
+        own = sparse.csr_matrix((np.ones(len(items)), items, starts), (len(held), self.n_actions))
+        explores = 1.0 * (held == DRAWN).reshape(-1, self.n_slots)
+        return Shown(own, explores, self.distinct, self._offer(given, len(key)))
+
+
+def replay(log: LogView, items: Items, supply: Supply) -> Replayed | None:
+    """None if nothing limits a round's choice, as far as is known. Bad rows are left for later."""
+    roles = log.roles
+    assert roles.propensity is not None
+    position = roles.position if roles.has_lists else None
+    if supply.is_whole and not (position and _has_certain_rounds(log, roles.propensity)):
+        return None
+    unit = position and (roles.request or roles.place)
+    parts = [[np.empty(0, np.int64)] * 2 + [np.empty(0, bool), np.empty(0, np.uint64)]]
+    for chunk in log.chunks([*filter(None, [roles.action, roles.propensity, position, unit])]):
+        item, request = items.ids.find(chunk.columns[roles.action]), np.ones(len(chunk), np.uint64)
+        slot = (
+            slot_numbers(chunk, position, Faults()) if position else np.ones(len(chunk), np.int16)
+        )
+        if unit and unit == roles.request:
+            request = request_of(chunk, unit, Faults())
+        elif unit:
+            request = (chunk.columns[unit].to_numpy() == 0).astype(np.uint64)
+        is_certain = as_numbers(chunk.columns[roles.propensity], chunk.decimal) >= CERTAIN
+        parts.append([np.maximum(item, 0), slot, is_certain, request])
+    item, slot, is_certain, request = map(np.concatenate, zip(*parts[1:] or parts, strict=True))
+    del parts
+    if not len(item):
+        return None
+    # Without a column of requests, each round says whether it starts one.
+    request = pd.factorize(request if position and roles.request else request.cumsum())[0]
+    first_slot = int(slot.min())
+    slot, n_slots = slot - first_slot, int(slot.max()) - first_slot + 1
+    held = np.full((request.max() + 1, n_slots), ABSENT, np.int32)
+    held[request, slot] = np.where(is_certain, item, DRAWN)
+    drawn = np.flatnonzero(~is_certain)
+    has_repeats = any((column[request[drawn]] == item[drawn]).any() for column in held.T)
+    key, n_keys = combine(list(held.T - ABSENT))
+    return Replayed(
+        roles.propensity,
+        len(items),
+        None,
+        n_slots=n_slots,
+        first_slot=first_slot if position else None,
+        distinct=not has_repeats,
+        **vars(supply),
+        held=held[representatives(key, n_keys)],
+        of_round=key[request] * n_slots + slot,
+    )
+
+
+def _has_certain_rounds(log: LogView, propensity: str) -> bool:
+    chunks = log.chunks([propensity])
+    return any((as_numbers(c.columns[propensity], c.decimal) >= CERTAIN).any() for c in chunks)

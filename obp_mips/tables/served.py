@@ -1,0 +1,252 @@
+"""A policy whose choice depends on the request. What it shows is worked out batch by batch.
+
+the scores for the round's keys, or a fallback's -> the items on offer -> the way of showing
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..log import Log
+from ..numerics.categories import combine, representatives
+from ..numerics.threads import slices
+from ..policies import Mixture, PolicyRows
+from ..policies.base import MAX_LISTED
+from ..policies.lists import Lists
+from ..policies.mixture import Listed
+from ..policies.offer import ItemSets, Offer
+from ..policies.ordering import Ordered, best_on_offer
+from ..policies.ranking import Ranking
+from ..policies.showing import Rule, Shown
+from ..policies.stock import Stock
+from ..policies.stocked import Stocked
+from .history import History
+from .policy import Given, TablePolicy
+
+POOL, ERA = "pool", "era"  # In a log's `keys`.
+POOL_DEPTH = 20  # How many of a pool's best items get a rank from factors.
+
+
+@dataclass(frozen=True)
+class Tier:
+    """The policy's own scores or a fallback's, and how a request is served if they come first."""
+
+    scores: TablePolicy
+    rule: Rule
+    epsilon: float
+
+    def best(self, key: np.ndarray, offer: Offer, most: int) -> Ordered:
+        lists, rows = self.scores.favoured, np.flatnonzero(key < len(self.scores.keys))
+        assert lists is not None
+        if len(rows) == len(key):
+            return best_on_offer(lists, self.scores.towers, key, offer, most)
+        best = best_on_offer(lists, self.scores.towers, key[rows], offer.take(rows), most)
+        return Ordered.of(rows[best.owner], best.items, best.scores, len(key))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServedPolicy(TablePolicy):
+    """A round with no list has the key after the last.
+
+    Attributes
+    ----------
+    fills_at_random
+        Whether a slot that no tier fills shows a random item.
+    mixing
+        Of a pooled policy: each row's shares of the original's rows.
+    """
+
+    tiers: tuple[Tier, ...] = ()
+    fills_at_random: bool = False
+    explore_slots: tuple[int, ...] | None = None
+    distinct: bool = False
+    pools: ItemSets | None = None
+    stock: Stock | None = None
+    history: History | None = None
+    mixing: sparse.csr_matrix | None = field(default=None, repr=False)
+
+    @property
+    def has_fallback(self) -> bool:
+        return len(self.tiers) > 1 or self.fills_at_random
+
+    @property
+    def n_keys(self) -> int:
+        return len(self.keys) + (self.has_fallback and bool(self.tiers))
+
+    @property
+    def columns(self) -> list[str]:
+        own = (name for tier in self.tiers for name in tier.scores.keys.names)
+        return list(dict.fromkeys([*own, *(self.history.columns if self.history else ())]))
+
+    @property
+    def needs_time(self) -> bool:
+        is_dated = any(tier.scores.needs_time for tier in self.tiers)
+        return is_dated or bool(self.history and self.history.needs_time)
+
+    @property
+    def is_linear_in_epsilon(self) -> bool:
+        return self.explore_slots is None and not self.distinct and len(self.tiers) == 1
+
+    @cached_property
+    def width(self) -> int:
+        return 1 if self.pools is None else max(1, int(self.pools.counts.mean()))
+
+    @cached_property
+    def favoured(self) -> Lists | None:
+        lists = self.tiers[0].scores.favoured if self.tiers else None
+        return lists.with_empty() if lists and self.has_fallback else lists
+
+    @cached_property
+    def has_zeros(self) -> bool:
+        return True
+
+    @cached_property
+    def _conditions(self) -> list[Hashable]:
+        """What a round's `keys` say of its request, beside its row."""
+        used = {POOL: self.pools, ERA: self.stock, (self.token, "past"): self.history}
+        fallbacks = [tier.scores.token for tier in self.tiers[1:]]
+        return [*(name for name, own in used.items() if own is not None), *fallbacks]
+
+    def _requests(self, key: np.ndarray, given: Given) -> tuple[np.ndarray, np.ndarray, Given]:
+        """Rounds with equal keys and conditions are worked out once: each one's number, and those."""
+        if not len(key):
+            return key, key, given
+        number, count = combine([key, *(given[name] for name in self._conditions)])
+        first = representatives(number, count)
+        return number, key[first], {name: given[name][first] for name in self._conditions}
+
+    def _offer(self, given: Given, n_rounds: int) -> Offer:
+        skipped = ItemSets.each(np.empty(0), n_rounds)
+        skipped = self.history.skipped(given[self.token, "past"]) if self.history else skipped
+        pool = None if self.pools is None else self.pools.take(given[POOL])
+        return Offer(self.n_actions, skipped, pool, self.stock, given.get(ERA))
+
+    def favourites(self, log: Log) -> Ranking | None:
+        if self.favoured is None:
+            return None
+        key, offer = self._row(log) // self.n_slots, self._offer(log.keys, len(log))
+        if self.towers is None or self.pools is None:
+            return Ranking(self.favoured, self.towers, key, offer)
+        number, own, given = self._requests(key, log.keys)
+        best = self.tiers[0].best(own, self._offer(given, len(own)), POOL_DEPTH)
+        return Ranking(best.as_lists(), self.towers, key, None, number, POOL_DEPTH)
+
+    def _mixed(self, mixing: sparse.csr_matrix) -> ServedPolicy:
+        return replace(self, mixing=mixing)
+
+    def _best(
+        self, key: np.ndarray, given: Given, offer: Offer
+    ) -> Iterator[tuple[Tier, np.ndarray, Ordered]]:
+        """Each tier, the requests in which it is the first with an item, and their best items."""
+        keys = [key, *(given[tier.scores.token] for tier in self.tiers[1:])]
+        rows = np.arange(len(key))
+        for i, tier in enumerate(self.tiers):
+            own = offer.take(rows) if i else offer
+            best = tier.best(keys[i][rows], own, tier.rule.most(self.n_slots, self.n_actions))
+            fewest, is_led = tier.rule.fewest(self.n_slots), best.counts > 0
+            for later, later_key in zip(self.tiers[i + 1 :], keys[i + 1 :], strict=True):
+                if len(short := np.flatnonzero(is_led & (best.counts < fewest))):
+                    more = later.best(later_key[rows[short]], own.take(short), fewest)
+                    best = best.followed_by(more, short, fewest)
+            yield tier, rows[is_led], replace(best, starts=best.starts[np.append(True, is_led)])
+            if not len(rows := rows[~is_led]):
+                break
+
+    def runs_out(self, row: np.ndarray, given: Given) -> tuple[np.ndarray, np.ndarray]:
+        """Whether too few items are on offer to serve each round; and whether too few are listed."""
+        size = MAX_LISTED // self.width
+        parts = [self._runs_out(row[part], _taken(given, part)) for part in slices(len(row), size)]
+        is_bare, is_short = map(np.concatenate, zip(*parts, strict=True))
+        return is_bare, is_short
+
+    def _runs_out(self, row: np.ndarray, given: Given) -> tuple[np.ndarray, np.ndarray]:
+        number, key, given = self._requests(row // self.n_slots, given)
+        offer, counts = self._offer(given, len(key)), np.zeros(len(key), np.int64)
+        is_by_rank, top_k = np.full(len(key), self.distinct), np.zeros(len(key), np.int64)
+        if self._is_whole_softmax and self.towers is not None:
+            counts = self.towers.n_known[key] - offer.skipped.counts
+        for tier, rows, best in () if self._is_whole_softmax else self._best(key, given, offer):
+            counts[rows], top_k[rows] = best.counts, tier.rule.top_k or 0
+            is_by_rank[rows] |= tier.rule.is_best_first
+        needed, sizes = 1 + row % self.n_slots * is_by_rank[number], offer.sizes[number]
+        is_short = counts[number] < np.maximum(needed, np.minimum(top_k[number], sizes))
+        is_random = self._explores(key, np.full(len(key), self.epsilon))[number, row % self.n_slots]
+        return sizes < needed, (sizes >= needed) & is_short & (is_random < 1) & (
+            not self.fills_at_random
+        )
+
+    @property
+    def _is_whole_softmax(self) -> bool:
+        """Of factors, over the catalogue, and the same in every slot."""
+        is_plain = self.pools is None and self.n_slots == 1 and self.explore_slots is None
+        is_plain = is_plain and self.towers is not None and not self.has_fallback
+        return is_plain and self.temperature is not None and self.tiers[0].rule.top_k is None
+
+    def _explores(self, key: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
+        """By request and slot."""
+        if self.explore_slots is None or self.slots is None:
+            return np.repeat(epsilon[:, None], self.n_slots, axis=1)
+        slots = self.slots[0].reshape(-1, self.n_slots)[key]
+        return epsilon[:, None] * np.isin(slots, self.explore_slots)
+
+    def _shown(self, key: np.ndarray, given: Given) -> Shown:
+        offer, epsilon = self._offer(given, len(key)), np.full(len(key), self.epsilon)
+        own, slots = (
+            sparse.csr_matrix((len(key) * self.n_slots, self.n_actions)),
+            range(self.n_slots),
+        )
+        for tier, rows, best in self._best(key, given, offer):
+            probs = tier.rule.probabilities(best, self.n_slots, self.n_actions)
+            own, epsilon[rows] = (
+                _placed(probs, (rows[:, None] * len(slots) + slots).ravel(), own),
+                tier.epsilon,
+            )
+        explores = self._explores(key, epsilon)
+        is_empty = (np.diff(own.indptr) == 0).reshape(explores.shape)
+        if is_empty.any():
+            has_room = offer.sizes[:, None] > np.multiply(slots, self.distinct)
+            explores[is_empty] = (((explores == 1) | self.fills_at_random) & has_room)[is_empty]
+        return Shown(own, explores, self.distinct, offer)
+
+    def rows(self, row: np.ndarray, action: np.ndarray, given: Given) -> PolicyRows:
+        if self._is_whole_softmax:
+            return self._softmax(row, action, self._offer(given, len(row)))
+        wanted, row, given = self._requests(row, given)
+        shares = (np.ones(len(row)), row, np.arange(len(row) + 1))
+        if self.mixing is not None:
+            mixing = self.mixing[row]
+            shares = mixing.data, mixing.indices, mixing.indptr
+        owner = np.repeat(np.arange(len(row)), np.diff(shares[2]))
+        key, slot = np.divmod(shares[1], self.n_slots)
+        number, key, own = self._requests(key, _taken(given, owner))
+        of_slots = (shares[0], number.astype(np.int64) * self.n_slots + slot, shares[2])
+        shape = (len(row), len(key) * self.n_slots)
+        probs, factor = self._shown(key, own).mixed(sparse.csr_matrix(of_slots, shape))
+        listed = Listed(probs.indptr[wanted], probs.indptr[wanted + 1], probs.indices, probs.data)
+        if factor is None:
+            return Mixture(self.name, action, self.n_actions, listed=listed)
+        if self.stock is not None:
+            return Stocked(
+                self.name, action, self.stock, given[ERA][wanted], listed, factor[wanted]
+            )
+        ones = np.ones((1, self.n_actions))
+        return Mixture(self.name, action, self.n_actions, ones, None, listed, factor[wanted])
+
+
+def _taken(given: Given, rows: np.ndarray | slice) -> Given:
+    return {name: column[rows] for name, column in given.items()}
+
+
+def _placed(
+    part: sparse.csr_matrix, rows: np.ndarray, whole: sparse.csr_matrix
+) -> sparse.csr_matrix:
+    """`whole`, with `part` in these ascending rows."""
+    counts = np.zeros(whole.shape[0] + 1, np.int64)
+    counts[rows + 1] = np.diff(part.indptr)
+    placed = sparse.csr_matrix((part.data, part.indices, counts.cumsum()), whole.shape)
+    return whole + placed if whole.nnz else placed
