@@ -66,7 +66,7 @@ class Shop:
         self.appeal = APPEAL * later[self.users].toarray().astype(np.float32)
         self.rank = max(2, min(32, had.shape[1] // 8))
         visits = self._rng.lognormal(size=len(self.users))  # Some users come far more often.
-        self._visits, counts = visits / visits.sum(), np.ravel(self.history.sum(axis=0))
+        self.visits, counts = visits / visits.sum(), np.ravel(self.history.sum(axis=0))
         self.items = features.assign(item_id=range(len(counts)), popularity=counts)
         self.svd = self.model(self.history)
         context = pd.DataFrame(self.svd.users[:, :N_CONTEXT]).add_prefix("x")
@@ -102,7 +102,7 @@ class Shop:
         """In no order of time. `expected` is production's click rate in that round."""
         rng, n_items = np.random.default_rng([seed, n_rounds]), len(self.items)
         request, slot = np.divmod(np.arange(n_rounds), serving.n_slots)
-        user = rng.choice(len(self.users), request[-1] + 1, p=self._visits)[request]
+        user = rng.choice(len(self.users), request[-1] + 1, p=self.visits)[request]
         second = rng.integers(N_WEEKS * WEEK.total_seconds(), size=request[-1] + 1)[request]
         week = (second // WEEK.total_seconds()).astype(int)
         ranks = np.arange(serving.top_k)[None] if serving.top_k else slot[:, None]

@@ -40,7 +40,7 @@ class Exploration:
 
 def value_on_sample(log: Surveyed, policy: Policy, weighted: Fitted, alpha: float) -> Interval:
     """One more policy's, by weights alone. What they cannot reach may earn any logged reward."""
-    setup = replace(log.setup, targets={"": policy}, model=None).fitted(log.survey)
+    setup = replace(log.setup, targets={"": policy}, model=None).fitted(log.survey, log.setup.slots)
     batch = setup.batches(log.survey.sample)[""]
     conclusion = weighted.conclude(sums := weighted.terms(batch).sums(), alpha)
     value = (

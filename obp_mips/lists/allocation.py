@@ -19,14 +19,14 @@ from ..numerics.moments import Moments
 MAX_ERROR = 0.4  # Of any slot's log b.
 MAX_STEPS = 30
 RIDGE = 0.5
-PRIOR_PAIRS = 10  # At which the clicks' own spread counts as much as that of independent ones.
 
 
 @dataclass(frozen=True)
 class Allocation:
     """`clicks` and `chances` have a row for each slot. The first slot's b is 1.
 
-    `squares` has the sum of the squared sizes of a column's clicks. Columns of one `unit` may depend
+    `squares` scales a column's variance: for independent clicks, it is the sum of their squared
+    sizes. Columns of one `unit` may depend
     on each other; with none, each column is all that its user did with its item.
     """
 
@@ -72,10 +72,8 @@ class Allocation:
             return max(
                 map(Moments.of(self._gaps, self.unit).design_effect, range(len(self.clicks)))
             )
-        # A round holds at most one click, so a well-liked item's vary less than by chance.
-        variances = (self._expected * (1 - self._expected)).sum(axis=0) * self.squares
-        prior = PRIOR_PAIRS * variances.mean()
-        return float((np.square(self._gaps).sum() + prior) / (variances.sum() + prior or 1))
+        expected = (self._expected * (1 - self._expected)).sum(axis=0) @ self.squares
+        return max(1.0, np.square(self._gaps).sum() / (expected or 1))
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -95,7 +93,7 @@ class Allocation:
 
     def _p_value(self, score: np.ndarray, covariance: np.ndarray) -> float:
         # The ridge keeps a slot that rests on a click or two from deciding the test.
-        ridge = RIDGE * (self.squares.sum() / self._totals.sum()) ** 2 * np.eye(len(score))
+        ridge = RIDGE * (self.squares.sum() / self._totals.sum() or 1) ** 2 * np.eye(len(score))
         return float(
             chdtrc(len(score), score @ np.linalg.solve(self._effect * covariance + ridge, score))
         )

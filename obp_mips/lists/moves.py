@@ -73,6 +73,8 @@ class Moves:
         )
         item, moved = np.zeros(len(keys), np.int64), np.count_nonzero(shown, axis=0) > 1
         item[pair] = frame["item"]
-        return Allocation(
-            clicks[:, moved], shown[:, moved], squares.sum(axis=0)[moved], item[moved]
-        )
+        shown, clicks, squares = shown[:, moved], clicks[:, moved], squares.sum(axis=0)[moved]
+        # A round holds at most one click, so those of a well-liked item have less room to vary.
+        n_rounds, n_clicks = shown.sum(axis=0), clicks.sum(axis=0) ** 2 / squares
+        room = np.maximum(n_rounds - n_clicks, 0) / (n_rounds - 1)
+        return Allocation(clicks, shown, squares * room, item[moved])

@@ -107,7 +107,7 @@ def fit_slots(
         )  # In log b.
         variances[name] = float(slopes @ covariance @ slopes)
         weights.append(weight)
-    if given is not None and source.p_value_of(b) < LEVEL:
+    if given is not None and (drawn if drawn.is_informative else source).p_value_of(b) < LEVEL:
         return CONTRADICTED
     p_values = [*source.p_values_by_item()] if source.is_informative else []
     if drawn.is_informative:

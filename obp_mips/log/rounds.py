@@ -29,6 +29,8 @@ from .covariates import Coding
 SAMPLE_ROUNDS = 2**17
 #: Added to the number of the part of a counted round that is held out from learning.
 HELD_OUT = 2**52
+#: If the sample has only one counted round in this many, a model has all but never seen the others.
+MANY = 100
 _NOT_PER_ROUND = ("n_actions", "number", "action_embed", "coding", "most_count")
 
 
@@ -192,6 +194,8 @@ class Log:
         """A cluster's rounds share a fold. Without clusters, the folds are of one size."""
         if self.cluster is not None:
             return (self.uniforms(seed, "folds", by_cluster=True) * n_folds).astype(np.int8)
+        if self.count is not None and self.most_count >= MANY:
+            return np.zeros(len(self), np.int8)
         run, place = np.divmod(sampling.as_integers(self.number), n_folds)
         return ((place + sampling.uniforms(run, seed, "folds") * n_folds) % n_folds).astype(np.int8)
 

@@ -59,7 +59,8 @@ class Counts:
                 for row in np.flatnonzero((total < 0) | (total > count) | (total % 1 > 0))[:1]:
                     amounts.setdefault(name, f"{total[row]:g} in {count[row]:,} rounds")
         faults.raise_any()
-        count, most = np.concatenate(counts), max(1, -(-n_judged // rounds.SAMPLE_ROUNDS))
+        count = np.concatenate(counts)
+        most = _most(n_judged, len(count))
         room = count if most == 1 else _in_folds(count) + FOLDS * len(roles.rewards)
         notes = [f"By column {column!r}, the log's {len(count):,} rows are {count.sum():,} rounds."]
         for name in roles.rewards:
@@ -84,7 +85,9 @@ class Counts:
         sizes = np.diff(ends, prepend=0)
         room = sizes if self.most == 1 else _in_folds(sizes)
         firsts = self.firsts[as_integers(rows.number), None] + room.cumsum(axis=1) - room
-        written = np.minimum(sizes, _in_folds(-(-sizes // self.most))).ravel()
+        written = -(-sizes.ravel() // self.most)
+        if self.most < rounds.MANY:
+            written = np.minimum(sizes.ravel(), _in_folds(written))
         piece = np.repeat(np.arange(len(written)), written)
         if not len(piece):
             return None
@@ -102,6 +105,16 @@ class Counts:
             return log
         each, rest = np.divmod(sizes.ravel()[piece], written[piece])
         return replace(log, count=each + (place < rest), most_count=self.most)
+
+
+def _most(n_rounds: int, n_rows: int) -> int:
+    """Rows of very many rounds need little of a model, so their sample keeps to their number."""
+    few = n_rounds // min(max(2 * n_rows, rounds.SAMPLE_ROUNDS // 4), rounds.SAMPLE_ROUNDS)
+    return (
+        few
+        if n_rounds >= rounds.MANY * rounds.SAMPLE_ROUNDS
+        else max(1, -(-n_rounds // rounds.SAMPLE_ROUNDS))
+    )
 
 
 def count_in(chunk: Chunk, column: str, faults: Faults) -> np.ndarray:

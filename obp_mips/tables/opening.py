@@ -101,7 +101,7 @@ def _user(log: LogView, stated: TablePolicy | None, has_pools: bool) -> tuple[st
     """Of lists. No columns stand for one list that everyone got, and None for not knowing."""
     if not (log.roles.has_lists and log.position):
         return None
-    keys = stated.keys.names if stated else ()
+    keys = [key for key in stated.keys.names if key != stated.position] if stated else []
     is_shared = stated is not None and not keys and not has_pools
     return tuple(log.whose(keys)) or (() if is_shared else None)
 

@@ -220,7 +220,8 @@ def test_propensities_that_cannot_be_right_give_no_verdict(wrong):
     policy = om.evaluate(logs.assign(p=wrong), items, showing(0), propensity="p", **FAST).policies[
         "target"
     ]
-    assert warned(policy, "24 of 24 were logged") and policy.verdict == "cannot tell"
+    said = "there are only 24" if wrong < 1 / 24 else "unless the propensities are too high"
+    assert warned(policy, said) and policy.verdict == "cannot tell"
 
 
 def test_ips_overrules_features_that_mislead():

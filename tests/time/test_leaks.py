@@ -14,6 +14,7 @@ from obp_mips.log import Survey, rounds
 from obp_mips.options import Options
 from obp_mips.tables.faults import Faults
 from obp_mips.tables.read.frames import Frame
+from obp_mips.tables.span import Omitted
 from obp_mips.workflows.job import Job
 from tests.shop import figures
 from tests.weeks import DAY, START, make_log, scored, vectors
@@ -135,7 +136,7 @@ def test_clean_candidates_are_seldom_flagged(is_sticky):
         log = make_log(600 if is_sticky else 3000, seed, rate=RATE)
         log = pd.concat([log] * (5 if is_sticky else 1))
         decoded = layout.decode(
-            next(Frame("log", log, 0).chunks(layout.columns)), 0, Faults(), None
+            next(Frame("log", log, 0).chunks(layout.columns)), 0, Faults(), Omitted()
         )
         decoded = replace(decoded, reward=np.ones(len(log)))
         leaks = placebo.leaks(placebo.tally(decoded), Survey.of(decoded))
