@@ -34,7 +34,7 @@ def reranking(world: World, way: str, requests: Requests, rng: np.random.Generat
     served = world.serve(requests, world.ranked(requests), way, rng)
     log, targets = world.log(served, rng), {k: world.table(s) for k, s in world.candidates.items()}
     options = {"users": world.shop.context, "estimators": ["adaptive", "snips"], **COLUMNS}
-    forms = {
+    forms: dict[str, dict[str, Any]] = {
         "stated": {"logging": world.stated(**RULES[way])},
         "propensities": {"propensity": "propensity"},
     }

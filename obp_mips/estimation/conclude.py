@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -92,6 +93,7 @@ class _Target:
     def conclusion(self, fitted: Fitted, alpha: float, scale: float = 0) -> Conclusion:
         sums, lists = self.sums(fitted), self.fit.log.lists
         by_slot = fitted.conclude(sums.planned(scale) if scale else sums, alpha)
+        by_slot = by_slot.widened(fitted.draw_error / math.sqrt(scale or 1), alpha)
         return for_lists(by_slot, lists, self.name, alpha, self.ratio) if lists else by_slot
 
     def evaluation(

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
 
 from ..alerts import Alert
-from ..inference.interval import Interval
+from ..inference.interval import Interval, t_quantile
 from ..inference.sums import Gradient, Sums, Terms
 from ..log import Log
 from ..numerics.categories import Dims
@@ -40,6 +40,21 @@ class Conclusion:
     def interval(self) -> Interval:
         return self.centred.at(self.value)
 
+    def widened(self, error: float, alpha: float) -> Conclusion:
+        """For one more standard error, which is independent of the rounds' own."""
+        own = self.centred
+        if not error or not math.isfinite(own.lower):
+            return self
+        extra = t_quantile(alpha, self.sums.moments.n_units) * error
+        below, above = (
+            math.hypot(own.value - own.lower, extra),
+            math.hypot(own.upper - own.value, extra),
+        )
+        centred = Interval(
+            own.value, own.value - below, own.value + above, math.hypot(own.std_error, error)
+        )
+        return replace(self, centred=centred)
+
     @property
     def sampling_error(self) -> float:
         """The standard error without any allowance."""
@@ -65,6 +80,7 @@ class Fitted(ABC):
     #: A costly model behind its columns, which a long log spares wherever the weight is 0. Its
     #: further `columns` must be 0 there.
     model: object = None
+    draw_error: float = 0.0  # See `Sample.draw_error`.
 
     def fit(self, sample: Sample) -> Fitted:
         return self
@@ -108,6 +124,14 @@ class Sample(Batch):
     #: These rounds and some that the targets were trained on, with their exposure. A model that
     #: knows nothing of the targets may learn from them all.
     with_earlier: tuple[Log, np.ndarray] | None = None
+
+    def draw_error(self, variance: Callable[[], float]) -> float:
+        """What draws of this variance leave uncertain, if one counted round's serve many rounds.
+
+        Otherwise the rounds' own spread shows it.
+        """
+        n_draws = self.weighting().draws.count * self.n_rounds / self.log.most_count
+        return math.sqrt(variance() / n_draws) if self.log.most_count > 1 else 0.0
 
     def learn(self, subsets: Sequence[Dims | None]) -> None:
         """Fit whatever the weights on these dimensions need."""

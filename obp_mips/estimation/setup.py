@@ -14,6 +14,7 @@ from ..checks import PROPENSITY_TOLERANCE
 from ..lists.position import SlotWeights
 from ..log import Log, Survey
 from ..log.covariates import Coding
+from ..log.survey import NARROW
 from ..numerics.threads import slices
 from ..policies import Policy
 from ..policies.base import MAX_LISTED
@@ -45,6 +46,7 @@ class Setup:
     n_draws: int = 0
     coding: Coding | None = None
     slots: SlotWeights | None = None
+    is_narrow: bool = False  # See `Pair`.
 
     @property
     def needs_survey(self) -> bool:
@@ -82,7 +84,23 @@ class Setup:
         models = (
             {k: model.fit(survey) for k in self.targets} if model and model.needs_survey else {}
         )
-        return replace(self, models=models, n_draws=n_draws_for(survey.n_rounds), slots=slots)
+        is_narrow = bool(
+            model and model.works_in_parts and not self.logging and self._is_narrow(survey)
+        )
+        return replace(
+            self,
+            models=models,
+            n_draws=n_draws_for(survey.n_rounds),
+            slots=slots,
+            is_narrow=is_narrow,
+        )
+
+    def _is_narrow(self, survey: Survey) -> bool:
+        """In the rounds that were drawn, the mean tilt is the share of the reference that is on offer."""
+        if self.reference is None or (log := survey.sample).pscore is None:
+            return survey.is_narrow
+        tilt = self.tilt(log)[log.pscore < 1]
+        return len(tilt) > 1 and tilt.mean() + 4 * tilt.std() / np.sqrt(len(tilt)) < NARROW
 
     @cached_property
     def _pooled(self) -> dict[str | None, Policy]:
@@ -111,9 +129,9 @@ class Setup:
                 log = replace(log, pscore=log.pscore * pooled.logged / reference.logged)
         weightings, memo = {}, dict[Hashable, Any]()
         for name, policy in self.targets.items():
-            pair = Pair(log, policy.at(log, name), logging, None, reference)
+            pair = Pair(log, policy.at(log, name), logging, None, reference, self.is_narrow)
             draws, model = Draws(pair, self.n_draws, self.seed), self.models.get(name, self.model)
             if self.slots is not None:
-                pair = Pair(log, self._pooled[name].at(log, name), *mixed)
+                pair = Pair(log, self._pooled[name].at(log, name), *mixed, self.is_narrow)
             weightings[name] = model.bind(pair, draws) if model else ActionWeighting(pair, draws)
         return {name: Batch(name, weightings, memo) for name in weightings}

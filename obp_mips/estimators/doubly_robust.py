@@ -39,7 +39,8 @@ class DoublyRobust:
             variance *= sample.latest(rewards, lambda: rewards.direct(sample)).draw_variance
         shrinks = self.predictions is None and not self.exact
         model = rewards if shrinks else None  # The exact forms use every round.
-        return _Corrected(rewards, variance, shrinks, not self.exact, dims, model)
+        error = sample.draw_error(lambda: rewards.direct(sample).draw_variance)
+        return _Corrected(rewards, variance, shrinks, not self.exact, dims, model, error)
 
     def gains(self, sample: Sample) -> np.ndarray:
         rewards = replace(self, predictions=None)._rewards(sample)
@@ -77,6 +78,7 @@ class _Corrected(Fitted):
     normalized: bool = True
     dims: Dims | None = None
     model: object = None
+    draw_error: float = 0.0
 
     @property
     def key(self) -> Hashable:

@@ -199,7 +199,9 @@ def _by_draws(log: Log, rows: PolicyRows, facets: Mapping[str, np.ndarray]) -> I
         sizes = pd.Series(value).value_counts()
         for word, total in totals.items():
             is_found = total**2 > 2 * np.log(2 * totals.size / LEVEL) * squares[word]
-            if len(scores := (total[is_found] ** 2 / sizes).dropna().sort_values(ascending=False)):
+            scores = (total[is_found] ** 2 / sizes).dropna().sort_values(ascending=False)
+            # A wrong slot also changes a little what the others can draw.
+            if len(scores := scores[scores > scores.max() / 10]):
                 how = (
                     word
                     if total[scores.index[0]] > 0

@@ -13,6 +13,8 @@ from ..numerics.moments import Moments
 from . import rounds, times
 from .rounds import Log
 
+NARROW = 0.9  # The share of the items below which a round's choice counts as limited.
+
 
 @dataclass(frozen=True)
 class Propensities:
@@ -101,7 +103,7 @@ class Survey:
     def is_narrow(self) -> bool:
         """Whether the propensities show that a round cannot show every item that was logged."""
         n_logged = np.count_nonzero(self.counts)
-        return self.propensities is not None and self.shown_in_a_round[1] < 0.9 * n_logged
+        return self.propensities is not None and self.shown_in_a_round[1] < NARROW * n_logged
 
     @cached_property
     def n_days(self) -> float | None:

@@ -22,7 +22,8 @@ class Pair:
     """Checked rounds, the policy to evaluate and, if it was kept, the policy that logged them.
 
     With an `exposure` for each round, the policies are mixtures over a list's slots. A
-    `reference` can show just what an unknown logging policy can.
+    `reference` can show what an unknown logging policy can. That `is_narrow` if it can show far
+    fewer items than the reference, or than the log holds, and nothing says which.
     """
 
     log: Log
@@ -30,6 +31,7 @@ class Pair:
     known_logging: PolicyRows | None
     exposure: np.ndarray | None = None
     reference: PolicyRows | None = None
+    is_narrow: bool = False
 
     @property
     def logging(self) -> PolicyRows:

@@ -103,7 +103,7 @@ def _of_column(column: str, items: Items, log: LogView, rows: Table) -> Pools:
 
 
 def _of_table(table: Table, items: Items, log: LogView) -> Pools:
-    column, are_lists = _items_column(table, log)
+    column, are_lists = _items_column(table)
     of_item = {*map(normal, filter(None, [RANK, SCORE, PROBABILITY, log.position]))}
     names, others = split_header(
         table, [column], lambda n: log.is_key(n) and normal(n) not in of_item
@@ -153,15 +153,21 @@ def _of_table(table: Table, items: Items, log: LogView) -> Pools:
     return Pools(table.name, _with_none(pools), (*notes, *ignored_note(table.name, others)), keys)
 
 
-def _items_column(table: Table, log: LogView) -> tuple[str, bool]:
+def _items_column(table: Table) -> tuple[str, bool]:
     """The item id or, failing that, the one column of lists; and whether it holds lists."""
     has_id = table.id in table.header
-    names = [table.id] if has_id else [n for n in table.header.names if not log.is_key(n)]
+    names = [table.id] if has_id else list(table.header.names)
     chunk = next(table.chunks(names), None) if names else None
-    lists = [n for n in names if chunk and as_lists(chunk.columns[n][:100]) is not None]
+    lists = [n for n in names if chunk and _has_lists(chunk.columns[n][:100], not has_id)]
     if not has_id and len(lists) != 1:
         raise ValueError(f"{table.header.lacks(table.id)}. A pool needs it, or one column of lists")
     return (table.id, bool(lists)) if has_id else (lists[0], True)
+
+
+def _has_lists(cells: pa.Array, may_have_bars: bool) -> bool:
+    """An item's own id may hold a bar."""
+    has_bars = may_have_bars and is_text(cells) and pc.any(pc.match_substring(cells, "|")).as_py()
+    return bool(has_bars) or as_lists(cells) is not None
 
 
 def _joined(parts: list[ItemSets], name: str) -> ItemSets:

@@ -107,8 +107,6 @@ class _Reweighting(WeightModel):
             self.shared = mass[None] / mass.sum()
             self._factor = counts * (survey.n_rounds / mass.sum())
 
-        # Nothing then says which other items with the same features a round could have shown.
-        self.is_narrow = model.works_in_parts and survey.is_narrow
         self.whitener, to_shared = Whitener.fit(sample.covariates()), self.to_shared(sample)
         is_noisy = to_shared.mean() ** 2 < MIN_EFFECTIVE_SHARE * np.square(to_shared).mean()
         self.balances = not model.works_in_parts or (
@@ -166,7 +164,7 @@ class DensityRatioWeighting(Weighting):
     def learn(self, subsets: Sequence[Dims]) -> None:
         fitted = self._fitted
         new = [dims for dims in subsets if dims not in fitted.balancing]
-        is_limited = self.pair.reference is not None or fitted.is_narrow
+        is_limited = self.pair.reference is not None or self.pair.is_narrow
         if not new or not fitted.balances or self._classifier is not None or is_limited:
             return
         if fitted.imbalance is None:
@@ -189,10 +187,10 @@ class DensityRatioWeighting(Weighting):
 
     def _unbalanced(self, subsets: Sequence[Dims]) -> np.ndarray:
         pair = self.pair
+        if pair.is_narrow:  # The items with the logged one's features may not have been on offer.
+            return np.tile(pair.target.logged / pair.log.pscore, (len(subsets), 1))
         if pair.reference is not None:
             return self._inner.weights(subsets) * (pair.reference.logged / pair.log.pscore)
-        if self._fitted.is_narrow:
-            return np.tile(pair.target.logged / pair.log.pscore, (len(subsets), 1))
         return self._inner.weights(subsets) * self._fitted.to_shared(pair.log)
 
     @property

@@ -37,19 +37,21 @@ def audited(passes: Passes, layout: Layout) -> Audit:
     search, sieve, alerts, n_rounds, left_out = search_of(layout), Sieve(), list[Alert](), 0, 0
     while True:
         marking = passes.of(layout.sieved(replace(sieve, marks=True)))
-        tally, oddities = marking.scan(search.tally), marking.omitted.oddities
+        tally, oddities = marking.scan(search.tally), str(marking.omitted.oddities)
         found, n_rounds = search.where(tally), n_rounds or tally.n_rounds
         if found and left_out + found.n_rounds <= MAX_LEFT_OUT * n_rounds:
             place, left_out = _named(found, layout), left_out + found.n_rounds
             sieve = Sieve((*sieve.places, (found.facet, found.values, f"are in {place}")))
             alerts.append(
-                _left_out(found.n_rounds, n_rounds, _said(found, layout, passes, n_rounds))
+                _left_out(
+                    found.n_rounds, n_rounds, f"{_said(found, layout, passes, n_rounds)} {oddities}"
+                )
             )
             continue
         is_light = tally.weights[1] <= MAX_STRAYS * tally.weights[0]
         if 0 < tally.n_odd <= MAX_STRAYS * n_rounds and is_light and not sieve.drops_odd:
             sieve, left_out = replace(sieve, drops_odd=True), left_out + tally.n_odd
-            alerts.append(_left_out(tally.n_odd, n_rounds, str(oddities).replace("\n", " ")))
+            alerts.append(_left_out(tally.n_odd, n_rounds, oddities))
             found = search.where(replace(tally, n_odd=0))
         elif tally.has_impossible:
             where = (
@@ -65,7 +67,7 @@ def _left_out(count: int, n_rounds: int, why: str) -> Alert:
     return Alert(
         "left_out",
         f"{count:,} rounds ({100 * count / n_rounds:.2g}% of the log) do not fit what was stated, "
-        f"and were left out. {why} Every value is that of the other rounds.",
+        f"and were left out. {' '.join(why.split())} Every value is that of the other rounds.",
     )
 
 

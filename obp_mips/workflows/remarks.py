@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-import numpy as np
-
 from ..checks import some
 from ..decision.results import Lists, PolicyReport
 from ..estimation.engine import Surveyed
@@ -88,12 +86,10 @@ def _on_offer(layout: Layout) -> str:
 
 def _support(layout: Layout, log: Surveyed) -> str:
     """What is taken of the items that a round did not show."""
-    if (replayed := layout.asking.replayed) is None and log.survey.is_narrow:
-        return (
-            f". By it, a round could show only about {np.mean(log.survey.shown_in_a_round):,.0f} items. "
-            "Without their pool (--pool), every weight is on the items themselves."
-        )
-    if replayed is None:
+    if log.setup.is_narrow:
+        limit = "only a part of its pool" if layout.asking.pools else "only some items (--pool)"
+        return f". By it, a round could show {limit}. So every weight is on the items themselves."
+    if (replayed := layout.asking.replayed) is None:
         return ", and any item in the log could have been shown in any round."
     rest = _on_offer(layout) + " that no other slot was bound to" * (
         replayed.distinct and replayed.n_slots > 1

@@ -58,6 +58,9 @@ class Adaptive:
             evidence=model.evidence[sample.target],
             ends=tuple(sample.n_rounds / count for count in c.stratum_rounds),
             variance=variance,
+            draw_error=sample.draw_error(
+                lambda: average_draws(model.draws(sample), 0).draw_variance
+            ),
             unsupported=sample.unsupported_mass(dims),
             breadth=1.0 if pscore is None else float(np.mean(1 / pscore)) / pair.log.n_actions,
         )
@@ -79,6 +82,7 @@ class FittedAdaptive(Fitted):
     unsupported: float  # The target's mass on features that the logging policy never shows.
     breadth: float  # The share of the items that the logging policy can show in a round.
     normalized: bool = True
+    draw_error: float = 0.0
 
     @property
     def key(self) -> Hashable:
