@@ -41,7 +41,7 @@ class Exploration:
 def value_on_sample(log: Surveyed, policy: Policy, weighted: Fitted, alpha: float) -> Interval:
     """One more policy's, by weights alone. What they cannot reach may earn any logged reward."""
     setup = replace(log.setup, targets={"": policy}, model=None).fitted(log.survey, log.setup.slots)
-    batch = setup.batches(log.survey.sample)[""]
+    batch = setup.batches(log.survey.sample.take(log.survey.sample.sample(setup.most_rounds)))[""]
     conclusion = weighted.conclude(sums := weighted.terms(batch).sums(), alpha)
     value = (
         for_lists(conclusion, log.lists, "", alpha, None) if log.lists else conclusion

@@ -9,6 +9,8 @@ import numpy as np
 from ..alerts import Alert
 from ..inference import diagnostics, direct_effect
 from ..inference.diagnostics import Diagnostics
+from ..lists.model import ListModel
+from ..lists.position import CONTRADICTED, UNEVEN, UNSEEN
 from ..rewards.base import Inputs
 from ..rewards.linear import Linear
 from .batch import ITEMS, Batch
@@ -19,6 +21,22 @@ def of_the_sums(headline: Conclusion, figures: Diagnostics, batch: Batch) -> Ite
     yield from headline.alerts
     by_propensity = batch.weighting().pair.known_logging is None and batch.log.pscore is not None
     yield from diagnostics.alerts_for(figures, headline.sums, headline.needs_weights, by_propensity)
+
+
+def of_the_lists(lists: ListModel | None, figures: Diagnostics) -> Iterator[Alert]:
+    if (
+        lists
+        and lists.reason in (UNSEEN, UNEVEN, CONTRADICTED)
+        and figures.unsupported_mass > diagnostics.MAX_UNSUPPORTED_MASS
+    ):
+        remedy = " Or give how often each slot is looked at (--slot-weights)." * (
+            lists.reason == UNSEEN
+        )
+        yield Alert(
+            "slots_alone",
+            "An item that was logged in one slot says nothing of the others here, because "
+            f"{lists.reason}. Explore in every slot.{remedy}",
+        )
 
 
 def of_the_sample(

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..log import Log
+from ..numerics.categories import combine, representatives
 from ..numerics.sampling import uniforms
 from .allocation import Allocation
 
@@ -50,7 +51,12 @@ class Moves:
     @classmethod
     def _summed(cls, frame: pd.DataFrame, ceiling: float) -> Moves:
         frame = frame[frame["key"] < ceiling]
-        frame = frame.groupby([*_CELL, "item"], as_index=False, sort=False).sum()
+        if len(frame):
+            cell, n_cells = combine([pd.factorize(frame[name])[0] for name in _CELL])
+            sums = {
+                k: np.bincount(cell, own) for k, own in frame.items() if k not in (*_CELL, "item")
+            }
+            frame = frame.iloc[representatives(cell, n_cells)].assign(**sums)
         if len(key := frame["key"].to_numpy()) > MAX_CELLS:
             ceiling = np.partition(key, MAX_CELLS)[MAX_CELLS]
         return cls(frame[key < ceiling], ceiling)

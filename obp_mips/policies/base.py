@@ -17,7 +17,7 @@ from .ranking import Ranking
 # A block of this many probabilities stays in the cache while several kernels read it.
 BLOCK_ELEMENTS = 2**17
 #: A batch has few enough rounds for a policy to list no more items than this in them all.
-MAX_LISTED = 2**23
+MAX_LISTED = 2**22
 
 #: A value per action, or a function from (rows, their block) to a value per row and action.
 Values = np.ndarray | Callable[[slice, np.ndarray], np.ndarray]

@@ -55,7 +55,7 @@ class Mixture(PolicyRows):
         factor: np.ndarray | None = None,
     ) -> None:
         super().__init__(name, action, n_actions)
-        self.shared = np.zeros((1, n_actions)) if shared is None else shared
+        self.shared = np.broadcast_to(0.0, (1, n_actions)) if shared is None else shared
         self.has_shared = shared is not None
         self.segment = np.zeros(len(action), np.int32) if segment is None else segment
         self.listed, self.factor = listed, factor
@@ -88,7 +88,7 @@ class Mixture(PolicyRows):
                 rounds += np.bincount(self.segment[rows], factor, len(rounds))
                 if self.listed:
                     kernels.add_mass(*self.listed.arguments(rows), mass)
-            return mass + np.einsum("s,sa->a", rounds, self.shared)
+            return mass + np.einsum("s,sa->a", rounds, self.shared) if self.has_shared else mass
 
         return np.sum(in_lanes(len(self), ROWS_PER_BLOCK, work), axis=0)
 
@@ -146,7 +146,7 @@ class Mixture(PolicyRows):
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
         drawn = np.empty(uniforms.shape, np.int32)
-        cdfs = np.cumsum(self.shared, axis=1)
+        cdfs = np.cumsum(self.shared, axis=1) if self.has_shared else np.zeros(self.shared.shape)
         nothing = np.zeros(len(self), np.int64)
         factor = self.weighed(np.ones(len(self)))
         listed = self.listed or Listed(nothing, nothing, nothing[:0], np.zeros(0))

@@ -42,9 +42,12 @@ class ItemSets:
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
         """Each set's number, once for each of its items, and those items."""
-        counts = self.counts
-        owner = np.repeat(np.arange(len(counts)), counts)
-        return owner, self.items[np.arange(len(owner)) + (self.stop - counts.cumsum())[owner]]
+        return np.repeat(np.arange(len(self)), self.counts), self.packed().items
+
+    def packed(self) -> ItemSets:
+        """A copy in which the sets follow each other."""
+        starts = np.append(0, self.counts.cumsum())
+        return ItemSets.of(starts, _gathered(self.start, self.stop, self.items, starts[-1]))
 
     def holds(self, actions: np.ndarray) -> np.ndarray:
         """`actions` has a row per set."""
@@ -94,27 +97,46 @@ class Offer:
         pool = (
             ItemSets.each(np.arange(self.n_actions), len(self)) if self.pool is None else self.pool
         )
+        if self.stock is None and not len(self.skipped.items):
+            return np.append(0, pool.counts.cumsum()), pool.packed().items
         starts, places = self.left(pool, self.n_actions)
         return starts, pool.items[places]
 
     @cached_property
-    def indicator(self) -> sparse.csr_matrix:
-        """1 for each item of a pool. With none, -1 for each that is in stock but skipped."""
+    def passed_over(self) -> sparse.csr_matrix:
+        """1 for each item that is in stock, but skipped."""
+        unskipped = replace(self, skipped=ItemSets.each(np.empty(0), len(self)))
+        starts, places = unskipped.left(self.skipped, self.n_actions)
+        entries = np.ones(len(places)), self.skipped.items[places], starts
+        return sparse.csr_matrix(entries, (len(self), self.n_actions))
+
+    @property
+    def width(self) -> int:
+        """The items in a pool, about."""
+        return self.n_actions if self.pool is None else max(1, int(self.pool.counts.mean()))
+
+    def sizes_to(self, most: int) -> np.ndarray:
+        """`sizes`, or `most` if that is less."""
         if self.pool is None:
-            unskipped = replace(self, skipped=ItemSets.each(np.empty(0), len(self)))
-            starts, places = unskipped.left(self.skipped, self.n_actions)
-            items = self.skipped.items[places]
-        else:
-            starts, items = self.listed
-        signs = np.full(len(items), -1.0 if self.pool is None else 1.0)
-        return sparse.csr_matrix((signs, items, starts), (len(self), self.n_actions))
+            return np.minimum(self.sizes, most)
+        return np.diff(self.left(self.pool, most)[0])
 
     @property
     def sizes(self) -> np.ndarray:
         if self.pool is not None:
             return np.diff(self.listed[0])
         in_stock = self.n_actions if self.stock is None else self.stock.sizes[self.era]
-        return in_stock - np.diff(self.indicator.indptr)
+        return in_stock - np.diff(self.passed_over.indptr)
+
+
+@kernel
+def _gathered(start: np.ndarray, stop: np.ndarray, items: np.ndarray, size: int) -> np.ndarray:
+    out, taken = np.empty(size, items.dtype), 0
+    for i in range(len(start)):
+        for place in range(start[i], stop[i]):
+            out[taken] = items[place]
+            taken += 1
+    return out
 
 
 @kernel

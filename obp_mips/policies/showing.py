@@ -18,6 +18,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import comb
 
+from ..numerics.threads import kernel
 from .offer import Offer
 from .ordering import Ordered
 from .without_replacement import slot_probabilities
@@ -77,22 +78,78 @@ class Shown:
     def mixed(self, shares: sparse.csr_matrix) -> tuple[sparse.csr_matrix, np.ndarray | None]:
         """For each row of shares of the slots: listed probabilities, and any for all in stock."""
         if not self.explores.any():
-            return shares @ self.own, None
+            return self._summed(shares, sparse.csr_matrix((shares.shape[0], 1))), None
         e, n = self.explores, np.maximum(self.offer.sizes, 1)[:, None]
         is_filled = (np.diff(self.own.indptr) > 0).reshape(e.shape)
         may_explore = is_filled & (e > 0)
         u, v = _chances(n, is_filled, may_explore, e) if self.distinct else (1 / n, 0 * n)
-        explored = shares @ _by_request(e * u)
+        explored = (shares @ _by_request(e * u)).tocsr()
         of_own = shares @ sparse.diags((1 - e + e * (u - v) * self.distinct).ravel())
         if self.distinct:
             of_own -= explored @ _by_request(is_filled).T
             of_own += shares @ _by_request(e * v) @ _by_request(may_explore).T
-        parts = sparse.vstack([self.own, self.offer.indicator], "csr")
-        probs = sparse.hstack([of_own, explored], "csr") @ parts
-        if self.offer.pool is None:
-            return probs, explored @ np.ones(len(e))
-        np.maximum(probs.data, 0, out=probs.data)  # Rounding can leave a trace below.
-        return probs, None
+        if self.offer.pool is not None:
+            return self._summed(of_own.tocsr(), explored), None
+        probs = of_own @ self.own - explored @ self.offer.passed_over
+        return probs, explored @ np.ones(len(e))
+
+    def _summed(self, of_own: sparse.csr_matrix, explored: sparse.csr_matrix) -> sparse.csr_matrix:
+        """These shares of P and of each pool: a sparse product, with no work for each item."""
+        own, floor, (rows,) = (
+            self.own,
+            np.ravel(explored.sum(axis=1)),
+            np.nonzero(np.diff(explored.indptr)),
+        )
+        start, stop = np.zeros((2, len(floor)), np.int64)
+        starts, items = self.offer.listed if len(rows) else (start, np.empty(0, np.int32))
+        request = explored.indices[explored.indptr[rows]]  # A row's requests have the same offer.
+        start[rows], stop[rows] = starts[request], starts[request + 1]
+        n_own = np.diff(np.append(0, np.diff(own.indptr)[of_own.indices].cumsum())[of_own.indptr])
+        room = int((stop - start + n_own).sum())
+        given = (of_own.indptr, of_own.indices, of_own.data, own.indptr, own.indices, own.data)
+        added = _added(*given, start, stop, items, floor, room, own.shape[1])
+        return sparse.csr_matrix(added, (len(floor), own.shape[1]))
+
+
+@kernel
+def _added(
+    firsts: np.ndarray,
+    slots: np.ndarray,
+    shares: np.ndarray,
+    own_firsts: np.ndarray,
+    own_items: np.ndarray,
+    own_probs: np.ndarray,
+    start: np.ndarray,
+    stop: np.ndarray,
+    pools: np.ndarray,
+    floor: np.ndarray,
+    room: int,
+    n_items: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each row is its `floor` on its pool, plus its shares of some slots' own probabilities."""
+    probs, items, starts = (
+        np.empty(room),
+        np.empty(room, np.int32),
+        np.zeros(len(floor) + 1, np.int64),
+    )
+    places = np.empty(n_items, np.int32)  # Of each item in its row. Most are never set.
+    for i in range(len(floor)):
+        first = end = starts[i]
+        for entry in range(start[i], stop[i]):
+            probs[end], items[end], places[pools[entry]] = floor[i], pools[entry], end - first
+            end += 1
+        for part in range(firsts[i], firsts[i + 1]):
+            for entry in range(own_firsts[slots[part]], own_firsts[slots[part] + 1]):
+                item = own_items[entry]
+                place = first + places[item]
+                if not (first <= place < end and items[place] == item):
+                    place, end = end, end + 1
+                    probs[place], items[place], places[item] = 0.0, item, place - first
+                probs[place] += shares[part] * own_probs[entry]
+        for place in range(first, end):  # Rounding can leave a trace of an item that is held.
+            probs[place] *= probs[place] > 1e-13 * floor[i]
+        starts[i + 1] = end
+    return probs[: starts[-1]], items[: starts[-1]], starts
 
 
 def _by_request(values: np.ndarray) -> sparse.csr_matrix:

@@ -98,9 +98,9 @@ class Towers:
 def _dots(users: np.ndarray, items: np.ndarray, key: np.ndarray, item: np.ndarray) -> np.ndarray:
     out = np.empty(len(key))
     for i in range(len(key)):
-        first, second, total = users[key[i]], items[item[i]], 0.0
-        for j in range(len(first)):
-            total += first[j] * second[j]
+        first, second, total = np.uint64(key[i]), np.uint64(item[i]), 0.0
+        for j in range(users.shape[1]):
+            total += users[first, j] * items[second, j]
         out[i] = total
     return out
 

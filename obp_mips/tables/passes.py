@@ -19,6 +19,7 @@ from ..progress import Progress
 from .faults import Faults, Misfit
 from .layout import Layout
 from .read.frames import DaskPartition
+from .read.limits import release_memory
 from .read.part import Part
 from .read.table import Table
 from .span import Omitted
@@ -109,7 +110,11 @@ class Passes:
 
     def scan(self, visit: Callable[[Log], T]) -> T:
         job = (self._layout, visit)
+        if len(self._parts) > 1:
+            release_memory()
         outcome = self._on_dask(job) if self._uses_dask else self._in_threads(job)
+        if len(self._parts) > 1:
+            release_memory()
         outcome.faults.raise_any()
         asking, oddities = self._layout.asking, outcome.omitted.oddities
         if oddities and not (asking.sieve.drops_odd or asking.sieve.marks):

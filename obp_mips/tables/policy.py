@@ -170,14 +170,18 @@ class TablePolicy(Policy):
         return as_numbers(values, "."), owner
 
     def by_slot(self, log: Log, slots: Sequence[int]) -> np.ndarray:
-        if self.slots is None:
+        if self.first_slot is not None:
+            first = self._row(log) // self.n_slots * self.n_slots - self.first_slot
+            row = first + np.array(slots, np.int64)[:, None]
+        elif self.slots is not None:
+            (slot, owner), row = self.slots, np.empty((len(slots), len(log)), np.int64)
+            for wanted, out in zip(slots, row, strict=True):
+                row_of = np.full(owner.max() + 1, -1)
+                row_of[owner[slot == wanted]] = np.flatnonzero(slot == wanted)
+                out[:] = row_of[owner[self._row(log)]]
+        else:
             return super().by_slot(log, slots)
-        (slot, owner), rows = self.slots, []
-        for wanted in slots:
-            row_of = np.full(owner.max() + 1, -1)
-            row_of[owner[slot == wanted]] = np.flatnonzero(slot == wanted)
-            rows.append(row_of[owner[log.keys[self.token]]])
-        row, chances = np.array(rows), np.zeros((len(slots), len(log)))
+        chances = np.zeros(row.shape)
         chances[row >= 0] = self.logged(
             row[row >= 0], log.action, log.keys, np.nonzero(row >= 0)[1]
         )

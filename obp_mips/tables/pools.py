@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 from ..checks import some
 from ..numerics.categories import group, representatives
 from ..numerics.threads import kernel
+from ..numerics.timeline import changes
 from ..policies.offer import ItemSets
 from .faults import Faults
 from .items import Items
@@ -182,10 +183,12 @@ def _joined(parts: list[ItemSets], name: str) -> ItemSets:
 
 
 def _by_key(runs: ItemSets, key: np.ndarray, n_keys: int, n_items: int) -> ItemSets:
-    members, starts = group(key, n_keys)
+    is_first = changes(key)  # A pool may lie across two chunks.
+    runs = ItemSets.of(np.append(runs.start[is_first], len(runs.items)), runs.items)
+    members, starts = group(key[is_first], n_keys)
     runs = runs.take(members)
     if len(runs) > n_keys:
-        runs = ItemSets.of(np.append(0, runs.counts.cumsum())[starts], runs.pairs()[1])
+        runs = ItemSets.of(np.append(0, runs.counts.cumsum())[starts], runs.packed().items)
     return ItemSets(
         runs.start, _drop_repeats(runs.start, runs.stop, runs.items, n_items), runs.items
     )
@@ -193,12 +196,7 @@ def _by_key(runs: ItemSets, key: np.ndarray, n_keys: int, n_items: int) -> ItemS
 
 def _distinct(sets: ItemSets, n_items: int) -> ItemSets:
     """One after another, and without repeats."""
-    stop = _drop_repeats(sets.start, sets.stop, sets.items, n_items)
-    starts = np.append(0, (stop - sets.start).cumsum())
-    is_packed = starts[-1] == len(sets.items)
-    return ItemSets.of(
-        starts, sets.items if is_packed else ItemSets(sets.start, stop, sets.items).pairs()[1]
-    )
+    return replace(sets, stop=_drop_repeats(sets.start, sets.stop, sets.items, n_items)).packed()
 
 
 def _with_none(sets: ItemSets) -> ItemSets:

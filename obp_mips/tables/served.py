@@ -5,7 +5,7 @@ the scores for the round's keys, or a fallback's -> the items on offer -> the wa
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,38 +15,21 @@ from scipy import sparse
 from ..log import Log
 from ..numerics.categories import combine, representatives
 from ..numerics.threads import slices
-from ..policies import Mixture, PolicyRows
+from ..policies import Mixture, Policy, PolicyRows
 from ..policies.base import MAX_LISTED
 from ..policies.lists import Lists
 from ..policies.mixture import Listed
 from ..policies.offer import ItemSets, Offer
-from ..policies.ordering import Ordered, best_on_offer
+from ..policies.ordering import Ordered
 from ..policies.ranking import Ranking
-from ..policies.showing import Rule, Shown
+from ..policies.showing import Shown
 from ..policies.stock import Stock
 from ..policies.stocked import Stocked
 from .history import History
 from .policy import Given, TablePolicy
+from .tiers import Tier
 
 POOL, ERA = "pool", "era"  # In a log's `keys`.
-POOL_DEPTH = 20  # How many of a pool's best items get a rank from factors.
-
-
-@dataclass(frozen=True)
-class Tier:
-    """The policy's own scores or a fallback's, and how a request is served if they come first."""
-
-    scores: TablePolicy
-    rule: Rule
-    epsilon: float
-
-    def best(self, key: np.ndarray, offer: Offer, most: int) -> Ordered:
-        lists, rows = self.scores.favoured, np.flatnonzero(key < len(self.scores.keys))
-        assert lists is not None
-        if len(rows) == len(key):
-            return best_on_offer(lists, self.scores.towers, key, offer, most)
-        best = best_on_offer(lists, self.scores.towers, key[rows], offer.take(rows), most)
-        return Ordered.of(rows[best.owner], best.items, best.scores, len(key))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +41,8 @@ class ServedPolicy(TablePolicy):
     fills_at_random
         Whether a slot that no tier fills shows a random item.
     mixing
-        Of a pooled policy: each row's shares of the original's rows.
+        Of a pooled policy: each row's shares of the original's rows. If one list fills the slots,
+        it has only those of the first key, which hold for every other.
     """
 
     tiers: tuple[Tier, ...] = ()
@@ -133,8 +117,18 @@ class ServedPolicy(TablePolicy):
         if self.towers is None or self.pools is None:
             return Ranking(self.favoured, self.towers, key, offer)
         number, own, given = self._requests(key, log.keys)
-        best = self.tiers[0].best(own, self._offer(given, len(own)), POOL_DEPTH)
-        return Ranking(best.as_lists(), self.towers, key, None, number, POOL_DEPTH)
+        best = self.tiers[0].best(
+            own, self._offer(given, len(own)), given[POOL], depth := self.tiers[0].depth
+        )
+        return Ranking(best.as_lists(), self.towers, key, None, number, depth)
+
+    def pooled(self, shares: Mapping[int, float]) -> Policy:
+        if self.first_slot is None:
+            return super().pooled(shares)
+        share = np.array([shares.get(self.first_slot + k, 0) for k in range(self.n_slots)])
+        return self._mixed(
+            sparse.csr_matrix(np.where(share[:, None] > 0, share, np.eye(len(share))))
+        )
 
     def _mixed(self, mixing: sparse.csr_matrix) -> ServedPolicy:
         return replace(self, mixing=mixing)
@@ -146,12 +140,15 @@ class ServedPolicy(TablePolicy):
         keys = [key, *(given[tier.scores.token] for tier in self.tiers[1:])]
         rows = np.arange(len(key))
         for i, tier in enumerate(self.tiers):
-            own = offer.take(rows) if i else offer
-            best = tier.best(keys[i][rows], own, tier.rule.most(self.n_slots, self.n_actions))
+            own, pool = (
+                offer.take(rows) if i else offer,
+                None if self.pools is None else given[POOL][rows],
+            )
+            best = tier.best(keys[i][rows], own, pool, tier.rule.most(self.n_slots, self.n_actions))
             fewest, is_led = tier.rule.fewest(self.n_slots), best.counts > 0
             for later, later_key in zip(self.tiers[i + 1 :], keys[i + 1 :], strict=True):
                 if len(short := np.flatnonzero(is_led & (best.counts < fewest))):
-                    more = later.best(later_key[rows[short]], own.take(short), fewest)
+                    more = later.best(later_key[rows[short]], own.take(short), None, fewest)
                     best = best.followed_by(more, short, fewest)
             yield tier, rows[is_led], replace(best, starts=best.starts[np.append(True, is_led)])
             if not len(rows := rows[~is_led]):
@@ -173,7 +170,10 @@ class ServedPolicy(TablePolicy):
         for tier, rows, best in () if self._is_whole_softmax else self._best(key, given, offer):
             counts[rows], top_k[rows] = best.counts, tier.rule.top_k or 0
             is_by_rank[rows] |= tier.rule.is_best_first
-        needed, sizes = 1 + row % self.n_slots * is_by_rank[number], offer.sizes[number]
+        needed, sizes = (
+            1 + row % self.n_slots * is_by_rank[number],
+            offer.sizes_to(max(self.n_slots, top_k.max()))[number],
+        )
         is_short = counts[number] < np.maximum(needed, np.minimum(top_k[number], sizes))
         is_random = self._explores(key, np.full(len(key), self.epsilon))[number, row % self.n_slots]
         return sizes < needed, (sizes >= needed) & is_short & (is_random < 1) & (
@@ -189,9 +189,11 @@ class ServedPolicy(TablePolicy):
 
     def _explores(self, key: np.ndarray, epsilon: np.ndarray) -> np.ndarray:
         """By request and slot."""
-        if self.explore_slots is None or self.slots is None:
+        if self.explore_slots is None:
             return np.repeat(epsilon[:, None], self.n_slots, axis=1)
-        slots = self.slots[0].reshape(-1, self.n_slots)[key]
+        slots = np.arange(self.n_slots) + (self.first_slot or 0)
+        if self.first_slot is None and self.slots is not None:
+            slots = self.slots[0][key, None]
         return epsilon[:, None] * np.isin(slots, self.explore_slots)
 
     def _shown(self, key: np.ndarray, given: Given) -> Shown:
@@ -209,24 +211,49 @@ class ServedPolicy(TablePolicy):
         explores = self._explores(key, epsilon)
         is_empty = (np.diff(own.indptr) == 0).reshape(explores.shape)
         if is_empty.any():
-            has_room = offer.sizes[:, None] > np.multiply(slots, self.distinct)
+            has_room = offer.sizes_to(self.n_slots)[:, None] > np.multiply(slots, self.distinct)
             explores[is_empty] = (((explores == 1) | self.fills_at_random) & has_room)[is_empty]
         return Shown(own, explores, self.distinct, offer)
+
+    def _in_rows(
+        self, row: np.ndarray, given: Given
+    ) -> tuple[sparse.csr_matrix, np.ndarray | None]:
+        """As `Shown.mixed` gives them."""
+        shares = (np.ones(len(row)), row, np.arange(len(row) + 1))
+        if self.mixing is not None:
+            own = row if self.first_slot is None else row % self.n_slots
+            mixing = self.mixing[own]
+            shares = (
+                mixing.data,
+                mixing.indices + np.repeat(row - own, np.diff(mixing.indptr)),
+                mixing.indptr,
+            )
+        owner = np.repeat(np.arange(len(row)), np.diff(shares[2]))
+        key, slot = np.divmod(shares[1], self.n_slots)
+        number, key, given = self._requests(key, _taken(given, owner))
+        of_slots = (shares[0], number.astype(np.int64) * self.n_slots + slot, shares[2])
+        shape = (len(row), len(key) * self.n_slots)
+        return self._shown(key, given).mixed(sparse.csr_matrix(of_slots, shape))
 
     def rows(self, row: np.ndarray, action: np.ndarray, given: Given) -> PolicyRows:
         if self._is_whole_softmax:
             return self._softmax(row, action, self._offer(given, len(row)))
+        if self.mixing is not None and self.first_slot is not None:  # Pooled slots share a row.
+            row = (
+                row
+                - row % self.n_slots
+                + self.mixing.indices[self.mixing.indptr[row % self.n_slots]]
+            )
         wanted, row, given = self._requests(row, given)
-        shares = (np.ones(len(row)), row, np.arange(len(row) + 1))
-        if self.mixing is not None:
-            mixing = self.mixing[row]
-            shares = mixing.data, mixing.indices, mixing.indptr
-        owner = np.repeat(np.arange(len(row)), np.diff(shares[2]))
-        key, slot = np.divmod(shares[1], self.n_slots)
-        number, key, own = self._requests(key, _taken(given, owner))
-        of_slots = (shares[0], number.astype(np.int64) * self.n_slots + slot, shares[2])
-        shape = (len(row), len(key) * self.n_slots)
-        probs, factor = self._shown(key, own).mixed(sparse.csr_matrix(of_slots, shape))
+        parts = [
+            self._in_rows(row[part], _taken(given, part))
+            for part in slices(max(1, len(row)), MAX_LISTED // self.width)
+        ]
+        probs, factor = parts[0]
+        if len(parts) > 1:
+            probs = sparse.vstack([own for own, _ in parts], "csr")
+            factors = [np.zeros(own.shape[0]) if each is None else each for own, each in parts]
+            factor = np.concatenate(factors) if any(map(np.any, factors)) else None
         listed = Listed(probs.indptr[wanted], probs.indptr[wanted + 1], probs.indices, probs.data)
         if factor is None:
             return Mixture(self.name, action, self.n_actions, listed=listed)

@@ -16,7 +16,8 @@ from ..policies.stock import Stock
 from .history import History
 from .log_view import LogView
 from .policy import TablePolicy
-from .served import ServedPolicy, Tier
+from .served import ServedPolicy
+from .tiers import Tier
 
 #: A policy's scores, and what the user said of them.
 Stated = tuple[TablePolicy, Ranked | Factors]
@@ -57,7 +58,9 @@ def served(stated: Sequence[Stated], supply: Supply, log: LogView) -> TablePolic
     return ServedPolicy(
         **{each.name: getattr(policy, each.name) for each in fields(policy)},
         **vars(supply),
-        tiers=tiers,
+        tiers=tuple(
+            replace(tier, n_slots=policy.n_slots, n_pools=len(supply.pools or ())) for tier in tiers
+        ),
         fills_at_random=len(tiers) < len(stated),
         explore_slots=None
         if rule.explore_slots is None or not tiers

@@ -2,6 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
+import sys
+
+import pyarrow as pa
+
 from ...checks import usable_memory
 
 MAX_COLUMNS = 50_000
@@ -45,3 +50,10 @@ def check_held(name: str, n_bytes: float) -> None:
             f"{name} takes {n_bytes / 1e9:,.1f} GB or more once read, and the limit is a quarter "
             f"of the memory at hand: {most / 1e9:,.1f} GB. Pass fewer rows or columns"
         )
+
+
+def release_memory() -> None:
+    """What threads have freed stays with their allocators, where the next stage cannot use it."""
+    pa.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
