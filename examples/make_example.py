@@ -133,6 +133,53 @@ def write_weeks(folder: Path) -> None:
     print(f"candidate   {rate[shown['user_id'], shown['item_id']].mean():.4f}")
 
 
+def write_shop(folder: Path) -> None:
+    """Production ranks a pool of 12, shows four of it, and gives its third slot to a random one."""
+    rng, n_users, n_items, n_requests = np.random.default_rng(3), 60, 50, 3000
+    rate, seen = 0.5 * rng.beta(1, 3, (n_users, n_items)), np.array([1, 0.7, 0.55, 0.45])
+    old, new = (np.round(rate + rng.normal(0, noise, rate.shape), 4) for noise in (0.25, 0.1))
+    user, minute = (
+        rng.integers(n_users, size=n_requests),
+        np.sort(rng.integers(14 * 1440, size=n_requests)),
+    )
+    pool = np.argsort(rng.random((n_requests, n_items)))[:, :12]
+    is_gone = (pool < 3) & (minute[:, None] >= 7 * 1440)  # Three items sell out after a week.
+
+    def ranked(score: np.ndarray) -> np.ndarray:
+        order = np.lexsort((pool, np.where(is_gone, np.inf, -score[user[:, None], pool])))
+        return np.take_along_axis(pool, order, 1)
+
+    n_free, shown = 9 - is_gone.sum(axis=1), ranked(old)[:, :4].copy()
+    drawn = rng.integers(n_free)
+    shown[:, 2] = ranked(old)[np.arange(n_requests), np.where(drawn, drawn + 3, 2)]
+    request, slot = np.divmod(np.arange(shown.size), 4)
+    time = pd.Timestamp("2024-03-04") + pd.to_timedelta(minute[request], "min")
+    logs = {
+        "timestamp": time.strftime("%Y-%m-%d %H:%M"),
+        "request": request,
+        "user_id": user[request],
+    }
+    logs |= {"position": slot + 1, "item_id": shown.ravel()}
+    logs["click"] = rng.binomial(1, seen * rate[user[:, None], shown]).ravel()
+    logs["propensity"] = np.where(slot == 2, 1 / n_free[request], 1).round(4)
+    pairs = dict(zip(("user_id", "item_id"), np.divmod(np.arange(rate.size), n_items), strict=True))
+    items = pd.DataFrame({"item_id": range(n_items), "category": rng.choice(CATEGORIES, n_items)})
+    tables = {
+        "logs": pd.DataFrame(logs),
+        "pools": pd.DataFrame(
+            {"request": range(n_requests), "retrieved": ["|".join(map(str, own)) for own in pool]}
+        ),
+        "items": items.assign(available_until=np.where(items["item_id"] < 3, "2024-03-11", "")),
+        "production": pd.DataFrame(pairs).assign(score=old.ravel()),
+        "candidate": pd.DataFrame(pairs).assign(score=new.ravel()),
+    }
+    folder.mkdir(exist_ok=True)
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    for name, lists in (("production", shown), ("candidate", ranked(new)[:, :4])):
+        print(f"{name:<12}{(seen * rate[user[:, None], lists]).mean():.4f}")
+
+
 def write_probabilities(folder: Path) -> None:
     rng = np.random.default_rng(0)
     category, on_sale = rng.integers(len(CATEGORIES), size=N_ITEMS), rng.random(N_ITEMS) < 0.3
@@ -182,4 +229,5 @@ if __name__ == "__main__":
     write_slots(Path(__file__).parent / "slots")
     write_tastes(Path(__file__).parent / "tastes")
     write_weeks(Path(__file__).parent / "weeks")
+    write_shop(Path(__file__).parent / "shop")
     write_probabilities(Path(__file__).parent)

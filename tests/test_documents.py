@@ -5,6 +5,8 @@ import re
 from pathlib import Path
 
 import nbformat
+import numpy as np
+import pandas as pd
 import pytest
 from jupyter_client import AsyncKernelManager
 from jupyter_core.utils import run_sync
@@ -13,11 +15,24 @@ from nbclient import NotebookClient
 ROOT = Path(__file__).parents[1]
 
 
+def headlines():
+    """Generated, in the layout of the Upworthy archive."""
+    rng, test = np.random.default_rng(0), np.arange(400) // 4
+    text = [" ".join(own) for own in rng.choice(["see", "what", "this", "otter", "did?"], (400, 4))]
+    shown = rng.multinomial(400, [0.25] * 4, 100).ravel()
+    columns = {"test_id": test, "test_week": 201410 + test // 20, "variant_id": range(400)}
+    return pd.DataFrame(columns).assign(
+        headline=text, impressions=shown, clicks=rng.binomial(shown, 0.1)
+    )
+
+
 @pytest.fixture(scope="module")
-def kernel():
+def kernel(tmp_path_factory):
     """One for all the notebooks, since importing OBP takes longer than most of them."""
     manager = AsyncKernelManager()
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    environment["UPWORTHY"] = str(tmp_path_factory.mktemp("data") / "variants.parquet")
+    headlines().to_parquet(environment["UPWORTHY"])
     run_sync(manager.start_kernel)(cwd=ROOT / "notebooks", env=environment)
     yield manager
     run_sync(manager.shutdown_kernel)(now=True)

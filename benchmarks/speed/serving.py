@@ -25,6 +25,7 @@ COMMAND = (
     "-m obp_mips evaluate logs --items items.parquet --pool pools --position position --request request "
     "--factors users.parquet vectors.parquet --estimators"
 )
+READ = "import pandas; pandas.read_parquet('pools')"
 STATED = (
     "--logging production.parquet --logging-epsilon 1 --logging-explore-slots 3 --logging-distinct"
 )
@@ -77,7 +78,7 @@ def pools(n_requests: int) -> None:
             for form, known in (("stated", STATED), ("propensities", "--propensity propensity")):
                 work = partial(run, folder, *f"{COMMAND} {estimator} {known}".split(), *weights)
                 peak, what = work(), f"{estimator}, {form}"
-                read, own = seconds(partial(pd.read_parquet, folder / "pools"), work)
+                read, own = seconds(partial(run, folder, "-c", READ), work)
                 report(
                     f"{what}: time over a read of the pools",
                     own / read,
