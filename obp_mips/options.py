@@ -55,7 +55,7 @@ class Options:
         **_JUDGING, action="append", metavar="POLICY")
     logging: Any = _option(
         None, "The policy that made the log, if it is known: its table, or 'uniform'.",
-        "Or `Ranked` or `Factors`.", group="logging", metavar="POLICY")
+        "Or `Ranked` or `Factors`; or, with `arm`, a dict of policies.", group="logging", metavar="POLICY")
     users: Any = _option(
         None, "One row per value of the key columns shared with the log. The rest is context.",
         **_TABLE)
@@ -94,6 +94,10 @@ class Options:
         None, "The column that groups a list's slots. A list is then one unit.",
         "With `position` and `logging`, an item that was logged in one slot informs the others.",
         **_COLUMN)
+    arm: str | None = _option(
+        None, "The column of each round's arm in an A/B test. The arms are pooled, and each is "
+        "predicted from the others.",
+        "`logging` is then a dict of policies by arm, whose first is the control.", **_COLUMN)
     time: str | None = _option(
         None, "The column of each round's time: dates, text, or seconds or milliseconds since "
         "1970. A usual name such as 'timestamp' is found.", group="time", metavar="COL")

@@ -614,6 +614,7 @@ def evaluate(log, candidates, logging, alpha=0.05, feature_weights=None):
     # A propensity stands in for pi_0, and with neither the log is not called blind.
     pi_0 = log.logged(logging.pi) if logging else log.propensity
     blind = pi_0 is not None and np.mean(ratio(1, pi_0)) <= log.A / 2
+    blind = blind or (logging is not None and model.odds > 0)
 
     results = {}
     for name, policy in candidates.items():
@@ -628,7 +629,16 @@ def evaluate(log, candidates, logging, alpha=0.05, feature_weights=None):
             by_features = correction_by_features(log, t, d, e, w)
             strata, N = [stratum(log, link, e, *part) for part in parts], by_features.N
             value, found, rests_on = estimate_and_interval(
-                log, link, t, model, model.sigma[name], d, by_features, strata, blind, U
+                log,
+                link,
+                t,
+                model,
+                model.sigma[name],
+                d,
+                by_features,
+                strata,
+                blind,
+                U,
             )
         else:
             value, found, rests_on, N = d.mean(), whole_range(log, t, d), "model", 0.0

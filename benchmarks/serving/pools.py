@@ -24,7 +24,7 @@ def row_of(report: Any, name: str, truth: float, logged: float) -> dict[str, Any
         **{k: float(getattr(policy, k)) for k in ("value", "lower", "upper")},
         **{f"lift_{k}": float(getattr(policy.lift, k)) for k in ("lower", "upper")},
         **{
-            "snips": float(policy.estimates["snips"].value),
+            "snips": float([*policy.estimates.values()][-1].value),
             "codes": " ".join(policy.warning_codes),
         },
     }

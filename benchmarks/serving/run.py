@@ -17,15 +17,19 @@ from obp_mips.progress import Progress
 from ..production.shop import Shop
 from ..recommenders.interactions import SETS
 from ..runner.store import Store
-from . import pools
+from . import arms, pools, unexplored
 from .world import World
 
 STUDIES: dict[str, Callable[..., pools.Rows]] = {
     "one slot": partial(pools.reranking, way="one slot"),
     "softmax": partial(pools.reranking, way="softmax"),
     "misstated": pools.misstated,
+    "reordering": unexplored.reordering,
+    "neighbours": partial(unexplored.reordering, has_neighbours=True),
+    "within the log": unexplored.within_log,
+    "arms": arms.rows,
 }
-CLEAR_LIFT = 0.15
+CLEAR_LIFTS = {"one slot": 0.15, "softmax": 0.15, "arms": 0.15}  # For the others it is 2%.
 _LOG = ["study", "requests", "seed"]
 _SCHEMA = """CREATE TABLE IF NOT EXISTS results (
     setting TEXT, study TEXT, requests INTEGER, seed INTEGER, form TEXT, candidate TEXT,
@@ -46,14 +50,16 @@ def _run(name: str, log: tuple[str, int, int], data: Path, store: Store) -> None
 
 
 def summary(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
-    """Shares of candidates; `right` is of those with a clear lift. `gain` is over SNIPS."""
+    """Shares of candidates; `right` is of those with a clear lift. `gain` is over the plain row."""
     said, lift = rows["verdict"].map({"better": 1, "worse": -1}), rows["truth"] - rows["logged"]
-    is_clear = lift.abs() > CLEAR_LIFT * rows["logged"]
+    is_clear = lift.abs() > rows["study"].map(CLEAR_LIFTS).fillna(0.02) * rows["logged"]
     figures = {
         "coverage": rows["truth"].between(rows["lower"], rows["upper"]),
         "lift_coverage": lift.between(rows["lift_lower"], rows["lift_upper"]),
         "right": (said == np.sign(lift)).astype(float).where(is_clear),
         "wrong": said == -np.sign(lift),
+        "wrong_unwarned": (said == -np.sign(lift)) & ~rows["codes"].str.contains("neighbours|slot"),
+        "warned": rows["codes"].str.contains("neighbours|slot"),
         "false_alarm": rows["codes"].str.contains("logging_mismatch|left_out"),
     }
     errors = {k: (rows[k] / rows["truth"] - 1) ** 2 for k in ("value", "snips")}
@@ -62,7 +68,12 @@ def summary(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
     return (
         groups[list(figures)]
         .mean()
-        .assign(gain=gain, cases=groups.size(), clear=groups["clear"].sum())
+        .assign(
+            error=groups["value"].mean() ** 0.5,
+            gain=gain,
+            cases=groups.size(),
+            clear=groups["clear"].sum(),
+        )
     )
 
 
@@ -95,12 +106,13 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     rows = pd.concat(map(store.read, names)).merge(pd.DataFrame(logs, columns=_LOG))
     (out := options.out or options.store.parent / "serving").mkdir(parents=True, exist_ok=True)
-    wrong, rows = rows[rows["study"] == "misstated"], rows[rows["study"] != "misstated"]
+    checks, rows = rows[rows["truth"].isna()], rows[rows["truth"].notna()].infer_objects()
     tables = {
         "cells": summary(rows, ["study", "form", "setting"]),
         "summary": summary(rows, ["study", "form"]),
-        "misstated": wrong.assign(named=wrong["codes"] == "named")
-        .groupby("candidate")["named"]
+        # The share in which a misstated place was named, or an arm agreed with its prediction.
+        "checks": checks.assign(share=checks["codes"] != "")
+        .groupby(["study", "candidate"])["share"]
         .agg(["mean", "size"]),
     }
     for file, table in tables.items():

@@ -96,8 +96,7 @@ class World:
             "random": noise,
         }
 
-    def _in_stock(self, user: np.ndarray, second: np.ndarray) -> np.ndarray:
-        items = self.retrieved[user]
+    def in_stock(self, items: np.ndarray, second: np.ndarray) -> np.ndarray:
         return ~(second[:, None] < self._first[items]) & ~(second[:, None] >= self._end[items])
 
     def requests(self, n_requests: int, rng: np.random.Generator) -> Requests:
@@ -105,9 +104,11 @@ class World:
         second = rng.integers(N_DAYS * DAY, size=n_requests)
         own, nights = pd.factorize(user * N_DAYS + second // DAY)
         merit = rng.gumbel(size=(len(nights), N_RETRIEVED)) - np.arange(N_RETRIEVED) / 20
-        is_there = self._in_stock(nights // N_DAYS, nights % N_DAYS * DAY)
+        is_there = self.in_stock(self.retrieved[nights // N_DAYS], nights % N_DAYS * DAY)
         pool = (_ranks(np.where(is_there, merit, -np.inf)) < POOL_SIZE) & is_there
-        return Requests(user, second, pool[own], pool[own] & self._in_stock(user, second))
+        return Requests(
+            user, second, pool[own], pool[own] & self.in_stock(self.retrieved[user], second)
+        )
 
     def ranked(self, requests: Requests, weeks: np.ndarray | None = None) -> np.ndarray:
         """Production's scores in each request."""

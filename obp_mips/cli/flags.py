@@ -105,7 +105,18 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
     else:
         add("--factors", action="append", **_PAIR, help="A candidate's two tables of vectors.")
         _add_serving(add, "--")
+        add(
+            "--within-log",
+            metavar="FOLDER",
+            help="Write each candidate's part that the log can judge.",
+        )
     groups["logging"]("--logging-factors", **_PAIR, help="Its two tables of vectors.")
+    groups["logging"](
+        "--arm-logging",
+        nargs="+",
+        metavar="ARM=POLICY",
+        help="With --arm: each arm's table, from the control.",
+    )
     _add_serving(groups["logging"], "--logging-")
     for table in (name for name in ID_TABLES if name != "target" or command != "learn"):
         text = f"The item id in --{table}, if it differs there."

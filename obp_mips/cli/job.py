@@ -55,11 +55,24 @@ class _Job:
                 job[name] = {
                     key: self._policy(policy, f"target.{key}") for key, policy in value.items()
                 }
+            elif (
+                name == "logging"
+                and isinstance(value, dict)
+                and "arm" in table
+                and not value.keys() & {"table", "factors"}
+            ):
+                job["arm_logging"] = {
+                    arm: self._policy(own, f"logging.{arm}") for arm, own in value.items()
+                }
             elif name == "logging" and isinstance(value, dict):
                 job[name] = self._policy(value, name)
             elif name in ("min_lift", "trained_until"):
                 pairs = value.items() if isinstance(value, dict) else ()
                 job[name] = [f"{k}={v}" for k, v in pairs] or list(map(str, _listed(value)))
+            elif name == "arm_logging":
+                raise ValueError(
+                    "Give each arm's policy in a table [logging.ARM], and not as `arm_logging`"
+                )
             elif name == "pool":  # A column, unless there is such a table.
                 path = self._path(_checked(value, str, name))
                 job[name] = value if value.isidentifier() and not os.path.exists(path) else path

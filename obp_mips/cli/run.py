@@ -16,7 +16,7 @@ from .job import Served, read_job
 
 FAILED = 3
 # A flag replaces every way in which the job file gives the same thing.
-_ALTERNATIVES = [("target", "factors"), ("logging", "logging_factors")]
+_ALTERNATIVES = [("target", "factors"), ("logging", "logging_factors", "arm_logging")]
 
 
 def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -> int:
@@ -34,6 +34,7 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
                 f"{flag} must be given, on the command line or as `{name}` in --config"
             )
     as_json, page, required = (given.pop(name, None) for name in ("json", "html", "fail_unless"))
+    folder = given.pop("within_log", None)
     if page is not None:
         _check_page(Path(page).expanduser(), [arguments.config, *given.values()], given.get("out"))
     with status_line():
@@ -44,6 +45,8 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
             phase("drawing the page")
             report.to_html(Path(page).expanduser())
     _print(report.to_json() if as_json else str(report))
+    if folder is not None:
+        _write_within_log(report, Path(folder).expanduser())
     failed = [name for name, policy in report.policies.items() if _fails(policy, required)]
     if failed:
         print(f"obp-mips: --fail-unless {required} is not met by {failed}", file=sys.stderr)
@@ -109,10 +112,14 @@ def _arguments(
     ids = {name: given.pop(f"{name}_id") for name in ID_TABLES if f"{name}_id" in given}
     for table, prefix in [("target", "")] * has_candidates + [("logging", "logging_")]:
         named, unnamed = _take_policies(given, table, prefix)
+        if arms := _arms(given.pop("arm_logging", {}) if prefix else {}):
+            if named or unnamed:
+                raise ValueError("Give --logging or --arm-logging, but not both")
+            named = arms
         shared = {key: given.pop(prefix + key) for key in SERVING if prefix + key in given}
         if not named and not unnamed and (shared or not prefix):
             raise ValueError(f"--{table} or --{prefix.replace('_', '-')}factors must be given")
-        if prefix and len(named) + len(unnamed) > 1:
+        if prefix and not arms and len(named) + len(unnamed) > 1:
             raise ValueError("Give --logging or --logging-factors, but not both")
         if named and unnamed:
             raise ValueError(
@@ -122,11 +129,13 @@ def _arguments(
         policies = {
             k: _policy(own.source, shared | dict(own.rule) | forced) for k, own in named.items()
         }
-        if f"{table}_id" not in flagged:
+        if f"{table}_id" not in flagged and not arms:
             ids |= {name: own.id for name, own in named.items() if own.id}
         listed = [_policy(source, shared) for source in unnamed]
         given[table] = (
-            next(iter([*policies.values(), *listed]), None) if prefix else policies or listed
+            next(iter([*policies.values(), *listed]), None)
+            if prefix and not arms
+            else policies or listed
         )
     if ids:
         given["action"] = {"logs": given.get("action", "item_id"), **ids}
@@ -134,6 +143,25 @@ def _arguments(
         if name in given:
             given[name] = _one_or_each(given[name], name.replace("_", "-"), form)
     return given
+
+
+def _arms(given: list[str] | dict[str, Served]) -> dict[str, Served]:
+    if isinstance(given, dict):
+        return given
+    if not all("=" in word for word in given):
+        raise ValueError(f"Each --arm-logging must be ARM=POLICY, but they are {given}")
+    return {arm: Served(source) for arm, _, source in (word.partition("=") for word in given)}
+
+
+def _write_within_log(report: Any, folder: Path) -> None:
+    """No file is replaced: it might be a candidate's own."""
+    parts = {k: own.within_log for k, own in report.policies.items() if own.within_log}
+    paths = {name: folder / (name.replace(os.sep, "_") + "-within-log.csv") for name in parts}
+    for path in (path for path in paths.values() if path.exists()):
+        raise ValueError(f"--within-log must not overwrite a file, but {str(path)!r} exists")
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, part in parts.items():
+        part.table().to_csv(paths[name], index=False)
 
 
 def _take_policies(

@@ -11,14 +11,19 @@ from ..estimation.conclude import Evaluation
 from ..estimation.overlap import Overlap
 from ..estimation.seam import Conclusion
 from ..estimation.study import Run
+from ..estimation.within import Provable
+from ..inference.hidden_causes import strength_to_overturn
 from ..inference.interval import Interval
+from ..policies.support import MAX_UNSUPPORTED_MASS
 from ..selection.slope import path_frame
 from ..weights.core.item_features import EXACT, FINE
 from . import lifts, verdicts
 from .exploration import Exploration
 from .plans import plan
-from .results import Comparison, PolicyReport
+from .results import Comparison, PolicyReport, WithinLog
+from .ways import ways
 
+USUAL_LIFT = 0.05
 WITHHELD = Interval(math.nan, -math.inf, math.inf, math.inf)
 
 
@@ -29,10 +34,13 @@ def judge(
     evaluation, alpha, sample = run.evaluations[name], run.alpha, run.log.sampled[name]
     headline, conclusions = evaluation.headline, evaluation.conclusions
     lift, doubt = _lift(evaluation, headline, alpha)
-    verdict, reason = verdicts.verdict(lift, doubt, evaluation)
+    (verdict, reason), hidden_cause = verdicts.verdict(lift, doubt, evaluation), None
     if not doubt and verdicts.is_logging_policy(evaluation):
         lift, verdict, reason = Interval(0.0, 0.0, 0.0, 0.0), "cannot tell", verdicts.SAME
     elif verdict != "cannot tell" and evaluation.check is None:
+        sums = headline.sums
+        spread = math.sqrt(sums.covariance("reward", "reward"))
+        hidden_cause = strength_to_overturn(lift, sums.baseline[0], sums.reward_range, spread)
         reason += ", if the assumption about the logging policy holds"
     strict = alpha / len(run.evaluations)
     corrected = verdicts.verdict(*_lift(evaluation, evaluation.again(strict), strict), evaluation)
@@ -41,9 +49,20 @@ def judge(
     weighted = sample.spelled(evaluation.used.dims)
     planned = None
     if not (run.is_period or evaluation.leak.is_found):
-        planned = plan(evaluation, Overlap.of(sample, weighted), min_lift or lift.value, alpha)
-        n_days = run.log.survey.n_days
+        # A lift that is mostly a guess is nothing to plan for.
+        is_guess = bool(doubt) and evaluation.diagnostics.unsupported_mass > MAX_UNSUPPORTED_MASS
+        wanted = min_lift or (
+            USUAL_LIFT * abs(headline.sums.baseline[0]) if is_guess else lift.value
+        )
+        planned, n_days = (
+            plan(evaluation, overlap := Overlap.of(sample, weighted), wanted, alpha),
+            run.log.survey.n_days,
+        )
         planned = replace(planned, rounds_per_day=n_days and headline.sums.count / n_days)
+        if verdict == "cannot tell":
+            planned = replace(
+                planned, ways=ways(name, run.log, evaluation, overlap, planned, alpha)
+            )
     report = PolicyReport(
         estimator=next(iter(conclusions)),
         estimates={key: conclusion.interval for key, conclusion in conclusions.items()},
@@ -67,8 +86,33 @@ def judge(
         warning_codes=tuple(alert.code for alert in evaluation.alerts),
         relative_lift=lifts.relative(lift, headline, alpha),
         leak=evaluation.leak.kind,
+        hidden_cause=hidden_cause,
     )
+    if (part := run.provable.get(name)) is not None:
+        report = replace(
+            report, within_log=_within_log(part, alpha), break_even=_break_even(part, evaluation)
+        )
     return _withheld(report) if report.has_seen_log else report
+
+
+def _within_log(part: Provable, alpha: float) -> WithinLog:
+    evaluation = part.evaluation
+    assert evaluation is not None
+    own, (lift, doubt) = evaluation.headline.interval, _lift(evaluation, evaluation.headline, alpha)
+    if verdicts.is_logging_policy(evaluation):
+        own, lift = lifts.logged(evaluation.headline.sums, alpha), Interval(0.0, 0.0, 0.0, 0.0)
+    verdict, relative = (
+        verdicts.verdict(lift, doubt, evaluation)[0],
+        lifts.relative(lift, evaluation.headline, alpha),
+    )
+    return WithinLog(own.value, own.lower, own.upper, verdict, part.share, lift, relative)
+
+
+def _break_even(part: Provable, evaluation: Evaluation) -> float:
+    """The choices that are kept earn their self-normalized mean, as far as they are seen."""
+    assert evaluation.check is not None
+    kept = part.seen_share * evaluation.check.value
+    return (evaluation.headline.sums.baseline[0] - kept) / (1 - part.share)
 
 
 def _withheld(report: PolicyReport) -> PolicyReport:
@@ -88,6 +132,7 @@ def _lift(evaluation: Evaluation, conclusion: Conclusion, alpha: float) -> tuple
     """The lift, and why it must not be believed, or ""."""
     lift = lifts.lift(conclusion, alpha, evaluation.diagnostics.unsupported_mass)
     doubt, check = next((a.doubt for a in evaluation.alerts if a.doubt), ""), evaluation.check
+    doubt = doubt or verdicts.NO_CONTROL * conclusion.sums.lacks_control
     is_confirmed = check and verdicts.agree(lift, lifts.lift(check, alpha))
     if evaluation.having("direct_effect") and not is_confirmed:
         doubt = doubt or verdicts.UNCONFIRMED

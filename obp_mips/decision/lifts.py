@@ -11,13 +11,15 @@ from ..inference.sums import Means, Sums, combined
 
 
 def logged(sums: Sums, alpha: float) -> Interval:
-    """The logging policy's own value: the mean reward."""
-    return student(sums, sums.mean("reward"), {"reward": 1}, alpha)
+    """The logging policy's own value: the mean reward, or that of an A/B test's control."""
+    return student(sums, *sums.baseline, alpha)
 
 
 def sampling_error(conclusion: Conclusion) -> float:
     """The standard error of the lift, without any allowance."""
-    return conclusion.sums.std_error(combined((1, conclusion.gradient), (-1, {"reward": 1})))
+    return conclusion.sums.std_error(
+        combined((1, conclusion.gradient), (-1, conclusion.sums.baseline[1]))
+    )
 
 
 def lift(conclusion: Conclusion, alpha: float, unsupported: float = 0.0) -> Interval:
@@ -66,13 +68,17 @@ def between(
     variance = joint.std_error(combined(*zip((1, -1), named, strict=True))) ** 2
     variance += _unpaired_variance(one) + _unpaired_variance(other)
     gap = difference(one.centred, other.centred, math.sqrt(variance)).at(one.value - other.value)
-    return _allowing_for(_allowing_for(gap, one, unsupported[0]), other, -unsupported[1])
+    return _allowing_for(_allowing_for(gap, one, unsupported[0]), other, unsupported[1], -1)
 
 
-def _allowing_for(gap: Interval, conclusion: Conclusion, unsupported: float) -> Interval:
+def _allowing_for(
+    gap: Interval, conclusion: Conclusion, unsupported: float, sign: int = 1
+) -> Interval:
     """What the log cannot show may earn any reward in its range. Pairing does not cancel it."""
     for reward in () if conclusion.allows_for_bias else conclusion.sums.reward_range:
-        gap = gap.allowing_for(unsupported * (reward - conclusion.value))
+        gap = gap.allowing_for(sign * unsupported * (reward - conclusion.value))
+    for bias in conclusion.biases:
+        gap = gap.allowing_for(sign * bias)
     return gap
 
 

@@ -32,19 +32,19 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
         return Plan(lift, None, None, None, "the logged rewards do not vary")
     if not lift or not math.isfinite(lift):
         return Plan(0.0, None, None, None, "its estimated lift is 0 (--min-lift sets another)")
-    targeted, effect = _variance_at(sums, lift), sums.design_effect("reward")
-    per_variance = ((ndtri(1 - alpha / 2) + ndtri(POWER)) / lift) ** 2
+    targeted, effect = variance_at(sums, lift), sums.design_effect("reward")
+    scale = per_variance(lift, alpha)
     # Users who see only one policy bring their own level, which no pairing removes.
-    ab_test = per_variance * 2 * (logged + targeted) * effect
-    per_variance *= min(1.0, sums.covariance("residual", "residual") / logged)
-    served = per_variance * overlap.variance(SERVED_SHARE, targeted, logged) * effect
+    ab_test = scale * 2 * (logged + targeted) * effect
+    scale *= min(1.0, sums.covariance("residual", "residual") / logged)
+    served = scale * overlap.variance(SERVED_SHARE, targeted, logged) * effect
     obstacle, today = _obstacle(evaluation), math.inf
     if not obstacle:
         today = _by_scaling(evaluation, lift, alpha)
-        if overlap.unreached < 1e-3 and evaluation.check:
+        if overlap.unreached < 1e-3 and evaluation.check and not any(evaluation.headline.biases):
             # This rests on the policies, and not on which heavy rounds the log happens to hold.
             paired = evaluation.check.sums.design_effect("term")
-            by_items = per_variance * overlap.variance(0, targeted, logged) * paired
+            by_items = scale * overlap.variance(0, targeted, logged) * paired
             if evaluation.used.dims == ITEMS:
                 today = min(max(today, by_items), MAX_CAUTION * by_items)
                 # No verdict is given below an effective size, which a log reaches only on average.
@@ -54,22 +54,33 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
                 today = min(today, by_items)
         if today > MAX_ROUNDS:
             obstacle = "the log can never show some of its items, and they could outweigh the lift"
+            if evaluation.having("slot_weights_assumed") or evaluation.having("neighbours"):
+                obstacle = "the log cannot show what a slot does to an item"
     # If noise set the margin, a lift a quarter larger would need two thirds of the rounds.
     is_rough = not obstacle and evaluation.headline.allows_for_bias
     is_rough = is_rough and _settles(evaluation, 1.25 * lift, alpha, today / 3)
-    lengths = _rounded(today), _rounded(min(served, today)), _rounded(ab_test)
+    lengths = rounded(today), rounded(min(served, today)), rounded(ab_test)
     return Plan(lift, *lengths, obstacle, is_rough)
 
 
+def per_variance(lift: float, alpha: float) -> float:
+    """The rounds that settle a lift, for each unit of variance in a round's term."""
+    return float(((ndtri(1 - alpha / 2) + ndtri(POWER)) / lift) ** 2)
+
+
 def _obstacle(evaluation: Evaluation) -> str:
-    for alert in (*evaluation.having("logging_mismatch"), *evaluation.having("not_shown")):
+    for alert in (
+        *evaluation.having("logging_mismatch"),
+        *evaluation.having("not_shown"),
+        *evaluation.having("not_random"),
+    ):
         return alert.doubt
     if (mass := evaluation.diagnostics.unsupported_mass) > MAX_UNSUPPORTED_MASS:
         return f"the logging policy never shows {mass:.0%} of what it would show"
     return ""
 
 
-def _variance_at(sums: Sums, lift: float) -> float:
+def variance_at(sums: Sums, lift: float) -> float:
     """That of the reward under a candidate with this lift.
 
     A reward that is often 0 is taken to gain by being 0 less often.
@@ -106,6 +117,6 @@ def _by_scaling(evaluation: Evaluation, lift: float, alpha: float) -> float:
     return high
 
 
-def _rounded(rounds: float) -> int | None:
+def rounded(rounds: float) -> int | None:
     """To two digits, which is more than the figure is good for."""
     return None if rounds > MAX_ROUNDS else int(float(f"{max(rounds, MIN_ROUNDS):.2g}"))

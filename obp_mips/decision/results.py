@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,21 @@ import pandas as pd
 
 from ..inference.diagnostics import Diagnostics
 from ..inference.interval import Interval
+
+
+@dataclass(frozen=True)
+class Way:
+    """One way to settle a lift: "wait", "explore", "swap" or "ab_test".
+
+    It takes `rounds` more, and gives up at most `reward_lost` in all. Those are None if it is out
+    of reach.
+    """
+
+    kind: str
+    how: str
+    rounds: int | None
+    days: float | None
+    reward_lost: float | None
 
 
 @dataclass(frozen=True)
@@ -39,9 +54,56 @@ class Plan:
     obstacle: str = ""
     is_rough: bool = False
     rounds_per_day: float | None = None
+    ways: tuple[Way, ...] = ()
 
     def days(self, rounds: int | None) -> float | None:
         return rounds / self.rounds_per_day if rounds and self.rounds_per_day else None
+
+
+@dataclass(frozen=True, eq=False)
+class WithinLog:
+    """The policy that keeps the `share` of a candidate's choices that the log can judge.
+
+    It makes the logging policy's choice elsewhere. The other fields are as in `PolicyReport`.
+    """
+
+    value: float
+    lower: float
+    upper: float
+    verdict: str
+    share: float
+    lift: Interval
+    relative_lift: Interval | None
+    _table: Callable[[], pd.DataFrame] | None = field(default=None, repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_table": None}
+
+    def table(self) -> pd.DataFrame:
+        """What it shows, for each key in the log: a table for `Ranked`. The log is read again."""
+        if self._table is None:
+            raise ValueError(
+                "A report that was pickled no longer has its log. Run `evaluate` again"
+            )
+        return self._table()
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """An arm's value as `predicted` from the other arms' rounds alone, and as `observed` in its own.
+
+    They `agree` if the interval of their difference holds 0. With a `doubt`, the prediction is not
+    to be believed.
+    """
+
+    predicted: float
+    lower: float
+    upper: float
+    observed: float
+    observed_lower: float
+    observed_upper: float
+    agree: bool
+    doubt: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +140,12 @@ class PolicyReport:
     leak
         Whether it has seen the log: "trained", "filtered", "none" or "unchecked". With the first
         two, the lift is withheld as NaN, and every interval is unbounded.
+    within_log, break_even
+        If the log cannot hold some of its choices: the result without them, and the mean reward
+        that they must earn for the whole candidate to match the logging policy.
+    hidden_cause
+        Of a verdict from a log with no probabilities: how many times as likely something unlogged
+        must make both an item and a reward, to overturn it.
     """
 
     estimator: str
@@ -102,6 +170,9 @@ class PolicyReport:
     warning_codes: tuple[str, ...] = ()
     relative_lift: Interval | None = None
     leak: str = "unchecked"
+    within_log: WithinLog | None = None
+    break_even: float | None = None
+    hidden_cause: float | None = None
 
     @property
     def has_seen_log(self) -> bool:
@@ -167,6 +238,8 @@ class Lists:
         alone, and `reason` says why.
     stopping
         The share of users who leave a list after a click.
+    slot_intervals, slot_source
+        Each weight's interval; and whether they are "given", from "draws" or "moves", or "assumed".
     """
 
     n_lists: int
@@ -174,6 +247,8 @@ class Lists:
     slot_weights: Mapping[int, float]
     reason: str
     stopping: float
+    slot_intervals: Mapping[int, tuple[float, float]] | None = None
+    slot_source: str = ""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -194,11 +269,13 @@ class Results:
     segments: Mapping[str, Any] = field(default_factory=dict)
     rewards: Mapping[str, Any] = field(default_factory=dict)
     periods: Mapping[str, Any] = field(default_factory=dict)
+    backtest: Mapping[str, Backtest] = field(default_factory=dict)
+    control: str | None = None  # The arm that `logged` is of.
     n_left_out: int = 0  # The log's rounds that were not judged. The notes say why.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A report that an earlier release pickled lacks these."""
-        vars(self).update({"segments": {}, "rewards": {}, "periods": {}} | state)
+        vars(self).update({"segments": {}, "rewards": {}, "periods": {}, "backtest": {}} | state)
 
     def share(self, lift: Interval) -> Interval | None:
         """A lift over the logged value, unless that may be 0.
@@ -208,7 +285,8 @@ class Results:
         if math.isnan(lift.value):
             return None
         for policy in self.policies.values():
-            if policy.lift == lift and policy.relative_lift:
-                return policy.relative_lift
+            for own in (policy, policy.within_log):
+                if own and own.lift == lift and own.relative_lift:
+                    return own.relative_lift
         is_signed = self.logged.lower > 0 or self.logged.upper < 0
         return lift.times(1 / abs(self.logged.value)) if is_signed else None

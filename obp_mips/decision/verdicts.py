@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from ..estimation.conclude import Evaluation
 from ..inference.interval import Interval
+from ..inference.sums import CONTROL
 
 SAME = "it shows just what the logging policy showed"
+NO_CONTROL = "it has no rounds of the control arm"
 UNCONFIRMED = "items differ in ways that their features miss, and IPS cannot confirm the lift"
 
 
@@ -27,6 +29,10 @@ def is_logging_policy(evaluation: Evaluation) -> bool:
     if evaluation.check is None:
         return False
     sums = evaluation.check.sums
+    if (
+        CONTROL[0] in sums.names and sums.mean(CONTROL[0]) < 1
+    ):  # The arms' mixture is not the control.
+        return False
     return abs(sums.mean("weight") - 1) < 1e-3 and sums.heaviest.max() < 1 + 1e-6
 
 

@@ -59,8 +59,8 @@ def conclude(
     else:
         alerts = list(logging_policy.propensity_alerts(survey))
     # Where the mismatch is says more than that there is one.
-    alerts = [alert for alert in log.setup.alerts if alert.doubt] or alerts
-    extreme = [alert for alert in log.setup.alerts if not alert.doubt]
+    alerts = [alert for alert in log.setup.alerts if alert.code == "logging_mismatch"] or alerts
+    extreme = [alert for alert in log.setup.alerts if alert not in alerts]
     extreme, evaluations = [*extreme, *extremes.alerts_for(survey, log.source.place)], {}
     for target in fit.fitted:
         leak, mismatches = log.leaks.get(target, Leak()).given(alerts)

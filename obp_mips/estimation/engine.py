@@ -46,9 +46,9 @@ class Surveyed:
         cls, source: Source, setup: Setup, survey: Survey, lists: ListSample | None = None
     ) -> Surveyed:
         extremes.check_scale(survey, source.place)
-        model, whole = None, None
+        model, whole, setup = None, None, setup.surveyed(survey)
         if lists is not None and lists.n_lists:
-            known = (setup.logging or setup.reference, setup.tilt(survey.sample))
+            known = (setup.balanced or setup.reference, setup.tilt(survey.sample))
             model = ListModel.fit(lists, survey.sample, *known, setup.targets, setup.slot_weights)
         setup = setup.fitted(survey, model.slots if model else None)
         sampled = setup.batches(survey.sample)
@@ -79,7 +79,7 @@ class Surveyed:
             return None
         earlier = self.earlier.take(self.earlier.sample(room))
         earlier = replace(earlier, position=None) if slots else earlier
-        both = replace(log, keys={}, pscore=None, coding=log.fitted_coding) + earlier
+        both = replace(log, keys={}, pscore=None, arm=None, coding=log.fitted_coding) + earlier
         return both, slots.exposure(both) if slots else np.ones(len(both))
 
     def ready(self, scorer: Scorer) -> Callable[[Log], Totals]:

@@ -23,8 +23,11 @@ def for_lists(
     cascade, scale = lists.cascade, conclusion.sums.scale or 1
     if not math.isfinite(conclusion.centred.lower):
         return conclusion
-    variance = lists.slots.variances.get(target, 0.0) if lists.slots else 0.0
+    variance = lists.slots.variance(target) if lists.slots else 0.0
     centred = conclusion.widened(math.sqrt(variance / scale), alpha).centred
+
+    ranges = lists.slots.ranges.get(target, (0.0,)) if lists.slots else (0.0,)
+    neighbours = lists.neighbours * abs(conclusion.value)
 
     def corrected(value: float) -> list[float]:
         return (value * cascade.factors(ratio or ratio_of(conclusion, value), scale)).tolist()
@@ -34,5 +37,6 @@ def for_lists(
         conclusion,
         value=corrected(conclusion.value)[0],
         centred=Interval(corrected(centred.value)[0], *ends, centred.std_error),
+        biases=(min(ranges) - neighbours, max(ranges) + neighbours),
         needs_list_model=lists.slots is not None or cascade.is_found,
     )

@@ -22,6 +22,7 @@ class Overlap:
     logged: np.ndarray
     drawn: np.ndarray
     shares: np.ndarray
+    draws: np.ndarray | None = None  # For each: the two policies' probabilities, and its exposure.
 
     @classmethod
     def of(cls, sample: Batch, dims: Dims | None) -> Overlap:
@@ -39,7 +40,16 @@ class Overlap:
         actions = np.column_stack([log.action[rows], draws])
         target, logging = (p.take(rows).probabilities(actions) for p in (pair.target, pair.logging))
         weights = np.divide(target, logging, out=np.zeros(target.shape), where=logging > 0)
-        return cls(weights[:, 0], weights[:, 1], (logging[:, 1] > 0) / len(rows))
+        known = np.array([target[:, 1], logging[:, 1], sample.exposure[rows]])
+        return cls(weights[:, 0], weights[:, 1], (logging[:, 1] > 0) / len(rows), known)
+
+    def explored(self, share: float, n_items: int) -> Overlap:
+        """If that share of the exposure went to a random one of some items."""
+        assert self.draws is not None
+        target, logging, exposure = self.draws
+        return Overlap(
+            self.logged, target / ((1 - share) * logging + share / n_items), exposure / len(target)
+        )
 
     @property
     def unreached(self) -> float:

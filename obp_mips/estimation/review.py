@@ -9,10 +9,13 @@ import numpy as np
 from ..alerts import Alert
 from ..inference import diagnostics, direct_effect
 from ..inference.diagnostics import Diagnostics
+from ..inference.hidden_causes import narrow_units, unseen_share
 from ..lists.model import ListModel
-from ..lists.position import CONTRADICTED, UNEVEN, UNSEEN
+from ..lists.position import CONTRADICTED, UNEVEN
+from ..numerics.categories import combine
 from ..rewards.base import Inputs
 from ..rewards.linear import Linear
+from ..weights.core.weighting import Embeddings
 from .batch import ITEMS, Batch
 from .seam import Conclusion, Fitted
 
@@ -24,18 +27,30 @@ def of_the_sums(headline: Conclusion, figures: Diagnostics, batch: Batch) -> Ite
 
 
 def of_the_lists(lists: ListModel | None, figures: Diagnostics) -> Iterator[Alert]:
+    if lists and lists.slots and lists.slots.steepest is not None:
+        steepest = ", ".join(f"{weight:.2f}" for weight in lists.slots.steepest)
+        yield Alert(
+            "slot_weights_assumed",
+            "Too few clicked items ever moved between slots for one user, so the log cannot show how "
+            f"often each slot is looked at. The interval spans all from equal weights to {steepest}. "
+            "Give the weights (--slot-weights), or a column such as 'user_id', or swap some slots.",
+        )
+    if lists and lists.neighbours:
+        yield Alert(
+            "neighbours",
+            f"An item's clicks depend on those beside it, by about {lists.neighbours:.0%}, which the "
+            "position-based model leaves out. The interval is that much wider on each side. Only an "
+            "A/B test can settle a smaller lift.",
+        )
     if (
         lists
-        and lists.reason in (UNSEEN, UNEVEN, CONTRADICTED)
+        and lists.reason in (UNEVEN, CONTRADICTED)
         and figures.unsupported_mass > diagnostics.MAX_UNSUPPORTED_MASS
     ):
-        remedy = " Or give how often each slot is looked at (--slot-weights)." * (
-            lists.reason == UNSEEN
-        )
         yield Alert(
             "slots_alone",
             "An item that was logged in one slot says nothing of the others here, because "
-            f"{lists.reason}. Explore in every slot.{remedy}",
+            f"{lists.reason}. Explore in every slot.",
         )
 
 
@@ -50,10 +65,41 @@ def of_the_sample(
             "describe the item, make them features (--features).",
         )
     yield from batch.weighting(used.dims).alerts()
+    yield from _without_probabilities(used, batch)
     if used.dims != ITEMS and not headline.allows_for_bias:
         yield from _direct_effect(used, batch)
         if check is not None:
             yield from direct_effect.ips_alerts(check.sums, check.interval, headline.interval)
+
+
+def _without_probabilities(used: Fitted, batch: Batch) -> Iterator[Alert]:
+    weighting, log = batch.weighting(), batch.log
+    if weighting.pair.known_logging or log.pscore is not None or log.action_embed is not None:
+        return
+    if not (weighting.bayes and weighting.bayes.is_deterministic):
+        return
+    for unit in batch.once("narrow units", lambda: list(narrow_units(log))):
+        drawn = weighting.bayes.embedding_of(
+            Embeddings(
+                slice(None), weighting.pair.target.sample(log.uniforms(0, "unseen")[:, None])[:, 0]
+            )
+        )
+        codes = np.vstack([weighting.embedding.codes, drawn.codes]).T[
+            list(batch.spelled(used.dims))
+        ]
+        logged, wanted = combine(list(codes))[0].reshape(2, -1)
+        if (
+            share := unseen_share(unit, logged, wanted[:, None])
+        ) > diagnostics.MAX_UNSUPPORTED_MASS:
+            doubt = "the log shows each user or context its own few items, and not by what chance"
+            yield Alert(
+                "not_random",
+                f"Each user or context gets the same few items again and again, and never got items like {share:.0%} of "
+                "this candidate's. Nothing says that it could have. State the logging policy "
+                "(--logging), or give its propensities (--propensity).",
+                doubt,
+            )
+            return
 
 
 def _direct_effect(used: Fitted, batch: Batch) -> Iterator[Alert]:

@@ -6,6 +6,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Protocol
 
 import numpy as np
@@ -35,10 +36,12 @@ class Conclusion:
     reason: str = ""  # Why the interval is wide, if that is more than noise.
     selection: Selection | None = None
     needs_list_model: bool = False
+    #: How far below and above an assumption may leave the truth. No pairing cancels that.
+    biases: tuple[float, ...] = ()
 
     @property
     def interval(self) -> Interval:
-        return self.centred.at(self.value)
+        return reduce(Interval.allowing_for, self.biases, self.centred.at(self.value))
 
     def widened(self, error: float, alpha: float) -> Conclusion:
         """For one more standard error, which is independent of the rounds' own."""
@@ -110,7 +113,9 @@ class Fitted(ABC):
     def terms(self, batch: Batch, expected: Mapping[str, np.ndarray] | None = None) -> Terms:
         log, expected = batch.log, self.expected(batch) if expected is None else expected
         columns, exposure = {**self.columns(batch), **expected}, batch.weighting().pair.exposure
-        return Terms(columns, log.reward, log.group, exposure, frozenset(expected), log.count)
+        return Terms(
+            columns, log.reward, log.group, exposure, frozenset(expected), log.count, log.is_control
+        )
 
 
 @dataclass(frozen=True)

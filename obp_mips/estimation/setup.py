@@ -11,14 +11,17 @@ import numpy as np
 
 from ..alerts import Alert
 from ..checks import PROPENSITY_TOLERANCE
+from ..inference.hidden_causes import narrow_units
 from ..lists.position import SlotWeights
 from ..log import Log, Survey
 from ..log.covariates import Coding
 from ..log.survey import NARROW
 from ..numerics.threads import slices
 from ..policies import Policy
+from ..policies.arms import Arms
 from ..policies.base import MAX_LISTED
 from ..policies.pair import Draws, Pair, n_draws_for
+from ..policies.support import MAX_UNSUPPORTED_MASS, N_DRAWS
 from ..weights.core.action import ActionWeighting
 from ..weights.core.model import WeightModel
 from ..weights.density_ratio import DensityRatioWeights
@@ -47,11 +50,21 @@ class Setup:
     coding: Coding | None = None
     slots: SlotWeights | None = None
     is_narrow: bool = False  # See `Pair`.
+    arms: Arms | None = None  # An A/B test's, in their shares.
 
     @property
     def needs_survey(self) -> bool:
         pools_slots = self.has_lists and self.logging is not None
-        return pools_slots or (self.model is not None and self.model.needs_survey)
+        return (
+            pools_slots
+            or isinstance(self.logging, Arms)
+            or (self.model is not None and self.model.needs_survey)
+        )
+
+    @property
+    def balanced(self) -> Policy | None:
+        """The logging policy that weights are taken against."""
+        return self.arms or self.logging
 
     @property
     def most_rounds(self) -> int:
@@ -72,11 +85,42 @@ class Setup:
     def n_tilted(self, log: Log) -> int:
         return int(np.count_nonzero(np.abs(self.tilt(log) - 1) > PROPENSITY_TOLERANCE))
 
-    def untilted(self) -> Setup:
-        """For a log in which every propensity is that of the reference, which so is known to have made it."""
+    def settled(self, sample: Log, n_tilted: int) -> Setup:
+        """The reference made the log if every propensity is its own.
+
+        With no propensities, it shows each request's items for sure. That is all that can be relied
+        on if the candidates only re-order them, or if users keep to their own few.
+        """
+        if self.reference is None or n_tilted:
+            return self
+        if (
+            sample.pscore is None
+            and not any(True for _ in narrow_units(sample))
+            and not self._reorders(sample)
+        ):
+            return replace(self, reference=None)
         assert isinstance(self.model, DensityRatioWeights)
         return replace(
             self, logging=self.reference, reference=None, model=self.model.embedding_model
+        )
+
+    def _reorders(self, sample: Log) -> bool:
+        assert self.reference is not None
+        if self.reference.n_on_offer < sample.n_actions:  # The context does not hold the pool.
+            return True
+        few, slots = (
+            sample.take(sample.sample(N_DRAWS)),
+            np.unique(np.asarray(sample.slot)).tolist(),
+        )
+        shown = (target.by_slot(few, slots).sum(axis=0).mean() for target in self.targets.values())
+        return min(shown) > 1 - MAX_UNSUPPORTED_MASS
+
+    def surveyed(self, survey: Survey) -> Setup:
+        """With what must be known before a list's slots are compared."""
+        return (
+            replace(self, arms=self.logging.balanced(survey.sample))
+            if isinstance(self.logging, Arms)
+            else self
         )
 
     def fitted(self, survey: Survey, slots: SlotWeights | None = None) -> Setup:
@@ -104,7 +148,7 @@ class Setup:
 
     @cached_property
     def _pooled(self) -> dict[str | None, Policy]:
-        logging = self.logging or self.reference
+        logging = self.balanced or self.reference
         assert self.slots is not None and logging is not None
         policies: dict[str | None, Policy] = {None: logging} | dict(self.targets)
         return {name: policy.pooled(self.slots.shares) for name, policy in policies.items()}
@@ -118,20 +162,23 @@ class Setup:
         logging, reference = (
             p.at(log, "logging") if p else None for p in (self.logging, self.reference)
         )
+        weighed, exposure = (
+            self.arms.at(log, "logging") if self.arms and not self.slots else logging,
+            None,
+        )
         if self.slots is not None:
             log, pooled = replace(log, position=None), self._pooled[None].at(log, "logging")
-            mixed = (
-                pooled if logging else None,
-                self.slots.exposure(log),
-                pooled if reference else None,
-            )
+            weighed, exposure = pooled if logging else None, self.slots.exposure(log)
             if reference is not None:  # Each round keeps its tilt.
-                log = replace(log, pscore=log.pscore * pooled.logged / reference.logged)
+                log, reference = (
+                    replace(log, pscore=log.pscore * pooled.logged / reference.logged),
+                    pooled,
+                )
         weightings, memo = {}, dict[Hashable, Any]()
         for name, policy in self.targets.items():
-            pair = Pair(log, policy.at(log, name), logging, None, reference, self.is_narrow)
-            draws, model = Draws(pair, self.n_draws, self.seed), self.models.get(name, self.model)
-            if self.slots is not None:
-                pair = Pair(log, self._pooled[name].at(log, name), *mixed, self.is_narrow)
+            served = Pair(log, policy.at(log, name), logging)
+            draws, model = Draws(served, self.n_draws, self.seed), self.models.get(name, self.model)
+            target = self._pooled[name].at(log, name) if self.slots else served.target
+            pair = Pair(log, target, weighed, exposure, reference, self.is_narrow)
             weightings[name] = model.bind(pair, draws) if model else ActionWeighting(pair, draws)
         return {name: Batch(name, weightings, memo) for name in weightings}

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from ..inference import arms
 from ..inference.leaks import LeakTest
 from ..inference.sums import Means
 from ..lists.sample import ListSample
@@ -24,6 +25,7 @@ from .seam import Estimator, Fitted
 from .setup import Setup
 from .source import Source
 from .visits import Each, FirstPass, Named, Visit, Within
+from .within import Provable, provable_parts, surveyed_for
 
 MAX_SEGMENTS = 20
 MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE = 200, 0.002
@@ -44,6 +46,7 @@ class Run:
     evaluations: Mapping[str, Evaluation]
     joint: Means | None
     is_period: bool = False
+    provable: Mapping[str, Provable] = field(default_factory=dict)
 
     def periods(self) -> dict[str, Run]:
         labels = next(iter(self.evaluations.values())).periods
@@ -69,10 +72,12 @@ def run_study(
     alpha: float,
     has_times: bool = False,
     earlier: Source | None = None,
+    has_parts: bool = False,
 ) -> Study:
     """The log is surveyed and then scored or, with nothing to fit and no periods, both at once.
 
-    The rounds of `earlier` only teach the reward models.
+    The rounds of `earlier` only teach the reward models. If it `has_parts`, a further pass judges
+    what the log can of the candidates that it cannot judge whole.
     """
     rewards, estimators = range(n_rewards), list(choose(None, False).values())
     visits: dict[Any, Visit] = {"survey": Survey.of}
@@ -85,13 +90,15 @@ def run_study(
     first = source.scan(
         FirstPass(Each(visits), Each({"tally": leak_test.tally, "tilted": setup.n_tilted}))
     )
-    if setup.reference is not None and not first["tilted"]:
-        setup = setup.untilted()
+    whole = first["whole"]["survey"]
+    setup = setup.settled(whole.sample, first["tilted"])
+    if whole.sample.pscore is not None:
         leak_test = replace(leak_test, logging=setup.logging)
+    check = check if setup.logging is not None or whole.sample.pscore is not None else None
+    setup = replace(setup, alerts=(*setup.alerts, *arms.alerts_for(whole.sample)))
     if "lists" in first:
         _check_lists(first["lists"], setup, source)
     segments = _segments({k: v["survey"].n_rounds for k, v in first.get("segments", {}).items()})
-    whole = first["whole"]["survey"]
     leaks, periods = (
         leak_test.leaks(first["tally"], whole),
         Periods.over(whole.first_time, whole.n_days or 1) if has_times else None,
@@ -128,11 +135,40 @@ def run_study(
         ratios = leader and {target: one.ratio for target, one in leader.evaluations.items()}
         evaluations = conclude(fits[key], totals[key], level, ratios or None)
         if name is not None:
-            wholes = runs[reward, None].evaluations
-            evaluations = {k: _within(one, wholes[k]) for k, one in evaluations.items()}
+            outer = runs[reward, None].evaluations
+            evaluations = {k: _within(one, outer[k]) for k, one in evaluations.items()}
         evaluations = {k: with_disagreement(one) for k, one in evaluations.items()}
         runs[key] = Run(reward, name, level, log, evaluations, totals[key].joint)
+    if has_parts:
+        wholes = [runs[reward, None] for reward in rewards]
+        first_only = dict([next(iter(choose(whole.sample, False).items()))])
+        runs |= {(run.reward, None): run for run in _with_provable(wholes, first_only, check)}
     return Study([runs[key] for key in fits], sorted(segments.get(OTHERS, ())))
+
+
+def _with_provable(
+    runs: Sequence[Run], estimators: Mapping[str, Estimator], check: Fitted | None
+) -> Sequence[Run]:
+    """Of the whole log, for each reward. The slots are the same for them all."""
+    if not (parts := provable_parts(runs[0].log)):
+        return runs
+    phase("judging what the log can")
+    fits = {run.reward: fit(surveyed_for(run.log, parts), estimators, check) for run in runs}
+    totals = runs[0].log.source.scan(
+        Each({k: Within(k, None, one.scorer) for k, one in fits.items()})
+    )
+    evaluations = {
+        run.reward: conclude(fits[run.reward], totals[run.reward], run.alpha) for run in runs
+    }
+    return [
+        replace(
+            run,
+            provable={
+                k: replace(one, evaluation=evaluations[run.reward][k]) for k, one in parts.items()
+            },
+        )
+        for run in runs
+    ]
 
 
 def _within(segment: Evaluation, whole: Evaluation) -> Evaluation:

@@ -73,18 +73,26 @@ class _Thinning:
         kinds = ((self.drawn, is_drawn), (self.weighted, has_weight & ~is_drawn))
         parts = [score(log.take(np.flatnonzero(rows))) for score, rows in kinds if rows.any()]
         if len(rest := np.flatnonzero(~(has_weight | is_drawn))):
-            group, time = (None if own is None else own[rest] for own in (log.group, log.time))
-            parts.append(self._unweighted(log.reward[rest], group, time))
+            given = (
+                None if own is None else own[rest] for own in (log.group, log.time, log.is_control)
+            )
+            parts.append(self._unweighted(log.reward[rest], *given))
         return reduce(operator.add, parts)
 
     def _unweighted(
-        self, reward: np.ndarray, group: np.ndarray | None, time: np.ndarray | None
+        self,
+        reward: np.ndarray,
+        group: np.ndarray | None,
+        time: np.ndarray | None,
+        is_control: np.ndarray | None,
     ) -> Totals:
         sums, paired, none = {}, {}, np.zeros(len(reward))
         shared = {"weight": none, "fitted": self.line[0] + self.line[1] * reward}
         for key, further in self.further.items():
             centres = self.centres[key]
-            terms = Terms(shared | {"direct": none + centres["direct"]}, reward, group)
+            terms = Terms(
+                shared | {"direct": none + centres["direct"]}, reward, group, is_control=is_control
+            )
             plain = terms.sums(self.drawn.period(key, time))
             sums[key] = plain.with_constants({name: centres.get(name, 0.0) for name in further})
             if key in self.drawn.paired:

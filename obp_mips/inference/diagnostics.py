@@ -9,11 +9,12 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from ..alerts import Alert
+from ..policies.support import MAX_UNSUPPORTED_MASS
 from .sums import Sums
 
 MIN_EFFECTIVE_SIZE = 100
 MAX_TAIL_INDEX = 0.7
-NOTED_UNSUPPORTED_MASS, MAX_UNSUPPORTED_MASS = 0.01, 0.05
+NOTED_UNSUPPORTED_MASS = 0.01
 MIN_NONZERO_REWARDS = 100
 MIN_EFFECTIVE_REWARDS = 20
 MIN_DISTINCT_TAIL_WEIGHTS = 10
@@ -101,22 +102,26 @@ def alerts_for(
             "unsupported",
             f"{unsupported:.1%} of what the policy shows is unsupported: the logging "
             "policy never shows items like it. No amount of data shows its reward, so the "
-            "estimate is biased. Use fewer features (--features), or log with more exploration.",
+            "estimate is biased. Judge the rest (`within_log`), or log with more exploration.",
             doubt if unsupported > MAX_UNSUPPORTED_MASS and mean > 0 else "",
         )
     noise, is_far = sums.std_error({"weight": 1}), abs(mean - 1) > MAX_MEAN_WEIGHT_GAP
     is_wrong = abs(mean + unsupported - 1) > max(MIN_MEAN_WEIGHT_GAP, 4 * noise)
+    is_explained = unsupported > MAX_UNSUPPORTED_MASS and mean > 0
     if by_propensity and is_wrong and mean + unsupported < 1:
         share = f"{1 - mean:.0%} of its choices could not be shown"
         yield Alert(
             "not_shown",
             f"The mean weight is {mean:.2f}, so about {share} where it makes them, unless the "
-            "propensities are too high. The log says nothing of those. If production chose among "
-            "retrieved items, give them (--pool), and the candidate will choose among them too. "
+            "propensities are too high, as are those given the slots above. The log says nothing of "
+            "such choices. Unless you have, give the items that production chose among "
+            "(--pool), and the candidate will choose among them too. "
             "If only some slots explore, give the lists as well (--request, --position).",
             f"about {share}",
         )
-    elif is_wrong or is_far or abs(mean - 1) > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise):
+    elif is_wrong or (
+        not is_explained and (is_far or abs(mean - 1) > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise))
+    ):
         doubt = f"the weights average {mean:.2f}, and should average 1"
         doubt = doubt if is_wrong or (is_far and needs_weights) else ""
         yield Alert(

@@ -133,9 +133,7 @@ class Search:
         found = [_by_odd_rounds(k, own, tally) for k, own in tally.groups.items() if tally.n_odd]
         if not tally.n_odd and (survey := tally.survey) and self.logging is not None:
             rows, facets = self.logging.at(survey.sample, "logging"), _facets(survey.sample)
-            found = [
-                *_by_draws(survey.sample, rows, {k: facets[k] for k in facets if k not in COUNTED})
-            ]
+            found = [*_by_draws(survey.sample, rows, {k: facets[k] for k in facets if k != "pool"})]
             if not found and items_differ(survey, rows, tally.expected):
                 found = [_by_counts(name, *cells) for name, cells in tally.cells.items()]
             found = [one and _sized(one, tally.groups[one.facet]) for one in found]
@@ -189,12 +187,13 @@ def _by_draws(log: Log, rows: PolicyRows, facets: Mapping[str, np.ndarray]) -> I
     if (ranking := rows.ranking) is not None:
         ranks, key = ranking.ranks(actions), ranking.key.astype(np.int64)
         probes["better ranked"] = -np.log1p(np.where(ranks < 0, ranking.longest, ranks))
-    unit = key * log.n_actions + log.action if log.cluster is None else log.cluster
+    pair = key * log.n_actions + log.action
+    unit = pair if log.cluster is None else log.cluster
     if log.user is not None and log.user.min() < log.user.max():
         unit = np.where(log.user > 0, log.user, unit)
     gaps = pd.DataFrame({k: np.round(v[:, 0] - v[:, 1], 9) for k, v in probes.items()})
     for facet, value in facets.items():
-        by_unit = gaps.groupby([value, unit]).sum()
+        by_unit = gaps.groupby([value, pair if facet == "key" else unit]).sum()
         totals, squares = by_unit.groupby(level=0).sum(), np.square(by_unit).groupby(level=0).sum()
         sizes = pd.Series(value).value_counts()
         for word, total in totals.items():

@@ -16,6 +16,7 @@ from ..numerics.threads import in_lanes, kernel
 #: Every estimator's sums have these. A value or a lift depends on no others of them.
 LINEAR = ("direct", "term", "weight", "reward")
 STANDARD = (*LINEAR, "residual", "residual squared", "weighted size")
+CONTROL = ("control", "control reward")  # Those of an A/B test have these too.
 HEAVIEST_KEPT = 1000
 ROWS_PER_BLOCK = 2**15
 
@@ -102,6 +103,18 @@ class Sums(Means):
         periods = {k: sums.with_constants(constants) for k, sums in self.periods.items()}
         return replace(self, names=(*self.names, *constants), moments=moments, periods=periods)
 
+    @property
+    def lacks_control(self) -> bool:
+        return CONTROL[0] in self.names and not self.mean(CONTROL[0])
+
+    @property
+    def baseline(self) -> tuple[float, Gradient]:
+        """What lifts are taken over, with its gradient: the mean reward, or that of a control."""
+        if CONTROL[0] not in self.names or self.lacks_control:
+            return self.mean("reward"), {"reward": 1}
+        share, earned = map(self.mean, CONTROL)
+        return earned / share, {CONTROL[1]: 1 / share, CONTROL[0]: -earned / share**2}
+
     def planned(self, scale: float) -> Sums:
         parts = tuple(part.planned(scale) for part in self.parts)
         return replace(self, moments=self.moments.scaled(scale), parts=parts, scale=scale)
@@ -128,27 +141,37 @@ class Terms:
     exposure: np.ndarray | None = None  # If slots are pooled, how much of a round each one is.
     unpaired: frozenset[str] = frozenset()  # Further columns that no gradient names.
     count: np.ndarray | None = None  # Of the rounds that each stands for.
+    is_control: np.ndarray | None = None
 
     @property
     def further(self) -> list[str]:
         return sorted(self.columns.keys() - {"weight", "fitted", "direct"})
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*STANDARD, *(() if self.is_control is None else CONTROL), *self.further)
+
     def table(self, rows: slice = slice(None)) -> np.ndarray:
-        """A row for each standard column, and then for each `further` one."""
+        """A row for each of the `names`."""
         weight, further = self.columns["weight"][rows], self.further
-        out, none = np.empty((len(STANDARD) + len(further), len(weight))), np.zeros(len(weight))
+        out, none = np.empty((len(self.names), len(weight))), np.zeros(len(weight))
         model = (self.columns[k][rows] if k in self.columns else none for k in ("direct", "fitted"))
         _fill(weight, self.reward[rows], *model, out)
         if self.exposure is not None:
             out[STANDARD.index("weight")] *= self.exposure[rows]
-        for row, name in zip(out[len(STANDARD) :], further, strict=True):
+        if self.is_control is not None:
+            out[len(STANDARD) :][:2] = (
+                self.is_control[rows],
+                self.is_control[rows] * self.reward[rows],
+            )
+        for row, name in zip(out[len(out) - len(further) :], further, strict=True):
             row[:] = self.columns[name][rows]
         return out
 
     def paired(self) -> dict[str, np.ndarray]:
         """The columns that a difference between two targets depends on."""
         names = [*LINEAR, *(name for name in self.further if name not in self.unpaired)]
-        rows = dict(zip([*STANDARD, *self.further], self.table(), strict=True))
+        rows = dict(zip(self.names, self.table(), strict=True))
         return {name: rows[name].copy() for name in names}
 
     def round_rewards(self, normalized: bool) -> np.ndarray:
@@ -172,13 +195,12 @@ class Terms:
         """Some rounds, with their clusters in fewer groups, so that many periods fit in memory."""
         columns = {name: column[rows] for name, column in self.columns.items()}
         groups = None if self.group is None else self.group[rows].astype(np.uint8)
-        exposure, count = (
-            None if own is None else own[rows] for own in (self.exposure, self.count)
-        )
-        return Terms(columns, self.reward[rows], groups, exposure, count=count)
+        others = {name: getattr(self, name) for name in ("exposure", "count", "is_control")}
+        taken = {name: own[rows] for name, own in others.items() if own is not None}
+        return Terms(columns, self.reward[rows], groups, **taken)
 
     def _sums(self) -> Sums:
-        names = (*STANDARD, *self.further)
+        names = self.names
 
         def of(rows: slice) -> Sums:
             table = self.table(rows)

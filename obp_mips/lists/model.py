@@ -3,25 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from ..log import Log
 from ..policies import Policy
+from ..policies.support import MAX_UNSUPPORTED_MASS, N_DRAWS, deficient_mass
 from .cascade import Cascade
-from .position import SlotWeights, fit_slots
+from .neighbours import neighbour_effect
+from .position import Slots, SlotWeights
 from .sample import ListSample
 
 
 @dataclass(frozen=True)
 class ListModel:
-    """Without `slots`, each slot is weighted alone, for the `reason` given."""
+    """Without `slots`, each slot is weighted alone, for the `reason` given.
+
+    `rates` are the slots' click rates, and `neighbours` is what `neighbour_effect` found.
+    """
 
     mean_length: float
     cascade: Cascade
-    slots: SlotWeights | None
+    rates: pd.Series
+    slots: SlotWeights | None = None
     reason: str = ""
+    neighbours: float = 0.0
+    seen: Slots | None = None
 
     @classmethod
     def fit(
@@ -33,20 +42,41 @@ class ListModel:
         targets: Mapping[str, Policy],
         given: Sequence[float] | None,
     ) -> ListModel:
-        cascade, common = Cascade.of(lists.whole or lists), lists.common_slots
-        cascade = cascade.within(lists.whole, lists) if lists.whole else cascade
-        slots: SlotWeights | str
+        cascade, common = Cascade.of(whole := lists.whole or lists), lists.common_slots
+        rates = pd.Series(cascade.rates, whole.slots.index)
+        model = cls(
+            lists.mean_length, cascade.within(whole, lists) if lists.whole else cascade, rates
+        )
         if sample.slot is None:
-            slots = "the log's slots are not known (--position)"
-        elif cascade.is_found:
-            slots = "a click makes the slots below it less likely to be clicked"
-        elif len(common) < 2:
-            slots = "no two slots are in nearly every list"
-        elif logging is None:
-            slots = "pooling them needs the logging policy, or propensities and pools (--logging, --pool)"
-        else:
-            weights = given and [given[lists.slots.index.get_loc(slot)] for slot in common.index]
-            slots = fit_slots(sample, logging, tilt, targets, common, lists.moves, weights)
-        if isinstance(slots, str):
-            return cls(lists.mean_length, cascade, None, slots)
-        return cls(lists.mean_length, cascade, slots)
+            return replace(model, reason="the log's slots are not known (--position)")
+        if cascade.is_found:
+            return replace(
+                model, reason="a click makes the slots below it less likely to be clicked"
+            )
+        if len(common) < 2:
+            return replace(model, reason="no two slots are in nearly every list")
+        if logging is None:
+            return replace(
+                model,
+                reason="pooling them needs the logging policy, or propensities and pools (--logging, --pool)",
+            )
+
+        def needs_pooling() -> bool:
+            few = sample.take(sample.sample(N_DRAWS))
+            own = logging.at(few, "logging")
+            return any(
+                deficient_mass(p.at(few, k), own) > MAX_UNSUPPORTED_MASS for k, p in targets.items()
+            )
+
+        weights = given and [given[lists.slots.index.get_loc(slot)] for slot in common.index]
+        seen = Slots(sample, logging, tilt, common, lists.moves)
+        if isinstance(slots := seen.weights(targets, weights, needs_pooling), str):
+            return replace(model, reason=slots)
+        is_tested = lists.moves is not None and slots.source != "assumed"
+        effect = neighbour_effect(lists.frame, slots.examination) if is_tested else 0.0
+        return replace(model, slots=slots, neighbours=effect, seen=seen)
+
+    def with_targets(self, targets: Mapping[str, Policy]) -> ListModel:
+        if self.slots is None or self.seen is None:
+            return self
+        return replace(self, slots=self.seen.with_targets(self.slots, targets))

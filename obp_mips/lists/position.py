@@ -11,8 +11,9 @@ requests. No reward model is involved, so a poor one cannot fail the check of th
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -38,16 +39,22 @@ class SlotWeights:
     ----------
     frequencies, examination
         By slot: the share of lists that have it, and b, which averages 1 over their rounds.
-    variances
-        By target: what estimating b adds to the variance of its value.
-    is_from_moves
-        Whether b rests on items that moved between requests.
+    source
+        Of b: "given", "draws", "moves", or "assumed" if the log cannot tell.
+    covariance, slopes
+        Of log b over that of the first slot; and by target, its value's derivatives in that.
+    steepest, ranges
+        If b is assumed: the far end of the plausible ones, whose near end is flat; and by target,
+        how far below and above they can take its value.
     """
 
     frequencies: pd.Series
     examination: pd.Series
-    variances: Mapping[str, float]
-    is_from_moves: bool = False
+    source: str
+    covariance: np.ndarray
+    steepest: np.ndarray | None = None
+    slopes: Mapping[str, np.ndarray] = field(default_factory=dict)
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def shares(self) -> dict[int, float]:
@@ -56,70 +63,122 @@ class SlotWeights:
     def exposure(self, log: Log) -> np.ndarray:
         return self.examination.reindex(log.slot, fill_value=1.0).to_numpy()
 
+    def variance(self, target: str) -> float:
+        """What estimating b adds to that of its value."""
+        slopes = self.slopes.get(target)
+        return 0.0 if slopes is None else max(0.0, float(slopes @ self.covariance @ slopes))
 
-def fit_slots(
-    log: Log,
-    logging: Policy,
-    tilt: np.ndarray,
-    targets: Mapping[str, Policy],
-    frequencies: pd.Series,
-    moves: Moves | None,
-    given: Sequence[float] | None,
-) -> SlotWeights | str:
-    """The slots' weights, or why the model cannot be used.
 
-    `log` is a sample, which looks as if `logging` had made it once its rounds are weighted by `tilt`.
+class Slots:
+    """What a log's sample shows of its common slots.
+
+    It looks as if `logging` had made it, once its rounds are weighted by `tilt`.
     """
-    frequencies, n_rounds = frequencies.iloc[:MAX_SLOTS], len(log)
-    slots = list(frequencies.index)
-    log, tilt = log.take(rows := np.flatnonzero(np.isin(np.asarray(log.slot), slots))), tilt[rows]
-    commonest = int(
-        np.argmax(np.count_nonzero(log.all_rewards, axis=1))
-    )  # It shows the slots best.
-    log, tilt = log.take(rows := np.flatnonzero(np.any(log.all_rewards, axis=0))), tilt[rows]
-    if not len(log):
-        return UNSEEN if given is None else _given(frequencies, given[: len(slots)])
-    chances = frequencies.to_numpy()[:, None] * logging.by_slot(log, slots)
-    clicked = np.flatnonzero(signal := np.abs(log.all_rewards[commonest]) * tilt)
-    sizes, shown = (
-        signal[clicked] / signal.max(),
-        np.array(slots)[:, None] == log.take(clicked).slot,
-    )
-    of_clicks = (shown * sizes, chances[:, clicked], sizes**2, log.action[clicked])
-    drawn = source = Allocation(*of_clicks, log.take(clicked).group)
-    # Moves were not made at random, so they serve only where the draws do not contradict them.
-    moved = moves.allocation(slots, commonest) if moves else drawn
-    if moved.error < drawn.error and drawn.p_value_of(moved.examination) >= LEVEL:
-        source = moved
-    if given is None and not source.is_informative:
-        return UNSEEN
-    b = _given(
-        frequencies, source.examination if given is None else given[: len(slots)]
-    ).examination.to_numpy()
-    shares, base = (frequencies.to_numpy() * b)[:, None], b[:, None] * chances
-    covariance = source.covariance * (given is None)
-    variances, weights = {}, []
-    for name, target in targets.items():
-        own = shares * target.by_slot(log, slots)
-        weight = own.sum(axis=0) / base.sum(axis=0)
-        slopes = (
-            (own - weight * base) / base.sum(axis=0) @ (tilt * log.reward) / n_rounds
-        )  # In log b.
-        variances[name] = float(slopes @ covariance @ slopes)
-        weights.append(weight)
-    if given is not None and (drawn if drawn.is_informative else source).p_value_of(b) < LEVEL:
-        return CONTRADICTED
-    p_values = [*source.p_values_by_item()] if source.is_informative else []
-    if drawn.is_informative:
-        probes = [*map(np.log1p, weights), np.log(base.sum(axis=0))]
-        p_values += [drawn.p_value_by(probe[clicked]) for probe in probes]
-    if p_values and min(p_values) < LEVEL / len(p_values):
-        return UNEVEN
-    return SlotWeights(
-        frequencies, pd.Series(b, slots), variances, given is None and source is not drawn
-    )
 
+    def __init__(
+        self,
+        log: Log,
+        logging: Policy,
+        tilt: np.ndarray,
+        frequencies: pd.Series,
+        moves: Moves | None,
+    ) -> None:
+        self._frequencies, self._n_rounds, self._moves = (
+            frequencies.iloc[:MAX_SLOTS],
+            len(log),
+            moves,
+        )
+        self._slots = list(self._frequencies.index)
+        rows = np.flatnonzero(
+            np.isin(np.asarray(log.slot), self._slots) & np.any(log.all_rewards, axis=0)
+        )
+        self._log, self._tilt = log.take(rows), tilt[rows]
+        self._chances = self._by_slot(logging)
+        self._commonest = int(np.argmax(np.count_nonzero(log.all_rewards, axis=1)))
+        self._signal = np.abs(self._log.all_rewards[self._commonest]) * self._tilt
+        self._clicked = np.flatnonzero(self._signal)
 
-def _given(frequencies: pd.Series, b: Sequence[float] | np.ndarray) -> SlotWeights:
-    examination = np.asarray(b, float) / np.average(b, weights=frequencies)
-    return SlotWeights(frequencies, pd.Series(examination, frequencies.index), {})
+    def _by_slot(self, policy: Policy) -> np.ndarray:
+        """The chance that each rewarded round's item is shown in each slot."""
+        chances = policy.by_slot(self._log, self._slots) if len(self._log) else np.zeros((1, 0))
+        return self._frequencies.to_numpy()[:, None] * chances
+
+    @cached_property
+    def _drawn(self) -> Allocation:
+        log, sizes = self._log.take(self._clicked), self._signal[self._clicked]
+        sizes, shown = sizes / sizes.max(initial=1e-300), np.array(self._slots)[:, None] == log.slot
+        return Allocation(
+            shown * sizes, self._chances[:, self._clicked], sizes**2, log.action, log.group
+        )
+
+    @cached_property
+    def _best(self) -> Allocation:
+        """Moves were not made at random, so they serve only where the draws agree with them."""
+        drawn = self._drawn
+        moved = self._moves.allocation(self._slots, self._commonest) if self._moves else drawn
+        is_better = moved.error < drawn.error and drawn.p_value_of(moved.examination) >= LEVEL
+        return moved if is_better else drawn
+
+    def _scaled(self, b: Sequence[float] | np.ndarray) -> np.ndarray:
+        return np.asarray(b, float) / np.average(b, weights=self._frequencies)
+
+    def _weights(self, shown: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return b @ shown / (b @ self._chances)
+
+    def _value(self, weights: np.ndarray) -> np.ndarray:
+        return weights @ (self._tilt * self._log.reward) / self._n_rounds
+
+    def weights(
+        self,
+        targets: Mapping[str, Policy],
+        given: Sequence[float] | None,
+        may_assume: Callable[[], bool],
+    ) -> SlotWeights | str:
+        """Or why the model cannot be used."""
+        best, drawn, steepest = self._best, self._drawn, None
+        if given is not None:
+            b, source = self._scaled(given[: len(self._slots)]), "given"
+            if (drawn if drawn.is_informative else best).p_value_of(b) < LEVEL:
+                return CONTRADICTED
+        elif best.is_informative:
+            b, source = self._scaled(best.examination), "draws" if best is drawn else "moves"
+        elif may_assume():
+            b, source = self._scaled(np.sqrt(steepest := self._steepest())), "assumed"
+        else:
+            return UNSEEN
+        shown = {name: self._by_slot(one) for name, one in targets.items()}
+        p_values = [*best.p_values_by_item()] if best.is_informative else []
+        if drawn.is_informative:
+            probes = [
+                *(np.log1p(self._weights(own, b)) for own in shown.values()),
+                np.log(b @ self._chances),
+            ]
+            p_values += [drawn.p_value_by(probe[self._clicked]) for probe in probes]
+        if p_values and min(p_values) < LEVEL / len(p_values):
+            return UNEVEN
+        covariance = best.covariance if source in ("draws", "moves") else np.zeros((len(b), len(b)))
+        found = SlotWeights(
+            self._frequencies, pd.Series(b, self._slots), source, covariance, steepest
+        )
+        return self._with_shown(found, shown)
+
+    def with_targets(self, found: SlotWeights, targets: Mapping[str, Policy]) -> SlotWeights:
+        return self._with_shown(found, {name: self._by_slot(one) for name, one in targets.items()})
+
+    def _with_shown(self, found: SlotWeights, shown: Mapping[str, np.ndarray]) -> SlotWeights:
+        b, chances, steepest = found.examination.to_numpy(), self._chances, found.steepest
+        slopes = {
+            name: self._value(b[:, None] * (own - self._weights(own, b) * chances) / (b @ chances))
+            for name, own in shown.items()
+        }
+        ranges = {k: self._range(own, steepest) for k, own in shown.items() if steepest is not None}
+        return replace(found, slopes=slopes, ranges=ranges)
+
+    def _steepest(self) -> np.ndarray:
+        """1 / k or, if they fall faster, the slots' own click rates: as if order meant nothing."""
+        rates = (self._drawn.clicks.sum(axis=1) + 1) / self._frequencies.to_numpy()
+        return np.minimum(rates / rates[0], 1 / np.arange(1, len(rates) + 1))
+
+    def _range(self, shown: np.ndarray, steepest: np.ndarray) -> tuple[float, float]:
+        values = [self._value(self._weights(shown, steepest**t)) for t in np.linspace(0, 1, 9)]
+        return float(min(values) - values[4]), float(max(values) - values[4])

@@ -19,7 +19,8 @@ COMMON_SHARE = 0.95
 class ListSample:
     """Every round of each list whose random `key` is below `ceiling`. Samples add up.
 
-    `frame` has the key, the slot, the segment, whether any reward is not 0, and the round's number.
+    `frame` has the key, the slot, the segment, whether any reward is not 0, and the round's number;
+    and if users are known, the user and the item.
     """
 
     frame: pd.DataFrame
@@ -37,6 +38,7 @@ class ListSample:
             "event": np.any([reward != 0 for reward in log.all_rewards], axis=0),
             "number": np.asarray(log.number),
         }
+        columns |= {} if log.user is None else {"user": log.user, "item": log.action}
         return cls(
             pd.DataFrame(columns), 1.0, None if log.user is None else Moves.of(log)
         )._bounded()

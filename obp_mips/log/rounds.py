@@ -59,7 +59,9 @@ class Log:
     time
         See `times.py`.
     user
-        A hash of the user for whom a list was made, or 0.
+        A hash of the user, or 0 for a stranger.
+    arm
+        In an A/B test, its number. The control's is 0.
     count
         How many equal rounds each stands for, if not 1. None stands for more than `most_count`.
     """
@@ -82,6 +84,7 @@ class Log:
     slot: np.ndarray | None = None
     time: np.ndarray | None = None
     user: np.ndarray | None = None
+    arm: np.ndarray | None = None
     count: np.ndarray | None = None
     most_count: int = 1
 
@@ -130,6 +133,10 @@ class Log:
     @property
     def counts(self) -> np.ndarray:
         return np.ones(len(self), np.int64) if self.count is None else self.count
+
+    @property
+    def is_control(self) -> np.ndarray | None:
+        return None if self.arm is None else self.arm == 0
 
     @property
     def n_rounds(self) -> int:

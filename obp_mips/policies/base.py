@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from ..checks import check_distributions
 from ..log import Log
@@ -33,13 +34,22 @@ class Policy(ABC):
         """About how many items it lists afresh for each round."""
         return 1
 
+    @property
+    def n_on_offer(self) -> int:
+        """About how many items it chooses among."""
+        return self.n_actions
+
     @abstractmethod
     def at(self, log: Log, name: str) -> PolicyRows:
         """This policy's distributions in the rounds of `log`. Errors call it `name`."""
 
     def by_slot(self, log: Log, slots: Sequence[int]) -> np.ndarray:
         """`(slots, rounds)`: the probability of each round's action, had it been in each slot."""
-        return np.tile(self.at(log, "policy").logged, (len(slots), 1))
+        return self.in_slots(log, slots, log.action[:, None])[..., 0]
+
+    def in_slots(self, log: Log, slots: Sequence[int], actions: np.ndarray) -> np.ndarray:
+        """The same, of each round's row of `actions`."""
+        return np.tile(self.at(log, "policy").probabilities(actions), (len(slots), 1, 1))
 
     def pooled(self, shares: Mapping[int, float]) -> Policy:
         """The policy that, in each of these slots, shows their mixture."""
@@ -132,6 +142,10 @@ class PolicyRows(ABC):
     @property
     def single(self) -> np.ndarray | None:
         """The one distribution of every round, if the policy's form shows that there is one."""
+        return None
+
+    def listing(self) -> sparse.csr_matrix | None:
+        """Its probabilities, if its form shows that each round has only a few."""
         return None
 
     def scaled(self, values: Values) -> PolicyRows:

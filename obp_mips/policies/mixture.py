@@ -14,6 +14,7 @@ from . import kernels
 from .base import PolicyRows, Values
 
 ROWS_PER_BLOCK = 2**16
+MAX_LISTING = 256
 
 
 @dataclass(frozen=True)
@@ -163,6 +164,13 @@ class Mixture(PolicyRows):
             ),
         )
         return drawn
+
+    def listing(self) -> sparse.csr_matrix | None:
+        if self.listed:
+            is_all = not self.has_shared and self.factor is None
+            return self.listed.matrix(slice(None), self.n_actions) if is_all else None
+        shared = sparse.csr_matrix(self.shared)
+        return shared[self.segment] if np.diff(shared.indptr).max() <= MAX_LISTING else None
 
     def summed_by(self, group: np.ndarray, count: np.ndarray, n_groups: int) -> sparse.csr_matrix:
         """`(groups, actions)`, of a policy that is all listed or all shared."""

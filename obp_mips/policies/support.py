@@ -12,6 +12,7 @@ from .base import PolicyRows, sweep
 # The mass is exact up to this many (round, action) pairs, and from draws beyond it.
 MAX_EXACT_ELEMENTS = 5e7
 N_DRAWS = 20_000
+MAX_UNSUPPORTED_MASS = 0.05  # Of a target that gets a verdict.
 
 
 def is_small(policy: PolicyRows) -> bool:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from ..decision.plans import POWER, SERVED_SHARE
 from ..decision.results import Comparison, Plan, PolicyReport, Results
+from ..decision.ways import MAX_DAYS
 from ..inference.interval import Interval
 
 WITHHELD = "withheld"
@@ -25,6 +26,10 @@ _RESTS_ON = {
 def judged(report: Results) -> dict[str, PolicyReport]:
     """The candidates whose figures mean something."""
     return {name: policy for name, policy in report.policies.items() if not policy.has_seen_log}
+
+
+def baseline(report: Results) -> str:
+    return "the logging policy" if report.control is None else f"arm {report.control}"
 
 
 def level(report: Results) -> str:
@@ -55,13 +60,53 @@ def verdict_parts(report: Results, name: str) -> tuple[str, str, str]:
     value, ends = lift_cells(report, policy.lift)
     lift = f"a lift of {value} ({level(report)} {ends})"
     if policy.verdict != "cannot tell":
+        if policy.hidden_cause is not None:
+            lift += (
+                ", if nothing unlogged decided what was shown. A hidden cause that made both an item "
+                f"and a reward {policy.hidden_cause:.2f} times as likely could overturn it"
+            )
         return (
             f"{name} is ",
             policy.verdict,
-            f" than the logging policy on {report.reward}: {lift}.",
+            f" than {baseline(report)} on {report.reward}: {lift}.",
         )
     because = f", but {policy.doubt}" if policy.doubt else ""
     return "The log ", policy.verdict, f" if {name} is better on {report.reward}: {lift}{because}."
+
+
+def provable(report: Results, name: str) -> str:
+    """What the log can judge of a candidate that it cannot judge whole."""
+    policy = report.policies[name]
+    if (part := policy.within_log) is None or part.share > 0.99:
+        return ""
+    rest = f"must earn {policy.break_even:.3g} a round for {name} to break even, where the log earned {report.logged.value:.3g}."
+    if part.share < 0.005:
+        return f"The log can judge next to none of the choices of {name}. They {rest}"
+    value, ends = lift_cells(report, part.lift)
+    verdict = (
+        "the log cannot tell if that is better"
+        if part.verdict == "cannot tell"
+        else f"that is {part.verdict}"
+    )
+    return (
+        f"The log can judge {part.share:.0%} of the choices of {name}. With the logged choice in place of the "
+        f"others, {verdict}: a lift of {value} ({level(report)} {ends}). The others {rest}"
+    )
+
+
+def backtest(report: Results) -> str:
+    if not (arms := report.backtest):
+        return ""
+    if missed := [arm for arm, own in arms.items() if not own.agree]:
+        return (
+            f"The other arms do not predict what {' and '.join(f'arm {arm}' for arm in missed)} earned. Something "
+            "unlogged may differ between the arms, and then no verdict here holds."
+        )
+    if blind := [arm for arm, own in arms.items() if own.doubt]:
+        return (
+            f"Arm {blind[0]} cannot be predicted from the others, because {arms[blind[0]].doubt}."
+        )
+    return "Each arm earned what the other arms' rounds predict, within the intervals."
 
 
 def next_step(report: Results, name: str) -> str:
@@ -81,8 +126,14 @@ def next_step(report: Results, name: str) -> str:
         (plan.rounds_if_served, f"if it served {SERVED_SHARE:.0%} of traffic"),
         (plan.rounds_ab_test, "in a 50/50 A/B test"),
     ]
-    *others, last = (f"{_length(plan, rounds)} {way}" for rounds, way in ways if rounds is not None)
-    sizes = "a log of about " + ", or ".join(filter(None, [", ".join(others), last]))
+    reached = [
+        f"{_length(plan, n)} {way}" for n, way in ways if n and (plan.days(n) or 0) <= MAX_DAYS
+    ]
+    if not reached:
+        return f"To settle {goal} is out of reach: it would take over a year, even in an A/B test."
+    sizes = "a log of about " + ", or ".join(filter(None, [", ".join(reached[:-1]), reached[-1]]))
+    if (plan.days(plan.rounds_needed) or 0) > MAX_DAYS:
+        return f"To settle {goal} is out of reach as logged today. It takes {sizes}."
     if plan.rounds_needed is None:
         never = f"No amount of today's logging would settle {goal}, because {plan.obstacle}."
         return f"{never} It takes {sizes}."
@@ -92,8 +143,12 @@ def next_step(report: Results, name: str) -> str:
 def _length(plan: Plan, rounds: int) -> str:
     if (days := plan.days(rounds)) is None:
         return f"{rounds:,} rounds"
+    return f"{in_days(days)} ({rounds:,} rounds)"
+
+
+def in_days(days: float) -> str:
     days = math.ceil(days) if days < 100 else int(float(f"{days:.2g}"))
-    return f"{days:,} day{'s' * (days > 1)} ({rounds:,} rounds)"
+    return f"{days:,} day{'s' * (days > 1)}"
 
 
 def corrections(report: Results) -> Iterator[str]:

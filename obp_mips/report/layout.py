@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from ..decision.results import PolicyReport, Results
 from ..inference.interval import Interval
-from .findings import WITHHELD, judged, level, lift_cells, segment_doubts
+from .findings import WITHHELD, in_days, judged, level, lift_cells, segment_doubts
 
 ESTIMATORS = {
     "adaptive": "adaptive MIPS",
@@ -25,6 +25,7 @@ Table = list[list[str]]
 class Tables:
     def __init__(self, report: Results) -> None:
         self._report, self.level = report, level(report)
+        self._logging = "(logging)" if report.control is None else f"(arm {report.control})"
         estimates = (policy.estimates[policy.estimator] for policy in report.policies.values())
         widths = (interval.upper - interval.lower for interval in (report.logged, *estimates))
         width = next((width for width in widths if width > 0), 0)
@@ -52,7 +53,7 @@ class Tables:
         rows = [
             ["policy", self._report.reward, self.level, "lift", self.level, "verdict", "rests on"]
         ]
-        rows.append(["(logging)", *self._cells(self._report.logged), "", "", "", ""])
+        rows.append([self._logging, *self._cells(self._report.logged), "", "", "", ""])
         for name, policy in self._report.policies.items():
             value = self._value(policy)
             rests_on = "" if policy.has_seen_log else policy.rests_on
@@ -64,6 +65,32 @@ class Tables:
         for c in self._report.comparisons:
             rows.append([c.first, c.second, *self._cells(c.difference, "+"), c.verdict])
         return rows
+
+    def backtest(self) -> Table:
+        rows = [["arm", "predicted", self.level, "observed", self.level, "agree"]]
+        for arm, own in self._report.backtest.items():
+            each = (
+                (own.predicted, own.lower, own.upper),
+                (own.observed, own.observed_lower, own.observed_upper),
+            )
+            cells = (cell for numbers in each for cell in self._cells(Interval(*numbers, 0)))
+            rows.append([arm, *cells, "yes" if own.agree else "no"])
+        return rows
+
+    def ways(self) -> Iterator[tuple[str, Table]]:
+        """For the candidates that have a choice beyond waiting and an A/B test."""
+        report = self._report
+        for name, policy in report.policies.items():
+            if policy.plan is None or len(policy.plan.ways) <= 2:
+                continue
+            rows = [["way", "takes", f"{report.reward} lost, at most"]]
+            for way in policy.plan.ways:
+                if way.rounds is None:
+                    rows.append([way.how, "out of reach", ""])
+                else:
+                    length = f"{way.rounds:,} rounds" if way.days is None else in_days(way.days)
+                    rows.append([way.how, length, f"{float(f'{way.reward_lost:.2g}'):,.10g}"])
+            yield f"Ways to settle {name} on {report.reward}", rows
 
     def estimates(self, policy: PolicyReport) -> Table:
         rows = [["estimator", "value", self.level]]
@@ -91,7 +118,7 @@ class Tables:
         report, reward = self._report, self._report.reward
         if report.lists:
             size = report.lists.slots_per_list
-            values = {"(logging)": report.logged.times(size)}
+            values = {self._logging: report.logged.times(size)}
             values |= {name: p.per_list for name, p in judged(report).items() if p.per_list}
             rows = ([name, *self._cells(value)] for name, value in values.items())
             yield f"{reward} per list of {size:.3g} slots", [["policy", reward, self.level], *rows]

@@ -1,11 +1,11 @@
-"""The candidates' lifts, as SVG placed in percentages: its text keeps its size at any width."""
+"""Lifts and other intervals, as SVG placed in percentages: its text keeps its size at any width."""
 
 from __future__ import annotations
 
 import datetime
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from html import escape
 
 import numpy as np
@@ -13,9 +13,10 @@ from matplotlib.ticker import MaxNLocator
 
 from ..decision.results import Results
 from ..inference.interval import Interval
-from .findings import judged, level
+from .findings import baseline, judged, level
 
 COLOURS = {"better": "#00704f", "worse": "#b3400a", "cannot tell": "#5c6670"}
+BLUE = "#0072b2"
 ROW, TOP, AXIS = 44, 6, 26  # Pixels.
 MARGIN = 7  # Percent of the width, for the end labels.
 HEIGHT, LEFT = 130, 15  # Of a plot over time: pixels, and percent of the width for its labels.
@@ -23,11 +24,64 @@ MAX_NAME, MAX_DATES = 40, 5
 
 
 def lift_plot(report: Results) -> str:
-    lifts = {name: report.share(p.lift) or p.lift for name, p in judged(report).items()}
-    is_share = report.share(report.logged) is not None
-    ticks = _ticks(lifts.values(), is_share)
+    rows, spanned = [], []
+    for name, policy in judged(report).items():
+        rows.append((name, report.share(policy.lift) or policy.lift, COLOURS[policy.verdict]))
+        if (part := policy.within_log) and policy.doubt:
+            rows.append(
+                (
+                    f"{name}, within the log",
+                    report.share(part.lift) or part.lift,
+                    COLOURS[part.verdict],
+                )
+            )
+        spanned.append(rows[-1][1])  # An interval that says nothing must not flatten the others.
+    caption = f"Lift in {report.reward} over {baseline(report)}, with its {level(report)}."
+    return _rows(rows, _ticks(spanned, report.share(report.logged) is not None), caption)
+
+
+def backtest_plot(report: Results) -> str:
+    rows = []
+    for arm, own in report.backtest.items():
+        colour = BLUE if own.agree else COLOURS["worse"]
+        rows.append((f"{arm}: predicted", Interval(own.predicted, own.lower, own.upper, 0), colour))
+        rows.append(
+            (
+                f"{arm}: observed",
+                Interval(own.observed, own.observed_lower, own.observed_upper, 0),
+                "#222",
+            )
+        )
+    caption = f"Each arm's mean {report.reward}, with its {level(report)}: from the other arms' rounds, and from its own."
+    return _rows(rows, _plain_ticks(own for _, own, _ in rows), caption)
+
+
+def slot_plot(report: Results) -> str:
+    lists = report.lists
+    assert lists is not None and lists.slot_intervals is not None
+    rows = [
+        (f"slot {k}", Interval(b, *lists.slot_intervals[k], 0), BLUE)
+        for k, b in lists.slot_weights.items()
+    ]
+    ends = {"given": "as given", "assumed": "and its plausible range"}.get(
+        lists.slot_source, f"with its {level(report)}"
+    )
+    ticks = _plain_ticks([Interval(0, 0, 0, 0), *(own for _, own, _ in rows)])
+    return _rows(rows, ticks, f"Each slot's weight over that of the first, {ends}.")
+
+
+def _plain_ticks(intervals: Iterable[Interval]) -> dict[float, str]:
+    ends = [x for own in intervals for x in (own.value, own.lower, own.upper) if math.isfinite(x)]
+    return {
+        tick: f"{tick:,.4g}"
+        for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(min(ends), max(ends))
+    }
+
+
+def _rows(rows: Sequence[tuple[str, Interval, str]], ticks: dict[float, str], caption: str) -> str:
+    """A named interval on each line, in its colour."""
     low, high = min(ticks), max(ticks)
-    bottom = TOP + ROW * len(lifts)
+    bottom = TOP + ROW * len(rows)
 
     def x(value: float) -> str:
         share = min(1, max(0, (value - low) / (high - low)))
@@ -38,15 +92,15 @@ def lift_plot(report: Results) -> str:
         stroke = "#222" if label == "0" else "#e4e4e4"
         parts.append(f'<line x1="{x(tick)}" x2="{x(tick)}" y2="{bottom}" stroke="{stroke}"/>')
         parts.append(f'<text x="{x(tick)}" y="{bottom + 18}" text-anchor="middle">{label}</text>')
-    for row, (name, lift) in enumerate(lifts.items()):
-        y, colour = TOP + ROW * row + 28, COLOURS[report.policies[name].verdict]
+    for row, (name, lift, colour) in enumerate(rows):
+        y = TOP + ROW * row + 28
         parts += [
             f'<text class="name" x="0" y="{y - 12}">{_shortened(name)}</text>',
             f'<line x1="{x(lift.lower)}" x2="{x(lift.upper)}" y1="{y}" y2="{y}" stroke="{colour}" '
             'stroke-width="3" stroke-linecap="round"/>',
-            f'<circle cx="{x(lift.value)}" cy="{y}" r="6" fill="{colour}"/>',
+            f'<circle cx="{x(lift.value)}" cy="{y}" r="6" fill="{colour}"/>'
+            * (low <= lift.value <= high),
         ]
-    caption = f"Lift in {report.reward} over the logging policy, with its {level(report)}."
     return _figure(parts, bottom + AXIS, caption)
 
 

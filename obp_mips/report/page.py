@@ -9,7 +9,7 @@ from ..decision.results import Results
 from . import findings
 from .figures import figures
 from .layout import Table, Tables
-from .lift_plot import COLOURS, lift_plot, period_plot
+from .lift_plot import COLOURS, backtest_plot, lift_plot, period_plot, slot_plot
 
 # Every rule is under one class, so that a notebook's own page is left alone.
 _RULES = {
@@ -23,6 +23,7 @@ _RULES = {
     ".scroll": "overflow-x: auto",
     "table": "border-collapse: collapse; margin: .4rem 0 1rem; font-size: 14px;"
     "font-variant-numeric: tabular-nums; white-space: nowrap",
+    ".wraps table": "white-space: normal; overflow-wrap: normal",
     "th": "text-align: left; padding: .25rem .7rem .25rem 0; border-bottom: 1px solid #ccc",
     "td": "text-align: left; padding: .25rem .7rem .25rem 0; border-bottom: 1px solid #eee",
     ".warning": "background: #fff6e0; border-left: 4px solid #e69f00; padding: .4rem .8rem",
@@ -75,17 +76,26 @@ def _decision(report: Results) -> Iterator[str]:
     for name in report.policies:
         before, verdict, after = findings.verdict_parts(report, name)
         yield f'<p class="finding">{escape(before)}{_verdict(verdict)}{escape(after)}</p>'
+        yield _text("p", text) if (text := findings.provable(report, name)) else ""
     if caveat := findings.caveat(report):
         yield _text("p", caveat)
     yield lift_plot(report) if findings.judged(report) else ""
     for warning, names in findings.warnings(report).items():
         yield f'<p class="warning">{escape(f"{names}: {warning}")}</p>'
+    if report.backtest:
+        yield from (
+            _text("h3", "Each arm, predicted from the others"),
+            _text("p", findings.backtest(report)),
+        )
+        yield backtest_plot(report)
     if len(report.periods) > 1 and findings.judged(report):
         yield _text("h3", "The lift over time")
         yield from (period_plot(report, name) for name in findings.judged(report))
     if steps := findings.steps(report):
         yield _text("h3", "What would settle it")
         yield from (_text("p", step) for step in steps)
+    for title, table in Tables(report).ways():
+        yield from (_text("h3", title), _table(table, wraps=True))
 
 
 def _details(report: Results, suffix: str, has_plots: bool) -> Iterator[str]:
@@ -94,6 +104,10 @@ def _details(report: Results, suffix: str, has_plots: bool) -> Iterator[str]:
     overview += [_table(tables.comparisons())] if report.comparisons else []
     overview += [_text("p", line) for line in findings.corrections(report)]
     yield _folded(f"Values and comparisons{suffix}", overview)
+    if report.backtest:
+        yield _folded(f"The arms' figures{suffix}", [_table(tables.backtest())])
+    if has_plots and report.lists and report.lists.slot_intervals:
+        yield _folded("How often each slot is looked at", [slot_plot(report)])
     for name, policy in findings.judged(report).items():
         parts = [_text("p", f"{policy.verdict.capitalize()}, because {policy.reason}.")]
         parts += [_table(tables.estimates(policy)), _text("p", " ".join(findings.facts(policy)))]
@@ -114,7 +128,7 @@ def _verdict(verdict: str) -> str:
     return f'<span class="{verdict.split()[0]}">{verdict}</span>'
 
 
-def _table(table: Table) -> str:
+def _table(table: Table, wraps: bool = False) -> str:
     def cell(tag: str, text: str) -> str:
         first, *rest = map(escape, text.split("\n"))
         first = _verdict(text) if text in COLOURS else first
@@ -124,4 +138,4 @@ def _table(table: Table) -> str:
         place = table[0].index("verdict")
         table = [[row[0], row[place], *row[1:place], *row[place + 1 :]] for row in table]
     rows = ["".join(cell("td" if i else "th", text) for text in row) for i, row in enumerate(table)]
-    return f'<div class="scroll"><table><tr>{"</tr><tr>".join(rows)}</tr></table></div>'
+    return f'<div class="scroll{" wraps" * wraps}"><table><tr>{"</tr><tr>".join(rows)}</tr></table></div>'

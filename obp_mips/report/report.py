@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..decision.results import Comparison, PolicyReport, Results
+from ..decision.results import Comparison, PolicyReport, Results, WithinLog
 from ..inference.interval import Interval
 from . import text
 
@@ -53,12 +53,18 @@ class Report(Results):
                 "rounds_needed": policy.rounds_needed,
                 "days_needed": policy.days_needed,
                 "leak": policy.leak,
-                "plan": policy.plan and asdict(policy.plan),
+                "within_log": _within_log(policy.within_log),
+                "break_even": policy.break_even,
+                "hidden_cause": policy.hidden_cause,
+                "plan": policy.plan
+                and asdict(policy.plan) | {"ways": [*map(asdict, policy.plan.ways)]},
                 "exploration": [{"epsilon": e, **_numbers(i)} for e, i in policy.exploration],
             }
             for name, policy in self.policies.items()
         }
         slots = {str(k): v for k, v in self.lists.slot_weights.items()} if self.lists else {}
+        intervals = self.lists.slot_intervals if self.lists else None
+        ends = {str(k): list(v) for k, v in (intervals or {}).items()}
         return {
             "policies": policies,
             "comparisons": [
@@ -79,7 +85,10 @@ class Report(Results):
             "assumptions": list(self.assumptions),
             "notes": list(self.notes),
             "reward": self.reward,
-            "lists": self.lists and asdict(self.lists) | {"slot_weights": slots},
+            "lists": self.lists
+            and asdict(self.lists) | {"slot_weights": slots, "slot_intervals": ends},
+            "control": self.control,
+            "backtest": {arm: _finite(asdict(own)) for arm, own in self.backtest.items()},
             "by": self.by,
             "segments": {name: part.to_dict() for name, part in self.segments.items()},
             "periods": {name: part.to_dict() for name, part in self.periods.items()},
@@ -141,3 +150,21 @@ class Report(Results):
 
 def _numbers(interval: Interval) -> dict[str, float | None]:
     return {key: float(v) if math.isfinite(v) else None for key, v in vars(interval).items()}
+
+
+def _finite(values: dict[str, Any]) -> dict[str, Any]:
+    return {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in values.items()
+    }
+
+
+def _within_log(part: WithinLog | None) -> dict[str, Any] | None:
+    if part is None:
+        return None
+    own = _finite(
+        {key: getattr(part, key) for key in ("value", "lower", "upper", "verdict", "share")}
+    )
+    return own | {
+        "lift": _numbers(part.lift),
+        "relative_lift": part.relative_lift and _numbers(part.relative_lift),
+    }

@@ -36,7 +36,13 @@ def render(report: Results) -> str:
 def _decision(report: Results) -> list[str]:
     tables = Tables(report)
     lines = ["", *(_wrap("".join(findings.verdict_parts(report, n)), "") for n in report.policies)]
+    for text in filter(
+        None, [*(findings.provable(report, n) for n in report.policies), findings.backtest(report)]
+    ):
+        lines += ["", _wrap(text, "")]
     lines += ["", *_table(tables.summary())]
+    if report.backtest:
+        lines += ["", *_table(tables.backtest())]
     if report.comparisons:
         lines += ["", *_table(tables.comparisons())]
     warnings = [f"{names}: {warning}" for warning, names in findings.warnings(report).items()]
@@ -47,7 +53,7 @@ def _decision(report: Results) -> list[str]:
     ):
         wrapped = [_wrap(text, bullet) for text in texts]
         lines += ["", *wrapped] if wrapped else []
-    return lines
+    return lines + [line for title, table in tables.ways() for line in _titled(title, table)]
 
 
 def _titled(title: str, table: Table) -> list[str]:

@@ -12,9 +12,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..checks import MIN_PROBABILITY, PROPENSITY_TOLERANCE
+from ..log import Log
 from ..log.times import DAY
 from ..numerics.sampling import as_integers
 from ..policies.stock import Stock
+from .arms import ArmTable
 from .faults import Faults
 from .keys import NO_VERSION
 from .numbers import as_numbers
@@ -63,7 +65,7 @@ class Sieve:
 
 @dataclass(frozen=True)
 class Asking:
-    """Once a pass has found no fault, the log `is_checked`."""
+    """With `arms`, `logging` is the control. Once a pass has found no fault, the log `is_checked`."""
 
     roles: Roles
     logging: TablePolicy | None
@@ -71,12 +73,17 @@ class Asking:
     pools: Pools | None = None
     stock: Stock | None = None
     replayed: Replayed | None = None
+    arms: ArmTable | None = None
     sieve: Sieve = Sieve()
     is_checked: bool = False
 
     @property
     def policies(self) -> list[TablePolicy]:
-        return [*filter(None, [self.logging]), *self.targets.values()]
+        return [*self.loggers, *self.targets.values()]
+
+    @property
+    def loggers(self) -> list[TablePolicy]:
+        return [*(self.arms.policies.values() if self.arms else filter(None, [self.logging]))]
 
     @property
     def columns(self) -> list[str]:
@@ -124,7 +131,7 @@ class Asking:
             facets["day"] = rounds.time // DAY
         if self.pools:
             facets["pool"] = rounds.keys[POOL]
-        if logging is not None and logging.keys.names:
+        if logging is not None and logging.keys.names and self.arms is None:
             facets["key"] = logging.keys.without_versions.find(chunk.columns, len(chunk))
         return facets
 
@@ -143,7 +150,11 @@ class Asking:
     ) -> np.ndarray:
         """The row of the policy that applies in each round, or a negative number."""
         lacking = "policy" if policy.lists is None else "vector" if policy.towers else "list"
-        what = f"no {lacking} in {policy.name} (`fallback` can serve them)"
+        is_arm = self.arms is not None and any(policy is one for one in self.loggers)
+        remedy = (
+            "to pool arms, each must serve all users" if is_arm else "`fallback` can serve them"
+        )
+        what = f"no {lacking} in {policy.name} ({remedy})"
         faults.note(chunk, key < 0, policy.keys.names, what)
         position = self.roles.position
         if any_slot or policy.first_slot is None or position is None:
@@ -159,13 +170,13 @@ class Asking:
     def odd(
         self,
         rounds: Rounds,
-        action: np.ndarray,
-        pscore: np.ndarray | None,
+        log: Log,
         faults: Faults,
         oddities: Faults,
     ) -> np.ndarray:
         """Each round's kind, or 0. They are described in `oddities`, and other errors in `faults`."""
-        kind, chunk, keys = np.zeros(len(action), np.int8), rounds.chunk, rounds.keys
+        action, pscore, chunk, keys = log.action, log.pscore, rounds.chunk, rounds.keys
+        kind = np.zeros(len(log), np.int8)
         item, slot = self.roles.action, [*filter(None, [self.roles.position])]
 
         def note(
@@ -179,9 +190,10 @@ class Asking:
 
         if pools := self.pools:
             sets, names = pools.sets.take(keys[POOL]), list(pools.keys.names)
-            note(sets.counts == 0, names or [item], f"no pool in {pools.name}")
-            if self.logging is None or getattr(self.logging, "pools", None) is not None:
-                what = f"an item that is not in its pool in {pools.name}"
+            where = f" in {pools.name}" * (pools.name != "pool")
+            note(sets.counts == 0, names or [item], f"no pool{where}")
+            if all(isinstance(p, ServedPolicy) and p.pools is not None for p in self.loggers):
+                what = f"an item that is not in its pool{where}"
                 note(~sets.holds(action[:, None])[:, 0], [*names, item], what)
         if self.stock is not None:
             what = "an item that was not available at that time, by the item table"
@@ -189,17 +201,26 @@ class Asking:
         for policy in (p for p in self.policies if isinstance(p, ServedPolicy)):
             is_bare, is_short = policy.runs_out(row_of(policy), keys)
             names = [*(policy.columns or (pools.keys.names if pools else ())), *slot] or [item]
-            what = f"too few items left in {policy.name} that can be shown (pass longer lists, or a `fallback`)"
+            what = f"too few items left in {policy.name} that can be shown (pass longer lists, or a `fallback` that serves them)"
             faults.note(
                 chunk, (is_short | (is_bare & (policy.pools is None))) & (kind == 0), names, what
             )
             note(is_bare & (policy.pools is not None), names, "a pool too small to fill that slot")
-        logging, is_lenient = self.logging, self.sieve.marks or self.sieve.drops_odd
-        if logging is not None and not faults and (logging.has_zeros or is_lenient):
-            rows, stated = np.flatnonzero(kind == 0), np.ones(len(action))
-            stated[rows] = logging.logged(row_of(logging)[rows], action, keys, rows)
-            what = f"an item that the logging policy {logging.name} never shows there"
-            what += " (is its `top_k` or `epsilon` missing?)" * (logging.lists is not None)
+        is_lenient = self.sieve.marks or self.sieve.drops_odd
+        for arm, logging in enumerate(self.loggers):
+            if faults or not (logging.has_zeros or is_lenient):
+                continue
+            rows, stated = (
+                np.flatnonzero((kind == 0) & (log.arm is None or log.arm == arm)),
+                np.full(len(log), np.nan),
+            )
+            stated[rows] = logging.chances(row_of(logging)[rows], action[:, None], keys, rows)[:, 0]
+            named = "the logging policy" + f" {logging.name}" * (logging.name != "logging")
+            what = f"an item that {named} never shows there"
+            hint = (
+                " (does it lack a `top_k`, an `epsilon`, some `explore_slots`, a `pool` or stock?)"
+            )
+            what += hint * (logging.lists is not None)
             what += " (did it not `skip` that item?)" * ((logging.token, "past") in keys)
             note(
                 stated < MIN_PROBABILITY,
@@ -208,6 +229,6 @@ class Asking:
             )
             if is_lenient and pscore is not None and self.roles.propensity:
                 differs = np.abs(pscore - stated) > PROPENSITY_TOLERANCE * stated
-                what = f"a propensity that is not that of the logging policy {logging.name}"
+                what = f"a propensity that is not that of {named}"
                 note(differs, [item, self.roles.propensity], what, MISMATCHED)
         return kind

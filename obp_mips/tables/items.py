@@ -54,6 +54,7 @@ class Items:
     values: Mapping[str, np.ndarray | sparse.csr_matrix]
     notes: tuple[str, ...]
     stock: Stock | None = None
+    has_untimed_stock: bool = False
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -128,14 +129,11 @@ def read_items(source: Table, features: Sequence[str] | None, has_times: bool = 
     if not names:
         names, columns = [action], {action: np.arange(len(ids), dtype=np.int32)}
         notes.append("The items have no features, so MIPS has the weights of IPS.")
-    if spans:
-        notes.append(
-            f"No policy shows an item outside its {' and '.join(map(repr, spans))}."
-            if has_times
-            else f"Item column {spans[0]!r} limits no policy, since the log has no times (--time)."
-        )
+    if spans and has_times:
+        notes.append(f"No policy shows an item outside its {' and '.join(map(repr, spans))}.")
+    is_untimed = not has_times and not set(map(normal, spans)) <= set(map(normal, features or ()))
     in_stock = Stock.of(*stock.read_spans(source, table)) if spans and has_times else None
-    described = (tuple(names), columns, values, tuple(notes), in_stock)
+    described = (tuple(names), columns, values, tuple(notes), in_stock, is_untimed)
     return Items(lacking, ids, table.column(action), *described)
 
 

@@ -11,6 +11,8 @@ import pyarrow.compute as pc
 from ..checks import MAX_MAGNITUDE
 from ..log import Log
 from ..log.covariates import labels
+from ..policies import Policy
+from ..policies.arms import Arms
 from .asking import Asking, Rounds, Sieve
 from .counts import Counts, count_in
 from .faults import TOO_LARGE, Faults
@@ -46,6 +48,13 @@ class Layout:
     @property
     def logging(self) -> TablePolicy | None:
         return self.asking.logging
+
+    @property
+    def stated(self) -> Policy | None:
+        """The logging policy, with all of its arms."""
+        return (
+            Arms(tuple(self.asking.loggers), len(self.items)) if self.asking.arms else self.logging
+        )
 
     @property
     def targets(self) -> Mapping[str, TablePolicy]:
@@ -104,6 +113,7 @@ class Layout:
         action = self.items.ids.find(chunk.columns[roles.action])
         faults.note(chunk, action < 0, [roles.action], self.items.lacking)
         own = decode_rounds(roles, chunk, rounds.number, faults)
+        own["arm"] = asking.arms and asking.arms.find(chunk, faults)
         asking.ask(rounds, faults, self.only_teaches)
         context, words = self.context_of(chunk, rounds.keys, faults)
         if faults:
@@ -119,7 +129,7 @@ class Layout:
         """Without the odd rounds, and with those that each row stands for."""
         asking, kept = self.asking, np.ones(len(log), bool)
         if not asking.is_checked:
-            odd = asking.odd(rounds, log.action, log.pscore, faults, omitted.oddities)
+            odd = asking.odd(rounds, log, faults, omitted.oddities)
             if asking.sieve.marks:
                 log = replace(log, keys={**log.keys, "odd": odd})
             else:

@@ -10,6 +10,7 @@ from typing import Any
 
 from ..options import Options
 from ..policies.recommenders import Factors, Ranked
+from .arms import ArmTable, by_arm
 from .asking import Asking
 from .counts import Counts
 from .items import read_items
@@ -57,7 +58,7 @@ def open_tables(
     has_times = log.clock is not None and (log.time is not None or log.clock.is_plausible)
     catalogue, pools = read_items(described, features, has_times), None
     if options.pool is not None:
-        if logging is None and roles.propensity is None:
+        if logging is None and roles.propensity is None and not (log.roles.has_lists and slot):
             raise ValueError(
                 "`pool` needs `logging` or `propensity`, but both are None. If each item of a pool "
                 "was as likely as any other, `logging` is 'uniform'"
@@ -69,14 +70,18 @@ def open_tables(
 
     read = PolicyReader(reader, catalogue, log, options.logs, table, limits, pools).read
     targets = {name: read(own, name, ids.get(name, ids["target"])) for name, own in named.items()}
-    stated = None if logging is None else read(logging, "logging", ids["logging"])
-    policies = [*targets.values(), *filter(None, [stated])]
+    loggers = {
+        arm: read(own, f"arm {arm}" if roles.arm else "logging", ids["logging"])
+        for arm, own in by_arm(logging, log).items()
+    }
+    policies = [*targets.values(), *loggers.values()]
     numbered = (policy.slots for policy in policies if has_lists and policy.position)
     if has_lists and slot[0] not in table.header and any(s and s[0].min() == 0 for s in numbered):
         # The slots have no numbers of their own, and a policy counts them from 0.
         log = replace(log, table=by_slot(table, roles, 0)[0])
         targets = {name: _from_zero(policy) for name, policy in targets.items()}
-        stated = stated and _from_zero(stated)
+        loggers = {arm: _from_zero(policy) for arm, policy in loggers.items()}
+    stated = next(iter(loggers.values()), None)
 
     known = _context(log, context, policies)
     notes = [*reader.notes, *(log.users.notes if log.users else ()), *catalogue.notes]
@@ -84,10 +89,15 @@ def open_tables(
     notes += pools.notes if pools else ()
     labels = frozenset(filter(table.is_label, [*slot, *known]))
     supply, replayed = Supply(pools.sets if pools else None, catalogue.stock), None
-    if stated is None and roles.propensity is not None:
+    if stated is None:
         replayed = replay(log, catalogue, supply)
-    roles = replace(log.roles, user=_user(log, stated, pools is not None))
-    asking = Asking(roles, stated, targets, pools, catalogue.stock, replayed)
+    roles = log.roles
+    if (roles.has_lists and slot) or roles.arm or (stated is None and roles.propensity is None):
+        roles = replace(roles, user=_user(log, stated, pools is not None))
+    if roles.arm and not roles.cluster and roles.user:  # Arms are assigned by user.
+        roles = replace(roles, cluster=roles.user[0])
+    arms = ArmTable(roles.arm, loggers) if roles.arm else None
+    asking = Asking(roles, stated, targets, pools, catalogue.stock, replayed, arms)
     layout = Layout(known, catalogue, asking, log.users, labels)
     layout = replace(layout, span=_span(log, limits, layout, notes))
     if roles.count is not None:
@@ -98,12 +108,11 @@ def open_tables(
 
 
 def _user(log: LogView, stated: TablePolicy | None, has_pools: bool) -> tuple[str, ...] | None:
-    """Of lists. No columns stand for one list that everyone got, and None for not knowing."""
-    if not (log.roles.has_lists and log.position):
-        return None
-    keys = [key for key in stated.keys.names if key != stated.position] if stated else []
-    is_shared = stated is not None and not keys and not has_pools
-    return tuple(log.whose(keys)) or (() if is_shared else None)
+    """No columns stand for one list that everyone got, and None for not knowing."""
+    if stated is None or log.roles.arm:
+        return tuple(log.whose(())) or None
+    keys = [key for key in stated.keys.names if key != stated.position]
+    return tuple(log.whose(keys)) or (None if keys or has_pools else ())
 
 
 def _span(log: LogView, limits: Limits, layout: Layout, notes: list[str]) -> Span | None:

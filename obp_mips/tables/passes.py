@@ -87,6 +87,12 @@ class Passes:
         other._layout = layout
         return other
 
+    def on_threads(self) -> Passes:
+        """For after a cluster's client has closed."""
+        other = copy.copy(self)
+        other._scheduler = None
+        return other
+
     def label(self, action: int) -> object:
         return self._layout.items.ids[action]
 

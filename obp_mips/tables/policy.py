@@ -169,7 +169,7 @@ class TablePolicy(Policy):
         values, owner = self.keys.apart(self.position)
         return as_numbers(values, "."), owner
 
-    def by_slot(self, log: Log, slots: Sequence[int]) -> np.ndarray:
+    def in_slots(self, log: Log, slots: Sequence[int], actions: np.ndarray) -> np.ndarray:
         if self.first_slot is not None:
             first = self._row(log) // self.n_slots * self.n_slots - self.first_slot
             row = first + np.array(slots, np.int64)[:, None]
@@ -180,21 +180,23 @@ class TablePolicy(Policy):
                 row_of[owner[slot == wanted]] = np.flatnonzero(slot == wanted)
                 out[:] = row_of[owner[self._row(log)]]
         else:
-            return super().by_slot(log, slots)
-        chances = np.zeros(row.shape)
-        chances[row >= 0] = self.logged(
-            row[row >= 0], log.action, log.keys, np.nonzero(row >= 0)[1]
-        )
+            return super().in_slots(log, slots, actions)
+        chances = np.zeros((*row.shape, actions.shape[1]))
+        rounds, slot = np.nonzero(row.T >= 0)  # A round's slots are worked out together.
+        chances[slot, rounds] = self.chances(row[slot, rounds], actions, log.keys, rounds)
         return chances
 
-    def logged(
-        self, row: np.ndarray, action: np.ndarray, given: Given, rounds: np.ndarray
+    def chances(
+        self, row: np.ndarray, actions: np.ndarray, given: Given, rounds: np.ndarray
     ) -> np.ndarray:
-        """The probability of these rounds' actions, in these rows."""
-        probs = np.empty(len(row))
+        """The probabilities of these rounds' `actions`, in these rows."""
+        probs = np.empty((len(row), actions.shape[1]))
         for part in slices(len(row), MAX_LISTED // self.width):
-            own = {name: column[rounds[part]] for name, column in given.items()}
-            probs[part] = self.rows(row[part], action[rounds[part]], own).logged
+            own, wanted = (
+                {k: column[rounds[part]] for k, column in given.items()},
+                actions[rounds[part]],
+            )
+            probs[part] = self.rows(row[part], wanted[:, 0], own).probabilities(wanted)
         return probs
 
     def pooled(self, shares: Mapping[int, float]) -> Policy:

@@ -109,6 +109,8 @@ def _of_table(table: Table, items: Items, log: LogView) -> Pools:
     names, others = split_header(
         table, [column], lambda n: log.is_key(n) and normal(n) not in of_item
     )
+    if (request := normal(log.roles.request or "")) in map(normal, names):  # It settles the pool.
+        names, others = [name for name in names if normal(name) == request], []
     dated = [name for name in others if normal(name) in map(normal, (VALID_FROM, *TIME_NAMES))][:1]
     others = [n for n in others if n not in dated and normal(n) not in of_item]
     if others and not names and not dated:

@@ -2,7 +2,8 @@
 
 A slot whose propensity is 1 was bound to hold its item. Any other is taken to have drawn among the
 rest of the pool. If it did so uniformly, this is the logging policy. If not, weighting a round by this
-policy's probability over its propensity makes the log look as if it were.
+policy's probability over its propensity makes the log look as if it were. With no propensities,
+every slot is taken to have been bound.
 """
 
 from __future__ import annotations
@@ -50,9 +51,14 @@ class Replayed(ServedPolicy):
 def replay(log: LogView, items: Items, supply: Supply) -> Replayed | None:
     """None if nothing limits a round's choice, as far as is known. Bad rows are left for later."""
     roles = log.roles
-    assert roles.propensity is not None
     position = roles.position if roles.has_lists else None
-    if supply.is_whole and not (position and _has_certain_rounds(log, roles.propensity)):
+    if roles.propensity is None and position is None:
+        return None
+    if (
+        roles.propensity
+        and supply.is_whole
+        and not (position and _has_certain_rounds(log, roles.propensity))
+    ):
         return None
     unit = position and (roles.request or roles.place)
     parts = [[np.empty(0, np.int64)] * 2 + [np.empty(0, bool), np.empty(0, np.uint64)]]
@@ -65,7 +71,9 @@ def replay(log: LogView, items: Items, supply: Supply) -> Replayed | None:
             request = request_of(chunk, unit, Faults())
         elif unit:
             request = (chunk.columns[unit].to_numpy() == 0).astype(np.uint64)
-        is_certain = as_numbers(chunk.columns[roles.propensity], chunk.decimal) >= CERTAIN
+        is_certain = np.ones(len(chunk), bool)
+        if roles.propensity is not None:
+            is_certain = as_numbers(chunk.columns[roles.propensity], chunk.decimal) >= CERTAIN
         parts.append([np.maximum(item, 0), slot, is_certain, request])
     item, slot, is_certain, request = map(np.concatenate, zip(*parts[1:] or parts, strict=True))
     del parts
@@ -81,7 +89,7 @@ def replay(log: LogView, items: Items, supply: Supply) -> Replayed | None:
     has_repeats = any((column[request[drawn]] == item[drawn]).any() for column in held.T)
     key, n_keys = combine(list(held.T - ABSENT))
     return Replayed(
-        roles.propensity,
+        roles.propensity or "the log",
         len(items),
         None,
         n_slots=n_slots,

@@ -34,7 +34,8 @@ class Roles:
     by: tuple[str, ...] = ()
     place: str | None = None
     count: str | None = None
-    user: tuple[str, ...] | None = None  # Of lists: the columns that say for whom each was made.
+    arm: str | None = None
+    user: tuple[str, ...] | None = None  # The columns that name the user, where that is needed.
 
     @property
     def of_the_round(self) -> list[str]:
@@ -49,6 +50,7 @@ class Roles:
             self.request,
             *self.by,
             self.place,
+            self.arm,
             *(self.user or ()),
         ]
         return [*self.of_the_round, *filter(None, others)]

@@ -80,6 +80,10 @@ class ServedPolicy(TablePolicy):
     def width(self) -> int:
         return 1 if self.pools is None else max(1, int(self.pools.counts.mean()))
 
+    @property
+    def n_on_offer(self) -> int:
+        return self.n_actions if self.pools is None else self.width
+
     @cached_property
     def favoured(self) -> Lists | None:
         lists = self.tiers[0].scores.favoured if self.tiers else None

@@ -135,6 +135,7 @@ def _notes(
         keys, versions = policy.keys.names, policy.keys.versions
         per = f"a list for each {' and '.join(map(repr, keys))}" if keys else "one list"
         per += f", in versions from {len(np.unique(versions.times)):,} times" if versions else ""
+        per = per.replace("in versions from 1 times", "in one version")
         notes.append(
             f"{name} was read as {per}, {policy.order}. It shows {_shows(policy, rule, log)}."
         )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pyarrow.compute as pc
 
 from ..log.times import END_OF_TIME, NO_TIME
 from .faults import Faults
@@ -12,6 +13,7 @@ from .times import Clock
 from .whole import WholeTable
 
 COLUMNS = ("available_from", "available_until")
+_NO_LIMIT = r"^([3-9]\d|2[2-9]|0\d|1[0-8])\d\d[-/]|^1900-01-01|^1970-01-01|^99991231$"  # As databases write it.
 
 
 def read_spans(source: Table, table: WholeTable) -> tuple[np.ndarray, np.ndarray]:
@@ -21,7 +23,9 @@ def read_spans(source: Table, table: WholeTable) -> tuple[np.ndarray, np.ndarray
     for name, times in zip(COLUMNS, (first, end), strict=True):
         if name in source.header:
             name, faults = source.header.spelling(name), Faults()
-            is_given = mask(as_text(table.column(name)).is_valid())
+            is_given = mask(
+                pc.invert(pc.match_substring_regex(as_text(table.column(name)), _NO_LIMIT))
+            )
             chunks = [c for c in table.filtered(is_given) if len(c)]
             clock = Clock.of(name, (chunk.columns[name] for chunk in chunks))
             times[is_given] = np.concatenate([times[:0], *(clock.read(c, faults) for c in chunks)])

@@ -24,6 +24,7 @@ from ..numerics.categories import (
 )
 from ..numerics.threads import for_blocks, kernel
 from ..policies import Mixture, PolicyRows, sweep
+from ..policies.arms import Blend
 from ..policies.mixture import ROWS_PER_BLOCK, look_up
 from ..policies.pair import Draws, Pair
 from ..policies.stocked import Stocked
@@ -150,14 +151,21 @@ class CatalogWeighting(BayesWeighting):
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
     ) -> Sequence[np.ndarray]:
-        pair = (first, second)
-        mixtures = iter(
-            self._of_mixtures([p for p in pair if isinstance(p, Mixture)], sample.action, subsets)
-        )
-        return [
-            next(mixtures) if isinstance(p, Mixture) else self._of_blocks(p, sample.action, subsets)
-            for p in pair
-        ]
+        if isinstance(first, Mixture) and isinstance(second, Mixture):
+            return self._of_mixtures([first, second], sample.action, subsets)
+        return [self._marginal(policy, sample.action, subsets) for policy in (first, second)]
+
+    def _marginal(
+        self, policy: PolicyRows, action: np.ndarray, subsets: Sequence[Dims]
+    ) -> np.ndarray:
+        if isinstance(policy, Blend):
+            parts = zip(policy.shares, policy.parts, strict=True)
+            return np.sum(
+                [share * self._marginal(own, action, subsets) for share, own in parts], axis=0
+            )
+        if isinstance(policy, Mixture):
+            return self._of_mixtures([policy], action, subsets)[0]
+        return self._of_blocks(policy, action, subsets)
 
     def _of_mixtures(
         self, policies: Sequence[Mixture], action: np.ndarray, subsets: Sequence[Dims]
@@ -186,7 +194,7 @@ class CatalogWeighting(BayesWeighting):
                 if isinstance(policy, Stocked):
                     out[s] += policy.explored_in(cell, n_cells, cell.take(action))
 
-        for s, dims in enumerate(subsets if policies else ()):
+        for s, dims in enumerate(subsets):
             fill(s, dims)
         return outs
 

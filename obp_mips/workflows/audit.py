@@ -18,6 +18,13 @@ MAX_LEFT_OUT = 0.15
 #: Odd rounds that lie nowhere in particular. Leaving out more would change what was logged.
 MAX_STRAYS = 0.01
 N_NAMED = 5
+UNTIMED_STOCK = Alert(
+    "untimed_stock",
+    "The item table says when its items were available, but the log has no times, so policies may "
+    "choose items that were not. Name the log's column of times (--time). If that column is only a "
+    "feature, list it (--features).",
+    "the log has no times to tell which items were in stock",
+)
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,7 @@ class Audit:
 
 
 def search_of(layout: Layout) -> Search:
-    return Search(layout.logging, layout.roles.cluster is not None)
+    return Search(layout.stated, layout.roles.cluster is not None)
 
 
 def audited(passes: Passes, layout: Layout) -> Audit:
@@ -44,7 +51,9 @@ def audited(passes: Passes, layout: Layout) -> Audit:
             sieve = Sieve((*sieve.places, (found.facet, found.values, f"are in {place}")))
             alerts.append(
                 _left_out(
-                    found.n_rounds, n_rounds, f"{_said(found, layout, passes, n_rounds)} {oddities}"
+                    found.n_rounds,
+                    n_rounds,
+                    f"{_said(found, layout, passes, n_rounds)} {'In all, ' * bool(oddities)}{oddities}",
                 )
             )
             continue
@@ -85,6 +94,8 @@ def _named(found: Found, layout: Layout) -> str:
     elif found.facet == "day":
         noun, names = "day", [spelled(value * DAY) for value in sorted(found.values)[:N_NAMED]]
     elif found.facet == "pool" and pools is not None:
+        if few == [len(pools.sets) - 1]:
+            return "the requests with no pool"
         keyed = (value for value in few if pools.of_round is None and value < len(pools.keys))
         noun, names = "pool", [pools.keys.spelled(value) for value in keyed]
     else:

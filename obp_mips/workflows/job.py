@@ -24,8 +24,10 @@ from ..tables.read.sources import Reader
 from ..tables.read.table import Table
 from ..tables.roles import Roles
 from ..weights.catalog import Catalog
-from .audit import Audit, audited, search_of
+from .arms import backtests
+from .audit import UNTIMED_STOCK, Audit, audited, search_of
 from .checked import WantedLift, checked_roles, checked_slot_weights, min_lifts
+from .export import Export
 from .prepare import (
     catalog_of,
     estimators_for,
@@ -90,18 +92,26 @@ class Opened:
         passes = passes.of(self.layout.sieved(audit.sieve))
         return self._report(self._study(passes, part, audit), passes, client, part)
 
-    def _study(self, passes: Passes, part: Callable[[Source], Source], audit: Audit) -> Study:
+    def _study(
+        self, passes: Passes, part: Callable[[Source], Source], audit: Audit, arm: int | None = None
+    ) -> Study:
+        """Of the candidates or, by the first estimator alone, of one arm's policy."""
         layout, roles, options = self.layout, self.layout.roles, self.job.options
         model, seed = weight_model(self.catalog, layout), options.random_state
         of_lists = roles.has_lists, checked_slot_weights(options.slot_weights, layout)
-        known = (layout.asking.replayed, audit.alerts)
-        setup = Setup(layout.targets, layout.logging, model, seed, *of_lists, *known)
-        check = SNIPS if layout.logging is not None or roles.propensity is not None else None
-        earlier = passes.of(layout.earlier) if layout.earlier else None
-        given = (len(roles.rewards), options.alpha, layout.span is not None, earlier)
-        return run_study(
-            part(passes), setup, partial(estimators_on, self._estimators, seed), check, *given
+        known = (
+            layout.asking.replayed,
+            (*audit.alerts, *[UNTIMED_STOCK] * layout.items.has_untimed_stock),
         )
+        setup = Setup(layout.targets, layout.stated, model, seed, *of_lists, *known)
+        choose = partial(estimators_on, self._estimators[: None if arm is None else 1], seed)
+        given = (choose, SNIPS, len(roles.rewards), options.alpha)
+        if arm is not None:
+            return run_study(
+                part(passes), replace(setup, targets={"": layout.asking.loggers[arm]}), *given
+            )
+        earlier = passes.of(layout.earlier) if layout.earlier else None
+        return run_study(part(passes), setup, *given, layout.span is not None, earlier, True)
 
     @property
     def _estimators(self) -> list[str]:
@@ -119,6 +129,20 @@ class Opened:
             return replace(self, layout=replace(layout, factors=clean)).evaluate(client, part)
         notes = [*(layout.span.notes(omitted) if layout.span else ())]
         notes += [f"Of the log's rounds, these were left out: {omitted}."] * bool(omitted.counts)
-        reporter = Reporter(layout, self.dims, self._estimators[0], self.job.min_lifts)
+        reporter = Reporter(
+            layout,
+            self.dims,
+            self._estimators[0],
+            self.job.min_lifts,
+            Export(passes.on_threads(), self.table, layout),
+        )
         notes += [*self.notes, *sorted(passes.notes)]
-        return reporter.report(study, notes, omitted.counts.total())
+        tested = {}
+        if arms := layout.asking.arms:
+            phase("predicting each arm from the others")
+
+            def predict(source: Source, arm: int) -> Study:
+                return self._study(passes, lambda _: source, Audit(), arm)
+
+            tested = backtests(part(passes), list(arms.policies), predict, self.job.options.alpha)
+        return reporter.report(study, notes, omitted.counts.total(), tested)

@@ -54,7 +54,7 @@ def learn(options: Options) -> Learned:
                 f"`context` must be known before an item is chosen, but {name!r} follows from the "
                 "item shown. If it describes the item, put it in `items`"
             )
-        stated = layout.logging.at(log, "logging") if layout.logging else None
+        stated = layout.stated.at(log, "logging") if layout.stated else None
         described = ItemInputs.of_catalog(opened.catalog), CatalogWeights(opened.catalog)
         examples = Examples(log, counts, stated, seen["survey"], *described, seed)
         policy = learn_policy(examples, options.objective)

@@ -9,7 +9,6 @@ from ..decision.results import Lists, PolicyReport
 from ..estimation.engine import Surveyed
 from ..estimation.study import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE, OTHERS
 from ..inference.leaks import Leak
-from ..lists.model import ListModel
 from ..log import Log
 from ..log.covariates import POSITION
 from ..tables.layout import Layout
@@ -42,7 +41,13 @@ def context_notes(layout: Layout, sample: Log) -> Iterator[str]:
 def assumptions(
     layout: Layout, policies: Mapping[str, PolicyReport], log: Surveyed
 ) -> Iterator[str]:
-    if layout.logging is not None:
+    if (arms := layout.asking.arms) is not None:
+        yield (
+            f"Each round followed the policy of its arm in column {arms.column!r}, and arms were "
+            f"assigned at random. Lifts are over {next(iter(arms.policies))!r}. This was checked "
+            "against the logged items, and the arms' users."
+        )
+    elif layout.logging is not None:
         keys = " and ".join(layout.logging.keys.names)
         if layout.logging.name == "uniform":
             policy = f"showed each of {_on_offer(layout)} equally often"
@@ -55,6 +60,11 @@ def assumptions(
         yield (
             f"Column {layout.roles.propensity!r} is the probability with which each item was "
             f"shown{_support(layout, log)}"
+        )
+    elif log.setup.logging is not None:
+        yield (
+            "Nothing says how the items were chosen, so each request is taken to have been bound to "
+            "show its own. Only other orders of them can be judged."
         )
     else:
         names = [*filter(None, [layout.roles.position]), *dict.fromkeys(layout.context_names)]
@@ -117,14 +127,19 @@ def leak_assumptions(leaks: Mapping[str, Leak]) -> Iterator[str]:
         yield f"{who} trained or tuned on these rounds, or filtered by them. {test}"
 
 
-def list_assumption(lists: Lists, model: ListModel) -> str:
+def list_assumption(lists: Lists) -> str:
+    if lists.slot_source == "assumed":
+        return (
+            "The position-based model: an item does as well in one slot as in another, but for how "
+            "often each is looked at. The log can neither check this nor measure it."
+        )
     if lists.slot_weights:
         weights = ", ".join(f"{weight:.2f}" for weight in lists.slot_weights.values())
         return (
             "The position-based model: an item does as well in one slot as in another, but for how "
             f"often each is looked at: {weights}. The log does not contradict this, so every slot "
             "informs the others."
-        ) + _FROM_MOVES * bool(model.slots and model.slots.is_from_moves)
+        ) + _FROM_MOVES * (lists.slot_source == "moves")
     text = f"Each slot was weighted alone, because {lists.reason}. "
     if not lists.stopping:
         return text + "An item does not change how the others in its list do."

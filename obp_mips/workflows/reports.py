@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
 
 from ..decision import decide, lifts
 from ..decision.exploration import Exploration, value_on_sample
-from ..decision.results import Lists
+from ..decision.results import Backtest, Lists
 from ..estimation.study import Run, Study
 from ..estimators import SNIPS
 from ..lists.model import ListModel
@@ -15,6 +19,7 @@ from ..report.report import Report
 from ..tables.layout import Layout
 from ..tables.serving import Supply, uniform_over
 from .checked import WantedLift
+from .export import Export
 from .remarks import assumptions, context_notes, leak_assumptions, list_assumption, segment_notes
 
 
@@ -26,8 +31,15 @@ class Reporter:
     dims: Sequence[str]
     estimator: str
     min_lifts: Mapping[str, WantedLift]
+    export: Export
 
-    def report(self, study: Study, notes: Sequence[str], n_left_out: int) -> Report:
+    def report(
+        self,
+        study: Study,
+        notes: Sequence[str],
+        n_left_out: int,
+        tested: Mapping[int, Mapping[str, Backtest]],
+    ) -> Report:
         by, rewards = ", ".join(self.layout.roles.by) or None, {}
         for whole in (run for run in study.runs if run.segment is None):
             runs = (run for run in study.runs if run.reward == whole.reward)
@@ -41,6 +53,7 @@ class Reporter:
                 segments=segments,
                 periods=periods,
                 n_left_out=n_left_out,
+                backtest=tested.get(whole.reward, {}),
             )
             rewards[report.reward] = report
         return replace(next(iter(rewards.values())), rewards=rewards)
@@ -66,15 +79,17 @@ class Reporter:
             uniform = value_on_sample(
                 log, uniform_over(supply, len(layout.items)), SNIPS, run.alpha
             )
-            explored = {
-                name: Exploration(epsilon, uniform, bounds) for name, epsilon in ranked.items()
-            }
+            explored = {k: Exploration(e, uniform, bounds) for k, e in ranked.items() if uniform}
         policies = {
             k: decide.judge(k, run, self.dims, wanted, explored.get(k)) for k in run.evaluations
         }
+        for name, part in run.provable.items():
+            if within := policies[name].within_log:
+                table = partial(self.export.table_of, name, part.policy)
+                policies[name] = replace(policies[name], within_log=replace(within, _table=table))
         if self.estimator != next(iter(first.conclusions)):
             notes = [*notes, "The log has too few rounds or clusters to fit a reward model on."]
-        lists = _described(log.lists, n_rounds) if log.lists else None
+        lists = _described(log.lists, n_rounds, run.alpha) if log.lists else None
         return Report(
             policies=policies,
             comparisons=tuple(decide.compare(run, policies)),
@@ -85,18 +100,31 @@ class Reporter:
             assumptions=(
                 *assumptions(layout, policies, log),
                 *leak_assumptions({k: one.leak for k, one in run.evaluations.items()}),
-                *([list_assumption(lists, log.lists)] if lists and log.lists else ()),
+                *([list_assumption(lists)] if lists else ()),
             ),
             notes=tuple(dict.fromkeys(notes)),
             reward=reward,
             lists=lists,
+            control=next(iter(layout.asking.arms.policies)) if layout.asking.arms else None,
         )
 
 
-def _described(model: ListModel, n_rounds: int) -> Lists:
-    seen = {} if model.slots is None else model.slots.examination / model.slots.examination.iloc[0]
-    weights = {int(slot): float(weight) for slot, weight in seen.items()}
-    stopping = float(model.cascade.stopping)
-    return Lists(
-        round(n_rounds / model.mean_length), model.mean_length, weights, model.reason, stopping
+def _described(model: ListModel, n_rounds: int, alpha: float) -> Lists:
+    shape, stopping = (
+        (round(n_rounds / model.mean_length), model.mean_length),
+        float(model.cascade.stopping),
     )
+    if (slots := model.slots) is None:
+        return Lists(*shape, {}, model.reason, stopping)
+    b, numbers = (
+        slots.examination.to_numpy() / slots.examination.iloc[0],
+        map(int, slots.examination.index),
+    )
+    factor = np.exp(ndtri(1 - alpha / 2) * np.sqrt(slots.covariance.diagonal()))
+    ends = (b / factor, b * factor) if slots.steepest is None else (slots.steepest, np.ones(len(b)))
+    each = list(zip(numbers, b.tolist(), *(own.tolist() for own in ends), strict=True))
+    weights, intervals = (
+        {k: own for k, own, *_ in each},
+        {k: (low, high) for k, _, low, high in each},
+    )
+    return Lists(*shape, weights, model.reason, stopping, intervals, slots.source)

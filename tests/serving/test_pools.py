@@ -183,4 +183,7 @@ def test_a_bad_rule_is_named(rule, message):
 def test_stock_is_no_feature_and_needs_times():
     assert run(estimators=["mips"]).policies["new"].features == ("kind",)
     untimed = run(LOG.drop(columns="timestamp"))
-    assert value(untimed) == value(run(items=ITEMS)) and "limits no policy" in str(untimed.notes)
+    assert (
+        value(untimed) == value(run(items=ITEMS))
+        and "untimed_stock" in untimed.policies["new"].warning_codes
+    )

@@ -91,7 +91,8 @@ class Constants:
     #: For an amount: items differ in what an order is worth, which few orders cannot rule out.
     amount_width: float = 0.15
     #: The width for items never shown, if a round can show under `min_breadth` of the catalogue.
-    #: Such a log cannot reveal a direct effect, so it is no evidence against one.
+    #: Such a log cannot reveal a direct effect, so it is no evidence against one. It also holds
+    #: if there is one: the items that were shown say little of those that a policy never shows.
     widest: float = 2.5
     min_breadth: float = 0.5
     #: How much wider the interval with no model may be, to be added; and if that costs no verdict.

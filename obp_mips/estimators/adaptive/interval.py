@@ -55,7 +55,8 @@ class Pieces:
         width = self._width(c.error * error + c.error_squared * error**2, effect)
         amount = c.amount_width * (link.is_logit and link.dispersion < 0.99)  # Clicks have 1.
         width = math.hypot(width, c.wrong_share * (modelled - logged), amount)
-        unseen = width if breadth > c.min_breadth else max(width, c.widest)
+        has_effect = self.evidence.log_odds > 0 and "mass 0" in self.sums.names
+        unseen = max(width, c.widest) if has_effect or breadth <= c.min_breadth else width
         return [width if stratum.is_reachable else unseen for stratum in self.strata]
 
     def interval(self, widths: Sequence[float]) -> tuple[Interval, Gradient]:

@@ -1,0 +1,68 @@
+"""Were an A/B test's arms given their users at random, and in the same shares all along?"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import ndtri
+
+from ..alerts import Alert
+from ..log import Log, rounds
+from ..log.times import DAY, NO_TIME, spelled
+
+LEVEL = 1e-3
+_BIASED = "The arms are pooled as if they were alike, so values and lifts may be biased."
+
+
+def alerts_for(log: Log) -> Iterator[Alert]:
+    """`log` is a sample."""
+    if log.arm is None or log.arm.min() == log.arm.max():
+        return
+    unit = pd.factorize(np.asarray(log.number) if log.cluster is None else log.cluster)[0]
+    if log.user is not None and log.user.min() < log.user.max():
+        arms = pd.Series(log.arm[log.user > 0]).groupby(log.user[log.user > 0]).nunique()
+        if count := int((arms > 1).sum()):
+            yield Alert(
+                "users_in_several_arms",
+                f"Of {len(arms):,} users{' that were sampled' * (len(log) >= rounds.SAMPLE_ROUNDS)}, {count:,} are in more "
+                "than one arm. That is harmless if arms were drawn for each request. If they were meant "
+                "to be by user, check the column (--arm): one arm's effect may carry into another.",
+            )
+    if (
+        _differs(
+            np.column_stack([log.covariates(), np.log(np.bincount(unit))[unit]]), log.arm, unit
+        )
+        is not None
+    ):
+        yield Alert(
+            "arms_differ",
+            "The arms' users differ by more than chance, in their context or in how often they come. "
+            f"{_BIASED} Check how users were assigned, or judge each kind apart (--by).",
+        )
+    if log.time is not None:
+        day, days = pd.factorize(np.where(log.time == NO_TIME, 0, log.time // DAY))
+        by_day = sparse.csr_matrix((np.ones(len(log)), (np.arange(len(log)), day)))
+        if (worst := _differs(by_day, log.arm, unit)) is not None:
+            yield Alert(
+                "split_moves",
+                f"The split between the arms moves over time, most of all on {spelled(days[worst] * DAY)}. "
+                f"{_BIASED} Judge a span with one split (--start, --end).",
+            )
+
+
+def _differs(
+    columns: np.ndarray | sparse.csr_matrix, arm: np.ndarray, unit: np.ndarray
+) -> int | None:
+    """The column that goes most clearly with some arm, if that is beyond chance."""
+    means, z = np.ravel(columns.mean(axis=0)), np.zeros(columns.shape[1])
+    for own in (arms := np.unique(arm)):
+        gaps = sparse.csr_matrix(((arm == own) - np.mean(arm == own), (unit, np.arange(len(unit)))))
+        sums = gaps @ columns
+        sums = (sums.toarray() if sparse.issparse(sums) else sums) - np.outer(
+            np.ravel(gaps.sum(axis=1)), means
+        )
+        z = np.maximum(z, np.abs(sums.sum(axis=0)) / np.sqrt(np.square(sums).sum(axis=0) + 1e-9))
+    return int(z.argmax()) if z.max() > ndtri(1 - LEVEL / (2 * len(z) * (len(arms) - 1))) else None
