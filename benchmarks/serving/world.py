@@ -64,7 +64,10 @@ class World:
             np.where(fate < 0.1, moment, np.nan),
             np.where(fate > 0.9, moment, np.nan),
         )
-        since, until = (START + pd.to_timedelta(own, "s") for own in (self._first, self._end))
+        since, until = (
+            (START + pd.to_timedelta(moment, "s")).where(~np.isnan(own))
+            for own in (self._first, self._end)
+        )
         self.items = shop.items.assign(available_from=since, available_until=until)
         self.production = np.array([self._retrained(rng) for _ in range(N_WEEKS)])
 

@@ -153,7 +153,7 @@ class LeakTest:
                 tally.hits[name, depth],
                 f"its {min(depth, ranking.longest)} best items",
             )
-            gaps = chances.gaps(depth, hits) if chances else []
+            gaps = chances.gaps(depth, hits) if chances and chances.has_chance else []
             found += _signs(gaps, hits, float((hits.by_item @ rates)[0]), items)
         if found:  # A filter hides the clicks that training would have shown, so it comes first.
             return min(found, key=lambda leak: leak.kind != "filtered")

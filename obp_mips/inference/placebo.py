@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -96,7 +97,7 @@ class Chances:
             for depth, sums in self._sums.items():
                 sums[:, rows] = [part[:, :depth].sum(axis=1) for part in parts]
 
-    @property
+    @cached_property
     def has_chance(self) -> bool:
         if not self._is_known:
             return self._pscore.min() < 1

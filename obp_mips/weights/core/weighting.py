@@ -174,9 +174,10 @@ class BayesWeighting(Weighting):
             return support.exact_lost_mass(target, logging, cells)
         total, rounds = 0.0, self.pair.log.sample(support.N_DRAWS // self.draws.count)
         logging = logging.take(rounds)
+        exposure = None if self.pair.exposure is None else self.pair.exposure[rounds]
         for drawn, share in self.samples():
             marginal = self.marginals(logging, logging, drawn.take(rounds), [dims])[0][0]
-            total += np.mean(share[rounds] * (marginal == 0))
+            total += np.average(share[rounds] * (marginal == 0), weights=exposure)
         return float(np.clip(total, 0, 1))
 
 
