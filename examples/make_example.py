@@ -180,6 +180,36 @@ def write_shop(folder: Path) -> None:
         print(f"{name:<12}{(seen * rate[user[:, None], lists]).mean():.4f}")
 
 
+def write_plain(folder: Path) -> None:
+    """Production shows its four best items, explores nothing, and is retrained after a week."""
+    rng, n_users, n_items, n_requests = np.random.default_rng(4), 100, 30, 4000
+    rate, seen = 0.8 * rng.beta(1, 3, (n_users, n_items)), np.array([1, 0.7, 0.5, 0.35])
+    old = rate + rng.normal(0, 0.3, rate.shape)
+    weeks = np.argsort(-old - rng.normal(0, 0.08, (2, *rate.shape)))[..., :4]
+    new = np.argsort(-0.4 * old - rate)[:, :4]
+    user, day = rng.integers(n_users, size=n_requests), np.sort(rng.integers(14, size=n_requests))
+    shown, (request, slot) = weeks[day // 7, user], np.divmod(np.arange(4 * n_requests), 4)
+    date = pd.Timestamp("2024-03-04") + pd.to_timedelta(day[request], "D")
+    logs = {"date": date, "request": request, "user_id": user[request], "position": slot + 1}
+    logs |= {
+        "item_id": shown.ravel(),
+        "click": rng.binomial(1, seen * rate[user[:, None], shown]).ravel(),
+    }
+    owner, rank = np.divmod(np.arange(new.size), 4)
+    tables = {
+        "logs": pd.DataFrame(logs),
+        "items": pd.DataFrame(
+            {"item_id": range(n_items), "category": rng.choice(CATEGORIES, n_items)}
+        ),
+        "candidate": pd.DataFrame({"user_id": owner, "item_id": new.ravel(), "rank": rank + 1}),
+    }
+    folder.mkdir(exist_ok=True)
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    for name, lists in (("production", shown), ("candidate", new[user])):
+        print(f"{name:<12}{(seen * rate[user[:, None], lists]).mean():.4f}")
+
+
 def write_probabilities(folder: Path) -> None:
     rng = np.random.default_rng(0)
     category, on_sale = rng.integers(len(CATEGORIES), size=N_ITEMS), rng.random(N_ITEMS) < 0.3
@@ -230,4 +260,5 @@ if __name__ == "__main__":
     write_tastes(Path(__file__).parent / "tastes")
     write_weeks(Path(__file__).parent / "weeks")
     write_shop(Path(__file__).parent / "shop")
+    write_plain(Path(__file__).parent / "plain")
     write_probabilities(Path(__file__).parent)

@@ -34,6 +34,10 @@ def judge(
     evaluation, alpha, sample = run.evaluations[name], run.alpha, run.log.sampled[name]
     headline, conclusions = evaluation.headline, evaluation.conclusions
     lift, doubt = _lift(evaluation, headline, alpha)
+    if (part := run.provable.get(name)) and any(
+        a.doubt == doubt for a in evaluation.having("unsupported")
+    ):
+        doubt = doubt and f"the log says nothing of {1 - part.share:.0%} of what it would show"
     (verdict, reason), hidden_cause = verdicts.verdict(lift, doubt, evaluation), None
     if not doubt and verdicts.is_logging_policy(evaluation):
         lift, verdict, reason = Interval(0.0, 0.0, 0.0, 0.0), "cannot tell", verdicts.SAME
@@ -88,7 +92,7 @@ def judge(
         leak=evaluation.leak.kind,
         hidden_cause=hidden_cause,
     )
-    if (part := run.provable.get(name)) is not None:
+    if part is not None:
         report = replace(
             report, within_log=_within_log(part, alpha), break_even=_break_even(part, evaluation)
         )

@@ -11,7 +11,7 @@ from ..estimation.batch import ITEMS
 from ..estimation.conclude import Evaluation
 from ..estimation.overlap import Overlap
 from ..inference.diagnostics import MAX_UNSUPPORTED_MASS, MIN_EFFECTIVE_SIZE
-from ..inference.sums import Sums
+from ..inference.sums import CONTROL, Sums
 from . import lifts, verdicts
 from .results import Plan
 
@@ -38,10 +38,17 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
     ab_test = scale * 2 * (logged + targeted) * effect
     scale *= min(1.0, sums.covariance("residual", "residual") / logged)
     served = scale * overlap.variance(SERVED_SHARE, targeted, logged) * effect
+    has_arms = (
+        CONTROL[0] in sums.names
+    )  # `overlap` is with their mixture, and not with the control.
     obstacle, today = _obstacle(evaluation), math.inf
     if not obstacle:
         today = _by_scaling(evaluation, lift, alpha)
-        if overlap.unreached < 1e-3 and evaluation.check and not any(evaluation.headline.biases):
+        if (
+            overlap.unreached < 1e-3
+            and evaluation.check
+            and not (has_arms or any(evaluation.headline.biases))
+        ):
             # This rests on the policies, and not on which heavy rounds the log happens to hold.
             paired = evaluation.check.sums.design_effect("term")
             by_items = scale * overlap.variance(0, targeted, logged) * paired
@@ -59,7 +66,7 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
     # If noise set the margin, a lift a quarter larger would need two thirds of the rounds.
     is_rough = not obstacle and evaluation.headline.allows_for_bias
     is_rough = is_rough and _settles(evaluation, 1.25 * lift, alpha, today / 3)
-    lengths = rounded(today), rounded(min(served, today)), rounded(ab_test)
+    lengths = rounded(today), None if has_arms else rounded(min(served, today)), rounded(ab_test)
     return Plan(lift, *lengths, obstacle, is_rough)
 
 
@@ -75,8 +82,8 @@ def _obstacle(evaluation: Evaluation) -> str:
         *evaluation.having("not_random"),
     ):
         return alert.doubt
-    if (mass := evaluation.diagnostics.unsupported_mass) > MAX_UNSUPPORTED_MASS:
-        return f"the logging policy never shows {mass:.0%} of what it would show"
+    if evaluation.diagnostics.unsupported_mass > MAX_UNSUPPORTED_MASS:
+        return "the logging policy never shows some of what it would show"
     return ""
 
 

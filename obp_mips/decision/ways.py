@@ -25,7 +25,7 @@ def ways(
     name: str, log: Surveyed, evaluation: Evaluation, overlap: Overlap, plan: Plan, alpha: float
 ) -> tuple[Way, ...]:
     """Each loss is the most that it can be: as if random items earned nothing, or the lift were a loss."""
-    if plan.rounds_ab_test is None:
+    if plan.rounds_ab_test is None or evaluation.having("logging_mismatch"):
         return ()
     today, pace = evaluation.headline.sums.count, plan.rounds_per_day
     most = MAX_DAYS * pace if pace else MAX_LOGS * today
@@ -42,7 +42,8 @@ def ways(
         _exploring(name, log, evaluation, overlap, plan, alpha),
         _swapping(name, log, evaluation, overlap, plan, alpha),
     ):
-        if options := list(each):
+        # One that is no quicker than waiting is no way at all.
+        if options := [one for one in each if one[2] < (more or np.inf) and not log.setup.arms]:
             found.append(way(*next((one for one in options if one[2] <= today), options[-1])))
     return (*found, way("ab_test", "run a 50/50 A/B test", plan.rounds_ab_test, abs(plan.lift) / 2))
 

@@ -151,7 +151,7 @@ class Setup:
         logging = self.balanced or self.reference
         assert self.slots is not None and logging is not None
         policies: dict[str | None, Policy] = {None: logging} | dict(self.targets)
-        return {name: policy.pooled(self.slots.shares) for name, policy in policies.items()}
+        return {name: self.slots.pooled(policy) for name, policy in policies.items()}
 
     def batches(self, log: Log) -> dict[str, Batch]:
         """Where slots are pooled, weights compare the mixtures, and draws keep to each slot.

@@ -31,7 +31,7 @@ def provable_parts(log: Surveyed) -> dict[str, Provable]:
     if (logging := setup.balanced) is None:
         return parts
     few = sample.take(sample.sample(min(N_DRAWS, setup.most_rounds)))
-    pooled = logging.pooled(setup.slots.shares) if setup.slots else logging
+    pooled = setup.slots.pooled(logging) if setup.slots else logging
     if not (rows := pooled.at(few, "logging")).has_zeros or rows.listing() is None:
         return parts
     slots, exposure = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -53,14 +54,13 @@ class ListModel:
             return replace(
                 model, reason="a click makes the slots below it less likely to be clicked"
             )
-        if len(common) < 2:
-            return replace(model, reason="no two slots are in nearly every list")
         if logging is None:
             return replace(
                 model,
                 reason="pooling them needs the logging policy, or propensities and pools (--logging, --pool)",
             )
 
+        @cache
         def needs_pooling() -> bool:
             few = sample.take(sample.sample(N_DRAWS))
             own = logging.at(few, "logging")
@@ -68,6 +68,16 @@ class ListModel:
                 deficient_mass(p.at(few, k), own) > MAX_UNSUPPORTED_MASS for k, p in targets.items()
             )
 
+        # Which slots a list has may depend on the user, so the rarer ones take each list's length.
+        if (
+            len(common) < len(lists.slots)
+            and sample.last_slot is not None
+            and not lists.whole
+            and needs_pooling()
+        ):
+            common = lists.slots[lists.slots >= MAX_UNSUPPORTED_MASS]
+        if len(common) < 2:
+            return replace(model, reason="no two slots are in nearly every list")
         weights = given and [given[lists.slots.index.get_loc(slot)] for slot in common.index]
         seen = Slots(sample, logging, tilt, common, lists.moves)
         if isinstance(slots := seen.weights(targets, weights, needs_pooling), str):

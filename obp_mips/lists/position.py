@@ -20,8 +20,10 @@ import pandas as pd
 
 from ..log import Log
 from ..policies import Policy
+from ..policies.by_length import ByLength
 from .allocation import Allocation
 from .moves import Moves
+from .sample import COMMON_SHARE
 
 LEVEL = 0.01
 MAX_SLOTS = 50
@@ -59,6 +61,11 @@ class SlotWeights:
     @property
     def shares(self) -> dict[int, float]:
         return dict(self.frequencies * self.examination / self.frequencies.sum())
+
+    def pooled(self, policy: Policy) -> Policy:
+        if self.frequencies.min() < COMMON_SHARE:
+            return ByLength.of(policy, dict(self.examination))
+        return policy.pooled(self.shares)
 
     def exposure(self, log: Log) -> np.ndarray:
         return self.examination.reindex(log.slot, fill_value=1.0).to_numpy()
@@ -101,6 +108,8 @@ class Slots:
     def _by_slot(self, policy: Policy) -> np.ndarray:
         """The chance that each rewarded round's item is shown in each slot."""
         chances = policy.by_slot(self._log, self._slots) if len(self._log) else np.zeros((1, 0))
+        if self._frequencies.min() < COMMON_SHARE:
+            return (np.array(self._slots)[:, None] <= self._log.last_slot) * chances
         return self._frequencies.to_numpy()[:, None] * chances
 
     @cached_property

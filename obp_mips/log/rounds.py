@@ -56,6 +56,8 @@ class Log:
         By number, if there are several. `reward` is then one of them.
     segment, request, slot
         The name of each round's segment; a hash of its list; and its position there, as a number.
+    last_slot
+        That of each round's list, if lists differ in it.
     time
         See `times.py`.
     user
@@ -82,6 +84,7 @@ class Log:
     segment: np.ndarray | None = None
     request: np.ndarray | None = None
     slot: np.ndarray | None = None
+    last_slot: np.ndarray | None = None
     time: np.ndarray | None = None
     user: np.ndarray | None = None
     arm: np.ndarray | None = None

@@ -55,7 +55,13 @@ class Safe(Policy):
         items[is_there] = support.indices
         pair, parts = (self.target, self.logging), []
         if self.slots:
-            parts.append([is_there * one.in_slots(log, self.slots, items) for one in pair])
+            has = True if log.last_slot is None else np.array(self.slots)[:, None] <= log.last_slot
+            parts.append(
+                [
+                    np.expand_dims(has, -1) * is_there * one.in_slots(log, self.slots, items)
+                    for one in pair
+                ]
+            )
         if not self.slots or not np.isin(np.asarray(log.slot), self.slots).all():
             parts.append(
                 [is_there * one.at(log, "policy").probabilities(items)[None] for one in pair]
@@ -90,7 +96,7 @@ class Safe(Policy):
             probs = by_slot[slot, np.arange(len(own))]
             if self.shares is not None:
                 mixed = np.tensordot(
-                    [self.shares[k] for k in self.slots], by_slot[: len(self.slots)], 1
+                    [self.shares.get(k, 0) for k in self.slots], by_slot[: len(self.slots)], 1
                 )
                 probs = np.where(slot[:, None] < len(self.slots), mixed, probs)
             row, place = np.nonzero(probs > 1e-12)

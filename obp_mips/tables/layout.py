@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from ..checks import MAX_MAGNITUDE
 from ..log import Log
 from ..log.covariates import labels
+from ..numerics.sampling import as_integers
 from ..policies import Policy
 from ..policies.arms import Arms
 from .asking import Asking, Rounds, Sieve
@@ -39,6 +40,7 @@ class Layout:
     factors: Sequence[tuple[TablePolicy, np.ndarray]] = ()  # Further context, by a policy's key.
     span: Span | None = None
     counts: Counts | None = None
+    last_slots: np.ndarray | None = None  # By the round's number.
     only_teaches: bool = False
 
     @property
@@ -114,6 +116,8 @@ class Layout:
         faults.note(chunk, action < 0, [roles.action], self.items.lacking)
         own = decode_rounds(roles, chunk, rounds.number, faults)
         own["arm"] = asking.arms and asking.arms.find(chunk, faults)
+        if self.last_slots is not None:
+            own["last_slot"] = self.last_slots[as_integers(rounds.number)]
         asking.ask(rounds, faults, self.only_teaches)
         context, words = self.context_of(chunk, rounds.keys, faults)
         if faults:

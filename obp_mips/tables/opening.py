@@ -15,6 +15,7 @@ from .asking import Asking
 from .counts import Counts
 from .items import read_items
 from .layout import Layout
+from .lengths import last_slots
 from .list_rows import by_slot, has_list_rows
 from .log_view import LogView
 from .policy import TablePolicy
@@ -100,6 +101,8 @@ def open_tables(
     asking = Asking(roles, stated, targets, pools, catalogue.stock, replayed, arms)
     layout = Layout(known, catalogue, asking, log.users, labels)
     layout = replace(layout, span=_span(log, limits, layout, notes))
+    if roles.has_lists and slot:
+        layout = replace(layout, last_slots=last_slots(log))
     if roles.count is not None:
         layout = replace(layout, counts=(counts := Counts.read(log, roles.count, layout.span)))
         notes += counts.notes

@@ -11,17 +11,15 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from ..numerics.categories import combine, representatives
 from ..policies.showing import Shown
-from .faults import Faults
 from .items import Items
+from .lengths import requests_of, slots_of
 from .log_view import LogView
 from .numbers import as_numbers
 from .policy import Given
-from .roles import request_of, slot_numbers
 from .served import ServedPolicy
 from .serving import Supply
 
@@ -60,27 +58,17 @@ def replay(log: LogView, items: Items, supply: Supply) -> Replayed | None:
         and not (position and _has_certain_rounds(log, roles.propensity))
     ):
         return None
-    unit = position and (roles.request or roles.place)
-    parts = [[np.empty(0, np.int64)] * 2 + [np.empty(0, bool), np.empty(0, np.uint64)]]
-    for chunk in log.chunks([*filter(None, [roles.action, roles.propensity, position, unit])]):
-        item, request = items.ids.find(chunk.columns[roles.action]), np.ones(len(chunk), np.uint64)
-        slot = (
-            slot_numbers(chunk, position, Faults()) if position else np.ones(len(chunk), np.int16)
-        )
-        if unit and unit == roles.request:
-            request = request_of(chunk, unit, Faults())
-        elif unit:
-            request = (chunk.columns[unit].to_numpy() == 0).astype(np.uint64)
+    parts = [(np.empty(0, np.int32), np.empty(0, bool))]
+    for chunk in log.chunks([*filter(None, [roles.action, roles.propensity])]):
         is_certain = np.ones(len(chunk), bool)
         if roles.propensity is not None:
             is_certain = as_numbers(chunk.columns[roles.propensity], chunk.decimal) >= CERTAIN
-        parts.append([np.maximum(item, 0), slot, is_certain, request])
-    item, slot, is_certain, request = map(np.concatenate, zip(*parts[1:] or parts, strict=True))
-    del parts
+        parts.append((np.maximum(items.ids.find(chunk.columns[roles.action]), 0), is_certain))
+    item, is_certain = map(np.concatenate, zip(*parts, strict=True))
     if not len(item):
         return None
-    # Without a column of requests, each round says whether it starts one.
-    request = pd.factorize(request if position and roles.request else request.cumsum())[0]
+    request = requests_of(log) if position else np.arange(len(item))
+    slot = slots_of(log) if position else np.ones(len(item), np.int16)
     first_slot = int(slot.min())
     slot, n_slots = slot - first_slot, int(slot.max()) - first_slot + 1
     held = np.full((request.max() + 1, n_slots), ABSENT, np.int32)

@@ -24,7 +24,7 @@ from ..numerics.categories import (
 )
 from ..numerics.threads import for_blocks, kernel
 from ..policies import Mixture, PolicyRows, sweep
-from ..policies.arms import Blend
+from ..policies.blend import Blend
 from ..policies.mixture import ROWS_PER_BLOCK, look_up
 from ..policies.pair import Draws, Pair
 from ..policies.stocked import Stocked

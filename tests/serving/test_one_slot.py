@@ -125,6 +125,24 @@ def test_with_no_pool_the_report_gives_the_share_that_could_not_be_shown(has_lis
     assert "--pool" in " ".join(policy.warnings) and not policy.has_seen_log
 
 
+def test_lists_of_uneven_length_pool_the_slots_that_each_has():
+    log = make_log(8000)[0]
+    length = 3 + log["user_id"] % 3
+    log, length = log[log["position"] <= length], length[log["position"] <= length]
+    report = run(log, None, propensity="p", slot_weights=SEEN, estimators=["adaptive", "ips"])
+    better = np.array(
+        [(TASTE[r.user_id, r.pool] > TASTE[r.user_id, r.item_id]).sum() for r in log.itertuples()]
+    )
+    weight = (
+        np.append(SEEN, np.zeros(POOL))[better]
+        * (better < length)
+        / (SEEN[log["position"] - 1] * log["p"])
+    )
+    policy = report.policies["new"]
+    assert policy.estimates["ips"].value == pytest.approx(np.mean(weight * log["click"]))
+    assert list(report.lists.slot_weights) == [1, 2, 3, 4, 5]
+
+
 def test_a_candidate_that_keeps_to_the_pools_needs_none_given():
     log = make_log(6000)[0].query("position == 3")
     table = log[["request"]].assign(item_id=[own[-1] for own in log["pool"]], rank=1)

@@ -180,6 +180,30 @@ def test_a_bad_rule_is_named(rule, message):
         om.Ranked(BEST, **rule)
 
 
+def test_picks_outside_the_pool_are_not_taken_to_earn_what_those_inside_do():
+    rng, rate = np.random.default_rng(0), 0.5 / (1 + np.exp(-2 * SCORE))
+    user, inside = rng.integers(6, size=20_000), np.argsort(-SCORE, axis=1)[:, :8]
+    item = inside[user, rng.integers(8, size=len(user))]
+    log = pd.DataFrame(
+        {"user_id": user, "item_id": item, "click": 1 * (rng.random(len(user)) < rate[user, item])}
+    )
+    picks = np.where(np.arange(6) < 2, SCORE.argmax(axis=1), SCORE.argmin(axis=1))
+    target = om.Ranked(
+        pd.DataFrame({"user_id": range(6), "item_id": picks, "rank": 1}), beyond_pool=True
+    )
+    pool = pd.DataFrame({"user_id": range(6), "items": list(inside)})
+    policy = run(log, pool, target, items=ITEMS, position=None, estimators=["adaptive"]).policies[
+        "new"
+    ]
+    assert policy.lower < rate[range(6), picks].mean() < policy.upper and policy.verdict != "better"
+    assert policy.within_log.share == pytest.approx(1 / 3, abs=0.02)
+
+
+def test_a_date_that_stands_for_no_end_sets_none():
+    until = STOCKED["available_until"].astype(str).replace("NaT", "9999-12-31")
+    assert value(run(items=STOCKED.assign(available_until=until))) == by_hand()
+
+
 def test_stock_is_no_feature_and_needs_times():
     assert run(estimators=["mips"]).policies["new"].features == ("kind",)
     untimed = run(LOG.drop(columns="timestamp"))

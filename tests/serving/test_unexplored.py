@@ -69,6 +69,19 @@ def test_another_order_is_judged_by_slot_weights_from_the_versions(logging, sign
     assert "slot 5" in report.to_html()
 
 
+def test_lists_of_uneven_length_are_judged_in_every_slot():
+    log = make_log().query("position <= 3 + user_id % 3")
+    table = log[["request", "item_id"]].assign(score=TASTE[log["user_id"], log["item_id"]])
+    slot = table.groupby("request")["score"].rank(ascending=False).astype(int)
+    lift = np.mean(
+        (SEEN[slot - 1] - SEEN[log["position"] - 1]) * RATE[log["user_id"], log["item_id"]]
+    )
+    for logging in (VERSIONS, None):
+        policy = run(log, table, logging).policies["new"]
+        assert policy.verdict == "better" and policy.lift.lower < lift < policy.lift.upper
+    assert run(log, scored(NEW)).policies["new"].within_log.verdict == "better"
+
+
 def test_if_nothing_moved_the_lift_spans_the_plausible_weights():
     table, lift = reordered(log := make_log(weeks=np.array([OLD, OLD])), -1)
     report = run(log, table, scored(OLD))
