@@ -55,7 +55,8 @@ class Options:
         **_JUDGING, action="append", metavar="POLICY")
     logging: Any = _option(
         None, "The policy that made the log, if it is known: its table, or 'uniform'.",
-        "Or `Ranked` or `Factors`; or, with `arm`, a dict of policies.", group="logging", metavar="POLICY")
+        "Or `Ranked` or `Factors`; or, with `arm`, a dict of policies.",
+        group="logging", metavar="POLICY")
     users: Any = _option(
         None, "One row per value of the key columns shared with the log. The rest is context.",
         **_TABLE)

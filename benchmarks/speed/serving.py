@@ -22,8 +22,8 @@ from .measure import report, seconds
 
 N_ITEMS, N_USERS, POOL, N_SLOTS, PART = 1_000_000, 100_000, 100, 5, 50_000
 COMMAND = (
-    "-m obp_mips evaluate logs --items items.parquet --pool pools --position position --request request "
-    "--factors users.parquet vectors.parquet --estimators"
+    "-m obp_mips evaluate logs --items items.parquet --pool pools --position position --request "
+    "request --factors users.parquet vectors.parquet --estimators"
 )
 READ = "import pandas; pandas.read_parquet('pools')"
 STATED = (

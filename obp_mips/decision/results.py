@@ -90,7 +90,7 @@ class WithinLog:
 
 @dataclass(frozen=True)
 class Backtest:
-    """An arm's value as `predicted` from the other arms' rounds alone, and as `observed` in its own.
+    """An arm's value as `predicted` from the other arms' rounds, and as `observed` in its own.
 
     They `agree` if the interval of their difference holds 0. With a `doubt`, the prediction is not
     to be believed.

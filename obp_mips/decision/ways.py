@@ -24,18 +24,21 @@ MAX_DAYS, MAX_LOGS = (
 def ways(
     name: str, log: Surveyed, evaluation: Evaluation, overlap: Overlap, plan: Plan, alpha: float
 ) -> tuple[Way, ...]:
-    """Each loss is the most that it can be: as if random items earned nothing, or the lift were a loss."""
+    """Each loss is the most that it can be: as if random items earned nothing, and so on."""
     if plan.rounds_ab_test is None or evaluation.having("logging_mismatch"):
         return ()
-    today, pace = evaluation.headline.sums.count, plan.rounds_per_day
+    today, pace = (sums := evaluation.headline.sums).count, plan.rounds_per_day
     most = MAX_DAYS * pace if pace else MAX_LOGS * today
 
     def way(kind: str, how: str, rounds: float | None, loss: float) -> Way:
         if rounds is None or not rounds <= most:
             return Way(kind, how, None, None, None)
         rounds = rounded(rounds) or 0
-        return Way(kind, how, rounds, plan.days(rounds), loss * rounds)
+        return Way(
+            kind, how, rounds, plan.days(rounds), min(loss, np.ptp(sums.reward_range)) * rounds
+        )
 
+    lift = lifts.lift(evaluation.headline, alpha, evaluation.diagnostics.unsupported_mass)
     more = plan.rounds_needed and max(plan.rounds_needed - today, today / 10)
     found = [way("wait", "log as today", more, 0.0)]
     for each in (
@@ -45,7 +48,15 @@ def ways(
         # One that is no quicker than waiting is no way at all.
         if options := [one for one in each if one[2] < (more or np.inf) and not log.setup.arms]:
             found.append(way(*next((one for one in options if one[2] <= today), options[-1])))
-    return (*found, way("ab_test", "run a 50/50 A/B test", plan.rounds_ab_test, abs(plan.lift) / 2))
+    return (
+        *found,
+        way(
+            "ab_test",
+            "run a 50/50 A/B test",
+            plan.rounds_ab_test,
+            max(abs(plan.lift), -lift.lower) / 2,
+        ),
+    )
 
 
 def _exploring(

@@ -31,16 +31,17 @@ def of_the_lists(lists: ListModel | None, figures: Diagnostics) -> Iterator[Aler
         steepest = ", ".join(f"{weight:.2f}" for weight in lists.slots.steepest)
         yield Alert(
             "slot_weights_assumed",
-            "Too few clicked items ever moved between slots for one user, so the log cannot show how "
-            f"often each slot is looked at. The interval spans all from equal weights to {steepest}. "
-            "Give the weights (--slot-weights), or a column such as 'user_id', or swap some slots.",
+            "Too few clicked items ever moved between slots for one user, so the log cannot show "
+            "how often each slot is looked at. The interval spans all from equal weights to "
+            f"{steepest}. Give the weights (--slot-weights), or a column such as 'user_id', or "
+            "swap some slots.",
         )
     if lists and lists.neighbours:
         yield Alert(
             "neighbours",
-            f"An item's clicks depend on those beside it, by about {lists.neighbours:.0%}, which the "
-            "position-based model leaves out. The interval is that much wider on each side. Only an "
-            "A/B test can settle a smaller lift.",
+            f"An item's clicks depend on those beside it, by about {lists.neighbours:.0%}, which "
+            "the position-based model leaves out. The interval is that much wider on each side. "
+            "Only an A/B test can settle a smaller lift.",
         )
     if (
         lists
@@ -94,9 +95,9 @@ def _without_probabilities(used: Fitted, batch: Batch) -> Iterator[Alert]:
             doubt = "the log shows each user or context its own few items, and not by what chance"
             yield Alert(
                 "not_random",
-                f"Each user or context gets the same few items again and again, and never got items like {share:.0%} of "
-                "this candidate's. Nothing says that it could have. State the logging policy "
-                "(--logging), or give its propensities (--propensity).",
+                "Each user or context gets the same few items again and again, and never got "
+                f"items like {share:.0%} of this candidate's. Nothing says that it could have. "
+                "State the logging policy (--logging), or give its propensities (--propensity).",
                 doubt,
             )
             return

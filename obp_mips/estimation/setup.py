@@ -140,7 +140,7 @@ class Setup:
         )
 
     def _is_narrow(self, survey: Survey) -> bool:
-        """In the rounds that were drawn, the mean tilt is the share of the reference that is on offer."""
+        """The drawn rounds' mean tilt is the share of the reference that was on offer."""
         if self.reference is None or (log := survey.sample).pscore is None:
             return survey.is_narrow
         tilt = self.tilt(log)[log.pscore < 1]

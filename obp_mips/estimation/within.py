@@ -17,7 +17,7 @@ MIN_UNSUPPORTED = 1e-3
 
 @dataclass(frozen=True)
 class Provable:
-    """A candidate's `Safe` form, and the share of its choices that this keeps: as such, and as seen."""
+    """A candidate's `Safe` form, and the share of its choices kept: plain, and by exposure."""
 
     policy: Safe
     share: float

@@ -27,9 +27,11 @@ def alerts_for(log: Log) -> Iterator[Alert]:
         if count := int((arms > 1).sum()):
             yield Alert(
                 "users_in_several_arms",
-                f"Of {len(arms):,} users{' that were sampled' * (len(log) >= rounds.SAMPLE_ROUNDS)}, {count:,} are in more "
-                "than one arm. That is harmless if arms were drawn for each request. If they were meant "
-                "to be by user, check the column (--arm): one arm's effect may carry into another.",
+                f"Of {len(arms):,} "
+                f"users{' that were sampled' * (len(log) >= rounds.SAMPLE_ROUNDS)}, {count:,} are "
+                "in more than one arm. That is harmless if arms were drawn for each request. If "
+                "they were meant to be by user, check the column (--arm): one arm's effect may "
+                "carry into another.",
             )
     if (
         _differs(
@@ -39,8 +41,8 @@ def alerts_for(log: Log) -> Iterator[Alert]:
     ):
         yield Alert(
             "arms_differ",
-            "The arms' users differ by more than chance, in their context or in how often they come. "
-            f"{_BIASED} Check how users were assigned, or judge each kind apart (--by).",
+            "The arms' users differ by more than chance, in their context or in how often they "
+            f"come. {_BIASED} Check how users were assigned, or judge each kind apart (--by).",
         )
     if log.time is not None:
         day, days = pd.factorize(np.where(log.time == NO_TIME, 0, log.time // DAY))
@@ -48,8 +50,9 @@ def alerts_for(log: Log) -> Iterator[Alert]:
         if (worst := _differs(by_day, log.arm, unit)) is not None:
             yield Alert(
                 "split_moves",
-                f"The split between the arms moves over time, most of all on {spelled(days[worst] * DAY)}. "
-                f"{_BIASED} Judge a span with one split (--start, --end).",
+                "The split between the arms moves over time, most of all on "
+                f"{spelled(days[worst] * DAY)}. {_BIASED} Judge a span with one split (--start, "
+                "--end).",
             )
 
 

@@ -113,10 +113,10 @@ def alerts_for(
         yield Alert(
             "not_shown",
             f"The mean weight is {mean:.2f}, so about {share} where it makes them, unless the "
-            "propensities are too high, as are those given the slots above. The log says nothing of "
-            "such choices. Unless you have, give the items that production chose among "
-            "(--pool), and the candidate will choose among them too. "
-            "If only some slots explore, give the lists as well (--request, --position).",
+            "propensities are too high, as are those given the slots above. The log says nothing "
+            "of such choices. Unless you have, give the items that production chose among "
+            "(--pool), and the candidate will choose among them too. If only some slots explore, "
+            "give the lists as well (--request, --position).",
             f"about {share}",
         )
     elif is_wrong or (

@@ -44,7 +44,7 @@ def narrow_units(log: Log) -> Iterator[np.ndarray]:
 def _repeats(
     action: np.ndarray, slot: np.ndarray, unit: np.ndarray, apart: np.ndarray | None = None
 ) -> np.ndarray:
-    """The pairs of rounds in one slot and unit, but not in one of `apart`: with one item, and all."""
+    """Pairs of rounds in one slot and unit, but not one of `apart`: with one item, and all."""
 
     def pairs(own: np.ndarray) -> np.ndarray:
         sizes = (1.0 * np.bincount(combine([own, slot, *more])[0]) for more in ([action], []))

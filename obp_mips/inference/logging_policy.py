@@ -115,7 +115,8 @@ def propensity_alerts(survey: Survey) -> Iterator[Alert]:
     """The mean of 1 / pscore is the number of actions that a round can show: at most all."""
     if survey.propensities is not None and survey.shown_in_a_round[0] > 1.1 * len(survey.counts):
         yield _contradiction(
-            f"The propensities imply that a round can show about {np.mean(survey.shown_in_a_round):,.0f} "
-            f"items, but there are only {len(survey.counts):,}. So they are too low, which biases the "
-            "estimate. Check them (--propensity), or give the whole logging policy (--logging)."
+            "The propensities imply that a round can show about "
+            f"{np.mean(survey.shown_in_a_round):,.0f} items, but there are only "
+            f"{len(survey.counts):,}. So they are too low, which biases the estimate. Check them "
+            "(--propensity), or give the whole logging policy (--logging)."
         )

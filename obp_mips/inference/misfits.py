@@ -6,8 +6,8 @@ Rounds are grouped by each *facet*, such as the slot or the day. A group is foun
 - its items are likelier or better ranked, or less so, than fresh draws from the policy;
 - its items' counts are far from those expected, if they are so in the whole log too.
 
-A wrong slot shows in every day too. So the facet is chosen that gathers the departures most closely:
-that with the greatest sum, over the groups found, of their squared total over their size.
+A wrong slot shows in every day too. So the facet is chosen that gathers the departures most
+closely: that with the greatest sum, over the groups found, of their squared total over their size.
 """
 
 from __future__ import annotations
@@ -48,8 +48,8 @@ class Found(NamedTuple):
 class Tally:
     """Sums over a log whose `keys` mark its odd rounds and its facets. These add up.
 
-    `groups` has, for each facet and value: its rounds, the odd ones, the first and the first odd one.
-    `cells` has the times that each item was shown and expected, in each value of some facets.
+    `groups` has, for each facet and value: its rounds, the odd ones, the first and the first odd
+    one. `cells` has the times that each item was shown and expected, in each value of some facets.
     """
 
     survey: Survey | None  # Of the rounds that are not odd.
@@ -180,7 +180,7 @@ def _by_odd_rounds(facet: str, groups: pd.DataFrame, tally: Tally) -> Found | No
 
 
 def _by_draws(log: Log, rows: PolicyRows, facets: Mapping[str, np.ndarray]) -> Iterator[Found]:
-    """A logged item and a fresh draw are exchangeable, so Hoeffding's bound holds for their gaps."""
+    """A logged item and a fresh draw are exchangeable, so Hoeffding's bound holds."""
     actions = np.column_stack([log.action, rows.sample(log.uniforms(0, "misfits")[:, None])])
     probes = {"likelier": np.log1p(rows.probabilities(actions) * log.n_actions)}
     key = np.zeros(len(log), np.int64)

@@ -1,7 +1,8 @@
 """How clicks fall over the slots, given how many there were: a conditional logit.
 
-Each column is one item for one user, whose relevance is the same in every slot. A click on it is then
-in slot k with a chance in proportion to b_k times `chances`: how much the item was shown there.
+Each column is one item for one user, whose relevance is the same in every slot. A click on it is
+then in slot k with a chance in proportion to b_k times `chances`: how much the item was shown
+there.
 """
 
 from __future__ import annotations

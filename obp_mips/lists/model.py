@@ -57,7 +57,10 @@ class ListModel:
         if logging is None:
             return replace(
                 model,
-                reason="pooling them needs the logging policy, or propensities and pools (--logging, --pool)",
+                reason=(
+                    "pooling them needs the logging policy, or propensities and pools "
+                    "(--logging, --pool)"
+                ),
             )
 
         @cache

@@ -1,8 +1,9 @@
 """Does an item do worse, or better, beside one that its user likes?
 
 A neighbour's *appeal* is its user's rate of clicks on it. Under the position-based model, that says
-nothing of an item's own clicks once the user, the item and the slot are known. So this is a score test
-of appeal in a Poisson regression with an effect for each pair of a user and an item, and for each slot.
+nothing of an item's own clicks once the user, the item and the slot are known. So this is a score
+test of appeal in a Poisson regression with an effect for each pair of a user and an item, and for
+each slot.
 """
 
 from __future__ import annotations

@@ -33,7 +33,7 @@ class Moments:
     def of(
         cls, columns: np.ndarray, group: np.ndarray | None = None, count: np.ndarray | None = None
     ) -> Moments:
-        """`columns` has one row per quantity, and one column per round or per `count` equal ones."""
+        """`columns` has one row per quantity, and a column per round or `count` equal ones."""
         n_groups = 0 if group is None else min(N_GROUPS, 256**group.itemsize)
         if count is None:
             sums = None if group is None else _by_group(columns, group, n_groups)

@@ -1,8 +1,8 @@
 """The part of a candidate that a log can judge, with the logging policy's choice elsewhere.
 
 Slot k keeps the candidate's P_k on the items that the log can hold, and has u_k left. That goes to
-the logging policy's own Q_k. An item that the candidate has moved to another slot is not shown twice:
-the logging policy's items that lost their slots take its place, in their order.
+the logging policy's own Q_k. An item that the candidate has moved to another slot is not shown
+twice: the logging policy's items that lost their slots take its place, in their order.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from .mixture import Listed, Mixture
 
 @dataclass(frozen=True)
 class Safe(Policy):
-    """The `slots` inform each other, and `pooled_logging` is the logging policy's mixture of them."""
+    """The `slots` inform each other, and `pooled_logging` is the mixture of them."""
 
     target: Policy
     logging: Policy

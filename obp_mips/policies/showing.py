@@ -2,7 +2,8 @@
 
 A slot k first gets its own distribution P_k. With chance e_k it then explores among the n items on
 offer instead. If no item may be shown twice, the slots that explore draw without replacement among
-the items that the others keep. With H the sum of all P_j, and X that over the slots that may explore:
+the items that the others keep. With H the sum of all P_j, and X that over the slots that may
+explore:
 
 pi_k = (1 - e_k) P_k + e_k (u (1 - H + P_k) + v (X - P_k))
 

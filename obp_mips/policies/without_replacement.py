@@ -1,12 +1,12 @@
 """Each slot's probabilities under a softmax that draws without replacement (Plackett and Luce).
 
-Let each item ring at an exponential time, whose rate is its odds w. The items then ring in the order
-of the draws, so with p_j(t) = 1 - exp(-w_j t):
+Let each item ring at an exponential time, whose rate is its odds w. The items then ring in the
+order of the draws, so with p_j(t) = 1 - exp(-w_j t):
 
 P(item i is in slot k) = integral over t of w_i exp(-w_i t) P(just k of the others have rung by t)
 
-The last factor is a coefficient of the product of 1 - p_j + p_j z. In log t the integrand is smooth,
-and the trapezoid rule errs by under 1e-10. The first slot, and equal odds, are exact.
+The last factor is a coefficient of the product of 1 - p_j + p_j z. In log t the integrand is
+smooth, and the trapezoid rule errs by under 1e-10. The first slot, and equal odds, are exact.
 """
 
 from __future__ import annotations

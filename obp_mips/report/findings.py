@@ -62,8 +62,8 @@ def verdict_parts(report: Results, name: str) -> tuple[str, str, str]:
     if policy.verdict != "cannot tell":
         if policy.hidden_cause is not None:
             lift += (
-                ", if nothing unlogged decided what was shown. A hidden cause that made both an item "
-                f"and a reward {policy.hidden_cause:.2f} times as likely could overturn it"
+                ", if nothing unlogged decided what was shown. A hidden cause that made both an "
+                f"item and a reward {policy.hidden_cause:.2f} times as likely could overturn it"
             )
         return (
             f"{name} is ",
@@ -79,7 +79,10 @@ def provable(report: Results, name: str) -> str:
     policy = report.policies[name]
     if (part := policy.within_log) is None or part.share > 0.99:
         return ""
-    rest = f"must earn {policy.break_even:.3g} a round for {name} to break even, where the log earned {report.logged.value:.3g}."
+    rest = (
+        f"must earn {policy.break_even:.3g} a round for {name} to break even, where the log "
+        f"earned {report.logged.value:.3g}."
+    )
     if part.share < 0.005:
         return f"The log can judge next to none of the choices of {name}. They {rest}"
     value, ends = lift_cells(report, part.lift)
@@ -89,8 +92,9 @@ def provable(report: Results, name: str) -> str:
         else f"that is {part.verdict}"
     )
     return (
-        f"The log can judge {part.share:.0%} of the choices of {name}. With the logged choice in place of the "
-        f"others, {verdict}: a lift of {value} ({level(report)} {ends}). The others {rest}"
+        f"The log can judge {part.share:.0%} of the choices of {name}. With the logged choice in "
+        f"place of the others, {verdict}: a lift of {value} ({level(report)} {ends}). The others "
+        f"{rest}"
     )
 
 
@@ -99,8 +103,9 @@ def backtest(report: Results) -> str:
         return ""
     if missed := [arm for arm, own in arms.items() if not own.agree]:
         return (
-            f"The other arms do not predict what {' and '.join(f'arm {arm}' for arm in missed)} earned. Something "
-            "unlogged may differ between the arms, and then no verdict here holds."
+            f"The other arms do not predict what {' and '.join(f'arm {arm}' for arm in missed)} "
+            "earned. Something unlogged may differ between the arms, and then no verdict here "
+            "holds."
         )
     if blind := [arm for arm, own in arms.items() if own.doubt]:
         return (

@@ -52,7 +52,10 @@ def backtest_plot(report: Results) -> str:
                 "#222",
             )
         )
-    caption = f"Each arm's mean {report.reward}, with its {level(report)}: from the other arms' rounds, and from its own."
+    caption = (
+        f"Each arm's mean {report.reward}, with its {level(report)}: from the other arms' rounds, "
+        "and from its own."
+    )
     return _rows(rows, _plain_ticks(own for _, own, _ in rows), caption)
 
 
@@ -93,11 +96,15 @@ def _rows(rows: Sequence[tuple[str, Interval, str]], ticks: dict[float, str], ca
         parts.append(f'<line x1="{x(tick)}" x2="{x(tick)}" y2="{bottom}" stroke="{stroke}"/>')
         parts.append(f'<text x="{x(tick)}" y="{bottom + 18}" text-anchor="middle">{label}</text>')
     for row, (name, lift, colour) in enumerate(rows):
-        y = TOP + ROW * row + 28
+        y, is_cut = TOP + ROW * row + 28, lift.lower < low or lift.upper > high
+        name, dashes = (
+            _shortened(name) + " (too wide to draw)" * is_cut,
+            ' stroke-dasharray="1 7"' * is_cut,
+        )
         parts += [
-            f'<text class="name" x="0" y="{y - 12}">{_shortened(name)}</text>',
+            f'<text class="name" x="0" y="{y - 12}">{name}</text>',
             f'<line x1="{x(lift.lower)}" x2="{x(lift.upper)}" y1="{y}" y2="{y}" stroke="{colour}" '
-            'stroke-width="3" stroke-linecap="round"/>',
+            f'stroke-width="3" stroke-linecap="round"{dashes}/>',
             f'<circle cx="{x(lift.value)}" cy="{y}" r="6" fill="{colour}"/>'
             * (low <= lift.value <= high),
         ]

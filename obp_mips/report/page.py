@@ -138,4 +138,5 @@ def _table(table: Table, wraps: bool = False) -> str:
         place = table[0].index("verdict")
         table = [[row[0], row[place], *row[1:place], *row[place + 1 :]] for row in table]
     rows = ["".join(cell("td" if i else "th", text) for text in row) for i, row in enumerate(table)]
-    return f'<div class="scroll{" wraps" * wraps}"><table><tr>{"</tr><tr>".join(rows)}</tr></table></div>'
+    body = "</tr><tr>".join(rows)
+    return f'<div class="scroll{" wraps" * wraps}"><table><tr>{body}</tr></table></div>'

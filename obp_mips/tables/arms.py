@@ -47,8 +47,8 @@ def by_arm(logging: Any, log: LogView) -> dict[str, Any]:
     stated = {str(arm): own for arm, own in (logging or {}).items() if own is not None}
     if not 1 <= len(stated) == len(logging) <= MAX_ARMS:
         raise ValueError(
-            f"With `arm`, `logging` must have a stated policy for each of at most {MAX_ARMS} arms, but it "
-            f"has {some(list(stated)) or 'none'}. Pooling needs what every arm would have shown in each "
-            "round, which propensities do not say"
+            f"With `arm`, `logging` must have a stated policy for each of at most {MAX_ARMS} "
+            f"arms, but it has {some(list(stated)) or 'none'}. Pooling needs what every arm would "
+            "have shown in each round, which propensities do not say"
         )
     return stated

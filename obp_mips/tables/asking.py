@@ -65,7 +65,7 @@ class Sieve:
 
 @dataclass(frozen=True)
 class Asking:
-    """With `arms`, `logging` is the control. Once a pass has found no fault, the log `is_checked`."""
+    """With `arms`, `logging` is the control. After a pass with no fault, the log `is_checked`."""
 
     roles: Roles
     logging: TablePolicy | None
@@ -174,7 +174,7 @@ class Asking:
         faults: Faults,
         oddities: Faults,
     ) -> np.ndarray:
-        """Each round's kind, or 0. They are described in `oddities`, and other errors in `faults`."""
+        """Each round's kind, or 0. `oddities` describes them, and `faults` other errors."""
         action, pscore, chunk, keys = log.action, log.pscore, rounds.chunk, rounds.keys
         kind = np.zeros(len(log), np.int8)
         item, slot = self.roles.action, [*filter(None, [self.roles.position])]
@@ -201,7 +201,10 @@ class Asking:
         for policy in (p for p in self.policies if isinstance(p, ServedPolicy)):
             is_bare, is_short = policy.runs_out(row_of(policy), keys)
             names = [*(policy.columns or (pools.keys.names if pools else ())), *slot] or [item]
-            what = f"too few items left in {policy.name} that can be shown (pass longer lists, or a `fallback` that serves them)"
+            what = (
+                f"too few items left in {policy.name} that can be shown (pass longer lists, or a "
+                "`fallback` that serves them)"
+            )
             faults.note(
                 chunk, (is_short | (is_bare & (policy.pools is None))) & (kind == 0), names, what
             )

@@ -65,9 +65,9 @@ class Counts:
         notes = [f"By column {column!r}, the log's {len(count):,} rows are {count.sum():,} rounds."]
         for name in roles.rewards:
             notes.append(
-                f"Column {name!r} is no count of clicks, since a row has {amounts[name]}. Totals do "
-                "not show how an amount varies, so each is taken to come from one round. That gives "
-                "the widest interval."
+                f"Column {name!r} is no count of clicks, since a row has {amounts[name]}. Totals "
+                "do not show how an amount varies, so each is taken to come from one round. That "
+                "gives the widest interval."
                 if name in amounts
                 else f"Column {name!r} was read as the number of a row's rounds with a reward of 1."
             )

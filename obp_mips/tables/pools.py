@@ -1,4 +1,4 @@
-"""`pool`: the items that retrieval handed to the ranker, from a table or from a column of the log."""
+"""`pool`: the items that retrieval handed to the ranker, from a table or the log itself."""
 
 from __future__ import annotations
 

@@ -1,9 +1,9 @@
 """What propensities and a pool show of a logging policy that was not stated.
 
 A slot whose propensity is 1 was bound to hold its item. Any other is taken to have drawn among the
-rest of the pool. If it did so uniformly, this is the logging policy. If not, weighting a round by this
-policy's probability over its propensity makes the log look as if it were. With no propensities,
-every slot is taken to have been bound.
+rest of the pool. If it did so uniformly, this is the logging policy. If not, weighting a round by
+this policy's probability over its propensity makes the log look as if it were. With no
+propensities, every slot is taken to have been bound.
 """
 
 from __future__ import annotations

@@ -101,7 +101,7 @@ class ServedPolicy(TablePolicy):
         return [*(name for name, own in used.items() if own is not None), *fallbacks]
 
     def _requests(self, key: np.ndarray, given: Given) -> tuple[np.ndarray, np.ndarray, Given]:
-        """Rounds with equal keys and conditions are worked out once: each one's number, and those."""
+        """Each round's number among the distinct requests, and their keys and conditions."""
         if not len(key):
             return key, key, given
         number, count = combine([key, *(given[name] for name in self._conditions)])
@@ -159,7 +159,7 @@ class ServedPolicy(TablePolicy):
                 break
 
     def runs_out(self, row: np.ndarray, given: Given) -> tuple[np.ndarray, np.ndarray]:
-        """Whether too few items are on offer to serve each round; and whether too few are listed."""
+        """For each round: whether too few items are on offer, and whether too few are listed."""
         size = MAX_LISTED // self.width
         parts = [self._runs_out(row[part], _taken(given, part)) for part in slices(len(row), size)]
         is_bare, is_short = map(np.concatenate, zip(*parts, strict=True))

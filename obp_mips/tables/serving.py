@@ -143,7 +143,8 @@ def _notes(
         notes.append(f"{name} passes over {supply.history.note}")
     if fallbacks:
         notes.append(
-            f"Where {name} has no list, or too short a one, it takes from {', then '.join(fallbacks)}."
+            f"Where {name} has no list, or too short a one, it takes from "
+            f"{', then '.join(fallbacks)}."
         )
     return notes + [f"{name} may choose outside the pool."] * rule.beyond_pool
 

@@ -13,7 +13,8 @@ from .times import Clock
 from .whole import WholeTable
 
 COLUMNS = ("available_from", "available_until")
-_NO_LIMIT = r"^([3-9]\d|2[2-9]|0\d|1[0-8])\d\d[-/]|^1900-01-01|^1970-01-01|^99991231$"  # As databases write it.
+#: As databases write it.
+_NO_LIMIT = r"^([3-9]\d|2[2-9]|0\d|1[0-8])\d\d[-/]|^1900-01-01|^1970-01-01|^99991231$"
 
 
 def read_spans(source: Table, table: WholeTable) -> tuple[np.ndarray, np.ndarray]:

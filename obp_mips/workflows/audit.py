@@ -1,4 +1,4 @@
-"""When the log and the stated policy disagree: say where, and judge the rest if that is most of it."""
+"""When the log and the stated policy disagree: say where, and judge the rest if possible."""
 
 from __future__ import annotations
 
@@ -53,7 +53,8 @@ def audited(passes: Passes, layout: Layout) -> Audit:
                 _left_out(
                     found.n_rounds,
                     n_rounds,
-                    f"{_said(found, layout, passes, n_rounds)} {'In all, ' * bool(oddities)}{oddities}",
+                    f"{_said(found, layout, passes, n_rounds)} "
+                    f"{'In all, ' * bool(oddities)}{oddities}",
                 )
             )
             continue
@@ -82,8 +83,8 @@ def _left_out(count: int, n_rounds: int, why: str) -> Alert:
 
 def _said(found: Found, layout: Layout, passes: Passes, n_rounds: int) -> str:
     return (
-        f"The mismatch is in {_named(found, layout)}, with {100 * found.n_rounds / n_rounds:.2g}% of the "
-        f"rounds. There, {found.how}. An example is {passes.place(found.example)}."
+        f"The mismatch is in {_named(found, layout)}, with {100 * found.n_rounds / n_rounds:.2g}% "
+        f"of the rounds. There, {found.how}. An example is {passes.place(found.example)}."
     )
 
 

@@ -63,8 +63,8 @@ def assumptions(
         )
     elif log.setup.logging is not None:
         yield (
-            "Nothing says how the items were chosen, so each request is taken to have been bound to "
-            "show its own. Only other orders of them can be judged."
+            "Nothing says how the items were chosen, so each request is taken to have been bound "
+            "to show its own. Only other orders of them can be judged."
         )
     else:
         names = [*filter(None, [layout.roles.position]), *dict.fromkeys(layout.context_names)]

@@ -78,11 +78,17 @@ def test_the_command_and_a_job_file_take_it_all(tmp_path, capsys):
     for name, table in (tables | {"new": BEST[24:], "pools": LONG}).items():
         table.to_csv(tmp_path / f"{name}.csv", index=False)
     (tmp_path / "job.toml").write_text(
-        'logs = "log.csv"\nitems = "items.csv"\nlogging = "uniform"\nposition = "position"\npool = "pools.csv"\n'
-        '[target.new]\ntable = "new.csv"\nepsilon = 0.5\nexplore_slots = [2, 3]\ndistinct = true\nfallback = "uniform"\n'
+        'logs = "log.csv"\nitems = "items.csv"\nlogging = "uniform"\nposition = "position"\n'
+        'pool = "pools.csv"\n'
+        '[target.new]\ntable = "new.csv"\nepsilon = 0.5\nexplore_slots = [2, 3]\n'
+        'distinct = true\nfallback = "uniform"\n'
     )
-    flags = f"{tmp_path}/log.csv --items {tmp_path}/items.csv --target {tmp_path}/new.csv --logging uniform"
-    flags += " --position position --pool pool --epsilon 0.5 --explore-slots 2 3 --distinct --fallback uniform"
+    flags = (
+        f"{tmp_path}/log.csv --items {tmp_path}/items.csv --target {tmp_path}/new.csv --logging "
+        "uniform"
+    )
+    flags += " --position position --pool pool --epsilon 0.5"
+    flags += " --explore-slots 2 3 --distinct --fallback uniform"
     for words in (flags, f"--config {tmp_path}/job.toml"):
         assert main(["evaluate", *words.split(), "--json", "--estimators", "ips"]) == 0
         assert f'"value": {expected!r}'[:20] in capsys.readouterr().out
