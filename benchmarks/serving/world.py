@@ -105,8 +105,9 @@ class World:
     def requests(self, n_requests: int, rng: np.random.Generator) -> Requests:
         user = rng.choice(len(self.retrieved), n_requests, p=self.shop.visits)
         second = rng.integers(N_DAYS * DAY, size=n_requests)
+        n_retrieved = self.retrieved.shape[1]
         own, nights = pd.factorize(user * N_DAYS + second // DAY)
-        merit = rng.gumbel(size=(len(nights), N_RETRIEVED)) - np.arange(N_RETRIEVED) / 20
+        merit = rng.gumbel(size=(len(nights), n_retrieved)) - np.arange(n_retrieved) / 20
         is_there = self.in_stock(self.retrieved[nights // N_DAYS], nights % N_DAYS * DAY)
         pool = (_ranks(np.where(is_there, merit, -np.inf)) < POOL_SIZE) & is_there
         return Requests(
@@ -123,7 +124,7 @@ class World:
         scores = np.where(requests.offer, scores.astype(float), -np.inf)
         order = np.argsort(-scores, axis=1, kind="stable")
         shown = order[:, :N_SLOTS].copy()
-        probs = np.eye(N_RETRIEVED)[shown]
+        probs = np.eye(scores.shape[1])[shown]
         if way == "one slot":
             free = requests.offer & ~np.delete(probs, EXPLORED - 1, axis=1).any(axis=1)
             probs[:, EXPLORED - 1] = free / free.sum(axis=1, keepdims=True)
@@ -169,7 +170,7 @@ class World:
         return pd.DataFrame({"user_id": user, "date": date, "item_id": self.retrieved[user, place]})
 
     def table(self, scores: np.ndarray) -> pd.DataFrame:
-        user = np.repeat(np.arange(len(scores)), N_RETRIEVED)
+        user = np.repeat(np.arange(len(scores)), scores.shape[1])
         return pd.DataFrame(
             {"user_id": user, "item_id": self.retrieved.ravel(), "score": scores.ravel()}
         )

@@ -159,6 +159,8 @@ def _write_within_log(report: Any, folder: Path) -> None:
     paths = {name: folder / (name.replace(os.sep, "_") + "-within-log.csv") for name in parts}
     for path in (path for path in paths.values() if path.exists()):
         raise ValueError(f"--within-log must not overwrite a file, but {str(path)!r} exists")
+    if not parts:
+        print("obp-mips: --within-log wrote nothing: no candidate has a safe form", file=sys.stderr)
     folder.mkdir(parents=True, exist_ok=True)
     for name, part in parts.items():
         part.table().to_csv(paths[name], index=False)

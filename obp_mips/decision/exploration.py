@@ -38,13 +38,8 @@ class Exploration:
         return Interval(value, lower, upper, std_error)
 
 
-def value_on_sample(
-    log: Surveyed, policy: Policy, weighted: Fitted, alpha: float
-) -> Interval | None:
-    """One more policy's, by weights alone; None if they reach under half of it.
-
-    What they cannot reach may earn any logged reward.
-    """
+def value_on_sample(log: Surveyed, policy: Policy, weighted: Fitted, alpha: float) -> Interval:
+    """One more policy's, by weights alone. What they cannot reach may earn any logged reward."""
     setup = replace(log.setup, targets={"": policy}, model=None).fitted(log.survey, log.setup.slots)
     batch = setup.batches(log.survey.sample.take(log.survey.sample.sample(setup.most_rounds)))[""]
     conclusion = weighted.conclude(sums := weighted.terms(batch).sums(), alpha)
@@ -56,4 +51,4 @@ def value_on_sample(
         unreached = max(unreached, 1 - sums.mean("weight") - 2 * sums.std_error({"weight": 1}))
     for reward in sums.reward_range:
         value = value.allowing_for(unreached * (reward - value.value))
-    return value if unreached < 0.5 else None
+    return value

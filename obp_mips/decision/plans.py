@@ -61,8 +61,8 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
                 today = min(today, by_items)
         if today > MAX_ROUNDS:
             obstacle = "the log can never show some of its items, and they could outweigh the lift"
-            if evaluation.having("slot_weights_assumed") or evaluation.having("neighbours"):
-                obstacle = "the log cannot show what a slot does to an item"
+            if evaluation.having("neighbours"):
+                obstacle = "the log cannot show what its neighbours do to an item"
     # If noise set the margin, a lift a quarter larger would need two thirds of the rounds.
     is_rough = not obstacle and evaluation.headline.allows_for_bias
     is_rough = is_rough and _settles(evaluation, 1.25 * lift, alpha, today / 3)
@@ -84,6 +84,8 @@ def _obstacle(evaluation: Evaluation) -> str:
         return alert.doubt
     if evaluation.diagnostics.unsupported_mass > MAX_UNSUPPORTED_MASS:
         return "the logging policy never shows some of what it would show"
+    if evaluation.having("slot_weights_assumed"):
+        return "nothing in the log shows how often each slot is looked at"
     return ""
 
 

@@ -65,6 +65,8 @@ def _exploring(
     sums, slots, lists = evaluation.headline.sums, log.setup.slots, log.lists
     if overlap.draws is None or (lists is not None and slots is None):
         return
+    if slots and slots.source == "assumed" and overlap.unreached <= MAX_UNSUPPORTED_MASS:
+        return  # It is the slots that are unknown, and not the items.
     where, share = "each round", 1.0
     if slots is not None:
         slot, share = list(slots.shares.items())[len(slots.shares) // 2]

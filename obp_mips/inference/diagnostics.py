@@ -101,8 +101,8 @@ def alerts_for(
         yield Alert(
             "unsupported",
             f"{unsupported:.1%} of what the policy shows is unsupported: the logging "
-            "policy never shows items like it. No amount of data shows its reward, so the "
-            "estimate is biased. Judge the rest (`within_log`), or log with more exploration.",
+            "policy never shows it, or even an item like it. No amount of data shows its reward, "
+            "so the estimate is biased. Log with more exploration.",
             doubt if unsupported > MAX_UNSUPPORTED_MASS and mean > 0 else "",
         )
     noise, is_far = sums.std_error({"weight": 1}), abs(mean - 1) > MAX_MEAN_WEIGHT_GAP

@@ -34,7 +34,7 @@ def neighbour_effect(frame: pd.DataFrame, examination: pd.Series) -> float:
     totals, seen = np.bincount(pair, clicks), np.bincount(pair, b)
     expected = b * (totals / seen)[pair]
     appeal = ((totals + clicks.mean()) / (seen + 1))[pair]
-    is_next = (np.diff(frame["key"]) == 0) & (np.diff(slot) == 1)
+    is_next = (np.diff(frame["key"]) == 0) & (np.diff(slot) == 1) & (np.diff(pair) != 0)
     above, below = np.append(0, appeal[:-1] * is_next), np.append(appeal[1:] * is_next, 0)
     effects = [0.0]
     for probe in (above, below, above + below):

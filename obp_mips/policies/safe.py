@@ -120,9 +120,10 @@ class Safe(Policy):
 def _filled(kept: np.ndarray, logging: np.ndarray) -> np.ndarray:
     """Each array is slots x rounds x items."""
     left = np.maximum(logging.sum(axis=2) - kept.sum(axis=2), 0)[..., None]
-    elsewhere = np.minimum(kept.sum(axis=0) - kept, 1)
-    free = logging * (1 - np.minimum(kept.sum(axis=0), 1)) * (1 - left)
-    needed, spare = (left * logging * elsewhere).sum(axis=2), free.sum(axis=2)
+    unused = np.maximum(1 - kept.sum(axis=0), 0)
+    own = logging * np.minimum(left, unused)
+    free = logging * unused - own
+    needed, spare = (logging * left - own).sum(axis=2), free.sum(axis=2)
     # How much of each slot's need each other slot's items meet, when both are taken in order.
     ends, others = needed.cumsum(axis=0)[:, None], spare.cumsum(axis=0)
     met = np.maximum(
@@ -130,4 +131,4 @@ def _filled(kept: np.ndarray, logging: np.ndarray) -> np.ndarray:
     )
     moved = np.einsum("kji,jiw->kiw", met / np.where(spare > 0, spare, 1), free)
     unmet = 1 - met.sum(axis=1) / np.where(needed > 0, needed, 1)
-    return kept + left * logging * (1 - elsewhere * (1 - unmet[..., None])) + moved
+    return kept + own + moved + (logging * left - own) * unmet[..., None]

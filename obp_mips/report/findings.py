@@ -85,6 +85,11 @@ def provable(report: Results, name: str) -> str:
     )
     if part.share < 0.005:
         return f"The log can judge next to none of the choices of {name}. They {rest}"
+    if part.lift.lower == part.lift.upper == 0:
+        return (
+            f"The log can judge only the {part.share:.0%} of the choices of {name} that are its "
+            f"own too. The others {rest}"
+        )
     value, ends = lift_cells(report, part.lift)
     verdict = (
         "the log cannot tell if that is better"
@@ -101,16 +106,14 @@ def provable(report: Results, name: str) -> str:
 def backtest(report: Results) -> str:
     if not (arms := report.backtest):
         return ""
-    if missed := [arm for arm, own in arms.items() if not own.agree]:
-        return (
-            f"The other arms do not predict what {' and '.join(f'arm {arm}' for arm in missed)} "
-            "earned. Something unlogged may differ between the arms, and then no verdict here "
-            "holds."
-        )
-    if blind := [arm for arm, own in arms.items() if own.doubt]:
-        return (
-            f"Arm {blind[0]} cannot be predicted from the others, because {arms[blind[0]].doubt}."
-        )
+    if blind := [
+        f"Arm {k} cannot be predicted from the others, because {own.doubt}."
+        for k, own in arms.items()
+        if own.doubt
+    ]:
+        return " ".join(blind)
+    if not all(own.agree for own in arms.values()):
+        return "The arms did not earn what each other's rounds predict."
     return "Each arm earned what the other arms' rounds predict, within the intervals."
 
 

@@ -19,6 +19,8 @@ ESTIMATORS = {
     "snips": "self-normalized IPS",
 }
 
+MAX_WIDENING = 5  # A table of exploration that widens more comes from a log that hardly explored.
+
 Table = list[list[str]]
 
 
@@ -74,7 +76,7 @@ class Tables:
                 (own.observed, own.observed_lower, own.observed_upper),
             )
             cells = (cell for numbers in each for cell in self._cells(Interval(*numbers, 0)))
-            rows.append([arm, *cells, "yes" if own.agree else "no"])
+            rows.append([arm, *cells, "cannot tell" if own.doubt else "yes" if own.agree else "no"])
         return rows
 
     def ways(self) -> Iterator[tuple[str, Table]]:
@@ -125,7 +127,8 @@ class Tables:
         for name, policy in judged(report).items():
             if len(report.periods) > 1:
                 yield f"{name} on {reward}, over time", self._parts(name, report.periods, "from")
-            if policy.exploration:
+            widths = [value.upper - value.lower for _, value in policy.exploration]
+            if widths and not policy.doubt and max(widths) <= MAX_WIDENING * min(widths):
                 yield f"What exploration costs: {name} on {reward}", self._exploration(policy)
 
     def _parts(self, name: str, segments: Mapping[str, Results], kind: str) -> Table:

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from ..alerts import Alert
 from ..decision import lifts
 from ..decision.results import Backtest
 from ..estimation.source import Source
@@ -73,3 +74,14 @@ def backtests(
             own = Backtest(predicted.value, *ends, bool(gap.lower <= 0 <= gap.upper), doubt)
             found.setdefault(run.reward, {})[names[arm]] = own
     return found
+
+
+def alerts_for(tested: Mapping[str, Backtest]) -> Iterator[Alert]:
+    if missed := [f"arm {arm}" for arm, own in tested.items() if not (own.agree or own.doubt)]:
+        yield Alert(
+            "backtest_failed",
+            f"The other arms do not predict what {' and '.join(missed)} earned. That happens by "
+            "chance in about one test in twenty. Otherwise something unlogged differs between "
+            "the arms, and they must not be pooled. Judge each arm's rounds alone.",
+            "the arms do not predict each other",
+        )

@@ -87,7 +87,7 @@ class Export:
             if not np.allclose(same["probability_x"], same["probability_y"]):
                 raise ValueError(
                     f"The safe form of {name} differs between rounds that no column tells apart. "
-                    "Give the log a column of requests, and name it as `request`"
+                    "Name a column of requests as `request`"
                 )
         frame = frame[frame["number"] == first].reset_index(drop=True)
         frame[roles.action] = layout.items.labels.take(frame["item"].to_numpy()).to_pandas()

@@ -8,7 +8,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+from ..alerts import Alert
 from ..checks import check_integer, check_number
+from ..decision.results import Backtest
 from ..estimation.setup import Setup
 from ..estimation.source import Source
 from ..estimation.study import Study, run_study
@@ -24,8 +26,8 @@ from ..tables.read.sources import Reader
 from ..tables.read.table import Table
 from ..tables.roles import Roles
 from ..weights.catalog import Catalog
-from .arms import backtests
-from .audit import UNTIMED_STOCK, Audit, audited, search_of
+from . import arms
+from .audit import UNTIMED_STOCK, audited, search_of
 from .checked import WantedLift, checked_roles, checked_slot_weights, min_lifts
 from .export import Export
 from .prepare import (
@@ -77,72 +79,67 @@ class Opened:
 
     def evaluate(self, client: Any, part: Callable[[Source], Source] = lambda log: log) -> Report:
         """The log is taken to be as stated, and searched only if it then proves not to be."""
-        passes = Passes(self.table, self.layout, client)
-        if self.layout.counts is None:  # The search of a few rows costs less than a second study.
+        passes, layout, study = Passes(self.table, self.layout, client), self.layout, None
+        if layout.counts is None:  # The search of a few rows costs less than a second study.
             with suppress(Misfit):
-                study = self._study(passes, part, Audit())
-                whole = study.runs[0]
-                is_contradicted = any(
-                    one.having("logging_mismatch") for one in whole.evaluations.values()
-                )
-                if not (is_contradicted or search_of(self.layout).drifts(whole.log.survey.sample)):
-                    return self._report(study, passes, client, part)
-        phase("checking the log against what was stated")
-        audit = audited(passes, self.layout)
-        passes = passes.of(self.layout.sieved(audit.sieve))
-        return self._report(self._study(passes, part, audit), passes, client, part)
+                study, tested = self._studies(passes, part, ())
+        if study is None or _is_suspect(study, layout):
+            phase("checking the log against what was stated")
+            audit = audited(passes, layout)
+            passes = passes.of(layout.sieved(audit.sieve))
+            study, tested = self._studies(passes, part, audit.alerts)
 
-    def _study(
-        self, passes: Passes, part: Callable[[Source], Source], audit: Audit, arm: int | None = None
-    ) -> Study:
-        """Of the candidates or, by the first estimator alone, of one arm's policy."""
+        leaked = [layout.targets[k] for k, leak in study.runs[0].log.leaks.items() if leak.is_found]
+        clean = [pair for pair in layout.factors if all(pair[0] is not one for one in leaked)]
+        if len(clean) < len(layout.factors) and len(leaked) < len(layout.targets):
+            # Those users' vectors would tell the other candidates' reward model what was clicked.
+            return replace(self, layout=replace(layout, factors=clean)).evaluate(client, part)
+        omitted, export = passes.omitted, Export(passes.on_threads(), self.table, layout)
+        notes = [*(layout.span.notes(omitted) if layout.span else ())]
+        notes += [f"Of the log's rounds, these were left out: {omitted}."] * bool(omitted.counts)
+        notes += [*self.notes, *sorted(passes.notes)]
+        reporter = Reporter(layout, self.dims, self._estimators[0], self.job.min_lifts, export)
+        return reporter.report(study, notes, omitted.counts.total(), tested)
+
+    def _studies(
+        self, passes: Passes, part: Callable[[Source], Source], alerts: tuple[Alert, ...]
+    ) -> tuple[Study, dict[int, dict[str, Backtest]]]:
+        """That of the candidates, and those of any arms."""
         layout, roles, options = self.layout, self.layout.roles, self.job.options
         model, seed = weight_model(self.catalog, layout), options.random_state
         of_lists = roles.has_lists, checked_slot_weights(options.slot_weights, layout)
-        known = (
-            layout.asking.replayed,
-            (*audit.alerts, *[UNTIMED_STOCK] * layout.items.has_untimed_stock),
+        alerts += (UNTIMED_STOCK,) * layout.items.has_untimed_stock
+        setup = Setup(
+            layout.targets, layout.stated, model, seed, *of_lists, layout.asking.replayed, alerts
         )
-        setup = Setup(layout.targets, layout.stated, model, seed, *of_lists, *known)
-        choose = partial(estimators_on, self._estimators[: None if arm is None else 1], seed)
-        given = (choose, SNIPS, len(roles.rewards), options.alpha)
-        if arm is not None:
+        given, tested = (SNIPS, len(roles.rewards), options.alpha), {}
+
+        def predict(source: Source, arm: int) -> Study:
+            own = replace(setup, targets={"": layout.asking.loggers[arm]})
             return run_study(
-                part(passes), replace(setup, targets={"": layout.asking.loggers[arm]}), *given
+                source, own, partial(estimators_on, self._estimators[:1], seed), *given
             )
-        earlier = passes.of(layout.earlier) if layout.earlier else None
-        return run_study(part(passes), setup, *given, layout.span is not None, earlier, True)
+
+        if layout.asking.arms:
+            tested = arms.backtests(
+                part(passes), list(layout.asking.arms.policies), predict, options.alpha
+            )
+            setup = replace(setup, alerts=(*alerts, *arms.alerts_for(tested.get(0, {}))))
+        choose, earlier = (
+            partial(estimators_on, self._estimators, seed),
+            passes.of(layout.earlier) if layout.earlier else None,
+        )
+        return run_study(
+            part(passes), setup, choose, *given, layout.span is not None, earlier, True
+        ), tested
 
     @property
     def _estimators(self) -> list[str]:
         is_known = self.layout.logging is not None or self.layout.roles.propensity is not None
         return estimators_for(self.job.options.estimators, is_known)
 
-    def _report(
-        self, study: Study, passes: Passes, client: Any, part: Callable[[Source], Source]
-    ) -> Report:
-        layout, omitted = self.layout, passes.omitted
-        leaked = [layout.targets[k] for k, leak in study.runs[0].log.leaks.items() if leak.is_found]
-        clean = [pair for pair in layout.factors if all(pair[0] is not one for one in leaked)]
-        if len(clean) < len(layout.factors) and len(leaked) < len(layout.targets):
-            # Those users' vectors would tell the other candidates' reward model what was clicked.
-            return replace(self, layout=replace(layout, factors=clean)).evaluate(client, part)
-        notes = [*(layout.span.notes(omitted) if layout.span else ())]
-        notes += [f"Of the log's rounds, these were left out: {omitted}."] * bool(omitted.counts)
-        reporter = Reporter(
-            layout,
-            self.dims,
-            self._estimators[0],
-            self.job.min_lifts,
-            Export(passes.on_threads(), self.table, layout),
-        )
-        notes += [*self.notes, *sorted(passes.notes)]
-        tested = {}
-        if arms := layout.asking.arms:
-            phase("predicting each arm from the others")
 
-            def predict(source: Source, arm: int) -> Study:
-                return self._study(passes, lambda _: source, Audit(), arm)
-
-            tested = backtests(part(passes), list(arms.policies), predict, self.job.options.alpha)
-        return reporter.report(study, notes, omitted.counts.total(), tested)
+def _is_suspect(study: Study, layout: Layout) -> bool:
+    whole = study.runs[0]
+    is_contradicted = any(one.having("logging_mismatch") for one in whole.evaluations.values())
+    return is_contradicted or search_of(layout).drifts(whole.log.survey.sample)

@@ -79,7 +79,7 @@ class Reporter:
             uniform = value_on_sample(
                 log, uniform_over(supply, len(layout.items)), SNIPS, run.alpha
             )
-            explored = {k: Exploration(e, uniform, bounds) for k, e in ranked.items() if uniform}
+            explored = {k: Exploration(e, uniform, bounds) for k, e in ranked.items()}
         policies = {
             k: decide.judge(k, run, self.dims, wanted, explored.get(k)) for k in run.evaluations
         }
@@ -105,7 +105,9 @@ class Reporter:
             notes=tuple(dict.fromkeys(notes)),
             reward=reward,
             lists=lists,
-            control=next(iter(layout.asking.arms.policies)) if layout.asking.arms else None,
+            control=next(iter(layout.asking.arms.policies))
+            if layout.asking.arms and not first.headline.sums.lacks_control
+            else None,
         )
 
 

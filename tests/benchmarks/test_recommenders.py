@@ -11,6 +11,8 @@ from benchmarks.recommenders import run
 from benchmarks.recommenders.interactions import SETS, movielens
 from benchmarks.recommenders.real import real_world
 from benchmarks.recommenders.summary import by_family
+from benchmarks.serving import run as serving
+from benchmarks.serving import world as served
 
 RNG = np.random.default_rng(0)
 HAD = RNG.random((70, 64)) < np.linspace(0.6, 0.1, 64)
@@ -119,10 +121,25 @@ def test_the_summary_by_hand():
 def test_the_production_shops_truth_is_what_its_log_shows(data, tmp_path, monkeypatch):
     monkeypatch.setattr(production, "FORMS", ["stated"])
     shop = Shop(SETS["jester"](data / "jester"))
-    for serving in SERVINGS.values():
-        log = shop.log(serving, 40_000, 0)
+    for way in SERVINGS.values():
+        log = shop.log(way, 40_000, 0)
         assert log["click"].mean() == pytest.approx(log["expected"].mean(), abs=0.006)
     flags = f"jester --data {data} --servings lists --rounds 3000 --seeds 0 1 --jobs 1"
     production.main([*flags.split(), "--store", str(tmp_path / "rows")])
     table = pd.read_csv(tmp_path / "production" / "candidates.csv").query("kind == 'cured'")
     assert len(table) == 4 and table["coverage"].mean() >= 0.75
+
+
+def test_the_serving_worlds_truth_and_propensities_are_those_of_its_logs(data, tmp_path):
+    world, rng = served.World(Shop(SETS["jester"](data / "jester"))), np.random.default_rng(0)
+    requests = world.requests(4000, rng)
+    for way in ("softmax", "one slot"):
+        shown = world.serve(requests, world.ranked(requests), way, rng)
+        log = world.log(shown, rng)
+        assert log["click"].mean() == pytest.approx(world.value(shown), abs=0.008)
+        assert log["propensity"].mean() == pytest.approx(
+            np.square(shown.probs).sum(2).mean(), rel=0.03
+        )
+    flags = f"jester --data {data} --requests 1000 --seeds 0 1 --jobs 1 --studies reordering"
+    serving.main([*flags.split(), "--store", str(tmp_path / "rows")])
+    assert pd.read_csv(tmp_path / "serving" / "summary.csv")["coverage"].min() >= 0.8

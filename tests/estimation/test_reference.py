@@ -136,6 +136,7 @@ def test_single_slots(kind, form, logged_as, epsilon, direct, n, cluster, monkey
     ],
 )
 def test_lists(users, kind, epsilon, monkeypatch):
+    monkeypatch.setattr("obp_mips.lists.model.neighbour_effect", lambda *_: 0)  # Not on that page.
     world, (request, slot) = World(1, 0.7), np.divmod(np.arange(1800), 3)
     user, exposure = world.rng.integers(N_USERS, size=600)[request], SEEN / SEEN.mean()
     epsilons = {"logging": epsilon, "a": 0.0, "b": 0.1}

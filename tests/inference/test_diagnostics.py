@@ -29,8 +29,9 @@ def test_diagnostics_by_hand():
             "n_nonzero_rewards": 1,
         }
     )
-    for phrase in ("effective sample size is 3", "mean weight is 0.7", "30.0% of", "Only 1 rew"):
+    for phrase in ("effective sample size is 3", "30.0% of", "Only 1 rew"):
         assert warned(result, phrase)
+    assert not warned(result, "mean weight")  # What is unsupported explains it.
 
 
 @pytest.mark.parametrize("exact_limit", [1e6, 0])

@@ -83,7 +83,8 @@ def test_each_arm_is_predicted_from_the_other_arms_rounds_alone():
 
 def test_an_unlogged_change_makes_the_arms_disagree():
     report = run(make_log(60_000, factor=0.7), estimators=["adaptive"])
-    assert not report.backtest["b"].agree and "do not predict what arm" in str(report)
+    assert not report.backtest["b"].agree and report.policies["new"].verdict == "cannot tell"
+    assert "backtest_failed" in report.policies["new"].warning_codes
 
 
 def test_a_long_log_that_spares_its_model_keeps_its_control(monkeypatch):
@@ -104,7 +105,8 @@ def test_a_long_log_that_spares_its_model_keeps_its_control(monkeypatch):
     ],
 )
 def test_arms_that_were_not_assigned_at_random_get_a_warning(is_b, codes):
-    assert set(run(make_log(is_b=is_b), context=["age"]).policies["new"].warning_codes) == codes
+    policy = run(make_log(is_b=is_b), context=["age"]).policies["new"]
+    assert set(policy.warning_codes) - {"backtest_failed"} == codes
 
 
 def test_a_segment_with_no_control_gets_no_verdict():

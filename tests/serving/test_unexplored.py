@@ -93,7 +93,11 @@ def test_if_nothing_moved_the_lift_spans_the_plausible_weights():
         ]
         assert policy.lift.lower < given.lift.value < policy.lift.upper
     assert policy.lift.lower < lift and policy.lift.upper < 0.05 * report.logged.value
-    ways = {way.kind: way for way in policy.plan.ways}
+    ways = {
+        way.kind: way
+        for way in run(log, table, scored(OLD), min_lift="10%").policies["new"].plan.ways
+    }
+    assert "explore" not in ways
     assert ways["wait"].rounds is None and ways["swap"].reward_lost < ways["ab_test"].reward_lost
 
 
@@ -135,6 +139,13 @@ def test_the_part_that_the_log_holds_is_judged_and_exported():
     again = run(log, om.Ranked(table)).policies["new"]
     assert again.within_log is None and again.value == pytest.approx(part.value, rel=0.02)
     assert pickle.loads(pickle.dumps(report)).to_dict() == report.to_dict()
+
+
+def test_the_safe_form_of_a_random_candidate_shows_no_item_more_than_once():
+    policy = om.Ranked(scored(NEW), temperature=2, top_k=10, distinct=True)
+    table = run(make_log(1000), policy, estimators=["snips"]).policies["new"].within_log.table()
+    for key in ("item_id", "position"):
+        assert table.groupby(["request", key])["probability"].sum().to_numpy() == pytest.approx(1)
 
 
 def one_slot(seed=0, n=20_000):
