@@ -21,7 +21,7 @@ from . import lifts, verdicts
 from .exploration import Exploration
 from .plans import plan
 from .results import Comparison, PolicyReport, WithinLog
-from .ways import ways
+from .ways import Ways
 
 USUAL_LIFT = 0.05
 WITHHELD = Interval(math.nan, -math.inf, math.inf, math.inf)
@@ -65,7 +65,7 @@ def judge(
         planned = replace(planned, rounds_per_day=n_days and headline.sums.count / n_days)
         if verdict == "cannot tell":
             planned = replace(
-                planned, ways=ways(name, run.log, evaluation, overlap, planned, alpha)
+                planned, ways=Ways(name, run.log, evaluation, overlap, planned, alpha).compared()
             )
     report = PolicyReport(
         estimator=next(iter(conclusions)),

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,114 +16,97 @@ from . import lifts
 from .plans import per_variance, rounded, variance_at
 from .results import Plan, Way
 
-RATES = (0.05, 0.2, 1.0)  # Of requests. The lowest is taken that does not outlast today's log.
-MAX_DAYS, MAX_LOGS = (
-    365,
-    100,
-)  # Beyond these, or this many times a log with no times, is out of reach.
+RATES = (0.05, 0.2)  # Of requests. The lowest is taken that does not outlast today's log.
+MAX_DAYS = 365
+MAX_LOGS = 100  # With no times, what is more than this many times the log is out of reach.
 
 
-def ways(
-    name: str, log: Surveyed, evaluation: Evaluation, overlap: Overlap, plan: Plan, alpha: float
-) -> tuple[Way, ...]:
-    """Each loss is the most that it can be: as if random items earned nothing, and so on."""
-    if plan.rounds_ab_test is None or evaluation.having("logging_mismatch"):
-        return ()
-    today, pace = (sums := evaluation.headline.sums).count, plan.rounds_per_day
-    most = MAX_DAYS * pace if pace else MAX_LOGS * today
-
-    def way(kind: str, how: str, rounds: float | None, loss: float) -> Way:
-        if rounds is None or not rounds <= most:
-            return Way(kind, how, None, None, None)
-        rounds = rounded(rounds) or 0
-        return Way(
-            kind, how, rounds, plan.days(rounds), min(loss, np.ptp(sums.reward_range)) * rounds
-        )
-
-    lift = lifts.lift(evaluation.headline, alpha, evaluation.diagnostics.unsupported_mass)
-    more = plan.rounds_needed and max(plan.rounds_needed - today, today / 10)
-    found = [way("wait", "log as today", more, 0.0)]
-    for each in (
-        _exploring(name, log, evaluation, overlap, plan, alpha),
-        _swapping(name, log, evaluation, overlap, plan, alpha),
-    ):
-        # One that is no quicker than waiting is no way at all.
-        if options := [one for one in each if one[2] < (more or np.inf) and not log.setup.arms]:
-            found.append(way(*next((one for one in options if one[2] <= today), options[-1])))
-    return (
-        *found,
-        way(
-            "ab_test",
-            "run a 50/50 A/B test",
-            plan.rounds_ab_test,
-            max(abs(plan.lift), -lift.lower) / 2,
-        ),
-    )
+class _Option(NamedTuple):
+    kind: str
+    how: str
+    rounds: float
+    loss: float  # Per round, at most.
 
 
-def _exploring(
-    name: str, log: Surveyed, evaluation: Evaluation, overlap: Overlap, plan: Plan, alpha: float
-) -> Iterator[tuple[str, str, float, float]]:
-    sums, slots, lists = evaluation.headline.sums, log.setup.slots, log.lists
-    if overlap.draws is None or (lists is not None and slots is None):
-        return
-    if slots and slots.source == "assumed" and overlap.unreached <= MAX_UNSUPPORTED_MASS:
-        return  # It is the slots that are unknown, and not the items.
-    where, share = "each round", 1.0
-    if slots is not None:
-        slot, share = list(slots.shares.items())[len(slots.shares) // 2]
-        where = f"slot {slot}"
-    n_items, logged = log.setup.targets[name].n_on_offer, sums.covariance("reward", "reward")
-    for rate in RATES if slots else RATES[:-1]:
-        variance = overlap.explored(rate * share, n_items).variance(
-            0, variance_at(sums, plan.lift), logged
-        )
-        how = (
-            f"give {where} to a random item in {rate:.0%} of requests"
-            if slots
-            else f"show a random item in {rate:.0%} of rounds"
-        )
-        loss = rate * share * (sums.mean("reward") - min(0.0, sums.reward_range[0]))
-        yield (
-            "explore",
-            how,
-            per_variance(plan.lift, alpha) * variance * sums.design_effect("reward"),
-            loss,
-        )
+@dataclass(frozen=True)
+class Ways:
+    """For one target."""
 
+    name: str
+    log: Surveyed
+    evaluation: Evaluation
+    overlap: Overlap
+    plan: Plan
+    alpha: float
 
-def _swapping(
-    name: str, log: Surveyed, evaluation: Evaluation, overlap: Overlap, plan: Plan, alpha: float
-) -> Iterator[tuple[str, str, float, float]]:
-    """A swap shows the ratio of two slots' weights, and nothing of other items."""
-    lists, slots, sums = log.lists, log.setup.slots, evaluation.headline.sums
-    if (
-        lists is None
-        or slots is None
-        or slots.source == "given"
-        or overlap.unreached > MAX_UNSUPPORTED_MASS
-    ):
-        return
-    sample, n_slots = log.survey.sample, len(slots.examination)
-    rates = lists.rates.reindex(slots.examination.index).to_numpy()
-    if not (clicks := rates[1:] + rates[:-1]).all():
-        return
-    means = np.array(
-        [np.abs(sample.reward[sample.slot == k]).mean() for k in slots.examination.index]
-    )
-    # Each ratio moves the weights of all the slots below it.
-    slopes, noise = (
-        slots.slopes[name][::-1].cumsum()[::-1][1:],
-        lifts.sampling_error(evaluation.headline) ** 2 * sums.count,
-    )
-    for rate in (*RATES[:-1], 0.5):
-        variance = (
-            noise + n_slots * (n_slots - 1) / (rate * (1 - rate)) * (slopes**2 / clicks).sum()
-        )
-        loss = rate * np.square(np.diff(np.sqrt(means))).mean() / n_slots
-        yield (
-            "swap",
-            f"swap two neighbouring slots in {rate:.0%} of requests",
-            per_variance(plan.lift, alpha) * variance,
-            loss,
-        )
+    def compared(self) -> tuple[Way, ...]:
+        plan, headline = self.plan, self.evaluation.headline
+        if plan.rounds_ab_test is None or self.evaluation.having("logging_mismatch"):
+            return ()
+        today = headline.sums.count
+        more = max(plan.rounds_needed - today, today / 10) if plan.rounds_needed else np.inf
+        options = [_Option("wait", "log as today", more, 0.0)]
+        for each in () if self.log.setup.arms else (self._exploring(), self._swapping()):
+            if quicker := [one for one in each if one.rounds < more]:
+                options.append(next((one for one in quicker if one.rounds <= today), quicker[-1]))
+        lift = lifts.lift(headline, self.alpha, self.evaluation.diagnostics.unsupported_mass)
+        worst = min(max(abs(plan.lift), -lift.lower), np.ptp(headline.sums.reward_range))
+        options.append(_Option("ab_test", "run a 50/50 A/B test", plan.rounds_ab_test, worst / 2))
+        most = MAX_DAYS * plan.rounds_per_day if plan.rounds_per_day else MAX_LOGS * today
+        return tuple(self._way(one, one.rounds <= most) for one in options)
+
+    def _way(self, option: _Option, is_in_reach: bool) -> Way:
+        rounds = rounded(option.rounds) if is_in_reach else None
+        lost = None if rounds is None else float(option.loss * rounds)
+        return Way(option.kind, option.how, rounds, self.plan.days(rounds), lost)
+
+    @property
+    def _is_supported(self) -> bool:
+        return self.overlap.unreached <= MAX_UNSUPPORTED_MASS
+
+    def _exploring(self) -> Iterator[_Option]:
+        """At worst, a random item earns nothing."""
+        sums, slots, lift = self.evaluation.headline.sums, self.log.setup.slots, self.plan.lift
+        if self.overlap.draws is None or (self.log.lists is not None and slots is None):
+            return
+        if slots and slots.source == "assumed" and self._is_supported:
+            return  # It is the slots that are unknown, and not the items.
+        how, share = "show a random item in {:.0%} of rounds", 1.0
+        if slots is not None:
+            slot, share = list(slots.shares.items())[len(slots.shares) // 2]
+            how = f"give slot {slot} to a random item in {{:.0%}} of requests"
+        n_items = self.log.setup.targets[self.name].n_on_offer
+        variances = variance_at(sums, lift), sums.covariance("reward", "reward")
+        scale = per_variance(lift, self.alpha) * sums.design_effect("reward")
+        earned = sums.mean("reward") - min(0.0, sums.reward_range[0])
+        for rate in (*RATES, 1.0) if slots else RATES:
+            variance = self.overlap.explored(rate * share, n_items).variance(0, *variances)
+            yield _Option("explore", how.format(rate), scale * variance, rate * share * earned)
+
+    def _swapping(self) -> Iterator[_Option]:
+        """A swap shows the ratio of two slots' weights, which moves those of all slots below.
+
+        If the two earn c and d, it loses at most (sqrt c - sqrt d)^2, whatever that ratio is.
+        """
+        lists, slots, sample = self.log.lists, self.log.setup.slots, self.log.survey.sample
+        if lists is None or slots is None or slots.source == "given" or not self._is_supported:
+            return
+        numbers, headline = slots.examination.index, self.evaluation.headline
+        rates = lists.rates.reindex(numbers).to_numpy()
+        if not (clicks := rates[1:] + rates[:-1]).all():
+            return
+        slopes = slots.slopes[self.name][::-1].cumsum()[::-1][1:]
+        of_ratios = len(numbers) * (len(numbers) - 1) * (slopes**2 / clicks).sum()
+        noise = lifts.sampling_error(headline) ** 2 * headline.sums.count
+        earned = [np.abs(sample.reward[sample.slot == slot]).mean() for slot in numbers]
+        loss = np.square(np.diff(np.sqrt(earned))).mean() / len(numbers)
+        for rate in (*RATES, 0.5):
+            rounds = per_variance(self.plan.lift, self.alpha) * (
+                noise + of_ratios / (rate * (1 - rate))
+            )
+            yield _Option(
+                "swap",
+                f"swap two neighbouring slots in {rate:.0%} of requests",
+                rounds,
+                rate * loss,
+            )

@@ -17,6 +17,7 @@ from ..log import Log, Survey, rounds
 from ..log.times import Periods
 from ..numerics.threads import one_blas_thread
 from .batch import Batch
+from .reference import tilt
 from .score import Scorer, Totals
 from .seam import Estimator, Fitted, Sample
 from .setup import Setup
@@ -48,7 +49,7 @@ class Surveyed:
         extremes.check_scale(survey, source.place)
         model, whole, setup = None, None, setup.surveyed(survey)
         if lists is not None and lists.n_lists:
-            known = (setup.balanced or setup.reference, setup.tilt(survey.sample))
+            known = (setup.balanced or setup.reference, tilt(setup.reference, survey.sample))
             model = ListModel.fit(lists, survey.sample, *known, setup.targets, setup.slot_weights)
         setup = setup.fitted(survey, model.slots if model else None)
         sampled = setup.batches(survey.sample)

@@ -7,25 +7,19 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from ..alerts import Alert
-from ..checks import PROPENSITY_TOLERANCE
-from ..inference.hidden_causes import narrow_units
 from ..lists.position import SlotWeights
 from ..log import Log, Survey
 from ..log.covariates import Coding
-from ..log.survey import NARROW
-from ..numerics.threads import slices
 from ..policies import Policy
 from ..policies.arms import Arms
 from ..policies.base import MAX_LISTED
 from ..policies.pair import Draws, Pair, n_draws_for
-from ..policies.support import MAX_UNSUPPORTED_MASS, N_DRAWS
 from ..weights.core.action import ActionWeighting
 from ..weights.core.model import WeightModel
 from ..weights.density_ratio import DensityRatioWeights
 from .batch import Batch
+from .reference import is_narrow, must_replay
 
 
 @dataclass(frozen=True)
@@ -72,48 +66,18 @@ class Setup:
         policies = filter(None, [self.logging, self.reference, *self.targets.values()])
         return MAX_LISTED // max(policy.width for policy in policies)
 
-    def tilt(self, log: Log) -> np.ndarray:
-        """The weights under which the rounds look as if the reference had made them."""
-        tilt = np.ones(len(log))
-        if self.reference is not None and log.pscore is not None:
-            for rows in slices(len(log), self.most_rounds):
-                tilt[rows] = (
-                    self.reference.at(log.take(rows), "propensity").logged / log.pscore[rows]
-                )
-        return tilt
-
-    def n_tilted(self, log: Log) -> int:
-        return int(np.count_nonzero(np.abs(self.tilt(log) - 1) > PROPENSITY_TOLERANCE))
-
     def settled(self, sample: Log, n_tilted: int) -> Setup:
-        """The reference made the log if every propensity is its own.
-
-        With no propensities, it shows each request's items for sure. That is all that can be relied
-        on if the candidates only re-order them, or if users keep to their own few.
-        """
+        """With the reference as the logging policy, if the first pass has shown that it is."""
         if self.reference is None or n_tilted:
             return self
-        if (
-            sample.pscore is None
-            and not any(True for _ in narrow_units(sample))
-            and not self._reorders(sample)
+        if sample.pscore is None and not must_replay(
+            self.reference, [*self.targets.values()], sample
         ):
             return replace(self, reference=None)
         assert isinstance(self.model, DensityRatioWeights)
         return replace(
             self, logging=self.reference, reference=None, model=self.model.embedding_model
         )
-
-    def _reorders(self, sample: Log) -> bool:
-        assert self.reference is not None
-        if self.reference.n_on_offer < sample.n_actions:  # The context does not hold the pool.
-            return True
-        few, slots = (
-            sample.take(sample.sample(N_DRAWS)),
-            np.unique(np.asarray(sample.slot)).tolist(),
-        )
-        shown = (target.by_slot(few, slots).sum(axis=0).mean() for target in self.targets.values())
-        return min(shown) > 1 - MAX_UNSUPPORTED_MASS
 
     def surveyed(self, survey: Survey) -> Setup:
         """With what must be known before a list's slots are compared."""
@@ -128,23 +92,14 @@ class Setup:
         models = (
             {k: model.fit(survey) for k in self.targets} if model and model.needs_survey else {}
         )
-        is_narrow = bool(
-            model and model.works_in_parts and not self.logging and self._is_narrow(survey)
-        )
+        is_unknown = model is not None and model.works_in_parts and self.logging is None
         return replace(
             self,
             models=models,
             n_draws=n_draws_for(survey.n_rounds),
             slots=slots,
-            is_narrow=is_narrow,
+            is_narrow=is_unknown and is_narrow(self.reference, survey),
         )
-
-    def _is_narrow(self, survey: Survey) -> bool:
-        """The drawn rounds' mean tilt is the share of the reference that was on offer."""
-        if self.reference is None or (log := survey.sample).pscore is None:
-            return survey.is_narrow
-        tilt = self.tilt(log)[log.pscore < 1]
-        return len(tilt) > 1 and tilt.mean() + 4 * tilt.std() / np.sqrt(len(tilt)) < NARROW
 
     @cached_property
     def _pooled(self) -> dict[str | None, Policy]:
@@ -159,21 +114,17 @@ class Setup:
         A slot then acts through its exposure alone, so it is no covariate.
         """
         log = log if self.coding is None else replace(log, coding=self.coding)
-        logging, reference = (
-            p.at(log, "logging") if p else None for p in (self.logging, self.reference)
-        )
-        weighed, exposure = (
-            self.arms.at(log, "logging") if self.arms and not self.slots else logging,
-            None,
-        )
+        logging = self.logging.at(log, "logging") if self.logging else None
+        reference = self.reference.at(log, "logging") if self.reference else None
+        weighed, exposure = logging, None
         if self.slots is not None:
             log, pooled = replace(log, position=None), self._pooled[None].at(log, "logging")
             weighed, exposure = pooled if logging else None, self.slots.exposure(log)
             if reference is not None:  # Each round keeps its tilt.
-                log, reference = (
-                    replace(log, pscore=log.pscore * pooled.logged / reference.logged),
-                    pooled,
-                )
+                log = replace(log, pscore=log.pscore * pooled.logged / reference.logged)
+                reference = pooled
+        elif self.arms is not None:
+            weighed = self.arms.at(log, "logging")
         weightings, memo = {}, dict[Hashable, Any]()
         for name, policy in self.targets.items():
             served = Pair(log, policy.at(log, name), logging)

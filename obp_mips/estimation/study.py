@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from ..progress import phase
 from .conclude import Evaluation, conclude
 from .engine import Surveyed, fit
 from .periods import with_disagreement
+from .reference import n_tilted
 from .score import Scorer
 from .seam import Estimator, Fitted
 from .setup import Setup
@@ -88,7 +89,10 @@ def run_study(
         visits.update((reward, Within(reward, None, scorer)) for reward in rewards)
     phase("reading the log")
     first = source.scan(
-        FirstPass(Each(visits), Each({"tally": leak_test.tally, "tilted": setup.n_tilted}))
+        FirstPass(
+            Each(visits),
+            Each({"tally": leak_test.tally, "tilted": partial(n_tilted, setup.reference)}),
+        )
     )
     whole = first["whole"]["survey"]
     setup = setup.settled(whole.sample, first["tilted"])

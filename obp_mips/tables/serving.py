@@ -134,8 +134,8 @@ def _notes(
     if policy.lists is not None:
         keys, versions = policy.keys.names, policy.keys.versions
         per = f"a list for each {' and '.join(map(repr, keys))}" if keys else "one list"
-        per += f", in versions from {len(np.unique(versions.times)):,} times" if versions else ""
-        per = per.replace("in versions from 1 times", "in one version")
+        if versions and (count := len(np.unique(versions.times))) > 1:
+            per += f", in versions from {count:,} times"
         notes.append(
             f"{name} was read as {per}, {policy.order}. It shows {_shows(policy, rule, log)}."
         )
