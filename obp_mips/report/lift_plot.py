@@ -96,7 +96,7 @@ def _rows(rows: Sequence[tuple[str, Interval, str]], ticks: dict[float, str], ca
         parts.append(f'<line x1="{x(tick)}" x2="{x(tick)}" y2="{bottom}" stroke="{stroke}"/>')
         parts.append(f'<text x="{x(tick)}" y="{bottom + 18}" text-anchor="middle">{label}</text>')
     for row, (name, lift, colour) in enumerate(rows):
-        y, is_cut = TOP + ROW * row + 28, lift.lower < low or lift.upper > high
+        y, is_cut = TOP + ROW * row + 28, bool(lift.lower < low or lift.upper > high)
         name, dashes = (
             _shortened(name) + " (too wide to draw)" * is_cut,
             ' stroke-dasharray="1 7"' * is_cut,
@@ -106,7 +106,7 @@ def _rows(rows: Sequence[tuple[str, Interval, str]], ticks: dict[float, str], ca
             f'<line x1="{x(lift.lower)}" x2="{x(lift.upper)}" y1="{y}" y2="{y}" stroke="{colour}" '
             f'stroke-width="3" stroke-linecap="round"{dashes}/>',
             f'<circle cx="{x(lift.value)}" cy="{y}" r="6" fill="{colour}"/>'
-            * (low <= lift.value <= high),
+            * bool(low <= lift.value <= high),
         ]
     return _figure(parts, bottom + AXIS, caption)
 
@@ -155,7 +155,7 @@ def period_plot(report: Results, name: str) -> str:
             )
             parts.append(
                 f'<circle cx="{x}" cy="{y(lift.value)}" r="5" fill="{colour}"/>'
-                * (low <= lift.value <= high)
+                * bool(low <= lift.value <= high)
             )
     caption = (
         f"Lift in {report.reward} in the period from each date, with its {level(each[1])}, which "

@@ -146,7 +146,7 @@ def _notes(
             f"Where {name} has no list, or too short a one, it takes from "
             f"{', then '.join(fallbacks)}."
         )
-    return notes + [f"{name} may choose outside the pool."] * rule.beyond_pool
+    return notes + [f"{name} may choose outside the pool."] * bool(rule.beyond_pool)
 
 
 def _shows(policy: TablePolicy, rule: Ranked | Factors, log: LogView) -> str:
@@ -165,4 +165,4 @@ def _shows(policy: TablePolicy, rule: Ranked | Factors, log: LogView) -> str:
         shows += f", and a random item in {100 * rule.epsilon:g}% of slots"
     if rule.epsilon and rule.explore_slots is not None:
         shows += f" whose {log.position!r} is {' or '.join(map(str, rule.explore_slots)) or 'none'}"
-    return shows + ", with no item twice in a request" * rule.distinct
+    return shows + ", with no item twice in a request" * bool(rule.distinct)
