@@ -113,20 +113,20 @@ class World:
         )
         return log.join(pd.DataFrame(self.context[user]).add_prefix("x"))
 
+    def stated(self, logging: str, form: str) -> Any:
+        if isinstance(policy := self.logging[logging], np.ndarray):
+            return pd.DataFrame({"item_id": self.items["item_id"], "probability": policy})
+        return policy.written(form)
+
     def evaluate(
         self, logging: str, form: str, n_rounds: int, seed: int, estimators: list[str]
     ) -> om.Report:
-        log, policy = self.log(logging, form, n_rounds, seed), self.logging[logging]
-        stated: Any = (
-            pd.DataFrame({"item_id": self.items["item_id"], "probability": policy})
-            if isinstance(policy, np.ndarray)
-            else policy.written(form)
-        )
+        log = self.log(logging, form, n_rounds, seed)
         return om.evaluate(
             log,
             self.items,
             {name: candidate.written(form) for name, candidate in self.candidates.items()},
-            None if form == "propensities" else stated,
+            None if form == "propensities" else self.stated(logging, form),
             propensity="propensity",
             context=list(log.filter(regex=r"^x\d")),
             estimators=estimators,

@@ -92,8 +92,9 @@ class WithinLog:
 class Backtest:
     """An arm's value as `predicted` from the other arms' rounds, and as `observed` in its own.
 
-    They `agree` if the interval of their difference holds 0. With a `doubt`, the prediction is not
-    to be believed.
+    `on_shared` is what the arm earned a round more than the others, on the items that both show.
+    They `agree` if neither gap is beyond chance. With a `doubt`, the prediction is not to be
+    believed.
     """
 
     predicted: float
@@ -104,6 +105,7 @@ class Backtest:
     observed_upper: float
     agree: bool
     doubt: str = ""
+    on_shared: Interval | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,7 +19,7 @@ from ..numerics.threads import one_blas_thread
 from .batch import Batch
 from .reference import tilt
 from .score import Scorer, Totals
-from .seam import Estimator, Fitted, Sample
+from .seam import Estimator, Fitted, Lesson, Sample
 from .setup import Setup
 from .source import Source, Whole
 from .thinning import ThinnedScorer
@@ -68,31 +68,37 @@ class Surveyed:
             **vars(self.sampled[target]),
             n_rounds=self.survey.n_rounds,
             scan=scan,
+            lesson=lambda: self._lesson,
             leaked=leaked,
-            with_earlier=self._with_earlier,
         )
 
     @cached_property
-    def _with_earlier(self) -> tuple[Log, np.ndarray] | None:
+    def _lesson(self) -> Lesson:
         """The earlier rounds fill whatever room the sample has left."""
-        log, slots = next(iter(self.sampled.values())).log, self.setup.slots
+        (log, weights), slots = self.survey.informative, self.setup.slots
+        if weights is not None and len(self.survey.sample) == self.survey.n_rounds:
+            return Lesson(self.sampled, np.asarray(log.number), weights)  # It is held whole.
+        if weights is not None:
+            return Lesson(self._coded.batches(log), slice(None), weights)
         if not self.earlier or (room := rounds.SAMPLE_ROUNDS - len(log)) <= 0:
-            return None
-        earlier = self.earlier.take(self.earlier.sample(room))
+            return Lesson(self.sampled, slice(None), None)
+        earlier = replace(self.earlier.take(self.earlier.sample(room)), coding=self._coded.coding)
+        exposure = slots.exposure(earlier) if slots else np.ones(len(earlier))
         earlier = replace(earlier, position=None) if slots else earlier
-        both = replace(log, keys={}, pscore=None, arm=None, coding=log.fitted_coding) + earlier
-        return both, slots.exposure(both) if slots else np.ones(len(both))
+        return Lesson(self.sampled, slice(None), None, (earlier, exposure))
+
+    @property
+    def _coded(self) -> Setup:
+        """For other rounds than the sample's."""
+        return replace(self.setup, coding=next(iter(self.sampled.values())).log.fitted_coding)
 
     def ready(self, scorer: Scorer) -> Callable[[Log], Totals]:
         """The fastest way to score this log."""
-        coding = next(iter(self.sampled.values())).log.fitted_coding
         for target in self.sampled:
             self.sample(target).learn([j.dims for k, j in scorer.jobs.items() if k[0] == target])
-        scorer = replace(scorer, setup=replace(self.setup, coding=coding))
+        scorer = replace(scorer, setup=self._coded)
         in_parts = self.setup.model is not None and self.setup.model.works_in_parts
-        in_parts = (
-            in_parts and self.survey.sample.most_count == 1
-        )  # Counted rounds are few already.
+        in_parts &= self.survey.sample.most_count == 1  # Counted rounds are few already.
         if in_parts and (thinned := ThinnedScorer.of(scorer, self.sampled, self.survey.n_rounds)):
             return thinned
         return scorer if self.whole is None else lambda _: scorer.totals(self.whole or {})

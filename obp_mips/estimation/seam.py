@@ -16,6 +16,7 @@ from ..inference.interval import Interval, t_quantile
 from ..inference.sums import Gradient, Sums, Terms
 from ..log import Log
 from ..numerics.categories import Dims
+from ..numerics.sampling import Rows
 from ..selection.slope import Selection
 from .batch import Batch
 
@@ -119,16 +120,28 @@ class Fitted(ABC):
 
 
 @dataclass(frozen=True)
+class Lesson:
+    """What reward models learn from: some `rows` of these batches, with `Inputs.weights`.
+
+    A model that knows nothing of the targets may also learn from the `earlier` rounds, which the
+    targets were trained on. They come with their exposure.
+    """
+
+    batches: Mapping[str, Batch]
+    rows: Rows
+    weights: np.ndarray | None
+    earlier: tuple[Log, np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
 class Sample(Batch):
     """A bounded random sample of a log of `n_rounds`. `scan` takes a pass over all of that log."""
 
     n_rounds: int
     scan: Callable[[Sequence[Fitted]], Sequence[Sums]]
+    lesson: Callable[[], Lesson]
     #: The targets that have seen these rounds. A model that heard their opinions would have too.
     leaked: frozenset[str] = frozenset()
-    #: These rounds and some that the targets were trained on, with their exposure. A model that
-    #: knows nothing of the targets may learn from them all.
-    with_earlier: tuple[Log, np.ndarray] | None = None
 
     def draw_error(self, variance: Callable[[], float]) -> float:
         """What draws of this variance leave uncertain, if one counted round's serve many rounds.

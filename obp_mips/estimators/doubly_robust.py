@@ -61,10 +61,11 @@ class DoublyRobust:
             q = training_of(sample).boosted_if_better(linear)
         if not self.per_action:
             return FittedRewards(q, None, self.exact)
-        training = training_of(sample)
-        x, action = training.inputs.x, of_actions(log.action[log.bounded_rows], log)
+        training, lesson = training_of(sample), sample.lesson()
+        x, action = training.inputs.x, lesson.batches[sample.target].log.action[lesson.rows]
         residual = training.reward - q(x, training.folds)(training.inputs.embedding)
-        effects = replace(training, inputs=Inputs(x, action), reward=residual).fit(Linear())
+        inputs = Inputs(x, of_actions(action, log), lesson.weights)
+        effects = replace(training, inputs=inputs, reward=residual).fit(Linear())
         return FittedRewards(q, effects, self.exact)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,22 +50,17 @@ def folds_of(batch: Batch) -> np.ndarray:
 
 def training_of(sample: Sample) -> Training:
     """Models are of the reward at an exposure of 1. Pooled weights correct no other kind."""
-    weighting, seed = sample.weighting(), sample.weighting().draws.seed
-    if sample.with_earlier is None:
-        log, rows, exposure = sample.log, sample.log.bounded_rows, sample.exposure
-        embedding, folds = weighting.embedding.take(rows), folds_of(sample)[rows]
-    else:
-        (log, exposure), rows, bayes = sample.with_earlier, slice(None), weighting.bayes
-        assert bayes is not None
-        embedding, folds = (
-            bayes.embedding_of(Embeddings(rows, log.action)),
-            log.folds(N_FOLDS, seed),
-        )
-    group, reward = (
-        None if log.group is None else log.group[rows],
-        log.reward[rows] / exposure[rows],
-    )
-    return Training(Inputs(log.covariates(rows), embedding), reward, folds, seed, group)
+    lesson, seed = sample.lesson(), sample.weighting().draws.seed
+    batch, rows = lesson.batches[sample.target], lesson.rows
+    log, exposure, weighting = batch.log.take(rows), batch.exposure[rows], batch.weighting()
+    embedding, log = weighting.embedding.take(rows), replace(log, coding=batch.log.fitted_coding)
+    if lesson.earlier is not None:
+        assert weighting.bayes is not None
+        log = replace(log, keys={}, pscore=None, arm=None) + lesson.earlier[0]
+        exposure = np.append(exposure, lesson.earlier[1])
+        embedding = weighting.bayes.embedding_of(Embeddings(slice(None), log.action))
+    inputs = Inputs(log.covariates(), embedding, lesson.weights)
+    return Training(inputs, log.reward / exposure, log.folds(N_FOLDS, seed), seed, log.group)
 
 
 def cross_fit(sample: Sample, learner: Learner) -> CrossFit:

@@ -1,8 +1,9 @@
-"""Were an A/B test's arms given their users at random, and in the same shares all along?"""
+"""How the users of an A/B test's arms differ: beyond chance, over time, and by chance."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +12,13 @@ from scipy.special import ndtri
 
 from ..alerts import Alert
 from ..log import Log, rounds
+from ..log.covariates import Coding
 from ..log.times import DAY, NO_TIME, spelled
+from ..numerics.moments import Moments
+from ..numerics.whitening import Whitener
 
 LEVEL = 1e-3
+MAX_TRAITS, UNITS_PER_TRAIT = 16, 5
 _BIASED = "The arms are pooled as if they were alike, so values and lifts may be biased."
 
 
@@ -69,3 +74,41 @@ def _differs(
         )
         z = np.maximum(z, np.abs(sums.sum(axis=0)) / np.sqrt(np.square(sums).sum(axis=0) + 1e-9))
     return int(z.argmax()) if z.max() > ndtri(1 - LEVEL / (2 * len(z) * (len(arms) - 1))) else None
+
+
+@dataclass(frozen=True)
+class Traits:
+    """Numbers that describe a round's user: the context's leading components, and their sizes."""
+
+    coding: Coding
+    whitener: Whitener
+
+    @classmethod
+    def of(cls, sample: Log) -> Traits:
+        log = replace(sample, position=None, coding=None)
+        return cls(log.fitted_coding, Whitener.fit(log.covariates()).keeping(slice(MAX_TRAITS)))
+
+    def __call__(self, log: Log) -> np.ndarray:
+        z = self.whitener(replace(log, position=None, coding=self.coding).covariates())[:, 1:].T
+        return np.arcsinh(np.vstack([z, np.abs(z), np.linalg.norm(z, axis=0)]))
+
+
+def by_imbalance(
+    parts: Sequence[tuple[Moments, np.ndarray]], first: Moments, second: Moments
+) -> tuple[float, float]:
+    """What the users' traits explain of a gap between two arms, and of its variance.
+
+    `parts` are the gap's gradients in some means. The arms' `Traits` differ by chance alone,
+    so the gap is regressed on their differences (Lin, 2013; Deng, Xu, Kohavi and
+    Walker, 2013). Each group's residual is that of a fit without it.
+    """
+    units = np.eye(len(first.mean))
+    if first.groups is None or min(first.n_units, second.n_units) < UNITS_PER_TRAIT * len(units):
+        return 0.0, 0.0
+    errors = np.sum([moments.by_group(slopes) for moments, slopes in parts], axis=0)
+    design = np.column_stack([first.by_group(unit) - second.by_group(unit) for unit in units])
+    inverse = np.linalg.pinv(design, 1e-6)
+    slopes, leverage = inverse @ errors, np.einsum("gk,kg->g", design, inverse)
+    left = (errors - design @ slopes) / np.maximum(1 - leverage, 1e-3)
+    explained = float(errors @ errors - left @ left)
+    return (float(slopes @ (first.mean - second.mean)), explained) if explained > 0 else (0.0, 0.0)

@@ -62,9 +62,12 @@ class Means:
 
     def std_error(self, gradient: Mapping) -> float:
         """Of a function of the means, by the delta method. A cluster is one unit."""
+        return self.moments.std_error(self.slopes(gradient))
+
+    def slopes(self, gradient: Mapping) -> np.ndarray:
         slopes = np.zeros(len(self.names))
         slopes[[self._places[name] for name in gradient]] = list(gradient.values())
-        return self.moments.std_error(slopes)
+        return slopes
 
     def design_effect(self, name: str) -> float:
         return self.moments.design_effect(self._places[name])

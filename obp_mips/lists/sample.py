@@ -38,10 +38,10 @@ class ListSample:
             "event": np.any([reward != 0 for reward in log.all_rewards], axis=0),
             "number": np.asarray(log.number),
         }
-        columns |= {} if log.user is None else {"user": log.user, "item": log.action}
-        return cls(
-            pd.DataFrame(columns), 1.0, None if log.user is None else Moves.of(log)
-        )._bounded()
+        if log.user is None or log.slot is None:
+            return cls(pd.DataFrame(columns))._bounded()
+        columns |= {"user": log.user, "item": log.action}
+        return cls(pd.DataFrame(columns), 1.0, Moves.of(log))._bounded()
 
     def __add__(self, other: ListSample) -> ListSample:
         frame = pd.concat([self.frame, other.frame], ignore_index=True)

@@ -1,4 +1,4 @@
-"""What models are fitted on: a bounded random sample of a log, and a few sums over all of it."""
+"""What models are fitted on: bounded random samples of a log, and a few sums over all of it."""
 
 from __future__ import annotations
 
@@ -33,6 +33,35 @@ class Propensities:
 
 
 @dataclass(frozen=True)
+class Rewarded:
+    """A sample of the rounds whose reward is not 0, and how many there are. Samples add up."""
+
+    kept: Log
+    n_rounds: int
+    most: int
+
+    @classmethod
+    def of(cls, log: Log, most: int) -> Rewarded:
+        """Rows of very many rounds have only one model, which must not have seen them."""
+        rows = np.flatnonzero(log.reward != 0)
+        n_rounds = len(rows) if log.count is None else int(log.count[rows].sum())
+        rows = rows[sampling.sample(sampling.as_integers(log.number)[rows], most)]
+        return cls(log.take(rows if log.most_count < rounds.MANY else rows[:0]), n_rounds, most)
+
+    def __add__(self, other: Rewarded) -> Rewarded:
+        most = min(self.most, other.most)
+        return Rewarded(self.kept + other.kept, self.n_rounds + other.n_rounds, most)._cut()
+
+    def _cut(self) -> Rewarded:
+        kept = self.kept
+        return (
+            self
+            if len(kept) <= self.most
+            else replace(self, kept=kept.take(kept.sample(self.most)))
+        )
+
+
+@dataclass(frozen=True)
 class Survey:
     """Surveys of a log's parts add up to that of the whole, in any order."""
 
@@ -42,6 +71,7 @@ class Survey:
     propensities: Propensities | None
     largest: Sequence[tuple[float, int]]  # Of each reward, in size, with its round's number.
     first_time: int
+    rewards: Sequence[Rewarded]  # For each reward.
 
     @classmethod
     def of(cls, log: Log, bounded: bool = True) -> Survey:
@@ -61,7 +91,11 @@ class Survey:
             kept = kept.take(sampling.contenders(kept.number, most, so_far))
         largest = [_largest(reward, log.number) for reward in log.all_rewards]
         first = times.END_OF_TIME if log.time is None else times.extent(log.time)[0]
-        return cls(kept, most, log.action_counts, propensities, largest, first)
+        each = range(len(largest))
+        rewards = [
+            Rewarded.of(log.rewarded(k), _room(rounds.SAMPLE_ROUNDS, len(each))) for k in each
+        ]
+        return cls(kept, most, log.action_counts, propensities, largest, first, rewards)
 
     def __add__(self, other: Survey) -> Survey:
         kept, most = self.contenders + other.contenders, min(self.most, other.most)
@@ -72,20 +106,24 @@ class Survey:
             self.propensities and other.propensities and self.propensities + other.propensities,
             [max(pair, key=_size) for pair in zip(self.largest, other.largest, strict=True)],
             min(self.first_time, other.first_time),
+            [a + b for a, b in zip(self.rewards, other.rewards, strict=True)],
         )
 
     def at_most(self, most: int) -> Survey:
         """With a smaller sample, which is a part of this one."""
         if most >= self.most:
             return self
-        return replace(
-            self, contenders=self.contenders.take(self.contenders.sample(most)), most=most
-        )
+        kept, room = self.contenders, _room(most, len(self.rewards))
+        rewards = [replace(own, most=room)._cut() for own in self.rewards]
+        return replace(self, contenders=kept.take(kept.sample(most)), most=most, rewards=rewards)
 
     def rewarded(self, number: int) -> Survey:
         """With that reward as the first."""
         sample = self.sample.rewarded(number)
-        return replace(self, contenders=sample, largest=self.largest[number:])
+        own = slice(number, None)
+        return replace(
+            self, contenders=sample, largest=self.largest[own], rewards=self.rewards[own]
+        )
 
     @cached_property
     def n_rounds(self) -> int:
@@ -113,6 +151,37 @@ class Survey:
     def sample(self) -> Log:
         kept = self.contenders
         return kept if len(kept) <= self.most else kept.take(kept.sample(self.most))
+
+    @cached_property
+    def informative(self) -> tuple[Log, np.ndarray | None]:
+        """The rounds to fit a reward model on and, unless they are all, how many each stands for.
+
+        Rare rewards hold nearly all that a log knows. So these are the sample's rounds with no
+        reward, and as many with one as there is room for: a case-control sample.
+        """
+        if self.n_rounds <= min(len(self.sample), rounds.SAMPLE_ROUNDS):
+            return self.sample, None
+        log, rewarded = self.sample.take(self.sample.bounded_rows), self.rewards[0]
+        sides = [log.take(np.flatnonzero((log.reward != 0) == side)) for side in (True, False)]
+        sides[0] = max(sides[0], rewarded.kept, key=len)
+        sizes = rewarded.n_rounds, self.n_rounds - rewarded.n_rounds
+        weights = [
+            own.counts * (n / (own.n_rounds or 1)) for own, n in zip(sides, sizes, strict=True)
+        ]
+        both = replace(sides[0], count=None) + sides[1]
+        order = np.argsort(both.number)
+        return both.take(order), np.concatenate(weights)[order]
+
+
+def expected_worth(n_rounds: float, share: float) -> float:
+    """How many uniform rounds the informative ones equal, if that share of a log has a reward."""
+    most = rounds.SAMPLE_ROUNDS
+    rewarded = max(min(n_rounds, most), min(n_rounds, _room(most, 1) / (share or 1e-300)))
+    return 1 / ((1 - share) / rewarded + share / min(n_rounds, most))
+
+
+def _room(most: int, n_rewards: int) -> int:
+    return most // max(2, n_rewards)
 
 
 def _largest(reward: np.ndarray, number: range | np.ndarray) -> tuple[float, int]:

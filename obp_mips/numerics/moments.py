@@ -71,11 +71,14 @@ class Moments:
         if self.groups is None:
             squares = max(0.0, float(gradient @ self.scatter @ gradient))
         else:
-            departures = np.einsum(
-                "k,kg->g", np.append(gradient, -gradient @ self.mean), self.groups
-            )
-            squares = np.square(departures).sum()
+            squares = np.square(self.by_group(gradient) * self.count).sum()
         return math.sqrt(squares * self.n_units / (self.n_units - 1)) / self.count
+
+    def by_group(self, gradient: np.ndarray) -> np.ndarray:
+        """Each group's part in the error of such a function."""
+        assert self.groups is not None
+        slopes = np.append(gradient, -gradient @ self.mean) / self.count
+        return np.einsum("k,kg->g", slopes, self.groups)
 
     def scaled(self, factor: float) -> Moments:
         """What a log `factor` times as long is expected to give, with clusters of the same size."""

@@ -12,6 +12,12 @@ from .base import Policy, PolicyRows
 from .blend import Blend
 
 
+class _Mixed(Blend):
+    @property
+    def voices(self) -> Sequence[PolicyRows]:
+        return self.parts
+
+
 @dataclass(frozen=True)
 class Arms(Policy):
     """Each round follows its own arm or, given their `shares`, the mixture of them all.
@@ -42,11 +48,8 @@ class Arms(Policy):
 
     def at(self, log: Log, name: str) -> PolicyRows:
         shares, policies = zip(*self._parts(log), strict=True)
-        blend = Blend(
-            name, log.action, [policy.at(log, name) for policy in policies], np.array(shares)
-        )
-        blend.ranking = None if self.shares is None else blend.parts[0].ranking
-        return blend
+        parts = [policy.at(log, name) for policy in policies]
+        return _Mixed(name, log.action, parts, np.array(shares))
 
     def in_slots(self, log: Log, slots: Sequence[int], actions: np.ndarray) -> np.ndarray:
         parts = [

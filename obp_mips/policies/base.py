@@ -144,6 +144,11 @@ class PolicyRows(ABC):
         """The one distribution of every round, if the policy's form shows that there is one."""
         return None
 
+    @property
+    def voices(self) -> Sequence[PolicyRows]:
+        """The recommenders behind it, each with its own view of the items."""
+        return (self,)
+
     def listing(self) -> sparse.csr_matrix | None:
         """Its probabilities, if its form shows that each round has only a few."""
         return None

@@ -45,7 +45,7 @@ class Blend(PolicyRows):
         return self._sum([part.block(rows) for part in self.parts], rows)
 
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> Blend:
-        return Blend(
+        return type(self)(
             self.name,
             action,
             [part.take(rows, action) for part in self.parts],

@@ -113,7 +113,7 @@ def backtest(report: Results) -> str:
     ]:
         return " ".join(blind)
     if not all(own.agree for own in arms.values()):
-        return "The arms did not earn what each other's rounds predict."
+        return "The arms did not earn what each other's rounds predict, in all or on shared items."
     return "Each arm earned what the other arms' rounds predict, within the intervals."
 
 

@@ -69,14 +69,19 @@ class Tables:
         return rows
 
     def backtest(self) -> Table:
-        rows = [["arm", "predicted", self.level, "observed", self.level, "agree"]]
+        rows = [
+            ["arm", "predicted", self.level, "observed", self.level, "on shared items", "agree"]
+        ]
         for arm, own in self._report.backtest.items():
             each = (
                 (own.predicted, own.lower, own.upper),
                 (own.observed, own.observed_lower, own.observed_upper),
             )
             cells = (cell for numbers in each for cell in self._cells(Interval(*numbers, 0)))
-            rows.append([arm, *cells, "cannot tell" if own.doubt else "yes" if own.agree else "no"])
+            shared = "{} ({})".format(*self._cells(own.on_shared, "+")) if own.on_shared else ""
+            rows.append(
+                [arm, *cells, shared, "cannot tell" if own.doubt else "yes" if own.agree else "no"]
+            )
         return rows
 
     def ways(self) -> Iterator[tuple[str, Table]]:

@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..numerics.categories import Columns
 from ..numerics.sampling import sample
-from .base import Inputs, Predictor, Rewards
+from .base import Inputs, Predictor, Rewards, worth
 from .link import Link
 
 MAX_CATEGORIES = 255  # scikit-learn's limit. A larger dimension is left to the linear model.
@@ -24,7 +24,7 @@ class BoostedModel:
     def __init__(
         self, inputs: Inputs, reward: np.ndarray, seed: int, start: Predictor | None = None
     ) -> None:
-        x, embedding, link = inputs.x, inputs.embedding, Link.of(reward)
+        x, embedding, link = inputs.x, inputs.embedding, Link.of(reward, inputs.weights)
         self._start, self._unit = start, reward.std()
         self._bounds = (0, link.unit) if link.is_logit else (-np.inf, np.inf)
         spreads = np.array([column.std() or 1 for column in x.T])
@@ -50,8 +50,9 @@ class BoostedModel:
         offset = start(x)(embedding) if start else np.zeros(len(x))
         features = self._features(x[:, self._columns], embedding, offset)
         rows = sample(range(len(x)), MAX_CELLS // features.shape[1])
+        weights = None if inputs.weights is None else worth(inputs.weights, reward)[rows]
         with _THREADS.limit(limits=1, user_api="openmp"):
-            self._trees.fit(features[rows], (reward - offset)[rows] / self._unit)
+            self._trees.fit(features[rows], (reward - offset)[rows] / self._unit, weights)
 
     def _features(self, x: np.ndarray, embedding: Columns, offset: np.ndarray) -> np.ndarray:
         codes = embedding.codes[:, self._categorical]

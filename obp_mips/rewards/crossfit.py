@@ -80,7 +80,8 @@ class Training:
         held_out, group = self.inputs.take(rows), None if self.group is None else self.group[rows]
 
         def loss(predictor: Predictor) -> np.ndarray:
-            return (self.reward[rows] - predictor(held_out.x)(held_out.embedding)) ** 2
+            errors = self.reward[rows] - predictor(held_out.x)(held_out.embedding)
+            return errors**2 * (1 if held_out.weights is None else held_out.weights)
 
         def on_top(fold: int) -> Predictor:
             return self._without(fold, partial(BoostedModel, start=linear.predictors[fold]))

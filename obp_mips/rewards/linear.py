@@ -11,7 +11,7 @@ import numpy as np
 from ..numerics.categories import Columns
 from ..numerics.interactions import Block, VectorBlock, blocks, scales_of
 from ..numerics.whitening import Whitener
-from .base import Inputs, Rewards
+from .base import Inputs, Rewards, worth
 from .link import LEAST_DISPERSION, Link
 
 
@@ -45,17 +45,21 @@ class LinearModel:
     """
 
     def __init__(self, learner: Linear, inputs: Inputs, reward: np.ndarray) -> None:
-        self._learner, self._link, embedding = learner, Link.of(reward), inputs.embedding
+        self._learner, self._link, embedding = (
+            learner,
+            Link.of(reward, inputs.weights),
+            inputs.embedding,
+        )
         self._whitener, self._scales = Whitener.fit(inputs.x), scales_of(embedding)
         self._lengths = {
             dim: math.sqrt(vectors.var(axis=0, dtype=float).sum()) or 1.0
             for dim, vectors in embedding.vectors.items()
         }
         x, y = self._white(inputs.x), self._link.scaled(reward)
-        self._intercept = self._link.eta(y.mean())
+        self._intercept = self._link.eta(np.average(y, weights=inputs.weights))
         self._crossed = self._interacting(x, embedding, y)
         terms = [*blocks(x, embedding, (), {}), *self._terms(x.take(self._crossed, 1), embedding)]
-        self._context, *self._coefficients = self._fit(terms, y)
+        self._context, *self._coefficients = self._fit(terms, y, worth(inputs.weights, y))
 
     def __call__(self, x: np.ndarray) -> Rewards:
         x = self._white(x)
@@ -93,7 +97,9 @@ class LinearModel:
             cell = np.ravel_multi_index(tuple(embedding.codes.T[dims]), sizes).astype(np.int32)
             yield Block(np.ones((len(x), 1)), cell, math.prod(sizes))
 
-    def _fit(self, terms: Sequence[Block | VectorBlock], y: np.ndarray) -> list[np.ndarray]:
+    def _fit(
+        self, terms: Sequence[Block | VectorBlock], y: np.ndarray, counts: np.ndarray
+    ) -> list[np.ndarray]:
         """Each sweep takes one Newton step on each term, with a diagonal Hessian, and then
         updates the prior variances of its intercepts and of its slopes."""
         link, learner = self._link, self._learner
@@ -103,12 +109,13 @@ class LinearModel:
         shares = [np.append(1, np.full(b.shape[1] - 1, 1 / b.shape[1])) for b in fitted]
         priors = [learner.first_variance * share for share in shares]
         for _ in range(learner.sweeps):
-            freedom = float(len(y))
+            freedom = total = counts.sum()
+            scaled = counts / dispersion
             for term, b, prior in zip(terms, fitted, priors, strict=True):
                 mean = link.mean(eta)
-                weights = link.variance(mean) / dispersion
+                weights = link.variance(mean) * scaled
                 information = term.totals(weights)[:, None]
-                gradient = term.sums((y - mean) / dispersion) - b / prior
+                gradient = term.sums((y - mean) * scaled) - b / prior
                 step = gradient / (information + 1 / prior)
                 change = term.predict(step)
                 curvature = np.einsum("i,i,i", weights, change, change) + (step**2 / prior).sum()
@@ -127,6 +134,6 @@ class LinearModel:
                 freedom -= determined.sum()
             if not link.is_logit:
                 dispersion = max(
-                    np.square(y - eta).sum() / max(freedom, len(y) / 10), LEAST_DISPERSION
+                    counts @ np.square(y - eta) / max(freedom, total / 10), LEAST_DISPERSION
                 )
         return fitted

@@ -28,14 +28,15 @@ class Link:
     dispersion: float
 
     @classmethod
-    def of(cls, reward: np.ndarray) -> Link:
+    def of(cls, reward: np.ndarray, weights: np.ndarray | None = None) -> Link:
         """It is the same, but for `origin` and `unit`, whatever unit the reward is in."""
         low, high, zeros = reward.min(), reward.max(), reward == 0
-        if low < 0 or (zeros.mean() < MIN_ZERO_SHARE and not (zeros | (reward == high)).all()):
-            return cls(False, reward.mean(), reward.std() / 2 or abs(high), 4.0)
+        mean, share = (np.average(own, weights=weights) for own in (reward, zeros))
+        variance = np.average(np.square(reward - mean), weights=weights)
+        if low < 0 or (share < MIN_ZERO_SHARE and not (zeros | (reward == high)).all()):
+            return cls(False, mean, np.sqrt(variance) / 2 or abs(high), 4.0)
         unit = high or 1.0
-        mean = reward.mean() / unit
-        dispersion = reward.var() / unit**2 / (mean * (1 - mean)) if low < high else 1.0
+        dispersion = variance / (mean * (unit - mean)) if low < high else 1.0
         return cls(True, 0.0, unit, dispersion)
 
     def scaled(self, reward: Any) -> Any:

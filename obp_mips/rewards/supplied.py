@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
+from sklearn.utils.validation import has_fit_parameter
 
 from ..checks import require
 from ..numerics.categories import Columns
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
-from .base import Inputs, Learner, Predictor
+from .base import Inputs, Learner, Predictor, worth
 
 
 def check_reward_model(model: Any) -> None:
@@ -30,7 +31,18 @@ def supplied_learner(model: Any, reward: np.ndarray) -> Learner:
         return features(x, embedding, embedding.dims, drop_first=False)
 
     def learn(inputs: Inputs, reward: np.ndarray, seed: int) -> Predictor:
-        fitted = fresh_copy(model, seed).fit(matrix(inputs.x, inputs.embedding), reward)
+        options = {}
+        if inputs.weights is not None and has_fit_parameter(model, "sample_weight"):
+            options["sample_weight"] = worth(inputs.weights, reward)
+        elif (
+            inputs.weights is not None
+        ):  # Thinning the rewarded rounds too leaves a uniform sample.
+            drawn = np.random.default_rng(seed).random(len(reward)) * inputs.weights.max()
+            inputs, reward = (
+                inputs.take(rows := np.flatnonzero(drawn < inputs.weights)),
+                reward[rows],
+            )
+        fitted = fresh_copy(model, seed).fit(matrix(inputs.x, inputs.embedding), reward, **options)
         if is_classifier(model):
             return lambda x: lambda embedding: fitted.predict_proba(matrix(x, embedding))[:, 1]
         return lambda x: lambda embedding: np.ravel(fitted.predict(matrix(x, embedding)))

@@ -95,6 +95,8 @@ def open_tables(
     roles = log.roles
     if (roles.has_lists and slot) or roles.arm or (stated is None and roles.propensity is None):
         roles = replace(roles, user=_user(log, stated, pools is not None))
+    else:
+        roles = replace(roles, user=tuple(log.whose(())) or None)
     if roles.arm and not roles.cluster and roles.user:  # Arms are assigned by user.
         roles = replace(roles, cluster=roles.user[0])
     arms = ArmTable(roles.arm, loggers) if roles.arm else None

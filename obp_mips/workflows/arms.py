@@ -13,14 +13,21 @@ import numpy as np
 from ..alerts import Alert
 from ..decision import lifts
 from ..decision.results import Backtest
+from ..estimation.conclude import Evaluation
+from ..estimation.setup import Setup
 from ..estimation.source import Source
 from ..estimation.study import Study
-from ..estimation.visits import Named
+from ..estimation.visits import Named, Within
+from ..inference.arms import Traits, by_imbalance
 from ..inference.interval import Interval, t_quantile
-from ..log import Log
+from ..log import Log, Survey
 from ..numerics.moments import Moments
+from ..numerics.threads import slices
 
 T = TypeVar("T")
+Side = Mapping[str, Moments]
+
+MIN_SHARED = 10  # About the rewards that each side needs on shared items, for a normal test.
 
 
 @dataclass(frozen=True)
@@ -45,35 +52,77 @@ def _visit_others(visit: Callable[[Log], Any], arm: int, log: Log) -> Any:
     return visit(replace(log.take(rows), segment=None)) if len(rows) else None
 
 
-def _by_arm(log: Log) -> Named:
-    parts = {
-        int(arm): log.take(np.flatnonzero(log.arm == arm)) for arm in np.unique(np.asarray(log.arm))
-    }
-    return Named(
-        {k: Moments.of(np.array(own.all_rewards), own.group, own.count) for k, own in parts.items()}
-    )
+def _sides(setup: Setup, traits: Traits, arm: int, log: Log) -> Named:
+    """Moments in the arm's own rounds, under True, and in the others'.
+
+    A round's weight is the chance that the other side would have shown its item, over the sum of
+    both sides' chances. So weighted, the two sides show the same items, and no weight is above 1.
+    """
+    total = Named()
+    for part in map(log.take, slices(len(log), setup.most_rounds)):
+        batch, is_own = setup.batches(part)[""], np.asarray(part.arm) == arm
+        own, others = (pair := batch.weighting().pair).target.logged, pair.logging.logged
+        weight = np.where(is_own, others, own) / (own + others)
+        earned = np.array([part.reward, weight * part.reward, weight * batch.exposure])
+        tables = {"earned": earned, "traits": traits(part)}
+        for side in np.unique(is_own).tolist():
+            few = part.take(rows := np.flatnonzero(is_own == side))
+            moments = {k: Moments.of(v[:, rows], few.group, few.count) for k, v in tables.items()}
+            total += Named({side: Named(moments)})
+    return total
 
 
 def backtests(
     source: Source, names: Sequence[str], predict: Callable[[Source, int], Study], alpha: float
 ) -> dict[int, dict[str, Backtest]]:
     """By reward and arm. `predict` studies one arm's policy on some rounds."""
-    earned, found = source.scan(_by_arm), dict[int, dict[str, Backtest]]()
-    for arm, moments in sorted(earned.items()) if len(earned) > 1 else ():
+    sample, tested = source.scan(Survey.of).sample, dict[int, dict[str, Backtest]]()
+    arms, traits = np.unique(np.asarray(sample.arm)).tolist(), Traits.of(sample)
+    for arm in arms if len(arms) > 1 else ():
         for run in predict(OtherArms(source, arm), arm).runs:
-            (evaluation,), mean = run.evaluations.values(), float(moments.mean[run.reward])
-            error = moments.std_error(np.eye(len(moments.mean))[run.reward])
-            margin, predicted = (
-                t_quantile(alpha, moments.n_units) * error,
-                evaluation.headline.interval,
+            sides = source.scan(
+                Within(run.reward, None, partial(_sides, run.log.setup, traits, arm))
             )
-            observed = Interval(mean, mean - margin, mean + margin, error)
-            gap = lifts.difference(predicted, observed, math.hypot(predicted.std_error, error))
-            doubt = next((alert.doubt for alert in evaluation.alerts if alert.doubt), "")
-            ends = (predicted.lower, predicted.upper, mean, observed.lower, observed.upper)
-            own = Backtest(predicted.value, *ends, bool(gap.lower <= 0 <= gap.upper), doubt)
-            found.setdefault(run.reward, {})[names[arm]] = own
-    return found
+            own = _tested(run.evaluations[""], sides[True], sides[False], alpha)
+            tested.setdefault(run.reward, {})[names[arm]] = own
+    return tested
+
+
+def _tested(evaluation: Evaluation, own: Side, others: Side, alpha: float) -> Backtest:
+    """Two tests, each at half of `alpha`."""
+    earned, headline = own["earned"], evaluation.again(alpha / 2)
+    mean, error = float(earned.mean[0]), earned.std_error(unit := np.eye(3)[0])
+
+    def observed(level: float) -> Interval:
+        margin = t_quantile(level, earned.n_units) * error
+        return Interval(mean, mean - margin, mean + margin, error)
+
+    parts = (headline.sums.moments, headline.sums.slopes(headline.gradient)), (earned, -unit)
+    shift, explained = by_imbalance(parts, others["traits"], own["traits"])
+    variance = max(0.0, headline.interval.std_error**2 + error**2 - explained)
+    gap = lifts.difference(headline.interval, observed(alpha / 2), math.sqrt(variance))
+    shared = _on_shared(own, others, alpha / 2)
+    agree = gap.lower <= shift <= gap.upper and (not shared or shared.lower <= 0 <= shared.upper)
+    doubt = next((alert.doubt for alert in evaluation.alerts if alert.doubt), "")
+    said, seen = evaluation.headline.interval, observed(alpha)
+    ends = (said.value, said.lower, said.upper, mean, seen.lower, seen.upper)
+    return Backtest(*ends, bool(agree), doubt, shared)
+
+
+def _on_shared(own: Side, others: Side, alpha: float) -> Interval | None:
+    """The arm's mean reward less the others', on the items that both show."""
+    gap, parts = 0.0, []
+    for sign, earned in ((1, own["earned"]), (-1, others["earned"])):
+        _, reward, weight = earned.mean
+        if not weight or reward**2 * earned.count**2 < MIN_SHARED * earned.scatter[1, 1]:
+            return None
+        gap += sign * reward / weight
+        parts.append((earned, sign * np.array([0, 1, -reward / weight]) / weight))
+    shift, explained = by_imbalance(parts, own["traits"], others["traits"])
+    variance = sum(earned.std_error(slopes) ** 2 for earned, slopes in parts) - explained
+    error, value = math.sqrt(max(0.0, variance)), float(gap - shift)
+    margin = t_quantile(alpha, min(earned.n_units for earned, _ in parts)) * error
+    return Interval(value, value - margin, value + margin, error)
 
 
 def alerts_for(tested: Mapping[str, Backtest]) -> Iterator[Alert]:

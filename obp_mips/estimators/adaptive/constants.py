@@ -31,6 +31,8 @@ class Constants:
     flat_score: float = 1 / 3
     #: Standard deviations at which a score is cut, so that one outlier cannot set the slope.
     max_score: float = 6.0
+    #: What a user liked before tells apart items that every policy takes to be alike.
+    history: float = 1.0
 
     # 3. The regression on them.
     #: Prior variances of the level, and of a correction to the size of the features' effects.

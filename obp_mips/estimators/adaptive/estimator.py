@@ -14,7 +14,7 @@ from ...estimation.batch import ITEMS, Batch
 from ...estimation.seam import Conclusion, Fitted, Sample
 from ...inference.interval import Interval
 from ...inference.sums import Sums
-from ...log import rounds
+from ...log.survey import expected_worth
 from ...numerics.categories import Dims
 from ...policies import PolicyRows
 from ...rewards.supplied import supplied_learner
@@ -122,7 +122,7 @@ class FittedAdaptive(Fitted):
             anything = Interval(value, low, high, (high - low) / 4)
             return Conclusion(value, anything, {}, sums, allows_for_bias=True, alerts=(GUESS,))
 
-        evidence = self.evidence if sums.scale is None else self._planned(sums.count)
+        evidence = self.evidence if sums.scale is None else self._planned(sums)
         correction, strata = Correction.of(sums, self.variance, alpha, c), strata_of(sums, link, c)
         pieces = Pieces(sums, link, evidence, correction, strata, alpha, c)
         widths = pieces.possible_widths(self.breadth)
@@ -151,9 +151,11 @@ class FittedAdaptive(Fitted):
             reason=GUESS_REASON * is_guess,
         )
 
-    def _planned(self, n_rounds: int) -> Evidence:
+    def _planned(self, sums: Sums) -> Evidence:
         """What the sample of a log of that length is expected to give."""
-        factor, now = min(n_rounds, rounds.SAMPLE_ROUNDS) / self.model.n_rounds, self.evidence
+        now, today = self.evidence, sums.count / (sums.scale or 1)
+        share = sums.n_nonzero_rewards / today
+        factor = expected_worth(sums.count, share) / expected_worth(today, share)
         error = min(now.error / math.sqrt(factor), max(now.error, self.constants.prior_error))
         log_odds = now.log_odds * (factor if now.log_odds > 0 else min(factor, 1))
         return replace(now, log_odds=log_odds, error=error)

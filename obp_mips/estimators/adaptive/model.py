@@ -13,7 +13,8 @@ from ...estimation.seam import Sample
 from ...log import Log
 from ...numerics.categories import Columns
 from ...policies import PolicyRows
-from ...rewards.base import Learner
+from ...rewards.base import Learner, worth
+from ...rewards.history import Histories
 from ...rewards.link import LEAST_DISPERSION, Link
 from ...weights.core.weighting import policies_of
 from ..modelled import at_actions, cross_fit, folds_of, rewards_in
@@ -41,33 +42,43 @@ class Model:
     def __init__(
         self, sample: Sample, learners: Sequence[Learner], given: PolicyRows | None, c: Constants
     ) -> None:
-        rows, weighting = sample.log.bounded_rows, sample.weighting()
-        log, exposure, seed = sample.log.take(rows), sample.exposure[rows], weighting.draws.seed
-        self.link, self.constants, self.n_rounds = (link := Link.of(log.reward)), c, len(log)
+        lesson, seed = sample.lesson(), sample.weighting().draws.seed
+        batch, rows = lesson.batches[sample.target], lesson.rows
+        log, exposure, embedding = (
+            batch.log.take(rows),
+            batch.exposure[rows],
+            batch.weighting().embedding,
+        )
+        link, counts = Link.of(log.reward, lesson.weights), worth(lesson.weights, log.reward)
+        self.link, self.constants, self.n_rounds = link, c, float(counts.sum())
         self._fits = [cross_fit(sample, learner) for learner in learners]
-        self._given, self._centre = given, self._eta(log.reward.mean())
-        policies = [policy.take(rows) for policy in policies_of(sample.weightings).values()]
+        self._given, self._centre = given, self._eta(np.average(log.reward, weights=counts))
+        self._histories = Histories.of(log, lesson.weights, seed) if c.history else None
+        policies = [
+            p.take(sample.log.bounded_rows) for p in policies_of(sample.weightings).values()
+        ]
         heard = [name not in sample.leaked for name in sample.weightings]
         self._opinions = Opinions(policies, heard, c)
 
         y = link.scaled(log.reward / exposure)
-        offset, plain = (array[rows] for array in self._plain(sample, weighting.embedding))
-        weights = exposure / _dispersion(log, y - link.mean(offset), link)
-        shuffled = weighting.embedding.take(np.argsort(sample.log.uniforms(seed, "shuffle")))
+        offset, plain = (array[rows] for array in self._plain(batch, embedding))
+        weights = counts * exposure / _dispersion(log, y - link.mean(offset), counts, link)
         lost = link.log_likelihood(y, offset)
-        lost -= link.log_likelihood(y, self._plain(sample, shuffled)[0][rows])
-        kinds, columns = zip(*self._columns(log, policies, log.action[:, None]), strict=True)
+        lost -= link.log_likelihood(y, self._plain(batch, _shuffled(batch))[0][rows])
+        taught = [policy.take(rows) for policy in policies_of(batch.weightings).values()]
+        kinds, columns = zip(*self._columns(log, taught, log.action[:, None]), strict=True)
         regression = Regression(np.hstack([plain, *columns]), offset, y, weights, link)
-        prior = np.array([c.level_variance, c.stretch_variance] + [1.0] * len(learners[1:]))
+        prior = np.array([c.level_variance, c.stretch_variance] + [1.0] * (plain.shape[1] - 2))
         self._slopes = Coefficients.of(
-            regression, prior, np.array(kinds), folds_of(sample)[rows], weights @ lost / 2, c
+            regression, prior, np.array(kinds), folds_of(batch)[rows], weights @ lost / 2, c
         )
         self._opinion_part = slice(len(prior), None)
 
-        few, logged = log.sample(c.profiled_rounds), np.mean(columns, axis=(1, 2))
+        logged = np.array([counts @ column[:, 0] for column in columns]) / self.n_rounds
+        few = (log := sample.log.take(sample.log.bounded_rows)).sample(c.profiled_rounds)
         evidence = self._evidence(log.take(few), [p.take(few) for p in policies], logged, seed)
         self.evidence = dict(zip(sample.weightings, evidence, strict=False))
-        self.importance = self._importance(sample, shuffled)
+        self.importance = self._importance(sample, _shuffled(sample))
 
     def fitted(self, batch: Batch) -> np.ndarray:
         """The reward of what was logged."""
@@ -89,6 +100,8 @@ class Model:
         """The model of the features, and the regression's columns that are not opinions."""
         first, *others = (self._eta(rewards_in(batch, fit)(embedding)) for fit in self._fits)
         columns = [np.ones(len(first)), first - self._centre, *(eta - first for eta in others)]
+        if histories := self._histories:
+            columns.append(batch.once(histories, lambda: histories.before(batch.log).activity))
         return first, np.column_stack(columns)
 
     def _plain_eta(self, batch: Batch, embedding: Columns) -> np.ndarray:
@@ -100,6 +113,9 @@ class Model:
         self, log: Log, policies: Sequence[PolicyRows], actions: np.ndarray
     ) -> Iterator[Column]:
         yield from self._opinions(policies, actions)
+        if self._histories:
+            for column in self._histories.before(log).columns(actions):
+                yield Kind.HISTORY, self.constants.history * column
         if self._given is not None:
             yield Kind.RANK, self._eta(at_actions(self._given.during(log), actions)) - self._centre
 
@@ -137,11 +153,16 @@ class Model:
         return np.square(moved - self._eta(rewards(logged))).mean(axis=1)
 
 
-def _dispersion(log: Log, residual: np.ndarray, link: Link) -> float:
+def _shuffled(batch: Batch) -> Columns:
+    weighting = batch.weighting()
+    return weighting.embedding.take(np.argsort(batch.log.uniforms(weighting.draws.seed, "shuffle")))
+
+
+def _dispersion(log: Log, residual: np.ndarray, counts: np.ndarray, link: Link) -> float:
     """It is more if a cluster's residuals of one item agree."""
-    squares = np.square(residual).sum()
-    dispersion = link.dispersion if link.is_logit else max(squares / len(log), LEAST_DISPERSION)
-    if log.group is None or not squares:
+    variance = max(np.average(np.square(residual), weights=counts), LEAST_DISPERSION)
+    dispersion, residual = link.dispersion if link.is_logit else variance, counts * residual
+    if log.group is None or not (squares := np.square(residual).sum()):
         return dispersion
     cell = np.unique(log.action.astype(np.int64) << 16 | log.group, return_inverse=True)[1]
     return dispersion * max(1.0, np.square(np.bincount(cell, residual)).sum() / squares)

@@ -24,6 +24,7 @@ class Kind(IntEnum):
     AUDIENCE = 0  # How much a policy shows the item over all rounds.
     RANK = 1  # Whether it favours the item in this round.
     SCORE = 2  # The score that its factors give the item in this round.
+    HISTORY = 3  # Whether the user liked it, or items like it, before.
 
 
 Column = tuple[Kind, np.ndarray]
@@ -39,11 +40,19 @@ class Opinions:
     def __init__(self, policies: Sequence[PolicyRows], heard: Sequence[bool], c: Constants) -> None:
         """The targets come first and then, if it is known, the logging policy.
 
-        A target that is not `heard` has no columns.
+        A target that is not `heard` has no columns. Each arm of an A/B test has its own: a target
+        that resembles one would otherwise get the credit for that arm's picks.
         """
-        self._audiences = [c.audience * liking(p.mass / len(p), p.n_actions) for p in policies]
-        self._spreads = [_usual_spread(policy.ranking) for policy in policies]
-        self._n_targets, self._heard, self._c = len(heard), [*heard, True], c
+        self._n_targets, self._heard, self._c = len(heard), heard, c
+        voices = [voice for _, voice in self._voices(policies)]
+        self._audiences = [c.audience * liking(p.mass / len(p), p.n_actions) for p in voices]
+        self._spreads = [_usual_spread(policy.ranking) for policy in voices]
+
+    def _voices(self, policies: Sequence[PolicyRows]) -> Iterator[tuple[bool, PolicyRows]]:
+        """Each with whether it is a target."""
+        yield from ((True, target) for target in itertools.compress(policies, self._heard))
+        for logging in policies[self._n_targets :]:
+            yield from ((False, voice) for voice in logging.voices)
 
     def __call__(self, policies: Sequence[PolicyRows], actions: np.ndarray) -> Iterator[Column]:
         """Columns in the shape of `actions`, which has a row per round."""
@@ -51,7 +60,7 @@ class Opinions:
         for logging in policies[self._n_targets :]:
             shown = liking(logging.probabilities(actions), logging.n_actions)
             unfavoured = c.alone * np.maximum(0, 1 - 2 * shown)
-        for i, policy in itertools.compress(enumerate(policies), self._heard):
+        for i, (is_target, policy) in enumerate(self._voices(policies)):
             if (ranking := policy.ranking) is None:
                 liked = liking(policy.probabilities(actions), policy.n_actions)
             else:
@@ -70,7 +79,7 @@ class Opinions:
             most = np.maximum(most, liked)
             yield Kind.RANK, liked
             yield Kind.AUDIENCE, self._audiences[i].take(actions)
-            if unfavoured is not None and i < self._n_targets:
+            if unfavoured is not None and is_target:
                 yield Kind.RANK, liked * unfavoured
         yield Kind.RANK, c.most * most
 

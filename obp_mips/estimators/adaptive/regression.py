@@ -93,7 +93,7 @@ class Coefficients:
             return np.append(prior, np.exp(2 * log_scales[kinds]))
 
         prior_odds = max(c.least_odds, c.most_odds - max(0.0, skill) / c.skill_per_odds)
-        grid = np.log(list(itertools.product(c.scales, repeat=len(Kind))))
+        grid = np.log(list(itertools.product(c.scales, repeat=max(kinds.max(), Kind.SCORE) + 1)))
         logs = log_softmax(c.tilt * prior_odds * grid[:, Kind.RANK])
         logs += [log_evidence(variances_at(log_scales)) for log_scales in grid]
         variances = variances_at(softmax(logs) @ grid)
