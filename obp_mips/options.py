@@ -58,7 +58,8 @@ class Options:
         "Or `Ranked` or `Factors`; or, with `arm`, a dict of policies.",
         group="logging", metavar="POLICY")
     users: Any = _option(
-        None, "One row per value of the key columns shared with the log. The rest is context.",
+        None, "One row per value of the key columns shared with the log. The rest is context. "
+        "Or the log's column that names the user.",
         **_TABLE)
     pool: Any = _option(
         None, "The items that retrieval handed to the ranker: a list column of the log, or a table "

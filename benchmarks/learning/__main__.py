@@ -22,9 +22,10 @@ from obp_mips.learning.choose import OBJECTIVES
 
 from ..recommenders.interactions import SETS
 from ..runner.store import Store
+from .baselines import by_als, by_boosting
 from .cases import SYNTHETIC, Case, real_case, synthetic_case
 
-BASELINE = "best-clicked item"
+BASELINE, ALS, BOOSTING = "best-clicked item", "ALS", "boosted ranker"
 THEIRS = ("IPWLearner", "QLearner", "NNPolicyLearner, brief", "NNPolicyLearner")
 BRIEF_EPOCHS, TIME_FACTOR = 10, 10
 MAX_DENSE_ACTIONS = 2000  # Beyond this, OBP's arrays of rounds x actions take many GB.
@@ -76,6 +77,11 @@ def _run(name: str, cell: tuple, options: argparse.Namespace, store: Store) -> N
         items = np.full(
             len(case.context), np.bincount(feedback["action"], feedback["reward"]).argmax()
         )
+    elif method in (ALS, BOOSTING):
+        if name == SYNTHETIC:  # No user comes twice.
+            return
+        tried = by_als(case) if method == ALS else [by_boosting(case)]
+        items = max(tried, key=lambda own: case.rewards(own).mean())
     elif feedback["n_actions"] <= MAX_DENSE_ACTIONS:
         is_long = method == THEIRS[-1]
         items = _by_obp(method, case, _epochs(store.read(name), cell) if is_long else BRIEF_EPOCHS)
@@ -90,9 +96,9 @@ def _run(name: str, cell: tuple, options: argparse.Namespace, store: Store) -> N
 
 
 def ratios(rows: pd.DataFrame, column: str = "value") -> dict[str, float]:
-    """Geometric means over the cells. OBP's best is picked for each log by its true value."""
+    """Geometric means over the cells. The best of OBP and of ALS are picked for each log by its true value."""
     values = rows.pivot_table(column, ["setting", "logging", "seed"], "estimator")
-    values = values.reindex(columns=["auto", BASELINE, *THEIRS])
+    values = values.reindex(columns=["auto", BASELINE, ALS, BOOSTING, *THEIRS])
     values["theirs"] = values[list(THEIRS)].max(axis=1)
     values["best"] = rows.groupby(["setting", "logging", "seed"])["best"].first()
     is_made = values.index.get_level_values("setting") == SYNTHETIC
@@ -105,6 +111,8 @@ def ratios(rows: pd.DataFrame, column: str = "value") -> dict[str, float]:
     return {
         "Real sets: value over the best-clicked item's": mean(values[~is_made], BASELINE),
         "Real sets: value over that of OBP's best": mean(values[~is_made], "theirs"),
+        "Real sets: value over that of the best ALS": mean(values[~is_made], ALS),
+        "Real sets: value over the boosted ranker's": mean(values[~is_made], BOOSTING),
         "Synthetic: regret over that of OBP's best": mean(regrets, "theirs"),
     }
 
@@ -114,7 +122,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add = parser.add_argument
     add("names", nargs="*", metavar="NAME", help=f"default: {SYNTHETIC} and {', '.join(SETS)}")
     add("--data", type=Path, help="as for benchmarks.recommenders")
-    add("--methods", nargs="+", default=[BASELINE, *OBJECTIVES, *THEIRS])
+    add("--methods", nargs="+", default=[BASELINE, ALS, BOOSTING, *OBJECTIVES, *THEIRS])
     add("--logging", nargs="+", default=["uniform", "popularity", "old model"])
     add("--seeds", type=int, nargs=2, default=(0, 1), metavar=("FIRST", "STOP"))
     add("--store", type=Path, default=Path(__file__).parents[1] / "runs" / "learning.sqlite")

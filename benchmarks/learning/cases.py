@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,8 @@ class Case:
     rewards: Callable[[np.ndarray], np.ndarray]
     best: float
     ours: Callable[[str], tuple[np.ndarray, str]]
+    user: np.ndarray = field(default_factory=lambda: np.empty(0))  # Of each round, in a real set.
+    popularity: np.ndarray = field(default_factory=lambda: np.empty(0))
 
 
 def real_case(name: str, data: Path | None, logging: str, seed: int) -> Case:
@@ -54,7 +56,10 @@ def real_case(name: str, data: Path | None, logging: str, seed: int) -> Case:
         "pscore": log["propensity"].to_numpy(),
         "n_actions": len(world.items),
     }
-    return Case(feedback, world.context, is_new, lambda a: world.reward(users, a), 1.0, ours)
+    known = log["user"].to_numpy(), world.items["popularity"].to_numpy()
+    return Case(
+        feedback, world.context, is_new, lambda a: world.reward(users, a), 1.0, ours, *known
+    )
 
 
 def synthetic_case(seed: int) -> Case:

@@ -16,6 +16,7 @@ from ..lists.sample import ListSample
 from ..log import Log, Survey, rounds
 from ..log.times import Periods
 from ..numerics.threads import one_blas_thread
+from ..rewards.base import worth
 from .batch import Batch
 from .reference import tilt
 from .score import Scorer, Totals
@@ -76,6 +77,7 @@ class Surveyed:
     def _lesson(self) -> Lesson:
         """The earlier rounds fill whatever room the sample has left."""
         (log, weights), slots = self.survey.informative, self.setup.slots
+        weights = None if weights is None else worth(weights, log.reward)
         if weights is not None and len(self.survey.sample) == self.survey.n_rounds:
             return Lesson(self.sampled, np.asarray(log.number), weights)  # It is held whole.
         if weights is not None:

@@ -8,14 +8,16 @@ from functools import cached_property
 import numpy as np
 
 from ..log import Log, Survey
+from ..log.covariates import Coding
 from ..numerics import sampling
-from ..numerics.categories import Columns
 from ..policies import Mixture, PolicyRows
 from ..policies.pair import Draws, Pair, n_draws_for
-from ..weights.catalog import Catalog
+from ..rewards.base import worth
+from ..weights.catalog import Catalog, CatalogWeights
 from ..weights.core.model import WeightModel
 from ..weights.core.weighting import Weighting
 from ..weights.density_ratio import DensityRatioWeights
+from ..weights.known import KnownWeights
 
 MAX_ROUNDS = 2**17  # With a reward, and as many without.
 MIN_REWARDS = 30
@@ -24,20 +26,11 @@ VALIDATION_SHARE = 0.25
 
 @dataclass(frozen=True)
 class ItemInputs:
-    """What the item tower sees, beside the id.
-
-    Attributes
-    ----------
-    codes, vectors
-        A row for each item: its categories, numbered across all columns, and its numbers.
-    logged
-        If embeddings are drawn, each round's own `vectors`. The item's are their mean.
-    """
+    """What the item tower sees, beside the id: categories, numbered across columns, and numbers."""
 
     codes: np.ndarray
     vectors: np.ndarray
     n_features: int
-    logged: np.ndarray | None = None
 
     @classmethod
     def of_catalog(cls, catalog: Catalog) -> ItemInputs:
@@ -49,11 +42,9 @@ class ItemInputs:
         return cls(codes, np.hstack([codes[:, :0], *vectors]), len(features.sizes) + len(vectors))
 
     @classmethod
-    def of_embeddings(cls, p_e_a: np.ndarray, logged: Columns) -> ItemInputs:
-        n_actions, n_cat, n_dims = p_e_a.shape
-        one_hot = np.eye(n_cat, dtype=np.float32)[logged.codes].reshape(len(logged), -1)
-        means = p_e_a.transpose(0, 2, 1).reshape(n_actions, -1)
-        return cls(np.empty((n_actions, 0), np.int64), means, n_dims, one_hot)
+    def of_embeddings(cls, p_e_a: np.ndarray) -> ItemInputs:
+        means = p_e_a.transpose(0, 2, 1).reshape(len(p_e_a), -1)
+        return cls(np.empty((len(p_e_a), 0), np.int64), means, p_e_a.shape[2])
 
 
 def expected_embeddings(log: Log) -> np.ndarray:
@@ -81,9 +72,9 @@ class Examples:
     counts: np.ndarray
     logging: PolicyRows | None
     survey: Survey  # Of the rounds that these stand for.
-    items: ItemInputs
-    embedding: WeightModel  # The one whose embedding the "mips" objective uses.
+    embedding: CatalogWeights | KnownWeights
     seed: int
+    offer: PolicyRows | None = None  # Uniform over what each round could show, if not every item.
 
     def __post_init__(self) -> None:
         reward = self.log.reward
@@ -94,6 +85,26 @@ class Examples:
                 f"the rounds that are learned from, but it has {n_rewards}. Log more rounds, or "
                 "use a more frequent reward"
             )
+
+    @cached_property
+    def items(self) -> ItemInputs:
+        if isinstance(self.embedding, KnownWeights):
+            return ItemInputs.of_embeddings(np.asarray(self.embedding.p_e_a))
+        return ItemInputs.of_catalog(self.embedding.action_features)
+
+    @cached_property
+    def coding(self) -> Coding:
+        """A list serves every slot."""
+        return replace(self.log, position=None, coding=None).fitted_coding
+
+    @cached_property
+    def covariates(self) -> np.ndarray:
+        return replace(self.log, position=None, coding=self.coding).covariates()
+
+    @cached_property
+    def worth(self) -> np.ndarray:
+        """Each round's weight in a likelihood."""
+        return worth(self.counts / self.log.counts, self.log.reward) * self.log.counts
 
     @cached_property
     def is_validation(self) -> np.ndarray:
@@ -118,7 +129,7 @@ class Examples:
             pair = Pair(log, Mixture("uniform", log.action, log.n_actions, shared), self.logging)
             return model.bind(pair, Draws(pair, n_draws_for(len(log)), self.seed))
 
-        log = self.log
+        log = replace(self.log, count=None)
         if self.logging is None:
             # Balancing needs rounds as they were logged, and these may be thinned by their reward.
             sample = self.survey.sample if np.ptp(self.counts) else log
@@ -152,7 +163,7 @@ class Stratified:
         lengths = np.array(list(map(len, self.samples)))
         counts = np.repeat(self.sizes / np.maximum(lengths, 1), lengths)
         log = self.samples[0] + self.samples[1]
-        return replace(log, count=None), counts * log.counts
+        return log, counts * log.counts
 
 
 def _bounded(log: Log) -> Log:

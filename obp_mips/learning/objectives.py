@@ -6,7 +6,6 @@ each has the log of how many it stands for added to it.
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor
 
 
@@ -32,8 +31,3 @@ def potec(logits: Tensor, own: Tensor, inverse: Tensor, residual: Tensor, best: 
     shares = logits.softmax(dim=1)
     corrected = shares.gather(1, own[:, None])[:, 0] * inverse * residual
     return corrected + (shares * best).sum(dim=1)
-
-
-def reward_model(eta: Tensor, y: Tensor, is_logit: bool) -> Tensor:
-    """The log likelihood of a reward on its link's scale, at a dispersion of 1."""
-    return y * eta - torch.nn.functional.softplus(eta) if is_logit else -((y - eta) ** 2) / 2

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -12,13 +12,13 @@ from torch import Tensor
 
 from ..numerics.categories import Columns, group
 from ..numerics.threads import slices
-from ..rewards.link import Link
+from ..numerics.whitening import Whitener
 from ..weights.catalog import Catalog, CatalogWeights
 from ..weights.core.item_features import k_means
 from ..weights.known import KnownWeights
 from . import objectives
-from .caution import variance_vectors
 from .examples import Examples, ItemInputs
+from .greedy import Greedy
 from .towers import Scales, TwoTowers, one_thread, tensor
 
 # A softmax is over all items if they are few, and otherwise over a sample for each block of rounds.
@@ -27,30 +27,24 @@ MAX_SOFTMAX_ROUNDS = 2048  # With a reward above the mean, and as many without.
 MAX_GAINING_ROUNDS = 8192
 MIN_GAIN_SHARE = 0.25  # Of the rewards' effective number, that weighting them must leave.
 N_CLUSTERS = 30
-CAUTION = 8.0  # Times its variance, which the greedy policy takes off a score.
+MAX_DEVIATION = 4.0  # Of a context component.
+OFFERED_ITEMS = 64  # Drawn for each round, if it could not show every item.
 
 #: An objective's sum over some rounds.
 Total = Callable[[TwoTowers], Tensor]
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """The score of an item is `towers.users(x) @ items[item]`."""
-
-    towers: TwoTowers
-    items: np.ndarray
-
-    def users(self, x: np.ndarray) -> np.ndarray:
-        with torch.no_grad(), one_thread():
-            return self.towers.users(tensor(x)).numpy()
+#: From covariates to the users' vectors, and the items' vectors.
+Served = tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]
 
 
 class Task(ABC):
     """`x` is each example's whitened context."""
 
-    def __init__(self, examples: Examples, x: np.ndarray) -> None:
-        self.examples, self.x = examples, tensor(x)
-        self._curvature = np.zeros(len(x))  # Roughly, of each round's term in its item's score.
+    def __init__(self, examples: Examples) -> None:
+        self.examples, self._whitener = examples, Whitener.fit(examples.covariates)
+        self.x = _white(self._whitener, examples.covariates)
+        self._curvature = np.zeros(
+            len(self.x)
+        )  # Roughly, of each round's term in its item's score.
         self._totals: dict[bytes, Total] = {}
 
     @abstractmethod
@@ -65,22 +59,30 @@ class Task(ABC):
     def new(self, scales: Scales) -> TwoTowers:
         return TwoTowers(self.examples.items, self.x.shape[1] - 1, scales)
 
-    def fit(self, scales: Scales, rows: np.ndarray) -> Fitted:
+    def fit(self, scales: Scales, rows: np.ndarray) -> TwoTowers:
         towers = self.new(scales)
         towers.maximize(self.total(rows), tensor(self._by_item(rows)))
-        return Fitted(towers, towers.items().detach().numpy())
+        return towers
 
     def _by_item(self, rows: np.ndarray) -> np.ndarray:
         log = self.examples.log
         return np.bincount(log.action[rows], self._curvature[rows], log.n_actions)
 
-    def score(self, fitted: Fitted, rows: np.ndarray) -> float:
+    def score(self, towers: TwoTowers, rows: np.ndarray) -> float:
         with torch.no_grad():
-            return float(self.total(rows)(fitted.towers))
+            return float(self.total(rows)(towers))
 
-    def served(self, fitted: Fitted) -> Fitted:
-        """The scores that rank the items."""
-        return fitted
+    def served(self, towers: TwoTowers) -> Served:
+        return partial(_users, self._whitener, towers), towers.items().detach().numpy()
+
+    def offered(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each round's logged item and some others on offer, and how many each stands for."""
+        assert self.examples.offer is not None
+        log, offer = self.examples.log.take(rows), self.examples.offer.take(rows)
+        start = log.uniforms(self.examples.seed, "offered")[:, None]
+        others = offer.sample((np.arange(OFFERED_ITEMS) + start) / OFFERED_ITEMS)
+        sizes = (others != log.action[:, None]) / (OFFERED_ITEMS * offer.probabilities(others))
+        return np.column_stack([log.action, others]), np.column_stack([np.ones(len(log)), sizes])
 
     def _thinned(
         self, rows: np.ndarray, is_good: np.ndarray, most: int = MAX_SOFTMAX_ROUNDS
@@ -91,60 +93,6 @@ class Task(ABC):
         pairs = zip(kinds, kept, strict=True)
         counts = [self.examples.counts[few] * len(kind) / max(1, len(few)) for kind, few in pairs]
         return np.concatenate(kept), np.concatenate(counts)
-
-
-class RewardTask(Task):
-    """A model of the reward, on its link's scale. Its policy shows the best item."""
-
-    def __init__(self, examples: Examples, x: np.ndarray) -> None:
-        super().__init__(examples, x)
-        log, self.link = examples.log, Link.of(examples.log.reward)
-        y, position = self.link.scaled(log.reward), log.position
-        mean = np.average(y, weights=examples.counts)
-        spread = np.average((y - mean) ** 2, weights=examples.counts) / self.link.variance(mean)
-        self._y, self._counts = tensor(y), tensor(examples.counts / spread)
-        variance = np.square(y - mean) if self.link.is_logit else 1
-        self._curvature = examples.counts / spread * (variance + self.link.variance(mean)) / 2
-        # At the mean reward: at an item's own, a lucky click would also make it look surer.
-        self._information = examples.counts / spread * self.link.variance(mean)
-        self._intercept = float(self.link.eta(mean))
-        slot = (
-            np.zeros(len(y), int)
-            if position is None
-            else np.unique(position, return_inverse=True)[1]
-        )
-        self._slot, logged = tensor(slot), examples.items.logged
-        self._logged = None if logged is None else tensor(logged)
-
-    def new(self, scales: Scales) -> TwoTowers:
-        return TwoTowers(
-            self.examples.items, self.x.shape[1] - 1, scales, int(self._slot.max()) + 1
-        )
-
-    def _total(self, rows: np.ndarray) -> Total:
-        x, slot, y, counts = (v[rows] for v in (self.x, self._slot, self._y, self._counts))
-        action = tensor(self.examples.log.action[rows])
-        logged = None if self._logged is None else self._logged[rows]
-
-        def total(towers: TwoTowers) -> Tensor:
-            users, items = towers.users(x), towers.logged(action, logged)
-            eta = self._intercept + towers.level(users, slot) + (users * items).sum(dim=1)
-            return (counts * objectives.reward_model(eta, y, self.link.is_logit)).double().sum()
-
-        return total
-
-    @torch.no_grad()
-    def predict(self, fitted: Fitted, rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """The rewards at some scores, which have a row for each of `rows`."""
-        level = fitted.towers.level(fitted.towers.users(self.x[rows]), self._slot[rows])
-        return self.link.reward(self._intercept + level.numpy()[:, None] + scores)
-
-    def served(self, fitted: Fitted) -> Fitted:
-        """An item loses what the examples leave unsure of it."""
-        log, users = self.examples.log, fitted.users(self.x.numpy())
-        prior = fitted.towers.id_deviations()
-        unsure = variance_vectors(users, log.action, self._information, prior, log.n_actions)
-        return Fitted(fitted.towers, fitted.items - CAUTION * unsure.astype(np.float32))
 
 
 class _Softmax:
@@ -158,7 +106,12 @@ class _Softmax:
         n_items, action = task.examples.log.n_actions, task.examples.log.action[rows]
         self._x, self._action, self._others = task.x[rows], tensor(action), None
         self.items, self.own = np.arange(n_items)[None], self._action
-        if n_items > MAX_EXACT_ITEMS and len(rows):
+        self._offered = None
+        if task.examples.offer is not None and len(rows):
+            self.items, sizes = task.offered(rows)
+            self._offered, self._stands_for = tensor(self.items), tensor(sizes).log()
+            self.own = 0 * self._action
+        elif n_items > MAX_EXACT_ITEMS and len(rows):
             chance = (np.bincount(action, minlength=n_items) / len(rows) + 1 / n_items) / 2
             block = np.arange(len(rows)) // BLOCK_ROUNDS
             rng = np.random.default_rng(task.examples.seed)
@@ -175,6 +128,8 @@ class _Softmax:
 
     def __call__(self, towers: TwoTowers) -> Tensor:
         users, items = towers.users(self._x), towers.items()
+        if self._offered is not None:
+            return (items[self._offered] @ users[:, :, None])[:, :, 0] + self._stands_for
         if self._others is None:
             return users @ items.T
         logged = (users * items.index_select(0, self._action)).sum(dim=1, keepdim=True)
@@ -187,8 +142,8 @@ class _Softmax:
 class LikelihoodTask(Task):
     """The gain is the reward over the propensity, which is floored to keep the gains steady."""
 
-    def __init__(self, examples: Examples, x: np.ndarray) -> None:
-        super().__init__(examples, x)
+    def __init__(self, examples: Examples) -> None:
+        super().__init__(examples)
         reward, counts, propensity = examples.log.reward, examples.counts, examples.propensity
         excess = np.maximum(reward - (reward.min() and np.average(reward, weights=counts)), 0)
         least = MIN_GAIN_SHARE * (counts @ excess) ** 2 / (counts @ excess**2)
@@ -208,8 +163,8 @@ class LikelihoodTask(Task):
 class MipsTask(Task):
     """It has no use for ids: items that share an embedding have the same gradient."""
 
-    def __init__(self, examples: Examples, x: np.ndarray) -> None:
-        super().__init__(examples, x)
+    def __init__(self, examples: Examples) -> None:
+        super().__init__(examples)
         reward, self._model = examples.log.reward, examples.embedding
         self._reward = _standardized(reward, examples.counts)
         self._weights = examples.uniform_weights(self._model)
@@ -226,7 +181,6 @@ class MipsTask(Task):
             return np.take_along_axis(
                 likelihood / likelihood.mean(axis=1, keepdims=True), items, axis=1
             )
-        assert isinstance(model, CatalogWeights)
         cell = model.action_features.cell
         logged = cell[log.action[rows], None]
         return (cell[items] == logged) * (len(cell) / np.bincount(cell))[logged]
@@ -241,9 +195,9 @@ class MipsTask(Task):
 class PotecTask(Task):
     """Items are clustered by their vectors in a reward model, which also picks within a cluster."""
 
-    def __init__(self, task: RewardTask, model: Fitted) -> None:
-        super().__init__(task.examples, task.x.numpy())
-        self._task, self._model, examples = task, model, task.examples
+    def __init__(self, examples: Examples) -> None:
+        super().__init__(examples)
+        self._model = model = Greedy.fit(examples)
         self._cluster = np.unique(k_means(model.items, N_CLUSTERS), return_inverse=True)[1]
         catalog = Catalog(
             Columns(self._cluster[:, None].astype(np.int32), (self._cluster.max() + 1,))
@@ -251,7 +205,7 @@ class PotecTask(Task):
         self._own = self._cluster[examples.log.action]
         shares = np.bincount(self._cluster) / len(self._cluster)
         self._inverse = examples.uniform_weights(CatalogWeights(catalog)) / shares[self._own]
-        self._users = model.users(self.x.numpy())
+        self._users = model.model.users(examples.covariates)
 
     def new(self, scales: Scales) -> TwoTowers:
         none = np.empty((self._cluster.max() + 1, 0), int)
@@ -265,23 +219,42 @@ class PotecTask(Task):
     def _total(self, rows: np.ndarray) -> Total:
         log, items = self.examples.log, self._model.items
         rows, counts = self._thinned(rows, _standardized(log.reward, self.examples.counts) > 0)
-        members, starts = group(self._cluster, self._cluster.max() + 1)
-        users, ordered = self._users[rows], items[members].T
-        blocks = slices(len(rows), 2**23 // len(items))
-        best = np.vstack([np.maximum.reduceat(users[r] @ ordered, starts[:-1], 1) for r in blocks])
-        logged = np.einsum("ik,ik->i", users, items[log.action[rows]])[:, None]
-        residual = log.reward[rows] - self._task.predict(self._model, rows, logged)[:, 0]
-        best = self._task.predict(self._model, rows, best)
-        arrays = (users, self._own[rows], self._inverse[rows], residual, best)
+        users, link = self._users[rows], self._model.model.link
+        level, best = self._model.level[rows], self._best(rows)
+        logged = link.reward(level + np.einsum("ik,ik->i", users, items[log.action[rows]]))
+        absent = tensor(np.where(np.isfinite(best), 0, -np.inf))
+        best = link.reward(level[:, None] + np.where(np.isfinite(best), best, 0))
+        arrays = (users, self._own[rows], self._inverse[rows], log.reward[rows] - logged, best)
         (x, *given), weights = map(tensor, arrays), tensor(counts / log.reward.std())
-        return lambda towers: weights @ objectives.potec(x @ towers.items().T, *given)
+        return lambda towers: weights @ objectives.potec(x @ towers.items().T + absent, *given)
 
-    def served(self, fitted: Fitted) -> Fitted:
+    def _best(self, rows: np.ndarray) -> np.ndarray:
+        """Each round's highest score in each cluster, of the items on offer."""
+        users, items, n_clusters = self._users[rows], self._model.items, self._cluster.max() + 1
+        if self.examples.offer is not None:
+            offered, best = self.offered(rows)[0], np.full((len(rows), n_clusters), -np.inf)
+            scores = np.einsum("ik,ijk->ij", users, items[offered])
+            np.maximum.at(best, (np.arange(len(rows))[:, None], self._cluster[offered]), scores)
+            return best
+        members, starts = group(self._cluster, n_clusters)
+        ordered, blocks = items[members].T, slices(len(rows), 2**23 // len(items))
+        return np.vstack([np.maximum.reduceat(users[r] @ ordered, starts[:-1], 1) for r in blocks])
+
+    def served(self, towers: TwoTowers) -> Served:
         """A cluster's score is scaled until it decides, so one dot product does both steps."""
-        clusters, items = fitted.items[self._cluster], self._model.items
-        return Fitted(
-            self._model.towers, items + clusters * (100 * items.std() / (clusters.std() or 1))
+        clusters, items = towers.items().detach().numpy()[self._cluster], self._model.items
+        return self._model.model.users, items + clusters * (
+            100 * items.std() / (clusters.std() or 1)
         )
+
+
+def _white(whitener: Whitener, covariates: np.ndarray) -> Tensor:
+    return tensor(whitener(covariates).clip(-MAX_DEVIATION, MAX_DEVIATION))
+
+
+def _users(whitener: Whitener, towers: TwoTowers, covariates: np.ndarray) -> np.ndarray:
+    with torch.no_grad(), one_thread():
+        return towers.users(_white(whitener, covariates)).numpy()
 
 
 def _standardized(reward: np.ndarray, counts: np.ndarray) -> np.ndarray:

@@ -15,7 +15,7 @@ from .examples import ItemInputs
 
 MAX_WIDTH = 16  # Of the context in a user's vector. A wider one is projected to it.
 SLOPE_SHARE = 0.6  # An item's appeal varies this much between users, for 1 between items.
-PROJECTION_SCALE, LEVEL_SCALE = 0.1, 0.3
+PROJECTION_SCALE = 0.1
 MAX_STEPS, TOLERANCE = 40, 0.05  # The tolerance is in log likelihood.
 
 
@@ -49,7 +49,7 @@ def tensor(values: np.ndarray) -> Tensor:
 class TwoTowers(nn.Module):
     """Every parameter has a unit normal prior and starts at 0, so a fit needs no random numbers."""
 
-    def __init__(self, items: ItemInputs, n_context: int, scales: Scales, n_slots: int = 1) -> None:
+    def __init__(self, items: ItemInputs, n_context: int, scales: Scales) -> None:
         super().__init__()
         self._codes, self._vectors = tensor(items.codes), tensor(items.vectors * 1.0)
         self._features = scales.features / math.sqrt(max(1, items.n_features))
@@ -63,8 +63,6 @@ class TwoTowers(nn.Module):
         self.by_category = zeros(int(items.codes.max(initial=0)) + 1, 1 + width)
         self.by_vector = zeros(items.vectors.shape[1], 1 + width)
         self.by_id = zeros(len(items.codes), 1 + width)
-        # These move all items alike, so only a model of the reward needs them.
-        self.by_user, self.by_slot = zeros(1 + width), zeros(n_slots)
 
     def users(self, x: Tensor) -> Tensor:
         """`x` is a constant, and then the context's principal components from the largest."""
@@ -78,22 +76,6 @@ class TwoTowers(nn.Module):
             described = described + self.by_category.index_select(0, codes)
         return (self._features * described + self._ids * self.by_id) * self._spread
 
-    def id_deviations(self) -> np.ndarray:
-        """The prior standard deviations of what an id adds to an item's vector."""
-        return (self._ids * self._spread).double().numpy()
-
-    def logged(self, action: Tensor, vectors: Tensor | None) -> Tensor:
-        """The logged items' vectors, with their embeddings as drawn."""
-        found = self.items().index_select(0, action)
-        if vectors is None:
-            return found
-        drawn = (vectors - self._vectors[action]) @ self.by_vector
-        return found + self._features * drawn * self._spread
-
-    def level(self, users: Tensor, slot: Tensor) -> Tensor:
-        """What all items share in a round."""
-        return LEVEL_SCALE * (self.by_slot.index_select(0, slot) + users @ self.by_user)
-
     def _curvatures(self, by_item: Tensor) -> list[Tensor]:
         """Roughly the objective's second derivative in each parameter, from that in each item."""
         by_category = torch.zeros(len(self.by_category))
@@ -105,8 +87,6 @@ class TwoTowers(nn.Module):
             by_category[:, None] * described,
             (by_item @ self._vectors**2)[:, None] * described,
             by_item[:, None] * (self._ids * self._spread) ** 2,
-            total * LEVEL_SCALE**2,
-            total * LEVEL_SCALE**2 / len(self.by_slot),
         ]
 
     def maximize(self, objective: Callable[[TwoTowers], Tensor], curvature: Tensor) -> None:

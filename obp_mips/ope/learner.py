@@ -12,14 +12,12 @@ from scipy.special import softmax
 
 from ..checks import as_finite, check_actions, check_integer, check_memory, check_number
 from ..learning.choose import LearnedPolicy, best_items, check_objective, learn_policy
-from ..learning.examples import Examples, ItemInputs, expected_embeddings
+from ..learning.examples import Examples, expected_embeddings
 from ..log import Log, Survey
-from ..numerics.categories import Columns
 from ..policies import as_policy
 from ..policies.top_k import TopKPolicy
 from ..policies.towers import Towers
 from ..weights.catalog import CatalogWeights
-from ..weights.core.model import WeightModel
 from ..weights.known import KnownWeights
 
 
@@ -35,8 +33,7 @@ class EmbeddingPolicyLearner(BaseOfflinePolicyLearner):
     objective
         "greedy" fits a model of the reward, and shows its best action. "likelihood" maximizes the
         reward-weighted log probability of the logged actions, "mips" the MIPS estimate, and "potec"
-        that of POTEC. "auto" chooses among them. The penalty is always chosen, on a quarter of the
-        rounds.
+        that of POTEC. "auto" is "greedy". The others' penalty is chosen on a quarter of the rounds.
     random_state
         The same input gives the same policy.
 
@@ -87,11 +84,9 @@ class EmbeddingPolicyLearner(BaseOfflinePolicyLearner):
         for name, table in (("action_context", action_context), ("p_e_a", p_e_a)):
             if shape := getattr(table, "shape", ()):
                 check_actions(shape[0], name, self.n_actions, "n_actions")
-        log, items, model = _described(log, action_context, p_e_a)
+        log, model = _described(log, action_context, p_e_a)
         survey = Survey.of(log)
-        examples = Examples(
-            log, np.ones(len(log)), logging, survey, items, model, self.random_state
-        )
+        examples = Examples(log, np.ones(len(log)), logging, survey, model, self.random_state)
         self._policy, self._width = learn_policy(examples, self.objective), context.shape[1]
         self.objective_ = self._policy.objective
 
@@ -129,11 +124,10 @@ class EmbeddingPolicyLearner(BaseOfflinePolicyLearner):
         return self._policy.towers(context, {})
 
 
-def _described(log: Log, features: Any, p_e_a: Any) -> tuple[Log, ItemInputs, WeightModel]:
+def _described(log: Log, features: Any, p_e_a: Any) -> tuple[Log, Any]:
     if log.action_embed is None:
         given = np.zeros((log.n_actions, 1), int) if features is None else features
-        fixed = CatalogWeights(given).checked(log)
-        return log, ItemInputs.of_catalog(fixed.action_features), fixed
+        return log, CatalogWeights(given).checked(log)
     if p_e_a is None:
         logged = log.embedding
         if logged.numbers:
@@ -144,6 +138,4 @@ def _described(log: Log, features: Any, p_e_a: Any) -> tuple[Log, ItemInputs, We
         log, p_e_a = replace(log, action_embed=logged.codes), expected_embeddings(log)
     if callable(p_e_a):
         raise ValueError("`p_e_a` must be an array to learn with, but it is a function")
-    model, p_e_a = KnownWeights(p_e_a).checked(log), np.asarray(p_e_a)
-    codes = Columns(np.asarray(log.action_embed, int), (p_e_a.shape[1],) * p_e_a.shape[2])
-    return log, ItemInputs.of_embeddings(p_e_a, codes), model
+    return log, KnownWeights(p_e_a).checked(log)

@@ -12,7 +12,7 @@ from ..numerics.categories import Columns
 
 @dataclass(frozen=True)
 class Inputs:
-    """`weights` say how many of the log's rounds each stands for, if some were thinned."""
+    """`weights` are each round's in a likelihood, if some were thinned: see `worth`."""
 
     x: np.ndarray
     embedding: Columns
@@ -23,13 +23,11 @@ class Inputs:
         return Inputs(self.x[rows], self.embedding.take(rows), weights)
 
 
-def worth(weights: np.ndarray | None, reward: np.ndarray) -> np.ndarray:
-    """The weights, scaled so that a likelihood claims no more precision than these rounds have.
+def worth(weights: np.ndarray, reward: np.ndarray) -> np.ndarray:
+    """How many rounds each stands for, scaled so that a likelihood claims no false precision.
 
     The variance of its gradient is then its curvature, as it is with no weights.
     """
-    if weights is None:
-        return np.ones(len(reward))
     squares = weights * np.square(reward - np.average(reward, weights=weights))
     return weights / np.average(weights, weights=squares if squares.any() else None)
 

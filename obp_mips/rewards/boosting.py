@@ -8,7 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..numerics.categories import Columns
 from ..numerics.sampling import sample
-from .base import Inputs, Predictor, Rewards, worth
+from .base import Inputs, Predictor, Rewards
 from .link import Link
 
 MAX_CATEGORIES = 255  # scikit-learn's limit. A larger dimension is left to the linear model.
@@ -50,7 +50,7 @@ class BoostedModel:
         offset = start(x)(embedding) if start else np.zeros(len(x))
         features = self._features(x[:, self._columns], embedding, offset)
         rows = sample(range(len(x)), MAX_CELLS // features.shape[1])
-        weights = None if inputs.weights is None else worth(inputs.weights, reward)[rows]
+        weights = None if inputs.weights is None else inputs.weights[rows]
         with _THREADS.limit(limits=1, user_api="openmp"):
             self._trees.fit(features[rows], (reward - offset)[rows] / self._unit, weights)
 

@@ -80,7 +80,7 @@ class Histories:
         self.place = np.full(liked.n_actions, -1, np.int32)
         self.place[self.items] = np.arange(len(self.items))
 
-        shape = len(self._users), len(self.items)
+        shape = self.n_users, len(self.items)
         matrix = sparse.csr_matrix(
             (np.ones(len(order)), self.liked, self._starts), shape, copy=True
         )
@@ -100,6 +100,10 @@ class Histories:
             return None
         histories = cls(log.take(np.flatnonzero(is_liked)), seed)
         return histories if histories.before(log).activity.any() else None
+
+    @property
+    def n_users(self) -> int:
+        return len(self._users)
 
     def before(self, log: Log) -> Past:
         lag = LIST_TIME * (log.time is not None and log.request is not None)

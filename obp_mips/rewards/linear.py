@@ -11,7 +11,7 @@ import numpy as np
 from ..numerics.categories import Columns
 from ..numerics.interactions import Block, VectorBlock, blocks, scales_of
 from ..numerics.whitening import Whitener
-from .base import Inputs, Rewards, worth
+from .base import Inputs, Rewards
 from .link import LEAST_DISPERSION, Link
 
 
@@ -37,7 +37,7 @@ class Linear:
 
 
 class LinearModel:
-    """eta = c + x . b + sum_k x . b[k, e_k] + sum_k v_k' B_k x + d[e], on a link's scale.
+    """eta = c + x . b + sum_k x . b[k, e_k] + sum_k v_k' B_k x + x . d[e], on a link's scale.
 
     x is a constant and the whitened context, and v_k any vector behind dimension k. Every
     coefficient has a normal prior, whose variance is learned from the evidence (MacKay, 1992), so
@@ -45,7 +45,7 @@ class LinearModel:
     """
 
     def __init__(self, learner: Linear, inputs: Inputs, reward: np.ndarray) -> None:
-        self._learner, self._link, embedding = (
+        self._learner, self.link, embedding = (
             learner,
             Link.of(reward, inputs.weights),
             inputs.embedding,
@@ -55,21 +55,35 @@ class LinearModel:
             dim: math.sqrt(vectors.var(axis=0, dtype=float).sum()) or 1.0
             for dim, vectors in embedding.vectors.items()
         }
-        x, y = self._white(inputs.x), self._link.scaled(reward)
-        self._intercept = self._link.eta(np.average(y, weights=inputs.weights))
+        x, y = self._white(inputs.x), self.link.scaled(reward)
+        self._intercept = self.link.eta(np.average(y, weights=inputs.weights))
         self._crossed = self._interacting(x, embedding, y)
         terms = [*blocks(x, embedding, (), {}), *self._terms(x.take(self._crossed, 1), embedding)]
-        self._context, *self._coefficients = self._fit(terms, y, worth(inputs.weights, y))
+        counts = np.ones(len(y)) if inputs.weights is None else inputs.weights
+        #: The prior variances of each term's coefficients.
+        fitted, self.priors = self._fit(terms, y, counts)
+        self._context, *self._coefficients = fitted
 
     def __call__(self, x: np.ndarray) -> Rewards:
+        eta = self.eta(x)
+        return lambda embedding: self.link.reward(eta(embedding))
+
+    def eta(self, x: np.ndarray) -> Rewards:
         x = self._white(x)
         base, crossed = self._intercept + x @ self._context[0], x.take(self._crossed, axis=1)
+        return lambda embedding: self._sum(crossed, embedding, base)
 
-        def rewards(embedding: Columns) -> np.ndarray:
-            pairs = zip(self._terms(crossed, embedding), self._coefficients, strict=True)
-            return self._link.reward(sum((term.predict(b) for term, b in pairs), base))
+    def users(self, x: np.ndarray) -> np.ndarray:
+        """Their dot product with `items` is the part of eta that depends on the item."""
+        return self._white(x).take(self._crossed, axis=1)
 
-        return rewards
+    def items(self, embedding: Columns) -> np.ndarray:
+        none, units = np.zeros(len(embedding)), np.eye(len(self._crossed))
+        return np.column_stack([self._sum(np.add.outer(none, u), embedding, none) for u in units])
+
+    def _sum(self, crossed: np.ndarray, embedding: Columns, base: np.ndarray) -> np.ndarray:
+        pairs = zip(self._terms(crossed, embedding), self._coefficients, strict=True)
+        return sum((term.predict(b) for term, b in pairs), base)
 
     def _white(self, x: np.ndarray) -> np.ndarray:
         white, limit = self._whitener(x), self._learner.max_deviation
@@ -95,14 +109,14 @@ class LinearModel:
         sizes = [embedding.sizes[dim] for dim in dims]
         if len(dims) > 1 and math.prod(sizes) <= self._learner.max_cells:
             cell = np.ravel_multi_index(tuple(embedding.codes.T[dims]), sizes).astype(np.int32)
-            yield Block(np.ones((len(x), 1)), cell, math.prod(sizes))
+            yield Block(x, cell, math.prod(sizes))
 
     def _fit(
         self, terms: Sequence[Block | VectorBlock], y: np.ndarray, counts: np.ndarray
-    ) -> list[np.ndarray]:
+    ) -> tuple[list[np.ndarray], list[np.ndarray]]:
         """Each sweep takes one Newton step on each term, with a diagonal Hessian, and then
         updates the prior variances of its intercepts and of its slopes."""
-        link, learner = self._link, self._learner
+        link, learner = self.link, self._learner
         eta, dispersion = np.full(len(y), self._intercept), link.dispersion
         fitted = [np.zeros((term.size, term.x.shape[1])) for term in terms]
         # The slopes together start with about the variance of the intercept.
@@ -136,4 +150,4 @@ class LinearModel:
                 dispersion = max(
                     counts @ np.square(y - eta) / max(freedom, total / 10), LEAST_DISPERSION
                 )
-        return fitted
+        return fitted, priors

@@ -11,7 +11,7 @@ from sklearn.utils.validation import has_fit_parameter
 from ..checks import require
 from ..numerics.categories import Columns
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
-from .base import Inputs, Learner, Predictor, worth
+from .base import Inputs, Learner, Predictor
 
 
 def check_reward_model(model: Any) -> None:
@@ -33,7 +33,7 @@ def supplied_learner(model: Any, reward: np.ndarray) -> Learner:
     def learn(inputs: Inputs, reward: np.ndarray, seed: int) -> Predictor:
         options = {}
         if inputs.weights is not None and has_fit_parameter(model, "sample_weight"):
-            options["sample_weight"] = worth(inputs.weights, reward)
+            options["sample_weight"] = inputs.weights
         elif (
             inputs.weights is not None
         ):  # Thinning the rewarded rounds too leaves a uniform sample.

@@ -18,6 +18,7 @@ from .read.header import normal
 from .read.limits import check_held
 from .read.part import Chunk
 from .read.table import Table
+from .roles import user_hashes
 
 WRITTEN = ("rank", "score", "vector", "probability")
 
@@ -47,7 +48,19 @@ class Audience:
         layout = self.layout
         names = [*layout.context, *(name for p, _ in layout.factors for name in p.keys.names)]
         own = layout.users.needed(names) if layout.users else names
-        return list(dict.fromkeys(map(self.log.header.spelling, own)))
+        return list(dict.fromkeys(map(self.log.header.spelling, [*own, *layout.named_user])))
+
+    @property
+    def knows_users(self) -> bool:
+        user = self.layout.roles.user
+        return bool(user) and set(map(normal, user or ())) <= set(map(normal, self.keys))
+
+    def hashes(self, keys: pa.Table) -> np.ndarray | None:
+        """Each row's user, as a log has it."""
+        if not self.knows_users:
+            return None
+        names = tuple(map(self.log.header.spelling, self.layout.roles.user or ()))
+        return user_hashes(next(Frame("users", keys, 0).chunks(list(names))), names)
 
     def everyone(self) -> pa.Table:
         """The users' table if it settles the context, and otherwise each key that is in the log."""

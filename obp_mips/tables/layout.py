@@ -42,6 +42,7 @@ class Layout:
     counts: Counts | None = None
     last_slots: np.ndarray | None = None  # By the round's number.
     only_teaches: bool = False
+    named_user: tuple[str, ...] = ()  # The column that was passed as `users`.
 
     @property
     def roles(self) -> Roles:

@@ -38,6 +38,7 @@ class LogView:
     roles: Roles
     users: Users | None = None
     time: str | None = None  # As the user named it.
+    person: tuple[str, ...] = ()  # Likewise.
 
     @property
     def name(self) -> str:
@@ -55,7 +56,12 @@ class LogView:
             n for n in self.table.header.names if all(n in p.header for p in self.table.parts)
         )
         named = [name for name in (*keys, *cluster, *shared) if PERSON.fullmatch(normal(name))][:1]
-        return named or [name for name in keys if not self.varies_by_round(name)] or cluster
+        return (
+            list(self.person)
+            or named
+            or [name for name in keys if not self.varies_by_round(name)]
+            or cluster
+        )
 
     @cached_property
     def clock(self) -> Clock | None:

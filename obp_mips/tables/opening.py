@@ -43,12 +43,14 @@ def open_tables(
     named, logging, context = _named(target), options.logging, listed(options.context)
     ids, limits = _id_columns(ids, named), Limits.of(options, list(named))
     table = reader.open(options.logs, "logs", [roles.action], is_held=False)
-    if isinstance(logging, str) and logging in table.header and not os.path.exists(logging):
+    if column_named(logging, table):
         logging, roles = None, replace(roles, propensity=roles.propensity or logging)
     table.require(roles.of_the_round)
     has_lists = has_list_rows(table, roles)
     log = LogView(*by_slot(table, roles, 1) if has_lists else (table, roles), time=options.time)
-    if options.users is not None:
+    if (person := column_named(options.users, table)) is not None:
+        log = replace(log, person=(person,))
+    elif options.users is not None:
         joined = read_users(reader.open(options.users, "users", table.header.names), log.is_key)
         log, context = replace(log, users=joined), [*context, *joined.header.names]
     slot = listed(log.position or ())
@@ -96,12 +98,14 @@ def open_tables(
     if (roles.has_lists and slot) or roles.arm or (stated is None and roles.propensity is None):
         roles = replace(roles, user=_user(log, stated, pools is not None))
     else:
-        roles = replace(roles, user=tuple(log.whose(())) or None)
+        roles = replace(
+            roles, user=tuple(log.whose(log.users.keys.names if log.users else ())) or None
+        )
     if roles.arm and not roles.cluster and roles.user:  # Arms are assigned by user.
         roles = replace(roles, cluster=roles.user[0])
     arms = ArmTable(roles.arm, loggers) if roles.arm else None
     asking = Asking(roles, stated, targets, pools, catalogue.stock, replayed, arms)
-    layout = Layout(known, catalogue, asking, log.users, labels)
+    layout = Layout(known, catalogue, asking, log.users, labels, named_user=log.person)
     layout = replace(layout, span=_span(log, limits, layout, notes))
     if roles.has_lists and slot:
         layout = replace(layout, last_slots=last_slots(log))
@@ -110,6 +114,13 @@ def open_tables(
         notes += counts.notes
     log.table.require(layout.columns)
     return log.table, layout, notes
+
+
+def column_named(source: Any, table: Table) -> str | None:
+    """The log's column that was passed in place of a table, if one was."""
+    name = source[0] if isinstance(source, list) and len(source) == 1 else source
+    is_column = isinstance(name, str) and name in table.header and not os.path.exists(name)
+    return table.header.spelling(name) if is_column else None
 
 
 def _user(log: LogView, stated: TablePolicy | None, has_pools: bool) -> tuple[str, ...] | None:

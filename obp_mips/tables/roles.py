@@ -81,7 +81,7 @@ def decode_rounds(
     if roles.has_lists and roles.position is not None:
         decoded["slot"] = slot_numbers(chunk, roles.position, faults)
     if roles.user is not None:
-        decoded["user"] = _user(chunk, roles.user)
+        decoded["user"] = user_hashes(chunk, roles.user)
     if roles.by:
         parts = (as_id(chunk.columns[name]).fill_null(NO_SEGMENT) for name in roles.by)
         coded = pc.binary_join_element_wise(*parts, ", ").dictionary_encode()
@@ -91,7 +91,7 @@ def decode_rounds(
     return decoded
 
 
-def _user(chunk: Chunk, names: tuple[str, ...]) -> np.ndarray:
+def user_hashes(chunk: Chunk, names: tuple[str, ...]) -> np.ndarray:
     """A hash, which is 0 for a stranger."""
     user = np.ones(len(chunk), np.uint64)
     for name in names:

@@ -63,7 +63,7 @@ class Job:
         phase("reading the tables")
         table, layout, notes = open_tables(self.options, target, self.roles, self.ids, self.reader)
         catalog, dims = (like.catalog, like.dims) if like else catalog_of(layout.items)
-        if not listed(self.options.context) and self.options.users is None:
+        if not listed(self.options.context) and layout.users is None:
             layout = with_factors_as_context(layout, notes)
         return Opened(self, table, layout, catalog, dims, notes)
 

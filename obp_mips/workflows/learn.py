@@ -11,7 +11,7 @@ from ..checks import check_number
 from ..estimation.source import Share, Source
 from ..estimation.visits import Each
 from ..learning.choose import check_objective, learn_policy
-from ..learning.examples import Examples, ItemInputs, Stratified
+from ..learning.examples import Examples, Stratified
 from ..log import Survey
 from ..log.times import NO_TIME, spelled
 from ..options import Options, takes_options
@@ -19,11 +19,13 @@ from ..policies.recommenders import Factors
 from ..progress import phase, status_line
 from ..tables.audience import Audience
 from ..tables.passes import Passes, connected
+from ..tables.serving import Supply, uniform_over
 from ..tables.training import Training
 from ..weights.catalog import CatalogWeights
 from .audit import audited
 from .job import Job
 from .learned import Learned, Recommender
+from .reach import Reach
 
 
 @takes_options
@@ -31,7 +33,7 @@ def learn(options: Options) -> Learned:
     """Learn a policy from a log, and estimate on held-out rounds whether it beats the logging one.
 
     The tables and their options are those of `evaluate`. The policy is learned for the first
-    reward, and is personal as far as `users` or `context` describe the user.
+    reward, and is personal as far as `users` or `context` describe or name the user.
     """
     check_objective(options.objective)
     check_number(options.holdout, "holdout", 0, 1)
@@ -55,14 +57,19 @@ def learn(options: Options) -> Learned:
                 "item shown. If it describes the item, put it in `items`"
             )
         stated = layout.stated.at(log, "logging") if layout.stated else None
-        described = ItemInputs.of_catalog(opened.catalog), CatalogWeights(opened.catalog)
-        examples = Examples(log, counts, stated, seen["survey"], *described, seed)
+        log = log if audience.knows_users else replace(log, user=None)
+        pools, offer = layout.asking.pools, None
+        if not (supply := Supply(pools.sets if pools else None, layout.items.stock)).is_whole:
+            offer = uniform_over(supply, log.n_actions).at(log, "offer")
+        model = CatalogWeights(opened.catalog)
+        examples = Examples(log, counts, stated, seen["survey"], model, seed, offer)
         policy = learn_policy(examples, options.objective)
         recommender = Recommender(
             policy,
             audience,
             audience.everyone(),
             Training.of(seen["sample"].samples[0], layout.items, cut),
+            Reach.of(passes, layout),
         )
 
         opened = job.open({"learned": Factors(*recommender.tables())}, like=opened)
@@ -76,6 +83,11 @@ def learn(options: Options) -> Learned:
     note += ", chosen at random." if cut is None else f": the latest, from {spelled(cut)}."
     if not audience.keys:
         note += " With no `users` or `context`, it shows everyone the same items."
+    if layout.roles.user and not audience.knows_users:
+        note += f" To learn from each user's own clicks, pass {layout.roles.user[0]!r} as `users`."
+    elif own := policy.personal:
+        kinds = ["those very items"] * bool(own.repeat) + ["items like them"] * bool(own.similarity)
+        note += f" By what each user liked, it moves {' and '.join(kinds)} up or down."
     notes = (note, *recommender.unseen(recommender.everyone), *report.notes)
     return Learned(replace(report, notes=notes), recommender, job.reader)
 

@@ -19,13 +19,15 @@ import pyarrow.parquet as pq
 
 from ..checks import check_integer, printable
 from ..inference.diagnostics import ReliabilityWarning
-from ..learning.choose import LearnedPolicy, best_items
+from ..learning.choose import LearnedPolicy
 from ..policies.recommenders import Factors
+from ..policies.towers import Towers
 from ..tables.audience import Audience
 from ..tables.read.sources import Reader
 from ..tables.training import Training
 from ..tables.users import MAX_USERS
 from ..tables.whole import WholeTable
+from .reach import Reach
 
 if TYPE_CHECKING:
     from ..report.report import Report
@@ -42,10 +44,14 @@ class Recommender:
     audience: Audience
     everyone: pa.Table
     training: Training
+    reach: Reach
+
+    def _towers(self, users: pa.Table) -> Towers:
+        return self.policy.towers(*self.audience.contexts(users), self.audience.hashes(users))
 
     def tables(self) -> tuple[pa.Table, pa.Table]:
         """The users' and the items' vectors."""
-        towers = self.policy.towers(*self.audience.contexts(self.everyone))
+        towers = self._towers(self.everyone)
         layout = self.audience.layout
         users = dict(zip(self.everyone.column_names, self.everyone.columns, strict=True))
         items = {layout.roles.action: layout.items.labels, "vector": _lists(towers.items)}
@@ -64,13 +70,11 @@ class Recommender:
     def best(self, users: pa.Table, top_k: int) -> pa.Table:
         layout = self.audience.layout
         check_integer(top_k, "top_k", 1)
-        items, scores = best_items(self.policy.towers(*self.audience.contexts(users)), top_k)
-        owner, rank = np.divmod(np.arange(items.size), items.shape[1])
-        columns = {name: users[name].take(owner) for name in self.audience.keys}
-        columns[layout.roles.action] = layout.items.labels.take(items.ravel())
-        return pa.table(
-            columns | {"rank": rank + 1, "score": scores.ravel()}, metadata=self.training.stamp
-        )
+        lists = self.reach.best(self._towers(users), self.audience.hashes(users), top_k)
+        columns = {name: users[name].take(lists["owner"].to_numpy()) for name in self.audience.keys}
+        columns[layout.roles.action] = layout.items.labels.take(lists["item"].to_numpy())
+        columns |= {name: lists[name].to_numpy() for name in ("rank", "score")}
+        return pa.table(columns, metadata=self.training.stamp)
 
 
 def _lists(vectors: np.ndarray) -> pa.Array:
@@ -99,7 +103,8 @@ class Learned:
         """The key columns, the item id, `rank` from 1 and `score`: a table for `Ranked`.
 
         `users` is a table with the key columns, by default of everyone. New users need their
-        context's columns too.
+        context's columns too. It holds only items that were in stock when the log ended and, with
+        a `pool`, that were in some pool of that user.
         """
         recommender, keys = self._recommender, self._recommender.everyone
         if users is not None and recommender.audience.keys:

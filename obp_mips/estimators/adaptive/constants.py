@@ -62,10 +62,15 @@ class Constants:
     min_importance: float = 0.02
     #: The correction counts half in the estimate when its square is this many times its variance.
     caution: float = 2.0
+    #: The variance that those weights leave in the model's value, over that of the log's mean.
+    unmended: float = 15.0
 
     # 5. The correction by items.
     #: Strata end where the log would hold this many rounds of a target that was all in the stratum.
     stratum_rounds: tuple[float, ...] = (1000, 100, 10)
+    #: If fewer rounds have a reward, each counts for less. Otherwise a few heavy rounds share a
+    #: stratum with many light ones, and drown them.
+    usual_share: float = 0.05
     #: Events at which a stratum's spread counts as much as the log's. Fewer understate it.
     prior_events: float = 10.0
     #: Of Student's prior. Its tails let enough rounds overrule a model that is sure and wrong.

@@ -47,16 +47,19 @@ class Adaptive:
     def fit(self, sample: Sample) -> FittedAdaptive:
         c, pair = self.constants, sample.weighting().pair
         model = sample.once(replace(self, dims=None), lambda: self._model(sample))
-        dims = self.dims or useful_dims(model.importance, sample, c)
+        dims, fine = [self.dims] * 2 if self.dims else useful_dims(model.importance, sample, c)
+        sample.learn([fine])
         if variance := sample.weight_variance(dims):
             variance *= average_draws(model.draws(sample), 0).draw_variance
         pscore = pair.log.pscore if pair.known_logging is None else pair.logging.logged
+        n_rounds = sample.n_rounds * min(1.0, model.rewarded_share / c.usual_share)
         return FittedAdaptive(
             dims=dims,
+            fine=fine,
             model=model,
             constants=c,
             evidence=model.evidence[sample.target],
-            ends=tuple(sample.n_rounds / count for count in c.stratum_rounds),
+            ends=tuple(n_rounds / count for count in c.stratum_rounds),
             variance=variance,
             draw_error=sample.draw_error(
                 lambda: average_draws(model.draws(sample), 0).draw_variance
@@ -74,6 +77,7 @@ class Adaptive:
 @dataclass(frozen=True, kw_only=True)
 class FittedAdaptive(Fitted):
     dims: Dims = field()
+    fine: Dims
     model: Model = field()
     constants: Constants
     evidence: Evidence
@@ -86,7 +90,7 @@ class FittedAdaptive(Fitted):
 
     @property
     def key(self) -> Hashable:
-        return "adaptive", self.dims, repr(self.model.constants)
+        return "adaptive", self.dims, self.fine, repr(self.model.constants)
 
     def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
         """Without the logging policy, the logged rounds must also give each stratum's value."""
@@ -96,6 +100,12 @@ class FittedAdaptive(Fitted):
         parts = {"term": omega * (log.reward - fitted), "weight": omega * batch.exposure}
         parts |= {} if is_known else {"value": omega * fitted}
         columns = {"weight": batch.weights(self.dims), "fitted": fitted}
+        if self.fine != self.dims:
+            fine = batch.weights(self.fine)
+            columns |= {
+                "term fine": fine * (log.reward - fitted),
+                "weight fine": fine * batch.exposure,
+            }
         return columns | by_stratum(omega, self.ends, **parts)
 
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
@@ -124,6 +134,7 @@ class FittedAdaptive(Fitted):
 
         evidence = self.evidence if sums.scale is None else self._planned(sums)
         correction, strata = Correction.of(sums, self.variance, alpha, c), strata_of(sums, link, c)
+        correction = correction.refined(sums, link, self.model.n_rounds, c)
         pieces = Pieces(sums, link, evidence, correction, strata, alpha, c)
         widths = pieces.possible_widths(self.breadth)
         interval, gradient = pieces.interval(widths)

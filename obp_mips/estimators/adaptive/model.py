@@ -13,14 +13,15 @@ from ...estimation.seam import Sample
 from ...log import Log
 from ...numerics.categories import Columns
 from ...policies import PolicyRows
-from ...rewards.base import Learner, worth
+from ...rewards.base import Learner
 from ...rewards.history import Histories
 from ...rewards.link import LEAST_DISPERSION, Link
+from ...rewards.regression import Regression
 from ...weights.core.weighting import policies_of
 from ..modelled import at_actions, cross_fit, folds_of, rewards_in
 from .constants import Constants
 from .opinions import Column, Kind, Opinions
-from .regression import Coefficients, Regression
+from .regression import Coefficients
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,12 @@ class Model:
             batch.exposure[rows],
             batch.weighting().embedding,
         )
-        link, counts = Link.of(log.reward, lesson.weights), worth(lesson.weights, log.reward)
+        link, counts = (
+            Link.of(log.reward, lesson.weights),
+            np.ones(len(log)) if lesson.weights is None else lesson.weights,
+        )
         self.link, self.constants, self.n_rounds = link, c, float(counts.sum())
+        self.rewarded_share = float(np.average(log.reward != 0, weights=counts))
         self._fits = [cross_fit(sample, learner) for learner in learners]
         self._given, self._centre = given, self._eta(np.average(log.reward, weights=counts))
         self._histories = Histories.of(log, lesson.weights, seed) if c.history else None

@@ -10,48 +10,9 @@ from scipy.special import expit, log_softmax, logsumexp, softmax
 
 from ...numerics.threads import side_by_side
 from ...rewards.crossfit import N_FOLDS
-from ...rewards.link import Link
+from ...rewards.regression import Regression
 from .constants import Constants
 from .opinions import Kind
-
-MAX_STEPS, TOLERANCE = 100, 1e-10  # Of Newton's method. One more step would gain about its square.
-
-
-@dataclass(frozen=True)
-class Regression:
-    """Of y on the columns of `design`, with each round's `weights` in the log likelihood."""
-
-    design: np.ndarray
-    offset: np.ndarray
-    y: np.ndarray
-    weights: np.ndarray
-    link: Link
-
-    def information(self, mean: np.ndarray) -> np.ndarray:
-        scaled = self.design * np.sqrt(self.weights * self.link.variance(mean))[:, None]
-        return scaled.T @ scaled
-
-    def mode(self, variances: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """The coefficients' posterior mode, under independent normal priors."""
-        design, link, weights = self.design, self.link, self.weights
-
-        def objective(eta: np.ndarray, at: np.ndarray) -> float:
-            return weights @ link.log_likelihood(self.y, eta) - (at**2 / variances).sum() / 2
-
-        at, eta = start, self.offset + design @ start
-        for _ in range(MAX_STEPS):
-            mean = link.mean(eta)
-            gradient = (weights * (self.y - mean)) @ design - at / variances
-            step = np.linalg.solve(self.information(mean) + np.diag(1 / variances), gradient)
-            change, length = design @ step, 1.0
-            if link.is_logit and np.abs(change).max() > 1:  # A smaller step cannot overshoot.
-                before = objective(eta, at)
-                while objective(eta + length * change, at + length * step) < before:
-                    length /= 2
-            at, eta = at + length * step, eta + length * change
-            if gradient @ step < TOLERANCE:
-                break
-        return at
 
 
 @dataclass(frozen=True)

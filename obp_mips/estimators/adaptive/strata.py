@@ -68,11 +68,11 @@ def strata_of(sums: Sums, link: Link, c: Constants) -> list[Stratum]:
     for k in np.flatnonzero(masses):
         stratum = Stratum(masses[k], link.scaled(levels[k]), is_reachable=k in numbers)
         has_rounds = k in numbers and sums.mean(f"weight {k}") > 0
-        strata.append(_with_rounds(stratum, sums, link, k, c) if has_rounds else stratum)
+        strata.append(with_rounds(stratum, sums, link, k, c) if has_rounds else stratum)
     return strata if sums.scale is None else [stratum.as_modelled(link) for stratum in strata]
 
 
-def _with_rounds(stratum: Stratum, sums: Sums, link: Link, k: int, c: Constants) -> Stratum:
+def with_rounds(stratum: Stratum, sums: Sums, link: Link, k: int | str, c: Constants) -> Stratum:
     terms, weights = f"term {k}", f"weight {k}"
     term, weight = sums.mean(terms), sums.mean(weights)
     gradient = {terms: 1 / weight, weights: -term / weight**2}

@@ -1,0 +1,79 @@
+"""What a learned policy may recommend: the items in stock at the log's end, of a user's pools."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..learning.choose import best_items
+from ..log import Log, times
+from ..policies.towers import Towers
+from ..tables.layout import Layout
+from ..tables.passes import Passes
+from ..tables.served import POOL
+
+
+@dataclass(frozen=True)
+class _Seen:
+    last_time: int
+    pairs: pd.DataFrame  # Of users and pools.
+
+    @classmethod
+    def of(cls, log: Log) -> _Seen:
+        user = np.zeros(len(log), np.uint64) if log.user is None else log.user
+        pairs = pd.DataFrame({"user": user, "pool": log.keys.get(POOL, 0)}).drop_duplicates()
+        return cls(times.NO_TIME if log.time is None else times.extent(log.time)[1], pairs)
+
+    def __add__(self, other: _Seen) -> _Seen:
+        pairs = pd.concat([self.pairs, other.pairs]).drop_duplicates()
+        return _Seen(max(self.last_time, other.last_time), pairs)
+
+
+@dataclass(frozen=True)
+class Reach:
+    """`pooled` has a row of items for each of the `users`. Anyone else may get any of `items`."""
+
+    items: np.ndarray
+    users: pd.Index
+    pooled: sparse.csr_matrix
+
+    @classmethod
+    def of(cls, passes: Passes, layout: Layout) -> Reach:
+        n_items, pools, stock = len(layout.items), layout.asking.pools, layout.items.stock
+        items, users, pooled = np.ones(n_items, bool), pd.Index([]), sparse.csr_matrix((0, n_items))
+        if pools is None and stock is None:
+            return cls(items, users, pooled)
+        seen = passes.scan(_Seen.of)
+        if stock is not None:
+            items = stock.has(np.arange(n_items), stock.era(np.array(seen.last_time)))
+        if pools is not None:
+            (user, users), sets = pd.factorize(seen.pairs["user"]), pools.sets.packed()
+            had = (np.ones(len(user), bool), (user, seen.pairs["pool"]))
+            held = (items[sets.items], sets.items, np.append(sets.start, len(sets.items)))
+            pooled = sparse.csr_matrix(had, (len(users), len(sets))) @ sparse.csr_matrix(
+                held, (len(sets), n_items)
+            )
+            pooled.eliminate_zeros()
+            items = pooled.getnnz(axis=0) > 0
+        return cls(items, users, pooled)
+
+    def best(self, towers: Towers, user: np.ndarray | None, top_k: int) -> pd.DataFrame:
+        """Each `owner`'s best items, with their ranks from 1 and their scores."""
+        row = np.full(len(towers.users), -1)
+        if user is not None:
+            row = self.users.get_indexer(pd.Index(user))
+        own, pooled = np.flatnonzero(row >= 0), self.pooled[row[row >= 0]].tocoo()
+        owner, item, score = own[pooled.row], pooled.col, towers.scores(own[pooled.row], pooled.col)
+        if len(others := np.flatnonzero(row < 0)):
+            items, scores = best_items(
+                Towers(towers.users[others], towers.items, self.items), top_k
+            )
+            owner = np.append(owner, others.repeat(items.shape[1]))
+            item, score = np.append(item, items), np.append(score, scores)
+        lists = pd.DataFrame({"owner": owner, "item": item, "score": score.astype(np.float32)})
+        lists = lists.iloc[np.lexsort((item, -score, owner))]
+        lists = lists.assign(rank=lists.groupby("owner").cumcount() + 1)
+        return lists[lists["rank"] <= top_k]
