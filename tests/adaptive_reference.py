@@ -2,7 +2,7 @@
 
 Read it beside the page, whose steps, symbols and numbers it keeps. Tables are rounds x items.
 A pair of sides is an array (below, above), so the page's plus-or-minus is SIGN.
-It leaves out a log whose rewards are all equal, and what the page says of OBP's arguments.
+It leaves out a log with equal rewards or a handful, and what the page says of OBP's arguments.
 """
 
 import itertools
@@ -14,7 +14,7 @@ import numpy as np
 from scipy import integrate, optimize, special, stats
 
 SIGN = np.array([-1.0, 1.0])
-RANK, SCORE, AUDIENCE = range(3)
+RANK, SCORE, AUDIENCE, HISTORY = range(4)
 
 
 @dataclass
@@ -46,6 +46,9 @@ class Log:
     propensity: np.ndarray | None = None  # Used if there is no logging policy
     request: np.ndarray | None = None  # For lists, with the slot
     slot: np.ndarray | None = None
+    user: np.ndarray | None = None  # With each round's user's fold, and its place in time
+    user_fold: np.ndarray | None = None
+    moment: np.ndarray | None = None
 
     def __post_init__(self):
         self.n, self.A = len(self.item), len(self.categories)
@@ -135,7 +138,7 @@ def terms(log, train, z, items):
         found.append((np.eye(counts[f])[categories[:, f]], z))
     if len(features) > 1 and math.prod(counts.tolist()) <= 10_000:
         cells = np.unique(log.categories, axis=0)  # A cell with no item would keep B = 0
-        found.append((np.all(categories[:, None] == cells, axis=2).astype(float), z[:, :1]))
+        found.append((np.all(categories[:, None] == cells, axis=2).astype(float), z))
     return found
 
 
@@ -223,6 +226,26 @@ def opinions(log, candidates, logging):
     return np.stack([c for c, _ in columns], axis=2), np.array([kind for _, kind in columns])
 
 
+def history(log):
+    """Each round's activity, and its repeat and similarity of each item. None if there is none."""
+    liked, items = log.r > log.r.mean(), np.eye(log.A)[log.item]
+    before = (log.user[:, None] == log.user) & (log.moment[:, None] > log.moment) & liked
+    if not (size := before.sum(axis=1)).any():
+        return None
+    counts, similarity = before @ items, np.zeros((log.n, log.A))
+    for fold in np.unique(log.user_fold):
+        own = log.user_fold == fold
+        X = np.array([items[liked & (log.user == u)].any(axis=0) for u in set(log.user[~own])])
+        X = X[X.sum(axis=1) > 1]
+        scaled = ratio(X / np.sqrt(X.sum(axis=1, keepdims=True)), X.sum(axis=0) ** 0.25)
+        _, values, right = np.linalg.svd(scaled, full_matrices=False)
+        v = right[:16].T * values[:16]
+        squares = np.sum(v**2, axis=1, keepdims=True)
+        v /= np.sqrt(squares + squares[X.any(axis=0)].mean())
+        similarity[own] = ratio(counts[own] @ v @ v.T, np.sqrt(size[own, None]))
+    return np.log1p(size), np.dstack([counts > 0, similarity])
+
+
 # 3. The regression on them
 
 
@@ -253,7 +276,11 @@ def regression(log, link, candidates, logging):
     o, o_shuffled, o_one_shuffled = model_of_features(log, link)
     columns, kinds = opinions(log, candidates.values(), logging)
     o_bar = link.inverse(link.scale(log.r.mean()), within=0.5 / log.n)
-    table = np.dstack([np.ones_like(o), o - o_bar, columns])
+    plain, T0 = [np.ones_like(o), o - o_bar], [25, 0.03]
+    if past := history(log):
+        plain, T0 = [*plain, past[0][:, None] + 0 * o], [*T0, 1]
+        columns, kinds = np.dstack([columns, past[1]]), np.r_[kinds, HISTORY, HISTORY]
+    table, p = np.dstack([*plain, columns]), len(plain)
     X, offset, y = log.logged(table), log.logged(o), link.scale(log.r / log.b)
 
     eps = y - link.mu(offset)
@@ -266,37 +293,37 @@ def regression(log, link, candidates, logging):
     P = max(-2.5, 2 - max(0, skill) / 7)
 
     def variances(scales):  # A scale is a standard deviation
-        return np.r_[25, 0.03, scales[kinds] ** 2]
+        return np.r_[T0, scales[kinds] ** 2]
 
     def evidence(T):  # Of the first len(T) coefficients
         H_, g_ = H[: len(T), : len(T)], g[: len(T)]
         fit = g_ @ np.linalg.solve(H_ + np.diag(1 / T), g_)
         return (fit - np.linalg.slogdet(np.eye(len(T)) + np.diag(T) @ H_)[1]) / 2
 
-    theta, H = posterior_mode(link, X, offset, y, weight, variances(np.ones(3)))
-    g = H @ theta + theta / variances(np.ones(3))
-    grid = np.array(list(itertools.product([0.1, 0.35, 1.1, 2.8], repeat=3)))
+    theta, H = posterior_mode(link, X, offset, y, weight, variances(np.ones(4)))
+    g = H @ theta + theta / variances(np.ones(4))
+    grid = np.array(list(itertools.product([0.1, 0.35, 1.1, 2.8], repeat=4)))
     prior = grid[:, RANK] ** (0.4 * P)
     joint = np.log(prior / prior.sum()) + [evidence(variances(scales)) for scales in grid]
-    odds = P + special.logsumexp(joint) - evidence(np.array([25, 0.03]))
+    odds = P + special.logsumexp(joint) - evidence(np.array(T0))
     T = variances(np.exp(special.softmax(joint) @ np.log(grid)))
 
     q = np.empty_like(o)
     for fold in np.unique(log.fold):
         test, train = log.fold == fold, log.fold != fold
         theta, _ = posterior_mode(link, X[train], offset[train], y[train], weight[train], T)
-        null, _ = posterior_mode(link, X[train, :2], offset[train], y[train], weight[train], T[:2])
+        null, _ = posterior_mode(link, X[train, :p], offset[train], y[train], weight[train], T[:p])
         share = special.expit(odds) ** 0.6
         theta = share * theta
-        theta[:2] += (1 - share) * null
+        theta[:p] += (1 - share) * null
         q[test] = link.unscale(link.mu(o[test] + table[test] @ theta))
 
     def means(items):
         return columns[log.profile, items[log.profile]].mean(axis=0)
 
     C = np.linalg.inv(H + np.diag(1 / T))
-    theta, C = (C @ g)[2:], C[2:, 2:]
-    at_logged, at_random = X[:, 2:].mean(axis=0), means((log.v * log.A).astype(int))
+    theta, C = (C @ g)[p:], C[p:, p:]
+    at_logged, at_random = X[:, p:].mean(axis=0), means((log.v * log.A).astype(int))
     at = {name: means(draw(policy.pi, log.v)) for name, policy in candidates.items()}
     everyone = [*at.values(), at_logged] + ([means(draw(logging.pi, log.v))] if logging else [])
     return SimpleNamespace(
@@ -312,7 +339,7 @@ def regression(log, link, candidates, logging):
 
 
 def weights_by_features(log, policy, logging, importance):
-    """The features that are used, their weights w, and the unsupported probability U."""
+    """The steady features, their weights w, the unsupported probability U, and any fine weights."""
 
     def alike(features):  # Items x items
         categories = log.categories[:, features]
@@ -321,14 +348,19 @@ def weights_by_features(log, policy, logging, importance):
     def weights(features):
         return log.logged(ratio(policy.pi @ alike(features), logging.pi @ alike(features)))
 
-    tried, used = np.argsort(-importance, kind="stable")[:6].tolist(), []
-    for f in tried:
-        size = log.effective_size(weights([*used, f]))
-        if importance[f] >= 0.02 * importance.sum() and size >= max(100, 0.05 * log.n):
-            used.append(f)
+    def grown(used, least):
+        for f in tried:
+            matters = f not in used and importance[f] >= 0.02 * importance.sum()
+            if matters and log.effective_size(weights([*used, f])) >= least:
+                used = [*used, f]
+        return used
+
+    tried = np.argsort(-importance, kind="stable")[:6].tolist()
+    used = grown([], max(100, 0.05 * log.n))
     used = used or [max(tried, key=lambda f: log.effective_size(weights([f])))]
     U = np.mean(np.sum(policy.pi * (logging.pi @ alike(used) == 0), axis=1))
-    return tuple(sorted(used)), weights(used), U
+    fine = grown(used, 100)
+    return tuple(sorted(used)), weights(used), U, None if fine == used else weights(fine)
 
 
 def correction_by_features(log, t, d, e, w):
@@ -354,13 +386,25 @@ def correction_by_features(log, t, d, e, w):
     return SimpleNamespace(shift=shift, trusted=trusted, psi=psi_s, N=N, allowance=allowance)
 
 
+def refine(log, link, t, d, e, by_features, fine):
+    k = stratum(log, link, e, 1.0, d.mean(), fine, False)
+    s = math.sqrt(0.02**2 + 15 * link.phi / (log.n * link.V(link.scale(log.r.mean()))))
+    heard = 1 - 1 / (1 + s**2 * k.size * link.V(k.level))
+    by_features.shift, by_features.trusted = (
+        link.unit * (posterior(link, t, k, c, s)[0] - k.level)
+        for c in (by_features.shift, by_features.trusted)
+    )
+    by_features.psi = (1 - heard) * by_features.psi + heard * k.psi
+
+
 # 5. The correction by items
 
 
 def masses_and_levels(log, policy, logging, q, draws, d):
     """omega, and for each stratum with mass: (m, l, omega within it, whether it is unreached)."""
     n, b, rows = log.n, log.b, np.arange(log.n)[:, None]
-    bounds = list(itertools.pairwise([0, n / 1000, n / 100, n / 10, np.inf]))
+    worth = n * min(1, np.mean(log.r != 0) / 0.05)
+    bounds = list(itertools.pairwise([0, worth / 1000, worth / 100, worth / 10, np.inf]))
     if logging:
         table = ratio(policy.pi, logging.pi)  # 0, and so in no stratum, where pi_0 is 0
         omega, drawn = log.logged(table), table[rows, draws]
@@ -621,12 +665,14 @@ def evaluate(log, candidates, logging, alpha=0.05, feature_weights=None):
         draws = np.column_stack([draw(policy.probs, (j + log.u) / J) for j in range(J)])
         d = log.b * np.take_along_axis(model.q, draws, axis=1).mean(axis=1)
         if logging:
-            features, w, U = weights_by_features(log, policy, logging, model.importance)
+            features, w, U, fine = weights_by_features(log, policy, logging, model.importance)
         else:
-            features, w, U = None, np.asarray(feature_weights[name], float), 0.0
+            features, w, U, fine = None, np.asarray(feature_weights[name], float), 0.0, None
         omega, parts = masses_and_levels(log, policy, logging, model.q, draws, d)
         if w.any():
             by_features = correction_by_features(log, t, d, e, w)
+            if fine is not None and fine.any():
+                refine(log, link, t, d, e, by_features, fine)
             strata, N = [stratum(log, link, e, *part) for part in parts], by_features.N
             value, found, rests_on = estimate_and_interval(
                 log,

@@ -1,4 +1,4 @@
-"""Without OBP and torch, `evaluate` runs and the rest says how to get them."""
+"""Without OBP and torch, `evaluate` and `learn` run, and the rest says how to get them."""
 
 import configparser
 import subprocess
@@ -24,9 +24,10 @@ from obp_mips.cli import main
 
 tables = "examples/logs.csv --items examples/items.csv --logging uniform".split()
 assert main(["evaluate", *tables, "--target", "uniform", "--estimators", "snips"]) == 0
-assert main(["learn", *tables, "--out", "unused"]) == main(["demo"]) == 2
+assert main(["learn", *tables, "--out", sys.argv[1], "--objective=mips"]) == main(["demo"]) == 2
+assert main(["learn", *tables, "--out", sys.argv[1]]) == 0
 assert "evaluate" in dict(inspect.getmembers(om))
-for name in ("MIPS", "SyntheticEmbeddingDataset", "learn"):
+for name in ("MIPS", "SyntheticEmbeddingDataset"):
     try:
         getattr(om, name)
     except ImportError as error:
@@ -34,10 +35,12 @@ for name in ("MIPS", "SyntheticEmbeddingDataset", "learn"):
 """
 
 
-def test_what_needs_the_rest_says_how_to_get_it():
-    done = subprocess.run([sys.executable, "-c", SCRIPT], capture_output=True, text=True, cwd=ROOT)
+def test_what_needs_the_rest_says_how_to_get_it(tmp_path):
+    done = subprocess.run(
+        [sys.executable, "-c", SCRIPT, tmp_path], capture_output=True, text=True, cwd=ROOT
+    )
     assert done.returncode == 0, done.stderr
-    assert done.stderr.count("pip install torch --index-url") == 2
+    assert done.stderr.count("pip install torch --index-url") == 1
     assert done.stderr.count("pip install -c constraints.txt .") == 3
 
 

@@ -96,7 +96,7 @@ def _run(name: str, cell: tuple, options: argparse.Namespace, store: Store) -> N
 
 
 def ratios(rows: pd.DataFrame, column: str = "value") -> dict[str, float]:
-    """Geometric means over the cells. The best of OBP and of ALS are picked for each log by its true value."""
+    """Geometric means over the cells. A log's best of OBP, or of ALS, is picked by true value."""
     values = rows.pivot_table(column, ["setting", "logging", "seed"], "estimator")
     values = values.reindex(columns=["auto", BASELINE, ALS, BOOSTING, *THEIRS])
     values["theirs"] = values[list(THEIRS)].max(axis=1)

@@ -56,7 +56,10 @@ def real_case(name: str, data: Path | None, logging: str, seed: int) -> Case:
         "pscore": log["propensity"].to_numpy(),
         "n_actions": len(world.items),
     }
-    known = log["user"].to_numpy(), world.items["popularity"].to_numpy()
+    known = (
+        log["user"].to_numpy(),
+        np.asarray(world.items.get("popularity", np.zeros(len(world.items)))),
+    )
     return Case(
         feedback, world.context, is_new, lambda a: world.reward(users, a), 1.0, ours, *known
     )

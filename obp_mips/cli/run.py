@@ -60,8 +60,8 @@ def _evaluate(given: dict[str, Any]) -> Any:
 
 
 def _learn(given: dict[str, Any]) -> Any:
-    from .. import learn  # The package says how to get torch, if that is missing.
     from ..checks import check_integer
+    from ..workflows.learn import learn
     from ..workflows.learned import check_folder
 
     folder, top_k = Path(given.pop("out")).expanduser(), given.pop("top_k", 10)

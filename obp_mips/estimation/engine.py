@@ -50,8 +50,10 @@ class Surveyed:
         extremes.check_scale(survey, source.place)
         model, whole, setup = None, None, setup.surveyed(survey)
         if lists is not None and lists.n_lists:
-            known = (setup.balanced or setup.reference, tilt(setup.reference, survey.sample))
-            model = ListModel.fit(lists, survey.sample, *known, setup.targets, setup.slot_weights)
+            log, counts = survey.informative(survey.sample.commonest_reward)
+            tilts = tilt(setup.reference, log) * (1 if counts is None else counts / counts.mean())
+            known = setup.balanced or setup.reference
+            model = ListModel.fit(lists, log, known, tilts, setup.targets, setup.slot_weights)
         setup = setup.fitted(survey, model.slots if model else None)
         sampled = setup.batches(survey.sample)
         if isinstance(source, Whole):
@@ -76,7 +78,7 @@ class Surveyed:
     @cached_property
     def _lesson(self) -> Lesson:
         """The earlier rounds fill whatever room the sample has left."""
-        (log, weights), slots = self.survey.informative, self.setup.slots
+        (log, weights), slots = self.survey.informative(), self.setup.slots
         weights = None if weights is None else worth(weights, log.reward)
         if weights is not None and len(self.survey.sample) == self.survey.n_rounds:
             return Lesson(self.sampled, np.asarray(log.number), weights)  # It is held whole.

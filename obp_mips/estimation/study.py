@@ -129,7 +129,7 @@ def run_study(
 
     phase("checking the estimates")
     # The commonest reward is what makes users leave a list, so its lifts are needed first.
-    leading = int(np.argmax(np.count_nonzero(whole.sample.all_rewards, axis=1)))
+    leading = whole.sample.commonest_reward
     runs: dict[tuple[int, str | None], Run] = {}
     for reward, name in sorted(fits, key=lambda key: key[0] != leading):
         key, log = (reward, name), fits[reward, name].log

@@ -156,6 +156,8 @@ def alerts_for(
             "few_rewards",
             f"{few} {carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
             "rounds, or add a more frequent reward (--reward).",
+            f"the log has a reward in only {nonzero} of its rounds"
+            * (nonzero > 0 and sums.has_a_handful),
         )
     if sums.moments.groups is not None and sums.moments.n_units < MIN_CLUSTERS:
         yield Alert(

@@ -15,7 +15,7 @@ MAX_REWARD_RATIO = 1000
 
 
 def check_scale(survey: Survey, place: Callable[[int], str]) -> None:
-    largest, number = survey.largest[0]
+    largest, number = survey.largest[survey.reward]
     if 0 < abs(largest) < 1 / MAX_MAGNITUDE:
         raise ValueError(
             f"Some reward must be at least {1 / MAX_MAGNITUDE:g} in size, or all be 0, but the "
@@ -34,7 +34,7 @@ def alerts_for(survey: Survey, place: Callable[[int], str]) -> Iterator[Alert]:
                 "size to hold by chance. One such round can decide the estimate. Check that it is "
                 "not an underflow or a placeholder (--propensity).",
             )
-    (largest, number), sample = survey.largest[0], survey.sample
+    (largest, number), sample = survey.largest[survey.reward], survey.sample
     sizes = np.abs(sample.reward[sample.reward != 0])
     sizes = sizes[sizes < abs(largest)]
     # Several rounds may share a placeholder. It is extreme if it outweighs all others' rewards.

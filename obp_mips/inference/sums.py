@@ -18,6 +18,7 @@ LINEAR = ("direct", "term", "weight", "reward")
 STANDARD = (*LINEAR, "residual", "residual squared", "weighted size")
 CONTROL = ("control", "control reward")  # Those of an A/B test have these too.
 HEAVIEST_KEPT = 1000
+HANDFUL = 10  # Fewer rewards than this teach a model nothing, and settle no verdict.
 ROWS_PER_BLOCK = 2**15
 
 #: A function's derivatives in the means of some columns, by name.
@@ -105,6 +106,11 @@ class Sums(Means):
         moments = self.moments.with_constants(np.array(list(constants.values())))
         periods = {k: sums.with_constants(constants) for k, sums in self.periods.items()}
         return replace(self, names=(*self.names, *constants), moments=moments, periods=periods)
+
+    @property
+    def has_a_handful(self) -> bool:
+        """Of rewards, among many rounds with none."""
+        return self.n_nonzero_rewards * (self.scale or 1) < min(HANDFUL, self.count / 2)
 
     @property
     def lacks_control(self) -> bool:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from importlib.util import find_spec
 
 import numpy as np
 
+from ..host import lacking_torch
 from ..log.covariates import Coding
 from ..numerics.threads import one_blas_thread
 from ..policies.lists import Lists
@@ -46,6 +48,8 @@ class LearnedPolicy:
 def check_objective(objective: object) -> None:
     if objective not in OBJECTIVES:
         raise ValueError(f"`objective` must be one of {OBJECTIVES}, but it is {objective!r}")
+    if objective not in ("auto", "greedy") and not find_spec("torch"):
+        raise lacking_torch(f"objective={objective!r}")
 
 
 def best_items(towers: Towers, count: int) -> tuple[np.ndarray, np.ndarray]:

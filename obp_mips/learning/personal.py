@@ -2,8 +2,8 @@
 
 The similarity is a dot product already, with a block of dimensions for each fold of the users.
 
-A repeat is not, unless each item has a dimension of its own. Where items are too many for that, each
-has a random code, and a user gets the shortest vector that scores their own best few rightly. That
+A repeat is not, unless each item has a dimension of its own. Where items are too many, each has a
+random code, and a user gets the shortest vector that scores their own best few rightly. That
 also moves the other items a little: by about the slope times the root of those few over the width.
 """
 

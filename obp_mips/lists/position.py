@@ -77,7 +77,7 @@ class SlotWeights:
 
 
 class Slots:
-    """What a log's sample shows of its common slots.
+    """What a log's informative rounds show of its common slots.
 
     It looks as if `logging` had made it, once its rounds are weighted by `tilt`.
     """
@@ -101,7 +101,7 @@ class Slots:
         )
         self._log, self._tilt = log.take(rows), tilt[rows]
         self._chances = self._by_slot(logging)
-        self._commonest = int(np.argmax(np.count_nonzero(log.all_rewards, axis=1)))
+        self._commonest = log.commonest_reward
         self._signal = np.abs(self._log.all_rewards[self._commonest]) * self._tilt
         self._clicked = np.flatnonzero(self._signal)
 

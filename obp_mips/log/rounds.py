@@ -128,6 +128,7 @@ class Log:
             per_row["cluster"] = pd.util.hash_array(cluster.astype(str).astype(object))
         for name, array in per_row.items():
             check_rows(len(array), name, len(reward))
+        per_row["user"] = per_row.get("cluster")
         return cls(reward, n_actions=n_actions, number=range(len(reward)), **per_row)
 
     def __len__(self) -> int:
@@ -155,6 +156,10 @@ class Log:
     @property
     def all_rewards(self) -> list[np.ndarray]:
         return list(self.rewards.values()) or [self.reward]
+
+    @property
+    def commonest_reward(self) -> int:
+        return int(np.argmax(np.count_nonzero(self.all_rewards, axis=1)))
 
     def rewarded(self, number: int) -> Log:
         return replace(self, reward=self.rewards[number]) if self.rewards else self

@@ -72,6 +72,7 @@ class Survey:
     largest: Sequence[tuple[float, int]]  # Of each reward, in size, with its round's number.
     first_time: int
     rewards: Sequence[Rewarded]  # For each reward.
+    reward: int = 0  # The one that it is about.
 
     @classmethod
     def of(cls, log: Log, bounded: bool = True) -> Survey:
@@ -118,12 +119,7 @@ class Survey:
         return replace(self, contenders=kept.take(kept.sample(most)), most=most, rewards=rewards)
 
     def rewarded(self, number: int) -> Survey:
-        """With that reward as the first."""
-        sample = self.sample.rewarded(number)
-        own = slice(number, None)
-        return replace(
-            self, contenders=sample, largest=self.largest[own], rewards=self.rewards[own]
-        )
+        return replace(self, contenders=self.sample.rewarded(number), reward=number)
 
     @cached_property
     def n_rounds(self) -> int:
@@ -152,16 +148,20 @@ class Survey:
         kept = self.contenders
         return kept if len(kept) <= self.most else kept.take(kept.sample(self.most))
 
-    @cached_property
-    def informative(self) -> tuple[Log, np.ndarray | None]:
+    def informative(self, reward: int | None = None) -> tuple[Log, np.ndarray | None]:
         """The rounds to fit a reward model on and, unless they are all, how many each stands for.
 
         Rare rewards hold nearly all that a log knows. So these are the sample's rounds with no
-        reward, and as many with one as there is room for: a case-control sample.
+        reward, and as many with one as there is room for: a case-control sample. It may
+        be drawn by another `reward` than the survey's.
         """
         if self.n_rounds <= min(len(self.sample), rounds.SAMPLE_ROUNDS):
             return self.sample, None
-        log, rewarded = self.sample.take(self.sample.bounded_rows), self.rewards[0]
+        reward = self.reward if reward is None else reward
+        log, rewarded = (
+            self.sample.take(self.sample.bounded_rows).rewarded(reward),
+            self.rewards[reward],
+        )
         sides = [log.take(np.flatnonzero((log.reward != 0) == side)) for side in (True, False)]
         sides[0] = max(sides[0], rewarded.kept, key=len)
         sizes = rewarded.n_rounds, self.n_rounds - rewarded.n_rounds
@@ -170,7 +170,7 @@ class Survey:
         ]
         both = replace(sides[0], count=None) + sides[1]
         order = np.argsort(both.number)
-        return both.take(order), np.concatenate(weights)[order]
+        return both.take(order).rewarded(self.reward), np.concatenate(weights)[order]
 
 
 def expected_worth(n_rounds: float, share: float) -> float:

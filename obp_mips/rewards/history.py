@@ -134,9 +134,9 @@ def _vectors(liked: sparse.csr_matrix) -> np.ndarray:
     if len(known := np.flatnonzero(counts := liked.getnnz(axis=0))):
         scaled = normalize(liked)[:, known] @ sparse.diags(counts[known] ** -0.25)
         _, values, right = randomized_svd(scaled, min(RANK, *scaled.shape), random_state=0)
-        vectors[known, : len(values)] = right.T * values
-    lengths = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors / np.sqrt(lengths**2 + np.mean(lengths**2) + 1e-12)
+        squares = np.square(found := right.T * values).sum(axis=1, keepdims=True)
+        vectors[known, : len(values)] = found / np.sqrt(squares + squares.mean())
+    return vectors
 
 
 @kernel

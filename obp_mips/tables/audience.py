@@ -80,8 +80,8 @@ class Audience:
 
     def contexts(self, keys: pa.Table) -> Context:
         """A table that has all of the context is not looked up in the users' table."""
-        if not self.keys:
-            return np.empty((1, 0)), {}
+        if not self.layout.context_names:
+            return np.empty((len(keys) if self.keys else 1, 0)), {}
         layout, faults, frame = self.layout, Faults(), Frame("users", keys, 0)
         chunk = next(frame.chunks(keys.column_names))
         chunk = replace(chunk, columns=dict(self._renamed(chunk, frame)))
@@ -93,7 +93,7 @@ class Audience:
         }
         context, words = layout.context_of(chunk, rows, faults)
         faults.raise_any()
-        return np.empty((len(chunk), 0)) if context is None else context, words
+        return np.asarray(context), words
 
     def needed_of(self, table: Table) -> Sequence[str]:
         """The columns to read of a table of users, who may be new if it describes them."""

@@ -93,9 +93,9 @@ def decode_rounds(
 
 def user_hashes(chunk: Chunk, names: tuple[str, ...]) -> np.ndarray:
     """A hash, which is 0 for a stranger."""
-    user = np.ones(len(chunk), np.uint64)
-    for name in names:
-        own = _unit(chunk, name, "", Faults())
+    each = [_unit(chunk, name, "", Faults()) for name in names]
+    user, *others = each or [np.ones(len(chunk), np.uint64)]
+    for own in others:
         user = (user * np.uint64(31) + own) * ((own != 0) & (user != 0))
     return user
 

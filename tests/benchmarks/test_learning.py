@@ -2,17 +2,24 @@ import pandas as pd
 import pytest
 
 from benchmarks.learning import cases, nulls
-from benchmarks.learning.__main__ import BASELINE, main, ratios
+from benchmarks.learning.__main__ import ALS, BASELINE, BOOSTING, main, ratios
 
 
 def test_ratios_by_hand():
-    values = {"auto": 0.6, BASELINE: 0.3, "QLearner": 0.2, "IPWLearner": 0.4}
+    values = {
+        "auto": 0.6,
+        BASELINE: 0.3,
+        "QLearner": 0.2,
+        "IPWLearner": 0.4,
+        ALS: 0.5,
+        BOOSTING: 0.15,
+    }
     rows = [
         {"setting": name, "logging": "any", "seed": 0, "estimator": k, "value": v, "best": 1.0}
         for name in ("jester", cases.SYNTHETIC)
         for k, v in values.items()
     ]
-    assert list(ratios(pd.DataFrame(rows)).values()) == pytest.approx([2, 1.5, 0.4 / 0.6])
+    assert list(ratios(pd.DataFrame(rows)).values()) == pytest.approx([2, 1.5, 1.2, 4, 0.4 / 0.6])
 
 
 def test_the_commands_run(tmp_path, monkeypatch, capsys):

@@ -35,7 +35,7 @@ def make_log(seed, logging, direct_effect):
     own = direct_effect * rng.normal(size=N_ITEMS)[item]
     log = pd.DataFrame({"item_id": item, "slot": slot + 1, "x": x, "p": probs[slot, item]})
     log["click"] = rng.normal(item % 3 * x + slot + own)
-    log["user"], log["device"] = rng.integers(200, size=N_ROUNDS), rng.integers(3, size=N_ROUNDS)
+    log["group"], log["device"] = rng.integers(200, size=N_ROUNDS), rng.integers(3, size=N_ROUNDS)
     if logging == "misstated":
         probs = probs[:, ::-1]
     return log, probs, target
@@ -75,7 +75,7 @@ def test_every_door_gives_one_result(seed, name, logging, clustered, direct_effe
         "pscore": None if logging == "nothing" else log["p"],
         "context": log[["x", "device"]],
         "position": slot,
-        "cluster": log["user"] if clustered else None,
+        "cluster": log["group"] if clustered else None,
     }
     options = {
         "items": FEATURES.assign(item_id=range(N_ITEMS)),
@@ -84,7 +84,7 @@ def test_every_door_gives_one_result(seed, name, logging, clustered, direct_effe
         "propensity": None if logging == "nothing" else "p",
         "context": ["x", "device"],
         "position": "slot",
-        "cluster": "user" if clustered else None,
+        "cluster": "group" if clustered else None,
         "estimators": [name],
     }
     log["device"] = np.take(["phone", "tablet", "desk"], log["device"])

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import obp_mips as om
 from obp_mips.estimators import ESTIMATORS, Weighted
+from obp_mips.numerics.sampling import uniforms
 from tests import adaptive_reference as reference
 from tests.reference import draw
 
@@ -80,6 +81,11 @@ def compare(world, log, policies, monkeypatch, is_known=True, given=(), **option
         {dim: vectors.astype(float) for dim, vectors in features.vectors.items()},
         *(rounds.folds(4, 7), rounds.uniforms(7, "draws"), rounds.uniforms(7, "profile")),
         *(np.argsort(rounds.uniforms(7, "shuffle")), rounds.sample(4000), rounds.group),
+        user=rounds.user,
+        user_fold=(uniforms(rounds.user, 7, "folds") * 4).astype(int),
+        moment=uniforms(
+            np.arange(len(log)) if rounds.request is None else rounds.request, 0, "order"
+        ),
         **dict(given),
     )
     dense = {name: pair[1] for name, pair in targets.items()}

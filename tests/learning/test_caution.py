@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import obp_mips as om
-from obp_mips.learning import caution, tasks
+from obp_mips.learning import caution, greedy
 
 
 def test_it_is_the_least_squares_line_through_each_items_variances(monkeypatch):
@@ -21,17 +21,20 @@ def test_it_is_the_least_squares_line_through_each_items_variances(monkeypatch):
         assert found[item] == pytest.approx(np.linalg.lstsq(everyone, variances, rcond=None)[0])
 
 
-@pytest.mark.parametrize(("weight", "item"), [(tasks.CAUTION, 0), (0.0, 1)])
-def test_a_slope_is_not_trusted_far_from_where_it_was_logged(weight, item, monkeypatch):
-    """Item 0 earns 0.4 everywhere. Item 1 was shown only to high x, where it falls from 0.4 as x
-    rises. A straight line makes it the best for low x, of which the log says nothing."""
-    monkeypatch.setattr(tasks, "CAUTION", weight)
+def test_a_slope_is_not_trusted_far_from_where_it_was_logged(monkeypatch):
+    """Item 0 was shown everywhere, and item 1 only where x is high."""
     rng = np.random.default_rng(0)
     x, action = rng.normal(size=6000), rng.choice([0, *range(2, 30)], 6000)
-    action[(x > 1) & (rng.random(6000) < 0.1)] = 1
+    action[(x > 1) & (rng.random(6000) < 0.3)] = 1
     slopes, levels = rng.normal(0, 2, 30), np.full(30, -9.0)
-    slopes[:2], levels[:2] = (0, -1.5), (-0.4, 1.1)
+    slopes[:2], levels[:2] = (0, -2.5), (-0.4, 2.1)
     reward = rng.random(6000) < 1 / (1 + np.exp(-levels[action] - slopes[action] * x))
-    learner = om.EmbeddingPolicyLearner(30, objective="greedy")
-    learner.fit(x[:, None], action, 1 * reward, np.full(6000, 1 / 30))
-    assert learner.predict(np.array([[-1.0]])).argmax() == item
+    gaps = []
+    for weight in (greedy.CAUTION, 0.0):
+        monkeypatch.setattr(greedy, "CAUTION", weight)
+        learner = om.EmbeddingPolicyLearner(30, objective="greedy")
+        learner.fit(x[:, None], action, 1 * reward, np.full(6000, 1 / 30))
+        logs = np.log(learner.predict_proba(np.array([[-1.0], [1.5]]))[:, :, 0])
+        gaps.append(logs[:, 0] - logs[:, 1])
+    far, near = gaps[0] - gaps[1]
+    assert far > 1 and far > 3 * abs(near)

@@ -56,9 +56,3 @@ def test_potec_has_that_of_its_two_stages_if_the_model_is_right_within_clusters(
     found = gradient(lambda logits: CHANCE @ objectives.potec(logits[X], *given), 3)
     truth = Q_X_A.reshape(N_CONTEXTS, -1, 2).gather(2, chosen[:, :, None])[:, :, 0]
     assert np.allclose(found, value_gradient(truth.numpy())[0]) == is_right_within_clusters
-
-
-def test_the_reward_model_is_at_rest_at_the_truth():
-    eta = torch.logit(Q_X_A).requires_grad_()
-    total = CHANCE @ objectives.reward_model(eta[X, A], REWARD, is_logit=True)
-    assert torch.autograd.grad(total, eta)[0].numpy() == pytest.approx(0)

@@ -1,5 +1,7 @@
 """The log of an A/B test: pooled to judge new candidates, and each arm predicted from the other."""
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -159,3 +161,25 @@ def test_the_command_and_a_job_file_take_arms(in_folder, capsys):
     ):
         assert main(f"{words} {more}".split()) == 0
         assert repr(run(tables["log"]).backtest["b"].predicted)[:12] in capsys.readouterr().out
+
+
+def test_the_items_that_both_arms_show_are_compared_by_hand():
+    log = make_log(factor=0.8)
+    own, others = (PROBS[arm][log["user_id"], log["item_id"]] for arm in "ba")
+    is_b = log["arm"] == "b"
+    weights = np.where(is_b, others, own) / (own + others)
+    means = [np.average(log["click"][rows], weights=weights[rows]) for rows in (is_b, ~is_b)]
+    with mock.patch("obp_mips.workflows.arms.by_imbalance", return_value=(0, 0)):
+        report = run(log)
+    assert report.backtest["b"].on_shared.value == pytest.approx(means[0] - means[1])
+    assert report.to_dict()["backtest"]["b"]["on_shared"]["upper"] < 0
+
+
+@pytest.mark.parametrize(("factor", "least", "most"), [(1.0, 0, 4), (0.8, 26, 30)])
+def test_arms_disagree_seldom_by_chance_and_mostly_after_a_change(factor, least, most):
+    def disagrees(seed):
+        is_b = np.random.default_rng(seed + 1000).random(N_USERS) < 0.5
+        log = make_log(15_000, seed, lambda user, _: is_b[user], factor)
+        return not run(log.drop(columns="timestamp"), context=["age"]).backtest["b"].agree
+
+    assert least <= sum(map(disagrees, range(30))) <= most

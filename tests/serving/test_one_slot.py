@@ -203,3 +203,19 @@ def test_a_user_who_gets_one_draw_at_each_visit_raises_no_alarm():
     assert not {"left_out", "logging_mismatch"} & set(
         run(log, cluster="user_id").policies["new"].warning_codes
     )
+
+
+def test_slot_weights_are_fitted_on_every_click_and_not_on_the_uniform_sample(monkeypatch):
+    rng, slot = np.random.default_rng(0), np.arange(90_000) % 3
+    log = pd.DataFrame({"request": np.arange(90_000) // 3, "slot": slot + 1})
+    log = log.assign(
+        item_id=rng.integers(9, size=90_000), click=rng.random(90_000) < 0.02 / (slot + 1)
+    )
+    items = pd.DataFrame({"item_id": range(9), "kind": 0})
+    options = {"position": "slot", "request": "request", "estimators": ["snips"]}
+    whole = om.evaluate(log, items, "uniform", "uniform", **options).lists
+    monkeypatch.setattr("obp_mips.log.rounds.SAMPLE_ROUNDS", 3000)
+    sampled = om.evaluate(log, items, "uniform", "uniform", **options).lists
+    assert (
+        sampled.slot_weights == pytest.approx(whole.slot_weights) and len(whole.slot_weights) == 3
+    )

@@ -217,3 +217,16 @@ def test_stock_is_no_feature_and_needs_times():
         value(untimed) == value(run(items=ITEMS))
         and "untimed_stock" in untimed.policies["new"].warning_codes
     )
+
+
+@pytest.mark.parametrize("objective", ["auto", "likelihood"])
+def test_a_learned_policy_recommends_what_is_in_stock_and_in_a_users_pools(objective):
+    requests = pools.make_requests(900)
+    is_barred = [user == 0 and 2 in own for user, own in requests[["user_id", "pool"]].to_numpy()]
+    log = pools.by_slot(requests[~np.array(is_barred)])
+    log["click"] *= log["item_id"].isin([1, 2, 3])  # Item 1 is gone by the end.
+    options = {"pool": "pool", "position": "position", "users": "user_id", "objective": objective}
+    found = om.learn(log, STOCKED, "uniform", **options).recommend(top_k=N_ITEMS)
+    lists = found.groupby("user_id")["item_id"].agg(list)
+    assert set(lists[1]) == set(pools.in_stock(7)) and set(lists[1][:2]) == {2, 3}
+    assert set(lists[1]) - set(lists[0]) == {2} and lists[0][0] == 3

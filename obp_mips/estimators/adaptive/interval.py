@@ -99,5 +99,5 @@ class Pieces:
         keeps_verdict |= not no_model.lower <= logged <= no_model.upper
         is_costless = keeps_verdict and self.sums.scale is None  # A plan is for reaching a verdict.
         most = self.c.costless_width if is_costless else self.c.log_width
-        is_constant = not np.ptp(self.sums.reward_range)  # Equal rewards teach one nothing.
-        return bool(no_model.std_error <= most * modelled.std_error or is_constant)
+        is_untaught = self.sums.has_a_handful or not np.ptp(self.sums.reward_range)
+        return bool(no_model.std_error <= most * modelled.std_error or is_untaught)
