@@ -37,4 +37,4 @@ def test_a_slope_is_not_trusted_far_from_where_it_was_logged(monkeypatch):
         logs = np.log(learner.predict_proba(np.array([[-1.0], [1.5]]))[:, :, 0])
         gaps.append(logs[:, 0] - logs[:, 1])
     far, near = gaps[0] - gaps[1]
-    assert far > 1 and far > 3 * abs(near)
+    assert near < 1 < far
