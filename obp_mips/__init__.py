@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from .policies.softmax import SoftmaxPolicy
     from .policies.top_k import TopKPolicy
     from .report.report import Report
+    from .tables.events import Events
     from .weights.catalog import CatalogWeights
     from .weights.classifier import ClassifierWeights
     from .weights.clusters import ClusterWeights
@@ -60,6 +61,7 @@ _MODULES = {
     "SelfNormalizedMIPS": "ope.mips",
     "EmbeddingPolicyLearner": "ope.learner",
     "register": "ope.registry",
+    "Events": "tables.events",
     "Factors": "policies.recommenders",
     "Ranked": "policies.recommenders",
     "Retrained": "policies.recommenders",

@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import psutil
+
+from .machine import usable_memory
 
 # A float32 distribution over many actions misses 1 by up to about this much.
 PROPENSITY_TOLERANCE = 0.02  # How far one may be from the stated policy's, as a share.
@@ -126,16 +125,6 @@ def check_number(value: Any, name: str, low: float, high: float, closed: bool = 
     if not (np.isfinite(number) and (low <= number <= high if closed else low < number < high)):
         bounds = f"[{low}, {high}]" if closed else f"({low}, {high})"
         raise ValueError(f"`{name}` must be finite and in {bounds}, but it is {value}")
-
-
-def usable_memory() -> float:
-    """The machine's bytes or, if fewer, the container's or those left to this process."""
-    limits, process = [psutil.virtual_memory().total], psutil.Process()
-    if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
-        limits.append(cap - process.memory_info().vms)
-    with suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
 
 
 def check_memory(n_bytes: float, what: str, remedy: str) -> None:

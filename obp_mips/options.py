@@ -65,6 +65,11 @@ class Options:
         None, "The items that retrieval handed to the ranker: a list column of the log, or a table "
         "of item ids by columns that it shares with the log. Policies choose within it.",
         group="tables", metavar="POOL")
+    events: Mapping[str, Any] | None = _option(
+        None, "Rewards that are in tables of their own, by name (--events click=clicks.csv). An "
+        "event goes to the latest earlier round with its ids.",
+        "A dict of tables, or of `Events`.",
+        group="tables", nargs="+", action="extend", metavar="NAME=TABLE")
     action: str | Mapping[str, str] = _option(
         "item_id", "The item id's column.",
         'If tables differ in it, a dict by "logs", "items", "target", "logging", "pool" or a '
@@ -76,6 +81,9 @@ class Options:
         None, "The column of the probability with which the item was shown.", **_COLUMN)
     count: str | None = _option(
         None, "The column of how many rounds a row stands for. Its reward is then their total.",
+        **_COLUMN)
+    sample_weight: str | None = _option(
+        None, "The column of 1 over a row's chance of being kept, as when non-clicks are thinned.",
         **_COLUMN)
     position: str | None = _option(
         None, "The column of the slot that the item was shown in.", **_COLUMN)
@@ -138,6 +146,10 @@ class Options:
     random_state: int = _option(
         12345, "The seed of the folds and draws.", group="run", type=int, metavar="SEED")
 # fmt: on
+
+
+def listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
 
 
 def options_of(command: str) -> list[Field]:

@@ -227,12 +227,12 @@ def opinions(log, candidates, logging):
 
 
 def history(log):
-    """Each round's activity, and its repeat and similarity of each item. None if there is none."""
+    """Each round's activity, and its kinship with each item. None if there is none."""
     liked, items = log.r > log.r.mean(), np.eye(log.A)[log.item]
     before = (log.user[:, None] == log.user) & (log.moment[:, None] > log.moment) & liked
     if not (size := before.sum(axis=1)).any():
         return None
-    counts, similarity = before @ items, np.zeros((log.n, log.A))
+    counts, kinship = before @ items, np.zeros((log.n, log.A))
     for fold in np.unique(log.user_fold):
         own = log.user_fold == fold
         X = np.array([items[liked & (log.user == u)].any(axis=0) for u in set(log.user[~own])])
@@ -242,8 +242,10 @@ def history(log):
         v = right[:16].T * values[:16]
         squares = np.sum(v**2, axis=1, keepdims=True)
         v /= np.sqrt(squares + squares[X.any(axis=0)].mean())
-        similarity[own] = ratio(counts[own] @ v @ v.T, np.sqrt(size[own, None]))
-    return np.log1p(size), np.dstack([counts > 0, similarity])
+        kinship[own] = ratio(
+            counts[own] @ (v @ v.T * (1 - np.eye(log.A))), np.sqrt(size[own, None])
+        )
+    return np.log1p(size), kinship
 
 
 # 3. The regression on them
@@ -279,7 +281,7 @@ def regression(log, link, candidates, logging):
     plain, T0 = [np.ones_like(o), o - o_bar], [25, 0.03]
     if past := history(log):
         plain, T0 = [*plain, past[0][:, None] + 0 * o], [*T0, 1]
-        columns, kinds = np.dstack([columns, past[1]]), np.r_[kinds, HISTORY, HISTORY]
+        columns, kinds = np.dstack([columns, past[1]]), np.r_[kinds, HISTORY]
     table, p = np.dstack([*plain, columns]), len(plain)
     X, offset, y = log.logged(table), log.logged(o), link.scale(log.r / log.b)
 
@@ -388,7 +390,7 @@ def correction_by_features(log, t, d, e, w):
 
 def refine(log, link, t, d, e, by_features, fine):
     k = stratum(log, link, e, 1.0, d.mean(), fine, False)
-    s = math.sqrt(0.02**2 + 15 * link.phi / (log.n * link.V(link.scale(log.r.mean()))))
+    s = math.sqrt(0.02**2 + 50 * link.phi / (log.n * link.V(link.scale(log.r.mean()))))
     heard = 1 - 1 / (1 + s**2 * k.size * link.V(k.level))
     by_features.shift, by_features.trusted = (
         link.unit * (posterior(link, t, k, c, s)[0] - k.level)

@@ -37,6 +37,13 @@ _ABBREVIATED = {
 _PAIR: dict[str, Any] = {"nargs": 2, "metavar": ("USERS", "ITEMS")}
 _GROUPS = ("tables", "evaluate", "learn", "logging", "columns", "time", "run")
 _TITLES = {"evaluate": "candidates (--target and --factors may be repeated)", "learn": "learning"}
+_OF_EVENTS = [
+    ("within", "SPAN", "The longest that an event may come after its round, such as 30min or 7d."),
+    ("value", "COL", "The events' column to add up. By default any event is a reward of 1."),
+    ("on", "COL,COL", "The ids that link an event to its round, if they are not found."),
+    ("time", "COL", "The events' column of times, if it is not found."),
+]
+EVENT_RULES = tuple(flag for flag, *_ in _OF_EVENTS)
 ID_TABLES = ("items", "target", "logging", "pool")
 
 
@@ -121,6 +128,10 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
     for table in (name for name in ID_TABLES if name != "target" or command != "learn"):
         text = f"The item id in --{table}, if it differs there."
         groups["columns"](f"--{table}-id", metavar="COL", help=text)
+
+    for rule, value, text in _OF_EVENTS:
+        each: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": f"[NAME=]{value}"}
+        groups["tables"](f"--events-{rule}", **each, help=text)
 
     add = groups["run"]
     add("--config", type=Path, metavar="FILE", help="A TOML file of options, which flags override.")

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from ..options import SERVING
+from .flags import EVENT_RULES
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -36,14 +37,14 @@ def read_job(path: Path, options: Mapping[str, argparse.Action]) -> dict[str, An
     """Values as the flags give them, but "target" and "logging" may hold `Served` policies."""
     try:
         table = tomllib.loads(path.read_bytes().decode("utf-8-sig"))
-        return _Job(path.parent, options).read(table)
+        return _Job((path.parent, path.resolve().parent), options).read(table)
     except (ValueError, RecursionError) as error:
         raise ValueError(f"{str(path)!r}: {error}") from None
 
 
 @dataclass(frozen=True)
 class _Job:
-    folder: Path
+    folders: tuple[Path, Path]  # The job file's as it was named, and once links are followed.
     options: Mapping[str, argparse.Action]
 
     def read(self, table: Mapping[str, Any]) -> dict[str, Any]:
@@ -66,6 +67,9 @@ class _Job:
                 }
             elif name == "logging" and isinstance(value, dict):
                 job[name] = self._policy(value, name)
+            elif name == "events":
+                given = value if isinstance(value, dict) else {"": value}
+                job[name] = {key: self._events(own, f"events.{key}") for key, own in given.items()}
             elif name in ("min_lift", "trained_until"):
                 pairs = value.items() if isinstance(value, dict) else ()
                 job[name] = [f"{k}={v}" for k, v in pairs] or list(map(str, _listed(value)))
@@ -120,17 +124,38 @@ class _Job:
             return Served(self._pair(given["factors"], f"{name}.factors"), rule, item_id)
         return Served(self._path(_checked(given["table"], str, f"{name}.table")), rule, item_id)
 
+    def _events(self, value: Any, name: str) -> Served:
+        given = value if isinstance(value, dict) else {"table": value}
+        given = _known(given, ["table", *EVENT_RULES], f" in [{name}]", self.options)
+        if "table" not in given:
+            raise ValueError(f"[{name}] must have a `table`, but it has {list(given)}")
+        rule = {
+            k: ",".join(_checked(one, str, f"{name}.{k}") for one in _listed(v))
+            for k, v in given.items()
+        }
+        return Served(
+            [self._path(path) for path in _listed(given["table"])],
+            {k: rule[k] for k in EVENT_RULES if k in rule},
+        )
+
     def _path(self, value: str) -> str:
-        """A path starts from the job file's folder."""
+        """A path starts from the job file's folder: that of a link, if the file is there too."""
         if value in ("uniform", "clicked", "shown") or value.startswith("~"):
             return value
-        path = os.path.join(self.folder, value)
-        is_glob = not os.path.exists(path) and glob.escape(value) != value
-        return (
-            os.path.join(glob.escape(str(self.folder)), value)
-            if is_glob
-            else os.path.normpath(path)
-        )
+        paths = [_from(folder, value) for folder in self.folders]
+        for path in (
+            path for path in paths if os.path.exists(path) or glob.glob(path, recursive=True)
+        ):
+            return path
+        return paths[self.folders[0].resolve() != self.folders[1]]
+
+
+def _from(folder: Path, value: str) -> str:
+    path = os.path.join(folder, value)
+    if not os.path.exists(path) and glob.escape(value) != value:
+        return os.path.join(glob.escape(str(folder)), value)
+    tidy = os.path.normpath(path)  # After a link, ".." leads elsewhere.
+    return tidy if os.path.realpath(tidy) == os.path.realpath(path) else os.path.realpath(path)
 
 
 def _known(

@@ -11,7 +11,7 @@ from typing import Any
 
 from ..options import SERVING
 from ..progress import phase, status_line
-from .flags import ID_TABLES
+from .flags import EVENT_RULES, ID_TABLES
 from .job import Served, read_job
 
 FAILED = 3
@@ -137,12 +137,38 @@ def _arguments(
             if prefix and not arms
             else policies or listed
         )
+    given["events"] = _events(given)
     if ids:
         given["action"] = {"logs": given.get("action", "item_id"), **ids}
     for name, form in (("min_lift", "REWARD=LIFT"), ("trained_until", "NAME=TIME")):
         if name in given:
             given[name] = _one_or_each(given[name], name.replace("_", "-"), form)
     return given
+
+
+def _events(given: dict[str, Any]) -> dict[str, Any] | None:
+    """A table with no name is the first reward's. A rule with none is for every table."""
+    from ..tables.events import Events
+
+    tables, first = given.get("events") or {}, given.get("reward", ["click"])[0]
+    if isinstance(tables, list):  # A shell's glob gives further files of the name before them.
+        words, tables, name = tables, {}, ""
+        for word in words:
+            if "=" in word and not os.path.exists(word) and os.sep not in word.split("=")[0]:
+                name, word = word.split("=", 1)
+            tables.setdefault(name, Served([])).source.append(word)
+    rules = {name or first: dict(own.rule, table=own.source) for name, own in tables.items()}
+    for key in EVENT_RULES:
+        for name, _, value in (word.rpartition("=") for word in given.pop(f"events_{key}", ())):
+            if not rules or (name and name not in rules):
+                raise ValueError(
+                    f"--events-{key} must be for one of --events, {list(rules)}, but it is for {name or value!r}"
+                )
+            for own in [rules[name]] if name else rules.values():
+                own[key] = value
+    for own in (own for own in rules.values() if "on" in own):
+        own["on"] = own["on"].split(",")
+    return {name: Events(**own) for name, own in rules.items()} or None
 
 
 def _arms(given: list[str] | dict[str, Served]) -> dict[str, Served]:

@@ -274,10 +274,14 @@ class Results:
     backtest: Mapping[str, Backtest] = field(default_factory=dict)
     control: str | None = None  # The arm that `logged` is of.
     n_left_out: int = 0  # The log's rounds that were not judged. The notes say why.
+    #: What each column was taken for, by table.
+    columns: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A report that an earlier release pickled lacks these."""
-        vars(self).update({"segments": {}, "rewards": {}, "periods": {}, "backtest": {}} | state)
+        vars(self).update(
+            {k: {} for k in ("segments", "rewards", "periods", "backtest", "columns")} | state
+        )
 
     def share(self, lift: Interval) -> Interval | None:
         """A lift over the logged value, unless that may be 0.

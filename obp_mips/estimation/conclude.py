@@ -123,8 +123,8 @@ class _Target:
             for k in numbers
             if fit.periods
         }
-        # What else looks wrong with a target that has seen the log only follows from that.
-        alerts = (self.leak.alert,) if self.leak.is_found else alerts
+        # A leak explains whatever else looks wrong, but how the tables were read may explain it.
+        alerts = (self.leak.alert, *fit.log.setup.alerts) if self.leak.is_found else alerts
         again = partial(self.conclusion, first)
         return Evaluation(
             conclusions, check, used, diagnostics, alerts, ratio, again, self.leak, periods

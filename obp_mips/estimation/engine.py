@@ -102,7 +102,9 @@ class Surveyed:
             self.sample(target).learn([j.dims for k, j in scorer.jobs.items() if k[0] == target])
         scorer = replace(scorer, setup=self._coded)
         in_parts = self.setup.model is not None and self.setup.model.works_in_parts
-        in_parts &= self.survey.sample.most_count == 1  # Counted rounds are few already.
+        in_parts &= (
+            self.survey.sample.most_count == self.survey.thinning == 1
+        )  # Counted rounds are few already.
         if in_parts and (thinned := ThinnedScorer.of(scorer, self.sampled, self.survey.n_rounds)):
             return thinned
         return scorer if self.whole is None else lambda _: scorer.totals(self.whole or {})

@@ -65,7 +65,8 @@ class Share:
 def _visit_share(visit: Callable[[Log], Any], low: float, high: float, seed: int, log: Log) -> Any:
     drawn = log.uniforms(seed, "holdout", by_cluster=True)
     is_in = (low <= drawn) & (drawn < high)
-    if log.count is not None and log.cluster is None:  # Each of a row's rounds has its own number.
+    if log.count is not None and log.cluster is None and not log.is_thinned:
+        # Each of a row's rounds has its own number.
         from scipy.stats import binom  # It is slow to import.
 
         count = (binom.ppf(drawn, log.count, high) - binom.ppf(drawn, log.count, low)).astype(

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..inference import arms
-from ..inference.leaks import LeakTest
+from ..inference.leaks import LeakTest, Tally
 from ..inference.sums import Means
 from ..lists.sample import ListSample
 from ..log import Log, Survey, rounds
@@ -91,7 +91,13 @@ def run_study(
     first = source.scan(
         FirstPass(
             Each(visits),
-            Each({"tally": leak_test.tally, "tilted": partial(n_tilted, setup.reference)}),
+            Each(
+                {
+                    "tally": partial(_tally, leak_test),
+                    "even": _even_survey,
+                    "tilted": partial(n_tilted, setup.reference),
+                }
+            ),
         )
     )
     whole = first["whole"]["survey"]
@@ -104,7 +110,7 @@ def run_study(
         _check_lists(first["lists"], setup, source)
     segments = _segments({k: v["survey"].n_rounds for k, v in first.get("segments", {}).items()})
     leaks, periods = (
-        leak_test.leaks(first["tally"], whole),
+        leak_test.leaks(first["tally"], first.get("even", whole)) if "tally" in first else {},
         Periods.over(whole.first_time, whole.n_days or 1) if has_times else None,
     )
     has_room = not is_plain and whole.n_rounds < rounds.SAMPLE_ROUNDS
@@ -148,6 +154,14 @@ def run_study(
         first_only = dict([next(iter(choose(whole.sample, False).items()))])
         runs |= {(run.reward, None): run for run in _with_provable(wholes, first_only, check)}
     return Study([runs[key] for key in fits], sorted(segments.get(OTHERS, ())))
+
+
+def _tally(test: LeakTest, log: Log) -> Tally | None:
+    return test.tally(even) if len(even := log.unthinned()) else None
+
+
+def _even_survey(log: Log) -> Survey | None:
+    return Survey.of(even) if log.is_thinned and len(even := log.unthinned()) else None
 
 
 def _with_provable(

@@ -68,7 +68,7 @@ def weighted_interval(sums: Sums, normalized: bool, alpha: float, variance: floa
     if n_units < 2 or sums.mean("weight") == 0:
         return Interval(value, -math.inf, math.inf, math.inf if normalized else std_error)
     count, mean_weight = sums.count, sums.mean("weight")
-    heaviest = float(sums.heaviest.max()) * sums.design_effect("weight") / count
+    heaviest = float(sums.heaviest.max()) * sums.design_effect("weight") * sums.thinning() / count
     missed = max(0.0, 1 - mean_weight)
     typical = sums.mean_product("term", "weight") / sums.mean_product("weight", "weight")
     origin = 0.0

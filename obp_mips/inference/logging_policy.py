@@ -61,7 +61,7 @@ def policy_alerts(
         worst = int(np.argmax(np.square(counts - expected) / (expected + 1)))
         yield _contradiction(
             f"The logged items do not match the stated logging policy: item {label(worst)!r} was "
-            f"shown {counts[worst]:,} times, where {expected[worst]:,.1f} were expected. {_REMEDY}"
+            f"shown {counts[worst]:,.0f} times, where {expected[worst]:,.1f} were expected. {_REMEDY}"
         )
 
 
@@ -80,7 +80,14 @@ def pearson(
 
 
 def items_differ(survey: Survey, on_sample: PolicyRows, expected: np.ndarray) -> bool:
-    if pearson(survey.counts, expected, np.zeros(len(expected), int))[1][0] >= LEVEL:
+    if (
+        pearson(
+            survey.counts / survey.thinning,
+            expected / survey.thinning,
+            np.zeros(len(expected), int),
+        )[1][0]
+        >= LEVEL
+    ):
         return False
     return survey.sample.group is None or _clusters_agree(survey, on_sample, expected)
 

@@ -13,7 +13,7 @@ closely: that with the greatest sum, over the groups found, of their squared tot
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -102,6 +102,10 @@ class Search:
         return sum(others, first)
 
     def _tally(self, log: Log) -> Tally:
+        even, log = (
+            log.unthinned(),
+            replace(log, count=None, most_count=1) if log.is_thinned else log,
+        )
         kind, count, number = log.keys["odd"], log.counts, np.asarray(log.number, float)
         frame = pd.DataFrame({"rounds": count, "odd": count * (kind > 0), "first": number})
         frame["first odd"] = np.where(kind > 0, number, np.inf)
@@ -112,7 +116,11 @@ class Search:
             int(frame["odd"].sum()),
             np.array([inverse.sum(), inverse @ (kind > 1)]),
         )
-        rest, expected, cells = log.take(np.flatnonzero(kind == 0)), np.zeros(log.n_actions), {}
+        rest, expected, cells = (
+            even.take(np.flatnonzero(even.keys["odd"] == 0)),
+            np.zeros(log.n_actions),
+            {},
+        )
         if self.logging is not None and len(rest):
             rows = self.logging.at(rest, "logging")
             expected, cells = rows.mass_of(rest), dict(self._cells(rest, rows))

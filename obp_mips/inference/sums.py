@@ -6,6 +6,7 @@ import operator
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
+from typing import TypeGuard
 
 import numpy as np
 
@@ -50,13 +51,16 @@ class Means:
 
     @property
     def count(self) -> int:
-        return self.moments.count
+        return round(self.moments.count)
 
     def mean(self, name: str) -> float:
         return float(self.moments.mean[self._places[name]])
 
     def covariance(self, first: str, second: str) -> float:
-        return float(self.moments.scatter[self._places[first], self._places[second]]) / self.count
+        return (
+            float(self.moments.scatter[self._places[first], self._places[second]])
+            / self.moments.count
+        )
 
     def mean_product(self, first: str, second: str) -> float:
         return self.covariance(first, second) + self.mean(first) * self.mean(second)
@@ -72,6 +76,9 @@ class Means:
 
     def design_effect(self, name: str) -> float:
         return self.moments.design_effect(self._places[name])
+
+    def thinning(self, name: str = "residual") -> float:
+        return self.moments.thinning(self._places[name])
 
 
 @dataclass(frozen=True)
@@ -131,7 +138,11 @@ class Sums(Means):
     def effective_count(self, name: str) -> float:
         """Kish's effective number of independent rounds, for a non-negative column."""
         effect = max(self.design_effect(name), self.design_effect("term"))
-        squares = self.mean_product(name, name) * effect
+        squares = (
+            self.mean_product(name, name)
+            * effect
+            * self.thinning("term" if name == "weight" else name)
+        )
         return self.count * self.mean(name) ** 2 / squares if squares > 0 else 0.0
 
 
@@ -216,13 +227,13 @@ class Terms:
             group, count = (None if own is None else own[rows] for own in (self.group, self.count))
             residual, reward = table[names.index("residual")], self.reward[rows]
             ranges = (residual.min(), residual.max()), (reward.min(), reward.max())
-            nonzero = np.count_nonzero(reward != 0) if count is None else count @ (reward != 0)
+            nonzero = count @ (reward != 0) if _are_equal(count) else np.count_nonzero(reward != 0)
             return Sums(names, Moments.of(table, group, count), np.empty(0), *ranges, int(nonzero))
 
         size = ROWS_PER_BLOCK * (1 if self.group is None else 8)  # Sums by group are large.
         lanes = in_lanes(len(self.reward), size, lambda lane: reduce(operator.add, map(of, lane)))
         weights = self.columns["weight"]
-        if self.count is not None:
+        if _are_equal(self.count):
             top = np.argsort(weights)[-HEAVIEST_KEPT:]
             weights = np.repeat(weights[top], np.minimum(self.count[top], HEAVIEST_KEPT))
         return replace(reduce(operator.add, lanes), heaviest=_heaviest(weights))
@@ -238,6 +249,11 @@ def _fill(
         out[0, i], out[1, i], out[2, i] = direct[i], weight[i] * residual, weight[i]
         out[3, i], out[4, i], out[5, i] = reward[i], residual, residual * residual
         out[6, i] = weight[i] * abs(reward[i])
+
+
+def _are_equal(count: np.ndarray | None) -> TypeGuard[np.ndarray]:
+    """Whether it counts rounds that were all seen."""
+    return count is not None and count.dtype.kind != "f"
 
 
 def _range(*numbers: float) -> tuple[float, float]:

@@ -104,7 +104,8 @@ class Examples:
     @cached_property
     def worth(self) -> np.ndarray:
         """Each round's weight in a likelihood."""
-        return worth(self.counts / self.log.counts, self.log.reward) * self.log.counts
+        seen = 1 if self.log.is_thinned else self.log.counts
+        return worth(self.counts / seen, self.log.reward) * seen
 
     @cached_property
     def is_validation(self) -> np.ndarray:

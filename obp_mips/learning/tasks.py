@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..numerics.categories import Columns, group
 from ..numerics.threads import slices
+from ..numerics.torch_state import own_torch
 from ..numerics.whitening import Whitener
 from ..weights.catalog import Catalog, CatalogWeights
 from ..weights.core.item_features import k_means
@@ -19,7 +20,7 @@ from ..weights.known import KnownWeights
 from . import objectives
 from .examples import Examples, ItemInputs
 from .greedy import Greedy
-from .towers import Scales, TwoTowers, one_thread, tensor
+from .towers import Scales, TwoTowers, tensor
 
 # A softmax is over all items if they are few, and otherwise over a sample for each block of rounds.
 MAX_EXACT_ITEMS, BLOCK_ROUNDS, BLOCK_ITEMS = 512, 16, 256
@@ -253,7 +254,7 @@ def _white(whitener: Whitener, covariates: np.ndarray) -> Tensor:
 
 
 def _users(whitener: Whitener, towers: TwoTowers, covariates: np.ndarray) -> np.ndarray:
-    with torch.no_grad(), one_thread():
+    with own_torch(), torch.no_grad():
         return towers.users(_white(whitener, covariates)).numpy()
 
 

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,17 +29,6 @@ class Scales:
         return Scales(self.features * features, self.ids * ids)
 
 
-@contextmanager
-def one_thread() -> Iterator[None]:
-    """More would make sums depend on the machine, hang in a forked child, and spin under load."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
-
-
 def tensor(values: np.ndarray) -> Tensor:
     dtype = np.int64 if values.dtype.kind in "iu" else np.float32
     return torch.from_numpy(np.array(values, dtype, order="C"))
@@ -54,10 +42,10 @@ class TwoTowers(nn.Module):
         self._codes, self._vectors = tensor(items.codes), tensor(items.vectors * 1.0)
         self._features = scales.features / math.sqrt(max(1, items.n_features))
         self._ids, width = scales.ids, min(n_context, MAX_WIDTH)
-        self._spread = torch.tensor([1.0] + [SLOPE_SHARE / math.sqrt(width or 1)] * width)
+        self._spread = tensor(np.array([1.0] + [SLOPE_SHARE / math.sqrt(width or 1)] * width))
 
         def zeros(*shape: int) -> nn.Parameter:
-            return nn.Parameter(torch.zeros(shape))
+            return nn.Parameter(torch.zeros(shape, dtype=torch.float32))
 
         self.projection = zeros(n_context - width, width)
         self.by_category = zeros(int(items.codes.max(initial=0)) + 1, 1 + width)
@@ -78,7 +66,7 @@ class TwoTowers(nn.Module):
 
     def _curvatures(self, by_item: Tensor) -> list[Tensor]:
         """Roughly the objective's second derivative in each parameter, from that in each item."""
-        by_category = torch.zeros(len(self.by_category))
+        by_category = torch.zeros(len(self.by_category), dtype=torch.float32)
         for codes in self._codes.T:
             by_category.index_add_(0, codes, by_item)
         described, total = (self._features * self._spread) ** 2, by_item.sum()

@@ -6,9 +6,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..numerics.torch_state import own_torch
 from .examples import Examples
 from .tasks import LikelihoodTask, MipsTask, PotecTask, Task
-from .towers import Scales, one_thread
+from .towers import Scales
 
 FIRST_SCALES, STEP, MAX_MOVES = Scales(0.8, 0.5), 2.5, 3
 TASKS: dict[str, Callable[[Examples], Task]] = {
@@ -18,7 +19,7 @@ TASKS: dict[str, Callable[[Examples], Task]] = {
 }
 
 
-@one_thread()
+@own_torch()
 def maximized(
     examples: Examples, objective: str
 ) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:

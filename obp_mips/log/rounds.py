@@ -65,7 +65,8 @@ class Log:
     arm
         In an A/B test, its number. The control's is 0.
     count
-        How many equal rounds each stands for, if not 1. None stands for more than `most_count`.
+        How many rounds each stands for, if not 1, and never more than `most_count`. Integers count
+        equal rounds. Floats are sample weights: the log `is_thinned`, and the others were not seen.
     """
 
     reward: np.ndarray
@@ -89,7 +90,7 @@ class Log:
     user: np.ndarray | None = None
     arm: np.ndarray | None = None
     count: np.ndarray | None = None
-    most_count: int = 1
+    most_count: float = 1
 
     @classmethod
     def checked(
@@ -144,14 +145,29 @@ class Log:
 
     @property
     def n_rounds(self) -> int:
-        return len(self) if self.count is None else int(self.count.sum())
+        return len(self) if self.count is None else round(self.count.sum())
+
+    @property
+    def is_thinned(self) -> bool:
+        return self.count is not None and self.count.dtype.kind == "f"
+
+    @property
+    def has_many(self) -> bool:
+        """Whether its rows are of so many equal rounds that a sample has all but never seen them."""
+        return self.count is not None and not self.is_thinned and self.most_count >= MANY
+
+    def unthinned(self) -> Log:
+        """A thinned log's uniform part, for a test that counts rounds."""
+        return self.uncounted() if self.is_thinned else self
 
     def uncounted(self) -> Log:
         """Single rounds: one in `most_count` of those that these stand for."""
         if self.count is None:
             return self
         rows = np.flatnonzero(self.uniforms(0, "uncounted") * self.most_count < self.count)
-        return replace(self.take(rows), count=None)
+        return replace(
+            self.take(rows), count=None, most_count=1 if self.is_thinned else self.most_count
+        )
 
     @property
     def all_rewards(self) -> list[np.ndarray]:
@@ -209,7 +225,7 @@ class Log:
         """A cluster's rounds share a fold. Without clusters, the folds are of one size."""
         if self.cluster is not None:
             return (self.uniforms(seed, "folds", by_cluster=True) * n_folds).astype(np.int8)
-        if self.count is not None and self.most_count >= MANY:
+        if self.has_many:
             return np.zeros(len(self), np.int8)
         run, place = np.divmod(sampling.as_integers(self.number), n_folds)
         return ((place + sampling.uniforms(run, seed, "folds") * n_folds) % n_folds).astype(np.int8)
@@ -244,7 +260,7 @@ class Log:
     def action_counts(self) -> np.ndarray:
         if self.count is None:
             return count(self.action, self.n_actions)
-        return np.bincount(self.action, self.count, self.n_actions).astype(np.int64)
+        return np.bincount(self.action, self.count, self.n_actions).astype(self.count.dtype)
 
     def covariates(self, rows: Rows = slice(None)) -> np.ndarray:
         """All that is known before the action is chosen, as numbers."""

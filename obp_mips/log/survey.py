@@ -37,16 +37,16 @@ class Rewarded:
     """A sample of the rounds whose reward is not 0, and how many there are. Samples add up."""
 
     kept: Log
-    n_rounds: int
+    n_rounds: float
     most: int
 
     @classmethod
     def of(cls, log: Log, most: int) -> Rewarded:
         """Rows of very many rounds have only one model, which must not have seen them."""
         rows = np.flatnonzero(log.reward != 0)
-        n_rounds = len(rows) if log.count is None else int(log.count[rows].sum())
+        n_rounds = len(rows) if log.count is None else log.count[rows].sum()
         rows = rows[sampling.sample(sampling.as_integers(log.number)[rows], most)]
-        return cls(log.take(rows if log.most_count < rounds.MANY else rows[:0]), n_rounds, most)
+        return cls(log.take(rows[:0] if log.has_many else rows), n_rounds, most)
 
     def __add__(self, other: Rewarded) -> Rewarded:
         most = min(self.most, other.most)
@@ -72,6 +72,9 @@ class Survey:
     largest: Sequence[tuple[float, int]]  # Of each reward, in size, with its round's number.
     first_time: int
     rewards: Sequence[Rewarded]  # For each reward.
+    thinning: float = (
+        1  # The largest sample weight. A count's variance is up to that many times its mean.
+    )
     reward: int = 0  # The one that it is about.
 
     @classmethod
@@ -96,7 +99,16 @@ class Survey:
         rewards = [
             Rewarded.of(log.rewarded(k), _room(rounds.SAMPLE_ROUNDS, len(each))) for k in each
         ]
-        return cls(kept, most, log.action_counts, propensities, largest, first, rewards)
+        return cls(
+            kept,
+            most,
+            log.action_counts,
+            propensities,
+            largest,
+            first,
+            rewards,
+            log.most_count if log.is_thinned else 1,
+        )
 
     def __add__(self, other: Survey) -> Survey:
         kept, most = self.contenders + other.contenders, min(self.most, other.most)
@@ -108,6 +120,7 @@ class Survey:
             [max(pair, key=_size) for pair in zip(self.largest, other.largest, strict=True)],
             min(self.first_time, other.first_time),
             [a + b for a, b in zip(self.rewards, other.rewards, strict=True)],
+            self.thinning,
         )
 
     def at_most(self, most: int) -> Survey:
@@ -123,7 +136,7 @@ class Survey:
 
     @cached_property
     def n_rounds(self) -> int:
-        return int(self.counts.sum())
+        return round(self.counts.sum())
 
     @property
     def shown_in_a_round(self) -> tuple[float, float]:
@@ -166,9 +179,9 @@ class Survey:
         sides[0] = max(sides[0], rewarded.kept, key=len)
         sizes = rewarded.n_rounds, self.n_rounds - rewarded.n_rounds
         weights = [
-            own.counts * (n / (own.n_rounds or 1)) for own, n in zip(sides, sizes, strict=True)
+            own.counts * (n / (own.counts.sum() or 1)) for own, n in zip(sides, sizes, strict=True)
         ]
-        both = replace(sides[0], count=None) + sides[1]
+        both = replace(sides[0], count=None, most_count=log.most_count) + sides[1]
         order = np.argsort(both.number)
         return both.take(order).rewarded(self.reward), np.concatenate(weights)[order]
 

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import datetime
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 SECOND = 10**6
 DAY = 86_400 * SECOND
@@ -59,3 +62,13 @@ class Periods:
 
     def label(self, period: int) -> str:
         return spelled(self.first + period * self.days * DAY)
+
+
+def duration(span: object) -> int:
+    """A `timedelta`, or text such as "7d", in microseconds. Anything else is 0."""
+    if isinstance(span, datetime.timedelta | np.timedelta64):
+        return pd.Timedelta(span) // pd.Timedelta(microseconds=1)
+    form = r"(?i)\s*(\d+(?:\.\d+)?) ?(w|d|h|min|s)(?:eeks?|ays?|ours?|utes?|econds?|s|ec)?\s*"
+    seconds = {"w": 604_800, "d": 86_400, "h": 3600, "min": 60, "s": 1}
+    match = re.fullmatch(form, span) if isinstance(span, str) else None
+    return round(float(match[1]) * seconds[match[2].lower()] * SECOND) if match else 0

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -22,18 +22,23 @@ class Moments:
 
     If the rounds are clustered, `groups` holds each quantity's sum by group, and then the groups'
     sizes. Standard errors and degrees of freedom then count groups.
+
+    With sample weights w, a mean's error comes from the `squared` moments, which are weighted by
+    w^2 over the `n_rows` that were seen.
     """
 
-    count: int
+    count: float
     mean: np.ndarray
     scatter: np.ndarray
     groups: np.ndarray | None = None
+    squared: Moments | None = None
+    n_rows: int = 0
 
     @classmethod
     def of(
         cls, columns: np.ndarray, group: np.ndarray | None = None, count: np.ndarray | None = None
     ) -> Moments:
-        """`columns` has one row per quantity, and a column per round or `count` equal ones."""
+        """`columns` has one row per quantity, and a column per round. `count` is as in a `Log`."""
         n_groups = 0 if group is None else min(N_GROUPS, 256**group.itemsize)
         if count is None:
             sums = None if group is None else _by_group(columns, group, n_groups)
@@ -41,8 +46,10 @@ class Moments:
             return cls(columns.shape[1], mean, scatter, sums)
         totals = np.vstack([columns * count, count])
         sums = None if group is None else _by_group(totals, group, n_groups)[:-1]
-        centred = columns - (mean := totals[:-1].sum(axis=1) / count.sum())[:, None]
-        return cls(int(count.sum()), mean, centred * count @ centred.T, sums)
+        whole = cls(*_weighted(columns, count), sums)
+        if count.dtype.kind != "f":
+            return whole
+        return replace(whole, squared=cls(*_weighted(columns, count**2)), n_rows=len(count))
 
     def __add__(self, other: Moments) -> Moments:
         count = self.count + other.count
@@ -50,7 +57,14 @@ class Moments:
         between = np.outer(gap, gap) * (self.count * other.count / count)
         mean = self.mean + gap * (other.count / count)
         groups = None if self.groups is None else self.groups + other.groups
-        return Moments(count, mean, self.scatter + other.scatter + between, groups)
+        return Moments(
+            count,
+            mean,
+            self.scatter + other.scatter + between,
+            groups,
+            self.squared and other.squared and self.squared + other.squared,
+            self.n_rows + other.n_rows,
+        )
 
     def with_constants(self, constants: np.ndarray) -> Moments:
         """With further quantities, which are the same in every round."""
@@ -62,14 +76,28 @@ class Moments:
 
     @cached_property
     def n_units(self) -> int:
-        return self.count if self.groups is None else int(np.count_nonzero(self.groups[-1]))
+        if self.groups is None:
+            return self.n_rows or int(self.count)
+        return int(np.count_nonzero(self.groups[-1]))
+
+    @cached_property
+    def _noise(self) -> np.ndarray:
+        """The covariance of the sums, if rows are independent."""
+        if (own := self.squared) is None:
+            return self.scatter
+        return own.scatter + own.count * np.outer(own.mean - self.mean, own.mean - self.mean)
+
+    def thinning(self, column: int) -> float:
+        """How many times sample weights raise the variance of a mean."""
+        squares = self.scatter[column, column]
+        return max(1.0, self._noise[column, column] / squares) if self.squared and squares else 1.0
 
     def std_error(self, gradient: np.ndarray) -> float:
         """The standard error of a function of the means that has this gradient."""
         if self.n_units < 2:
             return math.inf
         if self.groups is None:
-            squares = max(0.0, float(gradient @ self.scatter @ gradient))
+            squares = max(0.0, float(gradient @ self._noise @ gradient))
         else:
             squares = np.square(self.by_group(gradient) * self.count).sum()
         return math.sqrt(squares * self.n_units / (self.n_units - 1)) / self.count
@@ -87,15 +115,28 @@ class Moments:
         if groups is not None:
             expected = np.outer(np.append(self.mean, 1), groups[-1])
             groups = factor * expected + math.sqrt(factor) * (groups - expected)
-        return Moments(count, self.mean, self.scatter * factor, groups)
+        squared = self.squared and self.squared.scaled(factor)
+        return Moments(
+            count,
+            self.mean,
+            self.scatter * factor,
+            groups,
+            squared,
+            math.ceil(self.n_rows * factor),
+        )
 
     def design_effect(self, column: int) -> float:
         """How many times clustering raises the variance of a mean; 1 unless it clearly does."""
-        squares = self.scatter[column, column]
+        squares = self._noise[column, column]
         if self.groups is None or self.n_units < 2 or squares <= 1e-12 * self.mean[column] ** 2:
             return 1.0
         effect = (self.std_error(np.eye(len(self.mean))[column]) * self.count) ** 2 / squares
         return effect if effect > 1 + 3 * math.sqrt(2 / (self.n_units - 1)) else 1.0
+
+
+def _weighted(columns: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    centred = columns - (mean := (columns * weights).sum(axis=1) / weights.sum())[:, None]
+    return weights.sum().item(), mean, centred * weights @ centred.T
 
 
 def effective_size(weights: np.ndarray, group: np.ndarray | None) -> float:

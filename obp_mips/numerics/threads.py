@@ -11,15 +11,17 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from contextvars import copy_context
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numba
 import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that the controller finds it.
+from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
+from ..machine import usable_cores
 from ..progress import Progress
 
 T = TypeVar("T")
@@ -29,13 +31,29 @@ MAX_THREADS = 8
 _lane = threading.local()
 
 
+class _Cache(FunctionCache):
+    """A damaged file or a full disk costs a compilation. Numba's own would end every run."""
+
+    def load_overload(self, *args: Any) -> Any:
+        try:
+            return super().load_overload(*args)
+        except Exception:
+            with suppress(OSError):
+                self.flush()
+            return None
+
+    def save_overload(self, *args: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(*args)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use. Sums may be reordered; NaN and infinity still propagate."""
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # No cache folder is writable.
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    with suppress(RuntimeError):  # No cache folder is writable.
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -45,9 +63,8 @@ def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def n_threads() -> int:
     """The usable cores, or `OMP_NUM_THREADS`, which joblib and Dask set in their workers."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     limit = os.environ.get("OMP_NUM_THREADS", "")
-    return max(1, min(cores or 1, int(limit) if limit.isdigit() else MAX_THREADS))
+    return max(1, min(usable_cores(), int(limit) if limit.isdigit() else MAX_THREADS))
 
 
 class _OneBlasThread:

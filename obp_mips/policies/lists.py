@@ -41,7 +41,7 @@ class Lists:
             np.empty(len(rows), narrow),
             None if scores is None else np.empty(len(rows), np.float32),
         )
-        flags, given = np.zeros(len(rows), np.uint8), merit if scores is None else scores
+        flags, given = np.zeros(len(items), np.uint8), merit if scores is None else scores
         out = (
             lists.items,
             lists.ranks,

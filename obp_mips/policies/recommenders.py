@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import datetime
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -13,10 +11,9 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_integer, check_number
+from ..log.times import duration
 
 OF_THE_LOG = ("clicked", "shown")
-_SPAN = r"(?i)\s*(\d+(?:\.\d+)?) ?(w|d|h|min|s)(?:eeks?|ays?|ours?|utes?|econds?)?\s*"
-_SECONDS = {"w": 604_800, "d": 86_400, "h": 3600, "min": 60, "s": 1}
 
 
 class _Served:
@@ -77,7 +74,9 @@ class Ranked(_Served):
     ----------
     table
         The item id, any key columns that it shares with the log, and `rank` (from 0 or 1) or
-        `score`. If it has both, `rank` gives the order. A table with `probability` in their place
+        `score`. If it has both, `rank` gives the order. Or a row for each user, with a list of items
+        in order, or of records with scores. Or NumPy arrays: `ids`, `(ids, scores)` or
+        `(user_ids, ids, scores)`. A table with `probability` in their place
         takes no `top_k` or `temperature`. With a column `valid_from`, each round uses its key's
         latest list from at or before its time.
     top_k
@@ -125,7 +124,8 @@ class Factors(_Served):
     users, items
         Tables with the log's key columns or the item id, and a vector: a list column, JSON text, or
         numbered columns such as `f0`, `f1`. An item with no vector is not ranked. Either table may
-        have `valid_from`.
+        have `valid_from`, and the items a `bias`. Or NumPy arrays, in memory or as files: the
+        vectors, whose ids are then their row numbers, or a tuple of them with their ids or biases.
     top_k, epsilon, temperature, skip, fallback, explore_slots, distinct, beyond_pool
         As in `Ranked`.
     """
@@ -164,18 +164,10 @@ class Retrained:
     def __post_init__(self) -> None:
         if not callable(self.train):
             raise TypeError(f"`train` must be a function, but it is a {type(self.train).__name__}")
-        if step_of(self) <= 0:
+        if duration(self.every) <= 0:
             raise ValueError(
                 f"`every` must be a span such as '7d' or '12h', but it is {self.every!r}"
             )
-
-
-def step_of(rule: Retrained) -> int:
-    """`every` in microseconds, or 0 if it is no span."""
-    if isinstance(rule.every, datetime.timedelta | np.timedelta64):
-        return pd.Timedelta(rule.every) // pd.Timedelta(microseconds=1)
-    match = re.fullmatch(_SPAN, rule.every) if isinstance(rule.every, str) else None
-    return round(float(match[1]) * _SECONDS[match[2].lower()] * 1e6) if match else 0
 
 
 def skips_of(rule: Ranked | Factors) -> tuple[str | None, list[Any]]:

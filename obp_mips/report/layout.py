@@ -51,6 +51,17 @@ class Tables:
         others = f" ({report.n_left_out:,} more left out)" * bool(report.n_left_out)
         return f"{report.n_rounds:,} rounds{lists}{others}, {report.n_items:,} items"
 
+    def columns(self) -> Iterator[str]:
+        """Tables that were read alike share a line."""
+        tables: dict[str, list[str]] = {}
+        for table, uses in self._report.columns.items():
+            by_use: dict[str, list[str]] = {}
+            for name, use in sorted(uses.items(), key=lambda pair: pair[1] == "not used"):
+                by_use.setdefault(use, []).append(name)
+            text = "; ".join(f"{_few(names)} ({use})" for use, names in by_use.items())
+            tables.setdefault(text, []).append(table)
+        return (f"{_few(names)}: {text}" for text, names in tables.items())
+
     def summary(self) -> Table:
         rows = [
             ["policy", self._report.reward, self.level, "lift", self.level, "verdict", "rests on"]
@@ -153,3 +164,7 @@ class Tables:
             change = f"{(value.value - greedy) / abs(greedy):+.1%}" if epsilon and greedy else ""
             rows.append([f"{epsilon:.0%}", *self._cells(value), change])
         return rows
+
+
+def _few(names: list[str]) -> str:
+    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)

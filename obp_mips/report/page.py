@@ -82,6 +82,8 @@ def _decision(report: Results) -> Iterator[str]:
     yield lift_plot(report) if findings.judged(report) else ""
     for warning, names in findings.warnings(report).items():
         yield f'<p class="warning">{escape(f"{names}: {warning}")}</p>'
+    if read := [_text("li", line) for line in Tables(report).columns()]:
+        yield from (_text("h3", "Columns, as they were read"), "<ul>", *read, "</ul>")
     if report.backtest:
         yield from (
             _text("h3", "Each arm, predicted from the others"),

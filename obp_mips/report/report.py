@@ -84,6 +84,7 @@ class Report(Results):
             "alpha": self.alpha,
             "assumptions": list(self.assumptions),
             "notes": list(self.notes),
+            "columns": {table: dict(uses) for table, uses in self.columns.items()},
             "reward": self.reward,
             "lists": self.lists
             and asdict(self.lists) | {"slot_weights": slots, "slot_intervals": ends},

@@ -40,6 +40,12 @@ def _decision(report: Results) -> list[str]:
         None, [*(findings.provable(report, n) for n in report.policies), findings.backtest(report)]
     ):
         lines += ["", _wrap(text, "")]
+    if report.columns:
+        lines += [
+            "",
+            "Columns, as they were read",
+            *(_wrap(own, "  - ") for own in tables.columns()),
+        ]
     lines += ["", *_table(tables.summary())]
     if report.backtest:
         lines += ["", *_table(tables.backtest())]

@@ -114,6 +114,11 @@ def _add_table(
 ) -> tuple[Keys, int]:
     """The keys, with any versions; and how many rows can never apply."""
     faults, ids = Faults(), [table.id, *who.names]
+    table.use(
+        dict.fromkeys(who.names, "key")
+        | {table.id: "item"}
+        | ({clock.column: "time"} if clock else {})
+    )
     parts = [(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0, np.int64))]
     for chunk in table.chunks([*ids, *([clock.column] if clock else ())]):
         faults.check_ids(chunk, ids)

@@ -53,6 +53,7 @@ class Items:
     columns: Mapping[str, np.ndarray]
     values: Mapping[str, np.ndarray | sparse.csr_matrix]
     notes: tuple[str, ...]
+    described: tuple[str, ...] = ()  # The table's columns.
     stock: Stock | None = None
     has_untimed_stock: bool = False
 
@@ -126,6 +127,12 @@ def read_items(source: Table, features: Sequence[str] | None, has_times: bool = 
                 "rather than describing them. List it in `features` to use it."
             )
     names = [name for name in names if name in columns or name in values]
+    used = [n for name in names for n in groups.get(name, [name])]
+    source.use(
+        dict.fromkeys(used, "feature")
+        | {action: "item"}
+        | dict.fromkeys(spans * has_times, "stock")
+    )
     if not names:
         names, columns = [action], {action: np.arange(len(ids), dtype=np.int32)}
         notes.append("The items have no features, so MIPS has the weights of IPS.")
@@ -133,7 +140,7 @@ def read_items(source: Table, features: Sequence[str] | None, has_times: bool = 
         notes.append(f"No policy shows an item outside its {' and '.join(map(repr, spans))}.")
     is_untimed = not has_times and not set(map(normal, spans)) <= set(map(normal, features or ()))
     in_stock = Stock.of(*stock.read_spans(source, table)) if spans and has_times else None
-    described = (tuple(names), columns, values, tuple(notes), in_stock, is_untimed)
+    described = (tuple(names), columns, values, tuple(notes), tuple(others), in_stock, is_untimed)
     return Items(lacking, ids, table.column(action), *described)
 
 

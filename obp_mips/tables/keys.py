@@ -156,7 +156,9 @@ class Keys:
 
 
 def distinct_rows(table: pa.Table) -> pa.Table:
-    return table.group_by(table.column_names, use_threads=False).aggregate([]).combine_chunks()
+    plain = [str(j) for j in range(table.num_columns)]  # Arrow takes a leading dot for a path.
+    rows = table.rename_columns(plain).group_by(plain, use_threads=False).aggregate([])
+    return rows.rename_columns(table.column_names).combine_chunks()
 
 
 def refuse_duplicates(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -149,3 +150,40 @@ def hashed(text: pa.Array) -> np.ndarray:
     starts = np.frombuffer(offsets, np.int64)[text.offset :][: len(text) + 1]
     found = hash_cells(np.frombuffer(data or b"", np.uint8), starts)
     return found * mask(text.is_valid()) if text.null_count else found
+
+
+def id_hashes(array: pa.Array, is_label: bool = False) -> np.ndarray:
+    """`hashed`, so that ids which match in a `Vocabulary` are equal: 7, "007" and 7.0, say."""
+    if (small := small_hashes(array)) is not None:
+        return small
+    text = as_id(array)
+    if is_label or pa.types.is_integer(array.type):
+        return hashed(text)
+    if not canonical(text[:100], False).equals(text[:100]):
+        text = canonical(text, False)
+    if (is_padded := mask(pc.and_(pc.starts_with(text, "0"), pc.ascii_is_decimal(text)))).any():
+        text = pc.if_else(is_padded, pc.utf8_lpad(pc.utf8_ltrim(text, "0"), 1, "0"), text)
+    return hashed(text)
+
+
+def small_hashes(array: pa.Array) -> np.ndarray | None:
+    """Of small whole numbers' text. Looking one up is ten times as fast as spelling it."""
+    if not pa.types.is_integer(array.type) or array.null_count or not len(array):
+        return None
+    ids = array.to_numpy()
+    if ids.min() < 0 or (size := 1 << int(ids.max()).bit_length()) > len(ids) * 4:
+        return None
+    return _hashes_below(size).take(ids.astype(np.intp, copy=False))
+
+
+@lru_cache(maxsize=4)
+def _hashes_below(size: int) -> np.ndarray:
+    return hashed(as_text(pa.array(np.arange(size))))
+
+
+def combined(hashes: Sequence[np.ndarray]) -> np.ndarray:
+    """One hash of several columns'. It is 0 if any is."""
+    total, *others = hashes
+    for own in others:
+        total = (total * np.uint64(0x9E3779B97F4A7C15) + own) * ((own != 0) & (total != 0))
+    return total

@@ -23,9 +23,10 @@ from .numbers import EXACT_INTEGERS, numbers_and_words
 from .policy import TablePolicy
 from .read.part import Chunk
 from .roles import Roles, decode_rounds
+from .sample_weights import SampleWeights, weights_in
 from .span import Omitted, Span
 from .users import Users
-from .vectors import as_vectors
+from .vectors import as_vectors, what_is_wrong
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Layout:
     factors: Sequence[tuple[TablePolicy, np.ndarray]] = ()  # Further context, by a policy's key.
     span: Span | None = None
     counts: Counts | None = None
+    weights: SampleWeights | None = None
     last_slots: np.ndarray | None = None  # By the round's number.
     only_teaches: bool = False
     named_user: tuple[str, ...] = ()  # The column that was passed as `users`.
@@ -74,6 +76,25 @@ class Layout:
         return self.users.needed(self._wanted) if self.users else self._wanted
 
     @property
+    def uses(self) -> dict[str, str]:
+        """What each column is taken for. Of two roles, the later is the more telling."""
+        roles = self.roles
+        named: dict[str, Sequence[str | None]] = {
+            "key": [*self.asking.columns, *(self.users.keys.names if self.users else ())],
+            "context": list(self.context),
+            "segment": roles.by,
+            "cluster": [roles.cluster],
+            "user": roles.user or (),
+            "time": [self.span.clock.column] if self.span else (),
+            "slot": [roles.position],
+            **{k: [getattr(roles, k)] for k in ("request", "arm", "propensity", "count")},
+            "weight": [roles.sample_weight],
+            "reward": roles.rewards,
+            "item": [roles.action],
+        }
+        return {name: role for role, names in named.items() for name in names if name}
+
+    @property
     def context_names(self) -> list[str]:
         """The table's column behind each column of the rounds' context."""
         names = [name for name, length in self.context.items() for _ in range(length or 1)]
@@ -102,6 +123,8 @@ class Layout:
             rounds.count = count_in(chunk, self.counts.column, faults)
             if not rounds.keep(rounds.count > 0):
                 return None
+        if self.weights is not None:
+            rounds.count = weights_in(chunk, self.weights.column, faults)
         if self.span is not None:
             rounds.time, kept = self.span.read(rounds.chunk, faults, omitted, rounds.count)
             if not rounds.keep(kept):
@@ -142,11 +165,11 @@ class Layout:
         if faults or not rounds.keep(kept):
             return None
         log = log if kept.all() else log.take(np.flatnonzero(kept))
-        return (
-            log
-            if self.counts is None or rounds.count is None
-            else self.counts.rounds_of(log, rounds.count)
-        )
+        if rounds.count is None:
+            return log
+        if self.weights is not None:
+            return self.weights.weighted(log, rounds.count)
+        return self.counts.rounds_of(log, rounds.count) if self.counts else log
 
     def context_of(
         self, chunk: Chunk, keys: Mapping[Hashable, np.ndarray], faults: Faults
@@ -155,7 +178,7 @@ class Layout:
         for name, length in self.context.items():
             if length:
                 context[:, j : j + length], bad = as_vectors(chunk.columns[name], length)
-                faults.note(chunk, bad, [name], f"a cell that is not a vector of {length} numbers")
+                faults.note(chunk, bad, [name], what_is_wrong(chunk.columns[name], bad, length))
             else:
                 numbers, words[j] = self._cells(chunk, name)
                 context[:, j] = numbers

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from .faults import Faults
-from .labels import as_text, is_text
-from .read.frames import DaskPartition
+from .labels import as_text, combined, id_hashes, is_text
+from .numbers import as_numbers
+from .read.derived import derived
 from .read.header import Header, normal
 from .read.part import Chunk, Part
 from .read.table import Table
@@ -24,15 +27,40 @@ PLACE = "(place in the list)"
 
 def has_list_rows(table: Table, roles: Roles) -> bool:
     """By the rewards, since an id may have brackets or bars of its own; or by the ids' type."""
-    names = [roles.action, roles.rewards[0]]
-    if not any(table.parts[0].may_hold_lists(name) for name in names[1:]):
+    names = [roles.action, *roles.rewards[:1]]
+    may_be = table.parts[0].may_hold_lists(names[-1])
+    if (chunk := next(table.chunks(names), None) if may_be else None) is None:
         return False
-    chunk = next(table.chunks(names), None)
-    if chunk is None:
-        return False
-    items, rewards = (chunk.columns[name][:100] for name in names)
-    has_bars = is_text(rewards) and pc.any(pc.match_substring(rewards, "|")).as_py()
-    return bool(has_bars or as_lists(rewards) or (not is_text(items) and as_lists(items)))
+    items, last = (chunk.columns[name][:100] for name in (names[0], names[-1]))
+    is_ids = is_text(last) and np.isnan(as_numbers(last, chunk.decimal)).all()
+    return bool(_has_lists(last) or ((is_ids or not is_text(items)) and _has_lists(items)))
+
+
+def _has_lists(cells: pa.Array) -> bool:
+    has_bars = is_text(cells) and pc.any(pc.match_substring(cells, "|")).as_py()
+    return bool(has_bars or as_lists(cells))
+
+
+def holds_ids(table: Table, roles: Roles) -> tuple[str, ...]:
+    """The rewards whose lists are mostly shorter than the items', and made of those."""
+    chunk, found = next(table.chunks([roles.action, *roles.rewards])), []
+    shown = lists_in(chunk.columns[roles.action][:10_000])
+    for name in roles.rewards:
+        own = lists_in(chunk.columns[name][:10_000])
+        is_shown = np.isin(_entries(own), _entries(shown))
+        if np.mean(_lengths(own) < _lengths(shown)) > 0.5 and is_shown.sum() >= 0.5 * len(is_shown):
+            found.append(name)
+    return tuple(found)
+
+
+def _lengths(lists: pa.Array) -> np.ndarray:
+    return pc.list_value_length(lists).fill_null(0).to_numpy()
+
+
+def _entries(lists: pa.Array) -> np.ndarray:
+    """A hash of each, with its row."""
+    row = np.repeat(np.arange(1, len(lists) + 1, dtype=np.uint64), _lengths(lists))
+    return combined([row, id_hashes(lists.flatten())])
 
 
 def by_slot(table: Table, roles: Roles, first_slot: int) -> tuple[Table, Roles]:
@@ -50,6 +78,7 @@ class Slots(Part):
         added = [PLACE, *([] if roles.position in part.header else [roles.position])]
         self._added = set(map(normal, added))
         self._listed = set(map(normal, [*roles.of_the_round, roles.position]))
+        self._listed -= {normal(roles.sample_weight or "")}
         super().__init__(
             Header(part.name, part.header.names, [*part.header.unlisted, *added]), None
         )
@@ -60,16 +89,8 @@ class Slots(Part):
         )
 
     def split(self, names: Sequence[str]) -> Sequence[Part]:
-        found: list[Part] = []
-        for part in self._part.split(self._stored(names)):
-            if isinstance(part, DaskPartition):
-                import dask
-
-                task = dask.delayed(Slots)(part.task, self._roles, self._first_slot)
-                found.append(DaskPartition(part.header, task))
-            else:
-                found.append(Slots(part, self._roles, self._first_slot))
-        return found
+        make = partial(Slots, roles=self._roles, first_slot=self._first_slot)
+        return [derived(part, make) for part in self._part.split(self._stored(names))]
 
     def place(self, row: int) -> str:
         return f"slot {row + 1:,} of those in {self.name}, from row {self._part.first_row + 1:,}"
@@ -79,7 +100,9 @@ class Slots(Part):
         for chunk in self._part.chunks(self._stored(names)):
             own = [name for name in chunk.columns if normal(name) in self._listed]
             lists, faults = {name: lists_in(chunk.columns[name]) for name in own}, Faults()
-            lengths = {n: pc.list_value_length(c).fill_null(0).to_numpy() for n, c in lists.items()}
+            for name in lists.keys() & self._roles.id_lists:
+                lists[name] = _flags(lists[name], lists[action], chunk, name, faults)
+            lengths = {name: _lengths(cells) for name, cells in lists.items()}
             for name, length in lengths.items():
                 what = f"no list with an entry for each item in {action!r}"
                 faults.note(chunk, length != lengths[action], [name], what)
@@ -100,8 +123,17 @@ class Slots(Part):
             )
             lines = None if chunk.lines is None else chunk.lines[parent]
             if len(parent):
-                yield Chunk(chunk.part, columns, start, ".", lines, notes, chunk.start + parent)
+                rows = chunk.start + parent if chunk.rows is None else chunk.rows[parent]
+                yield Chunk(chunk.part, columns, start, ".", lines, notes, rows)
             start += len(parent)
+
+
+def _flags(ids: pa.Array, shown: pa.Array, chunk: Chunk, name: str, faults: Faults) -> pa.Array:
+    """For each item that was shown, whether it is among its row's `ids`."""
+    own, every = pd.Index(_entries(ids)), pd.Index(_entries(shown))
+    strays = np.repeat(np.arange(len(ids)), _lengths(ids))[~own.isin(every) & (own != 0)]
+    faults.note(chunk, np.isin(np.arange(len(ids)), strays), [name], "an item that was not shown")
+    return pa.LargeListArray.from_arrays(np.append(0, _lengths(shown).cumsum()), every.isin(own))
 
 
 def lists_in(column: pa.Array) -> pa.Array:

@@ -39,6 +39,7 @@ class LogView:
     users: Users | None = None
     time: str | None = None  # As the user named it.
     person: tuple[str, ...] = ()  # Likewise.
+    context: tuple[str, ...] = ()  # Likewise.
 
     @property
     def name(self) -> str:
@@ -95,6 +96,12 @@ class LogView:
 
     def is_key(self, name: str) -> bool:
         return self.has(name) and normal(name) not in map(normal, self.roles.of_the_round)
+
+    def is_declared(self, name: str) -> bool:
+        """Whether it is known to describe the round, and not the item or the row."""
+        of_users = [*self.users.header.names, *self.users.keys.names] if self.users else []
+        named = map(normal, [*self.roles.columns, *self.person, *self.context, *of_users])
+        return self.is_key(name) and (normal(name) in named or bool(PERSON.fullmatch(normal(name))))
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         """Faults of the join are left for the decoding to report."""

@@ -76,4 +76,9 @@ def numbers_and_words(array: pa.Array, decimal: str | None) -> tuple[np.ndarray,
 def strays(words: pa.Array) -> pa.Array:
     """Those that, in a column of numbers, do not just say that one is missing."""
     words = words.drop_null()
-    return words.filter(pc.invert(pc.is_in(pc.utf8_lower(words), _MISSING)))
+    return words.filter(pc.invert(is_missing(words)))
+
+
+def is_missing(words: pa.Array) -> pa.Array:
+    """As databases and libraries spell it."""
+    return pc.is_in(pc.utf8_lower(words), _MISSING.cast(words.type))

@@ -8,51 +8,49 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..options import Options
+from ..options import Options, listed
 from ..policies.recommenders import Factors, Ranked
 from .arms import ArmTable, by_arm
+from .arrays import is_arrays
 from .asking import Asking
 from .counts import Counts
+from .events import Attributed
 from .items import read_items
 from .layout import Layout
 from .lengths import last_slots
-from .list_rows import by_slot, has_list_rows
+from .log_table import LogTable, column_named
 from .log_view import LogView
 from .policy import TablePolicy
 from .policy_reader import PolicyReader
 from .pools import read_pools
 from .read.header import normal
 from .read.sources import Reader, stem_of
-from .read.table import Table
+from .read.table import UNUSED, Table
 from .replay import replay
-from .roles import Roles
+from .sample_weights import SampleWeights, alerts_for_unnamed
 from .serving import Supply
 from .span import Limits, Span
 from .times import AMBIGUOUS
-from .users import MAX_CONTEXT_COLUMNS, read_users
+from .users import MAX_CONTEXT_COLUMNS
 
 TABLES = ("logs", "items", "target", "logging", "pool")
 MAX_CANDIDATES = 50
 MAX_SEGMENT_KEYS = 30
+_THINNED_LISTS = (
+    "In a thinned log each slot is weighted alone, and an item is taken not to change how the "
+    "others in its list do."
+)
 
 
 def open_tables(
-    options: Options, target: Any, roles: Roles, ids: Mapping[str, str], reader: Reader
+    options: Options, target: Any, opened: LogTable, ids: Mapping[str, str], reader: Reader
 ) -> tuple[Table, Layout, list[str]]:
     """The log, its layout, and notes on how the other tables were read."""
-    named, logging, context = _named(target), options.logging, listed(options.context)
+    named, log, table = _named(target), opened.view, opened.rows
     ids, limits = _id_columns(ids, named), Limits.of(options, list(named))
-    table = reader.open(options.logs, "logs", [roles.action], is_held=False)
-    if column_named(logging, table):
-        logging, roles = None, replace(roles, propensity=roles.propensity or logging)
-    table.require(roles.of_the_round)
-    has_lists = has_list_rows(table, roles)
-    log = LogView(*by_slot(table, roles, 1) if has_lists else (table, roles), time=options.time)
-    if (person := column_named(options.users, table)) is not None:
-        log = replace(log, person=(person,))
-    elif options.users is not None:
-        joined = read_users(reader.open(options.users, "users", table.header.names), log.is_key)
-        log, context = replace(log, users=joined), [*context, *joined.header.names]
+    roles, has_lists = log.roles, log.roles.place is not None
+    logging = None if column_named(options.logging, table) else options.logging
+    context = [*log.context, *(log.users.header.names if log.users else ())]
     slot = listed(log.position or ())
     _check_columns(log, [*slot, *context])
     described = reader.open(options.items, "items", [ids["items"]])
@@ -71,7 +69,8 @@ def open_tables(
     for option in limits.given:
         log.needs_time(f"`{option}`")
 
-    read = PolicyReader(reader, catalogue, log, options.logs, table, limits, pools).read
+    given = options.logs if opened.is_as_given else None
+    read = PolicyReader(reader, catalogue, log, given, table, limits, pools).read
     targets = {name: read(own, name, ids.get(name, ids["target"])) for name, own in named.items()}
     loggers = {
         arm: read(own, f"arm {arm}" if roles.arm else "logging", ids["logging"])
@@ -81,7 +80,7 @@ def open_tables(
     numbered = (policy.slots for policy in policies if has_lists and policy.position)
     if has_lists and slot[0] not in table.header and any(s and s[0].min() == 0 for s in numbered):
         # The slots have no numbers of their own, and a policy counts them from 0.
-        log = replace(log, table=by_slot(table, roles, 0)[0])
+        log = replace(log, table=opened.from_slot_0())
         targets = {name: _from_zero(policy) for name, policy in targets.items()}
         loggers = {arm: _from_zero(policy) for arm, policy in loggers.items()}
     stated = next(iter(loggers.values()), None)
@@ -106,21 +105,27 @@ def open_tables(
     arms = ArmTable(roles.arm, loggers) if roles.arm else None
     asking = Asking(roles, stated, targets, pools, catalogue.stock, replayed, arms)
     layout = Layout(known, catalogue, asking, log.users, labels, named_user=log.person)
-    layout = replace(layout, span=_span(log, limits, layout, notes))
-    if roles.has_lists and slot:
+    layout = replace(layout, span=_span(log, limits, layout, opened.events, notes))
+    if roles.sample_weight is not None:
+        layout = replace(
+            layout, weights=(weights := SampleWeights.read(log.table, roles.sample_weight))
+        )
+        notes += [weights.note, *[_THINNED_LISTS] * roles.has_lists]
+    elif roles.has_lists and slot:
         layout = replace(layout, last_slots=last_slots(log))
     if roles.count is not None:
         layout = replace(layout, counts=(counts := Counts.read(log, roles.count, layout.span)))
         notes += counts.notes
     log.table.require(layout.columns)
+    table.use(
+        {name: role for name, role in layout.uses.items() if name not in opened.events.columns}
+    )
+    if not (roles.count or roles.sample_weight):
+        unused = [n for n, role in reader.ledger[table.name].items() if role == UNUSED]
+        reader.alerts.extend(
+            alerts_for_unnamed(table, [n for n in unused if n not in described.header])
+        )
     return log.table, layout, notes
-
-
-def column_named(source: Any, table: Table) -> str | None:
-    """The log's column that was passed in place of a table, if one was."""
-    name = source[0] if isinstance(source, list) and len(source) == 1 else source
-    is_column = isinstance(name, str) and name in table.header and not os.path.exists(name)
-    return table.header.spelling(name) if is_column else None
 
 
 def _user(log: LogView, stated: TablePolicy | None, has_pools: bool) -> tuple[str, ...] | None:
@@ -131,9 +136,13 @@ def _user(log: LogView, stated: TablePolicy | None, has_pools: bool) -> tuple[st
     return tuple(log.whose(keys)) or (None if keys or has_pools else ())
 
 
-def _span(log: LogView, limits: Limits, layout: Layout, notes: list[str]) -> Span | None:
+def _span(
+    log: LogView, limits: Limits, layout: Layout, events: Attributed, notes: list[str]
+) -> Span | None:
     """A column that was only found by its name must hold likely times, and have no other role."""
-    is_needed = bool(log.time or limits.given) or any(p.needs_time for p in layout.asking.policies)
+    is_needed = bool(log.time or limits.given or events.is_timed) or any(
+        p.needs_time for p in layout.asking.policies
+    )
     pools = layout.asking.pools
     is_needed |= layout.items.stock is not None or bool(pools and pools.keys.versions)
     if (clock := log.clock) is None:
@@ -146,7 +155,7 @@ def _span(log: LogView, limits: Limits, layout: Layout, notes: list[str]) -> Spa
         why = AMBIGUOUS if clock.is_ambiguous else "values that do not look like times"
         notes.append(f"Column {clock.column!r} was not read as the time (--time): it has {why}.")
         return None
-    span = limits.span(clock, is_needed)
+    span = replace(limits.span(clock, is_needed), gaps=tuple(events.gaps))
     for policy in layout.asking.policies:
         if (versions := policy.keys.versions) is not None:
             span = span.not_before(int(versions.times.min()), f"the first version of {policy.name}")
@@ -182,10 +191,6 @@ def _id_columns(given: Mapping[str, str], candidates: Iterable[str]) -> dict[str
     return dict.fromkeys(TABLES, given["logs"]) | dict(given)
 
 
-def listed(names: Sequence[str]) -> list[str]:
-    return [names] if isinstance(names, str) else list(names)
-
-
 def _check_columns(log: LogView, covariates: Sequence[str]) -> None:
     if len(covariates) > MAX_CONTEXT_COLUMNS:
         raise ValueError(
@@ -218,7 +223,9 @@ def _named(target: Any) -> dict[str, Any]:
     if isinstance(target, Mapping):
         named = {str(name): source for name, source in target.items()}
     else:
-        sources = list(target) if isinstance(target, list | tuple) else [target]
+        sources = (
+            list(target) if isinstance(target, list | tuple) and not is_arrays(target) else [target]
+        )
         named = {}
         for i, source in enumerate(sources):
             name = "target" if len(sources) == 1 else f"target_{i + 1}"

@@ -6,7 +6,7 @@ import copy
 import operator
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from itertools import accumulate
@@ -181,12 +181,19 @@ class _Opaque:
 
 @contextmanager
 def connected(scheduler: Any) -> Iterator[Any]:
-    if not isinstance(scheduler, str):
-        yield scheduler
+    """Inside, every Dask DataFrame is computed on it, though it is not the default client."""
+    if scheduler is None:
+        yield None
         return
     try:
-        from distributed import Client
+        import dask
+
+        if isinstance(scheduler, str):
+            from distributed import Client
     except ImportError:
         raise ValueError("`scheduler` needs Dask: install obp-mips with its [dask] extra") from None
-    with Client(scheduler, set_as_default=False, timeout=10) as client:
-        yield client
+    with ExitStack() as stack:
+        if isinstance(scheduler, str):
+            scheduler = stack.enter_context(Client(scheduler, set_as_default=False, timeout=10))
+        stack.enter_context(dask.config.set(scheduler=scheduler))
+        yield scheduler

@@ -20,10 +20,13 @@ from ..policies.lists import Lists
 from ..policies.mixture import Listed, Mixture
 from ..policies.offer import Offer
 from ..policies.ranking import Ranking
+from ..policies.recommenders import Ranked
 from ..policies.softmax import ServedSoftmax
 from ..policies.towers import Towers
 from .items import Items
+from .key_columns import ITEM, PROBABILITY, key_columns
 from .keys import SAME_INSTANT, Keys, split_header
+from .labels import id_hashes
 from .log_view import LogView
 from .numbers import as_numbers
 from .read.part import Chunk
@@ -32,7 +35,6 @@ from .training import Training, holds
 from .versions import version_column, with_versions
 from .whole import WholeTable
 
-PROBABILITY = "probability"
 MAX_POLICY_ROWS = 200_000_000
 # Files round their probabilities. Within this of 1, a sum is rescaled to 1.
 SUM_TOLERANCE = 2e-3
@@ -239,11 +241,10 @@ def key_hint(ignored: Sequence[str], keys: Keys) -> str:
     return f" (the log has no key column {some(ignored)})" if ignored else ""
 
 
-def read_probabilities(source: Table, items: Items, log: LogView, epsilon: float) -> TablePolicy:
+def read_probabilities(source: Table, items: Items, log: LogView, rule: Ranked) -> TablePolicy:
     action = source.id
-    names, ignored = split_header(
-        source, [action, PROBABILITY, *version_column(source, log)], log.is_key
-    )
+    used = {action: ITEM, PROBABILITY: PROBABILITY}
+    names, ignored = key_columns(source, log, used, items.described, rule.fallback is not None)
     table = WholeTable(source, [action, PROBABILITY, *names], MAX_POLICY_ROWS)
     item = items.ids.find(table.ids(action))
     table.refuse(item < 0, [action], items.lacking)
@@ -265,4 +266,20 @@ def read_probabilities(source: Table, items: Items, log: LogView, epsilon: float
         what = f"probabilities that do not sum to 1{per}, but to {first:.6g}{hint}"
         table.refuse(off[key], [*names, PROBABILITY], what)
     notes = (*sorted(table.notes), *ignored_note(table.name, ignored))
-    return TablePolicy(table.name, len(items), matrix, keys, epsilon, notes)
+    return TablePolicy(table.name, len(items), matrix, keys, rule.epsilon, notes)
+
+
+def sums_to_one(source: Table, log: LogView) -> bool:
+    """Whether the first keys' probabilities mostly do. A model's chances of a click would not."""
+    names = split_header(source, [source.id, PROBABILITY], log.is_key)[0]
+    names += version_column(source, log)
+    if (chunk := next(source.chunks([PROBABILITY, *names]), None)) is None:
+        return True
+    probs = pd.Series(as_numbers(chunk.columns[PROBABILITY], chunk.decimal))
+    keys = [id_hashes(chunk.columns[name]) for name in names] or [np.zeros(len(chunk))]
+    totals = probs.groupby(keys, sort=False).sum().to_numpy()
+    is_cut = len(totals) == 1 and (len(source.parts) > 1 or len(chunk) != source.parts[0].n_rows)
+    return bool(
+        np.mean(np.abs(totals - 1) < 0.02) >= 0.5
+        or (is_cut and len(chunk) > 2**16 and totals[0] < 1)
+    )

@@ -10,15 +10,18 @@ from typing import Any
 
 from ..checks import printable
 from ..policies.recommenders import Factors, Ranked, Retrained, skips_of
+from .arrays import ID, with_tables
+from .factors import SupplyOf, read_factors
 from .history import History, read_history
 from .items import Items
 from .log_view import LogView
-from .policy import PROBABILITY, TablePolicy, read_probabilities
+from .nested import RANK, SCORE, ordering, unnested
+from .policy import PROBABILITY, TablePolicy, read_probabilities, sums_to_one
 from .pools import Pools
+from .ranked import read_ranked
 from .read.header import normal
 from .read.sources import Reader
 from .read.table import Table
-from .recommenders import RANK, SCORE, SupplyOf, read_factors, read_ranked
 from .retrained import Backtest
 from .serving import Supply, served
 from .span import Limits
@@ -62,9 +65,12 @@ class PolicyReader:
     def _scores(
         self, rule: Ranked | Factors, name: str, action: str, supply_of: SupplyOf
     ) -> TablePolicy:
+        rule = with_tables(rule, name)
         if isinstance(rule, Factors):
-            users = self.reader.open(rule.users, name, [*self.log.table.header.names, "vector"])
-            items = self.reader.open(rule.items, f"{name}'s item factors", [action])
+            users = self.reader.open(rule.users, name, [*self.log.table.header.names, "vector", ID])
+            items = self.reader.open(
+                rule.items, f"{name}'s item factors", [action, "vector", "features"]
+            )
             policy = read_factors(users, items, rule, self.items, self.log, supply_of)
             policy = policy.learned_from(items, self.items)
         else:
@@ -75,13 +81,17 @@ class PolicyReader:
     def _table(self, rule: Ranked, name: str, action: str) -> TablePolicy:
         items, is_uniform = self.items, isinstance(rule.table, str) and rule.table == "uniform"
         table = None if is_uniform else self.reader.open(rule.table, name, [action, PROBABILITY])
-        if table is not None and PROBABILITY not in table.header:
-            if RANK in table.header or SCORE in table.header:
-                may_be_short = rule.fallback is not None or self.pools is not None
-                policy = read_ranked(table, rule, items, self.log, may_be_short)
+        if table is not None:
+            table = unnested(table, self.log)
+            order = ordering(table.header, self.log)
+            if order and (PROBABILITY not in table.header or not sums_to_one(table, self.log)):
+                policy = read_ranked(
+                    table, order, rule, items, self.log, self.pools is not None, self.reader.alerts
+                )
                 return policy.learned_from(table, items)
-            lacks = table.header.lacks(PROBABILITY)
-            raise ValueError(f"{lacks}. A policy needs it, or {RANK!r}, or {SCORE!r}")
+            if PROBABILITY not in table.header:
+                lacks = table.header.lacks(PROBABILITY)
+                raise ValueError(f"{lacks}. A policy needs it, or {RANK!r}, or {SCORE!r}")
         if rule.top_k is not None or rule.temperature is not None:
             raise ValueError(
                 "`top_k` and `temperature` need ranks or scores, but "
@@ -89,7 +99,7 @@ class PolicyReader:
             )
         if table is None:
             return TablePolicy.uniform(len(items))
-        return read_probabilities(table, items, self.log, rule.epsilon)
+        return read_probabilities(table, items, self.log, rule)
 
     def _history(
         self, rule: Ranked | Factors, name: str, action: str, keys: Sequence[str]
@@ -103,6 +113,11 @@ class PolicyReader:
                 )
         source = tables[0] if len(tables) == 1 else tables
         table = self.reader.open(source, f"{name}'s `skip`", [action]) if tables else None
+        if kind == "shown" and self.log.roles.sample_weight:
+            raise ValueError(
+                "`skip` must not be 'shown' in a thinned log, which lacks most of what was. Pass "
+                "that as a table"
+            )
         return read_history(kind, table, keys, self.items, self.log) if kind or table else None
 
 

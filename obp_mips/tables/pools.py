@@ -18,19 +18,20 @@ from ..numerics.timeline import changes
 from ..policies.offer import ItemSets
 from .faults import Faults
 from .items import Items
-from .keys import Keys, split_header
+from .key_columns import ITEM, key_columns
+from .keys import Keys
 from .labels import as_text, is_text, joined, mask
 from .list_rows import lists_in
 from .log_view import TIME_NAMES, LogView
+from .nested import RANK, SCORE
 from .policy import PROBABILITY, ignored_note
 from .read.header import normal
 from .read.limits import check_held
 from .read.part import Chunk
 from .read.sources import Reader
-from .read.table import Table
-from .recommenders import RANK, SCORE
+from .read.table import UNUSED, Table
 from .vectors import as_lists
-from .versions import VALID_FROM, with_versions
+from .versions import VALID_FROM, version_column, with_versions
 
 
 @dataclass(frozen=True)
@@ -77,6 +78,7 @@ def _numbers(chunk: Chunk, column: str, are_lists: bool, items: Items) -> tuple[
 def _of_column(column: str, items: Items, log: LogView, rows: Table) -> Pools:
     """Equal pools, such as those of one request's slots, are kept once."""
     action, has_lists = log.roles.action, log.roles.place is not None
+    rows.use({column: "pool"})
 
     def of_chunk(chunk: Chunk, _: int) -> tuple[ItemSets, np.ndarray, np.ndarray, Faults]:
         sets, faults = _numbers(chunk, column, True, items)
@@ -106,13 +108,16 @@ def _of_column(column: str, items: Items, log: LogView, rows: Table) -> Pools:
 def _of_table(table: Table, items: Items, log: LogView) -> Pools:
     column, are_lists = _items_column(table)
     of_item = {*map(normal, filter(None, [RANK, SCORE, PROBABILITY, log.position]))}
-    names, others = split_header(
-        table, [column], lambda n: log.is_key(n) and normal(n) not in of_item
-    )
+    used = {n: UNUSED for n in table.header.names if normal(n) in of_item}
+    used |= {column: "items" if are_lists else ITEM}
+    names, others = key_columns(table, log, used, items.described)
+    others += version_column(table, log)
     if (request := normal(log.roles.request or "")) in map(normal, names):  # It settles the pool.
+        table.use(dict.fromkeys([*names, *others], UNUSED) | {request: "key"})
         names, others = [name for name in names if normal(name) == request], []
     dated = [name for name in others if normal(name) in map(normal, (VALID_FROM, *TIME_NAMES))][:1]
     others = [n for n in others if n not in dated and normal(n) not in of_item]
+    table.use(dict.fromkeys(dated, "version"))
     if others and not names and not dated:
         raise ValueError(
             f"`pool` must share a key column with the log, but {table.name} has {some(others)}, "

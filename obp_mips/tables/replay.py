@@ -49,7 +49,7 @@ class Replayed(ServedPolicy):
 def replay(log: LogView, items: Items, supply: Supply) -> Replayed | None:
     """None if nothing limits a round's choice, as far as is known. Bad rows are left for later."""
     roles = log.roles
-    position = roles.position if roles.has_lists else None
+    position = roles.position if roles.has_lists and not roles.sample_weight else None
     if roles.propensity is None and position is None:
         return None
     if (

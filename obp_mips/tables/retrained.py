@@ -12,9 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..log.times import DAY, NO_TIME, spelled
-from ..policies.recommenders import Factors, Ranked, Retrained, skips_of, step_of
+from ..log.times import DAY, NO_TIME, duration, spelled
+from ..policies.recommenders import Factors, Ranked, Retrained, skips_of
 from ..progress import phase
+from .arrays import is_arrays, with_tables
 from .faults import Faults
 from .labels import as_text, is_text, joined, mask
 from .numbers import as_numbers, strays
@@ -49,7 +50,7 @@ class Backtest:
 
     def run(self, rule: Retrained, name: str, action: str) -> Ranked | Factors:
         """One policy, whose tables have a version for each cutoff."""
-        cutoffs, first = self._cutoffs(step_of(rule), name), None
+        cutoffs, first = self._cutoffs(duration(rule.every), name), None
         parts: dict[str, list[Part]] = {}
         for number, cutoff in enumerate(cutoffs, 1):
             phase(f"training {name} up to {spelled(cutoff)}, {number} of {len(cutoffs)}")
@@ -57,7 +58,7 @@ class Backtest:
                 f"{name} at the cutoff {spelled(cutoff)}",
                 self._trained(rule, name, cutoff),
             )
-            tables = _tables(policy)
+            tables = _tables(policy, name)
             first = first or (policy, _rule(policy))
             if _rule(policy) != first[1]:
                 raise ValueError(
@@ -113,8 +114,10 @@ class Backtest:
             ) from error
         if isinstance(policy, Ranked | Factors):
             return policy
-        if hasattr(policy, "columns") or (
-            isinstance(policy, str | os.PathLike) and policy != "uniform"
+        if (
+            hasattr(policy, "columns")
+            or is_arrays(policy)
+            or (isinstance(policy, str | os.PathLike) and policy != "uniform")
         ):
             return Ranked(policy)
         raise TypeError(
@@ -123,12 +126,13 @@ class Backtest:
         )
 
 
-def _tables(policy: Ranked | Factors) -> dict[str, Any]:
+def _tables(policy: Ranked | Factors, owner: str) -> dict[str, Any]:
+    policy = with_tables(policy, owner)
     names = ["table"] if isinstance(policy, Ranked) else ["users", "items"]
     # Beside the log's own history, the first version's table serves.
     kind, tables = skips_of(policy)
     own = {name: getattr(policy, name) for name in names + ["skip"] * bool(tables and not kind)}
-    later = {} if policy.fallback is None else _tables(replace(_fallback(policy), skip=None))
+    later = {} if policy.fallback is None else _tables(replace(_fallback(policy), skip=None), owner)
     is_table = {name: not isinstance(own, str) or own != "uniform" for name, own in later.items()}
     return own | {FALLBACK + name: table for name, table in later.items() if is_table[name]}
 

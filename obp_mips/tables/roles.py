@@ -3,17 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..checks import MAX_MAGNITUDE, MIN_PROBABILITY
 from ..numerics.sampling import as_integers
 from .faults import Faults
-from .labels import as_id, as_text, hashed, mask
+from .labels import as_id, as_text, combined, hashed, mask, small_hashes
 from .numbers import as_numbers
 from .read.part import Chunk
 
@@ -34,13 +32,19 @@ class Roles:
     by: tuple[str, ...] = ()
     place: str | None = None
     count: str | None = None
+    sample_weight: str | None = None
     arm: str | None = None
+    id_lists: tuple[str, ...] = ()  # The rewards that list the items which earned them.
     user: tuple[str, ...] | None = None  # The columns that name the user, where that is needed.
 
     @property
     def of_the_round(self) -> list[str]:
         """Those that are not known until an item is chosen."""
-        return [self.action, *self.rewards, *filter(None, [self.propensity, self.count])]
+        return [
+            self.action,
+            *self.rewards,
+            *filter(None, [self.propensity, self.count, self.sample_weight]),
+        ]
 
     @property
     def columns(self) -> list[str]:
@@ -84,6 +88,10 @@ def decode_rounds(
         decoded["user"] = user_hashes(chunk, roles.user)
     if roles.by:
         parts = (as_id(chunk.columns[name]).fill_null(NO_SEGMENT) for name in roles.by)
+        if len(roles.by) > 1:  # Otherwise two segments could be spelled alike.
+            parts = (
+                pc.replace_substring_regex(own, r'(?s)^(.*(, |").*)$', r'"\1"') for own in parts
+            )
         coded = pc.binary_join_element_wise(*parts, ", ").dictionary_encode()
         decoded["segment"] = coded.dictionary.to_numpy(zero_copy_only=False)[
             coded.indices.to_numpy()
@@ -94,10 +102,7 @@ def decode_rounds(
 def user_hashes(chunk: Chunk, names: tuple[str, ...]) -> np.ndarray:
     """A hash, which is 0 for a stranger."""
     each = [_unit(chunk, name, "", Faults()) for name in names]
-    user, *others = each or [np.ones(len(chunk), np.uint64)]
-    for own in others:
-        user = (user * np.uint64(31) + own) * ((own != 0) & (user != 0))
-    return user
+    return combined(each or [np.ones(len(chunk), np.uint64)])
 
 
 def request_of(chunk: Chunk, name: str, faults: Faults) -> np.ndarray:
@@ -133,16 +138,8 @@ def _propensity(chunk: Chunk, name: str, faults: Faults) -> np.ndarray:
 
 def _unit(chunk: Chunk, name: str, lacking: str, faults: Faults) -> np.ndarray:
     column = chunk.columns[name]
-    if pa.types.is_integer(column.type) and not column.null_count:
-        ids = column.to_numpy()
-        if ids.min() >= 0 and (size := 1 << int(ids.max()).bit_length()) <= len(ids) * 4:
-            return _hashes_below(size).take(ids.astype(np.intp, copy=False))
+    if (small := small_hashes(column)) is not None:
+        return small
     text = as_id(column)
     faults.note(chunk, mask(text.is_null()), [name], lacking)
     return hashed(text)
-
-
-@lru_cache(maxsize=2)
-def _hashes_below(size: int) -> np.ndarray:
-    """Of each whole number's text. Looking one up is ten times as fast as spelling it."""
-    return hashed(as_text(pa.array(np.arange(size))))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,12 +40,20 @@ class Omitted:
     def drop(self, kept: np.ndarray, rows: np.ndarray, why: str, count: np.ndarray | None) -> None:
         """Take `rows` out of `kept`. Each row's `count` of rounds goes under its first reason."""
         if n_rows := int(np.count_nonzero(rows := kept & rows)):
-            self.counts[why] += n_rows if count is None else int(count[rows].sum())
+            self.counts[why] += n_rows if count is None else round(count[rows].sum())
             self.n_rows += n_rows
             kept &= ~rows
 
     def __str__(self) -> str:
         return "; ".join(f"{count:,} {why}" for why, count in sorted(self.counts.items()))
+
+
+class Gap(NamedTuple):
+    """The rounds with `start <= time < end` have no known reward. `why` is as in `Omitted`."""
+
+    start: int
+    end: int
+    why: str
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,7 @@ class Span:
     end: int = END_OF_TIME
     unseen_from: int = NO_TIME
     why: str = ""  # What sets `unseen_from`.
+    gaps: tuple[Gap, ...] = ()
 
     def not_before(self, time: int, why: str) -> Span:
         return replace(self, unseen_from=time, why=why) if time > self.unseen_from else self
@@ -69,7 +78,9 @@ class Span:
     def earlier(self) -> Span | None:
         if self.unseen_from <= self.start:
             return None
-        return Span(self.clock, self.is_strict, self.start, min(self.end, self.unseen_from))
+        return Span(
+            self.clock, self.is_strict, self.start, min(self.end, self.unseen_from), gaps=self.gaps
+        )
 
     def read(
         self, chunk: Chunk, faults: Faults, omitted: Omitted, count: np.ndarray | None
@@ -92,6 +103,8 @@ class Span:
         if self.unseen_from > NO_TIME:
             why = f"are before {self.why} ({spelled(self.unseen_from)})"
             omitted.drop(kept, time < self.unseen_from, why, count)
+        for start, end, why in self.gaps:
+            omitted.drop(kept, (start <= time) & (time < end), why, count)
         return time, kept
 
     def notes(self, omitted: Omitted) -> Iterator[str]:

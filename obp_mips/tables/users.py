@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .faults import Faults
-from .keys import IsKey, Keys, split_header
+from .keys import Keys
 from .labels import is_text
 from .numbers import strays
 from .read.header import Header
@@ -45,8 +45,9 @@ class Users:
         return replace(chunk, columns=chunk.columns | added)
 
 
-def read_users(source: Table, is_key: IsKey) -> Users:
-    names, others = split_header(source, [], is_key)
+def read_users(source: Table, names: Sequence[str], others: Sequence[str]) -> Users:
+    """`names` are its keys, and `others` the context."""
+    source.use(dict.fromkeys(others, "context"))
     if not names:
         raise ValueError(
             "`users` must share a key column, such as a user id, with the log, but "

@@ -11,8 +11,8 @@ import pyarrow.compute as pc
 from scipy import sparse
 
 from ..checks import MAX_MAGNITUDE
-from .labels import as_text, is_text
-from .numbers import as_numbers
+from .labels import as_text, is_text, mask
+from .numbers import as_numbers, is_missing
 from .read.header import is_index
 from .read.table import Table
 from .whole import WholeTable
@@ -24,18 +24,36 @@ _QUOTED = r"""^[\[({]\s*u?["']"""
 
 
 def as_lists(array: pa.Array) -> pa.Array | None:
-    """The column as lists, or None if it holds none. Text must be in brackets in every cell."""
+    """The column as lists, or None if it holds none. Text must be in brackets in most cells."""
     kind = array.type
     if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
         return array
     if not is_text(array):
         return None
     text = as_text(array)
-    if not pc.all(pc.match_substring_regex(text, r"(?s)^[\[({].*[\])}]$")).as_py():
+    if (
+        not pc.any(pc.match_substring_regex(text[:1000], r"[\[({]")).as_py()
+        and text[:1000].null_count < 1000
+    ):
+        return None
+    text = without_types(pc.if_else(is_missing(text), None, text))
+    if (
+        pc.mean(pc.match_substring_regex(text, r"(?s)^[\[({].*([\])}]|\.\.\.)$")).as_py() or 0
+    ) <= 0.5:
         return None
     is_quoted = pc.any(pc.match_substring_regex(text, _QUOTED)).as_py()
     between = r"""["']\s*,?\s*["']""" if is_quoted else r"\s*,\s*|\s+"
     return pc.split_pattern_regex(pc.utf8_trim(text, "[](){} \n\"'"), between)
+
+
+def without_types(text: pa.Array) -> pa.Array:
+    """As NumPy and torch print them: `[np.float32(0.5)]`, `array([0.5], dtype=float32)`."""
+    if not pc.any(pc.match_substring(text, "(")).as_py():
+        return text
+    text = pc.replace_substring_regex(text, r"\bnp\.\w+\(([^()]*)\)", r"\1")
+    return pc.replace_substring_regex(
+        text, r"(?s)^(?:array|tensor|DenseVector)\((\[.*\])[^\[\]]*\)$", r"\1"
+    )
 
 
 def vector_length(array: pa.Array) -> int:
@@ -54,17 +72,28 @@ def as_vectors(array: pa.Array, length: int) -> tuple[np.ndarray, np.ndarray]:
     narrow = lists is not None and lists.type.value_type == pa.float32()
     vectors = np.full((len(array), length), np.nan, "f4" if narrow else "f8")
     if lists is None:
-        return vectors, as_text(array).is_valid().to_numpy(zero_copy_only=False)
+        return vectors, mask(pc.invert(is_missing(text := as_text(array)))) & mask(text.is_valid())
     lengths = pc.list_value_length(lists).fill_null(-1).to_numpy()
     fits = lengths == length
-    vectors[fits] = as_numbers(lists.filter(fits).flatten(), ".").reshape(-1, length)
-    return vectors, (~fits & (lengths > 0)) | (np.abs(vectors) > MAX_MAGNITUDE).any(axis=1)
+    vectors[fits] = as_numbers(cells := lists.filter(fits).flatten(), ".").reshape(-1, length)
+    is_bad = ~fits & (lengths > 0)
+    if is_text(cells) and (is_nan := np.isnan(vectors[fits])).any():
+        is_word = ~mask(is_missing(cells)) & mask(pc.not_equal(cells, ""))
+        is_bad[fits] = (is_nan & is_word.reshape(-1, length)).any(axis=1)
+    return vectors, is_bad | (np.abs(vectors) > MAX_MAGNITUDE).any(axis=1)
+
+
+def what_is_wrong(array: pa.Array, is_bad: np.ndarray, length: int) -> str:
+    """With the cells that `as_vectors` found bad."""
+    if is_text(array) and pc.any(pc.match_substring(array.filter(is_bad), "...")).as_py():
+        return "a vector that was cut short when it was printed (save it as Parquet, or as a list)"
+    return f"a cell that is not a vector of {length} numbers"
 
 
 def vectors_in(table: WholeTable, name: str) -> np.ndarray:
     length = vector_length(table.column(name))
     vectors, bad = as_vectors(table.column(name), length)
-    table.refuse(bad, [name], f"a cell that is not a vector of {length} numbers, as the others are")
+    table.refuse(bad, [name], what_is_wrong(table.column(name), bad, length))
     return vectors
 
 
@@ -102,17 +131,14 @@ def numbered(names: Sequence[str]) -> dict[str, list[str]]:
     return {stem: [name for _, name in sorted(group)] for stem, group in groups.items()}
 
 
-def read_vector(
-    source: Table, is_key: Callable[[str], bool]
-) -> tuple[WholeTable, np.ndarray, list[str]]:
-    """A table with one whole vector in each row: the table, the vectors and its key columns."""
+def vector_columns(source: Table, is_key: Callable[[str], bool]) -> list[str]:
+    """Those that hold the one vector of each row."""
     header = [name for name in source.header.names if not is_index(name)]
     head = next(source.chunks(header), None)
     if head is None:
         raise ValueError(f"{source.name} has no rows")
     found = {name: [name] for name in header if vector_length(head.columns[name])}
-    is_list = bool(found)
-    if not is_list:
+    if not found:
         # The log may hold the same factors as its context. They are still no keys.
         found = {k: v for k, v in numbered(header).items() if len(v) > 1 or not is_key(v[0])}
         found = {k: v for k, v in found.items() if not all(map(is_key, v))} or found
@@ -121,17 +147,22 @@ def read_vector(
             f"{source.name} must have one vector, as a list column or as numbered columns, but "
             f"it has {len(found)}: its columns are {', '.join(map(repr, header[:12]))}"
         )
-    (columns,) = found.values()
-    names = [name for name in header if is_key(name) and name not in columns]
-    table = WholeTable(source, [*names, *columns], MAX_VECTOR_ROWS)
+    return next(iter(found.values()))
+
+
+def read_vectors(
+    source: Table, columns: Sequence[str], others: Sequence[str]
+) -> tuple[WholeTable, np.ndarray]:
+    table = WholeTable(source, [*others, *columns], MAX_VECTOR_ROWS)
+    is_list = len(columns) == 1 and vector_length(table.column(columns[0]))
     if is_list:
         vectors = vectors_in(table, columns[0])
     else:
-        narrow = all(head.columns[name].type == pa.float32() for name in columns)
+        narrow = all(table.column(name).type == pa.float32() for name in columns)
         vectors = np.stack([table.numbers(c).astype("f4" if narrow else "f8") for c in columns], 1)
     bad = ~(np.abs(vectors) <= MAX_FACTOR)
     for j in np.flatnonzero(bad.any(axis=0))[:1]:
         what = "a vector that is missing, or holds something other than finite numbers"
         what += f" up to {MAX_FACTOR:g}"
         table.refuse(bad.any(axis=1), [columns[0 if is_list else j]], what)
-    return table, vectors, names
+    return table, vectors

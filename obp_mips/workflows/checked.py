@@ -7,9 +7,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 from ..checks import as_finite, check_number, require
-from ..options import Options
+from ..options import Options, listed
+from ..tables.events import Events
 from ..tables.layout import Layout
-from ..tables.opening import listed
 from ..tables.read.header import normal
 from ..tables.roles import Roles
 
@@ -26,8 +26,24 @@ def checked_roles(options: Options, action: str) -> Roles:
             f"`reward` must name 1 to {MAX_REWARDS} different columns, but it is {list(rewards)}"
         )
     columns = {role.name: getattr(options, role.name, None) for role in fields(Roles)}
-    columns |= {"action": action, "rewards": rewards, "by": tuple(listed(options.by or ()))}
+    columns |= {
+        "action": action,
+        "rewards": rewards,
+        "by": tuple(listed(options.by or ())),
+        "id_lists": (),
+    }
+    if options.count and (options.sample_weight or options.events):
+        raise ValueError(
+            "`count` must not be given with `sample_weight` or `events`: its rows are totals"
+        )
     return Roles(**columns)  # type: ignore[arg-type]
+
+
+def checked_events(options: Options) -> dict[str, Events]:
+    """A table with no name is the first reward's."""
+    given = {} if options.events is None else options.events
+    given = given if isinstance(given, Mapping) else {listed(options.reward)[0]: given}
+    return {str(k): own if isinstance(own, Events) else Events(own) for k, own in given.items()}
 
 
 @dataclass(frozen=True)
@@ -68,6 +84,10 @@ def checked_slot_weights(given: Sequence[float] | None, layout: Layout) -> list[
     if given is None:
         return None
     roles = layout.roles
+    if roles.sample_weight:
+        raise ValueError(
+            "`slot_weights` must not be given for a thinned log, whose slots are not pooled"
+        )
     needed = {
         "request": roles.has_lists,
         "position": roles.position,

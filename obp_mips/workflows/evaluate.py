@@ -19,7 +19,5 @@ def evaluate(options: Options) -> Report:
     with `rank` or `score` in its place means `Ranked(table)`.
     """
     job = Job.checked(options)
-    with status_line():
-        opened = job.open(options.target)
-        with connected(options.scheduler) as client:
-            return opened.evaluate(client)
+    with status_line(), connected(options.scheduler) as client:
+        return job.open(options.target).evaluate(client)

@@ -15,12 +15,13 @@ from ..estimation.setup import Setup
 from ..estimation.source import Source
 from ..estimation.study import Study, run_study
 from ..estimators import SNIPS
-from ..options import Options
+from ..options import Options, listed
 from ..progress import phase
 from ..report.report import Report
 from ..tables.faults import Misfit
 from ..tables.layout import Layout
-from ..tables.opening import listed, open_tables
+from ..tables.log_table import LogTable
+from ..tables.opening import open_tables
 from ..tables.passes import Passes
 from ..tables.read.sources import Reader
 from ..tables.read.table import Table
@@ -28,7 +29,7 @@ from ..tables.roles import Roles
 from ..weights.catalog import Catalog
 from . import arms
 from .audit import UNTIMED_STOCK, audited, search_of
-from .checked import WantedLift, checked_roles, checked_slot_weights, min_lifts
+from .checked import checked_events, checked_roles, checked_slot_weights, min_lifts
 from .export import Export
 from .prepare import (
     catalog_of,
@@ -45,7 +46,6 @@ class Job:
     options: Options
     roles: Roles
     ids: Mapping[str, str]
-    min_lifts: Mapping[str, WantedLift]
     reader: Reader
 
     @classmethod
@@ -56,16 +56,18 @@ class Job:
         ids = {"logs": action} if isinstance(action, str) else {"logs": "item_id", **action}
         roles = checked_roles(options, ids["logs"])
         reader = Reader(options.encoding, options.decimal, listed(options.categorical))
-        return cls(options, roles, ids, min_lifts(options.min_lift, roles.rewards), reader)
+        min_lifts(options.min_lift, [*roles.rewards, *checked_events(options)])
+        return cls(options, roles, ids, reader)
 
     def open(self, target: Any, like: Opened | None = None) -> Opened:
         """`like` is an earlier opening, whose catalogue serves again."""
         phase("reading the tables")
-        table, layout, notes = open_tables(self.options, target, self.roles, self.ids, self.reader)
+        log = LogTable.open(self.options, self.roles, checked_events(self.options), self.reader)
+        table, layout, notes = open_tables(self.options, target, log, self.ids, self.reader)
         catalog, dims = (like.catalog, like.dims) if like else catalog_of(layout.items)
         if not listed(self.options.context) and layout.users is None:
             layout = with_factors_as_context(layout, notes)
-        return Opened(self, table, layout, catalog, dims, notes)
+        return Opened(self, table, layout, catalog, dims, notes, log.n_repeats)
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Opened:
     catalog: Catalog
     dims: Sequence[str]
     notes: Sequence[str]
+    n_repeats: int
 
     def evaluate(self, client: Any, part: Callable[[Source], Source] = lambda log: log) -> Report:
         """The log is taken to be as stated, and searched only if it then proves not to be."""
@@ -98,8 +101,10 @@ class Opened:
         notes = [*(layout.span.notes(omitted) if layout.span else ())]
         notes += [f"Of the log's rounds, these were left out: {omitted}."] * bool(omitted.counts)
         notes += [*self.notes, *sorted(passes.notes)]
-        reporter = Reporter(layout, self.dims, self._estimators[0], self.job.min_lifts, export)
-        return reporter.report(study, notes, omitted.counts.total(), tested)
+        wanted = min_lifts(self.job.options.min_lift, layout.roles.rewards)
+        reporter = Reporter(layout, self.dims, self._estimators[0], wanted, export)
+        report = reporter.report(study, notes, omitted.counts.total() + self.n_repeats, tested)
+        return replace(report, columns=self.job.reader.ledger)
 
     def _studies(
         self, passes: Passes, part: Callable[[Source], Source], alerts: tuple[Alert, ...]
@@ -107,7 +112,11 @@ class Opened:
         """That of the candidates, and those of any arms."""
         layout, roles, options = self.layout, self.layout.roles, self.job.options
         model, seed = weight_model(self.catalog, layout), options.random_state
-        of_lists = roles.has_lists, checked_slot_weights(options.slot_weights, layout)
+        of_lists = (
+            roles.has_lists and not roles.sample_weight,
+            checked_slot_weights(options.slot_weights, layout),
+        )
+        alerts += tuple(dict.fromkeys(self.job.reader.alerts))
         alerts += (UNTIMED_STOCK,) * layout.items.has_untimed_stock
         setup = Setup(
             layout.targets, layout.stated, model, seed, *of_lists, layout.asking.replayed, alerts

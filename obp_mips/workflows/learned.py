@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import json
 import os
-import shutil
-import uuid
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -27,6 +25,7 @@ from ..tables.read.sources import Reader
 from ..tables.training import Training
 from ..tables.users import MAX_USERS
 from ..tables.whole import WholeTable
+from .folder import draft_of
 from .reach import Reach
 
 if TYPE_CHECKING:
@@ -120,7 +119,7 @@ class Learned:
     def save(self, folder: str | os.PathLike, top_k: int = 10) -> None:
         """Write the two tables that `Factors` reads, the recommendations and the report.
 
-        Nothing in `folder` changes until all four are written, and no other file is replaced.
+        All four are replaced or none is, and any other file stays.
         """
         folder, recommender = Path(os.path.abspath(os.path.expanduser(folder))), self._recommender
         check_folder(folder)
@@ -131,19 +130,11 @@ class Learned:
             "PANDAS_ATTRS": json.dumps(training),
         }
         tables = (*recommender.tables(), recommender.best(recommender.everyone, top_k))
-        draft = (folder if folder.exists() else folder.parent) / f".{uuid.uuid4().hex}.tmp"
-        draft.mkdir(parents=True)
-        try:
+        with draft_of(folder) as draft:
             for name, table in zip(FILES, tables, strict=False):
                 pq.write_table(table.replace_schema_metadata(metadata), draft / name)
             stored = stamp | {"objective": self.objective} | self.report.to_dict()
             (draft / FILES[-1]).write_text(json.dumps(stored, indent=2, allow_nan=False))
-            if not folder.exists():
-                draft.rename(folder)
-            for name in FILES if draft.exists() else ():
-                (draft / name).replace(folder / name)
-        finally:
-            shutil.rmtree(draft, ignore_errors=True)
 
     def __repr__(self) -> str:
         return repr(self.report)

@@ -12,10 +12,10 @@ from ..estimation.seam import Estimator, Fitted
 from ..estimators import ESTIMATORS
 from ..log import Log
 from ..numerics.categories import encode
+from ..options import listed
 from ..rewards.crossfit import N_FOLDS
 from ..tables.items import Items
 from ..tables.layout import Layout
-from ..tables.opening import listed
 from ..weights.catalog import Catalog, CatalogWeights
 from ..weights.core.item_features import (
     EXACT,

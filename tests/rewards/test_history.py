@@ -50,6 +50,28 @@ def test_no_reward_of_a_list_reaches_its_own_features(has_times, n_slots):
     assert n_informed >= 15
 
 
+def test_a_candidates_new_items_are_not_taken_for_those_that_a_user_passed_by():
+    """Each user likes a third of the items, and production shows one of them again and again."""
+    rng, values = np.random.default_rng(0), []
+    rate = np.where(rng.random((300, 400)) < 1 / 3, 0.6, 0.01)
+    old, new = (
+        pd.DataFrame({"user_id": range(300), "item_id": k + np.arange(300), "rank": 1})
+        for k in (0, 1)
+    )
+    items = pd.DataFrame({"item_id": range(400), "kind": np.arange(400) % 2})
+    for _ in range(3):
+        user = rng.integers(300, size=20_000)
+        item = np.where(rng.random(20_000) < 0.02, rng.integers(400, size=20_000), user)
+        log = pd.DataFrame(
+            {"user_id": user, "item_id": item, "click": rng.random(20_000) < rate[user, item]}
+        )
+        report = om.evaluate(
+            log, items, new, om.Ranked(old, epsilon=0.02), cluster="user_id", estimators="adaptive"
+        )
+        values.append(report.policies["target"].value)
+    assert np.mean(values) == pytest.approx(rate[new["user_id"], new["item_id"]].mean(), rel=0.2)
+
+
 def loyal_log(seed):
     """Each user likes two items, and nothing but their clicks says which."""
     rng = np.random.default_rng(seed)

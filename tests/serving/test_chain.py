@@ -132,7 +132,7 @@ def test_a_candidate_with_its_own_retrieval_keeps_only_to_the_stock():
 
 
 def test_factors_look_past_their_first_ranks_if_those_are_out_of_stock(monkeypatch):
-    monkeypatch.setattr("obp_mips.tables.recommenders.FACTOR_DEPTH", 3)
+    monkeypatch.setattr("obp_mips.tables.factors.FACTOR_DEPTH", 3)
     np.testing.assert_allclose(
         dense(om.Factors(*FACTORS), items=STOCKED), expected(SCORE, (False, True))
     )

@@ -72,3 +72,11 @@ def test_bad_rows_are_counted_across_workers(client):
     logs.loc[[650, 1100], "item_id"] = "x"
     with pytest.raises(ValueError, match=r"partition 1.*1 row has.*row 251.*has 1 more"):
         evaluate(**TABLES | {"logs": dd.from_pandas(logs, npartitions=3)})
+
+
+def test_a_frame_that_lives_on_a_client_which_is_not_the_default(expected):
+    options = {"processes": False, "dashboard_address": None}
+    with Client(n_workers=1, set_as_default=False, **options) as other:
+        logs, items = (other.persist(dd.from_pandas(TABLES[k], 3)) for k in ("logs", "items"))
+        report = evaluate(**TABLES | {"logs": logs, "items": items}, **OPTIONS, scheduler=other)
+    assert figures(report) == pytest.approx(expected)

@@ -8,7 +8,7 @@ import pytest
 
 import obp_mips as om
 from obp_mips.cli import main
-from obp_mips.tables import recommenders
+from obp_mips.tables import factors
 from tests.shop import figures
 from tests.weeks import (
     ITEMS,
@@ -57,7 +57,7 @@ def expected(pasts, **rule):
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("skip", PASTS)
 def test_lists_and_factors_show_what_was_left_before_each_round(rule, skip, monkeypatch):
-    monkeypatch.setattr(recommenders, "FACTOR_DEPTH", 5)
+    monkeypatch.setattr(factors, "FACTOR_DEPTH", 5)
     plain = figures(run(LOG, by_round(expected(PASTS[skip], **rule)), **PLAIN))
     for policy in (
         om.Ranked(scored(SCORE), skip=skip, **rule),

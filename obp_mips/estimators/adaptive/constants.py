@@ -63,7 +63,7 @@ class Constants:
     #: The correction counts half in the estimate when its square is this many times its variance.
     caution: float = 2.0
     #: The variance that those weights leave in the model's value, over that of the log's mean.
-    unmended: float = 15.0
+    unmended: float = 50.0
 
     # 5. The correction by items.
     #: Strata end where the log would hold this many rounds of a target that was all in the stratum.

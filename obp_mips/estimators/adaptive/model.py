@@ -119,8 +119,10 @@ class Model:
     ) -> Iterator[Column]:
         yield from self._opinions(policies, actions)
         if self._histories:
-            for column in self._histories.before(log).columns(actions):
-                yield Kind.HISTORY, self.constants.history * column
+            # Only what logging shows can be a repeat. That column would take their reward from
+            # the others, and leave a target's new items at the level of those that a user passed by.
+            kinship = self._histories.before(log).columns(actions)[-1]
+            yield Kind.HISTORY, self.constants.history * kinship
         if self._given is not None:
             yield Kind.RANK, self._eta(at_actions(self._given.during(log), actions)) - self._centre
 

@@ -51,7 +51,12 @@ def strata_of(sums: Sums, link: Link, c: Constants) -> list[Stratum]:
     is_known = "mass 0" in sums.names
     masses = np.array([sums.mean(f"mass {k}" if is_known else f"weight {k}") for k in numbers])
     levels = np.array([sums.mean(f"value {k}") for k in numbers]) / np.where(masses > 0, masses, 1)
-    doubts = np.array([sums.mean_product(f"weight {k}", f"weight {k}") for k in numbers])
+    doubts = np.array(
+        [
+            sums.mean_product(f"weight {k}", f"weight {k}") * sums.thinning(f"weight {k}")
+            for k in numbers
+        ]
+    )
     doubts *= 0 if is_known else 1 / sums.count
     if doubts.any():
         # The masses are means of weights. What their noise can explain of a shortfall is theirs.
@@ -85,6 +90,7 @@ def with_rounds(stratum: Stratum, sums: Sums, link: Link, k: int | str, c: Const
         events *= min(1.0, link.variance(seen) / usual)
     else:
         usual = sums.covariance("residual", "residual") / link.unit**2
+    usual *= sums.thinning()
     spread = (sums.std_error(gradient) / link.unit) ** 2 * rounds / (link.variance(seen) or 1)
     dispersion = max((events * spread + c.prior_events * usual) / (events + c.prior_events), 1e-12)
     return replace(stratum, seen=seen, rounds=rounds, size=rounds / dispersion, gradient=gradient)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import itertools
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,13 +14,15 @@ import pyarrow.parquet as pq
 from .file import File
 from .header import Header
 from .limits import check_held
-from .part import CHUNK_ROWS, TRAINING, Chunk, Part, has_bytes
+from .part import CHUNK_ROWS, TRAINING, Chunk, Part, has_bytes, range_index
 
 CHUNK_BYTES = 2**27
 PROBED_ROWS = 16
 
 
 class _Columnar(Part):
+    ranges: Mapping[str, range] = {}  # See `range_index`.
+
     def __init__(self, file: File, header: Header, n_rows: int | None, first_row: int = 0) -> None:
         super().__init__(header, n_rows, first_row)
         self._file = file
@@ -29,10 +32,14 @@ class _Columnar(Part):
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
         stored, start = {name: self.header.spelling(name) for name in names}, 0
+        read = sorted(set(stored.values()) - self.ranges.keys()) or self.header.names[:1]
         with self._file.reading(), self._file.seekable() as source:
-            for batch in self._batches(source, sorted(set(stored.values()))):
+            for batch in self._batches(source, read):
                 batch.validate(full=True)
-                columns = {name: self.plain(batch[own], name) for name, own in stored.items()}
+                rows = slice(self.first_row + start, self.first_row + start + len(batch))
+                cells = {k: pa.array(own[rows]) for k, own in self.ranges.items()}
+                cells |= {own: batch[own] for own in read}
+                columns = {name: self.plain(cells[own], name) for name, own in stored.items()}
                 if len(batch):
                     yield Chunk(self, columns, start, self.decimal)
                 start += len(batch)
@@ -46,28 +53,36 @@ def open_parquet(file: File) -> list[Part]:
         with file.seekable() as source:
             metadata = pq.read_metadata(source)
         training = (metadata.metadata or {}).get(TRAINING.encode())
-        header = Header(file.name, metadata.schema.to_arrow_schema().names, (), training)
-    except (pa.ArrowException, OSError, UnicodeError) as error:
+        schema = metadata.schema.to_arrow_schema().with_metadata(metadata.metadata or {})
+        ranges = range_index(schema, metadata.num_rows)
+        header = Header(file.name, [*schema.names, *ranges], (), training)
+    except (pa.ArrowException, OSError, ValueError) as error:
         raise ValueError(f"{file.name} is not a whole Parquet file: {str(error)!r:.200}") from None
     parts: list[Part] = []
-    groups, first, size = [], 0, 0
+    groups, first, size = list[int](), 0, 0
     for group in range(metadata.num_row_groups):
         groups.append(group)
         size += metadata.row_group(group).num_rows
         if (size >= CHUNK_ROWS / 2 and file.is_plain) or group + 1 == metadata.num_row_groups:
-            parts.append(RowGroups(file, header, groups, size, first))
+            parts.append(RowGroups(file, header, groups, size, first, ranges))
             groups, first, size = [], first + size, 0
     if first != metadata.num_rows:
         raise ValueError(f"{file.name} lists {metadata.num_rows:,} rows, but holds {first:,}")
-    return parts or [RowGroups(file, header, [], 0, 0)]
+    return parts or [RowGroups(file, header, [], 0, 0, {})]
 
 
 class RowGroups(_Columnar):
     def __init__(
-        self, file: File, header: Header, groups: list[int], n_rows: int, first_row: int
+        self,
+        file: File,
+        header: Header,
+        groups: list[int],
+        n_rows: int,
+        first_row: int,
+        ranges: Mapping[str, range],
     ) -> None:
         super().__init__(file, header, n_rows, first_row)
-        self._groups = groups
+        self._groups, self.ranges = groups, ranges
 
     def _batches(self, source: pa.NativeFile, stored: list[str]) -> Iterator[pa.RecordBatch]:
         file = pq.ParquetFile(source, pre_buffer=False, page_checksum_verification=True)
@@ -104,14 +119,19 @@ class ArrowFile(_Columnar):
     def __init__(self, file: File) -> None:
         self._open = pa.ipc.open_file if file.start().startswith(b"ARROW1") else pa.ipc.open_stream
         with file.reading(), file.seekable() as source:
-            super().__init__(file, Header(file.name, self._open(source).schema.names), None)
+            schema = (reader := self._open(source)).schema
+            if range_index(schema, None):
+                self.ranges = range_index(schema, sum(map(len, _each_batch(reader))))
+        super().__init__(file, Header(file.name, [*schema.names, *self.ranges]), None)
 
     def _batches(self, source: pa.NativeFile, stored: list[str]) -> Iterator[pa.RecordBatch]:
         fields = sorted(map(self.header.find, stored))
         options = pa.ipc.IpcReadOptions(use_threads=False, included_fields=fields)
-        reader = self._open(source, options=options)
-        if isinstance(reader, pa.ipc.RecordBatchFileReader):
-            reader = map(reader.get_batch, range(reader.num_record_batches))
-        for batch in reader:
+        for batch in _each_batch(self._open(source, options=options)):
             check_held(self.name, batch.get_total_buffer_size())
             yield from (batch[first:][:CHUNK_ROWS] for first in range(0, len(batch), CHUNK_ROWS))
+
+
+def _each_batch(reader: Any) -> Iterator[pa.RecordBatch]:
+    is_file = isinstance(reader, pa.ipc.RecordBatchFileReader)
+    return map(reader.get_batch, range(reader.num_record_batches)) if is_file else reader

@@ -56,7 +56,10 @@ class File:
         try:
             yield
         except (*_DAMAGE, *_DAMAGE_IN_ARCHIVES) as error:
-            raise ValueError(f"{self.name} cannot be read: {str(error).strip()!r:.200}") from None
+            hint = " It may be damaged" * (not isinstance(error, PermissionError | UnicodeError))
+            raise ValueError(
+                f"{self.name} cannot be read: {str(error).strip()!r:.200}.{hint}"
+            ) from None
 
     @contextmanager
     def _stored(self) -> Iterator[Any]:
@@ -80,8 +83,9 @@ class File:
     def blocks(self, size: int) -> Iterator[bytes]:
         with self._stored() as stream, ExitStack() as stack:
             if self._codec == "xz":
-                stream = stack.enter_context(lzma.open(stream))
-            elif self._codec:
+                yield from _xz_blocks(stream, size)
+                return
+            if self._codec:
                 stream = stack.enter_context(pa.input_stream(stream, compression=self._codec))
             while block := stream.read(size):
                 yield block
@@ -114,6 +118,26 @@ class File:
             check_held(self.name, whole.tell())
             whole.write(block)
         return pa.BufferReader(whole.getvalue())
+
+
+def _xz_blocks(stream: Any, size: int) -> Iterator[bytes]:
+    """`lzma.open` takes padding, or a damaged stream after the first, for the end of the file."""
+    data, block = b"", bytearray()
+    while data or (data := stream.read(2**16)):
+        if not (data := data.lstrip(b"\0")):
+            continue
+        xz = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+        while not xz.eof:
+            if xz.needs_input and not data and not (data := stream.read(2**16)):
+                raise EOFError("it ends too soon")
+            block += xz.decompress(data, size - len(block))
+            data = b""
+            if len(block) == size:
+                yield bytes(block)
+                block.clear()
+        data = xz.unused_data
+    if block:
+        yield bytes(block)
 
 
 def _wide_encoding(head: bytes) -> str | None:

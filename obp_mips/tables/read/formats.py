@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import zipfile
 from collections.abc import Sequence
+from pathlib import PurePosixPath
 
 from .columnar import ArrowFile, open_parquet
 from .delimited import open_delimited
@@ -63,7 +64,7 @@ def members(file: File) -> list[str] | None:
     if not file.is_plain or not file.start().startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return None
     with file.reading(), zipfile.ZipFile(file.path) as archive:
-        names = sorted(name for name in archive.namelist() if not name.endswith("/"))
+        names = sorted(name for name in archive.namelist() if not name.endswith(("/", "\\")))
     if len(set(names)) < len(names):
         raise ValueError(f"{file.name} holds two files of one name")
     if "xl/workbook.xml" in names:
@@ -72,9 +73,14 @@ def members(file: File) -> list[str] | None:
         if name in names:
             raise ValueError(_refusal(file, kind))
     for pattern, kind in _LAKES.items():
-        if any(re.search(pattern, f"/{name}") for name in names):
+        if any(re.search(pattern, f"/{path_of(name)}") for name in names):
             raise ValueError(lake_refusal(file.name, kind))
     return names
+
+
+def path_of(member: str) -> PurePosixPath:
+    """Some programs on Windows write backslashes."""
+    return PurePosixPath(member.replace("\\", "/"))
 
 
 def open_file(file: File, expected: Sequence[str]) -> list[Part]:

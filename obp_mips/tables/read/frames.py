@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from ...numerics.threads import slices
 from .header import Header, is_index
-from .part import CHUNK_ROWS, TRAINING, Chunk, Part
+from .part import CHUNK_ROWS, TRAINING, Chunk, Part, range_index
 
 # Dask's other shuffles give a partition's rows in another order each time, and the log is read
 # more than once.
@@ -32,7 +34,11 @@ def open_frame(source: Any, name: str, is_held: bool) -> list[Part]:
             f"`{name}` must be a DataFrame or the path of a file, a folder or a glob, "
             f"but it is a {type(source).__name__}"
         )
-    return [Frame(name, source[r], r.start) for r in slices(max(1, len(source)), CHUNK_ROWS)]
+    if isinstance(source, pa.Table):
+        for label, values in range_index(source.schema, len(source)).items():
+            source = source.append_column(label, pa.array(values))
+    rows = source.iloc if isinstance(source, pd.DataFrame) else source
+    return [Frame(name, rows[r], r.start) for r in slices(max(1, len(source)), CHUNK_ROWS)]
 
 
 def _with_index(frame: Any, like: pd.DataFrame) -> Any:
@@ -98,7 +104,10 @@ class DaskFrame(Part):
         ]
 
     def chunks(self, names: Sequence[str]) -> Iterator[Chunk]:
-        return (chunk for part in self.split(names) for chunk in part.chunks(names))
+        start = 0
+        for chunk in (chunk for part in self.split(names) for chunk in part.chunks(names)):
+            yield replace(chunk, start=start, rows=np.arange(len(chunk)))
+            start += len(chunk)
 
 
 class DaskPartition(Part):

@@ -7,7 +7,7 @@ import sys
 
 import pyarrow as pa
 
-from ...checks import usable_memory
+from ...machine import usable_memory
 
 MAX_COLUMNS = 50_000
 MAX_CELL_BYTES = 2**24  # In a text file, of a whole row.

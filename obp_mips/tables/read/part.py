@@ -7,14 +7,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from .header import Header
+from .header import Header, is_index
 from .limits import check_cell, check_held
 
 CHUNK_ROWS = 2**20
 TRAINING = "obp_mips.training"  # In a table's metadata: see `tables/training.py`.
+
+pa.array(pd.PeriodIndex([], freq="D"))  # Until pandas has made one, Arrow reads periods as numbers.
 
 
 @dataclass(frozen=True)
@@ -76,6 +79,9 @@ class Part(ABC):
         """One array, without dictionary encoding."""
         if isinstance(column, pa.ChunkedArray):
             column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        if getattr(column.type, "extension_name", "").startswith("pandas."):  # Months, or bands.
+            codes, values = pd.factorize(column.type.to_pandas_dtype().__from_arrow__(column))
+            return pa.array(map(str, values), pa.string()).take(pa.array(codes, mask=codes < 0))
         if pa.types.is_dictionary(column.type):
             values = self.plain(column.dictionary, name)
             if has_bytes(values.type):
@@ -93,6 +99,24 @@ class Part(ABC):
 
 def has_bytes(kind: pa.DataType) -> bool:
     return str(kind).removeprefix("large_") in ("string", "binary")
+
+
+def range_index(schema: pa.Schema, n_rows: int | None) -> dict[str, range]:
+    """A named index of evenly spaced numbers, of which pandas saves only the ends.
+
+    It no longer holds if rows were added or dropped since.
+    """
+    found = (schema.pandas_metadata or {}).get("index_columns", ())
+    ranges = {
+        str(k["name"] or ""): range(k["start"], k["stop"], k["step"])
+        for k in found
+        if isinstance(k, dict)
+    }
+    return {
+        k: v
+        for k, v in ranges.items()
+        if n_rows in (None, len(v)) and not is_index(k) and k not in schema.names
+    }
 
 
 class Partitioned(Part):

@@ -9,10 +9,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import PurePath
 from typing import Any
 
+from ...alerts import Alert
 from ...checks import printable
 from .file import File
 from .folders import SUFFIXES, Found, find_files, is_data, is_marker, values_of
-from .formats import READABLE, NotATable, members, open_file
+from .formats import READABLE, NotATable, members, open_file, path_of
 from .frames import open_frame
 from .header import normal
 from .part import Part, Partitioned
@@ -25,6 +26,8 @@ class Reader:
     decimal: str | None = None
     categorical: Sequence[str] = ()
     notes: list[str] = field(default_factory=list)
+    alerts: list[Alert] = field(default_factory=list)
+    ledger: dict[str, dict[str, str]] = field(default_factory=dict)  # See `Table`.
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -64,24 +67,49 @@ class Reader:
 
     def table(self, name: str, parts: Sequence[Part], item_id: str) -> Table:
         filled = [part for part in parts if part.n_rows != 0]
-        return Table(name, filled or parts, item_id, frozenset(map(normal, self.categorical)))
+        return Table(
+            name,
+            filled or parts,
+            item_id,
+            frozenset(map(normal, self.categorical)),
+            (),
+            self.ledger,
+        )
 
     def _open(self, found: Found, expected: Sequence[str], is_held: bool) -> Iterator[Part]:
         path = found.path
         file = File(printable(path), path.resolve(), is_held, self.encoding)
         inside = members(file) if found.is_named or is_data(path) else None
+        inside = inside and self._unmarked(inside, file.name)
         for member in [None] if inside is None else inside:
-            own, listed = PurePath(member or path), found.listed
+            own, listed = path if member is None else path_of(member), found.listed
             if member is not None:
-                if any(map(is_marker, own.parts)):
-                    continue
-                file = replace(file, name=printable(path / member), member=member)
+                file = replace(file, name=printable(path / own), member=member)
                 listed = listed | values_of(own.parts[:-1])
             is_sure = is_data(own) or (found.is_named and len(inside or [""]) == 1)
             for part in self._marked(self._parts(file, own, expected, is_sure)):
                 yield (
                     Partitioned(part, listed, found.unlisted) if listed or found.unlisted else part
                 )
+
+    def _unmarked(self, members: list[str], archive: str) -> list[str]:
+        """As in a folder, unless only a file whose name starts with "_" can be the table."""
+        paths = {member: path_of(member) for member in members}
+        kept = [k for k, path in paths.items() if not any(map(is_marker, path.parts))]
+        marked = [
+            k
+            for k, path in paths.items()
+            if k not in kept
+            and path.suffix.lower() in SUFFIXES
+            and not is_marker(path.name.lstrip("_"))
+        ]
+        if not any(paths[k].suffix.lower() in SUFFIXES for k in kept) and len(marked) == 1:
+            return kept + marked
+        for member in marked:
+            self.notes.append(
+                f"In {archive}, {member!r} was not read: a name starts with '_' or '.'."
+            )
+        return kept
 
     def _parts(
         self, file: File, path: PurePath, expected: Sequence[str], is_sure: bool

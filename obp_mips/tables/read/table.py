@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
 
 from ...numerics.threads import side_by_side
-from .header import Header, normal
+from .header import Header, is_index, normal
 from .part import Chunk, Part
 
 T = TypeVar("T")
+
+UNUSED = "not used"
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Table:
         The `normal` names of the columns that the user listed as categorical.
     cutoffs
         If it is a retrained policy's tables in one, when each replaced the whole of the last.
+    ledger
+        What each column was taken for, by table. All tables of a run share it.
     """
 
     name: str
@@ -33,6 +37,7 @@ class Table:
     id: str
     labels: frozenset[str] = frozenset()
     cutoffs: tuple[int, ...] = ()
+    ledger: dict[str, dict[str, str]] = field(default_factory=dict)
 
     @cached_property
     def _headers(self) -> list[Header]:
@@ -50,6 +55,13 @@ class Table:
 
     def is_label(self, name: str) -> bool:
         return normal(name) in self.labels
+
+    def use(self, roles: Mapping[str, str]) -> None:
+        """Note what these columns are taken for."""
+        own = self.ledger.setdefault(
+            self.name, {n: UNUSED for n in self.header.names if not is_index(n)}
+        )
+        own.update({self.header.spelling(n): role for n, role in roles.items() if n in self.header})
 
     def require(self, names: Sequence[str]) -> None:
         """A column that only some files have is refused: its absence may mean anything."""

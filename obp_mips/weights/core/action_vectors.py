@@ -13,6 +13,7 @@ import torch
 
 from ...numerics.interactions import Block
 from ...numerics.threads import slices
+from ...numerics.torch_state import own_torch
 
 N_ITERATIONS = 12
 
@@ -32,13 +33,9 @@ def fit_vectors(
     seen, code = np.unique(action, return_inverse=True)
     block, y = Block(x, code.astype(np.int32), len(seen)), (reward - reward.mean()) / scale
 
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # More would hang in a forked child.
-    try:
+    with own_torch():
         arrays = (block.grams(), block.sums(y), features[seen], group_of)
         weights, departures = _fit(len(y), *map(torch.from_numpy, arrays))
-    finally:
-        torch.set_num_threads(threads)
     vectors = features @ weights.numpy()
     vectors[seen] += departures.numpy()
     return scale * vectors
