@@ -14,7 +14,7 @@ import pandas as pd
 from obp_mips.progress import Progress
 
 from ..runner.store import Store
-from . import lists, percent, power, revenue
+from . import lists, percent, power, revenue, thinned
 from .worlds import SHOPS, world_of
 
 QUESTIONS = {
@@ -22,6 +22,7 @@ QUESTIONS = {
     "revenue": (revenue.rows, tuple(revenue.SPREADS)),
     "percent": (percent.rows, tuple(percent.CLARITIES)),
     "power": (power.rows, tuple(power.CANDIDATES)),
+    "thinned": (thinned.rows, thinned.VARIANTS),
 }
 LOGGING = ("uniform", "old model")
 _CELL = ["world", "variant", "logging", "seed"]
@@ -47,6 +48,10 @@ def summary(question: str, rows: pd.DataFrame) -> pd.DataFrame:
     if question == "power":
         return cells.agg(rounds=("value", "median"), power=("flag", "mean"), logs=("flag", "count"))
     found = cells.agg(coverage=("covered", "mean"), pooled=("flag", "mean"))
+    if question == "thinned":
+        return found[["coverage"]].assign(
+            relative_rmse=cells["error"].mean() ** 0.5 / cells["truth"].mean()
+        )
     if question != "lists":
         return found[["coverage"]]
     errors = rows.pivot_table("error", ["variant", "world", "logging", "candidate"], "estimator")

@@ -162,7 +162,8 @@ def _events(given: dict[str, Any]) -> dict[str, Any] | None:
         for name, _, value in (word.rpartition("=") for word in given.pop(f"events_{key}", ())):
             if not rules or (name and name not in rules):
                 raise ValueError(
-                    f"--events-{key} must be for one of --events, {list(rules)}, but it is for {name or value!r}"
+                    f"--events-{key} must be for one of --events, {list(rules)}, but it is for "
+                    f"{name or value!r}"
                 )
             for own in [rules[name]] if name else rules.values():
                 own[key] = value

@@ -61,7 +61,8 @@ def policy_alerts(
         worst = int(np.argmax(np.square(counts - expected) / (expected + 1)))
         yield _contradiction(
             f"The logged items do not match the stated logging policy: item {label(worst)!r} was "
-            f"shown {counts[worst]:,.0f} times, where {expected[worst]:,.1f} were expected. {_REMEDY}"
+            f"shown {counts[worst]:,.0f} times, where {expected[worst]:,.1f} were expected. "
+            f"{_REMEDY}"
         )
 
 

@@ -153,7 +153,7 @@ class Log:
 
     @property
     def has_many(self) -> bool:
-        """Whether its rows are of so many equal rounds that a sample has all but never seen them."""
+        """Whether its rows are of so many equal rounds that a sample holds next to none."""
         return self.count is not None and not self.is_thinned and self.most_count >= MANY
 
     def unthinned(self) -> Log:

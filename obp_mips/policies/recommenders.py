@@ -74,11 +74,11 @@ class Ranked(_Served):
     ----------
     table
         The item id, any key columns that it shares with the log, and `rank` (from 0 or 1) or
-        `score`. If it has both, `rank` gives the order. Or a row for each user, with a list of items
-        in order, or of records with scores. Or NumPy arrays: `ids`, `(ids, scores)` or
-        `(user_ids, ids, scores)`. A table with `probability` in their place
-        takes no `top_k` or `temperature`. With a column `valid_from`, each round uses its key's
-        latest list from at or before its time.
+        `score`. If it has both, `rank` gives the order. Or a row for each user, with a list of
+        items in order, or of records with scores. Or NumPy arrays: `ids`, `(ids, scores)` or
+        `(user_ids, ids, scores)`. A table with `probability` in their place takes no `top_k` or
+        `temperature`. With a column `valid_from`, each round uses its key's latest list from at or
+        before its time.
     top_k
         Show one of the k best at random.
     epsilon

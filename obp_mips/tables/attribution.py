@@ -29,8 +29,8 @@ PART = 2**40  # A row's `place` is this times the number of its part, plus its o
 Decode = Callable[[Chunk, Faults], Mapping[str, np.ndarray]]
 
 _JOIN = """
-CREATE OR REPLACE TABLE once AS SELECT DISTINCT key, time, value, coalesce(nullif(mark, 0), place) FROM events;
-CREATE OR REPLACE TABLE shown AS
+CREATE OR REPLACE TABLE once AS SELECT DISTINCT key, time, value, coalesce(nullif(mark, 0), place)
+FROM events; CREATE OR REPLACE TABLE shown AS
     SELECT key, time, max(place) AS place, count(*) > 1 AS is_tied
     FROM rounds SEMI JOIN once USING (key) WHERE key != 0 GROUP BY key, time;
 CREATE OR REPLACE TABLE joined AS

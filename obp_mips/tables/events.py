@@ -13,6 +13,7 @@ import numpy as np
 from ..alerts import Alert
 from ..checks import MAX_MAGNITUDE, some
 from ..log.times import DAY, END_OF_TIME, NO_TIME, SECOND, duration, spelled
+from ..options import Options, listed
 from .attribution import Joined, Spool, spool
 from .faults import Faults
 from .labels import combined, id_hashes
@@ -65,6 +66,13 @@ class Events:
             raise ValueError(
                 f"`within` must be a span such as '30min' or '7d', but it is {self.within!r}"
             )
+
+
+def events_of(options: Options) -> dict[str, Events]:
+    """A table with no name is the first reward's."""
+    given = {} if options.events is None else options.events
+    given = given if isinstance(given, Mapping) else {listed(options.reward)[0]: given}
+    return {str(k): own if isinstance(own, Events) else Events(own) for k, own in given.items()}
 
 
 @dataclass
@@ -198,7 +206,8 @@ class _Source:
         if not joined.n_matched:
             raise ValueError(
                 f"`events` must follow their rounds, but in {name} {joined.n_early:,} come before "
-                f"theirs and the other {joined.n_late:,} too late. Check the time zones, and `within`"
+                f"theirs and the other {joined.n_late:,} too late. Check the time zones, and "
+                "`within`"
             )
         has_item = normal(log.roles.action) in map(normal, self.ids)
         if joined.n_tied and not (self.clock and (has_item or log.position is None)):
@@ -213,7 +222,8 @@ class _Source:
         first, last = disk.one("SELECT min(time), max(time) FROM events")
         first, last = first - (self.within or DAY), last + _slack(disk)
         n_before, n_after, end = disk.one(
-            f"SELECT count(*) FILTER (time < {first}), count(*) FILTER (time > {last}), max(time) FROM rounds"
+            f"SELECT count(*) FILTER (time < {first}), count(*) FILTER (time > {last}), max(time) "
+            "FROM rounds"
         )
         most, name = MAX_MISSED * disk.sizes["rounds"].sum() / joined.n_matched, self.table.name
         gaps = [Gap(NO_TIME, first, f"are before {name} begins ({spelled(first)})")] * bool(
@@ -241,8 +251,9 @@ class _Source:
         }
         earned = f"the sum of {self.value!r} over" if self.value else "1 for any of"
         text = (
-            f"A round's {self.name!r} is {earned} its events in {self.table.name}, by {some(self.ids)}. "
-            f"Of {joined.n_distinct + joined.n_duplicates:,} events, {joined.n_matched:,} went to a round"
+            f"A round's {self.name!r} is {earned} its events in {self.table.name}, by "
+            f"{some(self.ids)}. Of {joined.n_distinct + joined.n_duplicates:,} events, "
+            f"{joined.n_matched:,} went to a round"
         )
         text += "".join(f"; {count:,} {fate}" for fate, count in fates.items() if count) + "."
         text += " With no `within`, the last rounds may have more to come." * bool(
@@ -316,8 +327,9 @@ def _shared_ids(table: Table, log: LogView, used: Sequence[str]) -> list[str]:
         ]
     if not set(map(normal, ids)) - {normal(roles.action)}:
         raise ValueError(
-            f"`events` must share an id with the log, such as the user's or the request's, but {table.name} has "
-            f"{some(table.header.names)}, and {log.name} has {some(log.table.header.names)}"
+            "`events` must share an id with the log, such as the user's or the request's, but "
+            f"{table.name} has {some(table.header.names)}, and {log.name} has "
+            f"{some(log.table.header.names)}"
         )
     return ids + [
         n

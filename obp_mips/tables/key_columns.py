@@ -2,7 +2,8 @@
 
 One that the user named, or that names a user, always is. Any other is a key only if the table
 really varies with it. It does not if the rows are still one list for each key without it, and it
-describes the item, or only keeps rounds from finding their list: a row number, or the day of export.
+describes the item, or only keeps rounds from finding their list: a row number, or the day of
+export.
 """
 
 from __future__ import annotations

@@ -45,6 +45,7 @@ class Layout:
     last_slots: np.ndarray | None = None  # By the round's number.
     only_teaches: bool = False
     named_user: tuple[str, ...] = ()  # The column that was passed as `users`.
+    n_repeats: int = 0  # The rows that were delivered twice, and are no longer in the table.
 
     @property
     def roles(self) -> Roles:

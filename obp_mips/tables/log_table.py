@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..options import Options, listed
-from .events import Attributed, Events, attribute
+from .events import Attributed, attribute, events_of
 from .key_columns import key_columns
 from .list_rows import by_slot, has_list_rows, holds_ids
 from .log_view import LogView
@@ -21,7 +20,7 @@ from .users import read_users
 
 @dataclass(frozen=True)
 class LogTable:
-    """`rows` has its lists whole. If it `is_as_given`, nothing was added or dropped."""
+    """`rows` has its lists whole."""
 
     view: LogView
     rows: Table
@@ -29,9 +28,8 @@ class LogTable:
     n_repeats: int
 
     @classmethod
-    def open(
-        cls, options: Options, roles: Roles, events: Mapping[str, Events], reader: Reader
-    ) -> LogTable:
+    def open(cls, options: Options, roles: Roles, reader: Reader) -> LogTable:
+        events = events_of(options)
         table = reader.open(options.logs, "logs", [roles.action], is_held=False)
         if column_named(options.logging, table):
             roles = replace(roles, propensity=roles.propensity or options.logging)

@@ -27,6 +27,7 @@ from .read.header import normal
 from .read.sources import Reader, stem_of
 from .read.table import UNUSED, Table
 from .replay import replay
+from .roles import Roles
 from .sample_weights import SampleWeights, alerts_for_unnamed
 from .serving import Supply
 from .span import Limits, Span
@@ -43,11 +44,13 @@ _THINNED_LISTS = (
 
 
 def open_tables(
-    options: Options, target: Any, opened: LogTable, ids: Mapping[str, str], reader: Reader
+    options: Options, target: Any, roles: Roles, ids: Mapping[str, str], reader: Reader
 ) -> tuple[Table, Layout, list[str]]:
     """The log, its layout, and notes on how the other tables were read."""
-    named, log, table = _named(target), opened.view, opened.rows
+    named = _named(target)
     ids, limits = _id_columns(ids, named), Limits.of(options, list(named))
+    opened = LogTable.open(options, roles, reader)
+    log, table = opened.view, opened.rows
     roles, has_lists = log.roles, log.roles.place is not None
     logging = None if column_named(options.logging, table) else options.logging
     context = [*log.context, *(log.users.header.names if log.users else ())]
@@ -104,7 +107,15 @@ def open_tables(
         roles = replace(roles, cluster=roles.user[0])
     arms = ArmTable(roles.arm, loggers) if roles.arm else None
     asking = Asking(roles, stated, targets, pools, catalogue.stock, replayed, arms)
-    layout = Layout(known, catalogue, asking, log.users, labels, named_user=log.person)
+    layout = Layout(
+        known,
+        catalogue,
+        asking,
+        log.users,
+        labels,
+        named_user=log.person,
+        n_repeats=opened.n_repeats,
+    )
     layout = replace(layout, span=_span(log, limits, layout, opened.events, notes))
     if roles.sample_weight is not None:
         layout = replace(

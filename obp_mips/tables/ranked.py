@@ -83,7 +83,8 @@ def read_ranked(
     if first == RANK and _runs_against_scores(lists):
         text = (
             f"In {name}, the ranks run against the scores: better ranks mostly have worse scores. "
-            f"The lowest {order[RANK]!r} was taken to be shown first. If that is wrong, drop that column."
+            f"The lowest {order[RANK]!r} was taken to be shown first. If that is wrong, drop that "
+            "column."
         )
         alerts.append(Alert("ranks_against_scores", text))
     remarks, by = (*sorted(notes), *ignored_note(name, ignored)), f"ranked by {order[first]!r}"
@@ -120,7 +121,7 @@ def _runs_against_scores(lists: Lists) -> bool:
 def _decoded(
     source: Table, names: Sequence[str], order: Mapping[str, str], items: Items
 ) -> tuple[Keys, np.ndarray, np.ndarray, dict[str, np.ndarray], set[str]]:
-    """The keys; each row's key, item and numbers, of which more is better; and notes on the files."""
+    """The keys; each row's key, item and numbers, of which more is better; and any notes."""
     action, columns = source.id, [source.id, *order.values(), *names]
     source.require(columns)
     *firsts, n_rows = accumulate((part.count(action) for part in source.parts), initial=0)

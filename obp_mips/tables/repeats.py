@@ -26,7 +26,7 @@ LONG, ONE_IN = 2**17, 16
 
 
 def without_repeats(log: LogView, has_list_rows: bool, reader: Reader) -> tuple[Table, int]:
-    """And how many rows were left out. Only an id proves a repeat: without one, they are counted."""
+    """And how many were left out. Only an id proves a repeat: without one, they are counted."""
     table, roles = log.table, log.roles
     clock = log.clock if log.clock and log.clock.is_plausible else None
     whole = [name for name in table.header.names if all(name in p.header for p in table.parts)]

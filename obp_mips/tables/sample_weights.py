@@ -40,13 +40,13 @@ class SampleWeights:
         )
         sum(faults, Faults()).raise_any()
         note = (
-            f"By column {column!r}, the log's {sum(sizes):,} rows stand for {sum(sums):,.0f} rounds. "
-            "The intervals allow for the rounds that were not kept."
+            f"By column {column!r}, the log's {sum(sizes):,} rows stand for {sum(sums):,.0f} "
+            "rounds. The intervals allow for the rounds that were not kept."
         )
         return cls(column, max(mosts), note)
 
     def weighted(self, log: Log, weights: np.ndarray) -> Log:
-        """Thinning may have cut a list short, so it stays a cluster but its slots are not pooled."""
+        """Thinning may have cut a list short, so it is a cluster whose slots are not pooled."""
         log = replace(log, request=None, slot=None)
         return log if self.most == 1 else replace(log, count=weights, most_count=self.most)
 
@@ -54,7 +54,10 @@ class SampleWeights:
 def weights_in(chunk: Chunk, column: str, faults: Faults) -> np.ndarray:
     weights = as_numbers(chunk.columns[column], chunk.decimal)
     is_bad = ~((weights >= 1 - 1e-6) & (weights <= MAX_WEIGHT))
-    what = "a `sample_weight` that is missing, negative or not from 1 to 1e9 (it is 1 over the row's chance of being kept)"
+    what = (
+        "a `sample_weight` that is missing, negative or not from 1 to 1e9 (it is 1 over the "
+        "row's chance of being kept)"
+    )
     faults.note(chunk, is_bad, [column], what)
     return np.where(is_bad, 1, weights)
 

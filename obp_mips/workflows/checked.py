@@ -8,7 +8,6 @@ from dataclasses import dataclass, fields
 
 from ..checks import as_finite, check_number, require
 from ..options import Options, listed
-from ..tables.events import Events
 from ..tables.layout import Layout
 from ..tables.read.header import normal
 from ..tables.roles import Roles
@@ -37,13 +36,6 @@ def checked_roles(options: Options, action: str) -> Roles:
             "`count` must not be given with `sample_weight` or `events`: its rows are totals"
         )
     return Roles(**columns)  # type: ignore[arg-type]
-
-
-def checked_events(options: Options) -> dict[str, Events]:
-    """A table with no name is the first reward's."""
-    given = {} if options.events is None else options.events
-    given = given if isinstance(given, Mapping) else {listed(options.reward)[0]: given}
-    return {str(k): own if isinstance(own, Events) else Events(own) for k, own in given.items()}
 
 
 @dataclass(frozen=True)

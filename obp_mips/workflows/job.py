@@ -18,9 +18,9 @@ from ..estimators import SNIPS
 from ..options import Options, listed
 from ..progress import phase
 from ..report.report import Report
+from ..tables.events import events_of
 from ..tables.faults import Misfit
 from ..tables.layout import Layout
-from ..tables.log_table import LogTable
 from ..tables.opening import open_tables
 from ..tables.passes import Passes
 from ..tables.read.sources import Reader
@@ -29,7 +29,7 @@ from ..tables.roles import Roles
 from ..weights.catalog import Catalog
 from . import arms
 from .audit import UNTIMED_STOCK, audited, search_of
-from .checked import checked_events, checked_roles, checked_slot_weights, min_lifts
+from .checked import checked_roles, checked_slot_weights, min_lifts
 from .export import Export
 from .prepare import (
     catalog_of,
@@ -56,18 +56,17 @@ class Job:
         ids = {"logs": action} if isinstance(action, str) else {"logs": "item_id", **action}
         roles = checked_roles(options, ids["logs"])
         reader = Reader(options.encoding, options.decimal, listed(options.categorical))
-        min_lifts(options.min_lift, [*roles.rewards, *checked_events(options)])
+        min_lifts(options.min_lift, [*roles.rewards, *events_of(options)])
         return cls(options, roles, ids, reader)
 
     def open(self, target: Any, like: Opened | None = None) -> Opened:
         """`like` is an earlier opening, whose catalogue serves again."""
         phase("reading the tables")
-        log = LogTable.open(self.options, self.roles, checked_events(self.options), self.reader)
-        table, layout, notes = open_tables(self.options, target, log, self.ids, self.reader)
+        table, layout, notes = open_tables(self.options, target, self.roles, self.ids, self.reader)
         catalog, dims = (like.catalog, like.dims) if like else catalog_of(layout.items)
         if not listed(self.options.context) and layout.users is None:
             layout = with_factors_as_context(layout, notes)
-        return Opened(self, table, layout, catalog, dims, notes, log.n_repeats)
+        return Opened(self, table, layout, catalog, dims, notes)
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,6 @@ class Opened:
     catalog: Catalog
     dims: Sequence[str]
     notes: Sequence[str]
-    n_repeats: int
 
     def evaluate(self, client: Any, part: Callable[[Source], Source] = lambda log: log) -> Report:
         """The log is taken to be as stated, and searched only if it then proves not to be."""
@@ -103,7 +101,7 @@ class Opened:
         notes += [*self.notes, *sorted(passes.notes)]
         wanted = min_lifts(self.job.options.min_lift, layout.roles.rewards)
         reporter = Reporter(layout, self.dims, self._estimators[0], wanted, export)
-        report = reporter.report(study, notes, omitted.counts.total() + self.n_repeats, tested)
+        report = reporter.report(study, notes, omitted.counts.total() + layout.n_repeats, tested)
         return replace(report, columns=self.job.reader.ledger)
 
     def _studies(

@@ -190,12 +190,19 @@ def test_the_command_and_a_job_file(in_folder, capsys):
     for name, table in tables.items():
         table.to_csv(f"{name}.csv", index=False)
     Path("job.toml").write_text(
-        '[events]\nclick = "clicks.csv"\n[events.revenue]\ntable = "orders.csv"\nwithin = "2d"\nvalue = "price"\n'
+        '[events]\nclick = "clicks.csv"\n'
+        '[events.revenue]\ntable = "orders.csv"\nwithin = "2d"\nvalue = "price"\n'
     )
-    flags = "--events clicks.csv revenue=orders.csv --events-within revenue=2d --events-value revenue=price"
+    flags = (
+        "--events clicks.csv revenue=orders.csv --events-within revenue=2d --events-value "
+        "revenue=price"
+    )
     expected = run(SHOWN, {"click": CLICKS, "revenue": om.Events(tables["orders"], "2d", "price")})
     for more in (flags, "--config job.toml"):
-        words = f"evaluate log.csv --items items.csv --target new.csv --logging uniform --estimators ips --json {more}"
+        words = (
+            "evaluate log.csv --items items.csv --target new.csv --logging uniform --estimators "
+            f"ips --json {more}"
+        )
         assert main(words.split()) == 0
         found = json.loads(capsys.readouterr().out)["rewards"]
         assert {k: own["logged"]["value"] for k, own in found.items()} == pytest.approx(

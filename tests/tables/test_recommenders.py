@@ -149,7 +149,7 @@ INVALID = [
     ),
     (put(SORTED, 6, rank=1.5), "not a whole number from 0.*row 7"),
     (put(BY_SCORE, 8, score=np.nan), "'score': 1 row has a score that is missing.*row 9"),
-    (put(BY_SCORE, 8, item_id="gone"), "missing from items.*row 9, with 'gone'"),
+    (put(BY_SCORE, 8, item_id="gone", score=99), "missing from items.*row 9, with 'gone'"),
     (put(BY_SCORE, 8, user=None), "no key.*row 9"),
     (om.Ranked(SORTED[:-12], 4), r"shorter than `top_k` \(4\), with 3 items.*with 11"),
     (BY_RANK.query("user != 5"), "'user': .* rows have no list in p.*with 5"),

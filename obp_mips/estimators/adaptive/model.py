@@ -120,7 +120,7 @@ class Model:
         yield from self._opinions(policies, actions)
         if self._histories:
             # Only what logging shows can be a repeat. That column would take their reward from
-            # the others, and leave a target's new items at the level of those that a user passed by.
+            # the others, and leave a target's new items at the level of those passed by.
             kinship = self._histories.before(log).columns(actions)[-1]
             yield Kind.HISTORY, self.constants.history * kinship
         if self._given is not None:

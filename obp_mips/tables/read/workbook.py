@@ -55,7 +55,7 @@ def open_workbook(file: File, expected: Sequence[str]) -> list[Part]:
 def _sheets(
     file: File, expected: Sequence[str]
 ) -> tuple[dict[str, tuple[list, bytes]], tuple[str, ...]]:
-    """The rows and XML of each sheet that names an `expected` column, or else of the first with any."""
+    """The rows and XML of each sheet that names an `expected` column, or else of the first."""
     import openpyxl  # It is slow to import.
 
     def rows(sheet: Any) -> Iterator[list[str]]:
