@@ -9,7 +9,9 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: demo test test-light lint
 
 demo: $(VENV)/.installed
-	$(BIN)/obp-mips demo
+	rm -rf $(VENV)/demo
+	$(BIN)/obp-mips demo $(VENV)/demo
+	$(BIN)/obp-mips demo --obp
 
 test: $(VENV)/.installed-test
 	$(BIN)/python $(PYTEST)

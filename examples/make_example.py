@@ -11,8 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-
-from obp_mips.demo.shop import make_shop
+from ranked_shop import make_shop
 
 N_ITEMS, N_ROUNDS, N_USERS = 2000, 12_000, 3000
 CATEGORIES = ["bags", "coats", "shirts", "shoes", "socks"]

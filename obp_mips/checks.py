@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+import os
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -138,3 +141,30 @@ def check_memory(n_bytes: float, what: str, remedy: str) -> None:
 
 def some(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
+
+
+def column_lines(columns: Mapping[str, Mapping[str, str]]) -> Iterator[str]:
+    """What each table's columns were taken for. Tables that were read alike share a line."""
+
+    def few(names: list[str]) -> str:
+        return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+
+    tables: dict[str, list[str]] = {}
+    folders = {os.path.dirname(name) for name in columns if os.sep in name}
+    folder = folders.pop() if len(folders) == 1 else ""
+    for table, uses in columns.items():
+        by_use: dict[str, list[str]] = {}
+        for name, use in sorted(uses.items(), key=lambda pair: pair[1] == "not used"):
+            by_use.setdefault(use, []).append(name)
+        text = "; ".join(f"{few(names)} ({use})" for use, names in by_use.items())
+        tables.setdefault(text, []).append(table.removeprefix(folder and folder + os.sep))
+    return (f"{few(names)}: {text}" for text, names in tables.items())
+
+
+def free_path(path: Path) -> Path:
+    """This one or, if it holds anything, the first like it that does not: job-2.toml, say."""
+    others = (path.resolve().with_stem(f"{path.resolve().stem}-{k}") for k in itertools.count(2))
+    for own in itertools.chain([path], (Path(os.path.relpath(other)) for other in others)):
+        if not own.exists() or (own.is_dir() and not any(own.iterdir())):
+            break
+    return own

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import argparse
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from ..host import HostError, require_host
 from . import flags
@@ -14,14 +15,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """The exit code is 2 for bad input, and 3 for a verdict that `--fail-unless` rules out."""
     arguments, options = flags.parse(sys.argv[1:] if argv is None else argv)
     try:
-        if arguments.command != "demo":
-            from .run import run
-
-            return run(arguments, options)
-        require_host()
-        from ..demo.run import run_demo
-
-        run_demo()
+        return _run(arguments, options)
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (HostError, ValueError, OSError, MemoryError) as error:
@@ -32,4 +26,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     except KeyboardInterrupt:
         return 130
+    return 0
+
+
+def _run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -> int:
+    if arguments.command == "check":
+        from ..check.run import run_check
+        from ..tables.read.sources import Reader
+
+        reader = Reader(arguments.encoding, arguments.decimal)
+        run_check(arguments.files, arguments.out, arguments.action, reader)
+    elif arguments.command != "demo":
+        from .run import run
+
+        return run(arguments, options)
+    elif arguments.obp:
+        require_host()
+        from ..demo.baselines import run_baselines
+
+        run_baselines()
+    else:
+        from ..demo.run import run_demo
+
+        return run_demo(arguments.folder, main)
     return 0

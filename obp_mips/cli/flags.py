@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Sequence
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..options import options_of
+from ..options import Options, options_of
 
+_DEMO = "judge two rankers on a generated shop, and leave its files as a template"
+_CHECK = "say what some files hold and what their log can answer, and write a job file"
 _EVALUATE = "say whether candidate policies would beat the one that made a log"
 _LEARN = "learn a policy from a log, and say whether it is better on held-out rounds"
 _TABLES = (
@@ -61,9 +64,19 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
-    commands.add_parser(
-        "demo", help="run on ranked lists, the Open Bandit Dataset and synthetic data"
-    )
+    demo = commands.add_parser("demo", help=_DEMO, description=_DEMO).add_argument
+    demo("folder", nargs="?", type=Path, default="obp-mips-demo", metavar="FOLDER")
+    demo("--obp", action="store_true", help="Run beside Open Bandit Pipeline's estimators instead.")
+    check = commands.add_parser("check", help=_CHECK, description=_CHECK).add_argument
+    check("files", nargs="+", metavar="FILE", help="The log and the other tables, in any order.")
+    check("--out", type=Path, default="job.toml", metavar="FILE", help="Default: job.toml.")
+    for option in fields(Options):
+        if option.name in ("action", "encoding", "decimal"):
+            check(
+                f"--{option.name}",
+                metavar=option.metadata["flag"]["metavar"],
+                help=option.metadata["doc"],
+            )
     evaluate = commands.add_parser(
         "evaluate", help=_EVALUATE, description=_EVALUATE, epilog=_TABLES
     )
@@ -74,7 +87,7 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
     spelled = [_ABBREVIATED.get(a, a) + b + c for a, b, c in words]
     arguments = parser.parse_args(spelled)
     command = learn if arguments.command == "learn" else evaluate
-    if arguments.command != "demo" and not arguments.config:
+    if arguments.command in ("evaluate", "learn") and not arguments.config:
         if not arguments.logs:
             _take_back_logs(arguments, spelled)
         for name, flag in (("logs", "LOGS"), ("items", "--items")):
@@ -138,6 +151,7 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
     verdicts = "Exit with code 3 unless every candidate is so, on the first reward."
     add("--fail-unless", choices=["better", "not-worse"], help=verdicts)
     add("--json", action=argparse.BooleanOptionalAction, help="Print JSON in place of the tables.")
+    add("--details", action=argparse.BooleanOptionalAction, help="Print the whole report.")
     add("--html", type=Path, metavar="FILE", help="Also write a page with plots.")
 
 

@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
                 f"{flag} must be given, on the command line or as `{name}` in --config"
             )
     as_json, page, required = (given.pop(name, None) for name in ("json", "html", "fail_unless"))
-    folder = given.pop("within_log", None)
+    folder, is_whole = given.pop("within_log", None), given.pop("details", None)
     if page is not None:
         _check_page(Path(page).expanduser(), [arguments.config, *given.values()], given.get("out"))
     with status_line():
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
         if page is not None:
             phase("drawing the page")
             report.to_html(Path(page).expanduser())
-    _print(report.to_json() if as_json else str(report))
+    _print(report.to_json() if as_json else report.details() if is_whole else str(report))
     if folder is not None:
         _write_within_log(report, Path(folder).expanduser())
     failed = [name for name, policy in report.policies.items() if _fails(policy, required)]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -274,6 +274,7 @@ class Results:
     backtest: Mapping[str, Backtest] = field(default_factory=dict)
     control: str | None = None  # The arm that `logged` is of.
     n_left_out: int = 0  # The log's rounds that were not judged. The notes say why.
+    least_reward: float = -math.inf
     #: What each column was taken for, by table.
     columns: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
 
@@ -295,4 +296,7 @@ class Results:
                 if own and own.lift == lift and own.relative_lift:
                     return own.relative_lift
         is_signed = self.logged.lower > 0 or self.logged.upper < 0
-        return lift.times(1 / abs(self.logged.value)) if is_signed else None
+        if not is_signed:
+            return None
+        share = lift.times(1 / abs(self.logged.value))
+        return replace(share, lower=max(share.lower, -1)) if self.least_reward >= 0 else share

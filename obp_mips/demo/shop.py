@@ -1,58 +1,94 @@
-"""A generated shop whose recommenders know more than its item table, with exact click rates."""
+"""Two weeks of a generated shop, as its systems would export them, with exact click rates."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-TOP_K, EPSILON, N_RANKS = 10, 0.2, 30
+N_USERS, N_ITEMS, N_REQUESTS = 1000, 300, 12_000
+N_RETRIEVABLE, POOL_SIZE = 20, 10  # For a user, and in a request.
+SEEN = np.array([1.0, 0.7, 0.5])  # How often each slot is looked at. The last one explores.
+START, DAYS = pd.Timestamp("2024-03-04"), 14
 CATEGORIES = ["bags", "coats", "shirts", "shoes", "socks"]
-TAGS = ["eco", "new", "sale"]
+
+JOB = """\
+# Run it with: obp-mips evaluate --config job.toml
+logs = "impressions.csv"
+items = "items.csv"
+pool = "pools.csv"          # What retrieval handed to the ranker.
+request = "request_id"      # The slots of one list share it.
+position = "position"
+cluster = "user_id"         # One user's visits are not independent.
+
+[events.click]
+table = "clicks.csv"
+within = "1h"
+
+[logging]                   # How production chose what it showed.
+table = "production.csv"
+explore_slots = [3]         # The third slot...
+epsilon = 1.0               # ...always shows a random item of the pool,
+distinct = true             # but never one that is in another slot.
+
+[target]
+new_ranker = "new_ranker.csv"
+cheapest = "cheapest.csv"
+"""
 
 
-@dataclass(frozen=True)
-class Shop:
-    """Each policy shows one of its `TOP_K` best. Production also explores, in a share `EPSILON`."""
-
-    logs: pd.DataFrame
-    items: pd.DataFrame
-    lists: dict[str, pd.DataFrame]
-    click_rates: dict[str, float]
-
-
-def make_shop(
-    n_users: int = 400, n_items: int = 600, n_rounds: int = 50_000, seed: int = 0
-) -> Shop:
+def make_shop(seed: int = 0) -> tuple[dict[str, pd.DataFrame], dict[str, float]]:
+    """The tables by name, and each candidate's true lift."""
     rng = np.random.default_rng(seed)
-    category, has_tag = rng.integers(len(CATEGORIES), size=n_items), rng.random((n_items, 3)) < 0.3
-    appeal = rng.normal(0, 0.3, n_items) + 0.15 * category + 0.3 * has_tag[:, TAGS.index("sale")]
-    taste = rng.normal(0, 0.35, (n_users, 6)) @ rng.normal(size=(6, n_items))
-    rate = expit(appeal + taste - 4)
+    category, price = rng.integers(len(CATEGORIES), size=N_ITEMS), rng.lognormal(3, 0.5, N_ITEMS)
+    own = np.argsort(rng.random((N_USERS, N_ITEMS)))[:, :N_RETRIEVABLE]
+    liking = (rng.normal(0, 0.4, N_ITEMS) + 0.1 * category)[own] + rng.normal(0, 0.8, own.shape)
+    rate = expit(liking - 2.6)
     scores = {
-        "production": appeal + taste + rng.normal(0, 1.5, rate.shape),
-        "two_tower": appeal + taste + rng.normal(0, 0.5, rate.shape),
-        "bestsellers": np.broadcast_to(rate.mean(axis=0), rate.shape),
+        "production": (liking + rng.normal(0, 1.2, own.shape)).round(4),
+        "new_ranker": (liking + rng.normal(0, 0.5, own.shape)).round(4),
+        "cheapest": -price.round(4)[own],
     }
-    best = {name: np.argsort(-score, axis=1)[:, :N_RANKS] for name, score in scores.items()}
-    rates = {name: np.take_along_axis(rate, top[:, :TOP_K], 1).mean() for name, top in best.items()}
-    rates["production"] = (1 - EPSILON) * rates["production"] + EPSILON * rate.mean()
 
-    user = rng.integers(n_users, size=n_rounds)
-    item = best["production"][user, rng.integers(TOP_K, size=n_rounds)]
-    item = np.where(rng.random(n_rounds) < EPSILON, rng.integers(n_items, size=n_rounds), item)
-    logs = {"user_id": user, "item_id": item, "click": rng.binomial(1, rate[user, item])}
-    items = {
-        "item_id": range(n_items),
-        "category": np.take(CATEGORIES, category),
-        "tags": ["|".join(np.compress(row, TAGS)) for row in has_tag],
+    user = rng.integers(N_USERS, size=N_REQUESTS)[:, None]
+    pool = np.argsort(rng.random((N_REQUESTS, N_RETRIEVABLE)))[:, :POOL_SIZE]
+    ranked = {
+        name: np.take_along_axis(pool, np.lexsort((own[user, pool], -score[user, pool])), 1)
+        for name, score in scores.items()
     }
-    owner, place = np.divmod(np.arange(n_users * N_RANKS), N_RANKS)
-    lists = {
-        name: pd.DataFrame({"user_id": owner, "item_id": top.ravel(), "rank": place + 1})
-        for name, top in best.items()
+    n_slots, drawn = len(SEEN), rng.integers(len(SEEN) - 1, POOL_SIZE, user.shape)
+    shown = ranked["production"][:, :n_slots].copy()
+    shown[:, -1:] = np.take_along_axis(ranked["production"], drawn, 1)
+    lifts = {
+        name: (rate[user, ranked[name][:, :n_slots]] @ SEEN).sum()
+        / (rate[user, shown] @ SEEN).sum()
+        - 1
+        for name in ("new_ranker", "cheapest")
     }
-    lists["bestsellers"] = lists["bestsellers"][:N_RANKS].drop(columns="user_id")
-    return Shop(pd.DataFrame(logs), pd.DataFrame(items), lists, rates)
+
+    seconds = np.sort(rng.integers(DAYS * 86_400, size=N_REQUESTS)).repeat(n_slots)
+    request = np.arange(N_REQUESTS) + 1
+    log = pd.DataFrame(
+        {
+            "timestamp": START + pd.to_timedelta(seconds, "s"),
+            "request_id": request.repeat(n_slots),
+            "user_id": user.repeat(n_slots),
+            "position": np.tile(np.arange(n_slots) + 1, N_REQUESTS),
+            "item_id": own[user, shown].ravel(),
+        }
+    )
+    clicks = log[(rng.random(shown.shape) < rate[user, shown] * SEEN).ravel()]
+    later = clicks["timestamp"] + pd.to_timedelta(rng.integers(2, 90, len(clicks)), "s")
+    pairs = {"user_id": np.arange(N_USERS).repeat(N_RETRIEVABLE), "item_id": own.ravel()}
+    described = {"category": np.take(CATEGORIES, category), "price": price.round(2)}
+    tables = {
+        "impressions": log,
+        "clicks": clicks.assign(timestamp=later)[["timestamp", "user_id", "item_id"]],
+        "items": pd.DataFrame({"item_id": range(N_ITEMS), **described}),
+        "pools": pd.DataFrame(
+            {"request_id": request.repeat(POOL_SIZE), "item_id": own[user, pool].ravel()}
+        ),
+    }
+    return tables | {
+        k: pd.DataFrame(pairs | {"score": v.ravel()}) for k, v in scores.items()
+    }, lifts

@@ -122,16 +122,22 @@ def _set_by_action(
     return columns
 
 
-@kernel
 def _describe(context: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per column: its distinct numbers, counted until they are many; and their least, mean,
     greatest and count."""
     width = context.shape[1]
     counts, seen = np.zeros(width, np.int64), np.empty((width, MAX_NUMERIC_LEVELS + 1))
-    ranges = np.zeros((width, 4))
-    ranges[:, 0], ranges[:, 2] = np.inf, -np.inf
+    ranges = np.tile([np.inf, 0, -np.inf, 0], (width, 1))
+    if width:
+        _tally(context, counts, seen, ranges)
+    ranges[:, 1] /= np.maximum(ranges[:, 3], 1)
+    return counts, ranges
+
+
+@kernel
+def _tally(context: np.ndarray, counts: np.ndarray, seen: np.ndarray, ranges: np.ndarray) -> None:
     for i in range(len(context)):
-        for j in range(width):
+        for j in range(len(counts)):
             value = context[i, j]
             if value == value:
                 ranges[j, 0], ranges[j, 2] = min(ranges[j, 0], value), max(ranges[j, 2], value)
@@ -142,8 +148,6 @@ def _describe(context: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
                     while seen[j, k] != value:
                         k += 1
                     counts[j] += k == counts[j]
-    ranges[:, 1] /= np.maximum(ranges[:, 3], 1)
-    return counts, ranges
 
 
 @kernel

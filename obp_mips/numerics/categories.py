@@ -129,7 +129,9 @@ def count(cell: np.ndarray, n_cells: int) -> np.ndarray:
         low[place] += 1
         if low[place] == 0:
             counts[place] += 256
-    return counts + low
+    for k in range(n_cells):
+        counts[k] += low[k]
+    return counts
 
 
 def representatives(cell: np.ndarray, n_cells: int) -> np.ndarray:

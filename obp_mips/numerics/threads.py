@@ -50,7 +50,7 @@ class _Cache(FunctionCache):
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use. Sums may be reordered; NaN and infinity still propagate."""
     options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
     with suppress(RuntimeError):  # No cache folder is writable.
         compiled._cache = _Cache(function)
     return compiled

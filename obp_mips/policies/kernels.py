@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..checks import SUM_TOLERANCE
+from ..numerics.sorting import sort_places
 from ..numerics.threads import kernel
 
 
@@ -63,23 +64,33 @@ def invert_mixture(
     drawn: np.ndarray,
 ) -> None:
     """`invert`, for a shared part with cumulative sums `cdfs` plus a few listed actions per row."""
+    longest = 0
     for i in range(len(segment)):
-        cdf, factor = cdfs[segment[i]], factors[i]
-        order = start[i] + np.argsort(actions[start[i] : stop[i]])
-        total = factor * cdf[-1] + scale * probs[start[i] : stop[i]].sum()
+        longest = max(longest, stop[i] - start[i])
+    keys, order = np.empty(longest), np.empty(longest, np.int64)
+    for i in range(len(segment)):
+        cdf, factor, size = cdfs[segment[i]], factors[i], np.int64(stop[i] - start[i])
+        total = factor * cdf[len(cdf) - 1]
+        for k in range(size):
+            keys[k] = actions[start[i] + k]
+            total += scale * probs[start[i] + k]
+        sort_places(keys, order, size)
         passed, listed = 0, 0.0
         for j in range(uniforms.shape[1]):
             u = min(uniforms[i, j], total * (1 - 1e-7))
             bound = len(cdf) - 1
-            while passed < len(order):
-                entry = order[passed]
+            while passed < size:
+                entry = start[i] + order[passed]
                 if u < factor * cdf[actions[entry]] + listed + scale * probs[entry]:
                     bound = actions[entry]
                     break
                 listed += scale * probs[entry]
                 passed += 1
             if bound > 0 and u - listed < factor * cdf[bound - 1]:
-                bound = np.searchsorted(cdf, (u - listed) / factor, side="right")
+                low, wanted = 0, (u - listed) / factor
+                while low < bound:
+                    middle = (low + bound) // 2
+                    low, bound = (middle + 1, bound) if cdf[middle] <= wanted else (low, middle)
             drawn[i, j] = bound
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..numerics.sorting import sort_places
 from ..numerics.threads import for_blocks, kernel
 
 
@@ -120,17 +121,30 @@ def _sort(
     out_scores: np.ndarray,
     flags: np.ndarray,
 ) -> None:
+    longest = 0
     for k in range(len(starts) - 1):
-        first, members = starts[k], rows[starts[k] : starts[k + 1]]
-        members = members[np.argsort(items[members], kind="mergesort")]
-        order = np.argsort(-merit[members], kind="mergesort")
-        for j in range(len(members)):
+        longest = max(longest, starts[k + 1] - starts[k])
+    keys, members, order = (
+        np.empty(longest),
+        np.empty(longest, np.int64),
+        np.empty(longest, np.int64),
+    )
+    for k in range(len(starts) - 1):
+        first, size = starts[k], starts[k + 1] - starts[k]
+        for j in range(size):
+            keys[j] = items[rows[first + j]]
+        sort_places(keys, members, size)
+        for j in range(size):
+            members[j] = rows[first + members[j]]
+            keys[j] = -merit[members[j]]
+        sort_places(keys, order, size)
+        for j in range(size):
             out_items[first + j], out_ranks[first + order[j]] = items[members[j]], j
             if len(out_scores):
                 out_scores[first + j] = scores[members[j]]
             if j and items[members[j]] == items[members[j - 1]]:
                 flags[members[j]] |= 1
-            if j and merit[members[order[j]]] == merit[members[order[j - 1]]]:
+            if j and keys[order[j]] == keys[order[j - 1]]:
                 flags[max(members[order[j]], members[order[j - 1]])] |= 2
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_memory
+from ..numerics.sorting import sort_places
 from ..numerics.threads import kernel, slices
 from .lists import Lists
 from .offer import ItemSets, Offer
@@ -109,13 +110,21 @@ def _best(
     starts: np.ndarray, items: np.ndarray, merit: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Where each run's best start, and their places. A tie goes to the lower item number."""
-    firsts, taken = np.zeros(len(starts), np.int64), 0
-    places = np.empty(np.minimum(starts[1:] - starts[:-1], most + 1).sum(), np.int64)
+    room = longest = taken = 0
     for i in range(len(starts) - 1):
-        order = np.arange(starts[i], starts[i + 1])
-        if min(len(order), most) > 64:  # Inserting is quick if they come nearly in order.
-            order = order[np.argsort(-merit[order])]
-        for place in order:
+        room += min(starts[i + 1] - starts[i], most + 1)
+        longest = max(longest, starts[i + 1] - starts[i])
+    firsts, places = np.zeros(len(starts), np.int64), np.empty(room, np.int64)
+    keys, order = np.empty(longest), np.empty(longest, np.int64)
+    for i in range(len(starts) - 1):
+        size = int(starts[i + 1] - starts[i])
+        is_long = min(size, most) > 64  # Inserting is quick if they come nearly in order.
+        if is_long:
+            for k in range(size):
+                keys[k] = -merit[starts[i] + k]
+            sort_places(keys, order, size)
+        for k in range(size):
+            place = starts[i] + (order[k] if is_long else k)
             j, own = taken, merit[place]
             while j > firsts[i]:
                 other = places[j - 1]

@@ -59,8 +59,10 @@ class Ranking:
 def _best(
     starts: np.ndarray, items: np.ndarray, ranks: np.ndarray, keys: np.ndarray, depth: int
 ) -> np.ndarray:
-    out = np.full((len(keys), depth), -1, np.int32)
+    out = np.empty((len(keys), depth), np.int32)
     for i in range(len(keys)):
+        for rank in range(depth):
+            out[i, rank] = -1
         for entry in range(starts[keys[i]], starts[keys[i] + 1]):
             if ranks[entry] < depth:
                 out[i, ranks[entry]] = items[entry]

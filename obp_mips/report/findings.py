@@ -47,8 +47,18 @@ def lift_cells(report: Results, lift: Interval) -> tuple[str, str]:
     else:
         width = share.upper - share.lower
         digits = 0 if not 0 < width < 0.1 else 1 if width > 0.01 else 2
-        value, lower, upper = (f"{x:+,.{digits}%}" for x in (share.value, share.lower, share.upper))
+        value, lower, upper = (_percent(x, digits) for x in (share.value, share.lower, share.upper))
     return value, f"{lower} to {upper}" if math.isfinite(lift.lower) else "unbounded"
+
+
+def _percent(share: float, digits: int) -> str:
+    """With more digits if it would round to 0, since an end's sign is the verdict."""
+    texts = (unsigned_zero(f"{share:+,.{count}%}") for count in range(digits, 4))
+    return next((text for text in texts if text[0] in "+-"), "0%")
+
+
+def unsigned_zero(text: str) -> str:
+    return text if text.strip("+-0.%") else text.lstrip("+-")
 
 
 def verdict_parts(report: Results, name: str) -> tuple[str, str, str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 
 from ..decision.results import PolicyReport, Results
 from ..inference.interval import Interval
-from .findings import WITHHELD, in_days, judged, level, lift_cells, segment_doubts
+from .findings import WITHHELD, in_days, judged, level, lift_cells, segment_doubts, unsigned_zero
 
 ESTIMATORS = {
     "adaptive": "adaptive MIPS",
@@ -34,14 +34,15 @@ class Tables:
         scale = width if 0 < width < math.inf else abs(report.logged.value) or 1
         self._digits = min(12, max(0, 1 - math.floor(math.log10(scale))))
 
-    def _cells(self, interval: Interval, sign: str = "") -> list[str]:
+    def cells(self, interval: Interval, sign: str = "") -> list[str]:
         if math.isnan(interval.value):
             return [WITHHELD, ""]
-        spec = f"{sign},.{self._digits}f"
-        return [format(interval.value, spec), f"{interval.lower:{spec}} to {interval.upper:{spec}}"]
+        numbers = (interval.value, interval.lower, interval.upper)
+        value, lower, upper = (unsigned_zero(f"{x:{sign},.{self._digits}f}") for x in numbers)
+        return [value, f"{lower} to {upper}"]
 
-    def _value(self, policy: PolicyReport) -> list[str]:
-        return self._cells(
+    def value(self, policy: PolicyReport) -> list[str]:
+        return self.cells(
             policy.lift if policy.has_seen_log else policy.estimates[policy.estimator]
         )
 
@@ -51,32 +52,21 @@ class Tables:
         others = f" ({report.n_left_out:,} more left out)" * bool(report.n_left_out)
         return f"{report.n_rounds:,} rounds{lists}{others}, {report.n_items:,} items"
 
-    def columns(self) -> Iterator[str]:
-        """Tables that were read alike share a line."""
-        tables: dict[str, list[str]] = {}
-        for table, uses in self._report.columns.items():
-            by_use: dict[str, list[str]] = {}
-            for name, use in sorted(uses.items(), key=lambda pair: pair[1] == "not used"):
-                by_use.setdefault(use, []).append(name)
-            text = "; ".join(f"{_few(names)} ({use})" for use, names in by_use.items())
-            tables.setdefault(text, []).append(table)
-        return (f"{_few(names)}: {text}" for text, names in tables.items())
-
     def summary(self) -> Table:
         rows = [
             ["policy", self._report.reward, self.level, "lift", self.level, "verdict", "rests on"]
         ]
-        rows.append([self._logging, *self._cells(self._report.logged), "", "", "", ""])
+        rows.append([self._logging, *self.cells(self._report.logged), "", "", "", ""])
         for name, policy in self._report.policies.items():
-            value = self._value(policy)
+            value = self.value(policy)
             rests_on = "" if policy.has_seen_log else policy.rests_on
-            rows.append([name, *value, *self._cells(policy.lift, "+"), policy.verdict, rests_on])
+            rows.append([name, *value, *self.cells(policy.lift, "+"), policy.verdict, rests_on])
         return rows
 
     def comparisons(self) -> Table:
         rows = [["policy", "against", "difference", self.level, "verdict"]]
         for c in self._report.comparisons:
-            rows.append([c.first, c.second, *self._cells(c.difference, "+"), c.verdict])
+            rows.append([c.first, c.second, *self.cells(c.difference, "+"), c.verdict])
         return rows
 
     def backtest(self) -> Table:
@@ -88,8 +78,8 @@ class Tables:
                 (own.predicted, own.lower, own.upper),
                 (own.observed, own.observed_lower, own.observed_upper),
             )
-            cells = (cell for numbers in each for cell in self._cells(Interval(*numbers, 0)))
-            shared = "{} ({})".format(*self._cells(own.on_shared, "+")) if own.on_shared else ""
+            cells = (cell for numbers in each for cell in self.cells(Interval(*numbers, 0)))
+            shared = "{} ({})".format(*self.cells(own.on_shared, "+")) if own.on_shared else ""
             rows.append(
                 [arm, *cells, shared, "cannot tell" if own.doubt else "yes" if own.agree else "no"]
             )
@@ -116,7 +106,7 @@ class Tables:
             rows.append(
                 [
                     ESTIMATORS.get(key, key) + " (used)" * (key == policy.estimator),
-                    *self._cells(estimate),
+                    *self.cells(estimate),
                 ]
             )
         return rows
@@ -138,7 +128,7 @@ class Tables:
             size = report.lists.slots_per_list
             values = {self._logging: report.logged.times(size)}
             values |= {name: p.per_list for name, p in judged(report).items() if p.per_list}
-            rows = ([name, *self._cells(value)] for name, value in values.items())
+            rows = ([name, *self.cells(value)] for name, value in values.items())
             yield f"{reward} per list of {size:.3g} slots", [["policy", reward, self.level], *rows]
         for name, policy in judged(report).items():
             if len(report.periods) > 1:
@@ -152,7 +142,7 @@ class Tables:
         rows = [[f"{kind}\n(rounds)", "verdict", f"lift\n({interval})", self._report.reward]]
         for label, segment in segments.items():
             policy = segment.policies[name]
-            value = self._cells(policy.estimates[policy.estimator])[0]
+            value = self.cells(policy.estimates[policy.estimator])[0]
             lift = "{}\n({})".format(*lift_cells(segment, policy.lift))
             rows.append([f"{label}\n({segment.n_rounds:,})", policy.verdict, lift, value])
         return rows
@@ -161,10 +151,10 @@ class Tables:
         rows = [["random items", self._report.reward, self.level, "change"]]
         greedy = policy.exploration[0][1].value
         for epsilon, value in policy.exploration:
-            change = f"{(value.value - greedy) / abs(greedy):+.1%}" if epsilon and greedy else ""
-            rows.append([f"{epsilon:.0%}", *self._cells(value), change])
+            change = (
+                unsigned_zero(f"{(value.value - greedy) / abs(greedy):+.1%}")
+                if epsilon and greedy
+                else ""
+            )
+            rows.append([f"{epsilon:.0%}", *self.cells(value), change])
         return rows
-
-
-def _few(names: list[str]) -> str:
-    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)

@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..decision.results import Results
 from ..inference.interval import Interval
+from .brief import plain
 from .findings import baseline, judged, level
 
 COLOURS = {"better": "#00704f", "worse": "#b3400a", "cannot tell": "#5c6670"}
@@ -36,7 +37,9 @@ def lift_plot(report: Results) -> str:
                 )
             )
         spanned.append(rows[-1][1])  # An interval that says nothing must not flatten the others.
-    caption = f"Lift in {report.reward} over {baseline(report)}, with its {level(report)}."
+    caption = (
+        f"Lift in {report.reward} over {plain(baseline(report), report)}, with its {level(report)}."
+    )
     return _rows(rows, _ticks(spanned, report.share(report.logged) is not None), caption)
 
 

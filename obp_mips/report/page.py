@@ -5,8 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from html import escape
 
+from ..checks import column_lines
 from ..decision.results import Results
-from . import findings
+from . import brief, findings
 from .figures import figures
 from .layout import Table, Tables
 from .lift_plot import COLOURS, backtest_plot, lift_plot, period_plot, slot_plot
@@ -20,6 +21,8 @@ _RULES = {
     "h3": "font-size: 1rem; margin: 1.2rem 0 0",
     "p": "margin: .5rem 0",
     ".finding": "font-size: 1.1rem",
+    ".basis": "color: #555; font-size: 14px; margin-top: -.3rem",
+    ".columns": "font-size: 14px; padding-left: 1.2rem",
     ".scroll": "overflow-x: auto",
     "table": "border-collapse: collapse; margin: .4rem 0 1rem; font-size: 14px;"
     "font-variant-numeric: tabular-nums; white-space: nowrap",
@@ -53,9 +56,18 @@ def render(report: Results) -> str:
 def fragment(report: Results) -> str:
     """What decides comes first. How it was found is folded away."""
     each = findings.by_reward(report)
-    body = [_text("h1", f"Policy evaluation: {Tables(report).heading()}"), *_decision(report)]
+    body = [_text("h1", brief.plain(Tables(report).heading(), report)), *_decision(report)]
+    body += [_text("h3", "Next step"), *(_text("p", step) for step in brief.next_steps(report))]
+    body += [f'<p class="warning">{escape(text)}</p>' for text in brief.warnings(report)]
     for other in each[1:]:
         body += [_text("h2", f"On {other.reward}"), *_decision(other)]
+    if read := [_text("li", line) for line in column_lines(report.columns)]:
+        body += [_text("h2", "Columns, as they were read"), '<ul class="columns">', *read, "</ul>"]
+    body += [
+        part
+        for result in each
+        for part in _evidence(result, f" on {result.reward}" * (len(each) > 1))
+    ]
     for title, table, remarks in (part for result in each for part in Tables(result).segments()):
         body += [_text("h2", title), _table(table), *(_text("p", text) for text in remarks)]
     if more := [part for result in each for part in Tables(result).follow_ups()]:
@@ -65,7 +77,13 @@ def fragment(report: Results) -> str:
         body += _details(
             result, f" on {result.reward}" * (len(each) > 1), has_plots=result is report
         )
-    for title, items in (("Assumptions", report.assumptions), ("Notes", report.notes)):
+    warned = [f"{names}: {text}" for own in each for text, names in findings.warnings(own).items()]
+    lists = {
+        "Warnings, with their options": list(dict.fromkeys(warned)),
+        "Assumptions": report.assumptions,
+        "Notes": report.notes,
+    }
+    for title, items in lists.items():
         if items:
             body.append(_folded(title, ["<ul>", *(_text("li", item) for item in items), "</ul>"]))
     content = "\n".join(body)
@@ -74,30 +92,28 @@ def fragment(report: Results) -> str:
 
 def _decision(report: Results) -> Iterator[str]:
     for name in report.policies:
-        before, verdict, after = findings.verdict_parts(report, name)
+        before, verdict, after = (
+            brief.plain(x, report) for x in findings.verdict_parts(report, name)
+        )
         yield f'<p class="finding">{escape(before)}{_verdict(verdict)}{escape(after)}</p>'
-        yield _text("p", text) if (text := findings.provable(report, name)) else ""
-    if caveat := findings.caveat(report):
-        yield _text("p", caveat)
+        yield from (f'<p class="basis">{escape(x)}</p>' for x in brief.findings_of(report, name))
+    for text in filter(None, [findings.caveat(report), findings.backtest(report)]):
+        yield _text("p", brief.plain(text, report))
     yield lift_plot(report) if findings.judged(report) else ""
-    for warning, names in findings.warnings(report).items():
-        yield f'<p class="warning">{escape(f"{names}: {warning}")}</p>'
-    if read := [_text("li", line) for line in Tables(report).columns()]:
-        yield from (_text("h3", "Columns, as they were read"), "<ul>", *read, "</ul>")
+
+
+def _evidence(report: Results, suffix: str) -> Iterator[str]:
     if report.backtest:
         yield from (
-            _text("h3", "Each arm, predicted from the others"),
-            _text("p", findings.backtest(report)),
+            _text("h2", f"Each arm{suffix}, predicted from the others"),
+            backtest_plot(report),
         )
-        yield backtest_plot(report)
     if len(report.periods) > 1 and findings.judged(report):
-        yield _text("h3", "The lift over time")
+        yield _text("h2", f"The lift{suffix} over time")
         yield from (period_plot(report, name) for name in findings.judged(report))
-    if steps := findings.steps(report):
-        yield _text("h3", "What would settle it")
-        yield from (_text("p", step) for step in steps)
     for title, table in Tables(report).ways():
-        yield from (_text("h3", title), _table(table, wraps=True))
+        rows = [[brief.plain(cell, report) for cell in row] for row in table]
+        yield from (_text("h2", title), _table(rows, wraps=True))
 
 
 def _details(report: Results, suffix: str, has_plots: bool) -> Iterator[str]:

@@ -140,6 +140,10 @@ class Report(Results):
                 draft.unlink(missing_ok=True)
         return page
 
+    def details(self) -> str:
+        """The whole report as text. Printing the report itself gives only the decision."""
+        return text.details(self)
+
     def _repr_html_(self) -> str:
         from .page import fragment
 

@@ -4,15 +4,44 @@ from __future__ import annotations
 
 import textwrap
 
-from ..checks import printable
+from ..checks import column_lines, printable
 from ..decision.results import Results
-from . import findings
+from . import brief, findings
 from .layout import Table, Tables
 
 WIDTH = 92
 
 
 def render(report: Results) -> str:
+    """The decision, on one screen."""
+    blocks = [[brief.plain(Tables(report).heading(), report)]]
+    for name in report.policies:
+        texts = [brief.plain("".join(findings.verdict_parts(report, name)), report)]
+        blocks.append([_wrap(" ".join([*texts, *brief.findings_of(report, name)]), "")])
+    remarks = filter(None, [findings.caveat(report), findings.backtest(report)])
+    blocks += [
+        [_wrap(brief.plain(text, report), "") for text in remarks],
+        _table(brief.table(report)),
+    ]
+    for title, table, doubts in Tables(report).segments():
+        rows = [[brief.plain(cell, report) for cell in table[0]], *table[1:]]
+        blocks.append(
+            [*_titled(title, rows)[1:], *(_wrap(brief.plain(x, report), "  ") for x in doubts)]
+        )
+    blocks.append([_wrap(text, "! ") for text in brief.warnings(report)])
+    blocks += [[_wrap(" ".join(brief.next_steps(report)), "Next: ")], _columns(report)]
+    blocks.append(
+        ["The notes, assumptions and other figures: --details, or print(report.details())."]
+    )
+    return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def _columns(report: Results) -> list[str]:
+    lines = [_wrap(line, "  - ") for line in column_lines(report.columns)]
+    return ["Columns, as they were read:", *lines] if lines else []
+
+
+def details(report: Results) -> str:
     each = findings.by_reward(report)
     lines = [Tables(report).heading()]
     for result in each:
@@ -41,11 +70,7 @@ def _decision(report: Results) -> list[str]:
     ):
         lines += ["", _wrap(text, "")]
     if report.columns:
-        lines += [
-            "",
-            "Columns, as they were read",
-            *(_wrap(own, "  - ") for own in tables.columns()),
-        ]
+        lines += ["", *_columns(report)]
     lines += ["", *_table(tables.summary())]
     if report.backtest:
         lines += ["", *_table(tables.backtest())]

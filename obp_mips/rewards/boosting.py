@@ -51,8 +51,11 @@ class BoostedModel:
         features = self._features(x[:, self._columns], embedding, offset)
         rows = sample(range(len(x)), MAX_CELLS // features.shape[1])
         weights = None if inputs.weights is None else inputs.weights[rows]
+        features = (
+            features[rows] if weights is None else _rounded(features[rows], len(self._categorical))
+        )
         with _THREADS.limit(limits=1, user_api="openmp"):
-            self._trees.fit(features[rows], (reward - offset)[rows] / self._unit, weights)
+            self._trees.fit(features, (reward - offset)[rows] / self._unit, weights)
 
     def _features(self, x: np.ndarray, embedding: Columns, offset: np.ndarray) -> np.ndarray:
         codes = embedding.codes[:, self._categorical]
@@ -68,3 +71,12 @@ class BoostedModel:
             return np.clip(offset + self._unit * added, *self._bounds)
 
         return rewards
+
+
+def _rounded(features: np.ndarray, first: int) -> np.ndarray:
+    """To few values, from column `first` on: weighted quantiles take longer than the trees."""
+    for column in features.T[first:]:
+        few = np.sort(column[:: len(column) // 2**13 + 1])
+        levels = np.unique(few[np.linspace(0, len(few) - 1, 128).astype(int)])
+        column[:] = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, column)]
+    return features

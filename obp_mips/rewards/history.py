@@ -55,8 +55,9 @@ class Past:
     def columns(self, actions: np.ndarray) -> np.ndarray:
         """The repeat, the similarity and the kinship of each of a round's `actions`."""
         own = self.histories
-        places = own.place.take(actions)
-        return _columns(self.fold, self.start, self.stop, places, own.liked, own.sums, own.vectors)
+        places, out = own.place.take(actions), np.zeros((3, *actions.shape))
+        _fill(self.fold, self.start, self.stop, places, own.liked, own.sums, own.vectors, out)
+        return out
 
 
 class Histories:
@@ -155,7 +156,7 @@ def _stops(start: np.ndarray, end: np.ndarray, moments: np.ndarray, own: np.ndar
 
 
 @kernel
-def _columns(
+def _fill(
     fold: np.ndarray,
     start: np.ndarray,
     stop: np.ndarray,
@@ -163,10 +164,10 @@ def _columns(
     liked: np.ndarray,
     sums: np.ndarray,
     vectors: np.ndarray,
-) -> np.ndarray:
-    out = np.zeros((3, len(places), places.shape[1]))
-    for i in np.flatnonzero(stop > start):
-        for j in range(places.shape[1]):
+    out: np.ndarray,
+) -> None:
+    for i in range(len(places)):
+        for j in range(places.shape[1] * (stop[i] > start[i])):
             place, repeats, total, own = places[i, j], 0, 0.0, 0.0
             if place >= 0:
                 for entry in range(max(start[i], stop[i] - MAX_RECALLED), stop[i]):
@@ -177,4 +178,3 @@ def _columns(
                 out[2, i, j] = (total - own) / np.sqrt(stop[i] - start[i])
                 out[0, i, j] = min(repeats, 1)
                 out[1, i, j] = total / np.sqrt(stop[i] - start[i])
-    return out

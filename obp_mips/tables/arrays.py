@@ -58,6 +58,12 @@ def _arrays(source: Any, other_side: str) -> Iterator[np.ndarray]:
         yield from (source[name] for name in names if _has_rows(source, name))
     elif isinstance(source, pd.DataFrame):
         yield from (source.index.to_numpy(), source.to_numpy())
+    elif (
+        isinstance(source, pd.Series)
+        and not source.index.equals(pd.RangeIndex(len(source)))
+        and set(source) == set(range(len(source)))
+    ):
+        yield from _arrays(source.to_dict(), other_side)
     elif isinstance(source, Mapping):  # From each id to its row, or from each row to its id.
         is_by_id = set(source.values()) == set(range(len(source)))
         by_row = {row: own for own, row in source.items()} if is_by_id else source
@@ -111,6 +117,11 @@ def _lists(source: Any, name: str) -> pa.Table:
             f"The arrays of {name} must be item ids with a row for each user, and perhaps their "
             f"scores and the users' ids, but they are {_shapes(arrays)}"
         )
+    if len(rows) == 2:  # Asked for more items than it has, implicit pads with item 0 and score 0.
+        is_padding = (
+            (rows[0] == 0) & (rows[1] == 0) & ((rows[0] == 0).sum(axis=1, keepdims=True) > 1)
+        )
+        rows[1] = np.where(is_padding, -np.inf, rows[1])
     columns = dict(zip((ITEMS, "score"), map(_rows, rows), strict=False))
     if max(one.ndim for one in arrays) > 1:
         columns[ID] = _column(users[0]) if users else pa.array(np.arange(len(rows[0])))

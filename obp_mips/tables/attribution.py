@@ -31,16 +31,18 @@ Decode = Callable[[Chunk, Faults], Mapping[str, np.ndarray]]
 _JOIN = """
 CREATE OR REPLACE TABLE once AS SELECT DISTINCT key, time, value, coalesce(nullif(mark, 0), place)
 FROM events; CREATE OR REPLACE TABLE shown AS
-    SELECT key, time, max(place) AS place, count(*) > 1 AS is_tied
+    SELECT key, time, max(place) AS place, count(*) > 1 AS is_tied,
+        count(*) OVER (PARTITION BY key) > 1 AS has_others
     FROM rounds SEMI JOIN once USING (key) WHERE key != 0 GROUP BY key, time;
 CREATE OR REPLACE TABLE joined AS
-    SELECT once.key, value, place, is_tied, once.time - shown.time <= {within} AS is_in_time
-    FROM once ASOF LEFT JOIN shown ON once.key = shown.key AND once.time + {slack} >= shown.time;
+    SELECT once.key, value, place, is_tied, has_others, once.time - shown.time <= {within} AS
+    is_in_time FROM once ASOF LEFT JOIN shown ON once.key = shown.key AND once.time + {slack} >=
+    shown.time;
 """
 _COUNTS = """
 SELECT count(*), count(*) FILTER (is_in_time), count(*) FILTER (NOT is_in_time),
     count(*) FILTER (place IS NULL AND key IN (SELECT key FROM shown)),
-    count(*) FILTER (is_in_time AND is_tied)
+    count(*) FILTER (is_in_time AND is_tied), count(*) FILTER (is_in_time AND has_others)
 FROM joined
 """
 _REWARDS = (
@@ -59,6 +61,7 @@ class Joined:
     n_late: int
     n_early: int
     n_tied: int  # Of the matched.
+    n_chosen: int  # Of those, the ones for which the time chose among rounds.
 
 
 class Spool:

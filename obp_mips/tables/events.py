@@ -17,7 +17,8 @@ from ..options import Options, listed
 from .attribution import Joined, Spool, spool
 from .faults import Faults
 from .labels import combined, id_hashes
-from .log_view import PERSON, TIME_NAMES, LogView
+from .log_view import ITEM_ID, PERSON, TIME_NAMES, LogView
+from .nested import renamed
 from .numbers import as_numbers
 from .read.derived import Sparse, amended
 from .read.header import is_id, is_index, normal
@@ -28,9 +29,19 @@ from .span import Gap
 from .times import Clock, clock_of
 
 _LINK = re.compile(r".*(session|request|impression|visit|query|uuid|guid|token|key)")
-_MOMENT = re.compile(r".*(time|stamp|date|ts|at|ms|utc)")
+MOMENT = re.compile(r".*(time|stamp|date|ts|at|ms|utc)")
 #: A table has stopped, or not begun, if rounds that would usually bring this many events have none.
 MAX_MISSED = 20
+# An event from a year after the last round has a wrong clock.
+_EXTENT = (
+    f"SELECT min(time), max(time) FILTER (time - {365 * DAY} < (SELECT max(time) FROM rounds)) "
+    "FROM events"
+)
+_EMPTY_DAYS = f"""
+SELECT list(day ORDER BY day) FROM (SELECT time // {DAY} AS day, count(*) AS n FROM rounds GROUP BY
+day) WHERE n > {{most}} AND day BETWEEN {{first}} AND {{last}} AND day NOT IN (SELECT time // {DAY}
+FROM events)
+"""
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,11 +127,11 @@ def attribute(events: Mapping[str, Events], log: LogView, reader: Reader) -> Att
 
 
 def _slack(disk: Spool) -> int:
-    """An event that has only its day, or its second, may come after any round in that."""
-    is_by_day, is_by_second = disk.one(
-        f"SELECT bool_and(time % {DAY} = 0), bool_and(time % {SECOND} = 0) FROM events"
-    )
-    return (DAY if is_by_day else SECOND if is_by_second else 1) - 1
+    """An event that has only its day, say, may come after any round of that day."""
+    for unit, fewest in ((DAY, 1), (3600 * SECOND, 10), (60 * SECOND, 10), (SECOND, 1)):
+        if disk.one(f"SELECT bool_and(time % {unit} = 0) AND count(*) >= {fewest} FROM events")[0]:
+            return unit - 1
+    return 0
 
 
 def _keyed(
@@ -151,6 +162,16 @@ class _Source:
         expected = [log.roles.action, *log.table.header.names]
         table = reader.open(events.table, f"events[{name!r}]", expected, is_held=False)
         table.require([*filter(None, [events.value])])
+        others = [
+            n
+            for n in table.header.names
+            if ITEM_ID.fullmatch(normal(n)) and n not in log.table.header
+        ]
+        if log.roles.action not in table.header and len(others) == 1:
+            table = renamed(table, others[0], log.roles.action)
+            reader.notes.append(
+                f"In {table.name}, {others[0]!r} was taken for the log's {log.roles.action!r}."
+            )
         clock = _clock_in(table, events, log) if log.clock or events.within or events.time else None
         if events.within or events.time:
             log.needs_time(f"`events[{name!r}]`")
@@ -170,6 +191,12 @@ class _Source:
         table.use(used)
         rest = [n for n in table.header.names if all(n in part.header for part in table.parts)]
         rest = [n for n in rest if not is_index(n) and normal(n) not in map(normal, [*ids, *used])]
+        # A second delivery has a later time of arrival.
+        rest = [
+            n
+            for n in rest
+            if not (clock and MOMENT.fullmatch(normal(n)) and clock_of(table, n).is_plausible)
+        ]
         # With neither a time nor an id of its own, an equal row may be a second purchase.
         marks = [*rest, ids[0]] if clock or any(map(is_id, rest)) or not events.value else []
         return cls(name, table, ids, clock, duration(events.within), events.value, marks)
@@ -209,17 +236,30 @@ class _Source:
                 f"theirs and the other {joined.n_late:,} too late. Check the time zones, and "
                 "`within`"
             )
-        has_item = normal(log.roles.action) in map(normal, self.ids)
-        if joined.n_tied and not (self.clock and (has_item or log.position is None)):
-            remedy = "the item's id" if self.clock else "a time, or an id of the round"
-            raise ValueError(
-                f"An event must belong to one round, but {joined.n_tied:,} in {name} fit several "
-                f"with the same {ids}. Give both tables {remedy}"
+        is_vague = not self._names_the_item(log)
+        is_of_lists = log.position is not None or log.roles.has_lists
+        if count := joined.n_tied * (is_vague or not self.clock) + joined.n_chosen * (
+            is_vague and is_of_lists
+        ):
+            remedy = (
+                "the item's id, under one name"
+                if is_vague
+                else "a time (`time` in `Events` names its column), or an id of the round"
             )
+            raise ValueError(
+                f"An event must belong to one round, but {min(count, joined.n_matched):,} in "
+                f"{name} fit several with the same {ids}. Give both tables {remedy}"
+            )
+
+    def _names_the_item(self, log: LogView) -> bool:
+        return any(
+            normal(n or "") in map(normal, self.ids) for n in (log.roles.action, log.position)
+        )
 
     def gaps(self, disk: Spool, joined: Joined) -> list[Gap]:
         """Events are taken to be complete up to the last time in either table, unless they stop."""
-        first, last = disk.one("SELECT min(time), max(time) FROM events")
+        first, last = disk.one(_EXTENT)
+        days = {"first": first // DAY, "last": (last := last or first) // DAY}
         first, last = first - (self.within or DAY), last + _slack(disk)
         n_before, n_after, end = disk.one(
             f"SELECT count(*) FILTER (time < {first}), count(*) FILTER (time > {last}), max(time) "
@@ -229,6 +269,14 @@ class _Source:
         gaps = [Gap(NO_TIME, first, f"are before {name} begins ({spelled(first)})")] * bool(
             n_before > most
         )
+        for day in disk.one(_EMPTY_DAYS.format(most=most, **days))[0] or ():
+            gaps.append(
+                Gap(
+                    day * DAY - self.within,
+                    (day + 1) * DAY,
+                    f"need days on which {name} has no events",
+                )
+            )
         end = last if n_after > most else max(end, last)
         why = (
             f"had their window for {self.name!r} still open"
@@ -261,13 +309,21 @@ class _Source:
         )
         text += " The log's own column of that name was not used." * (self.name in log.table.header)
         reader.notes.append(text)
-        if n_unmatched > joined.n_matched:
+        if n_unmatched > joined.n_matched or joined.n_early > joined.n_matched / 10:
             text = (
-                f"Most events in {self.table.name} went to no round: {n_unmatched:,} of "
-                f"{joined.n_distinct:,}. That is right if they came from elsewhere. Otherwise the "
-                "rewards are too low: check the ids, the time zones and the window."
+                f"Of {joined.n_distinct:,} events in {self.table.name}, {n_unmatched:,} went to no "
+                f"round, and {joined.n_early:,} of those came too early. That is right if they "
+                "came from elsewhere. Otherwise the rewards are too low: check the ids, the time "
+                "zones and the window."
             )
             reader.alerts.append(Alert("events_unmatched", text))
+        if joined.n_chosen and not self._names_the_item(log):
+            text = (
+                f"The events in {self.table.name} name no item, so each went to the latest round "
+                f"with its {some(self.ids)}, whatever that showed. If they have one, call its "
+                f"column {log.roles.action!r}."
+            )
+            reader.alerts.append(Alert("events_without_item", text))
 
 
 def _first(table: Table, names: Sequence[str]) -> str:
@@ -280,7 +336,7 @@ def _clock_in(table: Table, events: Events, log: LogView) -> Clock | None:
     usual = [
         n for n in (*([log.clock.column] if log.clock else ()), *TIME_NAMES) if n in table.header
     ]
-    others = [name for name in table.header.names if _MOMENT.fullmatch(normal(name))]
+    others = [name for name in table.header.names if MOMENT.fullmatch(normal(name))]
     # A day's column may lie beside the time itself.
     names = sorted(
         dict.fromkeys([*usual, *others]), key=lambda n: bool(re.search("(date|dt|day)$", normal(n)))
@@ -331,10 +387,9 @@ def _shared_ids(table: Table, log: LogView, used: Sequence[str]) -> list[str]:
             f"{table.name} has {some(table.header.names)}, and {log.name} has "
             f"{some(log.table.header.names)}"
         )
-    return ids + [
-        n
-        for n in shared
-        if normal(n) == normal(log.position or "")
-        and normal(roles.action) not in map(normal, ids)
-        and n not in ids
-    ]
+    # A slot tells apart the rounds of one list. Between lists it may be anything.
+    is_of_list = normal(roles.action) not in map(normal, ids) or any(
+        _LINK.fullmatch(normal(n).removesuffix("id")) for n in ids
+    )
+    slots = [n for n in shared if normal(n) == normal(log.position or "") and n not in ids]
+    return ids + slots * is_of_list

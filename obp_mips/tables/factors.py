@@ -101,6 +101,17 @@ def read_factors(
         )
     lists = _best_items(towers, keys, rule, supply_of(names), log)
     if (is_unknown := items.ids.find(item_table.column(column)) < 0).any():
+        if (
+            is_unknown[0]
+            and 0 < n_unknown == is_unknown.sum()
+            and item_table.column(column)[0].as_py() == 0
+        ):
+            item_table.refuse(
+                is_unknown,
+                [column],
+                f"{items.lacking}, while as many items have no vector (are these row numbers, and "
+                "not ids?)",
+            )
         if supply_of(names).pools is None:
             depth = n_shown(rule, keys, log)
             is_unknown[is_unknown] = _could_be_shown(item_vectors[is_unknown], towers, lists, depth)

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..alerts import Alert
 from .keys import split_header
 from .labels import id_hashes
 from .log_view import LogView
@@ -48,12 +49,21 @@ def key_columns(
         if doubtful and (rows := _Rows.of(table, [*keys, *dated], roles, n_rows)):
             doubtful = [n for n in doubtful if rows.is_whole_by([*_but(keys, n), *dated])]
     if doubtful and rows:
-        rounds = _hashed(itertools.islice(log.chunks(keys), 1), keys)
+        names = [*keys, log.roles.action]
+        rounds = _hashed(itertools.islice(log.chunks(names), 1), names)
         for name in sorted(doubtful, key=lambda name: rows.coverage(rounds, [name])):
             rest, is_feature = _but(keys, name), normal(name) in map(normal, features)
-            if rows.is_whole_by([*rest, *dated]) and rows.does_without(
-                name, rest, dated, rounds, is_feature, may_lack_keys
-            ):
+            if not rows.is_whole_by([*rest, *dated]):
+                continue
+            is_key = rows.is_key(name, rest, dated, rounds, is_feature, may_lack_keys)
+            if is_key is None:
+                text = (
+                    f"{table.name} was read as a list for each {name!r}, though no item is in two "
+                    "of them. If that column describes the item or the row, drop it. If it was "
+                    "known before the item was chosen, name it as context (--context)."
+                )
+                table.alerts.append(Alert("doubtful_key", text))
+            elif not is_key:
                 keys, others = rest, [*others, name]
     table.use({**dict.fromkeys(keys, "key"), **dict.fromkeys(dated, "version"), **used})
     return keys, others
@@ -95,7 +105,7 @@ class _Rows:
         found = pd.Index(_combined(rounds, names)).isin(_combined(self.keys, names))
         return float(found.mean()) if len(found) else 1.0
 
-    def does_without(
+    def is_key(
         self,
         name: str,
         rest: Sequence[str],
@@ -103,17 +113,26 @@ class _Rows:
         rounds: pd.DataFrame,
         is_feature: bool,
         may_lack_keys: bool,
-    ) -> bool:
+    ) -> bool | None:
+        """None if nothing tells. The last column of the log's `rounds` is the item."""
         merged, split = (np.bincount(self._lists([*rest, *dated, *own])) for own in ([], [name]))
         with_it, without = (self.coverage(rounds, [*rest, *own]) for own in ([name], []))
         if len(split) == len(merged):
-            return with_it == 0 < without if may_lack_keys else with_it < without
+            return not (with_it == 0 < without if may_lack_keys else with_it < without)
         if RANK in self.own or PROBABILITY in self.own:  # Lists of their own would each start anew.
+            return False
+        if (not is_id(name) and with_it < without / 2) or (
+            rest and np.ptp(merged) == 0 < np.ptp(split)
+        ):
+            return False
+        by_item = self.keys[name].groupby(self.own[ITEM]).agg(["first", "nunique"])
+        if by_item["nunique"].max() > 1:
+            return True if is_id(name) else None
+        place = by_item.index.get_indexer(rounds.iloc[:, -1])
+        agrees = (by_item["first"].to_numpy()[place] == rounds[name].to_numpy())[place >= 0]
+        if not agrees.size or agrees.mean() < 0.95:  # In the log it is not the shown item's.
             return True
-        is_of_item = self.keys[name].groupby(self.own[ITEM]).nunique().max() == 1
-        if is_of_item and (is_feature or np.ptp(merged) == 0 < np.ptp(split) * bool(rest)):
-            return True
-        return not is_id(name) and with_it < without / 2
+        return False if is_feature else None
 
 
 def _but(names: Sequence[str], name: str) -> list[str]:

@@ -27,6 +27,11 @@ TIME_NAMES = (  # noqa: SIM905
     "timestamp time_ms timestamp_ms event_timestamp event_time impression_time request_time time "
     "ts ts_ms datetime unix_time created_at logged_at shown_at served_at date event_date dt day"
 ).split()
+THING = (
+    "item|product|article|video|movie|sku|asin|ad|listing|content|news|doc|document|track|song|book"
+    "|offer|post|job"
+)
+ITEM_ID = re.compile(rf"({THING})(id|code|key)?")
 PERSON = re.compile(r"uid|(user|customer|visitor|member|account|client|person)(id)?")
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..alerts import Alert
 from .arrays import ID
 from .labels import as_text, is_text
 from .list_rows import lists_in
@@ -28,7 +29,7 @@ from .vectors import as_lists, without_types
 
 RANK, SCORE, DISTANCE = "rank", "score", "distance"
 # In a column's `normal` name, if no column is called just that.
-_NAMES = {
+ORDER_NAMES = {
     RANK: r".*rank(s|ing)?",
     SCORE: r".*(score|rating|prediction|relevance|similarit(y|ie)|logit)s?|preds?|est|p?ctr",
     DISTANCE: r".*distances?|dists?",
@@ -39,7 +40,7 @@ _OF_RECORDS = r"^\s*[\[(]\s*(\w*[\[({])|^\s*\{[^:]*:"
 def ordering(header: Header, log: LogView) -> dict[str, str]:
     """The columns that rank a table's items, by their role. A smaller distance is better."""
     found = {role: header.spelling(role) for role in (RANK, SCORE) if role in header}
-    for role, pattern in _NAMES.items():
+    for role, pattern in ORDER_NAMES.items():
         alike = [n for n in header.names if re.fullmatch(pattern, normal(n))]
         alike = [name for name in alike if not log.is_key(name)] or alike * (not found)
         is_free = role not in found and not (role == DISTANCE and SCORE in found)
@@ -76,12 +77,12 @@ def unnested(table: Table, log: LogView) -> Table:
     ranked = [*ordering(table.header, log).values(), *{"probability"} & set(map(normal, names))]
     probed = ranked[:1] or [name for name in names if not log.is_key(name)]
     head = next(table.chunks(probed), None) if probed else None
-    nested = [name for name in probed if head and _is_nested(head.columns[name])]
+    nested = [name for name in probed if head and is_nested(head.columns[name])]
     if ranked and not nested:
         return table
     if (head := next(table.chunks(names), None)) is None:
         return table
-    if not (nested := [n for n in names if _is_nested(head.columns[n]) and not log.is_key(n)]):
+    if not (nested := [n for n in names if is_nested(head.columns[n]) and not log.is_key(n)]):
         return table
     parts, n_rows, n_bytes = list[Part](), 0, 0
     for chunk in table.chunks(names):
@@ -94,7 +95,7 @@ def unnested(table: Table, log: LogView) -> Table:
     return keyed_by_user(replace(table, parts=parts), log)
 
 
-def _is_nested(cells: pa.Array) -> bool:
+def is_nested(cells: pa.Array) -> bool:
     cells = cells.drop_null()[:100]
     has_bars = is_text(cells) and (pc.mean(pc.match_substring(cells, "|")).as_py() or 0) > 0.5
     return has_bars or cells.type.num_fields > 0 or as_lists(cells) is not None
@@ -117,7 +118,15 @@ def _flat(chunk: Chunk, nested: list[str], table: Table, log: LogView) -> pa.Tab
         for name, own in columns.items()
     }
     header = Header(table.name, list(columns))
-    if not ordering(header, log) and "probability" not in header:
+    if SCORE in (order := ordering(header, log)) and RANK not in order:
+        steps = np.diff(as_numbers(columns[order[SCORE]], ".").clip(-1e30))[np.diff(parent) == 0]
+        if (steps > 0).any() and not (steps < 0).any():
+            text = (
+                f"In {table.name}, the scores rise along every list, so the last item was taken "
+                "for the best. If they are distances, pass the items alone."
+            )
+            table.alerts.append(Alert("ranks_against_scores", text))
+    if not order and "probability" not in header:
         columns[RANK] = pa.array(np.arange(len(parent)) - (size.cumsum() - size)[parent] + 1)
     return pa.table(columns)
 
@@ -155,14 +164,15 @@ def _lists(cells: pa.Array, owner: str) -> pa.Array:
         return pa.ListArray.from_arrays(cells.offsets, cells.values)
     rows: list[list | dict]
     if pa.types.is_struct(cells.type):  # A dict of items' scores, as pandas reads one.
-        rows = [
-            {k: v for k, v in (row or {}).items() if v is not None} for row in cells.to_pylist()
-        ]
+        rows = [row or {} for row in cells.to_pylist()]
     elif is_text(cells) and pc.any(pc.match_substring_regex(cells, _OF_RECORDS)).as_py():
         rows = [_parsed(text, owner) for text in without_types(as_text(cells)).to_pylist()]
     else:
         return lists_in(cells)
-    pairs = (row.items() if isinstance(row, dict) else row for row in rows)
+    pairs = (
+        [p for p in row.items() if p[1] is not None] if isinstance(row, dict) else row
+        for row in rows
+    )
     return pa.array([[_record(entry) for entry in row] for row in pairs])
 
 
@@ -172,9 +182,12 @@ def _record(entry: dict | tuple) -> dict[str, str | None]:
 
 
 def _parsed(text: str | None, owner: str) -> list | dict:
+    """NumPy prints an array of records or of pairs with no commas."""
+    text = re.sub(r"array\((\[[^\]\[]*\])[^()]*\)", r"\1", text or "[]")
+    text = re.sub(r"([\])}])\s+([\[({])", r"\1, \2", text)
     for parse in (json.loads, ast.literal_eval):
         with suppress(ValueError, SyntaxError, RecursionError, TypeError):
-            rows = parse(text or "[]")
+            rows = parse(text)
             if isinstance(rows, dict) or all(isinstance(r, dict | list | tuple) for r in rows):
                 return rows
     raise ValueError(

@@ -172,7 +172,7 @@ def _span(
             span = span.not_before(int(versions.times.min()), f"the first version of {policy.name}")
     for name, policy in layout.targets.items():
         if (until := policy.trained_until) is not None and name not in limits.trained:
-            span = span.not_before(until, f"the end of what `learn` trained {name} on")
+            span = span.not_before(until, f"the end of {name}'s training by `learn`")
     return span
 
 

@@ -85,9 +85,7 @@ class PolicyReader:
             table = unnested(table, self.log)
             order = ordering(table.header, self.log)
             if order and (PROBABILITY not in table.header or not sums_to_one(table, self.log)):
-                policy = read_ranked(
-                    table, order, rule, items, self.log, self.pools is not None, self.reader.alerts
-                )
+                policy = read_ranked(table, order, rule, items, self.log, self.pools is not None)
                 return policy.learned_from(table, items)
             if PROBABILITY not in table.header:
                 lacks = table.header.lacks(PROBABILITY)

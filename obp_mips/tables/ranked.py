@@ -41,7 +41,6 @@ def read_ranked(
     items: Items,
     log: LogView,
     has_pools: bool,
-    alerts: list[Alert],
 ) -> TablePolicy:
     """The table is read twice, in chunks, so that only its decoded form is ever held."""
     name, action, first = source.name, source.id, min(order, key=[RANK, SCORE, DISTANCE].index)
@@ -86,7 +85,7 @@ def read_ranked(
             f"The lowest {order[RANK]!r} was taken to be shown first. If that is wrong, drop that "
             "column."
         )
-        alerts.append(Alert("ranks_against_scores", text))
+        source.alerts.append(Alert("ranks_against_scores", text))
     remarks, by = (*sorted(notes), *ignored_note(name, ignored)), f"ranked by {order[first]!r}"
     return TablePolicy(name, len(items), None, keys, rule.epsilon, remarks, lists, order=by)
 

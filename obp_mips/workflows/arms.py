@@ -20,6 +20,7 @@ from ..estimation.study import Study
 from ..estimation.visits import Named, Within
 from ..inference.arms import Traits, by_imbalance
 from ..inference.interval import Interval, t_quantile
+from ..inference.logging_policy import CONTRADICTED, misstated
 from ..log import Log, Survey
 from ..numerics.moments import Moments
 from ..numerics.threads import slices
@@ -126,6 +127,8 @@ def _on_shared(own: Side, others: Side, alpha: float) -> Interval | None:
 
 
 def alerts_for(tested: Mapping[str, Backtest]) -> Iterator[Alert]:
+    if any(own.doubt == CONTRADICTED for own in tested.values()):
+        yield misstated("Some arm's rounds do not fit its own policy. Are the arms swapped?")
     if missed := [f"arm {arm}" for arm, own in tested.items() if not (own.agree or own.doubt)]:
         yield Alert(
             "backtest_failed",

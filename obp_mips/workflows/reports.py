@@ -105,6 +105,7 @@ class Reporter:
             notes=tuple(dict.fromkeys(notes)),
             reward=reward,
             lists=lists,
+            least_reward=bounds[0],
             control=next(iter(layout.asking.arms.policies))
             if layout.asking.arms and not first.headline.sums.lacks_control
             else None,

@@ -182,7 +182,7 @@ def test_which_verdicts_survive_a_correction():
     frame = report.to_frame()[:3]
     assert list(frame["verdict"]) == ["better", "better", "cannot tell"]
     assert list(frame["survives_correction"]) == [True, False, False]
-    assert "Allowing for the 8 candidates, the log cannot tell for narrow" in str(report)
+    assert "Allowing for the 8 candidates, the log cannot tell for narrow" in report.details()
     assert "the log cannot tell for narrow" in report.to_html().partition("<details")[0]
     assert [c.survives_correction for c in report.comparisons[:2]] == [False, True]
 

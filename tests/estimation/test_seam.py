@@ -74,7 +74,7 @@ def test_on_tables_with_a_lift_a_comparison_and_a_plan():
     assert policy.lift.std_error == pytest.approx((TERMS - REWARD).sem())
     assert report.comparisons[0].difference.std_error == pytest.approx((TERMS - other).sem())
     assert 100 < policy.rounds_needed < 3000
-    assert "new (used)" in str(report) and "new (used)" in report.to_html()
+    assert "new (used)" in report.details() and "new (used)" in report.to_html()
 
 
 def test_on_segments():

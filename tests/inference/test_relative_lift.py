@@ -52,6 +52,6 @@ def test_every_output_has_it_and_it_agrees_with_the_verdict():
     share = policy.relative_lift
     assert report.share(policy.lift) == share
     assert report.to_dict()["policies"]["target"]["relative_lift"] == vars(share)
-    assert f"{share.lower:+,.0%} to {share.upper:+,.0%}" in " ".join(str(report).split())
+    assert f"{share.lower:+,.0%} to {share.upper:+,.0%}" in " ".join(report.details().split())
     assert share.upper > 1.2 * policy.lift.upper / report.logged.value
     assert policy.verdict == "better" and share.lower > 0

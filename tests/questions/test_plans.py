@@ -66,7 +66,7 @@ def test_no_amount_would_settle_what_is_never_shown(estimator):
     plan = report.policies["target"].plan
     assert plan.rounds_needed is None
     assert plan.rounds_ab_test < plan.rounds_if_served
-    assert "No amount of today's logging would settle" in " ".join(str(report).split())
+    assert "No amount of today's logging would settle" in " ".join(report.details().split())
     assert report.to_dict()["policies"]["target"]["rounds_needed"] is None
 
 

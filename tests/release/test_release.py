@@ -153,7 +153,7 @@ def test_pickled_results():
     old = json.loads((SECOND / "learned" / "report.json").read_text())["policies"]["learned"]
     new = report.to_dict()["policies"]["learned"]
     assert _cut_to(new, old) == old
-    assert "learned is better" in str(report) and "<svg" in report.to_html()
+    assert "learned is better" in report.details() and "<svg" in report.to_html()
     assert f"{estimate.value:.4g}" in repr(estimate)
 
 

@@ -70,7 +70,7 @@ def test_weights_are_against_the_mixture_and_lifts_against_the_control():
     influence = terms - terms.mean() - is_a * (log["click"] - control) / (1 - share)
     by_user = np.sqrt(np.square(influence.groupby(log["user_id"]).sum()).sum()) / len(log)
     assert policy.lift.std_error == pytest.approx(by_user, rel=0.02)
-    assert "better than arm a" in str(report) and not policy.warnings
+    assert "better than arm a" in report.details() and not policy.warnings
 
 
 def test_each_arm_is_predicted_from_the_other_arms_rounds_alone():
@@ -183,3 +183,9 @@ def test_arms_disagree_seldom_by_chance_and_mostly_after_a_change(factor, least,
         return not run(log.drop(columns="timestamp"), context=["age"]).backtest["b"].agree
 
     assert least <= sum(map(disagrees, range(30))) <= most
+
+
+def test_swapped_arms_are_a_misstated_logging_policy():
+    log = make_log(is_b=lambda user, day: user % 2 == 0)
+    policy = run(log, {"a": STATED["b"], "b": STATED["a"]}).policies["new"]
+    assert "logging_mismatch" in policy.warning_codes and not policy.has_seen_log

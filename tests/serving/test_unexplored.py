@@ -132,7 +132,7 @@ def test_the_part_that_the_log_holds_is_judged_and_exported():
     assert policy.break_even == pytest.approx(
         (report.logged.value - kept) / (1 - part.share), rel=0.15
     )
-    assert f"The log can judge {part.share:.0%} of the choices of new" in str(report)
+    assert f"The log can judge {part.share:.0%} of the choices of new" in report.details()
     table = part.table()
     assert list(table) == ["user_id", "request", "item_id", "rank"]
     assert (table.sort_values(["request", "rank"])["item_id"] == safe.ravel()).all()
@@ -212,7 +212,7 @@ def test_with_no_probabilities_the_sentence_holds_the_assumption_and_its_strengt
     ratio = 1 + policy.lift.lower / report.logged.value
     # With both at this strength, Ding and VanderWeele's bound on the bias is that ratio.
     assert policy.hidden_cause**2 / (2 * policy.hidden_cause - 1) == pytest.approx(ratio)
-    sentence = " ".join(str(report).split("\n\n")[1].split())
+    sentence = " ".join(report.details().split("\n\n")[1].split())
     assert (
         "is better" in sentence
         and "nothing unlogged" in sentence

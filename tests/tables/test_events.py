@@ -145,10 +145,48 @@ def test_an_event_with_only_its_day_follows_that_days_rounds():
     assert run(SHOWN, days).logged.value == pytest.approx(LOG["click"].mean())
 
 
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda own: own.rename(columns={"item_id": "product_id"}),
+        lambda own: own.assign(clicked_at=(own["clicked_at"] - HOUR / 60).dt.floor("min")),
+        lambda own: pd.concat(
+            [own.assign(ingested_at=own["clicked_at"] + k * HOUR) for k in (1, 2)]
+        ),
+        lambda own: pd.concat(
+            [own, own[:1].assign(clicked_at=pd.Timestamp("2030-01-01 01:02:03"))]
+        ),
+    ],
+)
+def test_exports_that_mean_the_same(change):
+    orders = CLICKS.drop(columns="impression_id").assign(price=2)
+    plain, changed = (run(SHOWN, om.Events(own, "1d", "price")) for own in (orders, change(orders)))
+    assert figures(changed) == pytest.approx(figures(plain))
+
+
+def test_days_that_an_export_lacks_are_left_out():
+    log = LOG.assign(timestamp=START + HOUR / 20 * LOG.index)
+    clicks = log[(log["click"] == 1) & (log["timestamp"].dt.day != 2)].drop(columns="click")
+    report = run(log.drop(columns="click"), clicks)
+    assert report.logged.value == pytest.approx(log["click"][log["timestamp"].dt.day != 2].mean())
+
+
+def test_an_event_must_say_which_item_of_a_list_it_is_for():
+    log = SHOWN.drop(columns="impression_id").assign(request_id=LOG.index // 3, slot=LOG.index % 3)
+    clicks = log[LOG["click"] == 1].assign(timestamp=lambda own: own["timestamp"] + 3 * HOUR)
+    assert run(log, clicks, position="slot").logged.value == pytest.approx(LOG["click"].mean())
+    with pytest.raises(ValueError, match="Give both tables the item's id"):
+        run(log, clicks[["request_id", "timestamp"]], position="slot")
+    assert (
+        "events_without_item"
+        in run(log, clicks[["user_id", "timestamp"]]).policies["new"].warning_codes
+    )
+
+
 def test_events_in_another_time_zone_are_questioned():
     early = CLICKS.drop(columns="impression_id").assign(clicked_at=CLICKS["clicked_at"] - 2 * HOUR)
-    report = run(SHOWN, om.Events(early, "30d"), estimators="snips")
-    assert "come before any round" in " ".join(report.notes)
+    report = run(SHOWN, om.Events(early, "2d"), estimators="snips")
+    assert "events_unmatched" in report.policies["new"].warning_codes
     with pytest.raises(ValueError, match="Check the time zones"):
         run(SHOWN, CLICKS.assign(clicked_at=CLICKS["clicked_at"] - 2 * HOUR))
 
@@ -161,6 +199,7 @@ def test_events_in_another_time_zone_are_questioned():
             CLICKS.assign(user_id="u" + CLICKS["user_id"].astype(str)),
             r"no row of .* starts with .*'u",
         ),
+        (CLICKS[["user_id"]], "fit several.*Give both tables the item's id"),
         (CLICKS[["user_id", "item_id"]], "fit several.*Give both tables a time"),
         (om.Events(CLICKS[["impression_id"]], "1h"), "`within` needs each event's time"),
         (om.Events(CLICKS, value="price"), "no column 'price'"),

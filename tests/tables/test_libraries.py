@@ -66,6 +66,9 @@ RANKED = {
     ),
     "records": lambda: pd.DataFrame({**USER, "recommendations": RECORDS}),
     "printed records": lambda: pd.DataFrame({**USER, "recommendations": map(str, RECORDS)}),
+    "records by NumPy": lambda: pd.DataFrame(
+        {**USER, "recs": [str(np.array(row)) for row in RECORDS]}
+    ),
     "JSON scores": lambda: pd.DataFrame({**USER, "recs": [json.dumps(dict(row)) for row in PAIRS]}),
     "pairs": lambda: pd.DataFrame({**USER, "recs": PAIRS}),
     "printed pairs": lambda: pd.DataFrame({**USER, "recs": map(str, PAIRS)}),
@@ -110,6 +113,7 @@ FACTORS = {
         (V[BACK], list(map(str, range(50)))[BACK]),
     ),
     "with a mapping": lambda: (({29 - row: row for row in range(30)}, U[BACK]), V),
+    "with a Series": lambda: (U, (pd.Series(range(50), range(49, -1, -1)), V[BACK])),
     "npy": lambda: (
         saved("u.npy", U),
         (saved("ids.npy", np.arange(50)[BACK]), saved("v.npy", V[BACK])),
@@ -172,6 +176,7 @@ def test_what_cannot_be_read(policy, message):
         ({"shelf": TOP.ravel() % 2}, {"shelf": LOG["item_id"] % 2}),
         ({"X": range(1, 151)}, {"X": range(1, 3001)}),
         ({"pctr": _rng.random(150)}, {"pctr": _rng.random(3000)}),
+        ({"source": _rng.integers(2, size=150)}, {"source": _rng.integers(2, size=3000)}),
         ({"model": "new"}, {"model": "old"}),
         ({"country": LISTS["user_id"] % 2}, {"country": _rng.integers(2, size=3000)}),
     ],
@@ -189,6 +194,19 @@ def test_it_is_a_key_if_they_do(other):
     assert value(lists, LOG.assign(page="cart")) == showing(other[:, 0])
 
 
+def test_an_items_column_is_a_key_if_the_logs_is_not_that_of_the_item_shown():
+    lists = ITEMS.assign(score=BIAS)
+    assert value(lists, LOG.assign(kind=1)) == showing(np.full(30, lists["score"][1::3].idxmax()))
+
+
+def test_what_may_be_either_gets_a_warning_and_row_numbers_are_no_ids():
+    report = run(LISTS.assign(rn=RANK), LOG.assign(rn=LOG.index % 5 + 1))
+    assert "doubtful_key" in report.policies["target"].warning_codes
+    assert "ranks_against_scores" in run((TOP, -BEST)).policies["target"].warning_codes
+    with pytest.raises(ValueError, match="row numbers, and not ids"):
+        run(om.Factors(U, V), *(own.assign(item_id=own["item_id"] + 1) for own in (LOG, ITEMS)))
+
+
 def test_the_report_says_what_each_column_was_taken_for():
     report = run({"new": LISTS.assign(note="")}, LOG.assign(age=3, junk=0), context=["age"])
     assert report.to_dict()["columns"] == {
@@ -202,9 +220,7 @@ def test_the_report_says_what_each_column_was_taken_for():
         "items": {"item_id": "item", "kind": "feature"},
         "new": {"user_id": "key", "item_id": "item", "score": "score", "note": "not used"},
     }
-    assert (
-        "junk (not used)" in "".join(str(report).splitlines()[:10]) and "junk" in report.to_html()
-    )
+    assert "junk (not used)" in str(report) and "junk" in report.to_html()
 
 
 LIKED = sparse.csr_matrix((SCORE > 1).astype(np.float32))
@@ -219,8 +235,8 @@ def test_implicit(name):
     )
     model.fit(LIKED, show_progress=False)
     model.save("model.npz")
-    for is_filtered in (True, False):  # All 50 need padding, once the liked ones are out.
-        pair = model.recommend(np.arange(30), LIKED, 50, filter_already_liked_items=is_filtered)
+    for is_filtered in (True, False):  # Of 50 items, a list of 60 needs padding.
+        pair = model.recommend(np.arange(30), LIKED, 60, filter_already_liked_items=is_filtered)
         assert value(pair) == showing(pair[0][:, 0])
     for factors in ((model.user_factors, model.item_factors), ["model.npz"] * 2):
         assert value(om.Factors(*factors)) == showing(pair[0][:, 0])

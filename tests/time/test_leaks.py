@@ -64,7 +64,7 @@ def test_it_says_which_happened_and_withholds_the_lift():
         assert stored[name]["lift"]["value"] is stored[name]["relative_lift"] is None
     assert (report.policies["clean"].leak, report.policies["clean"].verdict) == ("none", "better")
     assert all(math.isnan(c.difference.value) for c in report.comparisons)
-    assert "nan" not in str(report).replace("ranked", "") and "withheld" in report.to_html()
+    assert "nan" not in report.details().replace("ranked", "") and "withheld" in report.to_html()
 
 
 def test_with_propensities_alone_or_with_nothing():

@@ -92,7 +92,7 @@ def test_plans_are_in_days(is_dated):
     policy = report.policies["new"]
     assert policy.days_needed == pytest.approx(policy.rounds_needed / 200, rel=0.01)
     assert f"days ({policy.rounds_needed:,} rounds) as logged today" in " ".join(
-        str(report).split()
+        report.details().split()
     )
     assert run(log.drop(columns="timestamp"), BEST).policies["new"].days_needed is None
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from ...alerts import Alert
 from ...checks import printable
+from ...options import Options
 from .file import File
 from .folders import SUFFIXES, Found, find_files, is_data, is_marker, values_of
 from .formats import READABLE, NotATable, members, open_file, path_of
@@ -67,13 +68,15 @@ class Reader:
 
     def table(self, name: str, parts: Sequence[Part], item_id: str) -> Table:
         filled = [part for part in parts if part.n_rows != 0]
-        return Table(
-            name,
-            filled or parts,
-            item_id,
-            frozenset(map(normal, self.categorical)),
-            (),
-            self.ledger,
+        labels = frozenset(map(normal, self.categorical))
+        table = Table(name, filled or parts, item_id, labels, (), self.ledger, self.alerts)
+        is_usual = (
+            parts and item_id not in parts[0].header and str(Options.action) in parts[0].header
+        )
+        return (
+            replace(table, id=str(Options.action))
+            if is_usual and item_id not in table.header
+            else table
         )
 
     def _open(self, found: Found, expected: Sequence[str], is_held: bool) -> Iterator[Part]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
 
+from ...alerts import Alert
 from ...numerics.threads import side_by_side
 from .header import Header, is_index, normal
 from .part import Chunk, Part
@@ -28,8 +29,8 @@ class Table:
         The `normal` names of the columns that the user listed as categorical.
     cutoffs
         If it is a retrained policy's tables in one, when each replaced the whole of the last.
-    ledger
-        What each column was taken for, by table. All tables of a run share it.
+    ledger, alerts
+        What each column was taken for, by table, and what is doubtful. A run's tables share them.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Table:
     labels: frozenset[str] = frozenset()
     cutoffs: tuple[int, ...] = ()
     ledger: dict[str, dict[str, str]] = field(default_factory=dict)
+    alerts: list[Alert] = field(default_factory=list)
 
     @cached_property
     def _headers(self) -> list[Header]:

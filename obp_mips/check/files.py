@@ -1,0 +1,230 @@
+"""What each file is, by its first rows and, failing those, by its name."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pyarrow.compute as pc
+
+from ..checks import some
+from ..tables.arrays import is_arrays
+from ..tables.events import MOMENT
+from ..tables.labels import as_text
+from ..tables.log_view import PERSON, THING, TIME_NAMES
+from ..tables.nested import ORDER_NAMES, is_nested
+from ..tables.numbers import as_numbers
+from ..tables.read.header import is_index, normal
+from ..tables.read.part import Chunk
+from ..tables.read.sources import Reader, stem_of
+from ..tables.read.table import Table
+from ..tables.times import clock_of
+from ..tables.vectors import numbered, vector_length
+
+SAMPLED_ROWS = 100_000
+#: Of a column's `normal` name, by its role in a log.
+NAMES = {
+    "action": rf"(shown|recommended)?({THING})(id|code|key)?s?(inview|shown)?",
+    "reward": r"(is|has|was)?(click(ed|s)?|reward|label|conver(sion|ted)|purchased?|ordered|liked?)"
+    r"|revenue|.*idsclicked",
+    "propensity": r".*(propensity|pscore|probability|prob)(score)?|p",
+    "position": r"(display|slot|item)?(position|slot|pos|rank)(index|number|no)?",
+    "request": r"(request|req|slate|list|page|pageview|query|impression|rec)(id|uuid)"
+    r"|request|slate",
+    "sample_weight": r"(sample|sampling)?weight",
+    "count": r"(n|num)?impressions|count",
+    "pool": r"(candidate|pool|retrieved)(item)?(ids|s)?",
+    "user": PERSON.pattern,
+}
+#: Of a file's name.
+_HINTS = {
+    "log": r"impression|logs?\b|shown|exposure|served",
+    "events": r"click|order|purchase|conver|event|cart|sale",
+    "pool": r"pool|retriev|candidates",
+    "production": r"production|prod(?!uct)|logging|current|control|baseline|live|old|incumbent",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """A file, and its first rows. One of NumPy arrays has no `table`."""
+
+    path: str
+    table: Table | None
+    action: str | None = None
+
+    @cached_property
+    def rows(self) -> Chunk:
+        assert self.table is not None
+        if (chunk := next(self.table.chunks(self.names), None)) is None:
+            raise ValueError(f"{self.table.name} has no rows")
+        return chunk.filter(np.arange(len(chunk)) < SAMPLED_ROWS)
+
+    @cached_property
+    def names(self) -> list[str]:
+        own = self.table.parts[0].header.names if self.table else []
+        return [name for name in own if not is_index(name)]
+
+    @property
+    def stem(self) -> str:
+        return stem_of(Path(self.path).name).removesuffix(".npy").removesuffix(".npz").strip("*")
+
+    def is_called(self, kind: str) -> bool:
+        return bool(re.search(_HINTS.get(kind, kind), self.stem.lower().replace("_", " ")))
+
+    def having(self, pattern: str) -> list[str]:
+        return [name for name in self.names if re.fullmatch(pattern, normal(name))]
+
+    def column(self, role: str) -> str | None:
+        given = (
+            self.having(re.escape(normal(self.action))) if role == "action" and self.action else []
+        )
+        return next(iter(given or self.having(NAMES[role])), None)
+
+    def numbers(self, name: str) -> np.ndarray:
+        return as_numbers(self.rows.columns[name], self.rows.decimal)
+
+    def is_unique(self, name: str | None) -> bool:
+        return name is not None and len(pc.unique(as_text(self.rows.columns[name]))) == len(
+            self.rows
+        )
+
+    def holds_lists(self, name: str | None) -> bool:
+        return name is not None and is_nested(self.rows.columns[name])
+
+    @cached_property
+    def time(self) -> str | None:
+        usual = [name for known in TIME_NAMES for name in self.having(normal(known))]
+        names = [*usual, *self.having(MOMENT.pattern)]
+        return next((n for n in names if self.table and clock_of(self.table, n).is_plausible), None)
+
+    @cached_property
+    def order(self) -> list[str]:
+        return self.having("|".join([*ORDER_NAMES.values(), "probability"]))
+
+    @cached_property
+    def vector(self) -> list[str]:
+        """Its columns, if the table holds nothing else but an id and a bias."""
+        lists = [
+            [n] for n in self.names if vector_length(self.rows.columns[n]) and n not in self.order
+        ]
+        lists = [own for own in lists if "." in str(self.rows.columns[own[0]][:3].to_pylist())]
+        columns = max(
+            [*lists, *(v for v in numbered(self.names).values() if len(v) > 3), []], key=len
+        )
+        rest = set(self.names) - {*columns, *self.having(".*bias|intercept|validfrom")}
+        return columns if len(rest) == 1 else []
+
+
+@dataclass
+class Files:
+    log: Sampled
+    items: Sampled | None = None
+    users: Sampled | None = None
+    pool: Sampled | None = None
+    production: list[Sampled] = field(default_factory=list)  # One table, or two of factors.
+    candidates: dict[str, list[Sampled]] = field(default_factory=dict)
+    events: list[Sampled] = field(default_factory=list)
+    others: list[Sampled] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, paths: Sequence[str], reader: Reader, action: str | None) -> Files:
+        expected = [action or "item_id", "user_id"]
+        tables = [None if is_arrays(p) else reader.open(p, p, expected, False) for p in paths]
+        files = [Sampled(path, table, action) for path, table in zip(paths, tables, strict=True)]
+        if not any(own.column("action") for own in files):
+            ids = [
+                n
+                for own in files
+                for n in own.names
+                if own.is_unique(n) and not PERSON.fullmatch(normal(n))
+            ]
+            counts = Counter(name for own in files for name in own.names if name in ids)
+            if not counts or max(counts.values()) < 2:
+                raise ValueError(
+                    f"No column of {some(paths)} looks like an item's id. Name it as --action"
+                )
+            files = [Sampled(own.path, own.table, counts.most_common(1)[0][0]) for own in files]
+        logs = [own for own in files if own.column("action") and _signs_of_a_log(own) > 0]
+        if not logs:
+            raise ValueError(
+                f"One of {some(paths)} must be a log, with an item's id and a reward, a time or a "
+                "slot, but none is"
+            )
+        found = cls(max(logs, key=lambda own: (_signs_of_a_log(own), len(own.rows))))
+        for own in found._without_factors([own for own in files if own is not found.log]):
+            found._place(own)
+        return found
+
+    def _without_factors(self, files: list[Sampled]) -> list[Sampled]:
+        vectors = [own for own in files if own.table is None or own.vector]
+        users = [own for own in vectors if own.column("user") or own.is_called("user")]
+        items = [own for own in vectors if own not in users]
+        pairs = list(
+            zip(*(sorted(side, key=lambda own: own.path) for side in (users, items)), strict=False)
+        )
+        pairs += [(own, own) for own in items[len(users) :] if own.path.endswith(".npz")]
+        for first, second in pairs:
+            name = re.sub(r"(?i)[_ -]*(users?|factors?|vectors?|embeddings?)[_ -]*", "", first.stem)
+            self._add_policy(name or Path(first.path).parent.name or "factors", [first, second])
+        return [own for own in files if not any(own in pair for pair in pairs)]
+
+    def _add_policy(self, name: str, files: list[Sampled]) -> None:
+        if not self.production and re.search(_HINTS["production"], name.lower()):
+            self.production = files
+        else:
+            self.candidates[name + "_2" * (name in self.candidates)] = files
+
+    def _place(self, own: Sampled) -> None:
+        item, user, request = map(own.column, ("action", "user", "request"))
+        item = item or (None if user else next(iter(own.having("id")), None))
+        has_lists = (
+            bool(user or request) and any(own.holds_lists(n) for n in own.names) and not own.vector
+        )
+        is_catalogue = own.is_unique(item) and not (user or request or own.is_called("events"))
+        if own.table is None:
+            self.others.append(own)
+        elif (
+            is_catalogue and not self.items and (not own.order or own.is_called(f"{THING}|catalog"))
+        ):
+            self.items = own
+        elif own.is_called("pool") and not self.pool and (item or has_lists):
+            self.pool = own
+        elif (
+            own.is_unique(user)
+            and not item
+            and not self.users
+            and (own.is_called(NAMES["user"]) or not (has_lists or own.time))
+        ):
+            self.users = own
+        elif (own.is_called("events") and not own.having("score|probability")) or (
+            own.time and not own.order and not has_lists
+        ):
+            self.events.append(own)
+        elif (own.order and item) or (has_lists and not request):
+            self._add_policy(own.stem, [own])
+        elif not self.pool and (item or has_lists) and (user or request):
+            self.pool = own
+        else:
+            self.others.append(own)
+
+
+def _signs_of_a_log(own: Sampled) -> int:
+    signs = [
+        own.column("reward"),
+        own.time,
+        own.having(NAMES["position"] + "(?<!rank)"),
+        own.column("propensity"),
+    ]
+    is_catalogue = own.is_unique(own.column("action")) and not own.column("reward")
+    hints = (
+        2 * own.is_called("log")
+        - (own.is_called("events") or own.is_called("pool"))
+        - bool(own.having("score"))
+    )
+    return 0 if is_catalogue or not any(signs[:3]) else max(1, 3 + sum(map(bool, signs)) + hints)

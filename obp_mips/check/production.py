@@ -1,0 +1,93 @@
+"""How production seems to have served its ranker, from the first rows of its log."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from ..options import Options
+from ..policies.recommenders import Factors, Ranked
+from ..tables.faults import Faults
+from ..tables.opening import open_tables
+from ..tables.read.sources import Reader
+from ..tables.roles import Roles
+from ..tables.span import Omitted
+from .files import Files
+
+USUAL_SHARES = np.array([0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 1])
+USUAL_TOP_K = (2, 3, 5, 10, 20, 25, 50, 100)
+
+
+def guessed_rule(files: Files, job: dict[str, Any], ids: dict[str, str]) -> dict[str, Any] | None:
+    """The arguments of `Ranked` that explain the log, or None if none of the usual ones do."""
+    paths, columns = [own.path for own in files.production], files.log.rows.columns
+    policy = Ranked(paths[0]) if len(paths) == 1 else Factors(paths[0], paths[1])
+    rewards, no_reward = tuple(job.get("reward", ())), {"(none)": np.zeros(len(files.log.rows))}
+    roles = Roles(
+        ids["logs"],
+        rewards or tuple(no_reward),
+        position=job.get("position"),
+        request=job.get("request"),
+    )
+    rows = pa.table(columns | ({} if rewards else no_reward))
+    given: dict[str, Any] = {name: job.get(name) for name in ("items", "pool", "time")}
+    table, layout, _ = open_tables(
+        Options(logs=rows, logging=policy, **given), "uniform", roles, ids, Reader()
+    )
+    layout = replace(layout, asking=replace(layout.asking, is_checked=True))
+    log = layout.decode(next(table.chunks(layout.columns)), 0, faults := Faults(), Omitted())
+    faults.raise_any()
+    if log is None or layout.logging is None:
+        return None
+    shown, slot = (
+        layout.logging.at(log, "logging"),
+        np.zeros(len(log)) if log.slot is None else log.slot,
+    )
+    is_distinct = bool(
+        log.slot is not None
+        and not pd.DataFrame({0: log.request, 1: log.action}).duplicated().any()
+    )
+    n_on_offer = 1 / next(iter(layout.targets.values())).at(log, "uniform").logged.clip(
+        1 / log.n_actions
+    )
+    chance = 1 / np.maximum(n_on_offer - is_distinct * (len(set(slot)) - 1), 1)
+    fits = [_fit(shown.logged > 0, 1, chance, slot)]
+    if job.get("pool") is None and shown.ranking is not None:
+        rank = shown.ranking.ranks(log.action[:, None])[:, 0]
+        sizes = (k for k in USUAL_TOP_K if k <= shown.ranking.longest and k < log.n_actions)
+        fits += [_fit((rank >= 0) & (rank < k), k, chance, slot) for k in sizes]
+    _, top_k, shares = max(fits, key=lambda fit: fit[0])
+    explored = shares[shares > USUAL_SHARES[0] / 2]
+    rule: dict[str, Any] = {"top_k": top_k} if top_k > 1 else {}
+    if len(explored):
+        margin = 4 * np.sqrt(explored.mean() * len(shares) / len(log))
+        if np.ptp(explored.to_numpy()) > 2 * margin or shares.min() > 0.9:
+            return None
+        usual = float(USUAL_SHARES[np.argmin(np.abs(USUAL_SHARES - explored.mean()))])
+        rule["epsilon"] = (
+            usual if abs(usual - explored.mean()) < margin else round(explored.mean(), 3)
+        )
+        rule |= (
+            {"explore_slots": [int(k) for k in explored.index]}
+            if len(explored) < len(shares)
+            else {}
+        )
+    return rule | ({"distinct": True} if is_distinct and rule else {})
+
+
+def _fit(
+    is_own: np.ndarray, top_k: int, chance: np.ndarray, slot: np.ndarray
+) -> tuple[float, int, pd.Series]:
+    """The log likelihood, `top_k`, and each slot's share of random items."""
+    sums = pd.DataFrame({"seen": ~is_own, "if_random": 1 - top_k * chance}).groupby(slot).sum()
+    shares = (sums["seen"] / sums["if_random"].clip(1e-9)).clip(0, 1)
+    epsilon = shares.reindex(slot).to_numpy()
+    return (
+        float(np.log((1 - epsilon) * is_own / top_k + epsilon * chance + 1e-300).sum()),
+        top_k,
+        shares,
+    )

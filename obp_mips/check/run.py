@@ -1,0 +1,223 @@
+"""The job that the files suggest, as text and as a file to edit."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..checks import column_lines, free_path, printable
+from ..tables.read.header import is_id, normal
+from ..tables.read.sources import Reader
+from .advice import Advice
+from .files import NAMES, SAMPLED_ROWS, Files, Sampled
+
+_PATHS = ("logs", "items", "users", "pool", "table", "factors")
+_ROLES = {"action": "item", "position": "slot", "sample_weight": "weight", "cluster": "user"}
+_AMOUNT = r"(order|total|net|gross)?(price|revenue|amount|value|total|gmv|spend)(usd|eur|gbp)?"
+_COMMENTS = {
+    "cluster": "One user's visits are not independent.",
+    "request": "The slots of one list share it.",
+    "propensity": "The chance with which the item was shown in its slot.",
+    "epsilon": "The share of random items, as the log suggests. Put in the true one.",
+    "sample_weight": "1 over a row's chance of being kept. Delete this if it is something else.",
+}
+
+
+def run_check(paths: Sequence[str], out: Path, action: str | None, reader: Reader) -> None:
+    files = Files.of(paths, reader, action)
+    job, todo = _job(files)
+    out = free_path(out.expanduser())
+    out.write_text(_toml(job, _suggestions(files, job), out), encoding="utf-8")
+    advice = Advice.of(files, job)
+    sections = {
+        f"From the first rows of each file, at most {SAMPLED_ROWS:,}": column_lines(
+            _ledger(files, job)
+        ),
+        "This log can tell": advice.can,
+        "It cannot tell": advice.cannot,
+        "To log next": advice.next,
+        f"Still to do in {out}": todo,
+    }
+    for title, lines in sections.items():
+        wrapped = [
+            textwrap.fill(printable(x), 92, initial_indent="  - ", subsequent_indent="    ")
+            for x in lines
+        ]
+        print("\n".join([title, *wrapped, "", ""]) * bool(wrapped), end="")
+    print(f"Wrote {out}. Read it, and then run:\n\n    obp-mips evaluate --config {out}")
+
+
+def _job(files: Files) -> tuple[dict[str, Any], list[str]]:
+    """As the job file holds it, and what its user must add."""
+    log, todo = files.log, []
+    job: dict[str, Any] = {"logs": log.path} | _columns(log)
+    ids = {"logs": job["action"]}
+    for name, own in (("items", files.items), ("users", files.users), ("pool", files.pool)):
+        job |= {name: own.path} if own else {}
+        if own and name != "users" and (item := _other_id(own, log)):
+            job[f"{name}_id"] = ids[name] = item
+    if events := {_reward_of(own): _events(own) for own in files.events}:
+        job["events"] = events
+        if "reward" in job:
+            job["reward"] = list(dict.fromkeys([*job["reward"], *events]))
+    todo += [
+        f"Rename {item!r} in {own.path} to {job['action']!r}."
+        for own in files.events
+        if (item := _other_id(own, log))
+    ]
+    job["target"] = {name: _policy(own, log) for name, own in files.candidates.items()}
+    todo += ["Name a table of items as `items`. A column of their ids is enough."] * (
+        not files.items
+    )
+    todo += ["Name a candidate's scores under [target]."] * (not files.candidates)
+    if files.production and files.items and "propensity" not in job:
+        from .production import guessed_rule  # It loads the kernels.
+
+        stated = _policy(files.production, log)
+        ids |= {"logging": stated["id"]} if "id" in stated else {}
+        try:
+            rule, why = guessed_rule(files, job, ids), "no usual rule explains what the log shows"
+        except ValueError as error:
+            rule, why = None, str(error)
+        job["logging"] = stated | (rule or {})
+        todo += [f"Say under [logging] how production served {files.production[0].path}: {why}"] * (
+            rule is None
+        )
+    return job, todo
+
+
+def _columns(log: Sampled) -> dict[str, Any]:
+    found: dict[str, Any] = {role: log.column(role) for role in NAMES} | {"time": log.time}
+    found["reward"], found["cluster"] = log.having(NAMES["reward"]), found.pop("user")
+    has_lists = log.holds_lists(found["action"])
+    requests = (
+        name for name in log.having(NAMES["request"]) if has_lists or not log.is_unique(name)
+    )
+    found["request"] = None if found["count"] else next(requests, None)
+    found["pool"] = found["pool"] if log.holds_lists(found["pool"]) else None
+    if (name := found["sample_weight"]) and not np.nanmin(np.append(log.numbers(name), 1)) >= 1:
+        found["sample_weight"] = None
+    # A model's chance of a click is no propensity.
+    if (name := found["propensity"]) and re.search("click|ctr|conv|pred|buy", normal(name)):
+        found["propensity"] = None
+    return {role: name for role, name in found.items() if name}
+
+
+def _other_id(own: Sampled, log: Sampled) -> str | None:
+    item = own.column("action") or next(iter(own.having("id")), None)
+    is_same = item is None or normal(item) == normal(log.column("action") or "")
+    return None if is_same or own.holds_lists(item) or (own.time and item == "id") else item
+
+
+def _policy(files: Sequence[Sampled], log: Sampled) -> dict[str, Any]:
+    source = {"table": files[0].path} if len(files) == 1 else {"factors": [f.path for f in files]}
+    item = _other_id(files[-1], log) if files[-1].column("action") else None
+    return source | ({"id": item} if item else {})
+
+
+def _reward_of(events: Sampled) -> str:
+    return (
+        "click" if events.is_called("click") else re.sub(r"\W+", "_", events.stem).removesuffix("s")
+    )
+
+
+def _events(own: Sampled) -> dict[str, str]:
+    amounts = [] if own.is_called("click") else own.having(_AMOUNT)
+    return {"table": own.path} | dict(zip(["value"], amounts, strict=False))
+
+
+def _unused(log: Sampled, job: Mapping[str, Any]) -> list[str]:
+    used = {name for role in (*NAMES, "time", "cluster") for name in np.ravel(job.get(role, ()))}
+    return [name for name in log.names if name not in used]
+
+
+def _suggestions(files: Files, job: Mapping[str, Any]) -> Iterator[str]:
+    if unused := [name for name in _unused(files.log, job) if not is_id(name)]:
+        yield f"context = {json.dumps(unused)}  # Only what was known before the item was chosen."
+    if files.log.time:
+        yield 'trained_until = "2024-01-31"  # If a candidate was trained on some of this log.'
+
+
+def _ledger(files: Files, job: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+    log, shared = files.log, set(map(normal, files.log.names))
+    roles = {
+        n: _ROLES.get(k, k) for k in (*NAMES, "time", "cluster") for n in np.ravel(job.get(k, ()))
+    }
+    ledger = {f"{log.path} (the log)": {name: roles.get(name, "not used") for name in log.names}}
+
+    def add(own: Sampled | None, kind: str, rest: str = "not used", key: str = "key") -> None:
+        if own is not None:
+            uses = {
+                n: key if normal(n) in shared and rest != "feature" else rest for n in own.names
+            }
+            uses |= {n: "list" for n in own.names if rest == "not used" and own.holds_lists(n)}
+            uses |= dict.fromkeys(own.order * (rest == "not used"), "order") | dict.fromkeys(
+                own.vector, "vector"
+            )
+            uses |= dict.fromkeys(
+                filter(None, [own.column("action"), *own.having("id")][:2]),
+                key if rest == "context" or key == "id" else "item",
+            )
+            if own in files.events:
+                uses |= {n: k for k, n in (_events(own) | {"time": own.time}).items() if n in uses}
+            ledger[f"{own.path} ({kind})"] = uses or {"arrays": "vectors"}
+
+    add(files.items, "the items", "feature")
+    add(files.users, "the users", "context")
+    add(files.pool, "the pools")
+    for own in files.events:
+        add(own, f"events of {_reward_of(own)!r}", key="id")
+    for own in files.production:
+        add(
+            own,
+            "production"
+            + ", not needed beside the propensities"
+            * ("logging" not in job and "propensity" in job),
+        )
+    for name, tables in files.candidates.items():
+        for own in tables:
+            add(own, "a candidate" if len(tables) == 1 else f"factors of the candidate {name}")
+    return ledger | {
+        f"{own.path} (not understood)": dict.fromkeys(own.names or ["arrays"], "not used")
+        for own in files.others
+    }
+
+
+def _toml(job: Mapping[str, Any], suggestions: Iterator[str], out: Path) -> str:
+    def lines(table: Mapping[str, Any]) -> Iterator[str]:
+        for key, value in ((k, v) for k, v in table.items() if not isinstance(v, dict)):
+            if key in _PATHS and not (key == "pool" and not os.path.exists(value)):
+                paths = [
+                    os.path.relpath(os.path.expanduser(p), out.parent) for p in np.ravel(value)
+                ]
+                value = paths if key == "factors" else paths[0]
+            comment = f"  # {_COMMENTS[key]}" if key in _COMMENTS else ""
+            yield f"{key} = {json.dumps(value, ensure_ascii=False)}{comment}"
+
+    text = [
+        f"# Run it with: obp-mips evaluate --config {out.name}",
+        *lines(job),
+        *(f"# {x}" for x in suggestions),
+    ]
+    for name, own in job.get("events", {}).items():
+        text += [
+            "",
+            f"[events.{_key(name)}]",
+            *lines(own),
+            '# within = "1d"  # A later event then counts for nothing.',
+        ]
+    text += ["", "[logging]", *lines(job["logging"])] if "logging" in job else []
+    for name, own in job["target"].items():
+        text += ["", f"[target.{_key(name)}]", *lines(own)]
+    return "\n".join([*text, *["", "[target]", '# new = "scores.csv"'] * (not job["target"]), ""])
+
+
+def _key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)

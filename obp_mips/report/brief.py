@@ -1,0 +1,86 @@
+"""What a reader needs for the decision, in words that need no manual."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from ..decision.results import Results
+from . import findings
+from .layout import Table, Tables
+
+_WORDS = {
+    r" \(--[^()]*\)": "",
+    r"\b[Tt]he (stated )?logging policy\b": "production",
+    r"(?<=\. )production|^production(?= never| is)": "Production",
+    r"\ba round\b": "an impression",
+    r"\bround(?=s?\b)": "impression",
+    r"\bRounds\b": "Impressions",
+}
+
+
+def plain(text: str, report: Results) -> str:
+    """Without flags and terms of art. The user's own names stay as they are."""
+    names = sorted([*report.policies, *report.rewards, report.reward], key=len, reverse=True)
+    spelled = "|".join(re.escape(name) for name in names if re.search("round|policy|--", name))
+    pieces = re.split(f"('[^' ]*'|{spelled or '$^'})", text)
+    for pattern, words in _WORDS.items():
+        pieces[::2] = [re.sub(pattern, words, piece) for piece in pieces[::2]]
+    return "".join(pieces)
+
+
+def basis(report: Results, name: str) -> str:
+    """What a verdict rests on."""
+    policy, lists = report.policies[name], report.lists
+    if policy.verdict == "cannot tell":
+        return ""
+    parts = []
+    if policy.rests_on == "model":
+        parts.append("a model of the reward")
+    if lists and lists.slot_weights:
+        parts.append("items doing alike in every slot, once seen")
+    if policy.leak == "unchecked":
+        parts.append(f"{name} not having been trained on this log, which could not be checked")
+    return f"That rests on {', and on '.join(parts) or 'the logged items alone'}."
+
+
+def findings_of(report: Results, name: str) -> Iterator[str]:
+    """What stands beside a verdict's sentence."""
+    texts = basis(report, name), findings.provable(report, name)
+    return (plain(text, report) for text in texts if text)
+
+
+def warnings(report: Results) -> list[str]:
+    """Of every reward, each once."""
+    names_of: dict[str, dict[str, None]] = {}
+    for result in findings.by_reward(report):
+        for name, policy in result.policies.items():
+            for code, text in zip(policy.warning_codes, policy.warnings, strict=False):
+                is_own = result is report or code not in report.policies[name].warning_codes
+                label = name if result is report else f"{name} on {result.reward}"
+                names_of.setdefault(text, {}).update({label: None} if is_own else {})
+    return [
+        plain(f"{', '.join(names)}: {text}", report) for text, names in names_of.items() if names
+    ]
+
+
+def next_steps(report: Results) -> list[str]:
+    better = [name for name, policy in report.policies.items() if policy.verdict == "better"]
+    steps = [plain(step, report) for step in findings.steps(report)]
+    if better:
+        best = max(better, key=lambda name: report.policies[name].value)
+        harmed = [k for k, own in report.rewards.items() if own.policies[best].verdict == "worse"]
+        cost = f", if its loss on {' and '.join(harmed)} is acceptable" * bool(harmed)
+        steps.insert(0, f"Take {best} to an A/B test or a gradual launch{cost}.")
+    return steps or [f"Keep {plain(findings.baseline(report), report)}: no candidate beats it."]
+
+
+def table(report: Results) -> Table:
+    rows = [["", "reward", "value", "lift", findings.level(report), "verdict"]]
+    for result in findings.by_reward(report):
+        tables, logged = Tables(result), plain(findings.baseline(report), report)
+        rows.append([logged, result.reward, tables.cells(result.logged)[0], "", "", ""])
+        for name, policy in result.policies.items():
+            lift = (plain(cell, report) for cell in findings.lift_cells(result, policy.lift))
+            rows.append([name, result.reward, tables.value(policy)[0], *lift, policy.verdict])
+    return rows

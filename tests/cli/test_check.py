@@ -1,0 +1,99 @@
+"""From files alone to a right verdict: `demo`, then `check`, then `evaluate`."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from obp_mips.cli import main
+from obp_mips.demo import shop
+
+pytestmark = pytest.mark.usefixtures("in_folder")
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+TABLES, LIFTS = shop.make_shop(1)
+
+
+def checked(files, capsys):
+    assert main(["check", *map(str, files)]) == 0
+    return " ".join(capsys.readouterr().out.split()), Path("job.toml").read_text()
+
+
+def lifts(capsys):
+    assert main(["evaluate", "--config=job.toml", "--json", "--estimators=snips"]) == 0
+    policies = json.loads(capsys.readouterr().out)["policies"]
+    return {name: (own["verdict"], own["relative_lift"]) for name, own in policies.items()}
+
+
+def written(tables):
+    for name, table in tables.items():
+        table.to_parquet(f"{name}.parquet")
+    return sorted(Path().glob("*.parquet"))
+
+
+def test_it_finds_how_production_explored(capsys):
+    said, job = checked(written(TABLES), capsys)
+    assert "within each request's pool" in said and "To log next" not in said
+    assert all(line in job for line in ("epsilon = 1.0", "explore_slots = [3]", "distinct = true"))
+    for name, (verdict, lift) in lifts(capsys).items():
+        assert lift["lower"] < LIFTS[name] < lift["upper"] and verdict != "cannot tell"
+
+
+def test_other_names_with_propensities_and_nested_lists(capsys):
+    log, names = (
+        TABLES["impressions"],
+        {"item_id": "sku", "user_id": "customer", "position": "slot"},
+    )
+    best = TABLES["new_ranker"].sort_values("score", ascending=False).groupby("user_id")["item_id"]
+    tables = {
+        "a": log.assign(pscore=np.where(log["position"] == 3, 1 / 8, 1)),
+        "b": TABLES["items"],
+        "c": TABLES["pools"].groupby("request_id").agg(list).reset_index(),
+        "d": best.agg(list).rename("recs").reset_index(),
+        "e": TABLES["clicks"].rename(columns={"timestamp": "clicked_at"}),
+    }
+    tables = {k: v.rename(columns=names) for k, v in tables.items()} | {"b": tables["b"]}
+    said, _ = checked(written(tables), capsys)
+    assert "c.parquet (the pools)" in said and "e.parquet (events" in said
+    verdict, lift = lifts(capsys)["d"]
+    assert verdict == "better" and lift["lower"] < LIFTS["new_ranker"] < lift["upper"]
+
+
+def test_it_finds_a_draw_among_the_best(capsys):
+    _, job = checked(sorted(EXAMPLES.glob("ranked/*.csv")), capsys)
+    assert "top_k = 10" in job and "epsilon = 0.2 " in job and "[target.bestsellers]" in job
+
+
+def test_factors_are_paired(capsys):
+    for name, size in (("als_users", 1000), ("als_items", 300)):
+        np.save(name, np.ones((size, 2)))
+    tables = {name: TABLES[name] for name in ("impressions", "items")}
+    _, job = checked([*written(tables), "als_users.npy", "als_items.npy"], capsys)
+    assert '[target.als]\nfactors = ["als_users.npy", "als_items.npy"]' in job
+
+
+@pytest.mark.parametrize(
+    ("more", "advice"),
+    [
+        ({}, "The chance with which each item was shown"),
+        ({"propensity": 1.0}, "A random item of the pool in one slot"),
+        ({"propensity": 0.1}, "The items that retrieval handed to the ranker"),
+    ],
+)
+def test_it_says_what_to_log_next(more, advice, capsys):
+    log = pd.DataFrame({"item_id": [1, 2, 1], "click": [0, 1, 0], **more})
+    said, _ = checked(written({"log": log, "items": TABLES["items"]}), capsys)
+    assert all(
+        text in said.split("To log next")[1] for text in (advice, "The time", "The user's id")
+    )
+    assert "Name a candidate" in said
+
+
+def test_nothing_is_overwritten_and_a_log_is_needed(capsys):
+    Path("job.toml").write_text("mine")
+    files = written({name: TABLES[name] for name in ("impressions", "items")})
+    said, job = checked(files, capsys)
+    assert job == "mine" and "--config job-2.toml" in said
+    assert main(["check", "items.parquet"]) == 2 and "must be a log" in capsys.readouterr().err
