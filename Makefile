@@ -6,7 +6,7 @@ LIGHT := .venv/light
 PYTEST := -m pytest --quiet --numprocesses 2 --dist loadfile
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-light lint
+.PHONY: demo test test-slow test-light lint
 
 demo: $(VENV)/.installed
 	rm -rf $(VENV)/demo
@@ -14,7 +14,10 @@ demo: $(VENV)/.installed
 	$(BIN)/obp-mips demo --obp
 
 test: $(VENV)/.installed-test
-	$(BIN)/python $(PYTEST)
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/python $(PYTEST) -m slow
 
 test-light: $(LIGHT)/.installed
 	$(LIGHT)/bin/python $(PYTEST) tests/tables tests/cli tests/report/test_output.py tests/test_light.py

@@ -1,4 +1,4 @@
-"""What a warning is. docs/intervals.md lists the codes."""
+"""What a warning is. docs/reference.md lists the codes."""
 
 from __future__ import annotations
 

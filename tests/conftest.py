@@ -16,7 +16,13 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_collection_modifyitems(items):
+    for item in (item for item in items if item.path.parent.name == "benchmarks"):
+        item.add_marker("slow")
+
+
 def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left to `make test-slow`")
     config.addinivalue_line("filterwarnings", "ignore::obp_mips.ReliabilityWarning")
 
 

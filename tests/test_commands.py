@@ -1,6 +1,7 @@
 """The commands and the Python in the README and the docs run as typed."""
 
 import contextlib
+import glob
 import importlib
 import os
 import re
@@ -16,6 +17,7 @@ from unittest import mock
 import pytest
 
 from benchmarks.runner.store import Store
+from obp_mips.cli import main
 from obp_mips.estimators import ESTIMATORS
 
 ROOT = Path(__file__).parents[1]
@@ -29,14 +31,9 @@ def blocks(language, page):
 
 
 SHELL = [(page, block) for page in PAGES for block in blocks("sh", page)]
-ON_TABLES = [own for own in SHELL if re.search("obp-mips (evaluate|learn)", own[1])]
+ON_TABLES = [own for own in SHELL if re.search("obp-mips (evaluate|learn|demo)", own[1])]
 LINES = {line for own in SHELL if own not in ON_TABLES for line in own[1].splitlines()}
 LINES.update(re.findall(r"`((?:python -m|make) [^`]+)`", "".join(PAGES.values())))
-# What a page's commands print, beside any text that it shows.
-PRINTED = {
-    "time.md": r"over time\n.*verdict",
-    "questions.md": r"desktop .* cannot tell.*\n +phone .* better",
-}
 
 
 @pytest.fixture
@@ -44,8 +41,7 @@ def in_checkout(in_folder):
     Path("examples").symlink_to(ROOT / "examples")
 
 
-@pytest.mark.parametrize(("page", "block"), ON_TABLES, ids=[page for page, _ in ON_TABLES])
-def test_a_command_on_tables(page, block, in_checkout):
+def in_a_shell(block):
     with socket.create_server(("127.0.0.1", 0)) as free:
         block = block.replace("8786", str(free.getsockname()[1]))
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
@@ -57,9 +53,26 @@ def test_a_command_on_tables(page, block, in_checkout):
     finally:
         with contextlib.suppress(ProcessLookupError):
             os.killpg(shell.pid, signal.SIGKILL)
-    printed = Path("printed").read_text()
-    assert re.search(PRINTED.get(page, "verdict"), printed)
-    assert all(shown in printed for shown in blocks("text", page))
+    return Path("printed").read_text()
+
+
+@pytest.mark.parametrize("page", dict(ON_TABLES))
+def test_a_pages_commands_print_what_it_shows(page, in_checkout, capsys):
+    """Only a cluster needs processes of its own."""
+    top, printed = Path.cwd(), ""
+    for block in (block for own, block in ON_TABLES if own == page):
+        os.chdir(top)
+        if "dask " in block:
+            assert "verdict" in in_a_shell(block)
+            continue
+        for line in block.replace("\\\n", "").splitlines():
+            command, *words = shlex.split(line, comments=True)
+            words = [path for word in words for path in sorted(glob.glob(word)) or [word]]
+            assert not (os.chdir(*words) if command == "cd" else main(words))
+        printed += (latest := capsys.readouterr().out)
+        assert "verdict" in latest
+    for shown in blocks("text", page):
+        assert " ".join(shown.split()) in " ".join(printed.split())
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks("python", page)])
@@ -67,13 +80,13 @@ def test_a_pages_python(page, in_checkout):
     names = {}
     with mock.patch.dict(ESTIMATORS):  # A page adds one.
         exec("\n".join(blocks("python", page)), names)
-    if page == "README.md":
+    if page == "from-obp.md":
         assert names["result"].lower < names["world"].true_policy_value() < names["result"].upper
 
 
 @pytest.mark.parametrize("line", sorted(LINES))
 def test_a_long_command_starts(line, monkeypatch, tmp_path):
-    """An install or a benchmark takes too long to finish here, and the demo has its own test."""
+    """An install or a benchmark takes too long to finish here."""
     match shlex.split(line, comments=True):
         case ["make", *targets]:
             subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True)
@@ -93,4 +106,4 @@ def test_a_long_command_starts(line, monkeypatch, tmp_path):
             with pytest.raises(SystemExit, match="started"):
                 runpy.run_module(module, run_name="__main__")
         case words:
-            assert words == ["obp-mips", "demo"] or os.access(ROOT / words[0], os.X_OK)
+            assert os.access(ROOT / words[0], os.X_OK)

@@ -24,7 +24,8 @@ from obp_mips.cli import main
 
 tables = "examples/logs.csv --items examples/items.csv --logging uniform".split()
 assert main(["evaluate", *tables, "--target", "uniform", "--estimators", "snips"]) == 0
-assert main(["learn", *tables, "--out", sys.argv[1], "--objective=mips"]) == main(["demo"]) == 2
+assert main(["learn", *tables, "--out", sys.argv[1], "--objective=mips"]) == 2
+assert main(["demo", "--obp"]) == 2
 assert main(["learn", *tables, "--out", sys.argv[1]]) == 0
 assert "evaluate" in dict(inspect.getmembers(om))
 for name in ("MIPS", "SyntheticEmbeddingDataset"):

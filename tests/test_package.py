@@ -36,7 +36,7 @@ def test_a_missing_old_or_mixed_host_gives_one_command(tmp_path, source):
     (tmp_path / "obp").mkdir()
     (tmp_path / "obp" / "__init__.py").touch()
     (tmp_path / "obp" / "ope.py").write_text(source)
-    done = python("-m", "obp_mips", "demo", path=f"{tmp_path}{os.pathsep}{ROOT}")
+    done = python("-m", "obp_mips", "demo", "--obp", path=f"{tmp_path}{os.pathsep}{ROOT}")
     assert done.returncode == 2
     assert done.stderr.count("python -m pip install") == 1
     assert "Traceback" not in done.stderr
@@ -57,23 +57,25 @@ def share_compiled_kernels(site):
             shutil.copy(compiled, own.parent / "__pycache__")
 
 
-def test_the_wheel_runs_the_demo_outside_the_checkout(tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("folder", "words", "printed"),
+    [
+        ("light", "demo", ["new_ranker is better", "cheapest is worse"]),
+        (".", "demo --obp", ["only 38 clicks", "on-policy click rate", "OBP's DR", "true value"]),
+    ],
+)
+def test_a_wheel_runs_its_demo_outside_the_checkout(folder, words, printed, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
         ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "runs", "build")
     )
-    built = python("-m", "pip", "install", "--no-deps", "--target", site, source, path="")
+    built = python("-m", "pip", "install", "--no-deps", "--target", site, source / folder, path="")
     assert built.returncode == 0, built.stderr
     share_compiled_kernels(site)
-    script = "import obp_mips.cli as c; print(c.__file__); raise SystemExit(c.main(['demo']))"
-    done = python("-c", script, path=site, cwd=tmp_path)
+    script = "import obp_mips.cli as c; print(c.__file__); raise SystemExit(c.main())"
+    done = python("-c", script, *words.split(), path=site, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    for text in (
-        str(site),
-        "two_tower",
-        "only 38 clicks",
-        "on-policy click rate",
-        "OBP's DR",
-        "true value",
-    ):
-        assert text in done.stdout
+    assert all(text in done.stdout for text in (str(site), *printed))
+    needs = next(site.glob("*.dist-info/METADATA")).read_text().split("\n\n")[0]
+    assert "Requires-Dist: numba" in needs and ("Requires-Dist: torch" in needs) == (folder == ".")

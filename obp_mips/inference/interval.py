@@ -1,4 +1,4 @@
-"""From sums to an interval. See docs/intervals.md for the measured coverage."""
+"""From sums to an interval. See docs/evidence.md for the measured coverage."""
 
 from __future__ import annotations
 

@@ -12,7 +12,8 @@ from .layout import Table, Tables
 _WORDS = {
     r" \(--[^()]*\)": "",
     r"\b[Tt]he (stated )?logging policy\b": "production",
-    r"(?<=\. )production|^production(?= never| is)": "Production",
+    r"(?<=\. )production": "Production",
+    r"(?<=\d )a round\b": "per impression",
     r"\ba round\b": "an impression",
     r"\bround(?=s?\b)": "impression",
     r"\bRounds\b": "Impressions",
@@ -72,6 +73,9 @@ def next_steps(report: Results) -> list[str]:
         harmed = [k for k, own in report.rewards.items() if own.policies[best].verdict == "worse"]
         cost = f", if its loss on {' and '.join(harmed)} is acceptable" * bool(harmed)
         steps.insert(0, f"Take {best} to an A/B test or a gradual launch{cost}.")
+    for name, policy in report.policies.items():
+        if policy.doubt and policy.within_log and policy.within_log.verdict == "better":
+            steps.insert(bool(better), f"Try the part of {name} that the log can judge.")
     return steps or [f"Keep {plain(findings.baseline(report), report)}: no candidate beats it."]
 
 

@@ -41,6 +41,7 @@ class LogTable:
         events = {name: own for name, own in events.items() if name in roles.rewards}
         stored = replace(roles, rewards=tuple(name for name in roles.rewards if name not in events))
         table.require(stored.of_the_round)
+        table.use({})  # So that it comes first.
         person = tuple(filter(None, [column_named(options.users, table)]))
         log = LogView(table, roles, None, options.time, person, tuple(listed(options.context)))
         has_lists = has_list_rows(table, stored)

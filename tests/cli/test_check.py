@@ -9,6 +9,7 @@ import pytest
 
 from obp_mips.cli import main
 from obp_mips.demo import shop
+from obp_mips.demo.run import run_demo
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 
@@ -97,3 +98,12 @@ def test_nothing_is_overwritten_and_a_log_is_needed(capsys):
     said, job = checked(files, capsys)
     assert job == "mine" and "--config job-2.toml" in said
     assert main(["check", "items.parquet"]) == 2 and "must be a log" in capsys.readouterr().err
+
+
+def test_the_demo_leaves_a_folder_that_holds_anything_alone():
+    Path("obp-mips-demo").mkdir()
+    Path("obp-mips-demo/job.toml").write_text("mine")
+    assert run_demo(Path("obp-mips-demo"), lambda words: len(Path(words[-1]).read_text())) == len(
+        shop.JOB
+    )
+    assert Path("obp-mips-demo/job.toml").read_text() == "mine"

@@ -1,4 +1,4 @@
-"""Each allowance in docs/intervals.md, on a case that goes wrong without it."""
+"""Each allowance in docs/reference.md, on a case that goes wrong without it."""
 
 from unittest import mock
 

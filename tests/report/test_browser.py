@@ -23,6 +23,8 @@ for (const frame of document.querySelectorAll("iframe")) {
   const boxes = (selector) => all(selector).map((node) => node.getBoundingClientRect().toJSON());
   const own = found[frame.width] = {
     verdicts: boxes(".finding span"), plot: boxes("svg")[0], labels: boxes("svg text"),
+    first: all("h1, h3, p, figcaption").filter((node) => node.checkVisibility()
+      && node.getBoundingClientRect().top < frame.height).map((node) => node.innerText).join(" "),
     shown: page.body.innerText, segments: boxes(".obp-mips > .scroll table"),
   };
   all("details").forEach((node) => { node.open = true; });
@@ -69,6 +71,8 @@ def test_the_verdicts_and_the_plot_are_on_the_first_screen(measured, width):
         assert 0 <= box["left"] < box["right"] <= width
         assert box["bottom"] <= SCREENS[width]
     assert [box["right"] <= width for box in found["segments"]] == [True] * 3
+    assert "Next step" in found["first"] and "That rests on" in found["first"]
+    assert not re.search(r"--|\brounds?\b|logging policy", found["first"])
     assert min(box["height"] for box in found["labels"]) >= 12
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -8,6 +9,9 @@ import pytest
 
 from obp_mips import evaluate
 from obp_mips.cli import main
+from obp_mips.inference.interval import Interval
+from obp_mips.report.findings import lift_cells
+from obp_mips.report.lift_plot import _ticks
 from tests.shop import make_shop, write_csvs
 
 HOSTILE = '<script>alert(1)</script>"$\\frac$\x1b[2J'
@@ -34,9 +38,7 @@ def test_text_from_files_stays_text(report):
 
 def test_it_opens_with_a_sentence_that_names_the_reward(report):
     policy, logged = report.policies[HOSTILE], report.logged.value
-    sentence = (
-        f"is better than the logging policy on click: a lift of {policy.lift.value / logged:+.0%}"
-    )
+    sentence = f"is better than production on click: a lift of {policy.lift.value / logged:+.0%}"
     assert sentence in " ".join(str(report).split("\n\n")[1].split())
     assert report._repr_html_() in report.to_html()
 
@@ -45,7 +47,7 @@ def test_no_percentage_of_a_value_that_may_be_zero():
     tables = make_shop()[0]
     tables["logs"]["click"] -= tables["logs"]["click"].mean()
     report = evaluate(**tables, estimators="snips")
-    assert f"a lift of {report.policies['target'].lift.value:+.3g} per round (" in " ".join(
+    assert f"a lift of {report.policies['target'].lift.value:+.3g} per impression (" in " ".join(
         str(report).split()
     )
     assert report.to_dict()["policies"]["target"]["relative_lift"] is None
@@ -118,4 +120,32 @@ def test_the_effective_size_by_item_beside_that_by_features():
     target = pd.DataFrame({"item_id": [0, 2], "probability": 0.5})
     report = evaluate(log, items, target, "uniform", estimators=["mips", "snips"])
     assert report.to_dict()["policies"]["target"]["item_sample_size"] == pytest.approx(400)
-    assert "sample size 400 by item and 2,000 by features" in " ".join(str(report).split())
+    assert "sample size 400 by item and 2,000 by features" in " ".join(report.details().split())
+
+
+def test_the_decision_fits_one_screen_in_plain_words(capsys):
+    job = ["evaluate", f"--config={Path(__file__).parents[2]}/examples/slots/job.toml"]
+    printed = []
+    for more in ([], ["--details"]):
+        assert main([*job, "--estimators=snips", *more]) == 0
+        printed.append(capsys.readouterr().out.splitlines())
+    assert len(printed[0]) <= 45 and len(printed[1]) > 90
+    assert not re.search(r"--|\brounds?\b|logging policy", "\n".join(printed[0][:-1]))
+
+
+def test_warnings_lose_their_flags_and_a_users_names_stay():
+    tables = make_shop(90)[0]
+    report = evaluate(**tables | {"target": {"round 2": tables["target"]}}, estimators="mdr")
+    text = "".join(str(report).splitlines()[:-1])
+    assert "! round 2: " in text and "round 2 is better" in text
+    assert not re.search(r"--|\brounds?\b(?! 2)", text)
+
+
+def test_no_negative_zero_and_no_loss_of_over_everything(report):
+    logged = report.logged.value
+    tiny, wide = (
+        Interval(*(logged * np.array(own)), 0) for own in ([-1e-7, -0.003, 0.4], [0, -3, 1])
+    )
+    assert lift_cells(report, tiny) == ("0%", "-0.3% to +40%")
+    assert lift_cells(report, wide)[1] == "-100% to +100%"
+    assert min(_ticks([report.share(wide)], True)) == -1

@@ -3,11 +3,13 @@ import os
 import signal
 
 import dask.dataframe as dd
+import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
-from obp_mips import evaluate
+from obp_mips import Events, Ranked, evaluate
 from obp_mips.cli import main
+from obp_mips.demo import shop
 from tests.shop import figures, make_shop, write_csvs
 
 TABLES = make_shop(1200)[0]
@@ -80,3 +82,19 @@ def test_a_frame_that_lives_on_a_client_which_is_not_the_default(expected):
         logs, items = (other.persist(dd.from_pandas(TABLES[k], 3)) for k in ("logs", "items"))
         report = evaluate(**TABLES | {"logs": logs, "items": items}, **OPTIONS, scheduler=other)
     assert figures(report) == pytest.approx(expected)
+
+
+def test_a_production_log_on_several_processes(client, tmp_path):
+    tables = shop.make_shop()[0]
+    for k, rows in enumerate(np.array_split(np.arange(len(tables["impressions"])), 5)):
+        tables["impressions"].iloc[rows].to_parquet(tmp_path / f"{k}.parquet")
+    production = Ranked(tables["production"], epsilon=1, explore_slots=[3], distinct=True)
+    given = (tmp_path, tables["items"], tables["new_ranker"], production)
+    options = {
+        "pool": tables["pools"],
+        "events": Events(tables["clicks"], "1h"),
+        "estimators": "adaptive",
+    }
+    options |= {"request": "request_id", "position": "position"}
+    here, there = (evaluate(*given, **options, scheduler=own) for own in (None, client))
+    assert figures(there) == pytest.approx(figures(here))

@@ -1,4 +1,4 @@
-"""What is too large to be a real table. docs/files.md states each limit."""
+"""What is too large to be a real table. docs/reference.md states each limit."""
 
 from __future__ import annotations
 
