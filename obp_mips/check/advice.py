@@ -21,7 +21,7 @@ class Advice:
         self.next.append(remedy)
 
     @classmethod
-    def of(cls, files: Files, job: dict[str, Any]) -> Advice:
+    def of(cls, files: Files, job: dict[str, Any], is_explained: bool) -> Advice:
         advice, log = cls(), files.log
         if "reward" not in job and "events" not in job:
             advice._lacks(
@@ -29,15 +29,16 @@ class Advice:
                 "Each click, as a column of the log or in a table with the user, the item and "
                 "the time.",
             )
-        advice._on_chance(files, job)
+        advice._on_chance(files, job, is_explained)
         if log.time:
             advice.can.append(
-                "How a lift moves over time; and a candidate that was trained on its first days, "
-                "given `trained_until`."
+                "How a lift moves over time; and the value of a candidate trained on its first "
+                "days, given `trained_until`."
             )
         else:
             advice._lacks(
-                "A candidate that was trained on a part of it.", "The time of each impression."
+                "How good a candidate is that was trained on a part of this log.",
+                "The time of each impression.",
             )
         if "cluster" not in job:
             advice._lacks(
@@ -46,7 +47,7 @@ class Advice:
             )
         return advice
 
-    def _on_chance(self, files: Files, job: dict[str, Any]) -> None:
+    def _on_chance(self, files: Files, job: dict[str, Any], is_explained: bool) -> None:
         log, rule = files.log, job.get("logging")
         has_lists = ("request" in job and "position" in job) or log.holds_lists(
             log.column("action")
@@ -70,6 +71,9 @@ class Advice:
             is_narrow = len(drawn) > 0 and np.mean(1 / drawn) < n_items / 2
         else:
             explores, is_narrow = "epsilon" in rule, False
+            if not is_explained:
+                self.cannot.append("Anything more, until the job file says how production served.")
+                return
         if not explores:
             self._lacks(
                 "What items that production does not show would earn: it never explores.",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -14,12 +14,12 @@ import pyarrow.compute as pc
 
 from ..checks import some
 from ..tables.arrays import is_arrays
-from ..tables.events import MOMENT
+from ..tables.events import MOMENT, is_a_day
 from ..tables.labels import as_text
 from ..tables.log_view import PERSON, THING, TIME_NAMES
 from ..tables.nested import ORDER_NAMES, is_nested
 from ..tables.numbers import as_numbers
-from ..tables.read.header import is_index, normal
+from ..tables.read.header import is_id, is_index, normal
 from ..tables.read.part import Chunk
 from ..tables.read.sources import Reader, stem_of
 from ..tables.read.table import Table
@@ -32,7 +32,8 @@ NAMES = {
     "action": rf"(shown|recommended)?({THING})(id|code|key)?s?(inview|shown)?",
     "reward": r"(is|has|was)?(click(ed|s)?|reward|label|conver(sion|ted)|purchased?|ordered|liked?)"
     r"|revenue|.*idsclicked",
-    "propensity": r".*(propensity|pscore|probability|prob)(score)?|p",
+    "propensity": r".*(propensity|pscore|probability|prob)(score)?"
+    r"|p(select|show|shown|log|logging)?",
     "position": r"(display|slot|item)?(position|slot|pos|rank)(index|number|no)?",
     "request": r"(request|req|slate|list|page|pageview|query|impression|rec)(id|uuid)"
     r"|request|slate",
@@ -45,8 +46,10 @@ NAMES = {
 _HINTS = {
     "log": r"impression|logs?\b|shown|exposure|served",
     "events": r"click|order|purchase|conver|event|cart|sale",
+    "harm": r"return|refund|cancel|hide|dislike|unsubscr|complain",
     "pool": r"pool|retriev|candidates",
-    "production": r"production|prod(?!uct)|logging|current|control|baseline|live|old|incumbent",
+    "production": r"^(?!.*(candidate|new|challeng)).*"
+    r"(production|prod(?!uct)|logging|current|control|baseline|live|\bold)",
 }
 
 
@@ -56,7 +59,7 @@ class Sampled:
 
     path: str
     table: Table | None
-    action: str | None = None
+    given: Mapping[str, str]  # The columns of some roles.
 
     @cached_property
     def rows(self) -> Chunk:
@@ -74,6 +77,11 @@ class Sampled:
     def stem(self) -> str:
         return stem_of(Path(self.path).name).removesuffix(".npy").removesuffix(".npz").strip("*")
 
+    @property
+    def series(self) -> str:
+        """What it shares with the files of other days."""
+        return re.sub(r"[\W_]*(week|day|part|w)?[\W_]*\d+", "", self.stem) or self.stem
+
     def is_called(self, kind: str) -> bool:
         return bool(re.search(_HINTS.get(kind, kind), self.stem.lower().replace("_", " ")))
 
@@ -81,9 +89,7 @@ class Sampled:
         return [name for name in self.names if re.fullmatch(pattern, normal(name))]
 
     def column(self, role: str) -> str | None:
-        given = (
-            self.having(re.escape(normal(self.action))) if role == "action" and self.action else []
-        )
+        given = self.having(re.escape(normal(self.given[role]))) if role in self.given else []
         return next(iter(given or self.having(NAMES[role])), None)
 
     def numbers(self, name: str) -> np.ndarray:
@@ -100,7 +106,7 @@ class Sampled:
     @cached_property
     def time(self) -> str | None:
         usual = [name for known in TIME_NAMES for name in self.having(normal(known))]
-        names = [*usual, *self.having(MOMENT.pattern)]
+        names = sorted([*usual, *self.having(MOMENT.pattern)], key=is_a_day)
         return next((n for n in names if self.table and clock_of(self.table, n).is_plausible), None)
 
     @cached_property
@@ -130,13 +136,15 @@ class Files:
     production: list[Sampled] = field(default_factory=list)  # One table, or two of factors.
     candidates: dict[str, list[Sampled]] = field(default_factory=dict)
     events: list[Sampled] = field(default_factory=list)
+    more_logs: list[Sampled] = field(default_factory=list)
     others: list[Sampled] = field(default_factory=list)
 
     @classmethod
-    def of(cls, paths: Sequence[str], reader: Reader, action: str | None) -> Files:
-        expected = [action or "item_id", "user_id"]
+    def of(cls, paths: Sequence[str], reader: Reader, given: Mapping[str, str]) -> Files:
+        expected = [*given.values(), "item_id", "user_id"]
         tables = [None if is_arrays(p) else reader.open(p, p, expected, False) for p in paths]
-        files = [Sampled(path, table, action) for path, table in zip(paths, tables, strict=True)]
+        given = dict(given)  # The files share it, and it grows.
+        files = [Sampled(path, table, given) for path, table in zip(paths, tables, strict=True)]
         if not any(own.column("action") for own in files):
             ids = [
                 n
@@ -149,7 +157,7 @@ class Files:
                 raise ValueError(
                     f"No column of {some(paths)} looks like an item's id. Name it as --action"
                 )
-            files = [Sampled(own.path, own.table, counts.most_common(1)[0][0]) for own in files]
+            given["action"] = counts.most_common(1)[0][0]
         logs = [own for own in files if own.column("action") and _signs_of_a_log(own) > 0]
         if not logs:
             raise ValueError(
@@ -157,6 +165,21 @@ class Files:
                 "slot, but none is"
             )
         found = cls(max(logs, key=lambda own: (_signs_of_a_log(own), len(own.rows))))
+        log, taken = found.log, [found.log.column(role) for role in ("action", "request")]
+        for name, column in given.items():
+            if not log.having(re.escape(normal(column))):
+                raise ValueError(
+                    f"--{name} must be a column of the log, but {log.path} has {some(log.names)}"
+                )
+        ids = [
+            name
+            for name in log.names
+            if is_id(name) and name not in taken and not log.is_unique(name)
+        ]
+        if not log.column("user") and (
+            shared := [n for n in ids if sum(n in own.names for own in files) > 1]
+        ):
+            given["user"] = shared[0]
         for own in found._without_factors([own for own in files if own is not found.log]):
             found._place(own)
         return found
@@ -175,7 +198,7 @@ class Files:
         return [own for own in files if not any(own in pair for pair in pairs)]
 
     def _add_policy(self, name: str, files: list[Sampled]) -> None:
-        if not self.production and re.search(_HINTS["production"], name.lower()):
+        if not self.production and re.search(_HINTS["production"], name.lower().replace("_", " ")):
             self.production = files
         else:
             self.candidates[name + "_2" * (name in self.candidates)] = files
@@ -187,8 +210,13 @@ class Files:
             bool(user or request) and any(own.holds_lists(n) for n in own.names) and not own.vector
         )
         is_catalogue = own.is_unique(item) and not (user or request or own.is_called("events"))
-        if own.table is None:
+        is_like_the_log = own.names == self.log.names and (
+            own.column("reward") or own.series == self.log.series
+        )
+        if own.table is None or own.is_called("harm") or (own.time and own.having("ratings?")):
             self.others.append(own)
+        elif is_like_the_log:
+            self.more_logs.append(own)
         elif (
             is_catalogue and not self.items and (not own.order or own.is_called(f"{THING}|catalog"))
         ):

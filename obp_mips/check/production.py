@@ -51,9 +51,9 @@ def guessed_rule(files: Files, job: dict[str, Any], ids: dict[str, str]) -> dict
         log.slot is not None
         and not pd.DataFrame({0: log.request, 1: log.action}).duplicated().any()
     )
-    n_on_offer = 1 / next(iter(layout.targets.values())).at(log, "uniform").logged.clip(
-        1 / log.n_actions
-    )
+    uniform = next(iter(layout.targets.values())).at(log, "uniform")
+    drawn = uniform.sample(log.uniforms(0, "check")[:, None])[:, 0]
+    n_on_offer = 1 / uniform.logged.clip(1 / log.n_actions)
     chance = 1 / np.maximum(n_on_offer - is_distinct * (len(set(slot)) - 1), 1)
     fits = [_fit(shown.logged > 0, 1, chance, slot)]
     if job.get("pool") is None and shown.ranking is not None:
@@ -61,6 +61,18 @@ def guessed_rule(files: Files, job: dict[str, Any], ids: dict[str, str]) -> dict
         sizes = (k for k in USUAL_TOP_K if k <= shown.ranking.longest and k < log.n_actions)
         fits += [_fit((rank >= 0) & (rank < k), k, chance, slot) for k in sizes]
     _, top_k, shares = max(fits, key=lambda fit: fit[0])
+    if shown.ranking is not None:
+        ranks = shown.ranking.ranks(np.column_stack([log.action, drawn]))
+        ranks = np.where(ranks < 0, shown.ranking.longest, ranks)
+        is_own = (
+            ranks < top_k
+            if top_k > 1
+            else shown.probabilities(np.column_stack([log.action, drawn])) > 0
+        )
+        even = np.arange(top_k).repeat(1000) if top_k > 1 else ranks[is_own[:, 0], 0]
+        others = (ranks[~is_own[:, k], k] for k in (0, 1))
+        if _is_lower(ranks[is_own[:, 0], 0], even) or _is_lower(*others):  # As under a softmax.
+            return None
     explored = shares[shares > USUAL_SHARES[0] / 2]
     rule: dict[str, Any] = {"top_k": top_k} if top_k > 1 else {}
     if len(explored):
@@ -90,4 +102,14 @@ def _fit(
         float(np.log((1 - epsilon) * is_own / top_k + epsilon * chance + 1e-300).sum()),
         top_k,
         shares,
+    )
+
+
+def _is_lower(first: np.ndarray, second: np.ndarray) -> bool:
+    """In their means, by four standard errors."""
+    if min(len(first), len(second)) < 2:
+        return False
+    return bool(
+        second.mean() - first.mean()
+        > 4 * np.sqrt(first.var() / len(first) + second.var() / len(second))
     )

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import column_lines, free_path, printable
+from ..checks import column_lines, free_path, printable, some
+from ..tables.events import kinds_in
 from ..tables.read.header import is_id, normal
 from ..tables.read.sources import Reader
 from .advice import Advice
@@ -21,21 +22,23 @@ from .files import NAMES, SAMPLED_ROWS, Files, Sampled
 _PATHS = ("logs", "items", "users", "pool", "table", "factors")
 _ROLES = {"action": "item", "position": "slot", "sample_weight": "weight", "cluster": "user"}
 _AMOUNT = r"(order|total|net|gross)?(price|revenue|amount|value|total|gmv|spend)(usd|eur|gbp)?"
+_ARM = r"(ab|test|experiment|exp)?(arm|variant|bucket)|(ab|test|experiment|exp)group"
 _COMMENTS = {
     "cluster": "One user's visits are not independent.",
     "request": "The slots of one list share it.",
     "propensity": "The chance with which the item was shown in its slot.",
+    "top_k": "As the log suggests. Check it.",
     "epsilon": "The share of random items, as the log suggests. Put in the true one.",
     "sample_weight": "1 over a row's chance of being kept. Delete this if it is something else.",
 }
 
 
-def run_check(paths: Sequence[str], out: Path, action: str | None, reader: Reader) -> None:
-    files = Files.of(paths, reader, action)
+def run_check(paths: Sequence[str], out: Path, given: Mapping[str, str], reader: Reader) -> None:
+    files = Files.of(paths, reader, given)
     job, todo = _job(files)
     out = free_path(out.expanduser())
     out.write_text(_toml(job, _suggestions(files, job), out), encoding="utf-8")
-    advice = Advice.of(files, job)
+    advice = Advice.of(files, job, not any("[logging]" in line for line in todo))
     sections = {
         f"From the first rows of each file, at most {SAMPLED_ROWS:,}": column_lines(
             _ledger(files, job)
@@ -51,19 +54,22 @@ def run_check(paths: Sequence[str], out: Path, action: str | None, reader: Reade
             for x in lines
         ]
         print("\n".join([title, *wrapped, "", ""]) * bool(wrapped), end="")
-    print(f"Wrote {out}. Read it, and then run:\n\n    obp-mips evaluate --config {out}")
+    print(
+        f"Wrote {out}. {'Finish' if todo else 'Read'} it, and then run:\n\n    obp-mips evaluate "
+        f"--config {out}"
+    )
 
 
 def _job(files: Files) -> tuple[dict[str, Any], list[str]]:
     """As the job file holds it, and what its user must add."""
     log, todo = files.log, []
-    job: dict[str, Any] = {"logs": log.path} | _columns(log)
+    job: dict[str, Any] = {"logs": [own.path for own in (log, *files.more_logs)]} | _columns(log)
     ids = {"logs": job["action"]}
     for name, own in (("items", files.items), ("users", files.users), ("pool", files.pool)):
         job |= {name: own.path} if own else {}
         if own and name != "users" and (item := _other_id(own, log)):
             job[f"{name}_id"] = ids[name] = item
-    if events := {_reward_of(own): _events(own) for own in files.events}:
+    if events := _all_events(files.events):
         job["events"] = events
         if "reward" in job:
             job["reward"] = list(dict.fromkeys([*job["reward"], *events]))
@@ -72,6 +78,7 @@ def _job(files: Files) -> tuple[dict[str, Any], list[str]]:
         for own in files.events
         if (item := _other_id(own, log))
     ]
+    todo += _doubts(log, job)
     job["target"] = {name: _policy(own, log) for name, own in files.candidates.items()}
     todo += ["Name a table of items as `items`. A column of their ids is enough."] * (
         not files.items
@@ -83,7 +90,11 @@ def _job(files: Files) -> tuple[dict[str, Any], list[str]]:
         stated = _policy(files.production, log)
         ids |= {"logging": stated["id"]} if "id" in stated else {}
         try:
-            rule, why = guessed_rule(files, job, ids), "no usual rule explains what the log shows"
+            rule, why = (
+                guessed_rule(files, job, ids),
+                "neither `top_k` nor `epsilon` explains the log. Was it a softmax "
+                "(`temperature`), or did it `skip` items?",
+            )
         except ValueError as error:
             rule, why = None, str(error)
         job["logging"] = stated | (rule or {})
@@ -95,7 +106,10 @@ def _job(files: Files) -> tuple[dict[str, Any], list[str]]:
 
 def _columns(log: Sampled) -> dict[str, Any]:
     found: dict[str, Any] = {role: log.column(role) for role in NAMES} | {"time": log.time}
-    found["reward"], found["cluster"] = log.having(NAMES["reward"]), found.pop("user")
+    found["reward"], found["cluster"] = (
+        [found["reward"]] if "reward" in log.given else log.having(NAMES["reward"]),
+        found.pop("user"),
+    )
     has_lists = log.holds_lists(found["action"])
     requests = (
         name for name in log.having(NAMES["request"]) if has_lists or not log.is_unique(name)
@@ -105,7 +119,9 @@ def _columns(log: Sampled) -> dict[str, Any]:
     if (name := found["sample_weight"]) and not np.nanmin(np.append(log.numbers(name), 1)) >= 1:
         found["sample_weight"] = None
     # A model's chance of a click is no propensity.
-    if (name := found["propensity"]) and re.search("click|ctr|conv|pred|buy", normal(name)):
+    if (name := found["propensity"]) and (
+        re.search("click|ctr|conv|pred|buy", normal(name)) or (log.numbers(name) > 1.001).any()
+    ):
         found["propensity"] = None
     return {role: name for role, name in found.items() if name}
 
@@ -124,8 +140,40 @@ def _policy(files: Sequence[Sampled], log: Sampled) -> dict[str, Any]:
 
 def _reward_of(events: Sampled) -> str:
     return (
-        "click" if events.is_called("click") else re.sub(r"\W+", "_", events.stem).removesuffix("s")
+        "click"
+        if events.is_called("click")
+        else re.sub(r"\W+", "_", events.series).removesuffix("s")
     )
+
+
+def _all_events(files: Sequence[Sampled]) -> dict[str, dict[str, Any]]:
+    """Of several kinds in one table, only those that are surely good."""
+    events: dict[str, dict[str, Any]] = {}
+    for own in files:
+        rules: dict[str, dict[str, Any]] = {_reward_of(own): _events(own)}
+        if own.table and (found := kinds_in(own.table)):
+            good = [
+                kind
+                for kind in found[1]
+                if re.match("click|tap|purchase|order|buy|conver", kind.lower())
+            ]
+            rules = {
+                kind: {"table": own.path, "where": f"{found[0]}:{kind}"} for kind in good
+            } or rules
+        for name, rule in rules.items():
+            events[name] = rule | {"table": [*events.get(name, {}).get("table", ()), own.path]}
+    return events
+
+
+def _doubts(log: Sampled, job: Mapping[str, Any]) -> Iterator[str]:
+    unused = _unused(log, job)
+    if "reward" not in job and "events" not in job:
+        flags = [name for name in unused if np.isin(log.numbers(name), (0, 1)).all()]
+        yield "Name the reward" + f": is it {some(flags)}?" * bool(flags) + " (--reward)"
+    if (name := log.column("propensity")) and "propensity" not in job:
+        yield f"Column {name!r} is not used: it looks like no chance of being shown."
+    for name in (name for name in unused if re.fullmatch(_ARM, normal(name))):
+        yield f"If {name!r} is the arm of an A/B test, name it as `arm`, with a policy for each."
 
 
 def _events(own: Sampled) -> dict[str, str]:
@@ -150,7 +198,8 @@ def _ledger(files: Files, job: Mapping[str, Any]) -> dict[str, dict[str, str]]:
     roles = {
         n: _ROLES.get(k, k) for k in (*NAMES, "time", "cluster") for n in np.ravel(job.get(k, ()))
     }
-    ledger = {f"{log.path} (the log)": {name: roles.get(name, "not used") for name in log.names}}
+    uses = {name: roles.get(name, "not used") for name in log.names}
+    ledger = {f"{own.path} (the log)": uses for own in (log, *files.more_logs)}
 
     def add(own: Sampled | None, kind: str, rest: str = "not used", key: str = "key") -> None:
         if own is not None:
@@ -173,7 +222,8 @@ def _ledger(files: Files, job: Mapping[str, Any]) -> dict[str, dict[str, str]]:
     add(files.users, "the users", "context")
     add(files.pool, "the pools")
     for own in files.events:
-        add(own, f"events of {_reward_of(own)!r}", key="id")
+        names = [k for k, rule in job["events"].items() if own.path in rule["table"]]
+        add(own, f"events of {some(names)}", key="id")
     for own in files.production:
         add(
             own,
@@ -185,7 +235,7 @@ def _ledger(files: Files, job: Mapping[str, Any]) -> dict[str, dict[str, str]]:
         for own in tables:
             add(own, "a candidate" if len(tables) == 1 else f"factors of the candidate {name}")
     return ledger | {
-        f"{own.path} (not understood)": dict.fromkeys(own.names or ["arrays"], "not used")
+        f"{own.path} (of no known use)": dict.fromkeys(own.names or ["arrays"], "not used")
         for own in files.others
     }
 
@@ -197,7 +247,7 @@ def _toml(job: Mapping[str, Any], suggestions: Iterator[str], out: Path) -> str:
                 paths = [
                     os.path.relpath(os.path.expanduser(p), out.parent) for p in np.ravel(value)
                 ]
-                value = paths if key == "factors" else paths[0]
+                value = paths if len(paths) > 1 else paths[0]
             comment = f"  # {_COMMENTS[key]}" if key in _COMMENTS else ""
             yield f"{key} = {json.dumps(value, ensure_ascii=False)}{comment}"
 

@@ -35,7 +35,8 @@ def _run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) 
         from ..tables.read.sources import Reader
 
         reader = Reader(arguments.encoding, arguments.decimal)
-        run_check(arguments.files, arguments.out, arguments.action, reader)
+        given = {k: own for k in flags.CHECKED_ROLES if (own := getattr(arguments, k))}
+        run_check(arguments.files, arguments.out, given, reader)
     elif arguments.command != "demo":
         from .run import run
 

@@ -45,8 +45,10 @@ _OF_EVENTS = [
     ("value", "COL", "The events' column to add up. By default any event is a reward of 1."),
     ("on", "COL,COL", "The ids that link an event to its round, if they are not found."),
     ("time", "COL", "The events' column of times, if it is not found."),
+    ("where", "COL:VALUE,VALUE", "The kinds of event that count, if a table has several."),
 ]
 EVENT_RULES = tuple(flag for flag, *_ in _OF_EVENTS)
+CHECKED_ROLES = ("action", "reward", "user", "propensity", "position", "request")
 ID_TABLES = ("items", "target", "logging", "pool")
 
 
@@ -70,8 +72,10 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
     check = commands.add_parser("check", help=_CHECK, description=_CHECK).add_argument
     check("files", nargs="+", metavar="FILE", help="The log and the other tables, in any order.")
     check("--out", type=Path, default="job.toml", metavar="FILE", help="Default: job.toml.")
+    for role in CHECKED_ROLES:
+        check(f"--{role}", metavar="COL", help="That column of the log, if it is not found.")
     for option in fields(Options):
-        if option.name in ("action", "encoding", "decimal"):
+        if option.name in ("encoding", "decimal"):
             check(
                 f"--{option.name}",
                 metavar=option.metadata["flag"]["metavar"],

@@ -169,6 +169,11 @@ def _events(given: dict[str, Any]) -> dict[str, Any] | None:
                 own[key] = value
     for own in (own for own in rules.values() if "on" in own):
         own["on"] = own["on"].split(",")
+    for own in (own for own in rules.values() if "where" in own):
+        column, _, values = own["where"].partition(":")
+        if not values:
+            raise ValueError(f"`where` must be COL:VALUE, but it is {column!r}")
+        own["where"] = {column: values.split(",")}
     return {name: Events(**own) for name, own in rules.items()} or None
 
 

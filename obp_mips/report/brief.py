@@ -39,10 +39,10 @@ def basis(report: Results, name: str) -> str:
     if policy.rests_on == "model":
         parts.append("a model of the reward")
     if lists and lists.slot_weights:
-        parts.append("items doing alike in every slot, once seen")
+        parts.append("lower slots simply being seen less")
     if policy.leak == "unchecked":
         parts.append(f"{name} not having been trained on this log, which could not be checked")
-    return f"That rests on {', and on '.join(parts) or 'the logged items alone'}."
+    return f"That rests on {', and on '.join(parts) or 'the log alone, with no model'}."
 
 
 def findings_of(report: Results, name: str) -> Iterator[str]:
@@ -59,6 +59,7 @@ def warnings(report: Results) -> list[str]:
             for code, text in zip(policy.warning_codes, policy.warnings, strict=False):
                 is_own = result is report or code not in report.policies[name].warning_codes
                 label = name if result is report else f"{name} on {result.reward}"
+                text = text.split(". ")[0].rstrip(".") + "." if code == "left_out" else text
                 names_of.setdefault(text, {}).update({label: None} if is_own else {})
     return [
         plain(f"{', '.join(names)}: {text}", report) for text, names in names_of.items() if names

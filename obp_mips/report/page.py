@@ -61,13 +61,13 @@ def fragment(report: Results) -> str:
     body += [f'<p class="warning">{escape(text)}</p>' for text in brief.warnings(report)]
     for other in each[1:]:
         body += [_text("h2", f"On {other.reward}"), *_decision(other)]
-    if read := [_text("li", line) for line in column_lines(report.columns)]:
-        body += [_text("h2", "Columns, as they were read"), '<ul class="columns">', *read, "</ul>"]
     body += [
         part
         for result in each
         for part in _evidence(result, f" on {result.reward}" * (len(each) > 1))
     ]
+    if read := [_text("li", line) for line in column_lines(report.columns)]:
+        body += [_text("h2", "Columns, as they were read"), '<ul class="columns">', *read, "</ul>"]
     for title, table, remarks in (part for result in each for part in Tables(result).segments()):
         body += [_text("h2", title), _table(table), *(_text("p", text) for text in remarks)]
     if more := [part for result in each for part in Tables(result).follow_ups()]:

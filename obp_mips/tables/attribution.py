@@ -76,11 +76,12 @@ class Spool:
 
         def write(chunk: Chunk, part: int) -> tuple[int, int, Faults]:
             first, faults = part * PART + chunk.start, Faults()
-            rows = pa.table({**decode(chunk, faults), "place": first + np.arange(len(chunk))})
+            columns = decode(chunk, faults)
+            rows = pa.table({**columns, "place": first + np.arange(len(columns["key"]))})
             pq.write_table(
                 rows, folder / str(first), 2**17, compression="none", use_dictionary=False
             )
-            return part, len(chunk), faults
+            return part, len(rows), faults
 
         written, self.sizes[name] = table.each(columns, write), np.zeros(len(table.parts), np.int64)
         sum((faults for *_, faults in written), Faults()).raise_any()

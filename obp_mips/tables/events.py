@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from ..alerts import Alert
 from ..checks import MAX_MAGNITUDE, some
@@ -16,7 +18,7 @@ from ..log.times import DAY, END_OF_TIME, NO_TIME, SECOND, duration, spelled
 from ..options import Options, listed
 from .attribution import Joined, Spool, spool
 from .faults import Faults
-from .labels import combined, id_hashes
+from .labels import as_text, combined, id_hashes
 from .log_view import ITEM_ID, PERSON, TIME_NAMES, LogView
 from .nested import renamed
 from .numbers import as_numbers
@@ -29,6 +31,7 @@ from .span import Gap
 from .times import Clock, clock_of
 
 _LINK = re.compile(r".*(session|request|impression|visit|query|uuid|guid|token|key)")
+_KIND = re.compile(r"(event|action|interaction)(type|kind|name)?")
 MOMENT = re.compile(r".*(time|stamp|date|ts|at|ms|utc)")
 #: A table has stopped, or not begun, if rounds that would usually bring this many events have none.
 MAX_MISSED = 20
@@ -63,6 +66,8 @@ class Events:
         The column to add up. By default a round's reward is 1 if it has any event.
     on, time
         The columns of the ids and of the time, if they are not found by their names.
+    where
+        For a table with several kinds of event: the value, or values, that some columns must have.
     """
 
     table: Any
@@ -71,6 +76,7 @@ class Events:
     _: KW_ONLY
     on: Sequence[str] | None = None
     time: str | None = None
+    where: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if self.within is not None and duration(self.within) <= 0:
@@ -112,7 +118,9 @@ def attribute(events: Mapping[str, Events], log: LogView, reader: Reader) -> Att
             disk.add("events", source.table, source.columns, source.decode)
             if not sum(found.sizes) or not disk.sizes["events"].sum():
                 found.columns[name] = Sparse(np.empty(0, np.int64), np.empty(0))
-                reader.notes.append(f"{source.table.name} has no events, so every {name!r} is 0.")
+                reader.notes.append(
+                    f"{source.table.name} has no such events, so every {name!r} is 0."
+                )
                 continue
             joined = disk.join(source.within or END_OF_TIME, _slack(disk) if clock else 0)
             source.check(joined, log)
@@ -156,6 +164,7 @@ class _Source:
     within: int
     value: str | None
     marks: Sequence[str]
+    where: Mapping[str, Any]
 
     @classmethod
     def of(cls, name: str, events: Events, log: LogView, reader: Reader) -> _Source:
@@ -188,7 +197,9 @@ class _Source:
         for own in (table, log.table):
             own.require(ids)
             own.use(dict.fromkeys(ids, "id"))
-        table.use(used)
+        table.require(list(where := dict(events.where or {})))
+        table.use(used | dict.fromkeys(where, "filter"))
+        reader.alerts.extend(() if where else _mixed_kinds(table))
         rest = [n for n in table.header.names if all(n in part.header for part in table.parts)]
         rest = [n for n in rest if not is_index(n) and normal(n) not in map(normal, [*ids, *used])]
         # A second delivery has a later time of arrival.
@@ -199,7 +210,7 @@ class _Source:
         ]
         # With neither a time nor an id of its own, an equal row may be a second purchase.
         marks = [*rest, ids[0]] if clock or any(map(is_id, rest)) or not events.value else []
-        return cls(name, table, ids, clock, duration(events.within), events.value, marks)
+        return cls(name, table, ids, clock, duration(events.within), events.value, marks, where)
 
     def of_rounds(self, clock: Clock | None) -> list[str]:
         return [*self.ids, *([clock.column] if clock else ())]
@@ -207,10 +218,18 @@ class _Source:
     @property
     def columns(self) -> list[str]:
         return list(
-            dict.fromkeys([*self.of_rounds(self.clock), *filter(None, [self.value]), *self.marks])
+            dict.fromkeys(
+                [*self.of_rounds(self.clock), *filter(None, [self.value]), *self.marks, *self.where]
+            )
         )
 
     def decode(self, chunk: Chunk, faults: Faults) -> dict[str, np.ndarray]:
+        for name, wanted in self.where.items():
+            hashes = id_hashes(pa.array(np.ravel(wanted).astype(str)))
+            chunk = chunk.filter(np.isin(id_hashes(chunk.columns[name]), hashes))
+        if not len(chunk):
+            none = np.empty(0, np.int64)
+            return {"key": none.view(np.uint64), "time": none, "value": 1.0 * none, "mark": none}
         value, mark = np.ones(len(chunk)), np.zeros(len(chunk), np.uint64)
         if self.value:
             value = as_numbers(chunk.columns[self.value], chunk.decimal)
@@ -326,8 +345,32 @@ class _Source:
             reader.alerts.append(Alert("events_without_item", text))
 
 
+def kinds_in(table: Table) -> tuple[str, list[str]] | None:
+    """The column that tells several kinds of event apart, and its first values."""
+    for name in (name for name in table.header.names if _KIND.fullmatch(normal(name))):
+        for chunk in itertools.islice(table.chunks([name]), 1):
+            if len(counts := as_text(chunk.columns[name]).to_pandas().value_counts()) > 1:
+                return name, counts.index.tolist()
+    return None
+
+
+def _mixed_kinds(table: Table) -> Iterator[Alert]:
+    if found := kinds_in(table):
+        yield Alert(
+            "mixed_events",
+            f"Column {found[0]!r} of {table.name} has {some(found[1])}, and all were counted as "
+            "rewards. Say which kinds are (--events-where).",
+            "every kind of event was counted as a reward",
+        )
+
+
 def _first(table: Table, names: Sequence[str]) -> str:
     return repr([cells[0].as_py() for cells in next(table.chunks(names)).columns.values()])[:200]
+
+
+def is_a_day(name: str) -> bool:
+    """Such a column may lie beside the time itself."""
+    return normal(name).endswith(("date", "dt", "day"))
 
 
 def _clock_in(table: Table, events: Events, log: LogView) -> Clock | None:
@@ -337,10 +380,7 @@ def _clock_in(table: Table, events: Events, log: LogView) -> Clock | None:
         n for n in (*([log.clock.column] if log.clock else ()), *TIME_NAMES) if n in table.header
     ]
     others = [name for name in table.header.names if MOMENT.fullmatch(normal(name))]
-    # A day's column may lie beside the time itself.
-    names = sorted(
-        dict.fromkeys([*usual, *others]), key=lambda n: bool(re.search("(date|dt|day)$", normal(n)))
-    )
+    names = sorted(dict.fromkeys([*usual, *others]), key=is_a_day)
     for name in names:
         clock, is_the_logs = (
             clock_of(table, table.header.spelling(name)),

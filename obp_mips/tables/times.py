@@ -69,7 +69,7 @@ class Clock:
     @property
     def is_plausible(self) -> bool:
         """Durations and hours of the day are often called "time" too."""
-        return self.floor == RECENT and self.readable > 0.5
+        return bool(self.floor == RECENT and self.readable > 0.5)
 
     def read(self, chunk: Chunk, faults: Faults) -> np.ndarray:
         time = as_times(cells := chunk.columns[self.column], self.day_first)

@@ -83,8 +83,9 @@ def _left_out(count: int, n_rounds: int, why: str) -> Alert:
 
 def _said(found: Found, layout: Layout, passes: Passes, n_rounds: int) -> str:
     return (
-        f"The mismatch is in {_named(found, layout)}, with {100 * found.n_rounds / n_rounds:.2g}% "
-        f"of the rounds. There, {found.how}. An example is {passes.place(found.example)}."
+        f"The mismatch is in {_named(found, layout)}, with "
+        f"{float(f'{100 * found.n_rounds / n_rounds:.2g}'):g}% of the rounds. There, {found.how}. "
+        f"An example is {passes.place(found.example)}."
     )
 
 

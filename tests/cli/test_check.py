@@ -67,6 +67,34 @@ def test_it_finds_a_draw_among_the_best(capsys):
     assert "top_k = 10" in job and "epsilon = 0.2 " in job and "[target.bestsellers]" in job
 
 
+def test_weeks_of_a_log_and_kinds_of_event_under_a_teams_own_names(capsys):
+    log, clicks = TABLES["impressions"], TABLES["clicks"]
+    tables = {name: TABLES[name] for name in ("items", "pools", "production", "new_ranker")}
+    tables |= {"log_week1": log[:18_000], "log_week2": log[18_000:], "returns": clicks[:99]}
+    tables["events"] = pd.concat(
+        [clicks.assign(event="click"), log[list(clicks)][::2].assign(event="hide")]
+    )
+    said, job = checked(
+        written({k: v.rename(columns={"user_id": "reader_id"}) for k, v in tables.items()}), capsys
+    )
+    assert '["log_week1.parquet", "log_week2.parquet"]' in job and 'cluster = "reader_id"' in job
+    assert "returns.parquet (of no known use)" in said
+    lift = lifts(capsys)["new_ranker"][1]
+    assert lift["lower"] < LIFTS["new_ranker"] < lift["upper"]
+
+
+def test_what_it_cannot_guess_is_left_to_do(capsys):
+    rng, scores = np.random.default_rng(0), np.linspace(0, 4, 300)
+    item = rng.choice(300, 9000, p=np.exp(scores) / np.exp(scores).sum())
+    log = pd.DataFrame({"ts": 1.7e9 + np.arange(9000), "item_id": item, "played": item % 2})
+    production = pd.DataFrame({"item_id": range(300), "score": scores})
+    files = written({"log": log, "items": TABLES["items"], "production": production})
+    said, job = checked(files, capsys)
+    assert "is it 'played'?" in said and "Was it a softmax" in said and "epsilon" not in job
+    assert main(["check", *map(str, files), "--reward=played", "--out=other.toml"]) == 0
+    assert 'reward = ["played"]' in Path("other.toml").read_text()
+
+
 def test_factors_are_paired(capsys):
     for name, size in (("als_users", 1000), ("als_items", 300)):
         np.save(name, np.ones((size, 2)))

@@ -164,6 +164,14 @@ def test_exports_that_mean_the_same(change):
     assert figures(changed) == pytest.approx(figures(plain))
 
 
+def test_a_table_with_several_kinds_of_event():
+    hidden = SHOWN[LOG["click"] == 0].rename(columns={"timestamp": "clicked_at"})
+    mixed = [CLICKS.assign(event_type="click"), hidden.assign(event_type="hide")]
+    assert "every kind of event" in run(SHOWN, pd.concat(mixed)).policies["new"].doubt
+    chosen = om.Events(mixed, where={"event_type": ["click", "tap"]})
+    assert figures(run(SHOWN, chosen)) == pytest.approx(figures(run(LOG, None)))
+
+
 def test_days_that_an_export_lacks_are_left_out():
     log = LOG.assign(timestamp=START + HOUR / 20 * LOG.index)
     clicks = log[(log["click"] == 1) & (log["timestamp"].dt.day != 2)].drop(columns="click")
