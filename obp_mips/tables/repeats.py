@@ -47,7 +47,8 @@ def without_repeats(log: LogView, has_list_rows: bool, reader: Reader) -> tuple[
         first = id_hashes(chunk.columns[names[0]])
         is_sure = (first != 0) & (bool(ids) or (time % (60 * SECOND) != 0) & (time != NO_TIME))
         if one_in > 1:
-            return marks(chunk.filter(is_sure & (first % np.uint64(one_in) == 0)))
+            few = is_sure & (first % np.uint64(one_in) == 0)
+            return marks(chunk.filter(few)) if few.any() else first[:0]
         plain = (cells for name in names[1:] if not (cells := chunk.columns[name]).type.num_fields)
         hashes = [first, pd.util.hash_array(time), *map(id_hashes, plain)]
         return combined([own | np.uint64(1) for own in hashes]) * is_sure

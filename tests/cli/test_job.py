@@ -112,7 +112,7 @@ def test_the_exit_code_for_a_pipeline(target, required, code, capsys):
     words = "--items job/items.csv --logging job/logging.csv --estimators snips"
     words += f" --target job/{target}.csv --fail-unless {required}"
     assert main(["evaluate", "job/logs.csv", *words.split()]) == code
-    assert "2,000 rounds" in capsys.readouterr().out
+    assert "2,000 impressions" in capsys.readouterr().out
 
 
 def test_a_gate_fails_if_the_logging_policy_is_misstated():
@@ -126,7 +126,7 @@ def test_a_shell_may_expand_the_items_glob(tables, capsys):
     for size, part in tables["items"].groupby("size"):
         save({f"items/size={size}/0.csv": part.drop(columns="size").to_csv(index=False)})
     items = ["items/size=0.5/0.csv", "items/size=1.5/0.csv"]
-    words = ["--target=job/target.csv", "--estimators=snmips"]
+    words = ["--target=job/target.csv", "--estimators=snmips", "--details"]
     assert main(["evaluate", "job/logs.csv", "--items", *items, *words]) == 0
     assert "Features: colour, size." in capsys.readouterr().out
     assert main(["evaluate", *words, "--items", "items", "job/logs.csv"]) == 0
@@ -135,4 +135,4 @@ def test_a_shell_may_expand_the_items_glob(tables, capsys):
 def test_released_ways_to_write_the_command(capsys):
     words = "--it job/items.csv --ta job/target.csv --con slot --est snmips --re click job/logs.csv"
     assert main(["evaluate", *words.split()]) == 0
-    assert "2,000 rounds" in capsys.readouterr().out
+    assert "2,000 impressions" in capsys.readouterr().out

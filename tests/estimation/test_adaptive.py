@@ -7,7 +7,7 @@ from sklearn.ensemble import RandomForestRegressor
 
 import obp_mips as om
 from benchmarks.recommenders.made import trap_world
-from obp_mips.demo.shop import EPSILON, TOP_K, make_shop
+from examples.ranked_shop import EPSILON, TOP_K, make_shop
 from obp_mips.rewards.link import Link
 from tests.reference import paper_log, random_log, warned, without
 

@@ -8,7 +8,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 
 import obp_mips as om
@@ -46,7 +46,7 @@ def as_table(probs):
     return pd.DataFrame({"slot": slot + 1, "item_id": item, "probability": probs[slot, item]})
 
 
-@settings(max_examples=12)
+@settings(max_examples=12, phases=[Phase.explicit, Phase.generate])  # Shrinking takes minutes.
 @given(
     seed=st.integers(0, 1000),
     name=st.sampled_from(list(CLASSES)),
@@ -65,6 +65,8 @@ def as_table(probs):
 def test_every_door_gives_one_result(seed, name, logging, clustered, direct_effect, sampled, cuts):
     if logging == "nothing" and name in ("ips", "snips"):
         logging = "propensities"
+    if logging == "misstated" and name == "adaptive":
+        logging = "stated"  # Only tables are checked for leaks, and that then silences a target.
     log, probs, target = make_log(seed, logging, direct_effect)
     slot, is_stated = log["slot"].to_numpy() - 1, logging.endswith("stated")
     arrays = {
@@ -101,6 +103,8 @@ def test_every_door_gives_one_result(seed, name, logging, clustered, direct_effe
             policy = om.evaluate(source, **options).policies["target"]
             for key, value in vars(policy.estimates[name]).items():
                 assert value == pytest.approx(getattr(expected, key), rel=1e-5)
-            if name == policy.estimator:
+            if logging == "misstated":  # Only tables can say where.
+                assert "logging_mismatch" in set(policy.warning_codes) & set(expected.warning_codes)
+            elif name == policy.estimator:
                 assert policy.warnings == expected.warnings
                 assert dict(policy.diagnostics) == pytest.approx(dict(expected.diagnostics), 1e-5)

@@ -11,9 +11,10 @@ ROOT = Path(__file__).parents[2]
 
 def test_the_manual_lists_every_code_and_no_other():
     source = "".join(path.read_text("utf-8") for path in (ROOT / "obp_mips").rglob("*.py"))
-    manual = (ROOT / "docs" / "intervals.md").read_text("utf-8")
+    manual = (ROOT / "docs" / "reference.md").read_text("utf-8")
     codes = set(re.findall(r'Alert\(\s*"(\w+)"', source))
-    assert len(codes) > 15 and codes == set(re.findall(r"^\| `(\w+)` \|", manual, re.MULTILINE))
+    cells = re.findall(r"^\| (`.*?) \|", manual.split("## Warnings")[1], re.MULTILINE)
+    assert len(codes) > 15 and codes == set(re.findall(r"\w+", " ".join(cells)))
 
 
 def test_each_warning_has_its_code_in_every_result():

@@ -156,3 +156,9 @@ def test_repeats_with_no_id_are_counted_and_kept():
     )
     assert any(text.startswith("50 of") for text in report.policies["new"].warnings)
     assert "repeated_rows" not in run(ONCE).policies["new"].warning_codes
+
+
+def test_times_to_the_day_show_no_repeats(monkeypatch):
+    monkeypatch.setattr(repeats, "LONG", 10)
+    report = run(pd.concat([ONCE, ONCE]).assign(timestamp="2024-03-04"))
+    assert report.n_rounds == 2400 and "rows repeat" not in report.details()
