@@ -22,20 +22,21 @@ from .measure import report
 N_USERS, N_ITEMS, RATE, START, DAY = 200_000, 100_000, 0.05, 1_700_000_000_000, 86_400_000
 _BY_HAND = """
 import polars as pl
-log, clicks = pl.read_parquet("log.parquet").with_row_index("row"),
-pl.read_parquet("clicks.parquet") ids, end = ["user_id", "item_id"], max(log["ts"].max(),
-clicks["ts"].max()) shown = log.select(*ids, "ts", "row").join(clicks, on=ids,
-how="semi").sort("ts") rows = clicks.sort("ts").join_asof(shown, on="ts", by=ids,
-tolerance=3_600_000, check_sortedness=False)["row"] log =
-log.with_columns(click=pl.col("row").is_in(rows.implode())).drop("row") log.filter(pl.col("ts") +
-3_600_000 <= end).write_parquet("joined.parquet", compression="snappy")
+log = pl.read_parquet("log.parquet").with_row_index("row")
+clicks, ids = pl.read_parquet("clicks.parquet").sort("ts"), ["user_id", "item_id"]
+end = max(log["ts"].max(), clicks["ts"].max())
+shown = log.select(*ids, "ts", "row").join(clicks, on=ids, how="semi").sort("ts")
+rows = clicks.join_asof(shown, on="ts", by=ids, tolerance=3_600_000, check_sortedness=False)["row"]
+log = log.with_columns(click=pl.col("row").is_in(rows.implode())).drop("row")
+log.filter(pl.col("ts") + 3_600_000 <= end).write_parquet("joined.parquet", compression="snappy")
 """
 _EVALUATE = """
 import sys
 from benchmarks.speed.measure import process_peak_mb
 from obp_mips.cli import main
-main(["evaluate", *sys.argv[1:], "--items=items.parquet", "--target=new.parquet",
-"--logging=uniform", "--json"]) print(process_peak_mb(), file=sys.stderr)
+tables = ["--items=items.parquet", "--target=new.parquet", "--logging=uniform"]
+main(["evaluate", *sys.argv[1:], *tables, "--json"])
+print(process_peak_mb(), file=sys.stderr)
 """
 
 
