@@ -50,7 +50,8 @@ class Surveyed:
         extremes.check_scale(survey, source.place)
         model, whole, setup = None, None, setup.surveyed(survey)
         if lists is not None and lists.n_lists:
-            log, counts = survey.informative(survey.sample.commonest_reward)
+            taught = survey.informative(survey.sample.commonest_reward)
+            log, counts = taught.log, taught.counts
             tilts = tilt(setup.reference, log) * (1 if counts is None else counts / counts.mean())
             known = setup.balanced or setup.reference
             model = ListModel.fit(lists, log, known, tilts, setup.targets, setup.slot_weights)
@@ -78,12 +79,14 @@ class Surveyed:
     @cached_property
     def _lesson(self) -> Lesson:
         """The earlier rounds fill whatever room the sample has left."""
-        (log, weights), slots = self.survey.informative(), self.setup.slots
-        weights = None if weights is None else worth(weights, log.reward)
-        if weights is not None and len(self.survey.sample) == self.survey.n_rounds:
-            return Lesson(self.sampled, np.asarray(log.number), weights)  # It is held whole.
-        if weights is not None:
-            return Lesson(self._coded.batches(log), slice(None), weights)
+        taught, slots = self.survey.informative(), self.setup.slots
+        log = taught.log
+        if taught.counts is not None and taught.usual is not None:
+            weights, (hit, miss) = worth(taught.counts, log.reward), taught.usual
+            thinned = taught.counts / hit, np.maximum(miss / hit, 1)
+            if len(self.survey.sample) == self.survey.n_rounds:  # It is held whole.
+                return Lesson(self.sampled, np.asarray(log.number), weights, thinned=thinned)
+            return Lesson(self._coded.batches(log), slice(None), weights, thinned=thinned)
         if not self.earlier or (room := rounds.SAMPLE_ROUNDS - len(log)) <= 0:
             return Lesson(self.sampled, slice(None), None)
         earlier = replace(self.earlier.take(self.earlier.sample(room)), coding=self._coded.coding)

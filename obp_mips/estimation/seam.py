@@ -125,12 +125,16 @@ class Lesson:
 
     A model that knows nothing of the targets may also learn from the `earlier` rounds, which the
     targets were trained on. They come with their exposure.
+
+    If the rounds are `thinned`, each has two more numbers, over what it would stand for with a
+    reward: what it does stand for, and what it would without one. See `Regression.thinned`.
     """
 
     batches: Mapping[str, Batch]
     rows: Rows
     weights: np.ndarray | None
     earlier: tuple[Log, np.ndarray] | None = None
+    thinned: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)

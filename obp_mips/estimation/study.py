@@ -15,6 +15,7 @@ from ..inference.leaks import LeakTest, Tally
 from ..inference.sums import Means
 from ..lists.sample import ListSample
 from ..log import Log, Survey, rounds
+from ..log.survey import Favoured
 from ..log.times import Periods
 from ..progress import phase
 from .conclude import Evaluation, conclude
@@ -93,7 +94,7 @@ def run_study(
             Each(visits),
             Each(
                 {
-                    "tally": partial(_tally, leak_test),
+                    "picked": partial(_picked, leak_test),
                     "even": _even_survey,
                     "tilted": partial(n_tilted, setup.reference),
                 }
@@ -109,10 +110,12 @@ def run_study(
     if "lists" in first:
         _check_lists(first["lists"], setup, source)
     segments = _segments({k: v["survey"].n_rounds for k, v in first.get("segments", {}).items()})
-    leaks, periods = (
-        leak_test.leaks(first["tally"], first.get("even", whole)) if "tally" in first else {},
-        Periods.over(whole.first_time, whole.n_days or 1) if has_times else None,
-    )
+    picked, periods = first["picked"], None
+    leaks = leak_test.leaks(picked["tally"], first.get("even", whole)) if picked else {}
+    if "favoured" in picked and not any(leak.is_found for leak in leaks.values()):
+        first["whole"]["survey"] = replace(whole, favoured=picked["favoured"].kept)
+    if has_times:
+        periods = Periods.over(whole.first_time, whole.n_days or 1)
     has_room = not is_plain and whole.n_rounds < rounds.SAMPLE_ROUNDS
     taught = earlier.scan(Survey.of) if earlier and has_room else None
 
@@ -156,8 +159,16 @@ def run_study(
     return Study([runs[key] for key in fits], sorted(segments.get(OTHERS, ())))
 
 
-def _tally(test: LeakTest, log: Log) -> Tally | None:
-    return test.tally(even) if len(even := log.unthinned()) else None
+def _picked(test: LeakTest, log: Log) -> Named:
+    """What the targets' best items tell: whether one has seen the log, and what to learn from."""
+    seen = Named()
+    for part, picks in test.picks(log.unthinned()):
+        seen += Named(tally=Tally.of(part, picks))
+        if log.count is None:
+            seen += Named(
+                favoured=Favoured.of(part, [(p.rows, p.interest) for p in picks.values()])
+            )
+    return seen
 
 
 def _even_survey(log: Log) -> Survey | None:
@@ -205,6 +216,8 @@ def _restricted(first: Named, values: frozenset[str] | None) -> dict[Any, Any]:
         return first["whole"] | {"lists": lists}
     seen = reduce(operator.add, (first["segments"][value] for value in sorted(values)))
     survey, whole = seen["survey"], first["whole"]["survey"].sample
+    if favoured := first["whole"]["survey"].favoured:
+        survey = replace(survey, favoured=favoured.take(favoured.rows_in(values)))
     sample = survey.sample.take(np.argsort(survey.sample.number))
     sample = max(sample, whole.take(whole.rows_in(values)), key=len)
     survey = replace(survey, contenders=sample, most=len(sample))

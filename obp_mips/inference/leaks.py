@@ -10,6 +10,7 @@ import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import product, starmap
 
 import numpy as np
 from scipy import sparse
@@ -20,6 +21,7 @@ from ..log import Log, Survey
 from ..numerics.threads import slices
 from ..policies import Policy
 from ..policies.base import MAX_LISTED
+from ..policies.picks import Picks
 from .logging_policy import CONTRADICTED, misstated
 from .placebo import CLEARING_Z, DEPTHS, Chances, Gap, Hits
 
@@ -93,6 +95,15 @@ class Tally:
     hits: Mapping[tuple[str, int], Hits]
     rewarded: sparse.csr_matrix
 
+    @classmethod
+    def of(cls, log: Log, picks: Mapping[str, Picks]) -> Tally:
+        is_rewarded, hits = np.any([reward > 0 for reward in log.all_rewards], axis=0), {}
+        for (name, picked), depth in product(picks.items(), DEPTHS):
+            own, h = (column[picked.ranks < depth] for column in (picked.rows, picked.inverse))
+            counts = _by_item(log, own), (n := log.counts[own]) @ is_rewarded[own]
+            hits[name, depth] = Hits(*counts, np.array([n @ h, n @ h**2]))
+        return cls(hits, _by_item(log, np.flatnonzero(is_rewarded)))
+
     def __add__(self, other: Tally) -> Tally:
         hits = {key: own + other.hits[key] for key, own in self.hits.items()}
         return Tally(hits, self.rewarded + other.rewarded)
@@ -105,28 +116,16 @@ class LeakTest:
     targets: Mapping[str, Policy]
     logging: Policy | None
 
-    def tally(self, log: Log) -> Tally:
+    def picks(self, log: Log) -> Iterator[tuple[Log, dict[str, Picks]]]:
+        """Some rounds at a time, of the targets that have best items."""
         policies = filter(None, [self.logging, *self.targets.values()])
-        parts = slices(len(log), MAX_LISTED // max(policy.width for policy in policies))
-        return reduce(operator.add, (self._tally(log.take(rows)) for rows in parts))
+        for rows in slices(len(log), MAX_LISTED // max(policy.width for policy in policies)):
+            part = log.take(rows)
+            picks = {k: Picks.of(policy, self.logging, part) for k, policy in self.targets.items()}
+            yield part, {name: own for name, own in picks.items() if own is not None}
 
-    def _tally(self, log: Log) -> Tally:
-        is_rewarded, hits = np.any([reward > 0 for reward in log.all_rewards], axis=0), {}
-        for name, policy in self.targets.items():
-            if (ranking := policy.favourites(log)) is not None:
-                ranks = ranking.ranks(log.action[:, None])[:, 0]
-                rows = np.flatnonzero((ranks >= 0) & (ranks < DEPTHS[-1]))
-                inverse = self._inverse(log.take(rows))
-                for depth in DEPTHS:
-                    own, h = rows[ranks[rows] < depth], inverse[ranks[rows] < depth]
-                    counts = _by_item(log, own), (n := log.counts[own]) @ is_rewarded[own]
-                    hits[name, depth] = Hits(*counts, np.array([n @ h, n @ h**2]))
-        return Tally(hits, _by_item(log, np.flatnonzero(is_rewarded)))
-
-    def _inverse(self, log: Log) -> np.ndarray:
-        if self.logging is not None and len(log):
-            return 1 / self.logging.at(log, "logging").logged
-        return np.zeros(len(log)) if log.pscore is None else 1 / log.pscore
+    def tally(self, log: Log) -> Tally:
+        return reduce(operator.add, starmap(Tally.of, self.picks(log)))
 
     def leaks(self, tally: Tally, survey: Survey) -> dict[str, Leak]:
         leaks, sample = (

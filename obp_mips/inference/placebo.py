@@ -19,9 +19,10 @@ from ..log import Survey
 from ..numerics.moments import N_GROUPS, Moments
 from ..numerics.threads import slices
 from ..policies import PolicyRows
+from ..policies.picks import DEPTH
 from ..policies.ranking import Ranking
 
-DEPTHS = (3, 10, 100)  # The sizes of S.
+DEPTHS = (3, 10, DEPTH)  # The sizes of S.
 CLEARING_Z = 2.0
 ROUNDS_AT_ONCE = 2**14
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -62,6 +62,49 @@ class Rewarded:
 
 
 @dataclass(frozen=True)
+class Favoured:
+    """A sample of the rounds that show a target's best items, drawn without a look at the rewards.
+
+    Each has a random key over its interest, and the lowest keys are kept. Samples add up.
+    """
+
+    kept: Log
+    keys: np.ndarray
+
+    @classmethod
+    def of(cls, log: Log, interests: Iterable[tuple[np.ndarray, np.ndarray]]) -> Favoured:
+        """Each target gives some rows, and their interest to it."""
+        total = np.zeros(len(log))
+        for rows, interest in interests:
+            total[rows] += interest
+        rows = np.flatnonzero(total)
+        drawn = sampling.uniforms(sampling.as_integers(log.number)[rows], 0, "favoured")
+        return cls._lowest(log, rows, drawn / total[rows])
+
+    def __add__(self, other: Favoured) -> Favoured:
+        keys = np.append(self.keys, other.keys)
+        return self._lowest(self.kept + other.kept, np.arange(len(keys)), keys)
+
+    @classmethod
+    def _lowest(cls, log: Log, rows: np.ndarray, keys: np.ndarray) -> Favoured:
+        most = rounds.SAMPLE_ROUNDS // 2
+        is_kept = keys < (np.partition(keys, most)[most] if len(keys) > most else np.inf)
+        return cls(log.take(rows[is_kept]), keys[is_kept])
+
+
+@dataclass(frozen=True)
+class Informative:
+    """Rounds, each of which stands for `counts` of the log's, unless they are all.
+
+    `usual` has two rows: what a round would about stand for with a reward, and without one.
+    """
+
+    log: Log
+    counts: np.ndarray | None = None
+    usual: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
 class Survey:
     """Surveys of a log's parts add up to that of the whole, in any order."""
 
@@ -76,6 +119,7 @@ class Survey:
         1  # The largest sample weight. A count's variance is up to that many times its mean.
     )
     reward: int = 0  # The one that it is about.
+    favoured: Log | None = None
 
     @classmethod
     def of(cls, log: Log, bounded: bool = True) -> Survey:
@@ -161,29 +205,33 @@ class Survey:
         kept = self.contenders
         return kept if len(kept) <= self.most else kept.take(kept.sample(self.most))
 
-    def informative(self, reward: int | None = None) -> tuple[Log, np.ndarray | None]:
-        """The rounds to fit a reward model on and, unless they are all, how many each stands for.
+    def informative(self, reward: int | None = None) -> Informative:
+        """The rounds to fit a reward model on.
 
         Rare rewards hold nearly all that a log knows. So these are the sample's rounds with no
-        reward, and as many with one as there is room for: a case-control sample. It may
-        be drawn by another `reward` than the survey's.
+        reward, and as many with one as there is room for: a case-control sample. It may be drawn by
+        another `reward` than the survey's. The `favoured` rounds stand for themselves.
         """
         if self.n_rounds <= min(len(self.sample), rounds.SAMPLE_ROUNDS):
-            return self.sample, None
+            return Informative(self.sample)
         reward = self.reward if reward is None else reward
-        log, rewarded = (
-            self.sample.take(self.sample.bounded_rows).rewarded(reward),
-            self.rewards[reward],
-        )
+        log, rewarded = self.sample.take(self.sample.bounded_rows), self.rewards[reward]
+        log = log.rewarded(reward)
+        own = log.take(np.arange(0)) if self.favoured is None else self.favoured.rewarded(reward)
         sides = [log.take(np.flatnonzero((log.reward != 0) == side)) for side in (True, False)]
         sides[0] = max(sides[0], rewarded.kept, key=len)
-        sizes = rewarded.n_rounds, self.n_rounds - rewarded.n_rounds
-        weights = [
-            own.counts * (n / (own.counts.sum() or 1)) for own, n in zip(sides, sizes, strict=True)
-        ]
+        sides = [side.take(np.flatnonzero(~np.isin(side.number, own.number))) for side in sides]
+        n_rewarded = rewarded.n_rounds - np.count_nonzero(own.reward)
+        sizes = n_rewarded, self.n_rounds - len(own) - n_rewarded
+        counts = [s.counts * (n / (s.counts.sum() or 1)) for s, n in zip(sides, sizes, strict=True)]
+        usual = np.ones((2, len(own) + sum(map(len, sides))))
+        usual[:, len(own) :] = [[max(1, c @ c / (c.sum() or 1))] for c in counts]
         both = replace(sides[0], count=None, most_count=log.most_count) + sides[1]
-        order = np.argsort(both.number)
-        return both.take(order).rewarded(self.reward), np.concatenate(weights)[order]
+        both = own + both if len(own) else both
+        order, all_counts = np.argsort(both.number), np.concatenate([np.ones(len(own)), *counts])
+        return Informative(
+            both.take(order).rewarded(self.reward), all_counts[order], usual[:, order]
+        )
 
 
 def expected_worth(n_rounds: float, share: float) -> float:

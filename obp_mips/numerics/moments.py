@@ -87,6 +87,11 @@ class Moments:
             return self.scatter
         return own.scatter + own.count * np.outer(own.mean - self.mean, own.mean - self.mean)
 
+    @property
+    def usual_weight(self) -> float:
+        """The sample weight of the row that stands for a random round."""
+        return self.squared.count / self.count if self.squared else 1.0
+
     def thinning(self, column: int) -> float:
         """How many times sample weights raise the variance of a mean."""
         squares = self.scatter[column, column]

@@ -21,6 +21,21 @@ class Regression:
     weights: np.ndarray
     link: Link
 
+    def thinned(self, ratio: np.ndarray) -> Regression:
+        """The likelihood of the rounds that were kept, if those with no reward were `ratio` times
+        as rarely kept as the others, and have that much more weight.
+
+        A failure's weight is cut by c, and the offset makes up for that (Prentice and Pyke, 1979).
+        Otherwise, a few rewarded rounds whose neighbours were all dropped would prove a high rate.
+        """
+        if not self.link.is_logit:
+            return self
+        c = 1 / (1 + (ratio - 1) / self.link.dispersion)
+        total = self.y + c * (1 - self.y)
+        return Regression(
+            self.design, self.offset - np.log(c), self.y / total, self.weights * total, self.link
+        )
+
     def information(self, mean: np.ndarray) -> np.ndarray:
         scaled = self.design * np.sqrt(self.weights * self.link.variance(mean))[:, None]
         return scaled.T @ scaled

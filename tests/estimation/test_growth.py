@@ -10,7 +10,10 @@ import pytest
 
 import obp_mips as om
 from obp_mips.log import Log, Survey, rounds
+from obp_mips.log.survey import Favoured
 from obp_mips.rewards.base import worth
+from obp_mips.rewards.link import Link
+from obp_mips.rewards.regression import Regression
 from tests.shop import figures
 
 N_ITEMS = 3000
@@ -33,11 +36,12 @@ def run(log):
 def test_the_informative_rounds_stand_for_the_whole_log(rate, monkeypatch):
     monkeypatch.setattr(rounds, "SAMPLE_ROUNDS", 1000)
     log = Log.checked(np.random.default_rng(0).random(20_000) < rate, np.zeros(20_000, int), 1)
-    kept, counts = Survey.of(log).informative()
+    taught = Survey.of(log).informative()
+    kept, counts = taught.log, taught.counts
     assert (counts.sum(), counts @ kept.reward) == pytest.approx((20_000, log.reward.sum()))
     assert kept.reward.sum() == min(500, log.reward.sum())
     parts = (Survey.of(log.take(rows)) for rows in (slice(7000, None), slice(7000)))
-    assert (next(parts) + next(parts)).informative()[0].number.tolist() == kept.number.tolist()
+    assert (next(parts) + next(parts)).informative().log.number.tolist() == kept.number.tolist()
 
     weights = worth(counts, kept.reward)
     squares = weights * np.square(kept.reward - log.reward.mean())
@@ -48,9 +52,57 @@ def test_a_second_reward_has_informative_rounds_of_its_own(monkeypatch):
     monkeypatch.setattr(rounds, "SAMPLE_ROUNDS", 1000)
     rewards = dict(enumerate(1.0 * (np.arange(20_000) % np.array([[50], [77]]) == 0)))
     survey = Survey.of(replace(Log.checked(rewards[0], np.zeros(20_000, int), 1), rewards=rewards))
-    assert survey.rewarded(1).informative()[0].reward.sum() == rewards[1].sum()
-    by_first = survey.rewarded(1).informative(0)[0]
+    assert survey.rewarded(1).informative().log.reward.sum() == rewards[1].sum()
+    by_first = survey.rewarded(1).informative(0).log
     assert by_first.rewards[0].sum() == 400 and by_first.reward is by_first.rewards[1]
+
+
+def test_favoured_rounds_stand_for_themselves(monkeypatch):
+    monkeypatch.setattr(rounds, "SAMPLE_ROUNDS", 1000)
+    table = make_log(60_000)
+    log = Log.checked(table["click"], table["item_id"], N_ITEMS)
+
+    def favoured(log):
+        rows = np.flatnonzero(log.action < 100)
+        return Favoured.of(log, [(rows, np.where(log.action[rows] < 10, 1e6, 1.0))])
+
+    own, merged = favoured(log).kept, favoured(log.take(slice(9000, None)))
+    assert set((merged + favoured(log.take(slice(9000)))).kept.number) == set(own.number)
+    assert len(own) == 500 and (own.action < 10).sum() == (log.action < 10).sum()
+
+    taught = replace(Survey.of(log), favoured=own).informative()
+    is_own = np.isin(taught.log.number, own.number)
+    assert is_own.sum() == 500 and (taught.counts[is_own] == 1).all()
+    totals = taught.counts.sum(), taught.counts @ taught.log.reward
+    assert totals == pytest.approx((60_000, log.reward.sum()))
+    by_side = np.where(taught.log.reward != 0, *taught.usual)
+    assert by_side == pytest.approx(taught.counts)
+
+
+@pytest.mark.parametrize("share", [1.0, 0.25])
+def test_a_thinned_likelihood_has_the_weighted_mean_and_less_precision(share):
+    """Thirty rounds with a reward, and two that were kept of 200 without."""
+    y, weights = np.repeat([share, 0], [30, 2]), np.repeat([1.0, 100], [30, 2])
+    whole = Regression(np.ones((32, 1)), np.zeros(32), y, weights, Link(True, 0, 1, share))
+    thinned = whole.thinned(np.full(32, 100.0))
+    eta = thinned.mode(np.array([1e12]), np.zeros(1))
+    assert whole.link.mean(eta[0]) == pytest.approx(share * 30 / 230)
+    if share == 1:  # The variance of a log odds ratio, by Woolf's formula.
+        information = thinned.information(whole.link.mean(thinned.offset + eta))
+        assert 1 / information[0, 0] == pytest.approx(1 / 30 + 1 / 2)
+
+
+def test_a_direct_effect_is_measured_on_the_whole_log(monkeypatch):
+    """The uniform sample has about two of the candidate's rounds, and the log 200."""
+    monkeypatch.setattr(rounds, "SAMPLE_ROUNDS", 2000)
+    items, errors = ITEMS.assign(kind=np.arange(N_ITEMS) // 100), []
+    for seed in range(6):
+        log, rng = make_log(200_000, seed), np.random.default_rng([seed, 1])
+        rate = np.where(log["item_id"].isin(TARGET["item_id"]), 0.25, 0.1)
+        log["click"] = 1 * (rng.random(len(log)) < rate)
+        report = om.evaluate(log, items, TARGET, "uniform", estimators=["adaptive"])
+        errors.append(report.policies["target"].value - 0.25)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.05
 
 
 def test_the_error_keeps_falling_beyond_the_sample(monkeypatch):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -73,6 +73,9 @@ class Model:
         taught = [policy.take(rows) for policy in policies_of(batch.weightings).values()]
         kinds, columns = zip(*self._columns(log, taught, log.action[:, None]), strict=True)
         regression = Regression(np.hstack([plain, *columns]), offset, y, weights, link)
+        if lesson.thinned is not None:
+            own, ratio = lesson.thinned
+            regression = replace(regression, weights=weights / counts * own).thinned(ratio)
         prior = np.array([c.level_variance, c.stretch_variance] + [1.0] * (plain.shape[1] - 2))
         self._slopes = Coefficients.of(
             regression, prior, np.array(kinds), folds_of(batch)[rows], weights @ lost / 2, c

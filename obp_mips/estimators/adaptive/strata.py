@@ -90,7 +90,10 @@ def with_rounds(stratum: Stratum, sums: Sums, link: Link, k: int | str, c: Const
         events *= min(1.0, link.variance(seen) / usual)
     else:
         usual = sums.covariance("residual", "residual") / link.unit**2
-    usual *= sums.thinning()
+    # Where rewards are common, the noise is that of the few rounds without one that were kept.
+    common = min(1.0, seen / usual) if link.is_logit else 0.0
+    thinning = sums.thinning() + common * max(0.0, sums.moments.usual_weight - sums.thinning())
+    usual, events = usual * thinning, events / thinning
     spread = (sums.std_error(gradient) / link.unit) ** 2 * rounds / (link.variance(seen) or 1)
     dispersion = max((events * spread + c.prior_events * usual) / (events + c.prior_events), 1e-12)
     return replace(stratum, seen=seen, rounds=rounds, size=rounds / dispersion, gradient=gradient)
