@@ -278,7 +278,7 @@ def regression(log, link, candidates, logging):
     o, o_shuffled, o_one_shuffled = model_of_features(log, link)
     columns, kinds = opinions(log, candidates.values(), logging)
     o_bar = link.inverse(link.scale(log.r.mean()), within=0.5 / log.n)
-    plain, T0 = [np.ones_like(o), o - o_bar], [25, 0.03]
+    plain, T0 = [np.ones_like(o), o - o_bar, (o - o_bar) ** 2], [25, 0.03, 0.001]
     if past := history(log):
         plain, T0 = [*plain, past[0][:, None] + 0 * o], [*T0, 1]
         columns, kinds = np.dstack([columns, past[1]]), np.r_[kinds, HISTORY]

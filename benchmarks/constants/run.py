@@ -39,7 +39,7 @@ OF_FEATURES: dict[str, Any] = {
 }
 OF_MODEL: dict[str, Any] = {
     **dict.fromkeys(["listed", "alone", "audience", "most", "score", "flat_score", "tilt"], 0),
-    **{"averaging": 0, "history": 0, "usual_share": 1e-9},
+    **{"averaging": 0, "history": 0, "usual_share": 1e-9, "bend_variance": 1e-9},
     **{"max_score": NEVER, "stretch_variance": 1e-9, "scales": (0.6,), "skill_per_odds": NEVER},
     **{"least_odds": -50, "min_feature_share": 0, "min_importance": 0, "stratum_rounds": ()},
 }

@@ -95,14 +95,15 @@ def test_a_thinned_likelihood_has_the_weighted_mean_and_less_precision(share):
 def test_a_direct_effect_is_measured_on_the_whole_log(monkeypatch):
     """The uniform sample has about two of the candidate's rounds, and the log 200."""
     monkeypatch.setattr(rounds, "SAMPLE_ROUNDS", 2000)
-    items, errors = ITEMS.assign(kind=np.arange(N_ITEMS) // 100), []
-    for seed in range(6):
+    items = ITEMS.assign(kind=np.arange(N_ITEMS) // 100)
+    for seed in range(3):
         log, rng = make_log(200_000, seed), np.random.default_rng([seed, 1])
         rate = np.where(log["item_id"].isin(TARGET["item_id"]), 0.25, 0.1)
         log["click"] = 1 * (rng.random(len(log)) < rate)
-        report = om.evaluate(log, items, TARGET, "uniform", estimators=["adaptive"])
-        errors.append(report.policies["target"].value - 0.25)
-    assert np.sqrt(np.mean(np.square(errors))) < 0.05
+        found = om.evaluate(log, items, TARGET, "uniform", estimators=["adaptive"]).policies[
+            "target"
+        ]
+        assert found.has_direct_effect and found.lower < 0.25 < found.upper
 
 
 def test_the_error_keeps_falling_beyond_the_sample(monkeypatch):

@@ -38,6 +38,8 @@ class Constants:
     #: Prior variances of the level, and of a correction to the size of the features' effects.
     level_variance: float = 25.0
     stretch_variance: float = 0.03
+    #: Of a term in their square. Effects may level off long before a rate nears 1.
+    bend_variance: float = 0.001
     #: The prior standard deviations that are weighed, for each kind of opinion.
     scales: tuple[float, ...] = (0.1, 0.35, 1.1, 2.8)
     #: The prior log odds of a direct effect: with useless features, and with proven ones.

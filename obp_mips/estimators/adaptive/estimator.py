@@ -97,16 +97,16 @@ class FittedAdaptive(Fitted):
         log, is_known = batch.log, batch.weighting().pair.known_logging is not None
         omega = batch.weights(ITEMS) if is_known or log.pscore is not None else np.zeros(len(log))
         fitted = batch.exposure * fitted_by(self.model, batch)
-        parts = {"term": omega * (log.reward - fitted), "weight": omega * batch.exposure}
-        parts |= {} if is_known else {"value": omega * fitted}
+
+        def parts(weight: np.ndarray) -> dict[str, np.ndarray]:
+            own = {"term": weight * (log.reward - fitted), "weight": weight * batch.exposure}
+            return own | ({"earned": weight * log.reward} if log.is_thinned else {})
+
         columns = {"weight": batch.weights(self.dims), "fitted": fitted}
         if self.fine != self.dims:
-            fine = batch.weights(self.fine)
-            columns |= {
-                "term fine": fine * (log.reward - fitted),
-                "weight fine": fine * batch.exposure,
-            }
-        return columns | by_stratum(omega, self.ends, **parts)
+            columns |= {f"{k} fine": own for k, own in parts(batch.weights(self.fine)).items()}
+        value = {} if is_known else {"value": omega * fitted}
+        return columns | by_stratum(omega, self.ends, **parts(omega), **value)
 
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
         return batch.latest(self.model, lambda: self._expected(batch))

@@ -76,7 +76,8 @@ class Model:
         if lesson.thinned is not None:
             own, ratio = lesson.thinned
             regression = replace(regression, weights=weights / counts * own).thinned(ratio)
-        prior = np.array([c.level_variance, c.stretch_variance] + [1.0] * (plain.shape[1] - 2))
+        prior = np.ones(plain.shape[1])
+        prior[:3] = c.level_variance, c.stretch_variance, c.bend_variance
         self._slopes = Coefficients.of(
             regression, prior, np.array(kinds), folds_of(batch)[rows], weights @ lost / 2, c
         )
@@ -107,7 +108,8 @@ class Model:
     def _plain(self, batch: Batch, embedding: Columns) -> tuple[np.ndarray, np.ndarray]:
         """The model of the features, and the regression's columns that are not opinions."""
         first, *others = (self._eta(rewards_in(batch, fit)(embedding)) for fit in self._fits)
-        columns = [np.ones(len(first)), first - self._centre, *(eta - first for eta in others)]
+        effect = first - self._centre
+        columns = [np.ones(len(first)), effect, effect**2, *(eta - first for eta in others)]
         if histories := self._histories:
             columns.append(batch.once(histories, lambda: histories.before(batch.log).activity))
         return first, np.column_stack(columns)

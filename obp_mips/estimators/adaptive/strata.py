@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ...inference.sums import Gradient, Sums
+from ...inference.sums import Gradient, Sums, combined
 from ...rewards.link import Link
 from .constants import Constants
 
@@ -84,16 +84,20 @@ def with_rounds(stratum: Stratum, sums: Sums, link: Link, k: int | str, c: Const
     rounds = sums.count * weight**2 / sums.mean_product(weights, weights)
     rounds /= sums.design_effect(weights)
     seen, usual = stratum.level + term / weight / link.unit, link.dispersion
+    if (earned := f"earned {k}") in sums.names:
+        # The rewarded rounds of a thinned log are mostly all there, and the others are few. So
+        # the known mass is a steadier divisor than their weights, and the model adds noise.
+        plain = max(0.0, 1 - sums.thinning("reward") / sums.moments.usual_weight)
+        seen += plain * (link.scaled(sums.mean(earned) / stratum.mass) - seen)
+        gradient = combined((1 - plain, gradient), (plain, {earned: 1 / stratum.mass}))
+        rounds *= 1 + plain * (stratum.mass / weight - 1)
     events = max(0.0, rounds - 1)
     if link.is_logit:
         seen = float(np.clip(seen, 0, 1))
         events *= min(1.0, link.variance(seen) / usual)
     else:
         usual = sums.covariance("residual", "residual") / link.unit**2
-    # Where rewards are common, the noise is that of the few rounds without one that were kept.
-    common = min(1.0, seen / usual) if link.is_logit else 0.0
-    thinning = sums.thinning() + common * max(0.0, sums.moments.usual_weight - sums.thinning())
-    usual, events = usual * thinning, events / thinning
+    usual *= sums.thinning()
     spread = (sums.std_error(gradient) / link.unit) ** 2 * rounds / (link.variance(seen) or 1)
     dispersion = max((events * spread + c.prior_events * usual) / (events + c.prior_events), 1e-12)
     return replace(stratum, seen=seen, rounds=rounds, size=rounds / dispersion, gradient=gradient)
