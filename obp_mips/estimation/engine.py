@@ -14,8 +14,10 @@ from ..inference.sums import Sums
 from ..lists.model import ListModel
 from ..lists.sample import ListSample
 from ..log import Log, Survey, rounds
+from ..log.survey import Favoured
 from ..log.times import Periods
 from ..numerics.threads import one_blas_thread
+from ..policies.picks import interest
 from ..rewards.base import worth
 from .batch import Batch
 from .reference import tilt
@@ -79,7 +81,11 @@ class Surveyed:
     @cached_property
     def _lesson(self) -> Lesson:
         """The earlier rounds fill whatever room the sample has left."""
-        taught, slots = self.survey.informative(), self.setup.slots
+        survey, setup = self.survey, self.setup
+        if isinstance(self.source, Whole) and survey.n_rounds > rounds.SAMPLE_ROUNDS:
+            own = (interest(p, setup.logging, self.source.log) for p in setup.targets.values())
+            survey = replace(survey, favoured=Favoured.of(self.source.log, own).kept)
+        taught, slots = survey.informative(), setup.slots
         log = taught.log
         if taught.counts is not None and taught.usual is not None:
             weights, (hit, miss) = worth(taught.counts, log.reward), taught.usual

@@ -17,6 +17,7 @@ from ..lists.sample import ListSample
 from ..log import Log, Survey, rounds
 from ..log.survey import Favoured
 from ..log.times import Periods
+from ..policies.picks import interest
 from ..progress import phase
 from .conclude import Evaluation, conclude
 from .engine import Surveyed, fit
@@ -165,9 +166,8 @@ def _picked(test: LeakTest, log: Log) -> Named:
     for part, picks in test.picks(log.unthinned()):
         seen += Named(tally=Tally.of(part, picks))
         if log.count is None:
-            seen += Named(
-                favoured=Favoured.of(part, [(p.rows, p.interest) for p in picks.values()])
-            )
+            own = (interest(p, test.logging, part, picks.get(k)) for k, p in test.targets.items())
+            seen += Named(favoured=Favoured.of(part, own))
     return seen
 
 

@@ -30,6 +30,11 @@ class Policy(ABC):
     n_actions: int
 
     @property
+    def has_ranks(self) -> bool:
+        """Whether it was given as ranked items, and not as probabilities."""
+        return False
+
+    @property
     def width(self) -> int:
         """About how many items it lists afresh for each round."""
         return 1

@@ -26,11 +26,20 @@ class Picks:
             return None
         ranks = ranking.ranks(log.action[:, None])[:, 0]
         rows = np.flatnonzero((ranks >= 0) & (ranks < DEPTH))
-        if logging is not None and len(rows):
-            return cls(rows, ranks[rows], 1 / logging.at(log.take(rows), "logging").logged)
-        return cls(rows, ranks[rows], 0.0 * rows if log.pscore is None else 1 / log.pscore[rows])
+        return cls(rows, ranks[rows], _inverse(logging, log, rows))
 
-    @property
-    def interest(self) -> np.ndarray:
-        """About each one's weight under a policy that shows rank k in proportion to 1 / k."""
-        return np.maximum(self.inverse, 1) / (1 + self.ranks)
+
+def interest(
+    policy: Policy, logging: Policy | None, log: Log, picks: Picks | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows, and about their weight. Ranks count as if k were shown in proportion to 1 / k."""
+    if picks and policy.has_ranks:
+        return picks.rows, np.maximum(picks.inverse, 1) / (1 + picks.ranks)
+    rows = np.flatnonzero(chance := policy.at(log, "target").logged)
+    return rows, np.maximum(_inverse(logging, log, rows), 1) * chance[rows]
+
+
+def _inverse(logging: Policy | None, log: Log, rows: np.ndarray) -> np.ndarray:
+    if logging is not None and len(rows):
+        return 1 / logging.at(log.take(rows), "logging").logged
+    return 0.0 * rows if log.pscore is None else 1 / log.pscore[rows]

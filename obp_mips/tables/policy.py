@@ -98,6 +98,10 @@ class TablePolicy(Policy):
         return list(self.keys.names)
 
     @property
+    def has_ranks(self) -> bool:
+        return self.lists is not None
+
+    @property
     def needs_time(self) -> bool:
         return self.keys.versions is not None
 
@@ -138,7 +142,7 @@ class TablePolicy(Policy):
     def at(self, log: Log, name: str) -> PolicyRows:
         row = self._row(log)
         rows = self.rows(row if self.row_map is None else self.row_map[row], log.action, log.keys)
-        rows.ranking = self.favourites(log) if self.lists else None
+        rows.ranking = self.favourites(log) if self.has_ranks else None
         return rows
 
     def favourites(self, log: Log) -> Ranking | None:

@@ -65,8 +65,8 @@ def as_table(probs):
 def test_every_door_gives_one_result(seed, name, logging, clustered, direct_effect, sampled, cuts):
     if logging == "nothing" and name in ("ips", "snips"):
         logging = "propensities"
-    if logging == "misstated" and name == "adaptive":
-        logging = "stated"  # Only tables are checked for leaks, and that then silences a target.
+    if logging == "misstated" and name in ("adaptive", "mdr", "mips_mse"):
+        logging = "stated"  # Only tables are checked for leaks, and a model heeds no leaked target.
     log, probs, target = make_log(seed, logging, direct_effect)
     slot, is_stated = log["slot"].to_numpy() - 1, logging.endswith("stated")
     arrays = {
