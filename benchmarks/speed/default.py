@@ -6,6 +6,7 @@ Each is timed as a process of its own, from its start to its answer.
 from __future__ import annotations
 
 import argparse
+import compileall
 import os
 import subprocess
 import sys
@@ -17,6 +18,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from scipy.special import expit
+
+import obp_mips
 
 from .measure import report, seconds
 
@@ -81,6 +84,7 @@ def run(folder: Path, *arguments: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.speed.default", description=__doc__)
     parser.add_argument("--millions", type=int, nargs="+", default=[10, 100], help="of rows")
+    compileall.compile_dir(obp_mips.__path__[0], quiet=1)  # As an install does, and Polars's did.
     words = f"{COMMAND} --cluster user_id --context {' '.join(CONTEXT)}"
     with tempfile.TemporaryDirectory() as name:
         for n_files in sorted(parser.parse_args().millions):

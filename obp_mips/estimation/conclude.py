@@ -14,6 +14,7 @@ from ..inference import extremes, logging_policy
 from ..inference.diagnostics import Diagnostics
 from ..inference.leaks import Leak
 from ..inference.sums import Sums
+from ..numerics.threads import one_blas_thread
 from ..weights.core.weighting import policies_of
 from . import review
 from .engine import Fit
@@ -45,6 +46,7 @@ class Evaluation:
         return [alert for alert in self.alerts if alert.code == code]
 
 
+@one_blas_thread
 def conclude(
     fit: Fit, totals: Totals, alpha: float, ratios: Mapping[str, float] | None = None
 ) -> dict[str, Evaluation]:

@@ -113,6 +113,6 @@ def _direct_effect(used: Fitted, batch: Batch) -> Iterator[Alert]:
         residual = log.reward[rows] - fitted[rows]
     else:
         inputs = Inputs(log.covariates(rows), bayes.embedding_of(bayes.logged(rows)))
-        reward = log.reward[rows]  # One sweep is enough, since a poor model raises no false alarm.
-        residual = reward - Linear(sweeps=1)(inputs, reward)(inputs.x)(inputs.embedding)
+        reward = log.reward[rows]  # A poor model raises no false alarm, but wastes a pass.
+        residual = reward - Linear(sweeps=2)(inputs, reward)(inputs.x)(inputs.embedding)
     yield from direct_effect.alerts_for(bayes, residual, thorough=fitted is not None)

@@ -11,7 +11,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ContextDecorator, ExitStack, suppress
 from contextvars import copy_context
 from functools import cached_property
 from typing import Any, TypeVar
@@ -67,7 +67,7 @@ def n_threads() -> int:
     return max(1, min(usable_cores(), int(limit) if limit.isdigit() else MAX_THREADS))
 
 
-class _OneBlasThread:
+class _OneBlasThread(ContextDecorator):
     """Inside this context BLAS wakes no threads, which would spin on the cores that kernels need.
 
     The limit is the whole process's, so the first thread in sets it and the last one out lifts it.

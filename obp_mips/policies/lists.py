@@ -152,15 +152,24 @@ def _sort(
 def _search(
     starts: np.ndarray, items: np.ndarray, key: np.ndarray, item: np.ndarray, n_items: int
 ) -> np.ndarray:
-    out = np.empty(len(key), np.int64)
-    for i in range(len(key)):
-        low, size = starts[key[i]], starts[key[i] + 1] - starts[key[i]]
-        if size == n_items > 0:
-            out[i] = low + item[i]
-            continue
-        while size > 1:
-            half = size // 2
-            low += half * (items[low + half] <= item[i])
-            size -= half
-        out[i] = low if size and items[low] == item[i] else -1
+    """Some binary searches at a time go in step, so that they wait for memory together."""
+    out, sizes = np.empty(len(key), np.int64), np.empty(64, np.int64)
+    for first in range(0, len(key), len(sizes)):
+        count, longest = min(len(sizes), len(key) - first), 0
+        for j in range(count):
+            i = first + j
+            out[i], sizes[j] = starts[key[i]], starts[key[i] + 1] - starts[key[i]]
+            if sizes[j] == n_items > 0:
+                out[i], sizes[j] = out[i] + item[i], 1
+            longest = max(longest, sizes[j])
+        while longest > 1:
+            longest -= longest // 2
+            for j in range(count):
+                half = sizes[j] // 2
+                if half:
+                    out[first + j] += half * (items[out[first + j] + half] <= item[first + j])
+                    sizes[j] -= half
+        for j in range(count):
+            if not sizes[j] or items[out[first + j]] != item[first + j]:
+                out[first + j] = -1
     return out

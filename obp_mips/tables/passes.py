@@ -14,7 +14,7 @@ from typing import Any, Generic, TypeVar
 
 from ..log import Log
 from ..log.times import spelled
-from ..numerics.threads import in_lanes
+from ..numerics.threads import in_lanes, one_blas_thread
 from ..progress import Progress
 from .faults import Faults, Misfit
 from .layout import Layout
@@ -23,6 +23,7 @@ from .read.limits import release_memory
 from .read.part import Part
 from .read.table import Table
 from .span import Omitted
+from .spill import Spill
 
 T = TypeVar("T")
 
@@ -78,18 +79,22 @@ class Passes:
         has_tasks = any(isinstance(part, DaskPartition) for part in self._parts)
         self._uses_dask = scheduler is not None or has_tasks
         self._sizes: tuple[int, ...] = ()
+        self._spill: Spill | None = None
+        self._kept: dict[
+            int, tuple[list[Any], _Outcome[Any]]
+        ] = {}  # By part: rounds, and the rest.
         self.notes: set[str] = set()
         self.omitted = Omitted()
 
     def of(self, layout: Layout) -> Passes:
         """Over the same parts, for no other columns."""
         other = copy.copy(self)
-        other._layout = layout
+        other._layout, other._spill, other._kept = layout, None, {}
         return other
 
     def on_threads(self) -> Passes:
         """For after a cluster's client has closed."""
-        other = copy.copy(self)
+        other = self.of(self._layout)
         other._scheduler = None
         return other
 
@@ -149,15 +154,35 @@ class Passes:
         self.notes, self._sizes, self.omitted = self.notes | outcome.notes, outcome.sizes, omitted
         return outcome.total
 
+    @one_blas_thread
     def _in_threads(self, job: Any) -> _Outcome[Any]:
         sizes, firsts = [part.n_rows for part in self._parts], self._firsts
+        self._spill = self._spill or Spill()
         with Progress(None if None in sizes else sum(filter(None, sizes))) as progress:
 
             def work(lane: Iterable[slice]) -> _Outcome[Any]:
-                at = (rows.start for rows in lane)
-                return _add_up(_read(self._parts[i], firsts[i], job, progress) for i in at)
+                return _add_up(self._once(at.start, firsts, job, progress) for at in lane)
 
             return _add_up(in_lanes(len(self._parts), 1, work, quiet=True))
+
+    def _once(self, i: int, firsts: list[int], job: Any, progress: Progress) -> _Outcome[Any]:
+        """A part is decoded again only if there was no room to keep its rounds."""
+        (layout, visit), spill, places = job, self._spill, list[Any]()
+        assert spill is not None
+        if i in self._kept:
+            places, rest = self._kept[i]
+            seen: _Outcome[Any] = _add_up(_Outcome(visit(spill.get(at))) for at in places)
+            progress.advance(sum(rest.sizes))
+            return seen + rest
+
+        def keeping(log: Log) -> Any:
+            places.append(spill.put(log))
+            return visit(log)
+
+        outcome = _read(self._parts[i], firsts[i], (layout, keeping), progress)
+        if None not in places:
+            self._kept[i] = places, replace(outcome, total=None)
+        return outcome
 
     def _on_dask(self, job: Any) -> _Outcome[Any]:
         """Tasks are pure, so Dask can run those of a lost worker again."""
