@@ -21,10 +21,14 @@ MAX_VECTOR_ROWS = 50_000_000
 MAX_FACTOR = 1e15  # So that a dot product fits in a float32.
 MIN_SHARE_WITH_BARS = 0.02  # Of a text column's cells, for it to hold tags as a|b|c.
 _QUOTED = r"""^[\[({]\s*u?["']"""
+_HALF_OPEN = r"^(\[[^\[\]()]*\)|\([^\[\]()]*\])$"  # As bins are named: (0, 10].
 
 
 def as_lists(array: pa.Array) -> pa.Array | None:
-    """The column as lists, or None if it holds none. Text must be in brackets in most cells."""
+    """The column as lists, or None if it holds none. Text must be in brackets in most cells.
+
+    Ranges are categories, and no lists.
+    """
     kind = array.type
     if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
         return array
@@ -37,9 +41,10 @@ def as_lists(array: pa.Array) -> pa.Array | None:
     ):
         return None
     text = without_types(pc.if_else(is_missing(text), None, text))
-    if (
-        pc.mean(pc.match_substring_regex(text, r"(?s)^[\[({].*([\])}]|\.\.\.)$")).as_py() or 0
-    ) <= 0.5:
+    in_brackets = pc.mean(pc.match_substring_regex(text, r"(?s)^[\[({].*([\])}]|\.\.\.)$"))
+    if (in_brackets.as_py() or 0) <= 0.5 or pc.any(
+        pc.match_substring_regex(text, _HALF_OPEN)
+    ).as_py():
         return None
     is_quoted = pc.any(pc.match_substring_regex(text, _QUOTED)).as_py()
     between = r"""["']\s*,?\s*["']""" if is_quoted else r"\s*,\s*|\s+"

@@ -122,6 +122,26 @@ def test_a_missing_vector_however_it_is_spelled(missing):
         run(items=items.replace(missing, "to do"))
 
 
+@pytest.mark.parametrize(
+    "bins",
+    [
+        ["(0,10]", "(10,50]", "(50,500]", "500+"],
+        ["[1,10)", "[10,100)", "[100,1k)", "0"],
+        ["[0, 1]", "(1, 2]", "(2, 3]", "(3, inf]"],
+        pd.cut(range(4), 4),
+    ],
+)
+def test_ranges_are_categories(bins):
+    def report(labels):
+        users = pd.DataFrame({"user_id": range(4), "band": labels})
+        log = LOG.assign(user_id=np.arange(400) // 100, click=np.arange(400) % 7)
+        return om.evaluate(log, ITEMS.assign(size=labels), {"new": FIRST}, "uniform", users=users)
+
+    ranges, words = report(bins), report(list("wxyz"))
+    assert ranges.notes == words.notes
+    assert ranges.policies["new"].value == pytest.approx(words.policies["new"].value)
+
+
 @pytest.mark.parametrize("link", ["file", "folder"])
 def test_a_job_file_reached_through_a_link(link):
     Path("far/jobs").mkdir(parents=True)
