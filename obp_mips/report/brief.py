@@ -77,7 +77,9 @@ def next_steps(report: Results) -> list[str]:
     for name, policy in report.policies.items():
         if policy.doubt and policy.within_log and policy.within_log.verdict == "better":
             steps.insert(bool(better), f"Try the part of {name} that the log can judge.")
-    return steps or [f"Keep {plain(findings.baseline(report), report)}: no candidate beats it."]
+    return steps or [
+        f"Keep {plain(findings.baseline(report), report)}: no candidate is shown to beat it."
+    ]
 
 
 def table(report: Results) -> Table:

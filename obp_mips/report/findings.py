@@ -12,6 +12,10 @@ from ..inference.interval import Interval
 
 WITHHELD = "withheld"
 _DIRECT_EFFECT = "Items differ beyond their features, so MIPS on features alone may be biased here."
+_AFTER_LEAK = {
+    "trained": "Judge {} on rounds that it was not trained on.",
+    "filtered": "Write the lists of {} without the filter, and judge it again.",
+}
 _ROUGH = (
     " The first figure is very rough: this lift is near the least that the model can settle, and "
     "more rounds narrow that only slowly."
@@ -130,7 +134,7 @@ def backtest(report: Results) -> str:
 def next_step(report: Results, name: str) -> str:
     plan = report.policies[name].plan
     if plan is None:
-        return ""
+        return _AFTER_LEAK.get(report.policies[name].leak, "").format(name)
     if plan.rounds_ab_test is None:
         why = plan.obstacle or "its lift is too small"
         return f"No amount of logging would settle {name}, because {why}."

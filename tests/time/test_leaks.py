@@ -60,6 +60,8 @@ def test_it_says_which_happened_and_withholds_the_lift():
         assert policy.warning_codes == ({"trained": "trained_on_log"}.get(kind, "filtered_by_log"),)
         assert ("--trained-until" if kind == "trained" else "--skip") in policy.warnings[0]
         assert "logging policy" not in policy.warnings[0]
+        step = f"Judge {name} on" if kind == "trained" else f"Write the lists of {name} without"
+        assert step in " ".join(str(report).split("Next:")[1].split())
         assert math.isnan(policy.lift.value) and policy.upper == math.inf
         assert stored[name]["lift"]["value"] is stored[name]["relative_lift"] is None
     assert (report.policies["clean"].leak, report.policies["clean"].verdict) == ("none", "better")
