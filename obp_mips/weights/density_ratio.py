@@ -114,7 +114,10 @@ class _Reweighting(WeightModel):
         )
         self.unsampled_share = 1 - len(sample) / survey.n_rounds
         self.imbalance: Imbalance | None = None
-        self.balancing: dict[Dims, Balance | None] = {}
+        self.balancing: dict[Dims, list[Balance | None]] = {}  # For each fold.
+        # A fit tames the weights of its own rounds only. A thinned log's sample holds all those
+        # with no reward and few of the others, so there each fold gets the other's fit.
+        self.n_folds = 1 if survey.thinning == 1 else 2
 
     def to_shared(self, log: Log) -> np.ndarray:
         return np.ones(len(log)) if self._factor is None else self._factor[log.action] / log.pscore
@@ -150,8 +153,8 @@ class DensityRatioWeighting(Weighting):
         return self._inner.cost + 1e5 * len(self.pair.log)
 
     def sampling_variance(self, dims: Dims) -> float:
-        balance = self._fitted.balancing.get(dims)
-        return self._fitted.unsampled_share / balance.size if balance else 0.0
+        size = sum(balance.size for balance in self._fitted.balancing.get(dims, ()) if balance)
+        return self._fitted.unsampled_share / size if size else 0.0
 
     def unsupported_mass(self, dims: Dims) -> float:
         return self._inner.unsupported_mass(dims)
@@ -171,18 +174,29 @@ class DensityRatioWeighting(Weighting):
             logged = self._x, self.embedding, fitted.to_shared(self.pair.log)
             fitted.imbalance = Imbalance(*logged, self.target_draws())
         for dims, base in zip(new, self._unbalanced(new), strict=True):
-            size = effective_size(base, self.pair.log.group)
-            given = (base, self._narrow, self.embedding, dims, size)
-            fitted.balancing[dims] = fitted.imbalance.balance(*given) if base.any() else None
+            taught = [base] if fitted.n_folds == 1 else [2 * base * ~own for own in self._folds]
+            fitted.balancing[dims] = [self._balance(own, dims) for own in taught]
+
+    def _balance(self, base: np.ndarray, dims: Dims) -> Balance | None:
+        assert self._fitted.imbalance is not None
+        given = base, self._narrow, self.embedding, dims, effective_size(base, self.pair.log.group)
+        return self._fitted.imbalance.balance(*given) if base.any() else None
+
+    @cached_property
+    def _folds(self) -> list[np.ndarray]:
+        n_folds = self._fitted.n_folds
+        fold = self.pair.log.folds(n_folds, self.draws.seed)
+        return [fold == own for own in range(n_folds)]
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         weights = self._unbalanced(subsets)
         for row, dims in zip(weights, subsets, strict=True):
             if self._classifier is not None:
                 row[:] = self._classified(row, dims)
-            elif balance := self._fitted.balancing.get(dims):
-                rows = np.flatnonzero(row)
-                row[rows] *= balance.factor(self._narrow[rows], self.embedding.take(rows))
+            for fold, balance in enumerate(self._fitted.balancing.get(dims, ())):
+                if balance:
+                    rows = np.flatnonzero(row * self._folds[fold])
+                    row[rows] *= balance.factor(self._narrow[rows], self.embedding.take(rows))
         return weights
 
     def _unbalanced(self, subsets: Sequence[Dims]) -> np.ndarray:

@@ -162,3 +162,28 @@ def test_times_to_the_day_show_no_repeats(monkeypatch):
     monkeypatch.setattr(repeats, "LONG", 10)
     report = run(pd.concat([ONCE, ONCE]).assign(timestamp="2024-03-04"))
     assert report.n_rounds == 2400 and "rows repeat" not in report.details()
+
+
+def test_estimated_weights_do_not_favour_the_kept_clicks():
+    """Balancing has hundreds of coefficients here, and its sample holds few of the clicks."""
+
+    def over_the_truth(seed, n_users=300, n_items=400, n=200_000):
+        rng = np.random.default_rng(seed)
+        items = pd.DataFrame(rng.integers(20, size=(n_items, 2)), columns=["kind", "brand"])
+        rate = 0.005 * (1 + (items < 10).sum(axis=1).to_numpy())
+        users = pd.DataFrame(rng.normal(size=(n_users, 12))).add_prefix("x")
+        liked = (users.to_numpy() @ rng.normal(size=(12, n_items))).argmax(axis=1)
+        user, item = rng.integers(n_users, size=n), rng.integers(n_items, size=n)
+        log = pd.DataFrame({"user_id": user, "item_id": item, "click": rng.binomial(1, rate[item])})
+        log["w"] = np.where(log["click"], 1, 100)
+        report = om.evaluate(
+            log[rng.random(n) * log["w"] < 1],
+            items.astype(str).assign(item_id=range(n_items)),
+            {"new": pd.DataFrame({"user_id": range(n_users), "item_id": liked, "rank": 1})},
+            users=users.assign(user_id=range(n_users)),
+            sample_weight="w",
+            estimators="adaptive",
+        )
+        return report.policies["new"].value / rate[liked].mean()
+
+    assert np.mean([over_the_truth(seed) for seed in range(6)]) == pytest.approx(1, abs=0.35)

@@ -98,13 +98,15 @@ class FittedAdaptive(Fitted):
         omega = batch.weights(ITEMS) if is_known or log.pscore is not None else np.zeros(len(log))
         fitted = batch.exposure * fitted_by(self.model, batch)
 
-        def parts(weight: np.ndarray) -> dict[str, np.ndarray]:
+        def parts(weight: np.ndarray, is_exact: bool = True) -> dict[str, np.ndarray]:
+            """Only weights that are not estimated are known to average their mass."""
             own = {"term": weight * (log.reward - fitted), "weight": weight * batch.exposure}
-            return own | ({"earned": weight * log.reward} if log.is_thinned else {})
+            return own | ({"earned": weight * log.reward} if log.is_thinned and is_exact else {})
 
         columns = {"weight": batch.weights(self.dims), "fitted": fitted}
         if self.fine != self.dims:
-            columns |= {f"{k} fine": own for k, own in parts(batch.weights(self.fine)).items()}
+            fine = parts(batch.weights(self.fine), is_known)
+            columns |= {f"{name} fine": own for name, own in fine.items()}
         value = {} if is_known else {"value": omega * fitted}
         return columns | by_stratum(omega, self.ends, **parts(omega), **value)
 
