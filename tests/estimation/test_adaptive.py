@@ -42,6 +42,7 @@ def test_the_link(reward, is_logit):
 
 
 @pytest.mark.parametrize("stated", [True, False])
+@pytest.mark.slow
 def test_it_beats_snips_and_mdr_where_recommenders_know_more_than_the_features(stated):
     errors, covered = [], []
     for seed in range(8):

@@ -61,6 +61,7 @@ def test_slot_weights_are_estimated_and_given_ones_checked():
     assert "contradicts the `slot_weights`" in run(log, slot_weights=[1] * 5).lists.reason
 
 
+@pytest.mark.slow
 def test_pooling_halves_the_error_and_covers():
     truth, errors, covered = chances("position", np.arange(5)).mean(), [], []
     for seed in range(30):

@@ -24,6 +24,7 @@ def run(log, target=TARGET, logging="uniform", **options):
     return om.evaluate(log, ITEMS, target, logging, **{"estimators": "snips"} | options)
 
 
+@pytest.mark.slow
 def test_the_power_at_the_rounds_needed():
     needed = run(make_log(20_000), min_lift=LIFT).policies["target"].rounds_needed
     verdicts = [run(make_log(needed, seed)).policies["target"].verdict for seed in range(1, 121)]

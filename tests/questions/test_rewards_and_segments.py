@@ -112,6 +112,7 @@ def test_on_dask_in_json_and_pickled(monkeypatch):
             assert stored["value"] == pytest.approx(segment.policies["target"].value)
 
 
+@pytest.mark.slow
 def test_intervals_on_zero_heavy_skewed_revenue_cover():
     truth, covered = make_shop()[3] * 0.1 * np.exp(3.5), []
     for seed in range(50):

@@ -176,6 +176,7 @@ def test_the_items_that_both_arms_show_are_compared_by_hand():
 
 
 @pytest.mark.parametrize(("factor", "least", "most"), [(1.0, 0, 4), (0.8, 26, 30)])
+@pytest.mark.slow
 def test_arms_disagree_seldom_by_chance_and_mostly_after_a_change(factor, least, most):
     def disagrees(seed):
         is_b = np.random.default_rng(seed + 1000).random(N_USERS) < 0.5

@@ -71,6 +71,7 @@ def test_one_slot_informs_all_and_the_report_names_the_assumption():
     assert "The position-based model" in report.assumptions[-1] and policy.rests_on == "model"
 
 
+@pytest.mark.slow
 def test_the_interval_allows_for_the_slot_weights_error():
     z = []
     for seed in range(30):

@@ -34,6 +34,7 @@ def test_a_dask_frame_gives_the_one_process_result(client, expected):
     assert figures(evaluate(**TABLES | {"logs": logs}, **OPTIONS)) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_result_survives_a_worker_killed_part_way(client, expected, tmp_path):
     marker, parent = tmp_path / "killed", os.getpid()
 
