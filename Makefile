@@ -37,6 +37,8 @@ $(VENV)/.installed: setup.cfg constraints.txt
 
 $(VENV)/.installed-test: $(VENV)/.installed
 	$(PIP) --editable ".[test]"
+	@# An editable install has no bytecode, and the tests start many processes.
+	$(BIN)/python -m compileall -q obp_mips
 	@touch $@
 
 $(LIGHT)/.installed: requirements-light.txt
