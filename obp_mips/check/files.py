@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from ..checks import some
 from ..tables.arrays import is_arrays
-from ..tables.events import MOMENT, is_a_day
+from ..tables.event_columns import MOMENT, is_a_day
 from ..tables.labels import as_text
 from ..tables.log_view import PERSON, THING, TIME_NAMES
 from ..tables.nested import ORDER_NAMES, is_nested

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..checks import column_lines, free_path, printable, some
-from ..tables.events import kinds_in
+from ..tables.event_columns import kinds_in
 from ..tables.read.header import is_id, normal
 from ..tables.read.sources import Reader
 from .advice import Advice

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -17,9 +15,10 @@ from ..checks import MAX_MAGNITUDE, some
 from ..log.times import DAY, END_OF_TIME, NO_TIME, SECOND, duration, spelled
 from ..options import Options, listed
 from .attribution import Joined, Spool, spool
+from .event_columns import MOMENT, clock_in, mixed_kinds, shared_ids
 from .faults import Faults
-from .labels import as_text, combined, id_hashes
-from .log_view import ITEM_ID, PERSON, TIME_NAMES, LogView
+from .labels import combined, id_hashes
+from .log_view import ITEM_ID, LogView
 from .nested import renamed
 from .numbers import as_numbers
 from .read.derived import Sparse, amended
@@ -30,9 +29,6 @@ from .read.table import Table
 from .span import Gap
 from .times import Clock, clock_of
 
-_LINK = re.compile(r".*(session|request|impression|visit|query|uuid|guid|token|key)")
-_KIND = re.compile(r"(event|action|interaction)(type|kind|name)?")
-MOMENT = re.compile(r".*(time|stamp|date|ts|at|ms|utc)")
 #: A table has stopped, or not begun, if rounds that would usually bring this many events have none.
 MAX_MISSED = 20
 # An event from a year after the last round has a wrong clock.
@@ -181,7 +177,9 @@ class _Source:
             reader.notes.append(
                 f"In {table.name}, {others[0]!r} was taken for the log's {log.roles.action!r}."
             )
-        clock = _clock_in(table, events, log) if log.clock or events.within or events.time else None
+        clock = (
+            clock_in(table, events.time, log) if log.clock or events.within or events.time else None
+        )
         if events.within or events.time:
             log.needs_time(f"`events[{name!r}]`")
         if events.within and clock is None:
@@ -193,13 +191,13 @@ class _Source:
             {events.value: "value"} if events.value else {}
         )
         on = [events.on] if isinstance(events.on, str) else events.on
-        ids = tuple(on or _shared_ids(table, log, list(used)))
+        ids = tuple(on or shared_ids(table, log, list(used)))
         for own in (table, log.table):
             own.require(ids)
             own.use(dict.fromkeys(ids, "id"))
         table.require(list(where := dict(events.where or {})))
         table.use(used | dict.fromkeys(where, "filter"))
-        reader.alerts.extend(() if where else _mixed_kinds(table))
+        reader.alerts.extend(() if where else mixed_kinds(table))
         rest = [n for n in table.header.names if all(n in part.header for part in table.parts)]
         rest = [n for n in rest if not is_index(n) and normal(n) not in map(normal, [*ids, *used])]
         # A second delivery has a later time of arrival.
@@ -345,91 +343,5 @@ class _Source:
             reader.alerts.append(Alert("events_without_item", text))
 
 
-def kinds_in(table: Table) -> tuple[str, list[str]] | None:
-    """The column that tells several kinds of event apart, and its first values."""
-    for name in (name for name in table.header.names if _KIND.fullmatch(normal(name))):
-        for chunk in itertools.islice(table.chunks([name]), 1):
-            if len(counts := as_text(chunk.columns[name]).to_pandas().value_counts()) > 1:
-                return name, counts.index.tolist()
-    return None
-
-
-def _mixed_kinds(table: Table) -> Iterator[Alert]:
-    if found := kinds_in(table):
-        yield Alert(
-            "mixed_events",
-            f"Column {found[0]!r} of {table.name} has {some(found[1])}, and all were counted as "
-            "rewards. Say which kinds are (--events-where).",
-            "every kind of event was counted as a reward",
-        )
-
-
 def _first(table: Table, names: Sequence[str]) -> str:
     return repr([cells[0].as_py() for cells in next(table.chunks(names)).columns.values()])[:200]
-
-
-def is_a_day(name: str) -> bool:
-    """Such a column may lie beside the time itself."""
-    return normal(name).endswith(("date", "dt", "day"))
-
-
-def _clock_in(table: Table, events: Events, log: LogView) -> Clock | None:
-    if events.time is not None:
-        return clock_of(table, events.time)
-    usual = [
-        n for n in (*([log.clock.column] if log.clock else ()), *TIME_NAMES) if n in table.header
-    ]
-    others = [name for name in table.header.names if MOMENT.fullmatch(normal(name))]
-    names = sorted(dict.fromkeys([*usual, *others]), key=is_a_day)
-    for name in names:
-        clock, is_the_logs = (
-            clock_of(table, table.header.spelling(name)),
-            bool(log.time and name == log.time),
-        )
-        if (
-            clock.is_plausible
-            or clock.is_ambiguous
-            or is_the_logs
-            or (name in usual and not clock.readable)
-        ):
-            return clock
-    return None
-
-
-def _shared_ids(table: Table, log: LogView, used: Sequence[str]) -> list[str]:
-    """A device or a price may well differ between a round and its event."""
-    roles, shared = log.roles, [n for n in table.header.names if n in log.table.header]
-    taken = {
-        *map(
-            normal,
-            [*used, *roles.rewards, *TIME_NAMES, "id", "event_id", "row_id", roles.place or ""],
-        )
-    }
-    shared = [name for name in shared if normal(name) not in taken and not is_index(name)]
-    named = {
-        *map(normal, filter(None, [roles.action, roles.request, roles.cluster, *log.whose(())]))
-    }
-    ids = [
-        n
-        for n in shared
-        if normal(n) in named
-        or is_id(n)
-        or PERSON.fullmatch(normal(n))
-        or _LINK.fullmatch(normal(n))
-    ]
-    if set(map(normal, ids)) <= {normal(roles.action)}:  # Then another must say whose it is.
-        ids = shared + [
-            n for n in ("id", "event_id", "row_id") if n in table.header and n in log.table.header
-        ]
-    if not set(map(normal, ids)) - {normal(roles.action)}:
-        raise ValueError(
-            "`events` must share an id with the log, such as the user's or the request's, but "
-            f"{table.name} has {some(table.header.names)}, and {log.name} has "
-            f"{some(log.table.header.names)}"
-        )
-    # A slot tells apart the rounds of one list. Between lists it may be anything.
-    is_of_list = normal(roles.action) not in map(normal, ids) or any(
-        _LINK.fullmatch(normal(n).removesuffix("id")) for n in ids
-    )
-    slots = [n for n in shared if normal(n) == normal(log.position or "") and n not in ids]
-    return ids + slots * is_of_list
