@@ -80,9 +80,8 @@ class Passes:
         self._uses_dask = scheduler is not None or has_tasks
         self._sizes: tuple[int, ...] = ()
         self._spill: Spill | None = None
-        self._kept: dict[
-            int, tuple[list[Any], _Outcome[Any]]
-        ] = {}  # By part: rounds, and the rest.
+        # By part: where its rounds are in the spill, and the rest of its outcome.
+        self._kept: dict[int, tuple[list[Any], _Outcome[Any]]] = {}
         self.notes: set[str] = set()
         self.omitted = Omitted()
 

@@ -42,9 +42,9 @@ def as_lists(array: pa.Array) -> pa.Array | None:
         return None
     text = without_types(pc.if_else(is_missing(text), None, text))
     in_brackets = pc.mean(pc.match_substring_regex(text, r"(?s)^[\[({].*([\])}]|\.\.\.)$"))
-    if (in_brackets.as_py() or 0) <= 0.5 or pc.any(
-        pc.match_substring_regex(text, _HALF_OPEN)
-    ).as_py():
+    if (in_brackets.as_py() or 0) <= 0.5:
+        return None
+    if pc.any(pc.match_substring_regex(text, _HALF_OPEN)).as_py():
         return None
     is_quoted = pc.any(pc.match_substring_regex(text, _QUOTED)).as_py()
     between = r"""["']\s*,?\s*["']""" if is_quoted else r"\s*,\s*|\s+"

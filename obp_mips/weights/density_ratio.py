@@ -184,8 +184,8 @@ class DensityRatioWeighting(Weighting):
 
     @cached_property
     def _folds(self) -> list[np.ndarray]:
-        n_folds = self._fitted.n_folds
-        fold = self.pair.log.folds(n_folds, self.draws.seed)
+        log, n_folds = self.pair.log, self._fitted.n_folds
+        fold = log.folds(n_folds, self.draws.seed) if n_folds > 1 else np.zeros(len(log), np.int8)
         return [fold == own for own in range(n_folds)]
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
