@@ -128,7 +128,9 @@ class Search:
         return Tally(survey, expected, groups, cells, *sums, bool((kind == 1).any()))
 
     def _cells(self, log: Log, rows: PolicyRows) -> Iterator[tuple[str, tuple]]:
-        if self.repeats or type(rows) is not Mixture or (rows.has_shared and rows.listed):
+        if self.repeats or not isinstance(rows, Mixture) or rows.factor is not None:
+            return
+        if rows.has_shared and rows.listed:
             return
         for name, value in _facets(log).items():
             if name in COUNTED and value.min() >= 0 and value.max() < MAX_COUNTED:

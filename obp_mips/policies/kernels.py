@@ -114,6 +114,25 @@ def add_listed(
 
 
 @kernel
+def add_in(
+    start: np.ndarray,
+    stop: np.ndarray,
+    actions: np.ndarray,
+    probs: np.ndarray,
+    scale: float,
+    cell: np.ndarray,
+    own: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for i in range(len(own)):
+        total = 0.0
+        for entry in range(np.uint64(start[i]), np.uint64(stop[i])):
+            if cell[np.uint32(actions[entry])] == own[i]:
+                total += probs[entry]
+        out[i] += scale * total
+
+
+@kernel
 def add_mass(
     start: np.ndarray,
     stop: np.ndarray,

@@ -59,7 +59,11 @@ class Mixture(PolicyRows):
         self.shared = np.broadcast_to(0.0, (1, n_actions)) if shared is None else shared
         self.has_shared = shared is not None
         self.segment = np.zeros(len(action), np.int32) if segment is None else segment
-        self.listed, self.factor = listed, factor
+        self._listed, self.factor = listed, factor
+
+    @cached_property
+    def listed(self) -> Listed | None:
+        return self._listed
 
     def weighed(self, shared: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         """Numbers from the shared part, with a row per round, as far as it counts in each."""
@@ -142,6 +146,17 @@ class Mixture(PolicyRows):
                 lambda rows: kernels.add_listed(
                     *listed.arguments(rows), actions[rows], probs[rows]
                 ),
+            )
+        return probs
+
+    def in_cells(self, cell: np.ndarray, n_cells: int, own: np.ndarray) -> np.ndarray:
+        """What all but `shared` gives to each round's `own` cell. `cell` has each item's."""
+        probs = np.zeros(len(self))
+        if listed := self.listed:
+            for_blocks(
+                len(self),
+                ROWS_PER_BLOCK,
+                lambda rows: kernels.add_in(*listed.arguments(rows), cell, own[rows], probs[rows]),
             )
         return probs
 

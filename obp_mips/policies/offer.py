@@ -92,15 +92,20 @@ class Offer:
         return _left(sets.start, sets.stop, sets.items, *given)
 
     @cached_property
-    def listed(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each round's start, and its items: all of them, even with no pool."""
+    def sets(self) -> ItemSets:
+        """Each round's items: all of them, even with no pool."""
         pool = (
             ItemSets.each(np.arange(self.n_actions), len(self)) if self.pool is None else self.pool
         )
         if self.stock is None and not len(self.skipped.items):
-            return np.append(0, pool.counts.cumsum()), pool.packed().items
+            return pool
         starts, places = self.left(pool, self.n_actions)
-        return starts, pool.items[places]
+        return ItemSets.of(starts, pool.items[places])
+
+    @property
+    def listed(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where each round's `sets` start, if they follow each other, and their items."""
+        return np.append(0, self.sets.counts.cumsum()), self.sets.packed().items
 
     @cached_property
     def passed_over(self) -> sparse.csr_matrix:
@@ -124,7 +129,7 @@ class Offer:
     @property
     def sizes(self) -> np.ndarray:
         if self.pool is not None:
-            return np.diff(self.listed[0])
+            return self.sets.counts
         in_stock = self.n_actions if self.stock is None else self.stock.sizes[self.era]
         return in_stock - np.diff(self.passed_over.indptr)
 

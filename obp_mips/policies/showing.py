@@ -77,9 +77,12 @@ class Shown:
     offer: Offer
 
     def mixed(self, shares: sparse.csr_matrix) -> tuple[sparse.csr_matrix, np.ndarray | None]:
-        """For each row of shares of the slots: listed probabilities, and any for all in stock."""
+        """For each row of shares of the slots: listed probabilities, and any for all in stock.
+
+        With pools, the second is for all on offer.
+        """
         if not self.explores.any():
-            return self._summed(shares, sparse.csr_matrix((shares.shape[0], 1))), None
+            return self._summed(shares), None
         e, n = self.explores, np.maximum(self.offer.sizes, 1)[:, None]
         is_filled = (np.diff(self.own.indptr) > 0).reshape(e.shape)
         may_explore = is_filled & (e > 0)
@@ -89,56 +92,36 @@ class Shown:
         if self.distinct:
             of_own -= explored @ _by_request(is_filled).T
             of_own += shares @ _by_request(e * v) @ _by_request(may_explore).T
-        if self.offer.pool is not None:
-            return self._summed(of_own.tocsr(), explored), None
-        probs = of_own @ self.own - explored @ self.offer.passed_over
+        probs = self._summed(of_own.tocsr())
+        if self.offer.pool is None:
+            probs -= explored @ self.offer.passed_over
         return probs, explored @ np.ones(len(e))
 
-    def _summed(self, of_own: sparse.csr_matrix, explored: sparse.csr_matrix) -> sparse.csr_matrix:
-        """These shares of P and of each pool: a sparse product, with no work for each item."""
-        own, floor, (rows,) = (
-            self.own,
-            np.ravel(explored.sum(axis=1)),
-            np.nonzero(np.diff(explored.indptr)),
+    def _summed(self, shares: sparse.csr_matrix) -> sparse.csr_matrix:
+        """`shares @ own`, with no work for each item of the catalogue."""
+        own = self.own
+        room = int(np.diff(own.indptr)[shares.indices].sum())
+        given = (shares.indptr, shares.indices, shares.data, own.indptr, own.indices, own.data)
+        return sparse.csr_matrix(
+            _product(*given, room, own.shape[1]), (shares.shape[0], own.shape[1])
         )
-        start, stop = np.zeros((2, len(floor)), np.int64)
-        starts, items = self.offer.listed if len(rows) else (start, np.empty(0, np.int32))
-        request = explored.indices[explored.indptr[rows]]  # A row's requests have the same offer.
-        start[rows], stop[rows] = starts[request], starts[request + 1]
-        n_own = np.diff(np.append(0, np.diff(own.indptr)[of_own.indices].cumsum())[of_own.indptr])
-        room = int((stop - start + n_own).sum())
-        given = (of_own.indptr, of_own.indices, of_own.data, own.indptr, own.indices, own.data)
-        added = _added(*given, start, stop, items, floor, room, own.shape[1])
-        return sparse.csr_matrix(added, (len(floor), own.shape[1]))
 
 
 @kernel
-def _added(
+def _product(
     firsts: np.ndarray,
     slots: np.ndarray,
     shares: np.ndarray,
     own_firsts: np.ndarray,
     own_items: np.ndarray,
     own_probs: np.ndarray,
-    start: np.ndarray,
-    stop: np.ndarray,
-    pools: np.ndarray,
-    floor: np.ndarray,
     room: int,
     n_items: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row is its `floor` on its pool, plus its shares of some slots' own probabilities."""
-    probs, items, starts = (
-        np.empty(room),
-        np.empty(room, np.int32),
-        np.zeros(len(floor) + 1, np.int64),
-    )
+    probs, items, starts = np.empty(room), np.empty(room, np.int32), np.zeros(len(firsts), np.int64)
     places = np.empty(n_items, np.int32)  # Of each item in its row. Most are never set.
-    for i in range(len(floor)):
+    for i in range(len(firsts) - 1):
         first = end = starts[i]
-        for entry in range(start[i], stop[i]):
-            probs[end], items[end], places[pools[entry]] = floor[i], pools[entry], end - first
-            end += 1
         for part in range(firsts[i], firsts[i + 1]):
             for entry in range(own_firsts[slots[part]], own_firsts[slots[part] + 1]):
                 item = own_items[entry]
@@ -147,8 +130,6 @@ def _added(
                     place, end = end, end + 1
                     probs[place], items[place], places[item] = 0.0, item, place - first
                 probs[place] += shares[part] * own_probs[entry]
-        for place in range(first, end):  # Rounding can leave a trace of an item that is held.
-            probs[place] *= probs[place] > 1e-13 * floor[i]
         starts[i + 1] = end
     return probs[: starts[-1]], items[: starts[-1]], starts
 
@@ -156,7 +137,8 @@ def _added(
 def _by_request(values: np.ndarray) -> sparse.csr_matrix:
     """Each slot's value, in its row and in its request's column."""
     (slots,), (n_requests, n_slots) = np.nonzero(values.ravel()), values.shape
-    entries = values.ravel()[slots].astype(float), (slots, slots // n_slots)
+    starts = np.append(0, np.cumsum(values.ravel() != 0))
+    entries = values.ravel()[slots].astype(float), slots // n_slots, starts
     return sparse.csr_matrix(entries, (values.size, n_requests))
 
 
@@ -167,6 +149,8 @@ def _chances(
     epsilon = (e * may_explore).max(axis=1, keepdims=True)
     free = n - is_filled.sum(axis=1, keepdims=True) + is_filled
     others = may_explore.sum(axis=1, keepdims=True) - may_explore
+    if not (others * e).any():  # No two slots explore.
+        return 1 / np.maximum(free, 1), 0 * e
 
     def mean_inverse(size: np.ndarray, n_coins: np.ndarray) -> np.ndarray:
         """Each other slot that explores frees its own item."""

@@ -24,10 +24,10 @@ class Stocked(Mixture):
         factor: np.ndarray,
     ) -> None:
         super().__init__(name, action, len(stock.spans), listed=listed)
-        self._stock, self._era, self._listed, self.factor = stock, era, listed, factor
+        self._stock, self._era, self._own, self.factor = stock, era, listed, factor
 
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> Stocked:
-        listed, factor = Listed(*self._listed.arguments(rows)), self.weighed(np.ones(len(self)))
+        listed, factor = Listed(*self._own.arguments(rows)), self.weighed(np.ones(len(self)))
         return Stocked(self.name, action, self._stock, self._era[rows], listed, factor[rows])
 
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
@@ -53,21 +53,20 @@ class Stocked(Mixture):
     def scaled(self, values: Values) -> PolicyRows:
         return PolicyRows.scaled(self, values)
 
-    def explored_in(self, cell: np.ndarray, n_cells: int, own: np.ndarray) -> np.ndarray:
-        """What `factor` gives to all items of each round's `own` cell. `cell` has each item's."""
-
+    def in_cells(self, cell: np.ndarray, n_cells: int, own: np.ndarray) -> np.ndarray:
         def by_now(eras: np.ndarray) -> np.ndarray:
             timeline = Timeline.of(cell, eras.astype(np.int64), n_cells)[0]
             latest = timeline.latest(own, self._era.astype(np.int64))
             return np.where(latest < 0, 0, latest + 1 - timeline.starts[own])
 
-        return self.weighed(by_now(self._stock.spans[:, 0]) - by_now(self._stock.spans[:, 1]))
+        count = by_now(self._stock.spans[:, 0]) - by_now(self._stock.spans[:, 1])
+        return super().in_cells(cell, n_cells, own) + self.weighed(count)
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
         """The listed items come first. The others are drawn by rejection."""
         drawn, stock = np.empty(uniforms.shape, np.int32), self._stock
         given = (self.factor, stock.spans, stock.sizes, self._era, uniforms, drawn)
-        _draw(*self._listed.arguments(slice(None))[:4], *given)
+        _draw(*self._own.arguments(slice(None))[:4], *given)
         return drawn
 
 

@@ -21,6 +21,7 @@ from ..policies.lists import Lists
 from ..policies.mixture import Listed
 from ..policies.offer import ItemSets, Offer
 from ..policies.ordering import Ordered
+from ..policies.pooled import Pooled
 from ..policies.ranking import Ranking
 from ..policies.showing import Shown
 from ..policies.stock import Stock
@@ -261,6 +262,9 @@ class ServedPolicy(TablePolicy):
         listed = Listed(probs.indptr[wanted], probs.indptr[wanted + 1], probs.indices, probs.data)
         if factor is None:
             return Mixture(self.name, action, self.n_actions, listed=listed)
+        if self.pools is not None:
+            own = Mixture(self.name, action, self.n_actions, listed=listed)
+            return Pooled(own, self._offer(given, len(row)).sets.take(wanted), factor[wanted])
         if self.stock is not None:
             return Stocked(
                 self.name, action, self.stock, given[ERA][wanted], listed, factor[wanted]

@@ -77,7 +77,10 @@ class _Kept:
         self, pool: np.ndarray, asked: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         with self._lock:
-            return self._items[pool], self._scores[pool], (self._asked[pool] == asked).all(axis=1)
+            items, scores, last = (
+                own.take(pool, 0) for own in (self._items, self._scores, self._asked)
+            )
+        return items, scores, (last == asked).all(axis=1)
 
     def write(
         self, pool: np.ndarray, asked: np.ndarray, items: np.ndarray, scores: np.ndarray

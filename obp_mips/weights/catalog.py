@@ -22,12 +22,11 @@ from ..numerics.categories import (
     representatives,
     split_columns,
 )
-from ..numerics.threads import for_blocks, kernel
+from ..numerics.threads import kernel
 from ..policies import Mixture, PolicyRows, sweep
 from ..policies.blend import Blend
-from ..policies.mixture import ROWS_PER_BLOCK, look_up
+from ..policies.mixture import look_up
 from ..policies.pair import Draws, Pair
-from ..policies.stocked import Stocked
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Embeddings
 
@@ -151,8 +150,6 @@ class CatalogWeighting(BayesWeighting):
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
     ) -> Sequence[np.ndarray]:
-        if isinstance(first, Mixture) and isinstance(second, Mixture):
-            return self._of_mixtures([first, second], sample.action, subsets)
         return [self._marginal(policy, sample.action, subsets) for policy in (first, second)]
 
     def _marginal(
@@ -164,39 +161,20 @@ class CatalogWeighting(BayesWeighting):
                 [share * self._marginal(own, action, subsets) for share, own in parts], axis=0
             )
         if isinstance(policy, Mixture):
-            return self._of_mixtures([policy], action, subsets)[0]
+            return self._of_mixture(policy, action, subsets)
         return self._of_blocks(policy, action, subsets)
 
-    def _of_mixtures(
-        self, policies: Sequence[Mixture], action: np.ndarray, subsets: Sequence[Dims]
-    ) -> list[np.ndarray]:
-        outs = [np.empty((len(subsets), len(action))) for _ in policies]
-
-        def fill(s: int, dims: Dims) -> None:
+    def _of_mixture(
+        self, policy: Mixture, action: np.ndarray, subsets: Sequence[Dims]
+    ) -> np.ndarray:
+        out = np.empty((len(subsets), len(action)))
+        for probs, dims in zip(out, subsets, strict=True):
             cell, n_cells = self.catalog.cells(dims)
-            masses = [
-                self.catalog.shared_mass(p.shared, dims) if p.has_shared else None for p in policies
-            ]
-
-            def visit(rows: slice) -> None:
-                logged = cell.take(action[rows])
-                for policy, mass, out in zip(policies, masses, outs, strict=True):
-                    out[s, rows] = (
-                        0
-                        if mass is None
-                        else policy.weighed(look_up(mass, policy.segment[rows], logged), rows)
-                    )
-                    if policy.listed:
-                        _add_listed(cell, logged, *policy.listed.arguments(rows), out[s, rows])
-
-            for_blocks(len(action), ROWS_PER_BLOCK, visit)
-            for policy, out in zip(policies, outs, strict=True):
-                if isinstance(policy, Stocked):
-                    out[s] += policy.explored_in(cell, n_cells, cell.take(action))
-
-        for s, dims in enumerate(subsets):
-            fill(s, dims)
-        return outs
+            probs[:] = policy.in_cells(cell, n_cells, own := cell.take(action))
+            if policy.has_shared:
+                mass = self.catalog.shared_mass(policy.shared, dims)
+                probs += policy.weighed(look_up(mass, policy.segment, own))
+        return out
 
     def _of_blocks(
         self, policy: PolicyRows, action: np.ndarray, subsets: Sequence[Dims]
@@ -237,22 +215,3 @@ def _sum_members(
         for member in members[starts[own[i]] : starts[own[i] + 1]]:
             total += block[i, member]
         out[i] = total
-
-
-@kernel
-def _add_listed(
-    cell: np.ndarray,
-    own: np.ndarray,
-    start: np.ndarray,
-    stop: np.ndarray,
-    actions: np.ndarray,
-    probs: np.ndarray,
-    scale: float,
-    out: np.ndarray,
-) -> None:
-    for i in range(len(own)):
-        total = 0.0
-        for entry in range(np.uint64(start[i]), np.uint64(stop[i])):
-            if cell[np.uint32(actions[entry])] == own[i]:
-                total += probs[entry]
-        out[i] += scale * total
