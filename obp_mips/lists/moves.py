@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -24,8 +25,9 @@ _CELL = ["key", "slot", "segment"]
 class Moves:
     """Every round of each pair of a user and an item whose random `key` is below `ceiling`.
 
-    `frame` has a row for each pair, slot and segment, with the item and the number of rounds; and
-    for reward j, the sum of its sizes as "sum j" and of their squares as "squares j".
+    `frame` has rows of a pair, slot and segment, with the item and the number of rounds; and for
+    reward j, the sum of its sizes as "sum j" and of their squares as "squares j". Only once it is
+    `settled` are there at most `MAX_CELLS`, one for each. That is slow, so it waits.
     """
 
     frame: pd.DataFrame
@@ -40,17 +42,17 @@ class Moves:
         for j, reward in enumerate(log.all_rewards):
             columns |= {f"sum {j}": np.abs(reward), f"squares {j}": np.square(reward)}
         frame = pd.DataFrame({name: column[rows] for name, column in columns.items()})
-        return cls._summed(
-            frame.assign(segment=0 if log.segment is None else log.segment[rows]), 1.0
-        )
+        return cls(frame.assign(segment=0 if log.segment is None else log.segment[rows]))
 
     def __add__(self, other: Moves) -> Moves:
-        frame = pd.concat([self.frame, other.frame], ignore_index=True)
-        return self._summed(frame, min(self.ceiling, other.ceiling))
+        ceiling = min(self.ceiling, other.ceiling)
+        frames = [own.frame[own.frame["key"] < ceiling] for own in (self, other)]
+        both = Moves(pd.concat(frames, ignore_index=True), ceiling)
+        return both.settled if len(both.frame) > 3 * MAX_CELLS // 2 else both
 
-    @classmethod
-    def _summed(cls, frame: pd.DataFrame, ceiling: float) -> Moves:
-        frame = frame[frame["key"] < ceiling]
+    @cached_property
+    def settled(self) -> Moves:
+        frame, ceiling = self.frame, self.ceiling
         if len(frame):
             cell, n_cells = combine([pd.factorize(frame[name])[0] for name in _CELL])
             sums = {
@@ -59,14 +61,15 @@ class Moves:
             frame = frame.iloc[representatives(cell, n_cells)].assign(**sums)
         if len(key := frame["key"].to_numpy()) > MAX_CELLS:
             ceiling = np.partition(key, MAX_CELLS)[MAX_CELLS]
-        return cls(frame[key < ceiling], ceiling)
+        return Moves(frame[key < ceiling], ceiling)
 
     def within(self, segments: frozenset[str]) -> Moves:
-        return Moves(self.frame[self.frame["segment"].isin(segments)], self.ceiling)
+        whole = self.settled
+        return Moves(whole.frame[whole.frame["segment"].isin(segments)], whole.ceiling)
 
     def allocation(self, slots: Sequence[int], reward: int) -> Allocation:
         """Of the pairs that moved and were clicked. Relevance drops out, given their total."""
-        frame = self.frame[self.frame["slot"].isin(slots)]
+        frame = self.settled.frame[self.settled.frame["slot"].isin(slots)]
         frame = frame[frame["key"].isin(frame["key"][frame[f"sum {reward}"] > 0])]
         pair, keys = pd.factorize(frame["key"], sort=True)
         cell, shape = (

@@ -33,8 +33,8 @@ class ListSample:
         assert log.request is not None
         columns = {
             "key": uniforms(log.request, 0, "lists"),
-            "slot": log.slot,
-            "segment": log.segment,
+            "slot": np.nan if log.slot is None else log.slot,
+            "segment": 0 if log.segment is None else log.segment,
             "event": np.any([reward != 0 for reward in log.all_rewards], axis=0),
             "number": np.asarray(log.number),
         }
