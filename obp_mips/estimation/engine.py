@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, partial
 
 import numpy as np
 
@@ -63,7 +63,7 @@ class Surveyed:
             whole = sampled if survey.sample is source.log else setup.batches(source.log)
         return cls(source, setup, survey, model, sampled, whole)
 
-    def sample(self, target: str) -> Sample:
+    def sample(self, target: str, lesson: Callable[[], Lesson] | None = None) -> Sample:
         def scan(fitted: Sequence[Fitted]) -> list[Sums]:
             scorer = replace(Scorer.of(self.setup, {target: fitted}), checks=False)
             sums = self.source.scan(self.ready(scorer)).sums
@@ -74,12 +74,11 @@ class Surveyed:
             **vars(self.sampled[target]),
             n_rounds=self.survey.n_rounds,
             scan=scan,
-            lesson=lambda: self._lesson,
+            lesson=lesson or cache(self.lesson),
             leaked=leaked,
         )
 
-    @cached_property
-    def _lesson(self) -> Lesson:
+    def lesson(self) -> Lesson:
         """The earlier rounds fill whatever room the sample has left."""
         survey, setup = self.survey, self.setup
         if isinstance(self.source, Whole) and survey.n_rounds > rounds.SAMPLE_ROUNDS:
@@ -138,7 +137,7 @@ def fit(
 ) -> Fit:
     """`check` is summed over the sample alone if that would otherwise double a plain run."""
     with one_blas_thread:  # The matrices are small, so more threads would only spin on them.
-        samples = map(log.sample, log.sampled)
+        samples = map(partial(log.sample, lesson=cache(log.lesson)), log.sampled)
         fitted = {s.target: {k: one.fit(s) for k, one in estimators.items()} for s in samples}
     is_plain = isinstance(next(iter(estimators.values())), Fitted) and not periods
     extra = [check] if check and not is_plain else []

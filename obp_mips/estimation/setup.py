@@ -7,6 +7,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from ..alerts import Alert
 from ..lists.position import SlotWeights
 from ..log import Log, Survey
@@ -125,11 +127,29 @@ class Setup:
                 reference = pooled
         elif self.arms is not None:
             weighed = self.arms.at(log, "logging")
-        weightings, memo = {}, dict[Hashable, Any]()
+        pairs = {}
         for name, policy in self.targets.items():
             served = Pair(log, policy.at(log, name), logging)
-            draws, model = Draws(served, self.n_draws, self.seed), self.models.get(name, self.model)
             target = self._pooled[name].at(log, name) if self.slots else served.target
-            pair = Pair(log, target, weighed, exposure, reference, self.is_narrow)
+            pairs[name] = Pair(log, target, weighed, exposure, reference, self.is_narrow), served
+        return self._bound(pairs)
+
+    def narrowed(self, batches: Mapping[str, Batch], rows: np.ndarray) -> dict[str, Batch]:
+        """The batches of some of their rounds, for which no policy is asked again."""
+        taken = dict[int, Any]()  # What the targets share stays shared.
+
+        def take(pair: Pair) -> Pair:
+            parts = {k: v for k, v in vars(pair).items() if hasattr(v, "take")}
+            taken.update({id(v): v.take(rows) for v in parts.values() if id(v) not in taken})
+            return replace(pair, **{name: taken[id(part)] for name, part in parts.items()})
+
+        own = next(iter(batches.values())).weightings
+        return self._bound({k: (take(w.pair), take(w.draws.pair)) for k, w in own.items()})
+
+    def _bound(self, pairs: Mapping[str, tuple[Pair, Pair]]) -> dict[str, Batch]:
+        """Each target has the pair that is weighed, and the one that is drawn from."""
+        weightings, memo = {}, dict[Hashable, Any]()
+        for name, (pair, served) in pairs.items():
+            draws, model = Draws(served, self.n_draws, self.seed), self.models.get(name, self.model)
             weightings[name] = model.bind(pair, draws) if model else ActionWeighting(pair, draws)
         return {name: Batch(name, weightings, memo) for name in weightings}

@@ -19,7 +19,7 @@ from ..inference.sums import Terms
 from ..log import Log, rounds
 from ..numerics.threads import slices
 from .batch import Batch
-from .score import Key, Scorer, Totals
+from .score import CODED_ROUNDS, Key, Scorer, Totals
 from .seam import Fitted
 
 MAX_ADDED_VARIANCE = 0.05  # As a share of a lift's.
@@ -70,8 +70,12 @@ class _Thinning:
         log = next(iter(batches.values())).log
         is_drawn = log.uniforms(self.drawn.setup.seed, "thinning") < self.share
         has_weight = _has_weight(batches, self.drawn.jobs.items())
-        kinds = ((self.drawn, is_drawn), (self.weighted, has_weight & ~is_drawn))
-        parts = [score(log.take(np.flatnonzero(rows))) for score, rows in kinds if rows.any()]
+        drawn, weighted = map(np.flatnonzero, (is_drawn, has_weight & ~is_drawn))
+        parts = [
+            scorer.totals(scorer.setup.narrowed(batches, rows[part]))
+            for scorer, rows in ((self.drawn, drawn), (self.weighted, weighted))
+            for part in slices(len(rows), CODED_ROUNDS)
+        ]
         if len(rest := np.flatnonzero(~(has_weight | is_drawn))):
             given = (
                 None if own is None else own[rest] for own in (log.group, log.time, log.is_control)
