@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Mapping, Sequence
 
 from ..host import HostError, require_host
 from . import flags
+
+
+def command() -> int:
+    """`main`, as a process of its own. The libraries' objects last as long as that does, so
+    searching them for garbage, as they load and again at the end, would only cost time."""
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    return code
 
 
 def main(argv: Sequence[str] | None = None) -> int:
