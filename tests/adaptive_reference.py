@@ -328,11 +328,15 @@ def regression(log, link, candidates, logging):
     at_logged, at_random = X[:, p:].mean(axis=0), means((log.v * log.A).astype(int))
     at = {name: means(draw(policy.pi, log.v)) for name, policy in candidates.items()}
     everyone = [*at.values(), at_logged] + ([means(draw(logging.pi, log.v))] if logging else [])
+    delta = {name: m - at_logged for name, m in at.items()}
     return SimpleNamespace(
         q=q,
         odds=odds,
         M=max(abs(theta @ (m - at_random)) for m in everyone),
-        sigma={name: math.sqrt((m - at_logged) @ C @ (m - at_logged)) for name, m in at.items()},
+        sigma={name: math.sqrt(d @ C @ d) for name, d in delta.items()},
+        kappa={
+            k: share * ratio(d @ (np.diag(T[p:]) - C) @ d, d**2 @ T[p:]) for k, d in delta.items()
+        },
         importance=np.mean((offset[:, None] - o_one_shuffled)[log.profile] ** 2, axis=0),
     )
 
@@ -390,7 +394,7 @@ def correction_by_features(log, t, d, e, w):
 
 def refine(log, link, t, d, e, by_features, fine):
     k = stratum(log, link, e, 1.0, d.mean(), fine, False)
-    s = math.sqrt(0.02**2 + 50 * link.phi / (log.n * link.V(link.scale(log.r.mean()))))
+    s = 0.04
     heard = 1 - 1 / (1 + s**2 * k.size * link.V(k.level))
     by_features.shift, by_features.trusted = (
         link.unit * (posterior(link, t, k, c, s)[0] - k.level)
@@ -537,14 +541,15 @@ def interval(log, link, t, d, by_features, strata, widths):
     return SimpleNamespace(centre=centre, ends=ends, se=sides.sum() / (2 * t), psi=psi)
 
 
-def estimate_and_interval(log, link, t, model, sigma, d, by_features, strata, blind, U):
+def estimate_and_interval(log, link, t, model, name, d, by_features, strata, blind, U):
     """The estimate, the reported interval and what it rests on, before the range is applied."""
 
     def width(*parts):
         return math.sqrt(0.02**2 + np.sum(np.square(parts)) * special.expit(2 * model.odds))
 
-    M, r_bar = model.M, log.r.mean()
-    means = [k.m * posterior(link, t, k, by_features.trusted, width(0.1 * M))[0] for k in strata]
+    M, sigma, r_bar = model.M, model.sigma[name], log.r.mean()
+    c = by_features.trusted * (1 - 0.5 * model.kappa[name])
+    means = [k.m * posterior(link, t, k, c, width(0.1 * M))[0] for k in strata]
     value = link.unscale(sum(means))
 
     gain = link.inverse(link.scale(d.mean())) - link.inverse(link.scale(r_bar))
@@ -681,7 +686,7 @@ def evaluate(log, candidates, logging, alpha=0.05, feature_weights=None):
                 link,
                 t,
                 model,
-                model.sigma[name],
+                name,
                 d,
                 by_features,
                 strata,

@@ -44,13 +44,13 @@ OF_MODEL: dict[str, Any] = {
     **{"least_odds": -50, "min_feature_share": 0, "min_importance": 0, "stratum_rounds": ()},
 }
 OF_CONCLUSION: dict[str, Any] = {
-    **dict.fromkeys(["caution", "likely_effect", "error", "error_squared", "effect"], 0),
+    **dict.fromkeys(["caution", "overlap", "likely_effect", "error", "error_squared", "effect"], 0),
     **dict.fromkeys(["wrong_share", "missed_share", "amount_width", "widest"], 0),
     **dict.fromkeys(["narrowest", "prior_events", "large_effect"], 1e-3),
     **{
         "odds_power": 1,
         "freedom": 200,
-        "unmended": 0,
+        "unmended": 1e-3,
         "log_width": 0,
         "costless_width": DEFAULT.log_width,
     },

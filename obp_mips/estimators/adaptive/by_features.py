@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +12,7 @@ from ...inference.interval import t_quantile, weighted_interval, weighted_mean
 from ...inference.sums import Gradient, Sums, combined
 from ...numerics.categories import Dims
 from ...numerics.moments import effective_size
-from ...rewards.link import TINY, Link
+from ...rewards.link import Link
 from .constants import Constants
 from .posterior import posterior
 from .strata import Stratum, with_rounds
@@ -69,18 +68,15 @@ class Correction:
         trusted = shift * shift**2 / (shift**2 + c.caution * noise) if shift else 0.0
         return cls(shift, trusted, gradient, np.maximum(allowances, 0))
 
-    def refined(self, sums: Sums, link: Link, n_taught: float, c: Constants) -> Correction:
+    def refined(self, sums: Sums, link: Link, c: Constants) -> Correction:
         """By the weights on all features that matter, as far as their rounds outweigh the model.
 
-        The model shrinks every effect, and steady weights mend that for a few features only. What
-        is left falls as the model's `n_taught` rounds grow, and so does the prior's width.
+        The model shrinks every effect, and steady weights mend that for a few features only.
         """
         if "weight fine" not in sums.names or not sums.mean("weight fine"):
             return self
-        direct, logged = sums.mean("direct"), link.scaled(sums.mean("reward"))
-        stratum = with_rounds(Stratum(1.0, link.scaled(direct)), sums, link, "fine", c)
-        noise = link.dispersion / (n_taught * (sums.scale or 1) * max(link.variance(logged), TINY))
-        width = math.hypot(c.narrowest, math.sqrt(c.unmended * noise))
+        direct, width = link.scaled(sums.mean("direct")), c.unmended
+        stratum = with_rounds(Stratum(1.0, direct), sums, link, "fine", c)
 
         def moved(shift: float) -> float:
             own = replace(stratum, level=stratum.level + shift / link.unit)

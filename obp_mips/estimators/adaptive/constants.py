@@ -64,8 +64,11 @@ class Constants:
     min_importance: float = 0.02
     #: The correction counts half in the estimate when its square is this many times its variance.
     caution: float = 2.0
-    #: The variance that those weights leave in the model's value, over that of the log's mean.
-    unmended: float = 50.0
+    #: The error that those weights leave in the model's value, which finer ones may mend.
+    unmended: float = 0.04
+    #: The opinions may have mended the same error already. This is 1 if a target's items are few
+    #: among those of their categories, and 0 if the opinions cover the categories whole.
+    overlap: float = 0.5
 
     # 5. The correction by items.
     #: Strata end where the log would hold this many rounds of a target that was all in the stratum.

@@ -136,7 +136,7 @@ class FittedAdaptive(Fitted):
 
         evidence = self.evidence if sums.scale is None else self._planned(sums)
         correction, strata = Correction.of(sums, self.variance, alpha, c), strata_of(sums, link, c)
-        correction = correction.refined(sums, link, self.model.n_rounds, c)
+        correction = correction.refined(sums, link, c)
         pieces = Pieces(sums, link, evidence, correction, strata, alpha, c)
         widths = pieces.possible_widths(self.breadth)
         interval, gradient = pieces.interval(widths)

@@ -44,7 +44,8 @@ class Pieces:
     def value(self) -> float:
         """Under a prior as wide as the model is likely to be off."""
         width = self._width(self.c.likely_effect * self.evidence.largest)
-        means = [self._posterior(s, self.correction.trusted, width, 0.5)[0] for s in self.strata]
+        shift = self.correction.trusted * (1 - self.c.overlap * self.evidence.absorbed)
+        means = [self._posterior(s, shift, width, 0.5)[0] for s in self.strata]
         return self.link.origin + self.link.unit * np.dot([s.mass for s in self.strata], means)
 
     def possible_widths(self, breadth: float) -> list[float]:

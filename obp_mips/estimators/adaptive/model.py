@@ -31,6 +31,7 @@ class Evidence:
     log_odds: float  # That there are any.
     largest: float  # The most by which any policy's items stand out from random ones.
     error: float  # The posterior standard deviation of this target's distance from the log.
+    absorbed: float  # The share of any error at the target's items that the opinions take up.
 
 
 class Model:
@@ -54,7 +55,7 @@ class Model:
             Link.of(log.reward, lesson.weights),
             np.ones(len(log)) if lesson.weights is None else lesson.weights,
         )
-        self.link, self.constants, self.n_rounds = link, c, float(counts.sum())
+        self.link, self.constants, self._n_rounds = link, c, float(counts.sum())
         self.rewarded_share = float(np.average(log.reward != 0, weights=counts))
         self._fits = [cross_fit(sample, learner) for learner in learners]
         self._given, self._centre = given, self._eta(np.average(log.reward, weights=counts))
@@ -83,7 +84,7 @@ class Model:
         )
         self._opinion_part = slice(len(prior), None)
 
-        logged = np.array([counts @ column[:, 0] for column in columns]) / self.n_rounds
+        logged = np.array([counts @ column[:, 0] for column in columns]) / self._n_rounds
         few = (log := sample.log.take(sample.log.bounded_rows)).sample(c.profiled_rounds)
         evidence = self._evidence(log.take(few), [p.take(few) for p in policies], logged, seed)
         self.evidence = dict(zip(sample.weightings, evidence, strict=False))
@@ -102,7 +103,7 @@ class Model:
 
     def _eta(self, reward: np.ndarray) -> np.ndarray:
         """No share is taken to be nearer to 0 or 1 than half a round."""
-        y, floor = self.link.scaled(reward), 0.5 / self.n_rounds
+        y, floor = self.link.scaled(reward), 0.5 / self._n_rounds
         return self.link.eta(np.clip(y, floor, 1 - floor) if self.link.is_logit else y)
 
     def _plain(self, batch: Batch, embedding: Columns) -> tuple[np.ndarray, np.ndarray]:
@@ -153,8 +154,12 @@ class Model:
         effects = (np.array([*means, logged]) - at_random) @ self._slopes.mean[part]
         # The log fixes the level of the logged items, so a target's error is measured from it.
         covariance, largest = self._slopes.covariance[part, part], float(np.abs(effects).max())
-        errors = (float(np.sqrt(gap @ covariance @ gap)) for gap in means - logged)
-        return [Evidence(self._slopes.log_odds, largest, error) for error in errors]
+        slopes, evidence = self._slopes, []
+        for gap in means - logged:
+            before, after = gap**2 @ slopes.variances[part], gap @ covariance @ gap
+            absorbed = slopes.share * (1 - after / before) if before else 0.0
+            evidence.append(Evidence(slopes.log_odds, largest, float(np.sqrt(after)), absorbed))
+        return evidence
 
     def _importance(self, sample: Batch, shuffled: Columns) -> np.ndarray:
         """Per dimension, how far the model of the features moves when that alone is shuffled."""

@@ -23,6 +23,8 @@ class Coefficients:
     mean: np.ndarray
     covariance: np.ndarray
     log_odds: float  # That any opinion has an effect.
+    variances: np.ndarray  # Before any round was seen.
+    share: float  # What the fit with opinions counts for, beside the one without.
 
     @classmethod
     def of(
@@ -71,4 +73,5 @@ class Coefficients:
             null = replace(plain, weights=weights).mode(prior, 0 * prior)
             return share * full + (1 - share) * np.pad(null, (0, len(kinds)))
 
-        return cls(np.array(side_by_side(without, range(N_FOLDS))), mean, covariance, log_odds)
+        by_fold = np.array(side_by_side(without, range(N_FOLDS)))
+        return cls(by_fold, mean, covariance, log_odds, variances, share)
