@@ -5,8 +5,8 @@ Agarwal, Zaitsev, Wang, Li, Najork and Joachims (2019) call using them intervent
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,51 +25,62 @@ _CELL = ["key", "slot", "segment"]
 class Moves:
     """Every round of each pair of a user and an item whose random `key` is below `ceiling`.
 
-    `frame` has rows of a pair, slot and segment, with the item and the number of rounds; and for
+    `columns` has rows of a pair, slot and segment, with the item and the number of rounds; and for
     reward j, the sum of its sizes as "sum j" and of their squares as "squares j". Only once it is
     `settled` are there at most `MAX_CELLS`, one for each. That is slow, so it waits.
     """
 
-    frame: pd.DataFrame
+    columns: Mapping[str, np.ndarray]
     ceiling: float = 1.0
 
     @classmethod
     def of(cls, log: Log) -> Moves:
         assert log.user is not None and log.slot is not None
-        key = uniforms(log.user ^ log.action.astype(np.uint64), 0, "moves")
-        rows = np.flatnonzero(log.user)
-        columns = {"key": key, "slot": log.slot, "item": log.action, "rounds": np.ones(len(log))}
+        columns = {
+            "key": uniforms(log.user ^ log.action.astype(np.uint64), 0, "moves"),
+            "slot": log.slot,
+            "segment": np.zeros(len(log), np.int8) if log.segment is None else log.segment,
+            "item": log.action,
+            "rounds": np.ones(len(log)),
+        }
         for j, reward in enumerate(log.all_rewards):
             columns |= {f"sum {j}": np.abs(reward), f"squares {j}": np.square(reward)}
-        frame = pd.DataFrame({name: column[rows] for name, column in columns.items()})
-        return cls(frame.assign(segment=0 if log.segment is None else log.segment[rows]))
+        return cls(columns)._where(log.user != 0)
+
+    def _where(self, is_kept: np.ndarray) -> Moves:
+        return replace(self, columns={k: own[is_kept] for k, own in self.columns.items()})
 
     def __add__(self, other: Moves) -> Moves:
         ceiling = min(self.ceiling, other.ceiling)
-        frames = [own.frame[own.frame["key"] < ceiling] for own in (self, other)]
-        both = Moves(pd.concat(frames, ignore_index=True), ceiling)
-        return both.settled if len(both.frame) > 3 * MAX_CELLS // 2 else both
+        parts = [(own.columns, own.columns["key"] < ceiling) for own in (self, other)]
+        columns = {k: np.concatenate([own[k][kept] for own, kept in parts]) for k in self.columns}
+        both = Moves(columns, ceiling)
+        return both.settled if len(columns["key"]) > 3 * MAX_CELLS // 2 else both
 
     @cached_property
     def settled(self) -> Moves:
-        frame, ceiling = self.frame, self.ceiling
-        if len(frame):
-            cell, n_cells = combine([pd.factorize(frame[name])[0] for name in _CELL])
-            sums = {
-                k: np.bincount(cell, own) for k, own in frame.items() if k not in (*_CELL, "item")
-            }
-            frame = frame.iloc[representatives(cell, n_cells)].assign(**sums)
-        if len(key := frame["key"].to_numpy()) > MAX_CELLS:
+        columns, ceiling = self.columns, self.ceiling
+        if not len(columns["key"]):
+            return Moves(columns, ceiling)
+        cell, n_cells = combine([pd.factorize(columns[name])[0] for name in _CELL])
+        first = representatives(cell, n_cells)
+        if len(key := columns["key"][first]) > MAX_CELLS:
             ceiling = np.partition(key, MAX_CELLS)[MAX_CELLS]
-        return Moves(frame[key < ceiling], ceiling)
+        kept = np.flatnonzero(key < ceiling)
+        merged = {
+            name: own[first[kept]] if name in (*_CELL, "item") else np.bincount(cell, own)[kept]
+            for name, own in columns.items()
+        }
+        return Moves(merged, ceiling)
 
     def within(self, segments: frozenset[str]) -> Moves:
         whole = self.settled
-        return Moves(whole.frame[whole.frame["segment"].isin(segments)], whole.ceiling)
+        return whole._where(pd.Index(whole.columns["segment"]).isin(segments))
 
     def allocation(self, slots: Sequence[int], reward: int) -> Allocation:
         """Of the pairs that moved and were clicked. Relevance drops out, given their total."""
-        frame = self.settled.frame[self.settled.frame["slot"].isin(slots)]
+        frame = pd.DataFrame(self.settled.columns, copy=False)
+        frame = frame[frame["slot"].isin(slots)]
         frame = frame[frame["key"].isin(frame["key"][frame[f"sum {reward}"] > 0])]
         pair, keys = pd.factorize(frame["key"], sort=True)
         cell, shape = (

@@ -64,8 +64,9 @@ class Towers:
         """Each user's mean score over the items, and its standard deviation."""
         moments = np.empty((2, len(self.users)))
         for users, items, known in self.versions(np.arange(len(self.users))):
-            items = items[known].astype(np.float64)
-            mean, covariance = items.mean(axis=0), np.atleast_2d(np.cov(items.T, ddof=0))
+            mean = items.mean(axis=0, dtype=np.float64, where=known[:, None])
+            centered = (items[part][known[part]] - mean for part in slices(len(items), 2**16))
+            covariance = sum(own.T @ own for own in centered) / known.sum()
             for rows in (users[part] for part in slices(len(users), 2**16)):
                 variance = np.einsum("ij,ij->i", self.users[rows] @ covariance, self.users[rows])
                 moments[:, rows] = self.users[rows] @ mean, np.sqrt(np.maximum(variance, 0))
