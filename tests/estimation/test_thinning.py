@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import obp_mips as om
 from obp_mips.estimation import thinning
+from obp_mips.estimation.setup import Setup
 from obp_mips.estimators.adaptive.model import Model
 from tests.shop import figures
 
@@ -84,3 +85,16 @@ def test_it_is_the_same_in_parts_and_as_arrays(monkeypatch):
     )
     expected = whole.policies["first"].estimates["mdr"]
     assert (found.value, found.lower) == pytest.approx((expected.value, expected.lower))
+
+
+@pytest.mark.parametrize("given", [{"logging": "uniform"}, {"propensity": "p"}])
+def test_the_scored_rounds_are_as_if_each_policy_were_asked_again(given, monkeypatch):
+    taken, sizes = om.evaluate(LOG, ITEMS, TARGETS, **OPTIONS, **given), []
+
+    def asked_again(setup, batches, rows):
+        sizes.append(len(rows))
+        return setup.batches(batches["first"].log.take(rows))
+
+    monkeypatch.setattr(Setup, "narrowed", asked_again)
+    asked = om.evaluate(LOG, ITEMS, TARGETS, **OPTIONS, **given)
+    assert sizes and figures(taken) == pytest.approx(figures(asked), rel=1e-9)

@@ -7,6 +7,7 @@ from obp.ope import InverseProbabilityWeighting
 
 import obp_mips as om
 from obp_mips.numerics import threads as parallel
+from obp_mips.policies.towers import Towers
 
 
 @pytest.fixture(scope="module")
@@ -53,3 +54,11 @@ def test_progress_shows_only_on_a_terminal(monkeypatch, is_terminal):
     monkeypatch.setattr("obp_mips.progress.BAR_DELAY_SECONDS", 0)
     parallel.for_blocks(100, 10, lambda rows: None)
     assert ("obp-mips" in stream.getvalue()) == is_terminal
+
+
+def test_a_users_mean_and_spread_are_those_of_the_known_items_scores():
+    rng = np.random.default_rng(0)
+    users, items = rng.normal(size=(3, 2)), rng.normal(5, size=(150_000, 2)).astype(np.float32)
+    known = rng.random(len(items)) < 0.7
+    scores = users @ items[known].T
+    np.testing.assert_allclose(Towers(users, items, known).moments, [scores.mean(1), scores.std(1)])
