@@ -1,7 +1,7 @@
 """The default's tuned numbers, with what goes wrong without each. The steps are those of its page.
 
-`python -m benchmarks.constants` switches each off in turn. Widths and scales are on the link's
-scale, which for clicks is log-odds.
+`python -m benchmarks.constants` switches each off in turn. Widths and scales are on the scale
+of η, which for clicks is log-odds.
 """
 
 from __future__ import annotations
@@ -66,8 +66,8 @@ class Constants:
     caution: float = 2.0
     #: The error that those weights leave in the model's value, which finer ones may mend.
     unmended: float = 0.04
-    #: The opinions may have mended the same error already. This is 1 if a target's items are few
-    #: among those of their categories, and 0 if the opinions cover the categories whole.
+    #: The opinions may have mended the same error already. 1 would suit a target whose items are
+    #: few among those of their categories, and 0 opinions that cover the categories whole.
     overlap: float = 0.5
 
     # 5. The correction by items.

@@ -24,7 +24,7 @@ class Kind(IntEnum):
     AUDIENCE = 0  # How much a policy shows the item over all rounds.
     RANK = 1  # Whether it favours the item in this round.
     SCORE = 2  # The score that its factors give the item in this round.
-    HISTORY = 3  # Whether the user liked it, or items like it, before.
+    HISTORY = 3  # Whether the user liked similar items before.
 
 
 Column = tuple[Kind, np.ndarray]
