@@ -114,7 +114,7 @@ class _Target:
             headline.sums, sample.unsupported_mass(used.dims), self.unlogged
         )
         later = list(review.of_the_sample(headline, check, used, sample)) if is_whole else later
-        alerts = (*known, *review.of_the_sums(headline, diagnostics, sample), *later)
+        alerts = (*known, *review.of_the_sums(headline, diagnostics, used, sample), *later)
         alerts = (*review.of_the_lists(fit.log.lists, diagnostics), *alerts)
         ratio = ratio_of(first.conclude(self.sums(first), alpha)) if fit.log.lists else 1.0
         numbers = sorted(headline.sums.periods)

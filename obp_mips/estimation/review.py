@@ -20,10 +20,15 @@ from .batch import ITEMS, Batch
 from .seam import Conclusion, Fitted
 
 
-def of_the_sums(headline: Conclusion, figures: Diagnostics, batch: Batch) -> Iterator[Alert]:
+def of_the_sums(
+    headline: Conclusion, figures: Diagnostics, used: Fitted, batch: Batch
+) -> Iterator[Alert]:
     yield from headline.alerts
     by_propensity = batch.weighting().pair.known_logging is None and batch.log.pscore is not None
-    yield from diagnostics.alerts_for(figures, headline.sums, headline.needs_weights, by_propensity)
+    fit_variance = batch.weighting(used.dims).sampling_variance(batch.spelled(used.dims))
+    yield from diagnostics.alerts_for(
+        figures, headline.sums, headline.needs_weights, by_propensity, fit_variance
+    )
 
 
 def of_the_lists(lists: ListModel | None, figures: Diagnostics) -> Iterator[Alert]:

@@ -88,14 +88,17 @@ def tail_index(heaviest: np.ndarray, count: int) -> float:
 
 
 def alerts_for(
-    figures: Diagnostics, sums: Sums, needs_weights: bool, by_propensity: bool = False
+    figures: Diagnostics, sums: Sums, needs_weights: bool, by_propensity: bool, fit_variance: float
 ) -> Iterator[Alert]:
-    """Unless the interval `needs_weights` that are steady, their noise withholds no verdict."""
+    """Unless the interval `needs_weights` that are steady, their noise withholds no verdict.
+
+    Weights that were fitted on a sample add `fit_variance` to their mean, however long the log.
+    """
     count, size, mean = sums.count, figures.effective_sample_size, figures.mean_weight
     if (low := sums.reward_range[0]) == sums.reward_range[1]:
         doubt = f"every logged reward is {low:g}"
-        text = f"No policy can be told from another, since {doubt}. Check the column (--reward)."
-        yield Alert("constant_reward", text, doubt)
+        text = f"No policy can be told from another, since {doubt}. Check the column (--reward)"
+        yield Alert("constant_reward", f"{text}, or log more rounds.", doubt)
     if (unsupported := figures.unsupported_mass) > NOTED_UNSUPPORTED_MASS:
         doubt = f"the log says nothing of {unsupported:.0%} of what it would show"
         yield Alert(
@@ -105,7 +108,8 @@ def alerts_for(
             "so the estimate is biased. Log with more exploration.",
             doubt if unsupported > MAX_UNSUPPORTED_MASS and mean > 0 else "",
         )
-    noise, is_far = sums.std_error({"weight": 1}), abs(mean - 1) > MAX_MEAN_WEIGHT_GAP
+    noise = math.sqrt(sums.std_error({"weight": 1}) ** 2 + fit_variance)
+    is_far = abs(mean - 1) > MAX_MEAN_WEIGHT_GAP
     is_wrong = abs(mean + unsupported - 1) > max(MIN_MEAN_WEIGHT_GAP, 4 * noise)
     is_explained = unsupported > MAX_UNSUPPORTED_MASS and mean > 0
     if by_propensity and is_wrong and mean + unsupported < 1:
@@ -149,15 +153,14 @@ def alerts_for(
         )
     nonzero, carrying = figures.n_nonzero_rewards, sums.effective_count("weighted size")
     are_few = nonzero < MIN_NONZERO_REWARDS * sums.design_effect("reward")
-    if nonzero < count / 2 and (are_few or carrying < MIN_EFFECTIVE_REWARDS):
+    if 0 < nonzero < count / 2 and (are_few or carrying < MIN_EFFECTIVE_REWARDS):
         few = f"Only {nonzero:,} rewards are non-zero, and after weighting they count as"
         few = few if are_few else f"After weighting, the {nonzero:,} non-zero rewards count as only"
         yield Alert(
             "few_rewards",
             f"{few} {carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
             "rounds, or add a more frequent reward (--reward).",
-            f"the log has a reward in only {nonzero} of its rounds"
-            * (nonzero > 0 and sums.has_a_handful),
+            f"the log has a reward in only {nonzero} of its rounds" * sums.has_a_handful,
         )
     if sums.moments.groups is not None and sums.moments.n_units < MIN_CLUSTERS:
         yield Alert(

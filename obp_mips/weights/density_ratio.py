@@ -47,7 +47,8 @@ class DensityRatioWeights(WeightModel):
     first weighted as if one shared distribution of actions had made it: by `pscore`, if the call
     has it. Entropy balancing then makes the log match the target policy on every product of a
     context feature and an embedding category, which stands in for a missing `pscore`. With fixed
-    features it is skipped if there is no context, or if `pscore` alone gives steady weights.
+    features it is skipped if there is no context, if `pscore` alone gives steady weights, or if
+    there is a `pscore` and the log is longer than the sample that it would be fitted on.
     The work is bounded: of a wide context or embedding, the parts furthest out of balance are kept.
 
     Parameters
@@ -109,10 +110,10 @@ class _Reweighting(WeightModel):
 
         self.whitener, to_shared = Whitener.fit(sample.covariates()), self.to_shared(sample)
         is_noisy = to_shared.mean() ** 2 < MIN_EFFECTIVE_SHARE * np.square(to_shared).mean()
-        self.balances = not model.works_in_parts or (
-            len(self.whitener) > 0 and (is_noisy or not self.uses_pscore)
-        )
         self.unsampled_share = 1 - len(sample) / survey.n_rounds
+        # Propensities are right on average, so a fit would only add its noise to other rounds.
+        is_helped = not self.uses_pscore or (is_noisy and not self.unsampled_share)
+        self.balances = not model.works_in_parts or (len(self.whitener) > 0 and is_helped)
         self.imbalance: Imbalance | None = None
         self.balancing: dict[Dims, list[Balance | None]] = {}  # For each fold.
         # A fit tames the weights of its own rounds only. A thinned log's sample holds all those

@@ -131,3 +131,23 @@ def test_a_handful_of_rewards_get_no_verdict_and_a_wide_interval(n_clicks, said)
     log.loc[log.index[log["item_id"] % 30 == 0][:n_clicks], "click"] = 1
     policy = run(log).policies["target"]
     assert policy.verdict == "cannot tell" and said in policy.doubt and policy.upper > 0.05
+
+
+@pytest.mark.parametrize("propensity", ["p", None])
+def test_a_sample_that_misses_some_categories_does_not_discredit_the_log(propensity, monkeypatch):
+    """The sample has a round or two of each category in each edition, or 30 with no propensity."""
+    monkeypatch.setattr(rounds, "SAMPLE_ROUNDS", 2000 if propensity else 20_000)
+    items, n = ITEMS[:300], 400_000
+    target = pd.DataFrame({"item_id": range(0, 300, 30), "probability": 0.1})
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        edition = rng.integers(6, size=n)
+        item = np.where(rng.random(n) < 0.3, rng.integers(300, size=n), edition + 1)
+        log = pd.DataFrame({"item_id": item, "click": 1 * (rng.random(n) < 10 * RATE[item])})
+        log = log.assign(edition=edition, p=0.3 / 300 + 0.7 * (item == edition + 1))
+        options = {"propensity": propensity, "context": ["edition"], "estimators": "snmips"}
+        policy = om.evaluate(
+            log.astype({"edition": "category"}), items, target, **options
+        ).policies["target"]
+        assert not {"mean_weight", "not_shown"} & set(policy.warning_codes)
+        assert policy.diagnostics.mean_weight == pytest.approx(1, abs=0.05 if propensity else 0.25)
