@@ -59,6 +59,8 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
                 today = max(today, SIZE_MARGIN * MIN_EFFECTIVE_SIZE * per_size)
             elif evaluation.headline.allows_for_bias or today > MAX_ROUNDS:
                 today = min(today, by_items)
+        if today < sums.count:
+            today = max(today, _by_own_margin(evaluation, lift, alpha))
         if today > MAX_ROUNDS:
             obstacle = "the log can never show some of its items, and they could outweigh the lift"
             if evaluation.having("neighbours"):
@@ -114,6 +116,15 @@ def _settles(evaluation: Evaluation, lift: float, alpha: float, rounds: float) -
     size = scale * evaluation.diagnostics.effective_sample_size
     has_size = size >= MIN_EFFECTIVE_SIZE or not planned.needs_weights
     return bool(has_size and margin + ndtri(POWER) * noise <= abs(lift) - shrunk)
+
+
+def _by_own_margin(evaluation: Evaluation, lift: float, alpha: float) -> float:
+    """A log whose margin exceeds the lift is too short, whatever a planned one would show."""
+    found = evaluation.headline
+    gap = lifts.lift(found, alpha, evaluation.diagnostics.unsupported_mass)
+    if (margin := gap.value - gap.lower if lift > 0 else gap.upper - gap.value) < abs(lift):
+        return 0.0
+    return found.sums.count * ((margin + ndtri(POWER) * lifts.sampling_error(found)) / lift) ** 2
 
 
 def _by_scaling(evaluation: Evaluation, lift: float, alpha: float) -> float:

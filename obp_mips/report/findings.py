@@ -16,6 +16,11 @@ _AFTER_LEAK = {
     "trained": "Judge {} on rounds that it was not trained on.",
     "filtered": "Write the lists of {} without the filter, and judge it again.",
 }
+#: By warning. The lift is then nothing to plan for.
+_REMEDIES = {
+    "constant_reward": "Judge {} again on a log whose rewards differ.",
+    "logging_mismatch": "Correct what was stated of the logging policy, and judge {} again.",
+}
 _ROUGH = (
     " The first figure is very rough: this lift is near the least that the model can settle, and "
     "more rounds narrow that only slowly."
@@ -135,6 +140,8 @@ def next_step(report: Results, name: str) -> str:
     plan = report.policies[name].plan
     if plan is None:
         return _AFTER_LEAK.get(report.policies[name].leak, "").format(name)
+    if remedy := next(filter(None, map(_REMEDIES.get, report.policies[name].warning_codes)), ""):
+        return remedy.format(name)
     if plan.rounds_ab_test is None:
         why = plan.obstacle or "its lift is too small"
         return f"No amount of logging would settle {name}, because {why}."

@@ -146,3 +146,19 @@ def test_a_plan_for_a_near_copy_of_a_list_that_never_explored(seed):
     plan = run(log, swapped, production, estimators="adaptive", **lists).policies["target"].plan
     variance = ((0.9 - 1) ** 2 + (1 / 0.9 - 1) ** 2) / 3 * log["click"].var()
     assert plan.rounds_needed == pytest.approx((Z / 0.002) ** 2 * variance, rel=0.5)
+
+
+def test_a_log_that_cannot_tell_is_never_told_that_a_shorter_one_would():
+    """The candidate's items earn less than their kind, which a planned log would not show."""
+    items = pd.DataFrame({"item_id": range(200), "kind": np.arange(200) % 2})
+    target = pd.DataFrame({"item_id": range(0, 16, 2), "probability": 1 / 8})
+    rng, rates = np.random.default_rng(0), np.where(items["kind"], 0.02, 0.1)
+    rates[target["item_id"]], item = 0.07, rng.integers(200, size=20_000)
+    log = pd.DataFrame({"item_id": item, "click": 1 * (rng.random(len(item)) < rates[item])})
+    policy = om.evaluate(log, items, target, "uniform", estimators="adaptive").policies["target"]
+    assert policy.verdict == "cannot tell" and policy.rounds_needed > len(log)
+
+
+def test_a_log_with_no_clicks_is_not_called_hopeless():
+    text = " ".join(str(run(make_log(500).assign(click=0))).split())
+    assert "Judge target again on a log whose rewards differ" in text and "No amount" not in text

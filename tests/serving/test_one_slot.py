@@ -164,6 +164,7 @@ def test_a_slot_that_never_explores_is_named_and_withholds_the_verdict():
     report = run(make_log()[0], om.Ranked(scored(OLD), **RULE | {"explore_slots": [1, 3]}))
     assert "1 slot (position 1)" in said(report) and "An example is row 1 of logs" in said(report)
     assert report.policies["new"].verdict == "cannot tell" and not report.n_left_out
+    assert "Next: Correct what was stated of production" in str(report)
 
 
 def another_model_on_a_day():
