@@ -16,12 +16,14 @@ from ..checks import column_lines, free_path, printable, some
 from ..tables.event_columns import kinds_in
 from ..tables.read.header import is_id, normal
 from ..tables.read.sources import Reader
+from ..tables.stock import COLUMNS as STOCK
 from .advice import Advice
 from .files import NAMES, SAMPLED_ROWS, Files, Sampled
 
 _PATHS = ("logs", "items", "users", "pool", "table", "factors")
 _ROLES = {"action": "item", "position": "slot", "sample_weight": "weight", "cluster": "user"}
 _AMOUNT = r"(order|total|net|gross)?(price|revenue|amount|value|total|gmv|spend)(usd|eur|gbp)?"
+_GONE = r".*(soldout|outofstock|expir|until|discontinued|delisted|retired).*"
 _ARM = r"(ab|test|experiment|exp)?(arm|variant|bucket)|(ab|test|experiment|exp)group"
 _COMMENTS = {
     "cluster": "One user's visits are not independent.",
@@ -79,6 +81,11 @@ def _job(files: Files) -> tuple[dict[str, Any], list[str]]:
         if (item := _other_id(own, log))
     ]
     todo += _doubts(log, job)
+    todo += [
+        f"If {name!r} is when an item left stock, rename it to 'available_until'."
+        for name in (files.items.having(_GONE) if files.items and log.time else ())
+        if normal(name) not in map(normal, STOCK)
+    ]
     job["target"] = {name: _policy(own, log) for name, own in files.candidates.items()}
     todo += ["Name a table of items as `items`. A column of their ids is enough."] * (
         not files.items
@@ -93,7 +100,7 @@ def _job(files: Files) -> tuple[dict[str, Any], list[str]]:
             rule, why = (
                 guessed_rule(files, job, ids),
                 "neither `top_k` nor `epsilon` explains the log. Was it a softmax "
-                "(`temperature`), or did it `skip` items?",
+                "(`temperature`), did it `skip` items, or were some out of stock?",
             )
         except ValueError as error:
             rule, why = None, str(error)
@@ -198,7 +205,8 @@ def _ledger(files: Files, job: Mapping[str, Any]) -> dict[str, dict[str, str]]:
     roles = {
         n: _ROLES.get(k, k) for k in (*NAMES, "time", "cluster") for n in np.ravel(job.get(k, ()))
     }
-    uses = {name: roles.get(name, "not used") for name in log.names}
+    keyed = {normal(n) for tables in files.candidates.values() for own in tables for n in own.names}
+    uses = {n: roles.get(n, "key" if normal(n) in keyed else "not used") for n in log.names}
     ledger = {f"{own.path} (the log)": uses for own in (log, *files.more_logs)}
 
     def add(own: Sampled | None, kind: str, rest: str = "not used", key: str = "key") -> None:
@@ -214,6 +222,8 @@ def _ledger(files: Files, job: Mapping[str, Any]) -> dict[str, dict[str, str]]:
                 filter(None, [own.column("action"), *own.having("id")][:2]),
                 key if rest == "context" or key == "id" else "item",
             )
+            if own is files.items and log.time:
+                uses |= dict.fromkeys(own.having("|".join(map(normal, STOCK))), "stock")
             if own in files.events:
                 uses |= {n: k for k, n in (_events(own) | {"time": own.time}).items() if n in uses}
             ledger[f"{own.path} ({kind})"] = uses or {"arrays": "vectors"}

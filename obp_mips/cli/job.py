@@ -49,6 +49,8 @@ class _Job:
 
     def read(self, table: Mapping[str, Any]) -> dict[str, Any]:
         job: dict[str, Any] = {}
+        if "target" not in self.options:  # `learn` takes the job file of `evaluate`.
+            table = {key: value for key, value in table.items() if key != "target"}
         for name, value in _known(table, self.options, "").items():
             if name == "target" and isinstance(value, dict):
                 if isinstance(value.get("table", value.get("factors")), str | list):

@@ -59,7 +59,6 @@ def warnings(report: Results) -> list[str]:
             for code, text in zip(policy.warning_codes, policy.warnings, strict=False):
                 is_own = result is report or code not in report.policies[name].warning_codes
                 label = name if result is report else f"{name} on {result.reward}"
-                text = text.split(". ")[0].rstrip(".") + "." if code == "left_out" else text
                 names_of.setdefault(text, {}).update({label: None} if is_own else {})
     return [
         plain(f"{', '.join(names)}: {text}", report) for text, names in names_of.items() if names

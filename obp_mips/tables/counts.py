@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..alerts import Alert
 from ..log import Log, rounds
 from ..numerics.sampling import as_integers
 from .faults import Faults
@@ -31,6 +32,7 @@ class Counts:
     most: int
     are_clicks: tuple[bool, ...]  # By reward.
     notes: tuple[str, ...]
+    alerts: tuple[Alert, ...]
 
     @classmethod
     def read(cls, log: LogView, column: str, span: Span | None) -> Counts:
@@ -57,22 +59,29 @@ class Counts:
                     what,
                 )
                 for row in np.flatnonzero((total < 0) | (total > count) | (total % 1 > 0))[:1]:
-                    amounts.setdefault(name, f"{total[row]:g} in {count[row]:,} rounds")
+                    found = f"{total[row]:g} in {count[row]:,} rounds"
+                    amounts.setdefault(name, f"{chunk.place(row)} of {chunk.part.name} has {found}")
         faults.raise_any()
         count = np.concatenate(counts)
         most = _most(n_judged, len(count))
         room = count if most == 1 else _in_folds(count) + FOLDS * len(roles.rewards)
         notes = [f"By column {column!r}, the log's {len(count):,} rows are {count.sum():,} rounds."]
-        for name in roles.rewards:
-            notes.append(
-                f"Column {name!r} is no count of clicks, since a row has {amounts[name]}. Totals "
-                "do not show how an amount varies, so each is taken to come from one round. That "
-                "gives the widest interval."
-                if name in amounts
-                else f"Column {name!r} was read as the number of a row's rounds with a reward of 1."
+        notes += [
+            f"Column {name!r} was read as the number of a row's rounds with a reward of 1."
+            for name in roles.rewards
+            if name not in amounts
+        ]
+        alerts = tuple(
+            Alert(
+                "totals",
+                f"Column {name!r} is no count of clicks, from 0 to the row's count: {found}. "
+                "Totals do not show how an amount varies, so each is taken to come from one "
+                "round. That gives the widest interval.",
             )
+            for name, found in amounts.items()
+        )
         are_clicks = tuple(name not in amounts for name in roles.rewards)
-        return cls(column, room.cumsum() - room, most, are_clicks, tuple(notes))
+        return cls(column, room.cumsum() - room, most, are_clicks, tuple(notes), alerts)
 
     def row(self, number: int) -> int:
         return int(self.firsts.searchsorted(number % rounds.HELD_OUT, "right")) - 1

@@ -127,6 +127,7 @@ def open_tables(
     if roles.count is not None:
         layout = replace(layout, counts=(counts := Counts.read(log, roles.count, layout.span)))
         notes += counts.notes
+        reader.alerts.extend(counts.alerts)
     log.table.require(layout.columns)
     table.use(
         {name: role for name, role in layout.uses.items() if name not in opened.events.columns}

@@ -76,8 +76,8 @@ def audited(passes: Passes, layout: Layout) -> Audit:
 def _left_out(count: int, n_rounds: int, why: str) -> Alert:
     return Alert(
         "left_out",
-        f"{count:,} rounds ({100 * count / n_rounds:.2g}% of the log) do not fit what was stated, "
-        f"and were left out. {' '.join(why.split())} Every value is that of the other rounds.",
+        f"Left out {count:,} of the log's rounds ({100 * count / n_rounds:.2g}%), for not fitting "
+        f"what was stated. {' '.join(why.split())} Every value is that of the other rounds.",
     )
 
 

@@ -88,6 +88,8 @@ def learn(options: Options) -> Learned:
     elif own := policy.personal:
         kinds = ["those very items"] * bool(own.repeat) + ["items like them"] * bool(own.similarity)
         note += f" By what each user liked, it moves {' and '.join(kinds)} up or down."
+    if pools:
+        note += " It ranks each request's pool, so serve its factors, and not its short lists."
     notes = (note, *recommender.unseen(recommender.everyone), *report.notes)
     return Learned(replace(report, notes=notes), recommender, job.reader)
 

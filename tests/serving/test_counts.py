@@ -107,7 +107,9 @@ def test_a_total_of_amounts_comes_from_one_round():
     log = expanded(rows.assign(order=1)).eval("spend = spend * order")
     report = run(rows, reward="spend", estimators=["snips"])
     assert figures(report) == pytest.approx(figures(run(log, reward="spend", estimators=["snips"])))
-    assert "'spend' is no count of clicks" in str(report.notes)
+    assert "'spend' is no count of clicks, from 0 to the row's count: row " in " ".join(
+        str(report).split()
+    )
 
 
 def test_rows_of_no_rounds_count_for_nothing():

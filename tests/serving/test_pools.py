@@ -123,6 +123,7 @@ def test_a_few_odd_rounds_are_counted_shown_and_left_out(what):
     assert (report.n_left_out, value(report)) == (3, by_hand(LOG.drop([5, 302, 800])))
     warning = report.policies["new"].warnings[0]
     assert f"3 rows have {what}" in warning and "The first is row 6," in warning
+    assert f"3 rows have {what}" in " ".join(str(report).split())
 
 
 @pytest.mark.parametrize("what", ODD)
