@@ -45,7 +45,7 @@ OF_MODEL: dict[str, Any] = {
 }
 OF_CONCLUSION: dict[str, Any] = {
     **dict.fromkeys(["caution", "overlap", "likely_effect", "error", "error_squared", "effect"], 0),
-    **dict.fromkeys(["wrong_share", "missed_share", "amount_width", "widest"], 0),
+    **dict.fromkeys(["wrong_share", "missed_share", "amount_width", "widest", "faint"], 0),
     **dict.fromkeys(["narrowest", "prior_events", "large_effect"], 1e-3),
     **{
         "odds_power": 1,
@@ -138,7 +138,7 @@ def summary(rows: pd.DataFrame) -> pd.DataFrame:
         kind=kinds[2].where(kinds[2] != "", kinds[0].mask(kinds[0].isin(SETS), "real")),
         error=(rows["value"] - rows["truth"]) ** 2,
         coverage=rows["truth"].between(rows["lower"], rows["upper"]),
-        width=np.log(rows["upper"] - rows["lower"]),
+        width=np.log(rows["upper"] - rows["lower"]).replace(np.inf, np.nan),  # If withheld.
     )
     cells = rows.groupby(["estimator", "kind", *_CELL[:3]])[["error", "coverage", "width"]].mean()
     table = cells.assign(error=np.log(cells["error"])).groupby(["estimator", "kind"]).mean()

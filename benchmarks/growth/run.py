@@ -19,7 +19,7 @@ from obp_mips.progress import Progress
 from ..recommenders.interactions import SETS
 from ..runner.store import Store
 from .figure import plot_errors
-from .worlds import FORM, MADE, world_at
+from .worlds import FAINT, FORM, MADE, world_at
 
 CELL = ["setting", "logging", "rate", "rounds"]
 _SCHEMA = """CREATE TABLE IF NOT EXISTS results (
@@ -69,7 +69,9 @@ def by_cell(rows: pd.DataFrame) -> pd.DataFrame:
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.growth", description=__doc__)
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help=f"default: all of {[*MADE, *SETS]}")
+    add(
+        "names", nargs="*", metavar="NAME", help=f"{FAINT!r}, or by default all of {[*MADE, *SETS]}"
+    )
     add("--data", type=Path, help="as for benchmarks.recommenders")
     add("--logging", nargs="+", default=["old model"], help="of the real sets")
     add("--rates", type=float, nargs="+", default=[0.05, 0.002])
@@ -86,7 +88,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     logs, columns = list[tuple](), [*CELL, "seed"]
     for name in names:
-        logging = ["uniform"] if name in MADE else options.logging
+        logging = options.logging if name in SETS else ["uniform"]
         logs += itertools.product(
             [name], logging, options.rates, options.rounds, range(*options.seeds)
         )

@@ -151,3 +151,20 @@ def test_a_sample_that_misses_some_categories_does_not_discredit_the_log(propens
         ).policies["target"]
         assert not {"mean_weight", "not_shown"} & set(policy.warning_codes)
         assert policy.diagnostics.mean_weight == pytest.approx(1, abs=0.05 if propensity else 0.25)
+
+
+def test_proven_features_do_not_rule_out_a_faint_direct_effect():
+    """The candidate's items are 12% better than their kinds, and have about 20 clicks."""
+    rng, items = np.random.default_rng(0), ITEMS.assign(kind=ITEMS["kind"] % 3)
+    rate = np.array([0.02, 0.05, 0.15])[items["kind"]] * np.where(items["item_id"] < 9, 1.12, 1)
+    item = rng.integers(N_ITEMS, size=90_000)
+    # Each kind has exactly its usual share of clicks there, so the log holds no trace of it.
+    click = 1 * (rng.random(len(item)) < rate[item])
+    for kind, usual in enumerate([0.02, 0.05, 0.15]):
+        rows = np.flatnonzero((item < 9) & (item % 3 == kind))
+        click[rows] = np.arange(len(rows)) < round(usual * len(rows))
+    target = pd.DataFrame({"item_id": range(9), "probability": 1 / 9})
+    log = pd.DataFrame({"item_id": item, "click": click})
+    report = om.evaluate(log, items, {"new": target}, "uniform", estimators=["adaptive"])
+    found, truth = report.policies["new"].estimates["adaptive"], rate[:9].mean()
+    assert found.value < 0.95 * truth < truth < found.upper < 1.2 * truth

@@ -96,6 +96,8 @@ class Constants:
     #: Times the largest direct effect; less for one below `large_effect`, which is modelled well.
     effect: float = 0.3
     large_effect: float = 1.5
+    #: Where none is found, a direct effect may still be fainter than the least of `scales`.
+    faint: float = 0.08
     #: Of the modelled lift: the share that may be wrong either way; and the share that may have
     #: been missed, since the model shrinks every effect.
     wrong_share: float = 0.15

@@ -32,10 +32,11 @@ class Pieces:
     alpha: float
     c: Constants
 
-    def _width(self, *parts: float) -> float:
-        """Of a prior. The `parts` count as far as there is a direct effect at all."""
+    def _width(self, *parts: float, otherwise: float = 0.0) -> float:
+        """Of a prior. The `parts` count as far as the log shows a direct effect."""
         share = expit(self.c.odds_power * self.evidence.log_odds)
-        return math.hypot(math.sqrt(share) * math.hypot(*parts), self.c.narrowest)
+        variance = share * math.hypot(*parts) ** 2 + (1 - share) * otherwise**2
+        return math.sqrt(variance + self.c.narrowest**2)
 
     def _posterior(self, stratum: Stratum, shift: float, width: float, tail: float) -> np.ndarray:
         shifted = replace(stratum, level=stratum.level + shift / self.link.unit)
@@ -53,7 +54,7 @@ class Pieces:
         c, link, error, largest = self.c, self.link, self.evidence.error, self.evidence.largest
         effect = c.effect * largest * min(1.0, largest / c.large_effect)
         modelled, logged = (link.eta(link.scaled(self.sums.mean(k))) for k in ("direct", "reward"))
-        width = self._width(c.error * error + c.error_squared * error**2, effect)
+        width = self._width(c.error * error + c.error_squared * error**2, effect, otherwise=c.faint)
         amount = c.amount_width * (link.is_logit and link.dispersion < 0.99)  # Clicks have 1.
         width = math.hypot(width, c.wrong_share * (modelled - logged), amount)
         has_effect = self.evidence.log_odds > 0 and "mass 0" in self.sums.names
