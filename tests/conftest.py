@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -33,6 +34,12 @@ def one_blas_thread():
 
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_searches_for_garbage():
+    """The libraries' objects stay, and each search would go through them all."""
+    gc.freeze()
 
 
 @pytest.fixture

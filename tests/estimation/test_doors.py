@@ -46,6 +46,7 @@ def as_table(probs):
     return pd.DataFrame({"slot": slot + 1, "item_id": item, "probability": probs[slot, item]})
 
 
+@pytest.mark.slow
 @settings(max_examples=12, phases=[Phase.explicit, Phase.generate])  # Shrinking takes minutes.
 @given(
     seed=st.integers(0, 1000),

@@ -28,7 +28,7 @@ MODELS = [
     om.DensityRatioWeights(),
     om.LearnedWeights(FEATURES),
 ]
-METHODS = [None, "greedy", "exact", "mse"]
+METHODS = [None, "greedy", pytest.param("exact", marks=pytest.mark.slow), "mse"]
 
 
 def check_contract(estimator):

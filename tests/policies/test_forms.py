@@ -81,6 +81,7 @@ def assert_same(found, expected):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(
     seed=st.integers(0, 10**6),
