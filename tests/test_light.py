@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[1]
@@ -36,6 +37,7 @@ for name in ("MIPS", "SyntheticEmbeddingDataset"):
 """
 
 
+@pytest.mark.slow
 def test_what_needs_the_rest_says_how_to_get_it(tmp_path):
     done = subprocess.run(
         [sys.executable, "-c", SCRIPT, tmp_path], capture_output=True, text=True, cwd=ROOT

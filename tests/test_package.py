@@ -18,6 +18,7 @@ def python(*arguments, path=ROOT, cwd=None):
     return subprocess.run(command, capture_output=True, text=True, env=environment, cwd=cwd)
 
 
+@pytest.mark.slow
 def test_importing_is_lazy_and_leaves_logging_alone():
     script = (
         "import sys, logging, obp_mips.cli;"

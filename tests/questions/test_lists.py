@@ -200,6 +200,7 @@ def test_bad_options(options, message):
 
 
 @pytest.mark.parametrize("estimator", ["adaptive", "mdr"])
+@pytest.mark.slow
 def test_a_reward_model_leaves_pooled_weights_unbiased_on_a_reordering(estimator):
     """Each item keeps to one slot, so the log cannot tell a slot's effect from its item's."""
     rng, shown, errors = np.random.default_rng(0), PRODUCTION["item_id"].to_numpy(), []

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from obp_mips import MIPS
 from obp_mips.selection.mse import ranked_path, reward_aware
@@ -15,6 +16,7 @@ def test_the_path_follows_the_gains_and_the_choice_the_error():
     assert found.dims == (0, 2)
 
 
+@pytest.mark.slow
 def test_the_one_dimension_that_matters_is_kept_and_the_error_falls():
     plain, selected = [], []
     for seed in range(6):

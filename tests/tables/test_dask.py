@@ -29,6 +29,7 @@ def expected():
     return figures(evaluate(**TABLES, **OPTIONS))
 
 
+@pytest.mark.slow
 def test_a_dask_frame_gives_the_one_process_result(client, expected):
     logs = dd.from_pandas(TABLES["logs"], npartitions=11)
     assert figures(evaluate(**TABLES | {"logs": logs}, **OPTIONS)) == pytest.approx(expected)
@@ -56,6 +57,7 @@ def test_the_result_survives_a_worker_killed_part_way(client, expected, tmp_path
     assert figures(report) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_the_command_reads_files_on_the_cluster(client, expected, tmp_path, capsys):
     files = write_csvs(tmp_path, TABLES)
     for i in range(3):
@@ -85,6 +87,7 @@ def test_a_frame_that_lives_on_a_client_which_is_not_the_default(expected):
     assert figures(report) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_a_production_log_on_several_processes(client, tmp_path):
     tables = shop.make_shop()[0]
     for k, rows in enumerate(np.array_split(np.arange(len(tables["impressions"])), 5)):

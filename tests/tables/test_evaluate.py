@@ -70,6 +70,7 @@ def test_verdicts_and_paired_comparisons():
     assert (twins.difference.lower, twins.difference.upper) == pytest.approx((0, 0), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_lift_is_paired_and_its_interval_covers():
     pytest.importorskip("obp")
     covered = []

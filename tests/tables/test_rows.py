@@ -68,6 +68,7 @@ def test_a_longer_log_is_planned_with_the_same_thinning():
 
 
 @pytest.mark.parametrize("options", [{}, {"logging": None, "propensity": "p"}])
+@pytest.mark.slow
 def test_intervals_cover_and_decide_with_one_non_click_in_a_hundred(options):
     options = {"sample_weight": "w", "estimators": ["adaptive", "snips"]} | options
     found = [run(thinned(200_000, seed), **options).policies["new"] for seed in range(20)]

@@ -124,6 +124,7 @@ def test_a_misstated_logging_policy_is_not_blamed_on_the_candidate():
 
 
 @pytest.mark.parametrize("is_sticky", [False, True])
+@pytest.mark.slow
 def test_clean_candidates_are_seldom_flagged(is_sticky):
     """If draws are sticky, each user gets the same few random items at every visit."""
     lists = np.argsort(np.random.default_rng(1).random((25, *TASTE.shape)))[:, :, :10]
