@@ -554,7 +554,7 @@ def estimate_and_interval(log, link, t, model, name, d, by_features, strata, bli
 
     gain = link.inverse(link.scale(d.mean())) - link.inverse(link.scale(r_bar))
     s = math.hypot(width(0.6 * sigma + 1.2 * sigma**2, 0.3 * M * min(1, M / 1.5)), 0.15 * gain)
-    s = math.sqrt(s**2 + 0.08**2 / (1 + math.exp(min(2 * model.odds, 700))))
+    s = math.sqrt(s**2 + 0.08**2 * special.expit(-2 * model.odds))
     s = math.hypot(s, 0.15) if link.shares and link.phi < 0.99 else s
     widths = [max(s, 2.5) if blind and k.unreached else s for k in strata]
     modelled = interval(log, link, t, d, by_features, strata, widths)

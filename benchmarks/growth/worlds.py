@@ -46,11 +46,12 @@ def few_features_world(n_items: int = N_ITEMS) -> World:
     return World(reward, items, x[:, 1:], candidates, {"uniform": uniform})
 
 
-def faint_world(n_items: int = 20_000, spread: float = 0.04) -> World:
+def faint_world() -> World:
     """The same, with a direct effect that a log can hardly show, and candidates that know only it.
 
-    It gives them lifts of up to three times `spread`.
+    It gives them lifts of 8% to 16%.
     """
+    n_items, spread = 20_000, 0.04
     world, rng = few_features_world(n_items), np.random.default_rng(1)
     tastes, vectors = rng.normal(0, 8**-0.5, (N_USERS, 8)), rng.normal(size=(n_items, 8))
 
