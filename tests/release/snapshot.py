@@ -1,7 +1,7 @@
 """What a release promises, as plain values. Only public names and commands are used here.
 
-To record a release, run this file with that release's checkout on the path, and a new folder:
-`python tests/release/snapshot.py tests/release/NAME`. Never record over an existing one.
+To record a release, copy this folder's code into that release's checkout, and run there:
+`python -m tests.release.snapshot tests/release/NAME`. Never record over an existing one.
 """
 
 import contextlib
@@ -24,9 +24,11 @@ import pandas as pd
 import obp_mips as om
 from benchmarks.__main__ import main as run_benchmarks
 from obp_mips.cli import main as run_command
+from tests.release import production
 
 STORED_RUN = ["catalogue", "--jobs", "1"]
 BENCHMARKS = ["recommenders.run", "questions.__main__", "learning.__main__", "learning.nulls"]
+BENCHMARKS += ["constants.run", "growth.run", "production.run", "serving.run"]
 JOB = """\
 logs = "logs.csv"
 items = "items.csv"
@@ -84,11 +86,19 @@ def flags():
 
     return {
         "obp-mips": of(run_command),
+        "obp-mips check": of(run_command, "check"),
         "obp-mips demo": of(run_command, "demo"),
         "obp-mips evaluate": of(run_command, "evaluate"),
         "obp-mips learn": of(run_command, "learn"),
         "benchmarks": of(run_benchmarks),
     } | {name: of(importlib.import_module(f"benchmarks.{name}").main) for name in BENCHMARKS}
+
+
+def warning_codes():
+    """Those that the source can raise."""
+    files = Path(om.__file__).parent.rglob("*.py")
+    source = "".join(path.read_text("utf-8") for path in files)
+    return sorted(set(re.findall(r'Alert\(\s*"(\w+)"', source)))
 
 
 def world():
@@ -115,6 +125,15 @@ def estimators():
         "exact": (om.SelfNormalizedMIPS(None, None, "exact", 2, 0.1), ()),
         "catalog": (om.MIPS(weight_model=catalog), ("action_embed", "p_e_a")),
     }
+
+
+def described():
+    """Inputs as a program may have stored them."""
+    return [
+        om.Ranked("new.csv", top_k=3, epsilon=0.1, skip="clicked"),
+        om.Factors("users.parquet", "items.parquet", temperature=0.5),
+        om.Events("orders.csv", "7d", "price"),
+    ]
 
 
 def figures(estimator, withheld):
@@ -172,10 +191,10 @@ def shop():
     }
 
 
-def run_job(text):
+def run_job(text, tables):
     """The JSON that the command prints."""
     with tempfile.TemporaryDirectory() as scratch:
-        for name, table in shop().items():
+        for name, table in tables.items():
             table.to_csv(f"{scratch}/{name}.csv", index=False)
         Path(scratch, "job.toml").write_text(text)
         with contextlib.redirect_stdout(io.StringIO()) as out:
@@ -231,6 +250,7 @@ def draws():
 def record(folder):
     folder.mkdir()
     found = reports()
+    served = {name: om.evaluate(**production.arguments(name)) for name in production.CASES}
     promised = {
         "signatures": signatures(),
         "flags": flags(),
@@ -239,23 +259,34 @@ def record(folder):
         "array values": {name: figures(*pair) for name, pair in estimators().items()},
         "table values": table_values(found),
         "draws": draws(),
+        "warning codes": warning_codes(),
+        "production values": {name: production.values(one) for name, one in served.items()},
+        "production json": {
+            name: key_paths(one.to_dict()["policies"]) for name, one in served.items()
+        },
     }
     text = re.sub(r"\n {3,}|\n  (?=[]}])", "", json.dumps(promised, indent=1))
     (folder / "promised.json").write_text(text + "\n")
 
     fitting = [om.MarginalizedDoublyRobust(), om.OffCEM(weight_model=om.FittedWeights())]
+    fitting += [om.AdaptiveMIPS()]
     fitting += [om.MIPS(weight_model=m) for m in (om.DensityRatioWeights(), om.LearnedWeights())]
     policies = [om.SharedPolicy(np.full(12, 1 / 12))]
     policies += [om.TopKPolicy(np.zeros((400, 1), int), np.ones((400, 1)), 12, epsilon=1.0)]
     policies += [om.SoftmaxPolicy(np.zeros((400, 1)), np.ones((12, 1)))]
     stored = {"plain": estimators(), "fitting": fitting, "uniform policies": policies}
+    stored["described"] = described()
     (folder / "objects.pickle").write_bytes(pickle.dumps(stored, protocol=4))
 
     (folder / "job.toml").write_text(JOB)
-    (folder / "report.json").write_text(json.dumps(json.loads(run_job(JOB))) + "\n")
+    (folder / "report.json").write_text(json.dumps(json.loads(run_job(JOB, shop()))) + "\n")
+    (folder / "production.toml").write_text(production.JOB)
+    report = json.loads(run_job(production.JOB, production.job_tables()))
+    (folder / "production.json").write_text(json.dumps(report | {"rewards": {}}) + "\n")
     learned = learn()
     learned.save(folder / "learned", top_k=3)
     results = {"report": learned.report, "estimate": om.AdaptiveMIPS().estimate(**arrays())}
+    results["arms"] = om.evaluate(**production.arguments("arms") | {"estimators": None})
     (folder / "results.pickle").write_bytes(pickle.dumps(results, protocol=4))
 
     with tempfile.TemporaryDirectory() as scratch:

@@ -11,13 +11,18 @@ import pandas as pd
 import pytest
 
 import obp_mips as om
-from tests.release import snapshot
+from tests.release import production, snapshot
 
-FIRST, SECOND = (Path(__file__).parent / name for name in ("0.1.0", "684f318"))
+RELEASES = [Path(__file__).parent / name for name in ("0.1.0", "684f318", "11f35db")]
+WITH_JOBS, WITH_PRODUCTION = RELEASES[1:], RELEASES[2:]
 ADDED_FREELY = ("KEYWORD_ONLY", "VAR_KEYWORD")
 
 
-@pytest.fixture(scope="module", params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def each(releases):
+    return pytest.mark.parametrize("folder", releases, ids=lambda folder: folder.name)
+
+
+@pytest.fixture(scope="module", params=RELEASES, ids=lambda folder: folder.name)
 def release(request):
     return request.param
 
@@ -115,9 +120,10 @@ def test_a_stored_benchmark_run_resumes(release, tmp_path):
     assert list(resumed["value"]) == pytest.approx(list(whole["value"]))
 
 
-def test_a_stored_job_file_gives_its_stored_report():
-    old = json.loads((SECOND / "report.json").read_text())
-    new = json.loads(snapshot.run_job((SECOND / "job.toml").read_text()))
+@each(WITH_JOBS)
+def test_a_stored_job_file_gives_its_stored_report(folder):
+    old = json.loads((folder / "report.json").read_text())
+    new = json.loads(snapshot.run_job((folder / "job.toml").read_text(), snapshot.shop()))
     assert set(snapshot.key_paths(old)) <= set(snapshot.key_paths(new))
 
     def figures(report):
@@ -128,8 +134,10 @@ def test_a_stored_job_file_gives_its_stored_report():
     assert figures(new) == pytest.approx(figures(old))
 
 
-def test_a_stored_folder_is_evaluated_and_saved_over(tmp_path):
-    folder, tables = shutil.copytree(SECOND / "learned", tmp_path / "learned"), snapshot.shop()
+@each(WITH_JOBS)
+def test_a_stored_folder_is_evaluated_and_saved_over(folder, tmp_path):
+    knows_its_log = folder in WITH_PRODUCTION
+    folder, tables = shutil.copytree(folder / "learned", tmp_path / "learned"), snapshot.shop()
     targets = {
         "factors": om.Factors(folder / "users.parquet", folder / "items.parquet"),
         "lists": om.Ranked(folder / "recommendations.parquet"),
@@ -139,7 +147,9 @@ def test_a_stored_folder_is_evaluated_and_saved_over(tmp_path):
         tables["logs"], tables["items"], targets, logging, position="slot", estimators="snips"
     )
     assert report.policies["factors"].value == pytest.approx(report.policies["lists"].value)
-    assert report.policies["lists"].verdict == "better"
+    # A later release's folder records the rounds that it was trained on, and these are they.
+    expected = ("cannot tell", True) if knows_its_log else ("better", False)
+    assert (report.policies["lists"].verdict, report.policies["lists"].has_seen_log) == expected
 
     old = json.loads((folder / "report.json").read_text())
     snapshot.learn().save(folder)
@@ -147,14 +157,52 @@ def test_a_stored_folder_is_evaluated_and_saved_over(tmp_path):
     assert set(snapshot.key_paths(old)) <= set(snapshot.key_paths(new))
 
 
-def test_pickled_results():
-    results = pickle.loads((SECOND / "results.pickle").read_bytes())
+@each(WITH_JOBS)
+def test_pickled_results(folder):
+    results = pickle.loads((folder / "results.pickle").read_bytes())
     report, estimate = results["report"], results["estimate"]
-    old = json.loads((SECOND / "learned" / "report.json").read_text())["policies"]["learned"]
+    old = json.loads((folder / "learned" / "report.json").read_text())["policies"]["learned"]
     new = report.to_dict()["policies"]["learned"]
     assert _cut_to(new, old) == old
     assert "learned is better" in report.details() and "<svg" in report.to_html()
     assert f"{estimate.value:.4g}" in repr(estimate)
+
+
+@each(WITH_PRODUCTION)
+def test_warning_codes(folder):
+    old = json.loads((folder / "promised.json").read_text())["warning codes"]
+    assert len(old) > 30 and set(old) <= set(snapshot.warning_codes())
+
+
+@each(WITH_PRODUCTION)
+@pytest.mark.parametrize("case", production.CASES)
+def test_values_from_production_logs(case, folder):
+    promised = json.loads((folder / "promised.json").read_text())
+    report = om.evaluate(**production.arguments(case))
+    found = production.values(report)
+    for name, old in promised["production values"][case].items():
+        assert found[name] == pytest.approx(old, rel=1e-9), name
+    keys = snapshot.key_paths(report.to_dict()["policies"])
+    assert set(promised["production json"][case]) <= set(keys)
+
+
+@each(WITH_PRODUCTION)
+def test_a_stored_job_with_pools_events_and_versions(folder):
+    old = json.loads((folder / "production.json").read_text())
+    job = (folder / "production.toml").read_text()
+    new = json.loads(snapshot.run_job(job, production.job_tables()))
+    assert set(snapshot.key_paths(old)) <= set(snapshot.key_paths(new))
+    for name, estimate in old["policies"]["new"]["estimates"].items():
+        assert new["policies"]["new"]["estimates"][name] == pytest.approx(estimate, rel=1e-9)
+
+
+@each(WITH_PRODUCTION)
+def test_pickled_inputs_and_a_pickled_ab_test(folder):
+    stored = pickle.loads((folder / "objects.pickle").read_bytes())["described"]
+    assert list(map(repr, stored)) == list(map(repr, snapshot.described()))
+    report = pickle.loads((folder / "results.pickle").read_bytes())["arms"]
+    assert list(json.loads(report.to_json())["backtest"]) == ["old", "new"]
+    assert "arm old" in repr(report) and "<svg" in report.to_html()
 
 
 def _cut_to(new, old):
