@@ -126,8 +126,9 @@ class Options:
         'A share is text such as "5%", and one for each is a dict.',
         **_JUDGING, nargs="+", action="extend", metavar="LIFT")
     estimators: Sequence[str] | None = _option(
-        None, "Some of adaptive, mdr, mips, snmips, mips_mse, ips and snips; by default all that "
-        "the data allows. The first gives the verdict.", **_JUDGING, nargs="+", metavar="NAME")
+        None, "Some of adaptive, mdr, mips, snmips, mips_mse, ips, snips and log_only; by default "
+        "all that the data allows. The first gives the verdict.",
+        **_JUDGING, nargs="+", metavar="NAME")
     objective: str = _option(
         "auto", "One of auto, greedy, likelihood, mips and potec.",
         "See `EmbeddingPolicyLearner`.", **_LEARNING, metavar="NAME")

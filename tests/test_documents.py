@@ -12,6 +12,8 @@ from jupyter_client import AsyncKernelManager
 from jupyter_core.utils import run_sync
 from nbclient import NotebookClient
 
+from tests.randomized import write_open_bandit, write_tax_plans
+
 ROOT = Path(__file__).parents[1]
 
 
@@ -33,6 +35,9 @@ def kernel(tmp_path_factory):
     environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
     environment["UPWORTHY"] = str(tmp_path_factory.mktemp("data") / "variants.parquet")
     headlines().to_parquet(environment["UPWORTHY"])
+    environment["RANDOMIZED"] = str(folder := tmp_path_factory.mktemp("data"))
+    write_open_bandit(folder)
+    write_tax_plans(folder)
     run_sync(manager.start_kernel)(cwd=ROOT / "notebooks", env=environment)
     yield manager
     run_sync(manager.shutdown_kernel)(now=True)
@@ -59,3 +64,8 @@ def test_links(path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", page.read_text("utf-8").lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", text).replace(" ", "-") for text in headings]
+
+
+def test_the_defaults_page_stays_short():
+    page = (ROOT / "docs" / "adaptive.md").read_text("utf-8")
+    assert len(page.split()) < 2000

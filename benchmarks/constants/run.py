@@ -8,7 +8,7 @@ from __future__ import annotations
 import argparse
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,6 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from obp_mips.estimation.seam import Fitted, Sample
 from obp_mips.estimators import ESTIMATORS, Adaptive
 from obp_mips.estimators.adaptive.constants import Constants
 from obp_mips.progress import Progress
@@ -31,29 +30,22 @@ from ..runner.store import Store
 
 DEFAULT, NEVER = Constants(), 1e9
 FIRST_SEED, N_ROUNDS = 5000, 20_000
-#: The values that switch a constant off: of `Linear`, of the model, and of what follows the sums.
+#: The values that switch a constant off or move it far: of `Linear`, and of the default itself.
 OF_FEATURES: dict[str, Any] = {
     "sweeps": 3,
+    "first_variance": 0.03,
     "least_variance": 1e-9,
+    "max_step": NEVER,
     "max_deviation": NEVER,
 }
-OF_MODEL: dict[str, Any] = {
-    **dict.fromkeys(["listed", "alone", "audience", "most", "score", "flat_score", "tilt"], 0),
-    **{"averaging": 0, "history": 0, "usual_share": 1e-9, "bend_variance": 1e-9},
-    **{"max_score": NEVER, "stretch_variance": 1e-9, "scales": (0.6,), "skill_per_odds": NEVER},
-    **{"least_odds": -50, "min_feature_share": 0, "min_importance": 0, "stratum_rounds": ()},
-}
-OF_CONCLUSION: dict[str, Any] = {
-    **dict.fromkeys(["caution", "overlap", "likely_effect", "error", "error_squared", "effect"], 0),
-    **dict.fromkeys(["wrong_share", "missed_share", "amount_width", "widest", "faint"], 0),
-    **dict.fromkeys(["narrowest", "prior_events", "large_effect"], 1e-3),
-    **{
-        "odds_power": 1,
-        "freedom": 200,
-        "unmended": 1e-3,
-        "log_width": 0,
-        "costless_width": DEFAULT.log_width,
-    },
+OF_DEFAULT: dict[str, Any] = {
+    "error": 0.05,
+    "scale_factor": 1.5,
+    "scale_powers": (0,),
+    "skill_power": 0,
+    "half_trust": 1,
+    "min_effective_share": 0,
+    "min_narrowing": 1,
 }
 _CELL = ["setting", "logging", "form", "seed"]
 _SCHEMA = """CREATE TABLE IF NOT EXISTS results (
@@ -62,22 +54,11 @@ _SCHEMA = """CREATE TABLE IF NOT EXISTS results (
     PRIMARY KEY (setting, logging, form, seed, candidate, estimator))"""
 
 
-@dataclass(frozen=True)
-class _Reconcluded:
-    """It shares the default's model and sums."""
-
-    constants: Constants
-
-    def fit(self, sample: Sample) -> Fitted:
-        return replace(Adaptive().fit(sample), constants=self.constants)
-
-
-def variants() -> dict[str, Any]:
-    of_model = {k: replace(DEFAULT, **{k: off}) for k, off in OF_MODEL.items()}
+def variants() -> dict[str, Adaptive]:
+    changed = {name: replace(DEFAULT, **{name: off}) for name, off in OF_DEFAULT.items()}
     for name, off in OF_FEATURES.items():
-        of_model[name] = replace(DEFAULT, features=replace(DEFAULT.features, **{name: off}))
-    concluded = {k: _Reconcluded(replace(DEFAULT, **{k: off})) for k, off in OF_CONCLUSION.items()}
-    return {k: Adaptive(constants=constants) for k, constants in of_model.items()} | concluded
+        changed[name] = replace(DEFAULT, features=replace(DEFAULT.features, **{name: off}))
+    return {name: Adaptive(constants=constants) for name, constants in changed.items()}
 
 
 @lru_cache(maxsize=1)
@@ -157,6 +138,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--jobs", type=int, default=-1, help="processes; default: one per core")
     options = parser.parse_args(argv)
     names, store = options.names or list(variants()), Store(options.store, _SCHEMA)
+    if unknown := set(names) - variants().keys():
+        parser.error(f"CONSTANT must be some of {[*variants()]}, but there is {sorted(unknown)}")
     cells = list(_cells(options.logs))
 
     def stored() -> pd.DataFrame:

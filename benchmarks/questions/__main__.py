@@ -14,7 +14,7 @@ import pandas as pd
 from obp_mips.progress import Progress
 
 from ..runner.store import Store
-from . import lists, percent, power, revenue, thinned
+from . import lists, log_only, percent, power, revenue, small, thinned
 from .worlds import SHOPS, world_of
 
 QUESTIONS = {
@@ -23,6 +23,8 @@ QUESTIONS = {
     "percent": (percent.rows, tuple(percent.CLARITIES)),
     "power": (power.rows, tuple(power.CANDIDATES)),
     "thinned": (thinned.rows, thinned.VARIANTS),
+    "small": (small.rows, small.VARIANTS),
+    "log_only": (log_only.rows, tuple(log_only.ROUNDS)),
 }
 LOGGING = ("uniform", "old model")
 _CELL = ["world", "variant", "logging", "seed"]
@@ -47,6 +49,12 @@ def summary(question: str, rows: pd.DataFrame) -> pd.DataFrame:
     cells = rows.groupby(["variant", "estimator", "world", "logging"])
     if question == "power":
         return cells.agg(rounds=("value", "median"), power=("flag", "mean"), logs=("flag", "count"))
+    if question == "small":
+        return cells.agg(
+            coverage=("covered", "mean"), width=("flag", "mean"), widest=("flag", "max")
+        )
+    if question == "log_only":
+        return cells.agg(coverage=("covered", "mean"), decided=("flag", "mean"))
     found = cells.agg(coverage=("covered", "mean"), pooled=("flag", "mean"))
     if question == "thinned":
         return found[["coverage"]].assign(
@@ -73,7 +81,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     store, out = Store(options.store, _SCHEMA), options.out or options.store.parent / "questions"
     out.mkdir(parents=True, exist_ok=True)
     for question in options.questions or QUESTIONS:
-        axes = (options.worlds, QUESTIONS[question][1], LOGGING, range(*options.seeds))
+        logging = small.LOGGING if question == "small" else LOGGING
+        axes = (options.worlds, QUESTIONS[question][1], logging, range(*options.seeds))
         cells = list(itertools.product(*axes))
         stored = set(store.read(question)[_CELL].itertuples(index=False, name=None))
         tasks = [

@@ -7,24 +7,26 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+from ..estimation import lifts
 from ..estimation.conclude import Evaluation
 from ..estimation.overlap import Overlap
 from ..estimation.seam import Conclusion
 from ..estimation.study import Run
 from ..estimation.within import Provable
 from ..inference.hidden_causes import strength_to_overturn
-from ..inference.interval import Interval
+from ..inference.interval import Interval, weighted_mean
 from ..policies.support import MAX_UNSUPPORTED_MASS
 from ..selection.slope import path_frame
 from ..weights.core.item_features import EXACT, FINE
-from . import lifts, verdicts
+from . import verdicts
 from .exploration import Exploration
 from .plans import plan
-from .results import Comparison, PolicyReport, WithinLog
+from .results import Comparison, Finding, PolicyReport, WithinLog
 from .ways import Ways
 
 USUAL_LIFT = 0.05
 WITHHELD = Interval(math.nan, -math.inf, math.inf, math.inf)
+NO_LIFT = Interval(0.0, 0.0, 0.0, 0.0)
 
 
 def judge(
@@ -40,7 +42,7 @@ def judge(
         doubt = doubt and f"the log says nothing of {1 - part.share:.0%} of what it would show"
     (verdict, reason), hidden_cause = verdicts.verdict(lift, doubt, evaluation), None
     if not doubt and verdicts.is_logging_policy(evaluation):
-        lift, verdict, reason = Interval(0.0, 0.0, 0.0, 0.0), "cannot tell", verdicts.SAME
+        lift, verdict, reason = NO_LIFT, "cannot tell", verdicts.SAME
     elif verdict != "cannot tell" and evaluation.check is None:
         sums = headline.sums
         spread = math.sqrt(sums.covariance("reward", "reward"))
@@ -91,6 +93,7 @@ def judge(
         relative_lift=lifts.relative(lift, headline, alpha),
         leak=evaluation.leak.kind,
         hidden_cause=hidden_cause,
+        log_only=_log_only(evaluation, alpha),
     )
     if part is not None:
         report = replace(
@@ -99,12 +102,23 @@ def judge(
     return _withheld(report) if report.has_seen_log else report
 
 
+def _log_only(evaluation: Evaluation, alpha: float) -> Finding | None:
+    if (check := evaluation.check) is None:
+        return None
+    if evaluation.leak.is_found:
+        return Finding(WITHHELD, None, "cannot tell")
+    lift = NO_LIFT if verdicts.is_logging_policy(evaluation) else lifts.lift(check, alpha)
+    doubt = verdicts.NO_CONTROL if check.sums.lacks_control else evaluation.check_doubt
+    verdict, _ = verdicts.verdict(lift, doubt, evaluation)
+    return Finding(lift, lifts.relative(lift, check, alpha), verdict)
+
+
 def _within_log(part: Provable, alpha: float) -> WithinLog:
     evaluation = part.evaluation
     assert evaluation is not None
     own, (lift, doubt) = evaluation.headline.interval, _lift(evaluation, evaluation.headline, alpha)
     if verdicts.is_logging_policy(evaluation):
-        own, lift = lifts.logged(evaluation.headline.sums, alpha), Interval(0.0, 0.0, 0.0, 0.0)
+        own, lift = lifts.logged(evaluation.headline.sums, alpha), NO_LIFT
     verdict, relative = (
         verdicts.verdict(lift, doubt, evaluation)[0],
         lifts.relative(lift, evaluation.headline, alpha),
@@ -115,7 +129,7 @@ def _within_log(part: Provable, alpha: float) -> WithinLog:
 def _break_even(part: Provable, evaluation: Evaluation) -> float:
     """The choices that are kept earn their self-normalized mean, as far as they are seen."""
     assert evaluation.check is not None
-    kept = part.seen_share * evaluation.check.value
+    kept = part.seen_share * weighted_mean(evaluation.check.sums, normalized=True)[0]
     return (evaluation.headline.sums.baseline[0] - kept) / (1 - part.share)
 
 
@@ -128,8 +142,7 @@ def _withheld(report: PolicyReport) -> PolicyReport:
 def _item_sample_size(evaluation: Evaluation) -> float | None:
     if evaluation.check is None:
         return None
-    sums = evaluation.check.sums  # They may be of the log's sample alone.
-    return float(sums.effective_count("weight") * evaluation.headline.sums.count / sums.count)
+    return float(evaluation.check.sums.effective_count("weight"))
 
 
 def _lift(evaluation: Evaluation, conclusion: Conclusion, alpha: float) -> tuple[Interval, str]:

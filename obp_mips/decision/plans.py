@@ -7,12 +7,13 @@ from dataclasses import replace
 
 from scipy.special import ndtri
 
+from ..estimation import lifts
 from ..estimation.batch import ITEMS
 from ..estimation.conclude import Evaluation
 from ..estimation.overlap import Overlap
 from ..inference.diagnostics import MAX_UNSUPPORTED_MASS, MIN_EFFECTIVE_SIZE
 from ..inference.sums import CONTROL, Sums
-from . import lifts, verdicts
+from . import verdicts
 from .results import Plan
 
 POWER, SERVED_SHARE = 0.8, 0.05
@@ -114,7 +115,7 @@ def _settles(evaluation: Evaluation, lift: float, alpha: float, rounds: float) -
     # A lift that stands well clear of its noise is hardly shrunk.
     shrunk = min(SHRINKAGE * abs(lift), noise) if planned.allows_for_bias else 0
     size = scale * evaluation.diagnostics.effective_sample_size
-    has_size = size >= MIN_EFFECTIVE_SIZE or not planned.needs_weights
+    has_size = size >= MIN_EFFECTIVE_SIZE or planned.allows_for_bias
     return bool(has_size and margin + ndtri(POWER) * noise <= abs(lift) - shrunk)
 
 

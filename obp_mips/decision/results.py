@@ -89,6 +89,15 @@ class WithinLog:
 
 
 @dataclass(frozen=True)
+class Finding:
+    """A lift and its verdict, found in another way than the headline's: see `PolicyReport`."""
+
+    lift: Interval
+    relative_lift: Interval | None
+    verdict: str
+
+
+@dataclass(frozen=True)
 class Backtest:
     """An arm's value as `predicted` from the other arms' rounds, and as `observed` in its own.
 
@@ -145,6 +154,8 @@ class PolicyReport:
     within_log, break_even
         If the log cannot hold some of its choices: the result without them, and the mean reward
         that they must earn for the whole candidate to match the logging policy.
+    log_only
+        What the log shows with no model of the reward. None if the log has no probabilities.
     hidden_cause
         Of a verdict from a log with no probabilities: how many times as likely something unlogged
         must make both an item and a reward, to overturn it.
@@ -175,6 +186,7 @@ class PolicyReport:
     within_log: WithinLog | None = None
     break_even: float | None = None
     hidden_cause: float | None = None
+    log_only: Finding | None = None
 
     @property
     def has_seen_log(self) -> bool:
@@ -292,7 +304,7 @@ class Results:
         if math.isnan(lift.value):
             return None
         for policy in self.policies.values():
-            for own in (policy, policy.within_log):
+            for own in (policy, policy.within_log, policy.log_only):
                 if own and own.lift == lift and own.relative_lift:
                     return own.relative_lift
         is_signed = self.logged.lower > 0 or self.logged.upper < 0

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..estimation import lifts
 from ..estimation.conclude import Evaluation
 from ..estimation.engine import Surveyed
 from ..estimation.overlap import Overlap
 from ..policies.support import MAX_UNSUPPORTED_MASS
-from . import lifts
 from .plans import per_variance, rounded, variance_at
 from .results import Plan, Way
 

@@ -17,6 +17,7 @@ from ..inference.sums import Sums
 from ..numerics.threads import one_blas_thread
 from ..weights.core.weighting import policies_of
 from . import review
+from .batch import ITEMS
 from .engine import Fit
 from .lists import for_lists, ratio_of
 from .score import Totals
@@ -29,6 +30,7 @@ class Evaluation:
 
     conclusions: Mapping[str, Conclusion]
     check: Conclusion | None  # By weights on the items, wherever the log has probabilities.
+    check_doubt: str  # Why that must not be believed, or "".
     used: Fitted  # The part of the estimator whose sums it concluded from.
     diagnostics: Diagnostics
     alerts: tuple[Alert, ...]
@@ -88,7 +90,8 @@ class _Target:
         parts, sample = [], self.fit.log.sampled[self.name]
         for part in fitted.parts:
             sums = self.totals.sums.get((self.name, part.key)) or part.terms(sample).sums()
-            sums = sums if self.period is None else sums.periods[self.period]
+            if self.period is not None:
+                sums = replace(sums.periods[self.period], equations=sums.equations, whole=sums)
             parts.append(replace(sums, key=(self.name, part.key)))
         return replace(parts[0], parts=tuple(parts))
 
@@ -108,7 +111,7 @@ class _Target:
             k: self.conclusion(one, alpha) for k, one in fitted[: None if is_whole else 1]
         }
         first, headline = fitted[0][1], conclusions[fitted[0][0]]
-        check = self.conclusion(fit.check, alpha) if fit.check else None
+        check = self.conclusion(fit.checks[self.name], alpha) if fit.checks else None
         used = next(part for part in first.parts if (self.name, part.key) == headline.sums.key)
         diagnostics = Diagnostics.of(
             headline.sums, sample.unsupported_mass(used.dims), self.unlogged
@@ -128,6 +131,16 @@ class _Target:
         # A leak explains whatever else looks wrong, but how the tables were read may explain it.
         alerts = (self.leak.alert, *fit.log.setup.alerts) if self.leak.is_found else alerts
         again = partial(self.conclusion, first)
+        doubt = self.doubt_of(check, alerts if self.leak.is_found else known) if check else ""
         return Evaluation(
-            conclusions, check, used, diagnostics, alerts, ratio, again, self.leak, periods
+            conclusions, check, doubt, used, diagnostics, alerts, ratio, again, self.leak, periods
         )
+
+    def doubt_of(self, check: Conclusion, known: Sequence[Alert]) -> str:
+        """What would withhold the verdict if the check were the first estimator."""
+        fitted, sample = self.fit.checks[self.name], self.fit.log.sampled[self.name]
+        if self.fit.log.whole:  # Arrays get no verdict.
+            return ""
+        figures = Diagnostics.of(check.sums, sample.unsupported_mass(ITEMS), self.unlogged)
+        alerts = (*known, *review.of_the_sums(check, figures, fitted, sample))
+        return next((alert.doubt for alert in alerts if alert.doubt), "")

@@ -120,11 +120,11 @@ class Surveyed:
 
 @dataclass(frozen=True)
 class Fit:
-    """Each target's fitted estimators by name, and what checks them."""
+    """Each target's fitted estimators by name, and the one on items that checks them."""
 
     log: Surveyed
     fitted: Mapping[str, Mapping[str, Fitted]]
-    check: Fitted | None
+    checks: Mapping[str, Fitted]
     scorer: Callable[[Log], Totals]
     periods: Periods | None
 
@@ -135,15 +135,16 @@ def fit(
     check: Fitted | None,
     periods: Periods | None = None,
 ) -> Fit:
-    """`check` is summed over the sample alone if that would otherwise double a plain run."""
+    """On arrays, `check` is summed over the sample alone if it would double a plain run."""
     with one_blas_thread:  # The matrices are small, so more threads would only spin on them.
-        samples = map(partial(log.sample, lesson=cache(log.lesson)), log.sampled)
+        samples = list(map(partial(log.sample, lesson=cache(log.lesson)), log.sampled))
         fitted = {s.target: {k: one.fit(s) for k, one in estimators.items()} for s in samples}
-    is_plain = isinstance(next(iter(estimators.values())), Fitted) and not periods
-    extra = [check] if check and not is_plain else []
+        checks = {s.target: check.fit(s) for s in samples} if check else {}
+    is_plain = isinstance(next(iter(estimators.values())), Fitted)
+    extra = [check] if check and not (is_plain and log.whole) else []
     jobs = {target: [*each.values(), *extra] for target, each in fitted.items()}
     timed = (
         (k, part.key) for k, each in jobs.items() for one in (each[0], *extra) for part in one.parts
     )
     scorer = replace(Scorer.of(log.setup, jobs), periods=periods, timed=frozenset(timed))
-    return Fit(log, fitted, check, log.ready(scorer), periods)
+    return Fit(log, fitted, checks, log.ready(scorer), periods)

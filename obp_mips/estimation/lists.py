@@ -37,6 +37,6 @@ def for_lists(
         conclusion,
         value=corrected(conclusion.value)[0],
         centred=Interval(corrected(centred.value)[0], *ends, centred.std_error),
-        biases=(min(ranges) - neighbours, max(ranges) + neighbours),
+        biases=(*conclusion.biases, min(ranges) - neighbours, max(ranges) + neighbours),
         needs_list_model=lists.slots is not None or cascade.is_found,
     )

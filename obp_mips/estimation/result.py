@@ -35,7 +35,7 @@ class Estimate:
         Each says what was seen, what it means and what to do; and its stable code.
     rests_on
         "log" if the logged actions themselves support the interval, or "model" if it needs the
-        embedding or the policies' opinions to explain the reward.
+        embedding or the policies' ranks to explain the reward.
     """
 
     value: float

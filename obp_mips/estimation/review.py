@@ -27,7 +27,7 @@ def of_the_sums(
     by_propensity = batch.weighting().pair.known_logging is None and batch.log.pscore is not None
     fit_variance = batch.weighting(used.dims).sampling_variance(batch.spelled(used.dims))
     yield from diagnostics.alerts_for(
-        figures, headline.sums, headline.needs_weights, by_propensity, fit_variance
+        figures, headline.sums, not headline.allows_for_bias, by_propensity, fit_variance
     )
 
 

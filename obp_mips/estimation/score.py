@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -84,7 +84,8 @@ class Scorer:
                         terms = job.terms(
                             batch, self.expected(job, batch) if self.expected else None
                         )
-                        sums[key] = terms.sums(self.period(key, batch.log.time))
+                        summed = terms.sums(self.period(key, batch.log.time))
+                        sums[key] = replace(summed, equations=job.equations(batch))
                         columns[key] = terms.paired() if key in self.paired else {}
                         progress.advance(1)
         joint = self.joint(columns, batch.log.group, batch.log.count)

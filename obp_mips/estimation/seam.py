@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -31,7 +31,8 @@ class Conclusion:
     gradient: Gradient
     sums: Sums
     rests_on: str = "model"  # "log" if the logged items themselves support the interval.
-    allows_for_bias: bool = False  # For a direct effect, and for what the log cannot show.
+    #: For a direct effect, for how few of the target's rounds there are, and for what is unseen.
+    allows_for_bias: bool = False
     has_direct_effect: bool = False
     alerts: tuple[Alert, ...] = ()
     reason: str = ""  # Why the interval is wide, if that is more than noise.
@@ -65,11 +66,6 @@ class Conclusion:
         is_defined = math.isfinite(self.centred.std_error)
         return self.sums.std_error(self.gradient) if is_defined else math.inf
 
-    @property
-    def needs_weights(self) -> bool:
-        """False if the interval already allows for how few of the target's rounds there are."""
-        return not (self.allows_for_bias and self.rests_on == "log")
-
 
 class Estimator(Protocol):
     def fit(self, sample: Sample) -> Fitted:
@@ -96,6 +92,13 @@ class Fitted(ABC):
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
         """Columns that follow from the context alone, so that a share of the rounds can do."""
         return {}
+
+    def equations(self, batch: Batch) -> Any:
+        """Sums that add up with `+`, from which `conclude` can fit a model on the whole log.
+
+        They lack the rounds that a long log spares, which are chosen without a look at the rewards.
+        """
+        return None
 
     @abstractmethod
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:
@@ -144,7 +147,7 @@ class Sample(Batch):
     n_rounds: int
     scan: Callable[[Sequence[Fitted]], Sequence[Sums]]
     lesson: Callable[[], Lesson]
-    #: The targets that have seen these rounds. A model that heard their opinions would have too.
+    #: The targets that have seen these rounds. A model with their ranks would have too.
     leaked: frozenset[str] = frozenset()
 
     def draw_error(self, variance: Callable[[], float]) -> float:

@@ -87,7 +87,8 @@ def run_study(
     ready = [estimator for estimator in estimators if isinstance(estimator, Fitted)]
     is_plain, leak_test = len(ready) == len(estimators), LeakTest(setup.targets, setup.logging)
     if one_pass := is_plain and not setup.needs_survey and not has_times:
-        scorer = Scorer.of(setup, dict.fromkeys(setup.targets, ready))
+        summed = [*ready, check] if check else ready
+        scorer = Scorer.of(setup, dict.fromkeys(setup.targets, summed))
         visits.update((reward, Within(reward, None, scorer)) for reward in rewards)
     phase("reading the log")
     first = source.scan(

@@ -4,11 +4,13 @@ from ..estimation.batch import ITEMS
 from ..estimation.seam import Estimator
 from .adaptive import Adaptive
 from .doubly_robust import DoublyRobust
+from .log_only import LogOnly
 from .selected import Selected
 from .weighted import Weighted
 
-#: It checks the others, wherever the log has probabilities.
 SNIPS = Weighted(ITEMS, normalized=True)
+#: It stands beside the others, wherever the log has probabilities.
+LOG_ONLY = LogOnly()
 
 ESTIMATORS: dict[str, Estimator] = {
     "adaptive": Adaptive(),
@@ -18,4 +20,5 @@ ESTIMATORS: dict[str, Estimator] = {
     "mips_mse": Selected(Weighted(), "mse"),
     "ips": Weighted(ITEMS),
     "snips": SNIPS,
+    "log_only": LOG_ONLY,
 }

@@ -18,6 +18,13 @@ class Interval:
     upper: float
     std_error: float
 
+    @property
+    def width(self) -> float:
+        return self.upper - self.lower
+
+    def holds(self, number: float) -> bool:
+        return self.lower <= number <= self.upper
+
     def allowing_for(self, bias: float) -> Interval:
         """Extend one end, for an estimate that may be short of the truth by `bias`."""
         return replace(self, lower=self.lower + min(bias, 0), upper=self.upper + max(bias, 0))
@@ -25,6 +32,10 @@ class Interval:
     def at(self, value: float) -> Interval:
         """The same interval for another estimate, extended to hold it if need be."""
         return Interval(value, min(self.lower, value), max(self.upper, value), self.std_error)
+
+    def within(self, low: float, high: float) -> Interval:
+        value, lower, upper = np.clip([self.value, self.lower, self.upper], low, high).tolist()
+        return Interval(value, lower, upper, self.std_error)
 
     def times(self, factor: float) -> Interval:
         return Interval(*(factor * number for number in vars(self).values()))

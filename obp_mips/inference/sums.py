@@ -6,7 +6,7 @@ import operator
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -15,8 +15,8 @@ from ..numerics.moments import Moments
 from ..numerics.threads import in_lanes, kernel
 
 #: Every estimator's sums have these. A value or a lift depends on no others of them.
-LINEAR = ("direct", "term", "weight", "reward")
-STANDARD = (*LINEAR, "residual", "residual squared", "weighted size")
+LINEAR = ("direct", "term", "weight", "reward", "residual")
+STANDARD = (*LINEAR, "residual squared", "weighted size")
 CONTROL = ("control", "control reward")  # Those of an A/B test have these too.
 HEAVIEST_KEPT = 1000
 HANDFUL = 10  # Fewer rewards than this teach a model nothing, and settle no verdict.
@@ -69,6 +69,9 @@ class Means:
         """Of a function of the means, by the delta method. A cluster is one unit."""
         return self.moments.std_error(self.slopes(gradient))
 
+    def error_covariance(self, *gradients: Mapping) -> np.ndarray:
+        return self.moments.error_covariance(np.array([self.slopes(one) for one in gradients]))
+
     def slopes(self, gradient: Mapping) -> np.ndarray:
         slopes = np.zeros(len(self.names))
         slopes[[self._places[name] for name in gradient]] = list(gradient.values())
@@ -93,8 +96,11 @@ class Sums(Means):
     parts: tuple[Sums, ...] = ()  # Those of each of the estimator's `parts`.
     scale: float | None = None  # For a log that is only planned, its length over the real one's.
     periods: Mapping[int, Sums] = field(default_factory=dict)  # Those of each one's rounds.
+    equations: Any = None  # See `Fitted.equations`.
+    whole: Sums | None = None  # For a period, those of the whole log.
 
     def __add__(self, other: Sums) -> Sums:  # type: ignore[override]
+        equations = [part.equations for part in (self, other) if part.equations]
         return Sums(
             self.names,
             self.moments + other.moments,
@@ -106,6 +112,7 @@ class Sums(Means):
             | {
                 k: sums + other.periods[k] for k, sums in self.periods.items() if k in other.periods
             },
+            equations=reduce(operator.add, equations) if equations else None,
         )
 
     def with_constants(self, constants: Mapping[str, float]) -> Sums:
@@ -118,6 +125,11 @@ class Sums(Means):
     def has_a_handful(self) -> bool:
         """Of rewards, among many rounds with none."""
         return self.n_nonzero_rewards * (self.scale or 1) < min(HANDFUL, self.count / 2)
+
+    @property
+    def reward_bounds(self) -> tuple[float, float]:
+        """What a reward is taken to lie within. A log of all 0 or all 1 is of clicks."""
+        return (0.0, 1.0) if set(self.reward_range) <= {0, 1} else self.reward_range
 
     @property
     def lacks_control(self) -> bool:

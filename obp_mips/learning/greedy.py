@@ -73,7 +73,7 @@ def personal(examples: Examples) -> Personal | None:
     fitted = Training(inputs, log.reward, folds, examples.seed).fit(LEARNER)
     offset = link.eta(link.scaled(fitted(inputs.x, folds)(inputs.embedding)))
     past, centred = histories.before(log), offset - np.average(offset, weights=worth)
-    columns = [np.ones(len(log)), centred, past.activity, *past.columns(log.action[:, None])[:2]]
+    columns = [np.ones(len(log)), centred, past.activity, *past.columns(log.action[:, None])]
     design = np.column_stack(columns)
     regression = Regression(design, offset, link.scaled(log.reward), worth / link.dispersion, link)
     slopes = regression.mode(PRIOR, 0 * PRIOR)

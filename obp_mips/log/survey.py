@@ -234,13 +234,6 @@ class Survey:
         )
 
 
-def expected_worth(n_rounds: float, share: float) -> float:
-    """How many uniform rounds the informative ones equal, if that share of a log has a reward."""
-    most = rounds.SAMPLE_ROUNDS
-    rewarded = max(min(n_rounds, most), min(n_rounds, _room(most, 1) / (share or 1e-300)))
-    return 1 / ((1 - share) / rewarded + share / min(n_rounds, most))
-
-
 def _room(most: int, n_rewards: int) -> int:
     return most // max(2, n_rewards)
 

@@ -101,11 +101,16 @@ class Moments:
         """The standard error of a function of the means that has this gradient."""
         if self.n_units < 2:
             return math.inf
+        return math.sqrt(max(0.0, self.error_covariance(gradient[None]).item()))
+
+    def error_covariance(self, gradients: np.ndarray) -> np.ndarray:
+        """That of several such functions, whose gradients are the rows. It needs two units."""
         if self.groups is None:
-            squares = max(0.0, float(gradient @ self._noise @ gradient))
+            products = gradients @ self._noise @ gradients.T / self.count**2
         else:
-            squares = np.square(self.by_group(gradient) * self.count).sum()
-        return math.sqrt(squares * self.n_units / (self.n_units - 1)) / self.count
+            parts = np.array([self.by_group(gradient) for gradient in gradients])
+            products = parts @ parts.T
+        return products * self.n_units / (self.n_units - 1)
 
     def by_group(self, gradient: np.ndarray) -> np.ndarray:
         """Each group's part in the error of such a function."""

@@ -12,16 +12,15 @@ from .doubly_robust import MarginalizedDoublyRobust
 
 @dataclass
 class AdaptiveMIPS(MarginalizedDoublyRobust):
-    """A reward model that learns from the policies, corrected as far as the logged actions allow.
+    """One Bayesian regression of the reward, which becomes doubly robust as the log grows.
 
-    The model sees the context and the embedding and, if the log shows a direct effect, each
-    policy's probability of the action and the action's own record. Its value of the target is
-    corrected by residuals under embedding weights, and then by residuals under the actions' own
-    weights, to the extent that these are more certain than the model. The interval allows for the
-    bias that is left, and `rests_on` in the result says whether it needs the model.
+    Its offset is a model of the context and the embedding. Its columns are each policy's
+    probability of the action, and the MIPS weight. Residuals under the actions' own weights correct
+    it, as far as those weights are light for the log's length. The interval allows for the bias
+    that is left, and `rests_on` in the result says whether it needs the model.
 
     The arguments are those of `MarginalizedDoublyRobust`. A `reward_model`, or the call's
-    `estimated_rewards_by_reg_model`, is one more input of the model. There is no `exact` form.
+    `estimated_rewards_by_reg_model`, is one more column of the model. There is no `exact` form.
     """
 
     estimator_name: str = "adaptive"

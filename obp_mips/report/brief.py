@@ -31,23 +31,33 @@ def plain(text: str, report: Results) -> str:
 
 
 def basis(report: Results, name: str) -> str:
-    """What a verdict rests on."""
+    """What a verdict rests on, beyond the log."""
     policy, lists = report.policies[name], report.lists
     if policy.verdict == "cannot tell":
         return ""
     parts = []
-    if policy.rests_on == "model":
+    is_proved = policy.log_only is not None and policy.log_only.verdict == policy.verdict
+    if policy.rests_on == "model" and not is_proved:
         parts.append("a model of the reward")
+    if lists and lists.stopping:
+        parts.append("a model of users who leave after a click")
     if lists and lists.slot_weights:
         parts.append("lower slots simply being seen less")
     if policy.leak == "unchecked":
         parts.append(f"{name} not having been trained on this log, which could not be checked")
-    return f"That rests on {', and on '.join(parts) or 'the log alone, with no model'}."
+    if not parts and findings.log_alone(report, name):
+        return ""
+    return f"The verdict rests on {', and on '.join(parts) or 'the log alone, with no model'}."
 
 
 def findings_of(report: Results, name: str) -> Iterator[str]:
     """What stands beside a verdict's sentence."""
-    texts = basis(report, name), findings.provable(report, name)
+    texts = (
+        findings.log_alone(report, name),
+        basis(report, name),
+        findings.by_features(report, name),
+        findings.provable(report, name),
+    )
     return (plain(text, report) for text in texts if text)
 
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from ..decision.plans import POWER, SERVED_SHARE
-from ..decision.results import Comparison, Plan, PolicyReport, Results
+from ..decision.results import Comparison, Finding, Plan, PolicyReport, Results
 from ..decision.ways import MAX_DAYS
 from ..inference.interval import Interval
 
@@ -91,6 +91,40 @@ def verdict_parts(report: Results, name: str) -> tuple[str, str, str]:
         )
     because = f", but {policy.doubt}" if policy.doubt else ""
     return "The log ", policy.verdict, f" if {name} is better on {report.reward}: {lift}{because}."
+
+
+def log_alone(report: Results, name: str) -> str:
+    """What the log shows with no model of the reward."""
+    policy = report.policies[name]
+    if policy.log_only is None or policy.has_seen_log or not policy.log_only.lift.width:
+        return ""
+    if (alone := other_finding(report, name)) is None:
+        return "That interval is from the log alone, with no reward model."
+    says = f"says {alone.verdict}"
+    if alone.verdict == "cannot tell":
+        says = "cannot tell" if alone.lift.holds(0) else "has no verdict"
+    return f"The log alone, with no reward model, {says}: {lift_cells(report, alone.lift)[1]}."
+
+
+def other_finding(report: Results, name: str) -> Finding | None:
+    """That of the log alone, unless the headline shows the same."""
+    policy = report.policies[name]
+    if (alone := policy.log_only) is None:
+        return None
+    shown = {(lift_cells(report, one.lift)[1], one.verdict) for one in (policy, alone)}
+    return alone if len(shown) > 1 else None
+
+
+def by_features(report: Results, name: str) -> str:
+    """MIPS, for a team that trusts its features, if the log cannot do without them."""
+    policy = report.policies[name]
+    mips = policy.estimates.get("snmips")
+    is_wanted = policy.estimator == "adaptive" and policy.rests_on == "model"
+    if not (mips and is_wanted) or policy.has_direct_effect or policy.doubt:
+        return ""
+    value, lower, upper = (x - report.logged.value for x in (mips.value, mips.lower, mips.upper))
+    size = lift_cells(report, Interval(value, lower, upper, mips.std_error))[0]
+    return f"If the features explain all differences between items, MIPS gives {size}."
 
 
 def provable(report: Results, name: str) -> str:

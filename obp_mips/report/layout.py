@@ -17,6 +17,7 @@ ESTIMATORS = {
     "mips_mse": "MIPS, selected features",
     "ips": "IPS",
     "snips": "self-normalized IPS",
+    "log_only": "the log alone",
 }
 
 MAX_WIDENING = 5  # A table of exploration that widens more comes from a log that hardly explored.

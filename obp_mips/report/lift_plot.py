@@ -14,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from ..decision.results import Results
 from ..inference.interval import Interval
 from .brief import plain
-from .findings import baseline, judged, level
+from .findings import baseline, judged, level, other_finding
 
 COLOURS = {"better": "#00704f", "worse": "#b3400a", "cannot tell": "#5c6670"}
 BLUE = "#0072b2"
@@ -37,6 +37,9 @@ def lift_plot(report: Results) -> str:
                 )
             )
         spanned.append(rows[-1][1])  # An interval that says nothing must not flatten the others.
+        if alone := other_finding(report, name):
+            lift = report.share(alone.lift) or alone.lift
+            rows.append((f"{name}, by the log alone", lift, COLOURS[alone.verdict]))
     caption = (
         f"Lift in {report.reward} over {plain(baseline(report), report)}, with its {level(report)}."
     )

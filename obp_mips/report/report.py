@@ -12,7 +12,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..decision.results import Comparison, PolicyReport, Results, WithinLog
+from ..decision.results import Comparison, Finding, PolicyReport, Results, WithinLog
 from ..inference.interval import Interval
 from . import text
 
@@ -54,6 +54,7 @@ class Report(Results):
                 "days_needed": policy.days_needed,
                 "leak": policy.leak,
                 "within_log": _within_log(policy.within_log),
+                "log_only": _finding(policy.log_only) if policy.log_only else None,
                 "break_even": policy.break_even,
                 "hidden_cause": policy.hidden_cause,
                 "plan": policy.plan
@@ -166,10 +167,13 @@ def _finite(values: dict[str, Any]) -> dict[str, Any]:
 def _within_log(part: WithinLog | None) -> dict[str, Any] | None:
     if part is None:
         return None
-    own = _finite(
-        {key: getattr(part, key) for key in ("value", "lower", "upper", "verdict", "share")}
-    )
-    return own | {
-        "lift": _numbers(part.lift),
-        "relative_lift": part.relative_lift and _numbers(part.relative_lift),
+    numbers = {key: getattr(part, key) for key in ("value", "lower", "upper", "share")}
+    return _finite(numbers) | _finding(part)
+
+
+def _finding(found: Finding | WithinLog) -> dict[str, Any]:
+    return {
+        "lift": _numbers(found.lift),
+        "relative_lift": found.relative_lift and _numbers(found.relative_lift),
+        "verdict": found.verdict,
     }

@@ -64,11 +64,13 @@ def details(report: Results) -> str:
 
 def _decision(report: Results) -> list[str]:
     tables = Tables(report)
-    lines = ["", *(_wrap("".join(findings.verdict_parts(report, n)), "") for n in report.policies)]
-    for text in filter(
-        None, [*(findings.provable(report, n) for n in report.policies), findings.backtest(report)]
-    ):
-        lines += ["", _wrap(text, "")]
+    lines = []
+    for name in report.policies:
+        verdict = "".join(findings.verdict_parts(report, name))
+        beside = findings.log_alone(report, name), findings.provable(report, name)
+        lines += ["", _wrap(" ".join([verdict, *filter(None, beside)]), "")]
+    if report.backtest:
+        lines += ["", _wrap(findings.backtest(report), "")]
     if report.columns:
         lines += ["", *_columns(report)]
     lines += ["", *_table(tables.summary())]

@@ -5,7 +5,6 @@ A round is *liked* if its reward is above the mean. With H the user's liked roun
     activity   = log(1 + |H|)
     repeat     = 1 if the item is among the last 256 of H
     similarity = v(item) . sum of v over H / sqrt(|H|)
-    kinship    = the same, without the item's own part of the sum
 
 v is the item's vector in a truncated SVD of what the users of the other folds liked. So no
 reward of a round, or of a later one of its user, is in its columns. Without times, the rounds are
@@ -53,9 +52,9 @@ class Past:
         return (sums[self.stop] - sums[self.start]) / np.sqrt(size)[:, None]
 
     def columns(self, actions: np.ndarray) -> np.ndarray:
-        """The repeat, the similarity and the kinship of each of a round's `actions`."""
+        """The repeat and the similarity of each of a round's `actions`."""
         own = self.histories
-        places, out = own.place.take(actions), np.zeros((3, *actions.shape))
+        places, out = own.place.take(actions), np.zeros((2, *actions.shape))
         _fill(self.fold, self.start, self.stop, places, own.liked, own.sums, own.vectors, out)
         return out
 
@@ -168,13 +167,11 @@ def _fill(
 ) -> None:
     for i in range(len(places)):
         for j in range(places.shape[1] * (stop[i] > start[i])):
-            place, repeats, total, own = places[i, j], 0, 0.0, 0.0
+            place, repeats, total = places[i, j], 0, 0.0
             if place >= 0:
                 for entry in range(max(start[i], stop[i] - MAX_RECALLED), stop[i]):
                     repeats += liked[entry] == place
                 for k in range(sums.shape[1]):
                     total += vectors[fold[i], place, k] * (sums[stop[i], k] - sums[start[i], k])
-                    own += repeats * vectors[fold[i], place, k] ** 2
-                out[2, i, j] = (total - own) / np.sqrt(stop[i] - start[i])
                 out[0, i, j] = min(repeats, 1)
                 out[1, i, j] = total / np.sqrt(stop[i] - start[i])

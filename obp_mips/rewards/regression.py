@@ -40,12 +40,22 @@ class Regression:
         scaled = self.design * np.sqrt(self.weights * self.link.variance(mean))[:, None]
         return scaled.T @ scaled
 
+    def log_likelihood(self, eta: np.ndarray) -> float:
+        return self.weights @ self.link.log_likelihood(self.y, eta)
+
+    def log_evidence(self, variances: np.ndarray, mode: np.ndarray) -> float:
+        """The log marginal likelihood up to a constant, by Laplace's approximation at the mode."""
+        eta = self.offset + self.design @ mode
+        gained = np.eye(len(mode)) + self.information(self.link.mean(eta)) * variances
+        penalty = (mode**2 / variances).sum() + np.linalg.slogdet(gained)[1]
+        return self.log_likelihood(eta) - penalty / 2
+
     def mode(self, variances: np.ndarray, start: np.ndarray) -> np.ndarray:
         """The coefficients' posterior mode, under independent normal priors."""
         design, link, weights = self.design, self.link, self.weights
 
         def objective(eta: np.ndarray, at: np.ndarray) -> float:
-            return weights @ link.log_likelihood(self.y, eta) - (at**2 / variances).sum() / 2
+            return self.log_likelihood(eta) - (at**2 / variances).sum() / 2
 
         at, eta = start, self.offset + design @ start
         for _ in range(MAX_STEPS):

@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..alerts import Alert
-from ..decision import lifts
 from ..decision.results import Backtest
+from ..estimation import lifts
 from ..estimation.conclude import Evaluation
 from ..estimation.setup import Setup
 from ..estimation.source import Source

@@ -14,7 +14,7 @@ from ..decision.results import Backtest
 from ..estimation.setup import Setup
 from ..estimation.source import Source
 from ..estimation.study import Study, run_study
-from ..estimators import SNIPS
+from ..estimators import LOG_ONLY
 from ..options import Options, listed
 from ..progress import phase
 from ..report.report import Report
@@ -119,7 +119,7 @@ class Opened:
         setup = Setup(
             layout.targets, layout.stated, model, seed, *of_lists, layout.asking.replayed, alerts
         )
-        given, tested = (SNIPS, len(roles.rewards), options.alpha), {}
+        given, tested = (LOG_ONLY, len(roles.rewards), options.alpha), {}
 
         def predict(source: Source, arm: int) -> Study:
             own = replace(setup, targets={"": layout.asking.loggers[arm]})

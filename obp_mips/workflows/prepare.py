@@ -70,7 +70,8 @@ def weight_model(catalog: Catalog, layout: Layout) -> WeightModel:
 
 
 def estimators_for(asked: Sequence[str] | None, has_probabilities: bool) -> list[str]:
-    possible = [name for name in ESTIMATORS if has_probabilities or name not in ("ips", "snips")]
+    by_items = ("ips", "snips", "log_only")
+    possible = [name for name in ESTIMATORS if has_probabilities or name not in by_items]
     names = possible if asked is None else list(dict.fromkeys(listed(asked)))
     if isinstance(asked, set | frozenset):  # The first decides, and a set's order is chance.
         names.sort(key=[*possible, *names].index)

@@ -9,9 +9,10 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from ..decision import decide, lifts
+from ..decision import decide
 from ..decision.exploration import Exploration, value_on_sample
 from ..decision.results import Backtest, Lists
+from ..estimation import lifts
 from ..estimation.study import Run, Study
 from ..estimators import SNIPS
 from ..lists.model import ListModel

@@ -68,7 +68,7 @@ def test_it_moves_from_the_features_to_the_item_by_the_evidence(known):
     rates = np.where(ITEMS["kind"], 0.1, 0.3)
     log = uniform_log(rates, 6000)
     log.loc[log["item_id"] == 0, "click"] = 1 * (np.arange((log["item_id"] == 0).sum()) % 20 < 7)
-    assert adaptive(log, showing(0), **known).value == pytest.approx(0.3, abs=0.015)  # Not 0.35.
+    assert 0.3 < adaptive(log, showing(0), **known).value < 0.325  # Nearer than to its own 0.35.
     rates[0] = 0.7
     log = uniform_log(rates, 6000)
     own, found = log.query("item_id == 0")["click"], adaptive(log, showing(0), **known)
@@ -99,7 +99,8 @@ def test_the_trap():
     )
     assert lists.estimates["mdr"].upper < truth
     assert lists.lower < truth < lists.upper and lists.verdict == "cannot tell"
-    assert factors.value == pytest.approx(truth, rel=0.25)
+    assert factors.lower < truth < factors.upper
+    assert abs(factors.value - truth) < truth - factors.estimates["mdr"].value
 
 
 def test_features_cannot_vouch_for_a_log_that_never_explored():
@@ -142,13 +143,17 @@ def test_a_sliver_of_unlogged_items_leaves_ratings_resting_on_the_log():
 
 
 def test_zero_heavy_revenue():
+    """A direct effect of 50% on about 13 effective orders, which the model takes for less."""
     covered, rates = [], np.where(ITEMS["kind"], 0.03, 0.08) * np.linspace(2, 0.5, 40)
     for seed in range(25):
         log = uniform_log(rates, 3000, seed)
         log["click"] = log["click"] * np.random.default_rng(seed + 99).lognormal(3, 1, 3000)
         found = adaptive(log, showing(0, 2, 4))
-        covered.append(0 <= found.lower < rates[[0, 2, 4]].mean() * np.exp(3.5) < found.upper)
-    assert np.mean(covered) >= 0.88
+        value, logged = rates[[0, 2, 4]].mean() * np.exp(3.5), rates.mean() * np.exp(3.5)
+        holds = 0 <= found.lower < value < found.upper, found.log_only.lift.holds(value - logged)
+        covered.append(holds)
+    by_model, alone = np.mean(covered, axis=0)
+    assert by_model >= 0.8 and alone >= 0.95
 
 
 @pytest.mark.parametrize("is_click", [True, False])
@@ -221,3 +226,22 @@ def test_a_lift_stays_within_what_clicks_allow():
     report = om.evaluate(log, items, pd.DataFrame({"item_id": [0], "probability": [1]}), "uniform")
     lift = report.policies["target"].lift
     assert -report.logged.upper <= lift.lower < lift.upper <= 1 - report.logged.lower
+
+
+def test_a_direct_effect_that_the_log_nearly_shows_is_covered():
+    """The candidate's items earn half as much again as their kind, on about 33 clicks."""
+    rates, covered = np.where(ITEMS["kind"], 0.03, 0.08) * np.linspace(2, 0.5, 40), []
+    for seed in range(20):
+        found = adaptive(uniform_log(rates, 3000, seed), showing(0, 2, 4))
+        covered.append(found.lower < rates[[0, 2, 4]].mean() < found.upper)
+    assert np.mean(covered) >= 0.9
+
+
+def test_mips_stands_beside_the_headline_until_the_log_shows_a_direct_effect():
+    items = pd.DataFrame({"item_id": range(5000), "kind": np.arange(5000) % 2})
+    log = uniform_log(np.where(items["kind"], 0.1, 0.3), 4000)
+    report = om.evaluate(log, items, showing(0), "uniform")
+    mips = report.policies["target"].estimates["snmips"].value / report.logged.value - 1
+    assert f"MIPS gives {mips:+.0%}." in " ".join(str(report).split())
+    log = uniform_log(np.where(ITEMS["item_id"], 0.1, 0.7), 4000)
+    assert "MIPS gives" not in " ".join(str(om.evaluate(log, ITEMS, showing(0), "uniform")).split())

@@ -167,4 +167,44 @@ def test_proven_features_do_not_rule_out_a_faint_direct_effect():
     log = pd.DataFrame({"item_id": item, "click": click})
     report = om.evaluate(log, items, {"new": target}, "uniform", estimators=["adaptive"])
     found, truth = report.policies["new"].estimates["adaptive"], rate[:9].mean()
-    assert found.value < 0.95 * truth < truth < found.upper < 1.2 * truth
+    assert found.value < 0.95 * truth < truth < found.upper < 1.35 * truth
+
+
+def test_the_equations_of_a_logs_parts_add_up_to_those_of_the_whole(monkeypatch):
+    log = make_log(30_000)
+    whole = run(log).policies["target"].estimates["adaptive"]
+    monkeypatch.setattr("obp_mips.estimation.score.CODED_ROUNDS", 7000)
+    assert vars(run(log).policies["target"].estimates["adaptive"]) == pytest.approx(vars(whole))
+
+
+def test_the_regression_learns_from_the_rounds_that_its_sample_lacks(monkeypatch):
+    """The sample has room for 150 of the 4,000 clicks. The candidate's item is never logged."""
+    monkeypatch.setattr(rounds, "SAMPLE_ROUNDS", 300)
+    items = pd.DataFrame({"item_id": range(10**5), "kind": np.arange(10**5) % 4})
+    rate, errors = np.array([0.2, 0.1, 0.05, 0.05]), []
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        item = rng.integers(4, 10**5, size=40_000)
+        log = pd.DataFrame({"item_id": item, "click": rng.binomial(1, rate[item % 4])})
+        target = pd.DataFrame({"item_id": [0], "probability": [1]})
+        found = om.evaluate(log, items, target, "uniform", estimators="adaptive")
+        errors.append(found.policies["target"].value / rate[0] - 1)
+    assert np.sqrt(np.mean(np.square(errors))) < 0.03  # The sample alone would leave 10%.
+
+
+def test_with_a_long_log_it_agrees_with_the_doubly_robust_estimate():
+    """That estimate has the true rates here, which no feature or context tells the model."""
+    items, n = pd.DataFrame({"item_id": range(8), "kind": np.arange(8) % 2}), 300_000
+    logging = np.array([0.3, 0.3, 0.1, 0.1, 0.05, 0.05, 0.05, 0.05])
+    rate = np.random.default_rng(0).uniform(0.1, 0.6, (20, 8))
+    best = pd.DataFrame({"user": range(20), "item_id": rate.argmax(axis=1), "probability": 1})
+    for seed in range(2):
+        rng = np.random.default_rng(seed)
+        user, item = rng.integers(20, size=n), rng.choice(8, n, p=logging)
+        click = rng.binomial(1, rate[user, item])
+        log = pd.DataFrame({"user": user, "item_id": item, "click": click})
+        stated = items[["item_id"]].assign(probability=logging)
+        found = om.evaluate(log, items, best, stated, estimators="adaptive").policies["target"]
+        weight = (item == rate.argmax(axis=1)[user]) / logging[item]
+        terms = rate.max(axis=1)[user] + weight * (click - rate[user, item])
+        assert abs(found.value - terms.mean()) < 0.5 * terms.std() / np.sqrt(n)

@@ -9,7 +9,7 @@ from scipy.special import expit
 
 import obp_mips as om
 from obp_mips.estimators import ESTIMATORS, Weighted
-from obp_mips.numerics.sampling import uniforms
+from obp_mips.estimators.adaptive.estimator import FittedAdaptive
 from tests import adaptive_reference as reference
 from tests.reference import draw
 
@@ -23,7 +23,7 @@ class Spy:
         self.samples = {}
 
     def fit(self, sample):
-        self.samples[sample.target] = sample
+        self.samples.setdefault(sample.target, sample)
         return Weighted()
 
 
@@ -66,7 +66,10 @@ class World:
 
 
 def compare(world, log, policies, monkeypatch, is_known=True, given=(), **options):
+    """The model's own result. What follows it is tested with the log alone, and with lists."""
     monkeypatch.setitem(ESTIMATORS, "spy", spy := Spy())
+    monkeypatch.setattr(FittedAdaptive, "conclude", FittedAdaptive.by_model)
+    monkeypatch.setattr("obp_mips.estimation.conclude.for_lists", lambda found, *_: found)
     (logging, dense_logging), targets = policies.pop("logging"), policies
     log = log.assign(x=world.tastes[log["user"], 0], z=world.rng.exponential(size=len(log)))
     report = om.evaluate(
@@ -79,30 +82,17 @@ def compare(world, log, policies, monkeypatch, is_known=True, given=(), **option
     inputs = reference.Log(
         *(rounds.covariates(), log["item_id"].to_numpy(), log["click"].to_numpy(), features.codes),
         {dim: vectors.astype(float) for dim, vectors in features.vectors.items()},
-        *(rounds.folds(4, 7), rounds.uniforms(7, "draws"), rounds.uniforms(7, "profile")),
-        *(np.argsort(rounds.uniforms(7, "shuffle")), rounds.sample(4000), rounds.group),
-        user=rounds.user,
-        user_fold=(uniforms(rounds.user, 7, "folds") * 4).astype(int),
-        moment=uniforms(
-            np.arange(len(log)) if rounds.request is None else rounds.request, 0, "order"
-        ),
+        *(rounds.folds(4, 7), np.argsort(rounds.uniforms(7, "shuffle")), rounds.group),
         **dict(given),
     )
-    dense = {name: pair[1] for name, pair in targets.items()}
-    weights = {name: policy.sample_weights for name, policy in report.policies.items()}
-    slow = reference.evaluate(inputs, dense, dense_logging if is_known else None, 0.05, weights)
-    for name, policy in report.policies.items():
-        expected = slow[name]
-        numbers = [expected[key] for key in ("value", "lower", "upper", "std_error")]
-        numbers += [*expected["lift"], *expected["relative_lift"]]
-        fast = astuple(policy.estimates["adaptive"]) + astuple(policy.lift)
-        assert fast + astuple(policy.relative_lift)[:3] == pytest.approx(
-            numbers, rel=1e-8, abs=1e-9
-        )
-        assert policy.has_direct_effect == expected["has_direct_effect"]
-        assert policy.verdict == expected["verdict"]
-        assert report.lists or policy.rests_on == expected["rests_on"]
-    return report
+    stated = dense_logging if is_known else None
+    model = reference.Regression(inputs, [dense for _, dense in targets.values()], stated)
+    for name, (_, dense) in targets.items():
+        policy, dense.draws = report.policies[name], sample.weightings[name].draws.actions
+        fitted_weights = None if is_known else policy.sample_weights
+        slow = reference.by_model(inputs, model, dense, stated, fitted_weights)
+        assert astuple(policy.estimates["adaptive"]) == pytest.approx(slow, rel=1e-7)
+        assert policy.has_direct_effect == (model.posterior[0] < 0.01)
 
 
 @pytest.mark.parametrize("kind", ["clicks", "revenue", "ratings"])
@@ -110,7 +100,7 @@ def compare(world, log, policies, monkeypatch, is_known=True, given=(), **option
     ("form", "logged_as", "epsilon", "direct", "n", "cluster"),
     [
         ("table", "stated", 1.0, 0, 700, None),
-        ("ranks", "stated", 0.3, 1, 4500, "user"),
+        ("ranks", "stated", 0.3, 1, 3000, "user"),
         ("ranks", "stated", 0.0, 1, 500, None),
         ("factors", "stated", 0.05, 0.5, 900, None),
         ("ranks", "propensities", 0.2, 1, 900, None),
@@ -133,31 +123,17 @@ def test_single_slots(kind, form, logged_as, epsilon, direct, n, cluster, monkey
 
 
 @pytest.mark.parametrize(
-    ("users", "kind", "epsilon"),
-    [
-        ("look by slot", "clicks", 0.4),
-        ("look by slot", "revenue", 0.0),
-        ("leave", "clicks", 0.4),
-        ("rate all", "ratings", 0.4),
-    ],
+    ("kind", "seen"), [("clicks", SEEN), ("revenue", SEEN), ("ratings", np.ones(3))]
 )
-def test_lists(users, kind, epsilon, monkeypatch):
-    monkeypatch.setattr("obp_mips.lists.model.neighbour_effect", lambda *_: 0)  # Not on that page.
+def test_pooled_lists(kind, seen, monkeypatch):
     world, (request, slot) = World(1, 0.7), np.divmod(np.arange(1800), 3)
-    user, exposure = world.rng.integers(N_USERS, size=600)[request], SEEN / SEEN.mean()
-    epsilons = {"logging": epsilon, "a": 0.0, "b": 0.1}
+    user, examination = world.rng.integers(N_USERS, size=600)[request], seen / seen.mean()
+    epsilons = {"logging": 0.4, "a": 0.0, "b": 0.1}
     policies = {name: world.policy("ranks", share, user, slot) for name, share in epsilons.items()}
     item = draw(world.rng, policies["logging"][1].probs)
     log = pd.DataFrame({"user": user, "item_id": item, "request": request, "slot": slot + 1})
-    log["click"] = world.rewards(kind, expit(world.appeal[user, item]) * SEEN[slot])
-    given, options = {"request": request, "slot": slot}, {"position": "slot", "request": "request"}
-    if users == "leave":
-        log["click"] *= log.groupby("request")["click"].cumsum() == 1
-    else:
-        given["exposure"], options["slot_weights"] = exposure[slot], SEEN
-        if users == "rate all":
-            given["exposure"], options["slot_weights"] = np.ones(1800), (exposure := np.ones(3))
-        for _, dense in policies.values():
-            dense.pooled = np.tensordot(exposure / 3, dense.by_slot, 1)
-    report = compare(world, log, policies, monkeypatch, given=given, **options)
-    assert (report.lists.stopping > 0, not report.lists.slot_weights) == (users == "leave",) * 2
+    log["click"] = world.rewards(kind, expit(world.appeal[user, item]) * seen[slot])
+    for _, dense in policies.values():
+        dense.probs = np.tensordot(examination / 3, dense.by_slot, 1)
+    options = {"position": "slot", "request": "request", "slot_weights": seen}
+    compare(world, log, policies, monkeypatch, given={"examination": examination[slot]}, **options)

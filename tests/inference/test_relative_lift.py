@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import obp_mips as om
-from obp_mips.decision import lifts
+from obp_mips.estimation import lifts
 from obp_mips.estimators import SNIPS, Weighted
 from obp_mips.inference.interval import student
 from obp_mips.inference.sums import Terms

@@ -121,7 +121,7 @@ def test_a_lift_near_the_models_allowance_has_a_rough_plan():
     item = rng.choice(n_items, 20_000, p=logging)
     log = pd.DataFrame({"item_id": item, "click": rng.binomial(1, rates[item])})
     policies = [items[["item_id"]].assign(probability=p) for p in (target, logging)]
-    reports = [om.evaluate(log, items, *policies, min_lift=x) for x in (0.004, 0.005, 0.02, 0.025)]
+    reports = [om.evaluate(log, items, *policies, min_lift=x) for x in (0.009, 0.0113, 0.02, 0.025)]
     small, larger, clear, clearer = (report.policies["target"].plan for report in reports)
     assert small.is_rough and larger.rounds_needed < small.rounds_needed / 3
     assert not clear.is_rough and clearer.rounds_needed > clear.rounds_needed / 2

@@ -71,7 +71,7 @@ def test_the_verdicts_and_the_plot_are_on_the_first_screen(measured, width):
         assert 0 <= box["left"] < box["right"] <= width
         assert box["bottom"] <= SCREENS[width]
     assert [box["right"] <= width for box in found["segments"]] == [True] * 3
-    assert "Next step" in found["first"] and "That rests on" in found["first"]
+    assert "Next step" in found["first"] and "log alone" in found["first"]
     assert not re.search(r"--|\brounds?\b|logging policy", found["first"])
     assert min(box["height"] for box in found["labels"]) >= 12
 

@@ -1,7 +1,5 @@
 """The lift by day or week, and plans in days."""
 
-from unittest import mock
-
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -10,7 +8,6 @@ import pytest
 
 import obp_mips as om
 from obp_mips.log import rounds
-from obp_mips.rewards.history import Histories
 from tests.shop import figures
 from tests.weeks import DAY, RATE, SCORE, START, make_log, run, scored
 
@@ -34,11 +31,10 @@ def test_a_period_is_what_its_rounds_give_alone(n_days, length):
 
 
 @pytest.mark.parametrize("sample", [10**6, 1000])
-def test_times_change_only_the_histories_and_overlapping_parts_add_up(sample, monkeypatch):
+def test_times_change_no_estimate_and_overlapping_parts_add_up(sample, monkeypatch):
     monkeypatch.setattr(rounds, "SAMPLE_ROUNDS", sample)
     log, options = make_log(6000), {"estimators": ["adaptive", "mdr"], "cluster": "user_id"}
-    with mock.patch.object(Histories, "of", return_value=None):
-        timed, untimed = (run(own, BEST, **options) for own in (log, log.drop(columns="timestamp")))
+    timed, untimed = (run(own, BEST, **options) for own in (log, log.drop(columns="timestamp")))
     assert figures(timed) == pytest.approx(figures(untimed))
     policy, options = (
         om.Ranked(BEST.table, 5, skip="clicked"),

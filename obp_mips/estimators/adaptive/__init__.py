@@ -1,4 +1,4 @@
-"""The default estimator. docs/adaptive.md states it in full, and has a section for each file."""
+"""The default estimator: one Bayesian regression. docs/adaptive.md states it in full."""
 
 from .estimator import Adaptive
 

@@ -1,4 +1,4 @@
-"""The default's steps in order, as the engine calls them."""
+"""The default estimator, as the engine calls it."""
 
 from __future__ import annotations
 
@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from ...alerts import Alert
+from ...estimation import lifts
 from ...estimation.batch import ITEMS, Batch
 from ...estimation.seam import Conclusion, Fitted, Sample
-from ...inference.interval import Interval
-from ...inference.sums import Sums
-from ...log.survey import expected_worth
+from ...inference.interval import Interval, t_quantile
+from ...inference.sums import Gradient, Sums
 from ...numerics.categories import Dims
+from ...numerics.moments import effective_size
 from ...policies import PolicyRows
 from ...rewards.supplied import supplied_learner
+from ..log_only import LogOnly
 from ..modelled import average_draws, fitted_by
-from .by_features import Correction, useful_dims
 from .constants import Constants
-from .interval import Pieces
-from .model import Evidence, Model
-from .strata import by_stratum, strata_of
+from .equations import LEVEL, Equations
+from .model import Model
 
 GUESS = Alert(
     "model_guess",
@@ -33,11 +33,12 @@ GUESS = Alert(
     "lists (--target) or its factors (--factors) help too.",
 )
 GUESS_REASON = "the log holds too few rounds of its items, and the model cannot stand in for them"
+CLEAR = 0.99  # The probability from which a direct effect is reported.
 
 
 @dataclass(frozen=True)
 class Adaptive:
-    """V = the sum over strata of mass x posterior mean of the level: see docs/adaptive.md."""
+    """V = mean q(x, pi) + mean u (r - q(x, a)) + the regression's step on the whole log."""
 
     dims: Dims | None = None
     reward_model: Any = None
@@ -47,128 +48,185 @@ class Adaptive:
     def fit(self, sample: Sample) -> FittedAdaptive:
         c, pair = self.constants, sample.weighting().pair
         model = sample.once(replace(self, dims=None), lambda: self._model(sample))
-        dims, fine = [self.dims] * 2 if self.dims else useful_dims(model.importance, sample, c)
-        sample.learn([fine])
-        if variance := sample.weight_variance(dims):
-            variance *= average_draws(model.draws(sample), 0).draw_variance
+        dims = self.dims or _steady_dims(model.feature_skills, sample, c.min_effective_share)
+        sample.learn([dims])
+        slopes = sample.once((model, sample.target), lambda: model.slopes(sample))
+        n_events = sample.n_rounds * slopes[LEVEL] / model.dispersion
         pscore = pair.log.pscore if pair.known_logging is None else pair.logging.logged
-        n_rounds = sample.n_rounds * min(1.0, model.rewarded_share / c.usual_share)
+        breadth = 1.0 if pscore is None else np.mean(1 / pscore) / pair.log.n_actions
         return FittedAdaptive(
             dims=dims,
-            fine=fine,
             model=model,
             constants=c,
-            evidence=model.evidence[sample.target],
-            ends=tuple(n_rounds / count for count in c.stratum_rounds),
-            variance=variance,
+            slopes=slopes,
+            cap=model.scale * n_events / c.half_trust,
+            log_only=None if pscore is None else LogOnly().fit(sample),
+            unsupported=sample.unsupported_mass(dims),
+            unseen_error=max(model.scale, c.scales[-1] * (1 / float(breadth) - 1)),
             draw_error=sample.draw_error(
                 lambda: average_draws(model.draws(sample), 0).draw_variance
             ),
-            unsupported=sample.unsupported_mass(dims),
-            breadth=1.0 if pscore is None else float(np.mean(1 / pscore)) / pair.log.n_actions,
         )
 
     def _model(self, sample: Sample) -> Model:
-        given = [] if self.reward_model is None else [self.reward_model]
-        learners = [supplied_learner(model, sample.log.reward) for model in given]
-        return Model(sample, [self.constants.features, *learners], self.predictions, self.constants)
+        learner = None
+        if self.reward_model is not None:
+            learner = supplied_learner(self.reward_model, sample.log.reward)
+        return Model(sample, learner, self.predictions, self.constants)
+
+
+def _steady_dims(skills: list[float], sample: Sample, min_share: float) -> Dims:
+    """Of fixed features: from the most skilful, each that keeps the weights steady."""
+    bayes, log = sample.weighting().bayes, sample.log
+    if bayes is None or not bayes.is_deterministic:
+        return sample.weighting().dims
+
+    def share(*dims: int) -> float:
+        return effective_size(bayes.weights([tuple(sorted(dims))])[0], log.group) / len(log)
+
+    # Past the sample's length, the weights get both finer and steadier as the log grows.
+    min_share *= math.sqrt(len(log) / sample.n_rounds)
+    ranked = np.argsort(np.negative(skills), kind="stable").tolist()
+    kept: list[int] = []
+    for dim in ranked:
+        if skills[dim] > 1 and share(*kept, dim) >= min_share:
+            kept.append(dim)
+    return tuple(sorted(kept or [max(ranked, key=share)]))
 
 
 @dataclass(frozen=True, kw_only=True)
 class FittedAdaptive(Fitted):
     dims: Dims = field()
-    fine: Dims
     model: Model = field()
     constants: Constants
-    evidence: Evidence
-    ends: tuple[float, ...]  # The items' weights at which the strata end.
-    variance: float  # What estimating the features' weights adds.
-    unsupported: float  # The target's mass on features that the logging policy never shows.
-    breadth: float  # The share of the items that the logging policy can show in a round.
-    normalized: bool = True
+    slopes: np.ndarray  # Of the model's value in its coefficients.
+    cap: float  # The most by which a shrunk weight exceeds 1.
+    log_only: LogOnly | None  # None if the log has no probabilities.
+    unsupported: float  # The candidate's mass on features that the logging policy never shows.
+    #: The model's on items that are never shown. A log of few items cannot reveal a direct effect.
+    unseen_error: float
     draw_error: float = 0.0
+
+    normalized = True
 
     @property
     def key(self) -> Hashable:
-        return "adaptive", self.dims, self.fine, repr(self.model.constants)
+        return "adaptive", self.dims, repr(self.constants)
+
+    def _item_weights(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """Plain and shrunk. Mass that the two policies share is never shrunk."""
+        weight = batch.weights(ITEMS) if self.log_only else np.zeros(len(batch.log))
+        excess = np.maximum(weight - 1, 0)
+        return weight, weight - excess**2 / (self.cap + excess)
 
     def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
-        """Without the logging policy, the logged rounds must also give each stratum's value."""
-        log, is_known = batch.log, batch.weighting().pair.known_logging is not None
-        omega = batch.weights(ITEMS) if is_known or log.pscore is not None else np.zeros(len(log))
-        fitted = batch.exposure * fitted_by(self.model, batch)
-
-        def parts(weight: np.ndarray, is_exact: bool = True) -> dict[str, np.ndarray]:
-            """Only weights that are not estimated are known to average their mass."""
-            own = {"term": weight * (log.reward - fitted), "weight": weight * batch.exposure}
-            return own | ({"earned": weight * log.reward} if log.is_thinned and is_exact else {})
-
-        columns = {"weight": batch.weights(self.dims), "fitted": fitted}
-        if self.fine != self.dims:
-            fine = parts(batch.weights(self.fine), is_known)
-            columns |= {f"{name} fine": own for name, own in fine.items()}
-        value = {} if is_known else {"value": omega * fitted}
-        return columns | by_stratum(omega, self.ends, **parts(omega), **value)
+        weight, shrunk = self._item_weights(batch)
+        reward, fitted = batch.log.reward, batch.exposure * fitted_by(self.model, batch)
+        return {
+            "weight": batch.weights(self.dims),
+            "fitted": fitted,
+            "item weight": weight * batch.exposure,
+            "item term": weight * reward,
+            "shrunk term": shrunk * (reward - fitted),
+        }
 
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
         return batch.latest(self.model, lambda: self._expected(batch))
 
     def _expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
-        """With the logging policy, the target's draws give each stratum's mass and value."""
-        pair, actions = batch.weighting().pair, batch.weighting().draws.actions
-        draws, count = self.model.draws(batch), actions.shape[1]
-        direct = batch.exposure * average_draws(draws, fitted_by(self.model, batch).mean()).values
-        if pair.known_logging is None:
-            return {"direct": direct}
-        with np.errstate(divide="ignore", invalid="ignore"):
-            omega = (pair.target.probabilities(actions) / pair.logging.probabilities(actions)).T
-        mass = np.isfinite(omega) * batch.exposure / count
-        parts = by_stratum(omega, self.ends, mass=mass, value=mass * [q for q, _ in draws[:count]])
-        return {"direct": direct} | {name: part.sum(axis=0) for name, part in parts.items()}
+        link, draws = self.model.link, list(self.model.draws(batch))
+        direct = average_draws(draws, fitted_by(self.model, batch).mean()).values
+        slope = sum(share * link.variance(link.scaled(reward)) for reward, share in draws)
+        return {"direct": batch.exposure * direct, "direct slope": batch.exposure * slope}
+
+    def equations(self, batch: Batch) -> Equations:
+        weight, shrunk = self._item_weights(batch)
+        weights = np.array([batch.weights(self.dims), shrunk])
+        return Equations.of(self.model, batch, weights, weight.max())
 
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:
-        link, c, (low, high) = self.model.link, self.constants, sums.reward_range
-        low, high = (0.0, max(link.unit, high)) if link.is_logit else (low, high)
-        if sums.moments.n_units < 2 or not sums.mean("weight"):
-            value = float(np.clip(sums.mean("direct"), low, high))
+        """The model's result, if it adds enough to that of the log alone."""
+        found = self.by_model(sums, alpha)
+        if self.log_only is None:
+            return found
+        alone = self.log_only.of_columns(sums, alpha, "item ", sums.equations.heaviest)
+        narrow, wide = lifts.lift(found, alpha), lifts.lift(alone, alpha)
+        # A plan is for reaching a verdict.
+        adds_verdict = sums.scale is not None or (wide.holds(0) and not narrow.holds(0))
+        if narrow.width * (1 if adds_verdict else self.constants.min_narrowing) < wide.width:
+            return found
+        noise = 2 * t_quantile(alpha, sums.moments.n_units) * lifts.sampling_error(found)
+        steadier = alone.value if wide.width < noise else found.value
+        value = float(np.clip(steadier, alone.interval.lower, alone.interval.upper))
+        alone = replace(alone, value=value, has_direct_effect=found.has_direct_effect)
+        return replace(alone, alerts=found.alerts, reason=found.reason) if wide.holds(0) else alone
+
+    def by_model(self, sums: Sums, alpha: float) -> Conclusion:
+        low, high = sums.reward_bounds
+        is_untaught = sums.has_a_handful or not np.ptp(sums.reward_range)
+        if is_untaught or sums.moments.n_units < 2 or not sums.mean("weight"):
+            value = float(np.clip(sums.mean("direct"), *sums.reward_range))
             anything = Interval(value, low, high, (high - low) / 4)
-            return Conclusion(value, anything, {}, sums, allows_for_bias=True, alerts=(GUESS,))
+            alerts = () if is_untaught else (GUESS,)
+            return Conclusion(value, anything, {}, sums, allows_for_bias=True, alerts=alerts)
 
-        evidence = self.evidence if sums.scale is None else self._planned(sums)
-        correction, strata = Correction.of(sums, self.variance, alpha, c), strata_of(sums, link, c)
-        correction = correction.refined(sums, link, c)
-        pieces = Pieces(sums, link, evidence, correction, strata, alpha, c)
-        widths = pieces.possible_widths(self.breadth)
-        interval, gradient = pieces.interval(widths)
-        no_model, by_items = pieces.interval([math.inf] * len(strata))
-        if suffices := pieces.suffices(no_model, interval):
-            interval, gradient = no_model.reaching(interval), by_items
-        for reward in () if suffices else (low, high):
-            interval = interval.allowing_for(self.unsupported * (reward - interval.value))
+        link, quantile = self.model.link, t_quantile(alpha, sums.moments.n_units)
+        value, gradient, std_error = self._estimate(sums)
+        eta = self.model.eta(value)
+        margin = quantile * std_error / link.unit / link.variance(link.mean(eta))
+        ends = link.reward(eta - margin), link.reward(eta + margin)
+        interval = Interval(value, *ends, std_error).within(low, high).at(value)
 
-        numbers = [pieces.value(), interval.value, interval.lower, interval.upper]
-        value, centre, lower, upper = np.clip(numbers, low, high).tolist()
-        if not np.ptp(sums.reward_range):  # Only the prior could move it.
-            value = centre = sums.reward_range[0]
-        is_thin = sum(s.mass for s in strata if s.rounds < c.min_rounds) > c.max_thin_mass
-        is_guess = bool(is_thin and max(widths) > c.guess_width)
+        unseen = self.log_only.unseen_mass(sums, "item ", quantile) if self.log_only else 0.0
+        is_guess = margin + unseen * quantile * self.unseen_error > 1
         return Conclusion(
             value,
-            Interval(centre, lower, upper, interval.std_error).at(centre),
+            interval,
             gradient,
             sums,
-            rests_on="log" if suffices and not is_thin else "model",
             allows_for_bias=True,
-            has_direct_effect=evidence.log_odds > c.clear_odds,
-            alerts=(GUESS,) * is_guess,
-            reason=GUESS_REASON * is_guess,
+            has_direct_effect=self.model.p_direct_effect > CLEAR,
+            alerts=(GUESS,) if is_guess else (),
+            reason=GUESS_REASON if is_guess else "",
+            biases=self._biases(interval, unseen, quantile, sums.reward_bounds),
         )
 
-    def _planned(self, sums: Sums) -> Evidence:
-        """What the sample of a log of that length is expected to give."""
-        now, today = self.evidence, sums.count / (sums.scale or 1)
-        share = sums.n_nonzero_rewards / today
-        factor = expected_worth(sums.count, share) / expected_worth(today, share)
-        error = min(now.error / math.sqrt(factor), max(now.error, self.constants.prior_error))
-        log_odds = now.log_odds * (factor if now.log_odds > 0 else min(factor, 1))
-        return replace(now, log_odds=log_odds, error=error)
+    def _estimate(self, sums: Sums) -> tuple[float, Gradient, float]:
+        """The value, its gradient in the sums' means, and its standard error."""
+        model, link = self.model, self.model.link
+        error = self.constants.error * (1 + model.scale)
+        whole, unit = sums.whole or sums, link.unit
+        slopes = self.slopes * sums.mean("direct slope") / self.slopes[LEVEL]
+        thinning = max(sums.thinning(), sums.thinning("shrunk term"))
+        dispersion = model.dispersion * thinning / (sums.scale or 1)
+        n_rounds = whole.count / (sums.scale or 1)
+        step = sums.equations.step(model, slopes, n_rounds, dispersion, error)
+
+        usual = link.variance(link.mean(model.eta(whole.mean("reward"))))
+        by_level = (step.unreached - step.by_features * step.feature_slope) / usual
+        by_residuals = {"shrunk term": 1, "term": step.by_features, "residual": by_level}
+        gradient = by_residuals | {"direct": 1}
+        value = sums.mean("direct") + sums.mean("shrunk term")
+        # A long step overshoots on one of the two scales, so it is taken on the other.
+        eta = model.eta(value)
+        on_link = link.reward(eta + step.shift / link.variance(link.mean(eta))) - value
+        value += min(unit * step.shift, on_link, key=abs)
+        # A period shares the whole log's step, and departs from it by its own residuals.
+        value += sum(gradient[k] * (sums.mean(k) - whole.mean(k)) for k in ("term", "residual"))
+
+        variance = sums.std_error(gradient) ** 2
+        # Rounds that happen to lack a heavy click spread less than the model expects them to.
+        variance += max(0.0, unit**2 * step.variance - sums.std_error(by_residuals) ** 2)
+        variance += (unit * error * step.unreached) ** 2
+        return float(np.clip(value, *sums.reward_bounds)), gradient, math.sqrt(variance)
+
+    def _biases(
+        self, interval: Interval, unseen: float, quantile: float, bounds: tuple[float, float]
+    ) -> tuple[float, ...]:
+        """For the `unseen` items, and for unsupported features, which can earn anything."""
+        if not (unseen or self.unsupported):
+            return ()
+        eta = self.model.eta(interval.value) + quantile * self.unseen_error * np.array([-1, 1])
+        biases = unseen * (self.model.link.reward(eta) - interval.value)
+        biases += self.unsupported * (np.array(bounds) - interval.value)
+        return tuple(biases.clip(bounds[0] - interval.lower, bounds[1] - interval.upper).tolist())

@@ -1,178 +1,190 @@
-"""Steps 1 to 3 together: the reward model. The features come first, and the opinions on top."""
+"""The reward model: q = mean(o + x . theta), with the features' prediction o as its offset."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import softmax
 
 from ...estimation.batch import Batch
-from ...estimation.seam import Sample
+from ...estimation.seam import Lesson, Sample
 from ...log import Log
 from ...numerics.categories import Columns
 from ...policies import PolicyRows
-from ...rewards.base import Learner
-from ...rewards.history import Histories
+from ...rewards.base import Learner, Rewards
 from ...rewards.link import LEAST_DISPERSION, Link
 from ...rewards.regression import Regression
 from ...weights.core.weighting import policies_of
 from ..modelled import at_actions, cross_fit, folds_of, rewards_in
 from .constants import Constants
-from .opinions import Column, Kind, Opinions
-from .regression import Coefficients
+from .policy_columns import Policies, PolicyColumns
 
-
-@dataclass(frozen=True)
-class Evidence:
-    """What the model learned of direct effects, on its link's scale."""
-
-    log_odds: float  # That there are any.
-    largest: float  # The most by which any policy's items stand out from random ones.
-    error: float  # The posterior standard deviation of this target's distance from the log.
-    absorbed: float  # The share of any error at the target's items that the opinions take up.
+PROFILED_ROUNDS = 4096  # The columns are averaged over a candidate's choices in this many.
 
 
 class Model:
-    """q(x, a, e) at an exposure of 1, cross-fitted.
+    """It is fitted on the log's sample, and is of the reward at an exposure of 1.
 
-    The first of the `learners` is the model of the features. Any other, and OBP's array of `given`
-    predictions, is one more column of the regression.
+    The caller's `learner`, or OBP's array of `given` predictions, is one more column.
+
+    Attributes
+    ----------
+    coefficients, variances
+        Theta at its posterior mode, and the variances of its prior.
+    scale, p_direct_effect
+        The prior scale that the evidence gives, and the probability that it is not the least.
+    dispersion
+        The variance of y about q, over that which the link gives.
+    feature_skills
+        By dimension, the log likelihood that the offset loses when that alone is shuffled.
     """
 
     def __init__(
-        self, sample: Sample, learners: Sequence[Learner], given: PolicyRows | None, c: Constants
+        self, sample: Sample, learner: Learner | None, given: PolicyRows | None, c: Constants
     ) -> None:
-        lesson, seed = sample.lesson(), sample.weighting().draws.seed
+        lesson = sample.lesson()
         batch, rows = lesson.batches[sample.target], lesson.rows
-        log, exposure, embedding = (
-            batch.log.take(rows),
-            batch.exposure[rows],
-            batch.weighting().embedding,
+        log, exposure = batch.log.take(rows), batch.exposure[rows]
+        counts = np.ones(len(log)) if lesson.weights is None else lesson.weights
+        self.link = link = Link.of(log.reward, lesson.weights)
+        self._least_share = 0.5 / sample.n_rounds
+        self._centre = self.eta(np.average(log.reward, weights=counts))
+        self._fits = [cross_fit(sample, one) for one in filter(None, [c.features, learner])]
+        self._given = given
+        self._policy_columns = PolicyColumns(
+            _policies(sample, sample.log.bounded_rows), sample.leaked
         )
-        link, counts = (
-            Link.of(log.reward, lesson.weights),
-            np.ones(len(log)) if lesson.weights is None else lesson.weights,
-        )
-        self.link, self.constants, self._n_rounds = link, c, float(counts.sum())
-        self.rewarded_share = float(np.average(log.reward != 0, weights=counts))
-        self._fits = [cross_fit(sample, learner) for learner in learners]
-        self._given, self._centre = given, self._eta(np.average(log.reward, weights=counts))
-        self._histories = Histories.of(log, lesson.weights, seed) if c.history else None
-        policies = [
-            p.take(sample.log.bounded_rows) for p in policies_of(sample.weightings).values()
-        ]
-        heard = [name not in sample.leaked for name in sample.weightings]
-        self._opinions = Opinions(policies, heard, c)
 
+        offset, design = (array[rows] for array in self.design(batch))
         y = link.scaled(log.reward / exposure)
-        offset, plain = (array[rows] for array in self._plain(batch, embedding))
-        weights = counts * exposure / _dispersion(log, y - link.mean(offset), counts, link)
-        lost = link.log_likelihood(y, offset)
-        lost -= link.log_likelihood(y, self._plain(batch, _shuffled(batch))[0][rows])
-        taught = [policy.take(rows) for policy in policies_of(batch.weightings).values()]
-        kinds, columns = zip(*self._columns(log, taught, log.action[:, None]), strict=True)
-        regression = Regression(np.hstack([plain, *columns]), offset, y, weights, link)
-        if lesson.thinned is not None:
-            own, ratio = lesson.thinned
-            regression = replace(regression, weights=weights / counts * own).thinned(ratio)
-        prior = np.ones(plain.shape[1])
-        prior[:3] = c.level_variance, c.stretch_variance, c.bend_variance
-        self._slopes = Coefficients.of(
-            regression, prior, np.array(kinds), folds_of(batch)[rows], weights @ lost / 2, c
-        )
-        self._opinion_part = slice(len(prior), None)
+        dispersion = _dispersion(log, y - link.mean(offset), counts, link)
+        regression = Regression(design, offset, y, counts * exposure / dispersion, link)
+        skill, *self.feature_skills = self._skills(batch, rows, regression)
+        self._fit(_as_sampled(regression, lesson), max(0.0, skill), c)
+        residual = y - link.mean(offset + design @ self.coefficients)
+        self.dispersion = _dispersion(log, residual, counts, link)
 
-        logged = np.array([counts @ column[:, 0] for column in columns]) / self._n_rounds
-        few = (log := sample.log.take(sample.log.bounded_rows)).sample(c.profiled_rounds)
-        evidence = self._evidence(log.take(few), [p.take(few) for p in policies], logged, seed)
-        self.evidence = dict(zip(sample.weightings, evidence, strict=False))
-        self.importance = self._importance(sample, _shuffled(sample))
+    def _skills(self, batch: Batch, rows: np.ndarray | slice, fit: Regression) -> list[float]:
+        """Of all features, and of each. Wrong features lose about twice what right ones gain."""
+        logged, rewards = batch.weighting().embedding, rewards_in(batch, self._fits[0])
+        order = np.argsort(batch.log.uniforms(batch.weighting().draws.seed, "shuffle"))
+        shuffled = logged.take(order)
+
+        def skill(embedding: Columns) -> float:
+            return (whole - fit.log_likelihood(self.eta(rewards(embedding))[rows])) / 2
+
+        whole = fit.log_likelihood(fit.offset)
+        return [skill(shuffled), *(skill(logged.splice(dim, shuffled)) for dim in logged.dims)]
+
+    def _fit(self, regression: Regression, skill: float, c: Constants) -> None:
+        """The level and any caller's model have the widest prior, and the rest share a scale."""
+        size, n_wide = regression.design.shape[1], len(self._fits) + (self._given is not None)
+
+        def variances_at(scale: float) -> np.ndarray:
+            return np.repeat([c.scales[-1], scale], [n_wide, size - n_wide]) ** 2
+
+        log_odds = -c.skill_power * np.log1p(skill) * np.arange(len(c.scales))
+        modes = [np.zeros(size)]
+        for k, variances in enumerate(map(variances_at, c.scales)):
+            modes.append(regression.mode(variances, start=modes[-1]))
+            log_odds[k] += regression.log_evidence(variances, modes[-1])
+        posterior = softmax(log_odds)
+        self.scale = float(np.sqrt(posterior @ np.square(c.scales)))
+        self.p_direct_effect = float(1 - posterior[0])
+        self.variances = variances_at(self.scale)
+        self.coefficients = regression.mode(self.variances, start=posterior @ modes[1:])
+
+    def eta(self, reward: np.ndarray | float) -> np.ndarray:
+        """On the link's scale. No share is taken to be nearer to 0 or 1 than half a round."""
+        y = self.link.scaled(reward)
+        if self.link.is_logit:
+            y = np.clip(y, self._least_share, 1 - self._least_share)
+        return self.link.eta(y)
+
+    def design(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
+        """The offset and the columns at what was logged, which all candidates share."""
+
+        def make() -> tuple[np.ndarray, np.ndarray]:
+            models = [rewards_in(batch, fit) for fit in self._fits]
+            actions = batch.log.action[:, None]
+            given = self._given_at(batch.log, actions)
+            offset, columns = self._by_features(models, batch.weighting().embedding, given[0])
+            by_policies = self._policy_columns(policies_of(batch.weightings), actions)
+            return offset, np.array([*columns, *(column[:, 0] for column in by_policies)]).T
+
+        return batch.once((self, "design"), make)
 
     def fitted(self, batch: Batch) -> np.ndarray:
         """The reward of what was logged."""
-        direct = self._direct_eta(batch, batch.log.action[:, None])[:, 0]
-        return self.link.reward(self._plain_eta(batch, batch.weighting().embedding) + direct)
+        offset, design = self.design(batch)
+        return self.link.reward(offset + design @ self.coefficients)
 
-    def draws(self, batch: Batch) -> list[tuple[np.ndarray, np.ndarray]]:
-        """The reward of each draw from the target, and its share."""
-        direct = self._direct_eta(batch, batch.weighting().draws.actions)
-        pairs = zip(batch.weighting().target_draws(), itertools.cycle(direct.T))
-        return [(self.link.reward(self._plain_eta(batch, e) + eta), s) for (e, s), eta in pairs]
+    def draws(self, batch: Batch) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The reward of each draw from the candidate, and its share."""
+        actions, n_first = batch.weighting().draws.actions, self._n_by_features
+        first, others = np.split(self.coefficients, [n_first])
+        columns = self._policy_columns(policies_of(batch.weightings), actions)
+        by_policies = sum(theta * column for theta, column in zip(others, columns, strict=True))
+        models = [rewards_in(batch, fit) for fit in self._fits]
+        per_action = zip(np.transpose(by_policies), self._given_at(batch.log, actions), strict=True)
+        draws = zip(batch.weighting().target_draws(), itertools.cycle(per_action))
+        for (embedding, share), (eta, given) in draws:
+            offset, by_features = self._by_features(models, embedding, given)
+            yield self.link.reward(offset + first @ by_features + eta), share
 
-    def _eta(self, reward: np.ndarray) -> np.ndarray:
-        """No share is taken to be nearer to 0 or 1 than half a round."""
-        y, floor = self.link.scaled(reward), 0.5 / self._n_rounds
-        return self.link.eta(np.clip(y, floor, 1 - floor) if self.link.is_logit else y)
+    def slopes(self, sample: Sample) -> np.ndarray:
+        """The derivatives in theta of the model's value of the candidate, on the scale of y."""
+        log, weighting = sample.log, sample.weighting()
+        rows = log.sample(PROFILED_ROUNDS)
+        actions, covariates = weighting.draws.actions[rows], log.covariates(rows)
+        models = [fit(covariates, folds_of(sample)[rows]) for fit in self._fits]
+        by_policies = np.array([*self._policy_columns(_policies(sample, rows), actions)])
+        per_action = zip(
+            np.moveaxis(by_policies, 2, 0), self._given_at(log.take(rows), actions), strict=True
+        )
+        total = np.zeros(len(self.coefficients))
+        draws = zip(weighting.target_draws(), itertools.cycle(per_action))
+        for (embedding, share), (columns, given) in draws:
+            offset, by_features = self._by_features(models, embedding.take(rows), given)
+            design = np.vstack([by_features, columns])
+            variance = self.link.variance(self.link.mean(offset + self.coefficients @ design))
+            total += design @ (share[rows] * sample.exposure[rows] * variance)
+        return total / len(rows)
 
-    def _plain(self, batch: Batch, embedding: Columns) -> tuple[np.ndarray, np.ndarray]:
-        """The model of the features, and the regression's columns that are not opinions."""
-        first, *others = (self._eta(rewards_in(batch, fit)(embedding)) for fit in self._fits)
-        effect = first - self._centre
-        columns = [np.ones(len(first)), effect, effect**2, *(eta - first for eta in others)]
-        if histories := self._histories:
-            columns.append(batch.once(histories, lambda: histories.before(batch.log).activity))
-        return first, np.column_stack(columns)
+    @property
+    def _n_by_features(self) -> int:
+        return 1 + len(self._fits) + (self._given is not None)
 
-    def _plain_eta(self, batch: Batch, embedding: Columns) -> np.ndarray:
-        offset, columns = self._plain(batch, embedding)
-        slopes = self._slopes.by_fold[:, : columns.shape[1]].take(folds_of(batch), axis=0)
-        return offset + np.einsum("ik,ik->i", columns, slopes)
+    def _by_features(
+        self, models: Sequence[Rewards], embedding: Columns, given: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The offset, and a row for each column that is not a policy's."""
+        offset, *others = (self.eta(rewards(embedding)) for rewards in models)
+        if given is not None:
+            others.append(self.eta(given))
+        gaps = (other - offset for other in others)
+        return offset, np.array([np.ones(len(offset)), *gaps, offset - self._centre])
 
-    def _columns(
-        self, log: Log, policies: Sequence[PolicyRows], actions: np.ndarray
-    ) -> Iterator[Column]:
-        yield from self._opinions(policies, actions)
-        if self._histories:
-            # Only what logging shows can be a repeat. That column would take their reward from
-            # the others, and leave a target's new items at the level of those passed by.
-            kinship = self._histories.before(log).columns(actions)[-1]
-            yield Kind.HISTORY, self.constants.history * kinship
-        if self._given is not None:
-            yield Kind.RANK, self._eta(at_actions(self._given.during(log), actions)) - self._centre
-
-    def _direct_eta(self, batch: Batch, actions: np.ndarray) -> np.ndarray:
-        columns = self._columns(batch.log, list(policies_of(batch.weightings).values()), actions)
-        eta, folds = np.zeros(actions.shape), folds_of(batch)[:, None].astype(np.intp)
-        slopes = self._slopes.by_fold.T[self._opinion_part]
-        for (_, column), slope in zip(columns, slopes, strict=True):
-            eta += column * slope.take(folds)
-        return eta
-
-    def _evidence(
-        self, log: Log, policies: Sequence[PolicyRows], logged: np.ndarray, seed: int
-    ) -> list[Evidence]:
-        """For each policy. `logged` has the opinions' means at the logged items."""
-        uniforms, part = log.uniforms(seed, "profile")[:, None], self._opinion_part
-        picks = [
-            (uniforms * log.n_actions).astype(np.int32),
-            *(p.sample(uniforms) for p in policies),
-        ]
-        columns = self._columns(log, policies, np.hstack(picks))
-        at_random, *means = np.column_stack([column.mean(axis=0) for _, column in columns])
-        effects = (np.array([*means, logged]) - at_random) @ self._slopes.mean[part]
-        # The log fixes the level of the logged items, so a target's error is measured from it.
-        covariance, largest = self._slopes.covariance[part, part], float(np.abs(effects).max())
-        slopes, evidence = self._slopes, []
-        for gap in means - logged:
-            before, after = gap**2 @ slopes.variances[part], gap @ covariance @ gap
-            absorbed = slopes.share * (1 - after / before) if before else 0.0
-            evidence.append(Evidence(slopes.log_odds, largest, float(np.sqrt(after)), absorbed))
-        return evidence
-
-    def _importance(self, sample: Batch, shuffled: Columns) -> np.ndarray:
-        """Per dimension, how far the model of the features moves when that alone is shuffled."""
-        rows = sample.log.sample(self.constants.profiled_rounds)
-        rewards = self._fits[0](sample.log.covariates(rows), folds_of(sample)[rows])
-        logged, shuffled = sample.weighting().embedding.take(rows), shuffled.take(rows)
-        moved = [self._eta(rewards(logged.splice(dim, shuffled))) for dim in logged.dims]
-        return np.square(moved - self._eta(rewards(logged))).mean(axis=1)
+    def _given_at(self, log: Log, actions: np.ndarray) -> Sequence[np.ndarray | None]:
+        """For each column of `actions`, the given predictions."""
+        if self._given is None:
+            return [None] * actions.shape[1]
+        return list(at_actions(self._given.during(log), actions).T)
 
 
-def _shuffled(batch: Batch) -> Columns:
-    weighting = batch.weighting()
-    return weighting.embedding.take(np.argsort(batch.log.uniforms(weighting.draws.seed, "shuffle")))
+def _policies(batch: Batch, rows: np.ndarray | slice) -> Policies:
+    return {name: policy.take(rows) for name, policy in policies_of(batch.weightings).items()}
+
+
+def _as_sampled(regression: Regression, lesson: Lesson) -> Regression:
+    """If the sample kept more of the rewarded rounds, the likelihood of those that it kept."""
+    if lesson.thinned is None:
+        return regression
+    kept, ratio = lesson.thinned
+    return replace(regression, weights=regression.weights / lesson.weights * kept).thinned(ratio)
 
 
 def _dispersion(log: Log, residual: np.ndarray, counts: np.ndarray, link: Link) -> float:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from ..estimation.seam import Conclusion
 from ..inference.interval import Interval, student
 from ..inference.sums import Means, Sums, combined
+from .seam import Conclusion
 
 
 def logged(sums: Sums, alpha: float) -> Interval:

@@ -1,0 +1,1 @@
+"""Real rewards under real randomization."""

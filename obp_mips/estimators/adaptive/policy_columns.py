@@ -1,0 +1,80 @@
+"""What each policy makes of an item in a round, as columns for the regression.
+
+A recommender earns its value by telling apart items with equal features, so its rank or score of
+an item carries what the features lack. Every column is near 0 for an ordinary item and of the
+order of 1 for a policy's favourite, so that one prior suits them all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ...policies import PolicyRows
+from ...policies.ranking import Ranking
+
+#: The candidates by name and, if it is stated, the logging policy under None.
+Policies = Mapping[str | None, PolicyRows]
+
+
+class PolicyColumns:
+    """`sampled` has the policies in the log's sample, which gives each item's popularity.
+
+    A candidate that has `leaked` has seen the rewards, and gets no columns. Each arm of an A/B test
+    has its own: a candidate that resembles one would otherwise get the credit for its picks.
+    """
+
+    def __init__(self, sampled: Policies, leaked: frozenset[str]) -> None:
+        self._leaked = leaked
+        self._popularity = [
+            preference(policy.mass / len(policy), policy.n_actions)
+            for _, policy in self._recommenders(sampled)
+        ]
+
+    def _recommenders(self, policies: Policies) -> Iterator[tuple[str | None, PolicyRows]]:
+        for name, policy in policies.items():
+            if name is None:
+                yield from ((None, arm) for arm in policy.voices)
+            elif name not in self._leaked:
+                yield name, policy
+
+    def __call__(self, policies: Policies, actions: np.ndarray) -> Iterator[np.ndarray]:
+        """Columns in the shape of `actions`, which has a row for each round."""
+        novelty, best = None, np.zeros(actions.shape)
+        if (logging := policies.get(None)) is not None:
+            shown = preference(logging.probabilities(actions), logging.n_actions)
+            novelty = np.maximum(0, 1 - 2 * shown)
+        recommenders = self._recommenders(policies)
+        for (name, policy), popularity in zip(recommenders, self._popularity, strict=True):
+            if (ranking := policy.ranking) is None:
+                preferred = preference(policy.probabilities(actions), policy.n_actions)
+            else:
+                ranks, preferred = ranking.ranks(actions), np.zeros(actions.shape)
+                is_listed = ranks >= 0
+                preferred[is_listed] = 1 - np.log1p(ranks[is_listed]) / np.log1p(ranking.longest)
+                yield is_listed.astype(float)
+                if ranking.towers is not None:
+                    yield np.arcsinh(_standard_scores(ranking, actions))
+            yield preferred
+            yield popularity.take(actions)
+            if name is not None and novelty is not None:
+                yield preferred * novelty
+            best = np.maximum(best, preferred)
+        yield best
+
+
+def preference(probability: np.ndarray, n_actions: int) -> np.ndarray:
+    """0 for an item that is never shown, and 1 for one that always is."""
+    return np.log1p(probability * n_actions) / np.log1p(n_actions)
+
+
+def _standard_scores(ranking: Ranking, actions: np.ndarray) -> np.ndarray:
+    """Among the user's scores of all items. It is 0 for an item that has no vector."""
+    towers, user = ranking.towers, ranking.key[:, None]
+    assert towers is not None
+    scores = towers.scores(np.repeat(ranking.key, actions.shape[1]), actions.ravel())
+    mean, deviation = towers.moments[:, user]
+    is_defined = towers.known[towers.places(user, actions)] & (deviation > 0)
+    excess = scores.reshape(actions.shape) - mean
+    return np.divide(excess, deviation, out=np.zeros(actions.shape), where=is_defined)
