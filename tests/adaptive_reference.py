@@ -280,7 +280,10 @@ def by_model(log, model, candidate, logging, f=None, alpha=0.05):
         return link.origin + link.unit * link.mean(eta)
 
     eta, sides, bounds = link.inverse(value), np.array([-1, 1]), np.sort(log.reward)[[0, -1]]
-    ends = reward(eta + sides * t * np.sqrt(variance) / link.variance(value))
+    gain = np.clip(eta - link.inverse(link.scaled(log.reward.mean())), -1, 1)
+    missed = t * 0.15 * abs(D[0]) / drawn.mean() * gain
+    margins = t * np.sqrt(variance) / link.variance(value) + np.maximum(0, sides * missed)
+    ends = reward(eta + sides * margins)
     ends += unsupported * (bounds - reward(eta))
     if propensity is not None:
         lacking = max(0, 1 - np.mean(b * w) - t * se(b * w))

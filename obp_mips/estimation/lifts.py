@@ -49,15 +49,18 @@ def relative(gap: Interval, conclusion: Conclusion, alpha: float) -> Interval | 
     covariance = math.copysign(1, base.value) * (variance - base.std_error**2) / 2
     correlation = min(1, max(-1, covariance / (gap.std_error * base.std_error or math.inf)))
 
-    def end(side: int, margin: float) -> float:
-        a, b = size**2 - noise**2, gap.value * size - correlation * margin * noise
-        return (b + side * math.sqrt(max(0.0, b**2 - a * (gap.value**2 - margin**2)))) / a
+    centre = min(max(conclusion.centred.value - base.value, gap.lower), gap.upper)
 
-    share, lower = gap.value / size, end(-1, gap.value - gap.lower)
+    def end(side: int, margin: float) -> float:
+        a, b = size**2 - noise**2, centre * size - correlation * margin * noise
+        return (b + side * math.sqrt(max(0.0, b**2 - a * (centre**2 - margin**2)))) / a
+
+    share = gap.value / size
+    lower, upper = min(share, end(-1, centre - gap.lower)), max(share, end(1, gap.upper - centre))
     if sums.reward_range[0] >= 0:  # Then no value is below 0.
         lower = max(lower, min(share, -1))
     spread = gap.std_error**2 - 2 * share * covariance + (share * base.std_error) ** 2
-    return Interval(share, lower, end(1, gap.upper - gap.value), math.sqrt(max(0, spread)) / size)
+    return Interval(share, lower, upper, math.sqrt(max(0, spread)) / size)
 
 
 def between(

@@ -96,7 +96,7 @@ class LogOnly(Fitted):
     def _extremes(self, sums: Sums, prefix: str, heaviest: float, quantile: float) -> np.ndarray:
         """Each is a whole cluster, and the heaviest stands for any weight that is missing."""
         size = max(sums.design_effect(prefix + name) for name in ("weight", "term"))
-        size *= sums.thinning()
+        size *= sums.thinning("reward")
         missing = sums.count * (self.unseen_mass(sums, prefix, quantile) - self.unsupported)
         least = max(0.0, min(self.lightest, 1 - 2 * self.unsupported - ROUNDING))
         most = max(self.heaviest, heaviest, 1 + ROUNDING + missing / size)

@@ -47,7 +47,7 @@ def ips_alerts(sums: Sums, ips: Interval, found: Interval) -> Iterator[Alert]:
     if is_sound and max(found.lower - ips.upper, ips.lower - found.upper) > 1e-9 * abs(ips.value):
         yield Alert(
             "direct_effect",
-            f"Self-normalized IPS gives {ips.value:.4g}, and its interval does not meet that of "
+            f"Weighted by item, IPS gives {ips.value:.4g}, and its interval does not meet that of "
             f"the estimate, {found.value:.4g}. The items shown differ from others with the same "
             "features: a direct effect. Add the features that explain it (--features), or trust "
             "IPS here.",

@@ -202,7 +202,8 @@ class Terms:
 
     def paired(self) -> dict[str, np.ndarray]:
         """The columns that a difference between two targets depends on."""
-        names = [*LINEAR, *(name for name in self.further if name not in self.unpaired)]
+        control = () if self.is_control is None else CONTROL
+        names = [*LINEAR, *control, *(name for name in self.further if name not in self.unpaired)]
         rows = dict(zip(self.names, self.table(), strict=True))
         return {name: rows[name].copy() for name in names}
 

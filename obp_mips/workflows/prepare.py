@@ -76,7 +76,7 @@ def estimators_for(asked: Sequence[str] | None, has_probabilities: bool) -> list
     if isinstance(asked, set | frozenset):  # The first decides, and a set's order is chance.
         names.sort(key=[*possible, *names].index)
     if not names or not set(names) <= set(possible):
-        why = "" if has_probabilities else " (IPS needs `logging` or `propensity`)"
+        why = "" if has_probabilities else " (the others need `logging` or `propensity`)"
         raise ValueError(f"`estimators` must be some of {possible}{why}, but it is {names}")
     # "mips_mse" selects against "mdr", so that row costs nothing more.
     adds_reference = "mips_mse" in names and "mdr" not in names and names[0] != "adaptive"

@@ -245,3 +245,15 @@ def test_mips_stands_beside_the_headline_until_the_log_shows_a_direct_effect():
     assert f"MIPS gives {mips:+.0%}." in " ".join(str(report).split())
     log = uniform_log(np.where(ITEMS["item_id"], 0.1, 0.7), 4000)
     assert "MIPS gives" not in " ".join(str(om.evaluate(log, ITEMS, showing(0), "uniform")).split())
+
+
+def test_the_far_end_allows_for_what_the_model_shrinks():
+    """Items differ within their kinds, and the candidate shows the very best."""
+    rng, covered = np.random.default_rng(0), []
+    items = pd.DataFrame({"item_id": range(200), "kind": np.arange(200) % 5})
+    rates = np.array([0.03, 0.05, 0.08, 0.1, 0.14])[items["kind"]] * rng.lognormal(0, 0.35, 200)
+    best = np.argsort(-rates)[:10]
+    for seed in range(20):
+        found = adaptive(uniform_log(rates, 1500, seed), showing(*best), items=items)
+        covered.append(found.lower < rates[best].mean() < found.upper)
+    assert np.mean(covered) >= 0.85

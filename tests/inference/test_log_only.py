@@ -143,5 +143,16 @@ def test_it_needs_probabilities():
     report = om.evaluate(log, ITEMS, table(FIRST_FIVE))
     assert report.policies["target"].log_only is None
     assert report.to_dict()["policies"]["target"]["log_only"] is None
-    with pytest.raises(ValueError, match=r"`estimators` must be some of .*needs `logging` or"):
+    with pytest.raises(ValueError, match=r"`estimators` must be some of .*need `logging` or"):
         om.evaluate(log, ITEMS, table(FIRST_FIVE), estimators="log_only")
+
+
+@pytest.mark.parametrize("is_thinned", [False, True])
+def test_a_headline_that_rests_on_the_log_has_its_very_interval(is_thinned):
+    log, options = make_log(UNIFORM, 8000), {}
+    if is_thinned:
+        log = log.assign(weight=2.0 - log["click"]).query("click == 1 or index % 2 == 0")
+        options = {"sample_weight": "weight"}
+    policy = run(log, FIRST_FIVE, UNIFORM, "adaptive", **options).policies["target"]
+    ends = [(one.relative_lift.lower, one.relative_lift.upper) for one in (policy, policy.log_only)]
+    assert policy.rests_on == "log" and ends[0] == pytest.approx(ends[1])

@@ -190,3 +190,11 @@ def test_swapped_arms_are_a_misstated_logging_policy():
     log = make_log(is_b=lambda user, day: user % 2 == 0)
     policy = run(log, {"a": STATED["b"], "b": STATED["a"]}).policies["new"]
     assert "logging_mismatch" in policy.warning_codes and not policy.has_seen_log
+
+
+@pytest.mark.parametrize("estimator", ["adaptive", "log_only"])
+def test_two_candidates_are_compared_on_the_pooled_arms(estimator):
+    targets = {"best": scored(TASTE), "worst": scored(-TASTE)}
+    report = om.evaluate(make_log(4000), ITEMS, targets, STATED, arm="arm", estimators=estimator)
+    truth = np.ptp(np.take_along_axis(RATE, TASTE.argsort(axis=1)[:, [0, -1]], 1).mean(axis=0))
+    assert report.comparisons[0].difference.holds(truth)

@@ -103,7 +103,8 @@ class FittedAdaptive(Fitted):
     cap: float  # The most by which a shrunk weight exceeds 1.
     log_only: LogOnly | None  # None if the log has no probabilities.
     unsupported: float  # The candidate's mass on features that the logging policy never shows.
-    #: The model's on items that are never shown. A log of few items cannot reveal a direct effect.
+    #: The model's error on items that are never shown. It is more if the log holds few of the
+    #: items, since it then cannot reveal a direct effect.
     unseen_error: float
     draw_error: float = 0.0
 
@@ -156,12 +157,14 @@ class FittedAdaptive(Fitted):
         if narrow.width * (1 if adds_verdict else self.constants.min_narrowing) < wide.width:
             return found
         noise = 2 * t_quantile(alpha, sums.moments.n_units) * lifts.sampling_error(found)
-        steadier = alone.value if wide.width < noise else found.value
-        value = float(np.clip(steadier, alone.interval.lower, alone.interval.upper))
+        value, baseline = alone.value if wide.width < noise else found.value, sums.baseline[0]
+        value = np.clip(value, baseline + wide.lower, baseline + wide.upper)
+        value = float(np.clip(value, alone.interval.lower, alone.interval.upper))
         alone = replace(alone, value=value, has_direct_effect=found.has_direct_effect)
         return replace(alone, alerts=found.alerts, reason=found.reason) if wide.holds(0) else alone
 
     def by_model(self, sums: Sums, alpha: float) -> Conclusion:
+        """The regression's value, with an interval that is built on the link's scale."""
         low, high = sums.reward_bounds
         is_untaught = sums.has_a_handful or not np.ptp(sums.reward_range)
         if is_untaught or sums.moments.n_units < 2 or not sums.mean("weight"):
@@ -171,11 +174,15 @@ class FittedAdaptive(Fitted):
             return Conclusion(value, anything, {}, sums, allows_for_bias=True, alerts=alerts)
 
         link, quantile = self.model.link, t_quantile(alpha, sums.moments.n_units)
-        value, gradient, std_error = self._estimate(sums)
+        value, gradient, std_error, unreached = self._estimate(sums)
         eta = self.model.eta(value)
         margin = quantile * std_error / link.unit / link.variance(link.mean(eta))
-        ends = link.reward(eta - margin), link.reward(eta + margin)
-        interval = Interval(value, *ends, std_error).within(low, high).at(value)
+        # A model shrinks every effect, so the end away from the logged value reaches further.
+        gain = np.clip(eta - self.model.eta(sums.mean("reward")), -1, 1)
+        missed = quantile * self.constants.error * unreached * gain
+        lower = float(link.reward(eta - margin + min(missed, 0)))
+        upper = float(link.reward(eta + margin + max(missed, 0)))
+        interval = Interval(value, lower, upper, std_error).within(low, high).at(value)
 
         unseen = self.log_only.unseen_mass(sums, "item ", quantile) if self.log_only else 0.0
         is_guess = margin + unseen * quantile * self.unseen_error > 1
@@ -191,8 +198,8 @@ class FittedAdaptive(Fitted):
             biases=self._biases(interval, unseen, quantile, sums.reward_bounds),
         )
 
-    def _estimate(self, sums: Sums) -> tuple[float, Gradient, float]:
-        """The value, its gradient in the sums' means, and its standard error."""
+    def _estimate(self, sums: Sums) -> tuple[float, Gradient, float, float]:
+        """The value, its gradient and standard error, and the share that is left to the model."""
         model, link = self.model, self.model.link
         error = self.constants.error * (1 + model.scale)
         whole, unit = sums.whole or sums, link.unit
@@ -218,7 +225,8 @@ class FittedAdaptive(Fitted):
         # Rounds that happen to lack a heavy click spread less than the model expects them to.
         variance += max(0.0, unit**2 * step.variance - sums.std_error(by_residuals) ** 2)
         variance += (unit * error * step.unreached) ** 2
-        return float(np.clip(value, *sums.reward_bounds)), gradient, math.sqrt(variance)
+        value = float(np.clip(value, *sums.reward_bounds))
+        return value, gradient, math.sqrt(variance), abs(step.unreached) / slopes[LEVEL]
 
     def _biases(
         self, interval: Interval, unseen: float, quantile: float, bounds: tuple[float, float]

@@ -188,7 +188,7 @@ def _as_sampled(regression: Regression, lesson: Lesson) -> Regression:
 
 
 def _dispersion(log: Log, residual: np.ndarray, counts: np.ndarray, link: Link) -> float:
-    """It is more if a cluster's residuals of one item agree."""
+    """The link's phi, raised if a cluster's residuals of one item agree."""
     variance = max(np.average(np.square(residual), weights=counts), LEAST_DISPERSION)
     dispersion, residual = link.dispersion if link.is_logit else variance, counts * residual
     if log.group is None or not (squares := np.square(residual).sum()):
