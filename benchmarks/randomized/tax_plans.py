@@ -72,10 +72,11 @@ def summary(found: pd.DataFrame) -> pd.DataFrame:
     figures = found.assign(
         mse=(found["value"] - found["truth"]) ** 2 - found["truth_error"] ** 2,
         coverage=found["truth"].between(found["lower"], found["upper"]),
-        width=found["upper"] - found["lower"],
+        width=(found["upper"] - found["lower"]).replace(np.inf, np.nan),
+        withheld=np.isinf(found["upper"]),
         right=said == side,
         wrong=said == -side,
     )
-    columns = ["mse", "coverage", "width", "right", "wrong", "truth_error"]
+    columns = ["mse", "coverage", "width", "right", "wrong", "withheld", "truth_error"]
     table = figures.groupby(["people", "estimator"])[columns].mean()
     return table.assign(gain=table["mse"].rdiv(table["mse"].xs("snips", level=1), level=0))

@@ -95,13 +95,20 @@ class LogOnly(Fitted):
 
     def _extremes(self, sums: Sums, prefix: str, heaviest: float, quantile: float) -> np.ndarray:
         """Each is a whole cluster, and the heaviest stands for any weight that is missing."""
-        size = max(sums.design_effect(prefix + name) for name in ("weight", "term"))
-        size *= sums.thinning("reward")
+        cluster = max(sums.design_effect(prefix + name) for name in ("weight", "term"))
+        (low, high), size = sums.reward_bounds, cluster * sums.thinning("reward")
         missing = sums.count * (self.unseen_mass(sums, prefix, quantile) - self.unsupported)
         least = max(0.0, min(self.lightest, 1 - 2 * self.unsupported - ROUNDING))
         most = max(self.heaviest, heaviest, 1 + ROUNDING + missing / size)
-        corners = [(w, r) for w in (least, most) for r in sums.reward_bounds]
-        return size * np.array([((w - 1) * r, w - 1 + self.unsupported) for w, r in corners])
+        # In a thinned log, a row with no reward stands for all those that were dropped.
+        unrewarded = min(max(0, low), high), cluster * sums.moments.usual_weight
+        return np.array(
+            [
+                (count * (w - 1) * r, count * (w - 1 + self.unsupported))
+                for w in (least, most)
+                for r, count in ((low, size), (high, size), unrewarded)
+            ]
+        )
 
     def unseen_mass(self, sums: Sums, prefix: str, quantile: float) -> float:
         """What is never shown. Propensities show that as a mean weight that is too low."""

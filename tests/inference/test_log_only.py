@@ -156,3 +156,16 @@ def test_a_headline_that_rests_on_the_log_has_its_very_interval(is_thinned):
     policy = run(log, FIRST_FIVE, UNIFORM, "adaptive", **options).policies["target"]
     ends = [(one.relative_lift.lower, one.relative_lift.upper) for one in (policy, policy.log_only)]
     assert policy.rests_on == "log" and ends[0] == pytest.approx(ends[1])
+
+
+def test_it_covers_a_thinned_log_that_kept_few_heavy_rounds_without_a_click():
+    """About two of the candidate's 200 such rounds are kept."""
+    rate, covered = RATE / 3, []
+    for seed in range(30):
+        log = make_log(SKEWED, 40_000, seed, rate).assign(
+            weight=lambda rows: 100 - 99.0 * rows.click
+        )
+        log = log[np.random.default_rng([seed, 1]).random(len(log)) * log["weight"] < 1]
+        found = run(log, FIRST_FIVE, SKEWED, sample_weight="weight").policies["target"]
+        covered.append(found.lift.holds((FIRST_FIVE - SKEWED) @ rate))
+    assert np.mean(covered) >= 0.95
