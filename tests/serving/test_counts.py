@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import obp_mips as om
+from obp_mips.estimators.adaptive.estimator import FittedAdaptive
 from obp_mips.log import rounds
 
 N_TESTS, SIZE = 40, 4
@@ -137,3 +138,11 @@ def test_a_bad_count_is_counted_and_shown(count, message):
 def test_lists_take_no_count():
     with pytest.raises(ValueError, match="`count` must not be given for lists"):
         run(make_rows(5), request="test")
+
+
+def test_the_model_agrees_with_the_log_on_very_many_counted_rounds(monkeypatch):
+    """The sample holds one round in thousands, so its fit is far from that of the whole log."""
+    monkeypatch.setattr(FittedAdaptive, "conclude", FittedAdaptive.by_model)
+    policy = run(make_rows(10**6), estimators="adaptive").policies["best"]
+    alone = policy.log_only.lift
+    assert policy.lift.value == pytest.approx(alone.value, abs=alone.std_error)

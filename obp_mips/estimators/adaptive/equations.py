@@ -46,6 +46,7 @@ class Equations:
     information: np.ndarray
     score: np.ndarray
     heaviest: float  # Of the items' weights, before they were shrunk.
+    slopes: np.ndarray | None = None  # See `Model.slopes`.
 
     @classmethod
     def of(cls, model: Model, batch: Batch, weights: np.ndarray, heaviest: float) -> Equations:
@@ -69,6 +70,7 @@ class Equations:
             self.information + other.information,
             self.score + other.score,
             max(self.heaviest, other.heaviest),
+            None if self.slopes is None else self.slopes + other.slopes,
         )
 
     def step(

@@ -33,6 +33,7 @@ GUESS = Alert(
     "lists (--target) or its factors (--factors) help too.",
 )
 GUESS_REASON = "the log holds too few rounds of its items, and the model cannot stand in for them"
+PROFILED_ROUNDS = 4096  # The columns are averaged over a candidate's choices in this many.
 CLEAR = 0.99  # The probability from which a direct effect is reported.
 
 
@@ -50,7 +51,8 @@ class Adaptive:
         model = sample.once(replace(self, dims=None), lambda: self._model(sample))
         dims = self.dims or _steady_dims(model.feature_skills, sample, c.min_effective_share)
         sample.learn([dims])
-        slopes = sample.once((model, sample.target), lambda: model.slopes(sample))
+        rows = sample.log.sample(PROFILED_ROUNDS)
+        slopes = sample.once((model, sample.target), lambda: model.slopes(sample, rows) / len(rows))
         n_events = sample.n_rounds * slopes[LEVEL] / model.dispersion
         pscore = pair.log.pscore if pair.known_logging is None else pair.logging.logged
         breadth = 1.0 if pscore is None else np.mean(1 / pscore) / pair.log.n_actions
@@ -63,7 +65,7 @@ class Adaptive:
             log_only=None if pscore is None else LogOnly().fit(sample),
             unsupported=sample.unsupported_mass(dims),
             unseen_error=max(model.scale, c.scales[-1] * (1 / float(breadth) - 1)),
-            draw_error=sample.draw_error(
+            direct_error=sample.draw_error(
                 lambda: average_draws(model.draws(sample), 0).draw_variance
             ),
         )
@@ -99,14 +101,14 @@ class FittedAdaptive(Fitted):
     dims: Dims = field()
     model: Model = field()
     constants: Constants
-    slopes: np.ndarray  # Of the model's value in its coefficients.
+    slopes: np.ndarray  # Of the model's value in its coefficients, in the sample.
     cap: float  # The most by which a shrunk weight exceeds 1.
     log_only: LogOnly | None  # None if the log has no probabilities.
     unsupported: float  # The candidate's mass on features that the logging policy never shows.
     #: The model's error on items that are never shown. It is more if the log holds few of the
     #: items, since it then cannot reveal a direct effect.
     unseen_error: float
-    draw_error: float = 0.0
+    direct_error: float  # See `Sample.draw_error`. The log alone has none.
 
     normalized = True
 
@@ -143,7 +145,11 @@ class FittedAdaptive(Fitted):
     def equations(self, batch: Batch) -> Equations:
         weight, shrunk = self._item_weights(batch)
         weights = np.array([batch.weights(self.dims), shrunk])
-        return Equations.of(self.model, batch, weights, weight.max())
+        equations = Equations.of(self.model, batch, weights, weight.max())
+        if batch.log.count is None:
+            return equations
+        # Counted rows are few, and so is their sample. Its step is long, and needs exact slopes.
+        return replace(equations, slopes=self.model.slopes(batch, np.arange(len(batch.log))))
 
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:
         """The model's result, if it adds enough to that of the log alone."""
@@ -156,7 +162,8 @@ class FittedAdaptive(Fitted):
         adds_verdict = sums.scale is not None or (wide.holds(0) and not narrow.holds(0))
         if narrow.width * (1 if adds_verdict else self.constants.min_narrowing) < wide.width:
             return found
-        noise = 2 * t_quantile(alpha, sums.moments.n_units) * lifts.sampling_error(found)
+        noise = math.hypot(lifts.sampling_error(found), self.direct_error)
+        noise *= 2 * t_quantile(alpha, sums.moments.n_units)
         value, baseline = alone.value if wide.width < noise else found.value, sums.baseline[0]
         value = np.clip(value, baseline + wide.lower, baseline + wide.upper)
         value = float(np.clip(value, alone.interval.lower, alone.interval.upper))
@@ -203,7 +210,8 @@ class FittedAdaptive(Fitted):
         model, link = self.model, self.model.link
         error = self.constants.error * (1 + model.scale)
         whole, unit = sums.whole or sums, link.unit
-        slopes = self.slopes * sums.mean("direct slope") / self.slopes[LEVEL]
+        slopes = self.slopes if sums.equations.slopes is None else sums.equations.slopes
+        slopes = slopes * sums.mean("direct slope") / slopes[LEVEL]
         thinning = max(sums.thinning(), sums.thinning("shrunk term"))
         dispersion = model.dispersion * thinning / (sums.scale or 1)
         n_rounds = whole.count / (sums.scale or 1)
@@ -221,7 +229,7 @@ class FittedAdaptive(Fitted):
         # A period shares the whole log's step, and departs from it by its own residuals.
         value += sum(gradient[k] * (sums.mean(k) - whole.mean(k)) for k in ("term", "residual"))
 
-        variance = sums.std_error(gradient) ** 2
+        variance = sums.std_error(gradient) ** 2 + self.direct_error**2 / (sums.scale or 1)
         # Rounds that happen to lack a heavy click spread less than the model expects them to.
         variance += max(0.0, unit**2 * step.variance - sums.std_error(by_residuals) ** 2)
         variance += (unit * error * step.unreached) ** 2

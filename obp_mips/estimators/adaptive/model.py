@@ -22,8 +22,6 @@ from ..modelled import at_actions, cross_fit, folds_of, rewards_in
 from .constants import Constants
 from .policy_columns import Policies, PolicyColumns
 
-PROFILED_ROUNDS = 4096  # The columns are averaged over a candidate's choices in this many.
-
 
 class Model:
     """It is fitted on the log's sample, and is of the reward at an exposure of 1.
@@ -135,13 +133,13 @@ class Model:
             offset, by_features = self._by_features(models, embedding, given)
             yield self.link.reward(offset + first @ by_features + eta), share
 
-    def slopes(self, sample: Sample) -> np.ndarray:
-        """The derivatives in theta of the model's value of the candidate, on the scale of y."""
-        log, weighting = sample.log, sample.weighting()
-        rows = log.sample(PROFILED_ROUNDS)
+    def slopes(self, batch: Batch, rows: np.ndarray) -> np.ndarray:
+        """The derivatives in theta of the candidate's modelled y, summed over some rounds."""
+        log, weighting = batch.log, batch.weighting()
+        weights = log.counts[rows] * batch.exposure[rows]
         actions, covariates = weighting.draws.actions[rows], log.covariates(rows)
-        models = [fit(covariates, folds_of(sample)[rows]) for fit in self._fits]
-        by_policies = np.array([*self._policy_columns(_policies(sample, rows), actions)])
+        models = [fit(covariates, folds_of(batch)[rows]) for fit in self._fits]
+        by_policies = np.array([*self._policy_columns(_policies(batch, rows), actions)])
         per_action = zip(
             np.moveaxis(by_policies, 2, 0), self._given_at(log.take(rows), actions), strict=True
         )
@@ -151,8 +149,8 @@ class Model:
             offset, by_features = self._by_features(models, embedding.take(rows), given)
             design = np.vstack([by_features, columns])
             variance = self.link.variance(self.link.mean(offset + self.coefficients @ design))
-            total += design @ (share[rows] * sample.exposure[rows] * variance)
-        return total / len(rows)
+            total += design @ (share[rows] * weights * variance)
+        return total
 
     @property
     def _n_by_features(self) -> int:
