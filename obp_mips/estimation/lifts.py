@@ -26,8 +26,8 @@ def lift(conclusion: Conclusion, alpha: float, unsupported: float = 0.0) -> Inte
     """No policy earns less than the least reward, or more than the greatest."""
     base, (low, high) = logged(conclusion.sums, alpha), conclusion.sums.reward_range
     std_error = math.sqrt(sampling_error(conclusion) ** 2 + _unpaired_variance(conclusion))
-    gap = difference(conclusion.centred, base, std_error).at(conclusion.value - base.value)
-    gap = _allowing_for(gap, conclusion, unsupported)
+    gap = difference(conclusion.centred, base, std_error)
+    gap = _allowing_for(gap, conclusion, unsupported).at(conclusion.value - base.value)
     lower = max(gap.lower, min(low, conclusion.interval.lower) - base.upper)
     upper = min(gap.upper, max(high, conclusion.interval.upper) - base.lower)
     return Interval(gap.value, lower, upper, gap.std_error)
@@ -70,8 +70,9 @@ def between(
     named = ({(c.sums.key, k): v for k, v in c.gradient.items()} for c in (one, other))
     variance = joint.std_error(combined(*zip((1, -1), named, strict=True))) ** 2
     variance += _unpaired_variance(one) + _unpaired_variance(other)
-    gap = difference(one.centred, other.centred, math.sqrt(variance)).at(one.value - other.value)
-    return _allowing_for(_allowing_for(gap, one, unsupported[0]), other, unsupported[1], -1)
+    gap = difference(one.centred, other.centred, math.sqrt(variance))
+    gap = _allowing_for(_allowing_for(gap, one, unsupported[0]), other, unsupported[1], -1)
+    return gap.at(one.value - other.value)
 
 
 def _allowing_for(

@@ -43,7 +43,7 @@ class Conclusion:
 
     @property
     def interval(self) -> Interval:
-        return reduce(Interval.allowing_for, self.biases, self.centred.at(self.value))
+        return reduce(Interval.allowing_for, self.biases, self.centred).at(self.value)
 
     def widened(self, error: float, alpha: float) -> Conclusion:
         """For one more standard error, which is independent of the rounds' own."""

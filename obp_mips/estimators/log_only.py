@@ -9,8 +9,9 @@ With w the candidate's probability of the logged item over the logging policy's,
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -73,11 +74,13 @@ class LogOnly(Fitted):
         margin = quantile * sums.std_error(combined((1, gradient), (-1, by_baseline)))
 
         # In the interval, they may earn anything.
-        extremes = self._extremes(sums, prefix, heaviest, quantile)
-        ends = empirical_likelihood.ends(
-            *self._moments(sums, prefix, 1), sums.count, extremes, quantile
-        )
-        lower, upper = baseline + np.array(ends) + self.unsupported * np.array([low, high])
+        moments = *self._moments(sums, prefix, 1), sums.count
+        ends = [
+            empirical_likelihood.ends(*moments, extremes, quantile)
+            for extremes in self._extremes(sums, prefix, heaviest, quantile)
+        ]
+        lower = baseline + np.min(ends) + self.unsupported * low
+        upper = baseline + np.max(ends) + self.unsupported * high
         below = np.clip(lower - (value - margin), low - plain.lower, 0)
         above = np.clip(upper - (value + margin), 0, high - plain.upper)
         biases = float(below), float(above)
@@ -93,22 +96,23 @@ class LogOnly(Fitted):
         by_term = combined((1, {term: 1}), (-share, by_baseline))
         return mean, sums.error_covariance(by_term, {weight: 1}) * sums.count**2
 
-    def _extremes(self, sums: Sums, prefix: str, heaviest: float, quantile: float) -> np.ndarray:
+    def _extremes(
+        self, sums: Sums, prefix: str, heaviest: float, quantile: float
+    ) -> Iterator[np.ndarray]:
         """Each is a whole cluster, and the heaviest stands for any weight that is missing."""
         cluster = max(sums.design_effect(prefix + name) for name in ("weight", "term"))
-        (low, high), size = sums.reward_bounds, cluster * sums.thinning("reward")
+        size = cluster * sums.thinning("reward")
         missing = sums.count * (self.unseen_mass(sums, prefix, quantile) - self.unsupported)
         least = max(0.0, min(self.lightest, 1 - 2 * self.unsupported - ROUNDING))
         most = max(self.heaviest, heaviest, 1 + ROUNDING + missing / size)
-        # In a thinned log, a row with no reward stands for all those that were dropped.
-        unrewarded = min(max(0, low), high), cluster * sums.moments.usual_weight
-        return np.array(
-            [
-                (count * (w - 1) * r, count * (w - 1 + self.unsupported))
-                for w in (least, most)
-                for r, count in ((low, size), (high, size), unrewarded)
-            ]
-        )
+
+        def corners(*rewards: float) -> np.ndarray:
+            pairs = itertools.product((least, most), rewards)
+            return np.array([((w - 1) * r, w - 1 + self.unsupported) for w, r in pairs])
+
+        yield size * corners(*sums.reward_bounds)
+        if sums.moments.usual_weight > 1:  # A row with no reward stands for many.
+            yield cluster * sums.moments.usual_weight * corners(0.0)
 
     def unseen_mass(self, sums: Sums, prefix: str, quantile: float) -> float:
         """What is never shown. Propensities show that as a mean weight that is too low."""

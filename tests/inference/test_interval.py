@@ -4,7 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import obp_mips as om
-from obp_mips.inference.interval import weighted_interval
+from obp_mips.estimation.seam import Conclusion
+from obp_mips.inference.interval import Interval, weighted_interval
 from obp_mips.inference.sums import Terms
 
 
@@ -68,3 +69,9 @@ def test_the_interval_after_slope_allows_for_its_bias():
         plain.append(abs(result.value - truth) < 1.96 * result.std_error)
     assert np.mean(ours) >= 0.9
     assert np.mean(plain) < 0.5
+
+
+def test_a_value_within_the_biases_does_not_widen_the_interval():
+    centred = Interval(0.5, 0.4, 0.6, 0.05)
+    found = Conclusion(0.2, centred, {}, None, biases=(-0.3, 0.1)).interval
+    assert (found.value, found.lower, found.upper) == pytest.approx((0.2, 0.1, 0.7))

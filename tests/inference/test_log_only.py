@@ -168,4 +168,5 @@ def test_it_covers_a_thinned_log_that_kept_few_heavy_rounds_without_a_click():
         log = log[np.random.default_rng([seed, 1]).random(len(log)) * log["weight"] < 1]
         found = run(log, FIRST_FIVE, SKEWED, sample_weight="weight").policies["target"]
         covered.append(found.lift.holds((FIRST_FIVE - SKEWED) @ rate))
+        assert found.lift.width > 0.02  # Twenty clicks cannot do better.
     assert np.mean(covered) >= 0.95
