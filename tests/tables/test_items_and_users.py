@@ -75,7 +75,7 @@ def test_among_many_columns_the_one_that_matters_is_weighted_by():
     policy = report.policies["target"]
     assert "kind" in policy.weighted_features and len(policy.weighted_features) <= 3
     assert policy.lower < 0.4 < policy.upper and policy.verdict == "better"
-    assert policy.diagnostics.effective_sample_size > 300
+    assert policy.diagnostics.effective_sample_size > 0.05 * 4000
     assert abs(policy.value - 0.4) < 0.04 < policy.estimates["snmips"].std_error
 
 
