@@ -115,7 +115,7 @@ def test_on_dask_in_json_and_pickled(monkeypatch):
 @pytest.mark.slow
 def test_intervals_on_zero_heavy_skewed_revenue_cover():
     truth, covered = make_shop()[3] * 0.1 * np.exp(3.5), []
-    for seed in range(50):
+    for seed in range(150):
         policy = om.evaluate(**shop(3000, seed), reward="revenue", estimators="adaptive").policies[
             "target"
         ]
