@@ -20,7 +20,7 @@ test-slow: $(VENV)/.installed-test
 	$(BIN)/python $(PYTEST) -m slow
 
 test-light: $(LIGHT)/.installed
-	$(LIGHT)/bin/python $(PYTEST) tests/tables tests/cli tests/report/test_output.py tests/test_light.py
+	$(LIGHT)/bin/python $(PYTEST) tests/tables tests/prepare tests/cli tests/report/test_output.py tests/test_light.py
 
 lint: $(VENV)/.installed-test $(LINT)/.installed
 	$(LINT)/bin/ruff check .

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,19 @@ PROPENSITY_TOLERANCE = 0.02  # How far one may be from the stated policy's, as a
 SUM_TOLERANCE = 1e-4
 # Within these, the fourth power of a weighted reward is still a finite float.
 MAX_MAGNITUDE, MIN_PROBABILITY = 1e30, 1e-30
+
+
+FORMULA = r"[-=+@\t\r]"  # A spreadsheet runs a cell that starts so.
+#: The outcome of a row that counts, in an event table and in any other; and a column with no role.
+MATCHED, USED, UNUSED = "matched", "used", "not used"
+
+
+class Outcome(NamedTuple):
+    """What became of some rows of a table, in words that complete "3 rows ..."."""
+
+    outcome: str
+    rows: int
+    example: str = ""
 
 
 def printable(text: object) -> str:
@@ -143,6 +156,12 @@ def some(names: Sequence[str]) -> str:
     return ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
 
 
+def shared_folder(tables: Iterable[str]) -> str:
+    """With its last separator, if all of the tables that are in a folder are in one."""
+    folders = {os.path.dirname(name) for name in tables if os.sep in name} - {os.sep}
+    return folders.pop() + os.sep if len(folders) == 1 else ""
+
+
 def column_lines(columns: Mapping[str, Mapping[str, str]]) -> Iterator[str]:
     """What each table's columns were taken for. Tables that were read alike share a line."""
 
@@ -150,14 +169,12 @@ def column_lines(columns: Mapping[str, Mapping[str, str]]) -> Iterator[str]:
         return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
 
     tables: dict[str, list[str]] = {}
-    folders = {os.path.dirname(name) for name in columns if os.sep in name}
-    folder = folders.pop() if len(folders) == 1 else ""
     for table, uses in columns.items():
         by_use: dict[str, list[str]] = {}
         for name, use in sorted(uses.items(), key=lambda pair: pair[1] == "not used"):
             by_use.setdefault(use, []).append(name)
         text = "; ".join(f"{few(names)} ({use})" for use, names in by_use.items())
-        tables.setdefault(text, []).append(table.removeprefix(folder and folder + os.sep))
+        tables.setdefault(text, []).append(table.removeprefix(shared_folder(columns)))
     return (f"{few(names)}: {text}" for text, names in tables.items())
 
 

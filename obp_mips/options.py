@@ -142,7 +142,7 @@ class Options:
     decimal: str | None = _option(
         None, "'.' or ',', if a text file leaves it unclear.", group="tables", metavar="MARK")
     scheduler: Any = _option(
-        None, "The address of a Dask scheduler, to read and score the log on.",
+        None, "The address of a Dask scheduler, to score the log on.",
         "Or a Dask client.", group="run", metavar="ADDRESS")
     random_state: int = _option(
         12345, "The seed of the folds and draws.", group="run", type=int, metavar="SEED")

@@ -15,7 +15,7 @@ import pyarrow.feather
 import pyarrow.parquet as pq
 
 from obp_mips.tables.labels import as_text
-from obp_mips.tables.read.sources import Reader
+from obp_mips.tables.sources import Reader
 
 
 def delimited(table, encoding="utf-8", **dialect):
@@ -89,10 +89,5 @@ def read(source, names=None, reader=None):
     """The rows, and any notes."""
     reader = reader or Reader()
     table = reader.open(source, "table", ["item_id"])
-    rows, notes = [], list(reader.notes)
-    for chunk in table.chunks(names or table.header.names):
-        rows += zip(
-            *(as_text(column).to_pylist() for column in chunk.columns.values()), strict=True
-        )
-        notes += chunk.notes
-    return rows, " ".join(dict.fromkeys(notes))
+    columns = (as_text(table.column(name)).to_pylist() for name in names or table.header.names)
+    return list(zip(*columns, strict=True)), " ".join(dict.fromkeys(reader.ledger.notes))

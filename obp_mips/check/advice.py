@@ -66,7 +66,7 @@ class Advice:
             drawn = chance[(chance > 0) & (chance < 0.999)]
             explores, n_items = (
                 len(drawn) > 0 or np.isnan(chance).all(),
-                len(files.items.rows) if files.items else 0,
+                files.items.rows.n_rows if files.items else 0,
             )
             is_narrow = len(drawn) > 0 and np.mean(1 / drawn) < n_items / 2
         else:

@@ -13,17 +13,16 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ..checks import some
-from ..tables.arrays import is_arrays
-from ..tables.event_columns import MOMENT, is_a_day
+from ..prepare.arrays import is_arrays
+from ..prepare.event_columns import is_a_day
+from ..prepare.log import MOMENT, PERSON, THING, TIME_NAMES
+from ..prepare.nested import ORDER_NAMES, is_nested
+from ..tables.folders import stem_of
+from ..tables.header import is_id, normal
 from ..tables.labels import as_text
-from ..tables.log_view import PERSON, THING, TIME_NAMES
-from ..tables.nested import ORDER_NAMES, is_nested
-from ..tables.numbers import as_numbers
-from ..tables.read.header import is_id, is_index, normal
-from ..tables.read.part import Chunk
-from ..tables.read.sources import Reader, stem_of
-from ..tables.read.table import Table
-from ..tables.times import clock_of
+from ..tables.sources import Reader
+from ..tables.table import Table
+from ..tables.times import Clock
 from ..tables.vectors import numbered, vector_length
 
 SAMPLED_ROWS = 100_000
@@ -62,16 +61,15 @@ class Sampled:
     given: Mapping[str, str]  # The columns of some roles.
 
     @cached_property
-    def rows(self) -> Chunk:
+    def rows(self) -> Table:
         assert self.table is not None
-        if (chunk := next(self.table.chunks(self.names), None)) is None:
+        if not self.table.n_rows:
             raise ValueError(f"{self.table.name} has no rows")
-        return chunk.filter(np.arange(len(chunk)) < SAMPLED_ROWS)
+        return self.table.head(SAMPLED_ROWS)
 
     @cached_property
     def names(self) -> list[str]:
-        own = self.table.parts[0].header.names if self.table else []
-        return [name for name in own if not is_index(name)]
+        return self.table.names if self.table else []
 
     @property
     def stem(self) -> str:
@@ -93,21 +91,21 @@ class Sampled:
         return next(iter(given or self.having(NAMES[role])), None)
 
     def numbers(self, name: str) -> np.ndarray:
-        return as_numbers(self.rows.columns[name], self.rows.decimal)
+        return self.rows.numbers(name)
 
     def is_unique(self, name: str | None) -> bool:
-        return name is not None and len(pc.unique(as_text(self.rows.columns[name]))) == len(
-            self.rows
+        return (
+            name is not None and len(pc.unique(as_text(self.rows.column(name)))) == self.rows.n_rows
         )
 
     def holds_lists(self, name: str | None) -> bool:
-        return name is not None and is_nested(self.rows.columns[name])
+        return name is not None and is_nested(self.rows.column(name))
 
     @cached_property
     def time(self) -> str | None:
         usual = [name for known in TIME_NAMES for name in self.having(normal(known))]
         names = sorted([*usual, *self.having(MOMENT.pattern)], key=is_a_day)
-        return next((n for n in names if self.table and clock_of(self.table, n).is_plausible), None)
+        return next((n for n in names if self.table and Clock.of(self.table, n).is_plausible), None)
 
     @cached_property
     def order(self) -> list[str]:
@@ -117,9 +115,9 @@ class Sampled:
     def vector(self) -> list[str]:
         """Its columns, if the table holds nothing else but an id and a bias."""
         lists = [
-            [n] for n in self.names if vector_length(self.rows.columns[n]) and n not in self.order
+            [n] for n in self.names if vector_length(self.rows.column(n)) and n not in self.order
         ]
-        lists = [own for own in lists if "." in str(self.rows.columns[own[0]][:3].to_pylist())]
+        lists = [own for own in lists if "." in str(self.rows.column(own[0])[:3].to_pylist())]
         columns = max(
             [*lists, *(v for v in numbered(self.names).values() if len(v) > 3), []], key=len
         )
@@ -164,7 +162,7 @@ class Files:
                 f"One of {some(paths)} must be a log, with an item's id and a reward, a time or a "
                 "slot, but none is"
             )
-        found = cls(max(logs, key=lambda own: (_signs_of_a_log(own), len(own.rows))))
+        found = cls(max(logs, key=lambda own: (_signs_of_a_log(own), own.rows.n_rows)))
         log, taken = found.log, [found.log.column(role) for role in ("action", "request")]
         for name, column in given.items():
             if not log.having(re.escape(normal(column))):

@@ -7,54 +7,53 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from ..options import Options
 from ..policies.recommenders import Factors, Ranked
-from ..tables.faults import Faults
-from ..tables.opening import open_tables
-from ..tables.read.sources import Reader
-from ..tables.roles import Roles
-from ..tables.span import Omitted
+from ..prepare.inputs import id_columns, with_policies
+from ..prepare.opening import Opened
+from ..prepare.roles import Roles
+from ..prepare.rounds import Rounds
+from ..tables.ledger import Ledger
+from ..tables.sources import Reader
 from .files import Files
 
 USUAL_SHARES = np.array([0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5, 1])
 USUAL_TOP_K = (2, 3, 5, 10, 20, 25, 50, 100)
 
 
-def guessed_rule(files: Files, job: dict[str, Any], ids: dict[str, str]) -> dict[str, Any] | None:
+def guessed_rule(
+    files: Files, job: dict[str, Any], ids: dict[str, str], reader: Reader
+) -> dict[str, Any] | None:
     """The arguments of `Ranked` that explain the log, or None if none of the usual ones do."""
-    paths, columns = [own.path for own in files.production], files.log.rows.columns
+    paths, reader = [one.path for one in files.production], replace(reader, ledger=Ledger())
     policy = Ranked(paths[0]) if len(paths) == 1 else Factors(paths[0], paths[1])
-    rewards, no_reward = tuple(job.get("reward", ())), {"(none)": np.zeros(len(files.log.rows))}
+    rows = [part.with_constants({"(none)": "0"}) for part in files.log.rows.parts]
+    rewards = tuple(job.get("reward", ()))
     roles = Roles(
-        ids["logs"],
-        rewards or tuple(no_reward),
-        position=job.get("position"),
-        request=job.get("request"),
+        ids["logs"], rewards or ("(none)",), None, job.get("position"), None, job.get("request")
     )
-    rows = pa.table(columns | ({} if rewards else no_reward))
+    if job.get("events"):
+        roles = replace(
+            roles, rewards=tuple(n for n in rewards if n not in job["events"]) or ("(none)",)
+        )
     given: dict[str, Any] = {name: job.get(name) for name in ("items", "pool", "time")}
-    table, layout, _ = open_tables(
-        Options(logs=rows, logging=policy, **given), "uniform", roles, ids, Reader()
+    options = Options(
+        logs=reader.table(files.log.rows.name, rows, ids["logs"]), logging=policy, **given
     )
-    layout = replace(layout, asking=replace(layout.asking, is_checked=True))
-    log = layout.decode(next(table.chunks(layout.columns)), 0, faults := Faults(), Omitted())
-    faults.raise_any()
-    if log is None or layout.logging is None:
-        return None
-    shown, slot = (
-        layout.logging.at(log, "logging"),
-        np.zeros(len(log)) if log.slot is None else log.slot,
-    )
+    opened = Opened.of(options, roles, ids := id_columns(ids, []), reader)
+    inputs = with_policies(opened, {"uniform": "uniform"}, options, ids, reader)
+    log = Rounds.of(inputs, reader.spool).scan(lambda log: log)
+    shown = inputs.loggers[""].policy.at(log, "logging")
+    slot = np.zeros(len(log)) if log.slot is None else log.slot
     is_distinct = bool(
         log.slot is not None
         and not pd.DataFrame({0: log.request, 1: log.action}).duplicated().any()
     )
-    uniform = next(iter(layout.targets.values())).at(log, "uniform")
+    uniform = inputs.targets["uniform"].policy.at(log, "uniform")
     drawn = uniform.sample(log.uniforms(0, "check")[:, None])[:, 0]
-    n_on_offer = 1 / uniform.logged.clip(1 / log.n_actions)
-    chance = 1 / np.maximum(n_on_offer - is_distinct * (len(set(slot)) - 1), 1)
+    n_eligible = 1 / uniform.logged.clip(1 / log.n_actions)
+    chance = 1 / np.maximum(n_eligible - is_distinct * (len(set(slot)) - 1), 1)
     fits = [_fit(shown.logged > 0, 1, chance, slot)]
     if job.get("pool") is None and shown.ranking is not None:
         rank = shown.ranking.ranks(log.action[:, None])[:, 0]

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import json
 import os
 import re
 import textwrap
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import tomlkit
 
 from ..checks import column_lines, free_path, printable, some
-from ..tables.event_columns import kinds_in
-from ..tables.read.header import is_id, normal
-from ..tables.read.sources import Reader
-from ..tables.stock import COLUMNS as STOCK
+from ..prepare.items import STOCK_COLUMNS as STOCK
+from ..prepare.kinds import KIND, few_values
+from ..report.ledger import ledger_lines
+from ..tables.header import is_id, normal
+from ..tables.ledger import Ledger
+from ..tables.sources import Reader
 from .advice import Advice
 from .files import NAMES, SAMPLED_ROWS, Files, Sampled
 
@@ -35,16 +37,32 @@ _COMMENTS = {
 }
 
 
-def run_check(paths: Sequence[str], out: Path, given: Mapping[str, str], reader: Reader) -> None:
+def run_check(
+    paths: Sequence[str],
+    out: Path,
+    given: Mapping[str, str],
+    reader: Reader,
+    prepare: Callable[[Path, Reader], Ledger],
+) -> None:
+    """`prepare` gives the ledger of a job file."""
     files = Files.of(paths, reader, given)
-    job, todo = _job(files)
+    job, todo = _job(files, reader)
     out = free_path(out.expanduser())
     out.write_text(_toml(job, _suggestions(files, job), out), encoding="utf-8")
     advice = Advice.of(files, job, not any("[logging]" in line for line in todo))
+    rows = []
+    if "items" in job and ("reward" in job or "events" in job):
+        try:
+            ledger = prepare(out, reader)
+        except ValueError as error:
+            todo += [] if any(str(error) in line for line in todo) else [f"Mend this: {error}"]
+        else:
+            rows = [*ledger_lines(ledger.rows, ledger.remarks), *(a.text for a in ledger.alerts)]
     sections = {
         f"From the first rows of each file, at most {SAMPLED_ROWS:,}": column_lines(
-            _ledger(files, job)
+            _uses(files, job)
         ),
+        "Rows, as they will be counted": rows,
         "This log can tell": advice.can,
         "It cannot tell": advice.cannot,
         "To log next": advice.next,
@@ -62,7 +80,7 @@ def run_check(paths: Sequence[str], out: Path, given: Mapping[str, str], reader:
     )
 
 
-def _job(files: Files) -> tuple[dict[str, Any], list[str]]:
+def _job(files: Files, reader: Reader) -> tuple[dict[str, Any], list[str]]:
     """As the job file holds it, and what its user must add."""
     log, todo = files.log, []
     job: dict[str, Any] = {"logs": [own.path for own in (log, *files.more_logs)]} | _columns(log)
@@ -98,7 +116,7 @@ def _job(files: Files) -> tuple[dict[str, Any], list[str]]:
         ids |= {"logging": stated["id"]} if "id" in stated else {}
         try:
             rule, why = (
-                guessed_rule(files, job, ids),
+                guessed_rule(files, job, ids, reader),
                 "neither `top_k` nor `epsilon` explains the log. Was it a softmax "
                 "(`temperature`), did it `skip` items, or were some out of stock?",
             )
@@ -158,14 +176,15 @@ def _all_events(files: Sequence[Sampled]) -> dict[str, dict[str, Any]]:
     events: dict[str, dict[str, Any]] = {}
     for own in files:
         rules: dict[str, dict[str, Any]] = {_reward_of(own): _events(own)}
-        if own.table and (found := kinds_in(own.table)):
+        for column in own.having(KIND.pattern)[:1]:
+            kinds = few_values(own.rows, column)
             good = [
                 kind
-                for kind in found[1]
+                for kind in (() if kinds is None else kinds.value_counts().index)
                 if re.match("click|tap|purchase|order|buy|conver", kind.lower())
             ]
             rules = {
-                kind: {"table": own.path, "where": f"{found[0]}:{kind}"} for kind in good
+                kind: {"table": own.path, "where": f"{column}:{kind}"} for kind in good
             } or rules
         for name, rule in rules.items():
             events[name] = rule | {"table": [*events.get(name, {}).get("table", ()), own.path]}
@@ -195,12 +214,13 @@ def _unused(log: Sampled, job: Mapping[str, Any]) -> list[str]:
 
 def _suggestions(files: Files, job: Mapping[str, Any]) -> Iterator[str]:
     if unused := [name for name in _unused(files.log, job) if not is_id(name)]:
-        yield f"context = {json.dumps(unused)}  # Only what was known before the item was chosen."
+        names = tomlkit.item(unused).as_string()
+        yield f"context = {names}  # Only what was known before the item was chosen."
     if files.log.time:
         yield 'trained_until = "2024-01-31"  # If a candidate was trained on some of this log.'
 
 
-def _ledger(files: Files, job: Mapping[str, Any]) -> dict[str, dict[str, str]]:
+def _uses(files: Files, job: Mapping[str, Any]) -> dict[str, dict[str, str]]:
     log, shared = files.log, set(map(normal, files.log.names))
     roles = {
         n: _ROLES.get(k, k) for k in (*NAMES, "time", "cluster") for n in np.ravel(job.get(k, ()))
@@ -251,33 +271,28 @@ def _ledger(files: Files, job: Mapping[str, Any]) -> dict[str, dict[str, str]]:
 
 
 def _toml(job: Mapping[str, Any], suggestions: Iterator[str], out: Path) -> str:
-    def lines(table: Mapping[str, Any]) -> Iterator[str]:
-        for key, value in ((k, v) for k, v in table.items() if not isinstance(v, dict)):
+    def filled(table: Any, values: Mapping[str, Any], *comments: str) -> Any:
+        for key, value in ((k, v) for k, v in values.items() if not isinstance(v, dict)):
             if key in _PATHS and not (key == "pool" and not os.path.exists(value)):
                 paths = [
                     os.path.relpath(os.path.expanduser(p), out.parent) for p in np.ravel(value)
                 ]
                 value = paths if len(paths) > 1 else paths[0]
-            comment = f"  # {_COMMENTS[key]}" if key in _COMMENTS else ""
-            yield f"{key} = {json.dumps(value, ensure_ascii=False)}{comment}"
+            item = tomlkit.item(value)
+            table.add(key, item.comment(_COMMENTS[key]) if key in _COMMENTS else item)
+        for comment in comments:
+            table.add(tomlkit.comment(printable(comment)))
+        return table
 
-    text = [
-        f"# Run it with: obp-mips evaluate --config {out.name}",
-        *lines(job),
-        *(f"# {x}" for x in suggestions),
-    ]
-    for name, own in job.get("events", {}).items():
-        text += [
-            "",
-            f"[events.{_key(name)}]",
-            *lines(own),
-            '# within = "1d"  # A later event then counts for nothing.',
-        ]
-    text += ["", "[logging]", *lines(job["logging"])] if "logging" in job else []
-    for name, own in job["target"].items():
-        text += ["", f"[target.{_key(name)}]", *lines(own)]
-    return "\n".join([*text, *["", "[target]", '# new = "scores.csv"'] * (not job["target"]), ""])
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else json.dumps(name, ensure_ascii=False)
+    document = filled(tomlkit.document(), {}, f"Run it with: obp-mips evaluate --config {out.name}")
+    filled(document, job, *suggestions)
+    window = 'within = "1d"  # A later event then counts for nothing.'
+    if "events" in job:
+        document["events"] = {
+            k: filled(tomlkit.table(), v, window) for k, v in job["events"].items()
+        }
+    if "logging" in job:
+        document["logging"] = filled(tomlkit.table(), job["logging"])
+    targets = {name: filled(tomlkit.table(), values) for name, values in job["target"].items()}
+    document["target"] = targets or filled(tomlkit.table(), {}, 'new = "scores.csv"')
+    return tomlkit.dumps(document)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import gc
 import os
+import signal
 import sys
 from collections.abc import Mapping, Sequence
 
@@ -16,9 +17,17 @@ def command() -> int:
     """`main`, as a process of its own. The libraries' objects last as long as that does, so
     searching them for garbage, as they load and again at the end, would only cost time."""
     gc.set_threshold(100_000)
+    signals: list[int] = []
+
+    def stop(number: int, _: object) -> None:
+        """As Ctrl-C does, so that temporary files are removed."""
+        signals.append(number)
+        raise KeyboardInterrupt
+
+    signal.signal(signal.SIGTERM, stop)
     code = main()
     gc.freeze()
-    return code
+    return 128 + signals[0] if signals else code
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -42,11 +51,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -> int:
     if arguments.command == "check":
         from ..check.run import run_check
-        from ..tables.read.sources import Reader
+        from ..tables.sources import Reader
+        from .run import prepared_ledger
 
         reader = Reader(arguments.encoding, arguments.decimal)
         given = {k: own for k in flags.CHECKED_ROLES if (own := getattr(arguments, k))}
-        run_check(arguments.files, arguments.out, given, reader)
+        run_check(arguments.files, arguments.out, given, reader, prepared_ledger)
     elif arguments.command != "demo":
         from .run import run
 

@@ -41,11 +41,19 @@ _PAIR: dict[str, Any] = {"nargs": 2, "metavar": ("USERS", "ITEMS")}
 _GROUPS = ("tables", "evaluate", "learn", "logging", "columns", "time", "run")
 _TITLES = {"evaluate": "candidates (--target and --factors may be repeated)", "learn": "learning"}
 _OF_EVENTS = [
-    ("within", "SPAN", "The longest that an event may come after its round, such as 30min or 7d."),
+    (
+        "within",
+        "SPAN",
+        "The longest that an event may come after its round, such as 30min, 7d or PT1H.",
+    ),
     ("value", "COL", "The events' column to add up. By default any event is a reward of 1."),
     ("on", "COL,COL", "The ids that link an event to its round, if they are not found."),
     ("time", "COL", "The events' column of times, if it is not found."),
-    ("where", "COL:VALUE,VALUE", "The kinds of event that count, if a table has several."),
+    (
+        "where",
+        "COL:VALUE,VALUE",
+        "The kinds of event that count. Conditions on several columns all hold.",
+    ),
 ]
 EVENT_RULES = tuple(flag for flag, *_ in _OF_EVENTS)
 CHECKED_ROLES = ("action", "reward", "user", "propensity", "position", "request")

@@ -132,8 +132,7 @@ class _Job:
         if "table" not in given:
             raise ValueError(f"[{name}] must have a `table`, but it has {list(given)}")
         rule = {
-            k: ",".join(_checked(one, str, f"{name}.{k}") for one in _listed(v))
-            for k, v in given.items()
+            k: [_checked(one, str, f"{name}.{k}") for one in _listed(v)] for k, v in given.items()
         }
         return Served(
             [self._path(path) for path in _listed(given["table"])],

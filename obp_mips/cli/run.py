@@ -5,13 +5,14 @@ from __future__ import annotations
 import argparse
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from ..options import SERVING
+from ..options import SERVING, Options
 from ..progress import phase, status_line
-from .flags import EVENT_RULES, ID_TABLES
+from .flags import EVENT_RULES, ID_TABLES, parse
 from .job import Served, read_job
 
 FAILED = 3
@@ -20,19 +21,7 @@ _ALTERNATIVES = [("target", "factors"), ("logging", "logging_factors", "arm_logg
 
 
 def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -> int:
-    flagged = {k: v for k, v in vars(arguments).items() if k in options and v not in (None, [])}
-    job = read_job(arguments.config, options) if arguments.config else {}
-    if isinstance(stated := job.get("logging"), Served):  # Its rule outlasts a flag for its table.
-        job |= {f"logging_{key}": value for key, value in stated.rule.items()}
-    for names in _ALTERNATIVES:
-        if any(name in flagged for name in names):
-            job = {name: value for name, value in job.items() if name not in names}
-    given = job | flagged
-    for name, flag in (("logs", "LOGS"), ("items", "--items"), ("out", "--out")):
-        if name in options and not given.get(name):
-            raise ValueError(
-                f"{flag} must be given, on the command line or as `{name}` in --config"
-            )
+    given, flagged = _given(arguments, options)
     as_json, page, required = (given.pop(name, None) for name in ("json", "html", "fail_unless"))
     folder, is_whole = given.pop("within_log", None), given.pop("details", None)
     if page is not None:
@@ -40,6 +29,8 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
     with status_line():
         phase("starting")
         given = _arguments(given, flagged, has_candidates="target" in options)
+        if folder is not None:
+            _check_within_log(given["target"], Path(folder).expanduser())
         report = (_learn if arguments.command == "learn" else _evaluate)(given)
         if page is not None:
             phase("drawing the page")
@@ -53,6 +44,38 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
     return FAILED if failed else 0
 
 
+def _given(
+    arguments: argparse.Namespace, options: Mapping[str, argparse.Action]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Every option from the job file and the flags; and those from the flags."""
+    flagged = {k: v for k, v in vars(arguments).items() if k in options and v not in (None, [])}
+    job = read_job(arguments.config, options) if arguments.config else {}
+    if isinstance(stated := job.get("logging"), Served):  # Its rule outlasts a flag for its table.
+        job |= {f"logging_{key}": value for key, value in stated.rule.items()}
+    for names in _ALTERNATIVES:
+        if any(name in flagged for name in names):
+            job = {name: value for name, value in job.items() if name not in names}
+    given = job | flagged
+    for name, flag in (("logs", "LOGS"), ("items", "--items"), ("out", "--out")):
+        if name in options and not given.get(name):
+            raise ValueError(
+                f"{flag} must be given, on the command line or as `{name}` in --config"
+            )
+    return given, flagged
+
+
+def prepared_ledger(job_file: Path, reader: Any) -> Any:
+    """That of a job, as far as it can be known without a study. `reader` has read its files."""
+    from ..workflows.job import Job
+
+    given, flagged = _given(*parse(["evaluate", "--config", str(job_file)]))
+    given["target"] = given.get("target") or ["uniform"]
+    job = Job.checked(Options(**_arguments(given, flagged, has_candidates=True)))
+    reader = replace(reader, ledger=job.reader.ledger)
+    replace(job, reader=reader).prepare(job.options.target).rounds.account()
+    return reader.ledger
+
+
 def _evaluate(given: dict[str, Any]) -> Any:
     from ..workflows.evaluate import evaluate
 
@@ -61,11 +84,13 @@ def _evaluate(given: dict[str, Any]) -> Any:
 
 def _learn(given: dict[str, Any]) -> Any:
     from ..checks import check_integer
+    from ..report.files import check_writable
     from ..workflows.learn import learn
     from ..workflows.learned import check_folder
 
     folder, top_k = Path(given.pop("out")).expanduser(), given.pop("top_k", 10)
     check_folder(folder)
+    check_writable(folder / "report.json", "--out")
     check_integer(top_k, "top_k", 1)
     learned = learn(**given)
     phase("writing the recommendations")
@@ -90,6 +115,8 @@ def _print(text: str) -> None:
 
 
 def _check_page(page: Path, given: Iterable[Any], out: str | None) -> None:
+    from ..report.files import check_writable
+
     def paths(value: Any) -> list[Path]:
         value = [value.source, dict(value.rule)] if isinstance(value, Served) else value
         if isinstance(value, list | dict):
@@ -103,6 +130,7 @@ def _check_page(page: Path, given: Iterable[Any], out: str | None) -> None:
         raise ValueError(f"--html must be a file in a folder that exists, but it is {str(page)!r}")
     if page.exists() and page.resolve() in paths(list(given)):
         raise ValueError(f"--html must not overwrite an input, but it is {str(page)!r}")
+    check_writable(page, "--html")
 
 
 def _arguments(
@@ -159,22 +187,36 @@ def _events(given: dict[str, Any]) -> dict[str, Any] | None:
             tables.setdefault(name, Served([])).source.append(word)
     rules = {name or first: dict(own.rule, table=own.source) for name, own in tables.items()}
     for key in EVENT_RULES:
+        flagged: dict[str, list[str]] = {}
         for name, _, value in (word.rpartition("=") for word in given.pop(f"events_{key}", ())):
             if not rules or (name and name not in rules):
                 raise ValueError(
                     f"--events-{key} must be for one of --events, {list(rules)}, but it is for "
                     f"{name or value!r}"
                 )
-            for own in [rules[name]] if name else rules.values():
-                own[key] = value
-    for own in (own for own in rules.values() if "on" in own):
-        own["on"] = own["on"].split(",")
-    for own in (own for own in rules.values() if "where" in own):
-        column, _, values = own["where"].partition(":")
-        if not values:
-            raise ValueError(f"`where` must be COL:VALUE, but it is {column!r}")
-        own["where"] = {column: values.split(",")}
+            for reward in [name] if name else rules:
+                flagged.setdefault(reward, []).append(value)
+        for reward, values in flagged.items():
+            rules[reward][key] = values
+    for rule in rules.values():
+        for key in rule.keys() & {"within", "value", "time"}:
+            rule[key] = rule[key][-1]
+        if "on" in rule:
+            rule["on"] = ",".join(rule["on"]).split(",")
+        if "where" in rule:
+            rule["where"] = _conditions(rule["where"])
     return {name: Events(**own) for name, own in rules.items()} or None
+
+
+def _conditions(words: Sequence[str]) -> dict[str, list[str]]:
+    """From words such as "kind:click,tap". One with no column has more values of the one before."""
+    conditions, column = dict[str, list[str]](), ""
+    for word in words:
+        column, values = word.split(":", 1) if ":" in word else (column, word)
+        if not (column and values):
+            raise ValueError(f"`where` must be COL:VALUE, but it is {word!r}")
+        conditions.setdefault(column, []).extend(values.split(","))
+    return conditions
 
 
 def _arms(given: list[str] | dict[str, Served]) -> dict[str, Served]:
@@ -185,17 +227,33 @@ def _arms(given: list[str] | dict[str, Served]) -> dict[str, Served]:
     return {arm: Served(source) for arm, _, source in (word.partition("=") for word in given)}
 
 
-def _write_within_log(report: Any, folder: Path) -> None:
+def _within_log_path(folder: Path, candidate: str) -> Path:
+    return folder / (candidate.replace(os.sep, "_") + "-within-log.csv")
+
+
+def _check_within_log(target: Any, folder: Path) -> None:
     """No file is replaced: it might be a candidate's own."""
-    parts = {k: own.within_log for k, own in report.policies.items() if own.within_log}
-    paths = {name: folder / (name.replace(os.sep, "_") + "-within-log.csv") for name in parts}
-    for path in (path for path in paths.values() if path.exists()):
-        raise ValueError(f"--within-log must not overwrite a file, but {str(path)!r} exists")
+    from ..prepare.inputs import by_name
+    from ..report.files import check_writable
+
+    for path in (_within_log_path(folder, name) for name in by_name(target)):
+        if path.exists():
+            raise ValueError(f"--within-log must not overwrite a file, but {str(path)!r} exists")
+        check_writable(path, "--within-log")
+
+
+def _write_within_log(report: Any, folder: Path) -> None:
+    from ..report.files import as_csv, write_whole
+
+    parts = {
+        name: policy.within_log for name, policy in report.policies.items() if policy.within_log
+    }
     if not parts:
         print("obp-mips: --within-log wrote nothing: no candidate has a safe form", file=sys.stderr)
     folder.mkdir(parents=True, exist_ok=True)
-    for name, part in parts.items():
-        part.table().to_csv(paths[name], index=False)
+    write_whole(
+        {_within_log_path(folder, name): as_csv(part.table()) for name, part in parts.items()}
+    )
 
 
 def _take_policies(

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..checks import Outcome
 from ..inference.diagnostics import Diagnostics
 from ..inference.interval import Interval
 
@@ -80,7 +81,7 @@ class WithinLog:
         return vars(self) | {"_table": None}
 
     def table(self) -> pd.DataFrame:
-        """What it shows, for each key in the log: a table for `Ranked`. The log is read again."""
+        """What it shows, for each key in the log: a table for `Ranked`."""
         if self._table is None:
             raise ValueError(
                 "A report that was pickled no longer has its log. Run `evaluate` again"
@@ -289,11 +290,15 @@ class Results:
     least_reward: float = -math.inf
     #: What each column was taken for, by table.
     columns: Mapping[str, Mapping[str, str]] = field(default_factory=dict)
+    #: What became of each table's rows: see `Report.ledger`.
+    outcomes: Mapping[str, Sequence[Outcome]] = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()  # On the tables, for the first screen.
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A report that an earlier release pickled lacks these."""
         vars(self).update(
-            {k: {} for k in ("segments", "rewards", "periods", "backtest", "columns")} | state
+            {k: {} for k in ("segments", "rewards", "periods", "backtest", "columns", "outcomes")}
+            | state
         )
 
     def share(self, lift: Interval) -> Interval | None:

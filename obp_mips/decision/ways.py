@@ -75,7 +75,7 @@ class Ways:
         if slots is not None:
             slot, share = list(slots.shares.items())[len(slots.shares) // 2]
             how = f"give slot {slot} to a random item in {{:.0%}} of requests"
-        n_items = self.log.setup.targets[self.name].n_on_offer
+        n_items = self.log.setup.targets[self.name].n_eligible
         variances = variance_at(sums, lift), sums.covariance("reward", "reward")
         scale = per_variance(lift, self.alpha) * sums.design_effect("reward")
         earned = sums.mean("reward") - min(0.0, sums.reward_range[0])

@@ -42,7 +42,7 @@ def must_replay(reference: Policy, targets: list[Policy], sample: Log) -> bool:
     That is all that can be relied on if there are pools, or if users keep to their own few items.
     It is all that is needed if the targets only re-order them.
     """
-    if reference.n_on_offer < sample.n_actions or any(True for _ in narrow_units(sample)):
+    if reference.n_eligible < sample.n_actions or any(True for _ in narrow_units(sample)):
         return True
     few, slots = sample.take(sample.sample(N_DRAWS)), np.unique(np.asarray(sample.slot)).tolist()
     kept = (target.by_slot(few, slots).sum(axis=0).mean() for target in targets)

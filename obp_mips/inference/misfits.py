@@ -24,7 +24,7 @@ from scipy.special import bdtrc
 from ..log import Log, Survey
 from ..log.times import DAY
 from ..numerics.threads import slices
-from ..policies import Mixture, Policy, PolicyRows
+from ..policies import Policy, PolicyRows, Shortlist
 from ..policies.base import MAX_LISTED
 from .logging_policy import items_differ, pearson
 
@@ -128,15 +128,14 @@ class Search:
         return Tally(survey, expected, groups, cells, *sums, bool((kind == 1).any()))
 
     def _cells(self, log: Log, rows: PolicyRows) -> Iterator[tuple[str, tuple]]:
-        if self.repeats or not isinstance(rows, Mixture) or rows.factor is not None:
-            return
-        if rows.has_shared and rows.listed:
+        if self.repeats or not isinstance(rows, Shortlist):
             return
         for name, value in _facets(log).items():
             if name in COUNTED and value.min() >= 0 and value.max() < MAX_COUNTED:
                 shape = (MAX_COUNTED, log.n_actions)
                 shown = sparse.csr_matrix((log.counts, (value, log.action)), shape)
-                yield name, (shown, rows.summed_by(value, log.counts, MAX_COUNTED))
+                if (expected := rows.summed_by(value, log.counts, MAX_COUNTED)) is not None:
+                    yield name, (shown, expected)
 
     def where(self, tally: Tally) -> Found | None:
         """Odd rounds are the surest sign, so they come first."""

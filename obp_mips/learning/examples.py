@@ -10,7 +10,7 @@ import numpy as np
 from ..log import Log, Survey
 from ..log.covariates import Coding
 from ..numerics import sampling
-from ..policies import Mixture, PolicyRows
+from ..policies import PolicyRows, Shortlist
 from ..policies.pair import Draws, Pair, n_draws_for
 from ..rewards.base import worth
 from ..weights.catalog import Catalog, CatalogWeights
@@ -127,7 +127,7 @@ class Examples:
         shared = np.full((1, self.log.n_actions), 1 / self.log.n_actions)
 
         def bound(model: WeightModel, log: Log) -> Weighting:
-            pair = Pair(log, Mixture("uniform", log.action, log.n_actions, shared), self.logging)
+            pair = Pair(log, Shortlist.shared("uniform", log.action, shared), self.logging)
             return model.bind(pair, Draws(pair, n_draws_for(len(log)), self.seed))
 
         log = replace(self.log, count=None)

@@ -16,7 +16,7 @@ import pandas as pd
 from sklearn.preprocessing import normalize
 
 from ..numerics.threads import slices
-from ..policies.offer import ItemSets
+from ..policies.eligible import ItemSets
 from ..policies.towers import Towers
 from ..rewards.crossfit import N_FOLDS
 from ..rewards.history import MAX_RECALLED, Histories, Past

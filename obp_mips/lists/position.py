@@ -20,7 +20,7 @@ import pandas as pd
 
 from ..log import Log
 from ..policies import Policy
-from ..policies.by_length import ByLength
+from ..policies.blend import ByLength
 from .allocation import Allocation
 from .moves import Moves
 from .sample import COMMON_SHARE

@@ -49,7 +49,7 @@ class Log:
     cluster
         A hash of the unit, such as a user, within which rounds may depend on each other.
     keys
-        For each policy table, the row that applies in each round.
+        For each policy table, the row that applies in each round: see `policies/keyed.py`.
     coding
         That of the whole log's covariates. By default it is fitted on these rounds.
     rewards
@@ -194,7 +194,7 @@ class Log:
         """In the order of the largest policy table, which is then read several times as fast."""
         if not self.keys:
             return self
-        key = max(self.keys.values(), key=np.max)
+        key = max((column for column in self.keys.values() if column.ndim == 1), key=np.max)
         key = key >> max(0, int(key.max()).bit_length() - 18)  # Near keys are as good as equal.
         return self.take(group(key, key.max() + 1)[0])
 

@@ -10,8 +10,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ..database import session
+
 SECOND = 10**6
-DAY = 86_400 * SECOND
+MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
 NO_TIME, END_OF_TIME = -(2**62), 2**62
 MAX_DAYS, MAX_PERIODS = 14, 26
 
@@ -68,7 +70,11 @@ def duration(span: object) -> int:
     """A `timedelta`, or text such as "7d", in microseconds. Anything else is 0."""
     if isinstance(span, datetime.timedelta | np.timedelta64):
         return pd.Timedelta(span) // pd.Timedelta(microseconds=1)
-    form = r"(?i)\s*(\d+(?:\.\d+)?) ?(w|d|h|min|s)(?:eeks?|ays?|ours?|utes?|econds?|s|ec)?\s*"
-    seconds = {"w": 604_800, "d": 86_400, "h": 3600, "min": 60, "s": 1}
-    match = re.fullmatch(form, span) if isinstance(span, str) else None
-    return round(float(match[1]) * seconds[match[2].lower()] * SECOND) if match else 0
+    if not isinstance(span, str) or not re.fullmatch(r"(?i:\s*P?T?[\d.][\d.a-z ]*[a-z]\s*)", span):
+        return 0
+    if re.search(r"\dM\s*$", span) and "T" not in span:  # It may mean months or minutes.
+        return 0
+    with session() as database:  # It reads ISO 8601's "P1DT12H" once that is "1D12H".
+        query = "SELECT epoch(try_cast(? AS INTERVAL))"
+        (seconds,) = database.execute(query, [re.sub(r"^\s*PT?|(?<=D)T", "", span)]).fetchall()[0]
+    return round((seconds or 0) * SECOND)

@@ -1,4 +1,7 @@
-"""Policies, in every form that `action_dist` and `pi_b` accept."""
+"""Policies. A `Policy` describes one, and its `at` gives the distributions in some rounds.
+
+Those come in three forms: `Shortlist`, `FactorRows` and `DenseRows`. A `Blend` is a weighted sum.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +11,10 @@ from scipy.sparse import issparse
 
 from .base import Policy, PolicyRows, sweep
 from .dense import DensePolicy
-from .mixture import Mixture
-from .sparse import SparsePolicy
+from .shortlist import Shortlist
+from .top_k import SparsePolicy
 
-__all__ = ["Mixture", "Policy", "PolicyRows", "as_policy", "sweep"]
+__all__ = ["Policy", "PolicyRows", "Shortlist", "as_policy", "sweep"]
 
 
 def as_policy(value: Any, name: str) -> Policy:

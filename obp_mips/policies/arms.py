@@ -14,7 +14,7 @@ from .blend import Blend
 
 class _Mixed(Blend):
     @property
-    def voices(self) -> Sequence[PolicyRows]:
+    def recommenders(self) -> Sequence[PolicyRows]:
         return self.parts
 
 

@@ -40,7 +40,7 @@ class Policy(ABC):
         return 1
 
     @property
-    def n_on_offer(self) -> int:
+    def n_eligible(self) -> int:
         """About how many items it chooses among."""
         return self.n_actions
 
@@ -150,8 +150,8 @@ class PolicyRows(ABC):
         return None
 
     @property
-    def voices(self) -> Sequence[PolicyRows]:
-        """The recommenders behind it, each with its own view of the items."""
+    def recommenders(self) -> Sequence[PolicyRows]:
+        """The policies whose ranks and scores are behind it: itself, or an A/B test's arms."""
         return (self,)
 
     def listing(self) -> sparse.csr_matrix | None:

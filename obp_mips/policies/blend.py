@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from .base import PolicyRows, Values
+from ..log import Log
+from .base import Policy, PolicyRows, Values
 
 
 class Blend(PolicyRows):
@@ -80,3 +82,31 @@ class Blend(PolicyRows):
             sparse.diags(share) @ own for share, own in zip(self.shares, listings, strict=True)
         )
         return sum(others, first).tocsr()
+
+
+@dataclass(frozen=True)
+class ByLength(Policy):
+    """Pooled slots, where lists differ in length: a round mixes the slots that its own list has.
+
+    `policies` has a mixture for each last slot. A longer list takes the last of them.
+    """
+
+    policies: Mapping[int, Policy]
+    n_actions: int
+
+    @classmethod
+    def of(cls, policy: Policy, examination: Mapping[int, float]) -> ByLength:
+        policies = {}
+        for last in examination:
+            total = sum(weight for slot, weight in examination.items() if slot <= last)
+            shares = {slot: weight / total for slot, weight in examination.items() if slot <= last}
+            policies[last] = policy.pooled(shares)
+        return cls(policies, policy.n_actions)
+
+    def at(self, log: Log, name: str) -> PolicyRows:
+        lasts = list(self.policies)
+        place = np.maximum(np.searchsorted(lasts, np.asarray(log.last_slot), "right") - 1, 0)
+        parts = [self.policies[lasts[k]].at(log, name) for k in np.unique(place)]
+        blend = Blend(name, log.action, parts, 1.0 * (np.unique(place)[:, None] == place))
+        blend.ranking = parts[0].ranking
+        return blend

@@ -1,4 +1,4 @@
-"""OBP's form of a policy: an array of rounds x actions x positions."""
+"""The third form of a policy, which is OBP's: an array of rounds x actions x positions."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from ..checks import as_floats, as_numbers, check_distributions, check_rows, req
 from ..log import Log
 from ..numerics.threads import for_blocks
 from .base import BLOCK_ELEMENTS, Policy, PolicyRows
-from .mixture import Mixture
+from .shortlist import Shortlist
 
 
 class DensePolicy(Policy):
@@ -28,7 +28,7 @@ class DensePolicy(Policy):
         if probs.strides[0] == 0:
             check_distributions(probs[:1], name)
             shared = np.ascontiguousarray(np.atleast_2d(probs[0].T), np.float64)
-            return Mixture(name, log.action, self.n_actions, shared, position)
+            return Shortlist.shared(name, log.action, shared, position)
         if position is not None:
             # A sweep checks only the logged position of each round.
             size = BLOCK_ELEMENTS // probs[0].size

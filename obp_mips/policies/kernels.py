@@ -147,32 +147,53 @@ def add_mass(
 
 
 @kernel
-def first_bad_sum(starts: np.ndarray, probs: np.ndarray) -> int:
-    """The first row of a sparse matrix that is not a distribution, or -1."""
-    for i in range(len(starts) - 1):
-        total, negative = 0.0, False
-        for entry in range(starts[i], starts[i + 1]):
-            total += probs[entry]
-            negative |= probs[entry] < 0
-        if negative or not abs(total - 1) <= SUM_TOLERANCE:
-            return i
-    return -1
+def draw_in_stock(
+    start: np.ndarray,
+    stop: np.ndarray,
+    actions: np.ndarray,
+    probs: np.ndarray,
+    share: np.ndarray,
+    spans: np.ndarray,
+    sizes: np.ndarray,
+    period: np.ndarray,
+    uniforms: np.ndarray,
+    drawn: np.ndarray,
+) -> None:
+    """`invert` over the listed items. Any other item in stock is drawn by rejection."""
+    marks = np.full(len(spans), -1, np.int32)
+    for i in range(len(start)):
+        listed, cdf = actions[start[i] : stop[i]], np.cumsum(probs[start[i] : stop[i]] + share[i])
+        marks[listed] = i
+        on_list = cdf[-1] if len(cdf) else 0.0
+        total = on_list + share[i] * (sizes[period[i]] - len(listed))
+        for j in range(uniforms.shape[1]):
+            u = uniforms[i, j] * total * (1 - 1e-12)
+            if u < on_list:
+                drawn[i, j] = listed[np.searchsorted(cdf, u, side="right")]
+                continue
+            state = np.uint64((u - on_list) / (total - on_list) * 2.0**63) << np.uint64(1)
+            while True:
+                item = int((state >> np.uint64(11)) * 2.0**-53 * len(spans))
+                if marks[item] != i and spans[item, 0] <= period[i] < spans[item, 1]:
+                    break
+                state = state * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+            drawn[i, j] = item
 
 
 @kernel
-def first_bad_top_k(actions: np.ndarray, probs: np.ndarray, n_actions: int) -> int:
-    """The first row that is not a distribution over distinct actions in range, or -1."""
-    seen = np.zeros(n_actions, np.bool_)
-    for i in range(len(actions)):
+def first_bad_row(
+    starts: np.ndarray, actions: np.ndarray, probs: np.ndarray, n_actions: int
+) -> int:
+    """The first sparse row that is not a distribution over distinct actions in range, or -1."""
+    seen_in = np.full(n_actions, -1, np.int32)
+    for i in range(len(starts) - 1):
         total = 0.0
-        for j in range(actions.shape[1]):
-            a = actions[i, j]
-            if a < 0 or a >= n_actions or seen[a] or probs[i, j] < 0:
+        for entry in range(starts[i], starts[i + 1]):
+            a = actions[entry]
+            if a < 0 or a >= n_actions or seen_in[a] == i or probs[entry] < 0:
                 return i
-            seen[a] = True
-            total += probs[i, j]
+            seen_in[a] = i
+            total += probs[entry]
         if not abs(total - 1) <= SUM_TOLERANCE:
             return i
-        for j in range(actions.shape[1]):
-            seen[actions[i, j]] = False
     return -1

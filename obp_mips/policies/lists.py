@@ -76,13 +76,6 @@ class Lists:
     def longest(self) -> int:
         return int(np.diff(self.starts).max())
 
-    def best(self, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The entries of each list's `most` best items, and where each list's begin."""
-        sizes = np.minimum(np.diff(self.starts), most)
-        return np.flatnonzero(self.ranks <= min(most, self.longest) - 1), np.append(
-            0, sizes.cumsum()
-        )
-
     def entries(self, key: np.ndarray, item: np.ndarray, n_items: int = 0) -> np.ndarray:
         """Each item's entry in its key's list, or -1. A list of all `n_items` needs no search."""
         return _search(self.starts, self.items, key, item, n_items)
@@ -90,23 +83,6 @@ class Lists:
     def with_empty(self) -> Lists:
         """And one more list, of nothing."""
         return replace(self, starts=np.append(self.starts, self.starts[-1]))
-
-
-def shares(
-    lists: Lists, entries: np.ndarray, starts: np.ndarray, temperature: float | None
-) -> np.ndarray:
-    """Of each run of `entries`: equal ones, or a softmax of their scores."""
-    sizes = np.diff(starts)
-    sizes, firsts = sizes[sizes > 0], starts[:-1][sizes > 0]
-    if temperature is None or not len(sizes):
-        return np.repeat(1 / sizes, sizes)
-    assert lists.scores is not None
-    logits = lists.scores[entries].astype(np.float64)
-    logits -= np.repeat(np.maximum.reduceat(logits, firsts), sizes)
-    with np.errstate(over="ignore"):
-        odds = np.exp(logits / temperature, out=logits)
-    odds /= np.repeat(np.add.reduceat(odds, firsts), sizes)
-    return odds
 
 
 @kernel

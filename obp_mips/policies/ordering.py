@@ -1,4 +1,4 @@
-"""A recommender's best items among those on offer."""
+"""A recommender's best items among those that are eligible."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import pandas as pd
 from ..checks import check_memory
 from ..numerics.sorting import sort_places
 from ..numerics.threads import kernel, slices
+from .eligible import Eligible, ItemSets
 from .lists import Lists
-from .offer import ItemSets, Offer
 from .towers import Towers
 
 SCORED_AT_ONCE = 2**22
@@ -55,30 +55,42 @@ class Ordered:
 
     def as_lists(self) -> Lists:
         rows = np.arange(len(self.items), dtype=np.int32)
-        return Lists.of(self.starts, rows, self.items, self.scores, None)[0]
+        return Lists.of(self.starts, rows, self.items, -1.0 * self.ranks, None)[0]
+
+    def padded(self, width: int) -> np.ndarray:
+        """A row of `width` items for each round, with -1 where it has no more."""
+        items = np.full((len(self.counts), width), -1, np.int32)
+        items[self.owner, self.ranks] = self.items
+        return items
+
+    @classmethod
+    def of_padded(cls, items: np.ndarray) -> Ordered:
+        is_there = items >= 0
+        starts = np.append(0, is_there.sum(axis=1).cumsum())
+        return cls(starts, items[is_there], np.zeros(starts[-1]))
 
 
-def best_on_offer(
-    lists: Lists, towers: Towers | None, key: np.ndarray, offer: Offer, most: int
+def best_eligible(
+    lists: Lists, towers: Towers | None, key: np.ndarray, eligible: Eligible, most: int
 ) -> Ordered:
     """At most `most` for each round's key. With `towers`, the lists only save work."""
-    if offer.pool is not None:
+    if eligible.pool is not None:
         return (
-            _of_listed(lists, key, offer, most)
+            _of_listed(lists, key, eligible, most)
             if towers is None
-            else _scored(towers, key, offer, most)
+            else _scored(towers, key, eligible, most)
         )
     entries, items = lists.ordered
-    starts, places = offer.left(ItemSets(lists.starts[key], lists.starts[key + 1], items), most)
+    starts, places = eligible.left(ItemSets(lists.starts[key], lists.starts[key + 1], items), most)
     listed = Ordered(starts, items[places], _scores(lists, entries[places]))
     if towers is None or not len(short := np.flatnonzero(listed.counts < most)):
         return listed
-    what = f"Ranking {min(most, offer.n_actions):,} items in each of {len(short):,} requests"
-    check_memory(200 * len(short) * min(most, offer.n_actions), what, "Give `top_k` or `pool`")
+    what = f"Ranking {min(most, eligible.n_actions):,} items in each of {len(short):,} requests"
+    check_memory(200 * len(short) * min(most, eligible.n_actions), what, "Give `top_k` or `pool`")
     kept = listed.counts[listed.owner] == most
     parts = [(listed.owner[kept], listed.items[kept], listed.scores[kept])]
-    for rows in (short[part] for part in slices(len(short), SCORED_AT_ONCE // offer.n_actions)):
-        deep = _scored(towers, key[rows], offer.take(rows), most)
+    for rows in (short[part] for part in slices(len(short), SCORED_AT_ONCE // eligible.n_actions)):
+        deep = _scored(towers, key[rows], eligible.take(rows), most)
         parts.append((rows[deep.owner], deep.items, deep.scores))
     owner, items, scores = map(np.concatenate, zip(*parts, strict=True))
     return Ordered.of(owner, items, scores, len(key))
@@ -88,16 +100,16 @@ def _scores(lists: Lists, entries: np.ndarray) -> np.ndarray:
     return np.zeros(len(entries)) if lists.scores is None else lists.scores[entries].astype(float)
 
 
-def _of_listed(lists: Lists, key: np.ndarray, offer: Offer, most: int) -> Ordered:
-    starts, items = offer.listed
-    entry = lists.entries(np.repeat(key, np.diff(starts)), items, offer.n_actions)
+def _of_listed(lists: Lists, key: np.ndarray, eligible: Eligible, most: int) -> Ordered:
+    starts, items = eligible.listed
+    entry = lists.entries(np.repeat(key, np.diff(starts)), items, eligible.n_actions)
     merit = np.where(entry >= 0, -1.0 * lists.ranks[entry], -np.inf)
     starts, places = _best(starts, items, merit, most)
     return Ordered(starts, items[places], _scores(lists, entry[places]))
 
 
-def _scored(towers: Towers, key: np.ndarray, offer: Offer, most: int) -> Ordered:
-    starts, items = offer.listed
+def _scored(towers: Towers, key: np.ndarray, eligible: Eligible, most: int) -> Ordered:
+    starts, items = eligible.listed
     merit = towers.scores(user := np.repeat(key, np.diff(starts)), items)
     if not towers.known.all():
         merit[~towers.known[towers.places(user, items)]] = -np.inf

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..numerics.threads import kernel
+from .eligible import Eligible
 from .lists import Lists
-from .offer import Offer
 from .towers import Towers
 
 
@@ -22,7 +22,7 @@ class Ranking:
     lists: Lists
     towers: Towers | None
     key: np.ndarray
-    offer: Offer | None = None
+    eligible: Eligible | None = None
     own: np.ndarray | None = None
     depth: int = 0
 
@@ -35,9 +35,9 @@ class Ranking:
         return self.key if self.own is None else self.own
 
     def take(self, rows: np.ndarray | slice) -> Ranking:
-        offer = None if self.offer is None else self.offer.take(rows)
+        eligible = None if self.eligible is None else self.eligible.take(rows)
         own = None if self.own is None else self.own[rows]
-        return replace(self, key=self.key[rows], offer=offer, own=own)
+        return replace(self, key=self.key[rows], eligible=eligible, own=own)
 
     def ranks(self, actions: np.ndarray) -> np.ndarray:
         """From 0, in the whole list, or -1 for an item that it lacks or that is passed over."""
@@ -45,14 +45,14 @@ class Ranking:
         ranks = np.full(len(entry), -1, np.int32)
         ranks[entry >= 0] = self.lists.ranks[entry[entry >= 0]]
         ranks = ranks.reshape(actions.shape)
-        return ranks if self.offer is None else np.where(self.offer.lacks(actions), -1, ranks)
+        return ranks if self.eligible is None else np.where(self.eligible.lacks(actions), -1, ranks)
 
     def best(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
         """Each round's items of the first ranks, in order, and which of those places are filled."""
         lists, (keys, own) = self.lists, np.unique(self._list, return_inverse=True)
         items = _best(lists.starts, lists.items, lists.ranks, keys, min(depth, self.longest))[own]
         is_there, items = items >= 0, np.maximum(items, 0)
-        return items, is_there if self.offer is None else is_there & ~self.offer.lacks(items)
+        return items, is_there if self.eligible is None else is_there & ~self.eligible.lacks(items)
 
 
 @kernel

@@ -16,7 +16,7 @@ from scipy import sparse
 from ..log import Log
 from ..numerics.threads import slices
 from .base import MAX_LISTED, Policy, PolicyRows
-from .mixture import Listed, Mixture
+from .shortlist import Listed, Shortlist
 
 
 @dataclass(frozen=True)
@@ -103,9 +103,7 @@ class Safe(Policy):
             parts.append(
                 sparse.csr_matrix((probs[row, place], (row, items[row, place])), support.shape)
             )
-        whole = sparse.vstack(parts, "csr")
-        listed = Listed(whole.indptr[:-1], whole.indptr[1:], whole.indices, whole.data)
-        return Mixture(name, log.action, self.n_actions, listed=listed)
+        return Shortlist(name, log.action, self.n_actions, Listed.of(sparse.vstack(parts, "csr")))
 
     def in_slots(self, log: Log, slots: Sequence[int], actions: np.ndarray) -> np.ndarray:
         out, places = np.empty((len(slots), *actions.shape)), [self.slots.index(k) for k in slots]

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ..checks import as_codes, as_numbers, check_distributions, check_rows
 from ..log import Log
 from .base import Policy
-from .mixture import Mixture
+from .shortlist import Shortlist
 
 
 class SharedPolicy(Policy):
@@ -36,7 +36,7 @@ class SharedPolicy(Policy):
             self.segment = as_codes(segment, "segment", (1,), len(self.probs))
         self.n_actions = self.probs.shape[1]
 
-    def at(self, log: Log, name: str) -> Mixture:
+    def at(self, log: Log, name: str) -> Shortlist:
         if self.segment is not None:
             check_rows(len(self.segment), f"{name}.segment", len(log))
-        return Mixture(name, log.action, self.n_actions, self.probs, self.segment)
+        return Shortlist.shared(name, log.action, self.probs, self.segment)

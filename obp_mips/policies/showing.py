@@ -1,7 +1,7 @@
 """The ways of showing: from a request's best items to each slot's probabilities.
 
-A slot k first gets its own distribution P_k. With chance e_k it then explores among the n items on
-offer instead. If no item may be shown twice, the slots that explore draw without replacement among
+A slot k first gets its own distribution P_k. With chance e_k it then explores among the n eligible
+items instead. If no item may be shown twice, the slots that explore draw without replacement among
 the items that the others keep. With H the sum of all P_j, and X that over the slots that may
 explore:
 
@@ -20,7 +20,7 @@ from scipy import sparse
 from scipy.special import comb
 
 from ..numerics.threads import kernel
-from .offer import Offer
+from .eligible import Eligible
 from .ordering import Ordered
 from .without_replacement import slot_probabilities
 
@@ -74,16 +74,16 @@ class Shown:
     own: sparse.csr_matrix
     explores: np.ndarray
     distinct: bool
-    offer: Offer
+    eligible: Eligible
 
-    def mixed(self, shares: sparse.csr_matrix) -> tuple[sparse.csr_matrix, np.ndarray | None]:
+    def mixed(self, shares: sparse.csr_matrix) -> tuple[sparse.csr_matrix, np.ndarray]:
         """For each row of shares of the slots: listed probabilities, and any for all in stock.
 
-        With pools, the second is for all on offer.
+        With pools, the second is for the whole pool.
         """
         if not self.explores.any():
-            return self._summed(shares), None
-        e, n = self.explores, np.maximum(self.offer.sizes, 1)[:, None]
+            return self._summed(shares), np.zeros(shares.shape[0])
+        e, n = self.explores, np.maximum(self.eligible.sizes, 1)[:, None]
         is_filled = (np.diff(self.own.indptr) > 0).reshape(e.shape)
         may_explore = is_filled & (e > 0)
         u, v = _chances(n, is_filled, may_explore, e) if self.distinct else (1 / n, 0 * n)
@@ -93,8 +93,8 @@ class Shown:
             of_own -= explored @ _by_request(is_filled).T
             of_own += shares @ _by_request(e * v) @ _by_request(may_explore).T
         probs = self._summed(of_own.tocsr())
-        if self.offer.pool is None:
-            probs -= explored @ self.offer.passed_over
+        if self.eligible.pool is None:
+            probs -= explored @ self.eligible.passed_over
         return probs, explored @ np.ones(len(e))
 
     def _summed(self, shares: sparse.csr_matrix) -> sparse.csr_matrix:

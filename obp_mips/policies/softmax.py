@@ -1,4 +1,4 @@
-"""A two-tower policy, computed one block of rounds at a time."""
+"""The second form of a policy: a softmax of factors, computed one block of rounds at a time."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from ..checks import as_finite, check_number, check_rows, require
 from ..log import Log
 from ..numerics.threads import kernel, slices
 from .base import Policy, PolicyRows
-from .ranking import Ranking
+from .eligible import Eligible
+from .towers import Towers
 
 # Logits per tile: a tile is exponentiated while the matrix product has left it in the cache.
 TILE_ELEMENTS = 2**17
@@ -46,86 +47,60 @@ class SoftmaxPolicy(Policy):
         check_rows(len(self.context_vectors), name, len(log))
         narrow = self.context_vectors.dtype == self.action_vectors.dtype == np.float32
         towers = np.divide(self.action_vectors, self.temperature, dtype="f4" if narrow else "f8")
-        return SoftmaxRows(name, log.action, self.context_vectors, towers)
+        model = Towers(self.context_vectors, towers, np.ones(self.n_actions, bool))
+        return FactorRows(name, log.action, model, np.arange(len(log)))
 
 
-class SoftmaxRows(PolicyRows):
+class FactorRows(PolicyRows):
+    """Round i has a softmax of user `key[i]`'s scores, over the items that are `eligible`.
+
+    A share `epsilon` of its probability goes evenly to those items instead.
+    """
+
     is_computed = True
 
     def __init__(
-        self, name: str, action: np.ndarray, contexts: np.ndarray, towers: np.ndarray
+        self,
+        name: str,
+        action: np.ndarray,
+        towers: Towers,
+        key: np.ndarray,
+        temperature: float = 1.0,
+        epsilon: float = 0.0,
+        eligible: Eligible | None = None,
     ) -> None:
-        super().__init__(name, action, len(towers))
-        self._contexts, self._towers = contexts, towers
+        super().__init__(name, action, towers.n_items)
+        self._towers, self._key, self._eligible = towers, key, eligible
+        self._temperature, self._epsilon = temperature, epsilon
+
+    def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> FactorRows:
+        eligible = None if self._eligible is None else self._eligible.take(rows)
+        rule = self._temperature, self._epsilon
+        return FactorRows(self.name, action, self._towers, self._key[rows], *rule, eligible)
 
     @property
     def block_size(self) -> int:
         """Enough rows for an efficient matrix product, if memory allows."""
-        affordable = MAX_BLOCK_ELEMENTS * 4 // self._towers.itemsize // self.n_actions
+        affordable = MAX_BLOCK_ELEMENTS * 4 // self._towers.items.itemsize // self.n_actions
         return max(super().block_size, min(BLOCK_ROWS, affordable))
 
     def block(self, rows: slice) -> np.ndarray:
-        contexts = self._contexts[rows].astype(self._towers.dtype, copy=False)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return self._softmax(contexts @ self._towers.T, rows, 0.0, np.zeros(len(contexts)))
-
-    def _softmax(
-        self, block: np.ndarray, rows: slice, epsilon: float, floors: np.ndarray
-    ) -> np.ndarray:
-        """In place: 1 - `epsilon` times that of the logits, plus each row's floor."""
+        block = self._towers.all_scores(self._key[rows], self._temperature)
+        barred, sizes = (np.arange(0), np.arange(0)), np.full(len(block), self.n_actions)
+        if self._eligible is not None:
+            eligible = self._eligible.take(rows)
+            barred, sizes = eligible.barred(), eligible.sizes
+        block[barred] = -np.inf
         for part in slices(len(block), TILE_ELEMENTS // self.n_actions):
             logits, first = block[part], (rows.start or 0) + part.start
             top = logits.max(axis=1, keepdims=True)
             require(np.isfinite(top[:, 0]), self.name, "have finite logits", top[:, 0], first)
-            logits -= top
+            with np.errstate(over="ignore"):
+                logits -= top
             np.exp(logits, out=logits)
-            _normalize(logits, epsilon, floors[part])
+            _normalize(logits, self._epsilon, self._epsilon / sizes[part])
+        block[barred] = 0
         return block
-
-    def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> SoftmaxRows:
-        return SoftmaxRows(self.name, action, self._contexts[rows], self._towers)
-
-
-class ServedSoftmax(SoftmaxRows):
-    """Of a recommender's factors. A share `epsilon` goes alike to all items on offer."""
-
-    def __init__(
-        self, name: str, action: np.ndarray, scored: Ranking, temperature: float, epsilon: float
-    ) -> None:
-        assert scored.towers is not None
-        towers = scored.towers
-        super().__init__(name, action, towers.users, towers.items[: towers.n_items])
-        self._scored, self._model, self._rule = scored, towers, (temperature, epsilon)
-
-    def block(self, rows: slice) -> np.ndarray:
-        scored, (temperature, epsilon), dtype = (
-            self._scored.take(rows),
-            self._rule,
-            self._towers.dtype,
-        )
-        users = (self._contexts[scored.key] / temperature).astype(dtype)
-        block = np.empty((len(users), self.n_actions), dtype)
-        with np.errstate(over="ignore", invalid="ignore"):
-            for own, items, known in self._model.versions(scored.key):
-                if len(own) == len(users):
-                    np.matmul(users, items.T, out=block)
-                else:
-                    block[own] = users[own] @ items.T
-                block[np.ix_(own, np.flatnonzero(~known))] = -np.inf
-        if (offer := scored.offer) is None:
-            floors = np.full(len(block), epsilon / self.n_actions)
-            return self._softmax(block, rows, epsilon, floors)
-        lacked = offer.skipped.pairs()
-        if offer.stock is not None and offer.era is not None:
-            gone = np.nonzero(~offer.stock.has(np.arange(self.n_actions), offer.era[:, None]))
-            lacked = np.append(lacked[0], gone[0]), np.append(lacked[1], gone[1])
-        block[lacked] = -np.inf
-        self._softmax(block, rows, epsilon, epsilon / offer.sizes)
-        block[lacked] = 0
-        return block
-
-    def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> ServedSoftmax:
-        return ServedSoftmax(self.name, action, self._scored.take(rows), *self._rule)
 
 
 @kernel

@@ -1,6 +1,8 @@
-"""A policy that lists a few actions in each round."""
+"""Policies that list a few actions in each round: as two arrays, or as a sparse matrix."""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +21,8 @@ from ..log import Log
 from ..numerics.threads import for_blocks
 from . import kernels
 from .base import Policy
-from .mixture import ROWS_PER_BLOCK, Listed, Mixture
+from .floors import SharedFloor
+from .shortlist import ROWS_PER_BLOCK, Listed, Shortlist
 
 
 class TopKPolicy(Policy):
@@ -53,7 +56,8 @@ class TopKPolicy(Policy):
 
     def _check(self, rows: slice) -> None:
         actions, probs = self.actions[rows], self.probs[rows]
-        bad = kernels.first_bad_top_k(actions, probs, self.n_actions)
+        starts = actions.shape[1] * np.arange(len(actions) + 1)
+        bad = kernels.first_bad_row(starts, actions.ravel(), probs.ravel(), self.n_actions)
         if bad >= 0:
             row, listed = rows.start + bad, actions[bad : bad + 1]
             in_range = (listed >= 0) & (listed < self.n_actions)
@@ -63,14 +67,35 @@ class TopKPolicy(Policy):
                 f"`actions` must not repeat an action in a row, but row {row} has {listed[0]}"
             )
 
-    def at(self, log: Log, name: str) -> Mixture:
+    def at(self, log: Log, name: str) -> Shortlist:
         n_rounds, k = self.actions.shape
         check_rows(n_rounds, name, len(log))
         starts = np.arange(0, k * (n_rounds + 1), k)
-        listed = Listed(
-            starts[:-1], starts[1:], self.actions.ravel(), self.probs.ravel(), 1 - self.epsilon
-        )
-        floor = (
-            np.full((1, self.n_actions), self.epsilon / self.n_actions) if self.epsilon else None
-        )
-        return Mixture(name, log.action, self.n_actions, floor, listed=listed)
+        actions, probs = self.actions.ravel(), self.probs.ravel()
+        listed = Listed(starts[:-1], starts[1:], actions, probs, 1 - self.epsilon)
+        even = np.full((1, self.n_actions), self.epsilon / self.n_actions)
+        floor = SharedFloor.of(even, n_rounds) if self.epsilon else None
+        return Shortlist(name, log.action, self.n_actions, listed, floor)
+
+
+class SparsePolicy(Policy):
+    """A SciPy matrix of rounds x actions."""
+
+    def __init__(self, matrix: Any, name: str) -> None:
+        if len(matrix.shape) != 2:
+            raise ValueError(
+                f"`{name}` must be a 2D sparse matrix, but it has shape {matrix.shape}"
+            )
+        self.matrix, self.n_actions = matrix.tocsr(), matrix.shape[1]
+        if not self.matrix.has_canonical_format:
+            self.matrix = self.matrix.copy()
+            self.matrix.sum_duplicates()
+
+    def at(self, log: Log, name: str) -> Shortlist:
+        check_rows(self.matrix.shape[0], name, len(log))
+        starts, actions = self.matrix.indptr, self.matrix.indices
+        probs = as_floats(as_numbers(self.matrix.data, name, (1,)))
+        if (bad := kernels.first_bad_row(starts, actions, probs, self.n_actions)) >= 0:
+            check_distributions(self.matrix[[bad]].toarray(), name, bad)
+        listed = Listed(starts[:-1], starts[1:], actions, probs)
+        return Shortlist(name, log.action, self.n_actions, listed)

@@ -51,6 +51,20 @@ class Towers:
     def scores(self, key: np.ndarray, item: np.ndarray) -> np.ndarray:
         return _dots(self.users, self.items, key, self.places(key, item))
 
+    def all_scores(self, key: np.ndarray, temperature: float) -> np.ndarray:
+        """`(keys, items)`, over the temperature. An item with no vector has minus infinity."""
+        users = (self.users[key] / temperature).astype(self.items.dtype, copy=False)
+        scores = np.empty((len(users), self.n_items), self.items.dtype)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for rows, items, known in self.versions(key):
+                if len(rows) == len(users):
+                    np.matmul(users, items.T, out=scores)
+                else:
+                    scores[rows] = users[rows] @ items.T
+                if not known.all():
+                    scores[np.ix_(rows, np.flatnonzero(~known))] = -np.inf
+        return scores
+
     def versions(self, key: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """For each version: which of these users go with it, its items, and which are known."""
         version = np.zeros(len(key), np.int32) if self.version is None else self.version[key]

@@ -10,6 +10,7 @@ from ..decision.results import Results
 from . import brief, findings
 from .figures import figures
 from .layout import Table, Tables
+from .ledger import ledger_lines
 from .lift_plot import COLOURS, backtest_plot, lift_plot, period_plot, slot_plot
 
 # Every rule is under one class, so that a notebook's own page is left alone.
@@ -59,6 +60,9 @@ def fragment(report: Results) -> str:
     body = [_text("h1", brief.plain(Tables(report).heading(), report)), *_decision(report)]
     body += [_text("h3", "Next step"), *(_text("p", step) for step in brief.next_steps(report))]
     body += [f'<p class="warning">{escape(text)}</p>' for text in brief.warnings(report)]
+    if lines := list(ledger_lines(report.outcomes, report.remarks)):
+        rows = (_text("li", brief.plain(line, report)) for line in lines)
+        body += [_text("h3", "Rows, as they were counted"), '<ul class="columns">', *rows, "</ul>"]
     for other in each[1:]:
         body += [_text("h2", f"On {other.reward}"), *_decision(other)]
     body += [

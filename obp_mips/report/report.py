@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import os
-import uuid
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ import pandas as pd
 from ..decision.results import Comparison, Finding, PolicyReport, Results, WithinLog
 from ..inference.interval import Interval
 from . import text
+from .files import write_whole
 
 __all__ = ["Comparison", "PolicyReport", "Report"]  # Pickled reports look for all three here.
 
@@ -25,6 +25,16 @@ class Report(Results):
     `rewards` has a report for each reward, `segments` one for each value of `by`, and `periods`
     one for each day or week, under the date on which it starts.
     """
+
+    @property
+    def ledger(self) -> pd.DataFrame:
+        """What became of the rows of each table: `table`, `outcome`, `rows` and an `example`.
+
+        A table's counts sum to the rows that were read. Those that count are "used" or, of events,
+        "matched". One whose rows hold lists comes again, as "name, by item".
+        """
+        rows = [(table, *one) for table, outcomes in self.outcomes.items() for one in outcomes]
+        return pd.DataFrame(rows, columns=["table", "outcome", "rows", "example"])
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as in `to_json`. An unbounded end, or a withheld lift, is None."""
@@ -86,6 +96,12 @@ class Report(Results):
             "assumptions": list(self.assumptions),
             "notes": list(self.notes),
             "columns": {table: dict(uses) for table, uses in self.columns.items()},
+            "ledger": [
+                {"table": table, **one._asdict()}
+                for table, outcomes in self.outcomes.items()
+                for one in outcomes
+            ],
+            "remarks": list(self.remarks),
             "reward": self.reward,
             "lists": self.lists
             and asdict(self.lists) | {"slot_weights": slots, "slot_intervals": ends},
@@ -133,12 +149,7 @@ class Report(Results):
 
         page = render(self)
         if path is not None:
-            draft = Path(path).with_name(f".{uuid.uuid4().hex}.tmp")
-            try:
-                draft.write_text(page, encoding="utf-8", errors="replace")
-                draft.replace(path)
-            finally:
-                draft.unlink(missing_ok=True)
+            write_whole({Path(path): page})
         return page
 
     def details(self) -> str:

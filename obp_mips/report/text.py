@@ -8,6 +8,7 @@ from ..checks import column_lines, printable
 from ..decision.results import Results
 from . import brief, findings
 from .layout import Table, Tables
+from .ledger import ledger_lines
 
 WIDTH = 92
 
@@ -29,11 +30,21 @@ def render(report: Results) -> str:
             [*_titled(title, rows)[1:], *(_wrap(brief.plain(x, report), "  ") for x in doubts)]
         )
     blocks.append([_wrap(text, "! ") for text in brief.warnings(report)])
-    blocks += [[_wrap(" ".join(brief.next_steps(report)), "Next: ")], _columns(report)]
+    blocks += [
+        [_wrap(" ".join(brief.next_steps(report)), "Next: ")],
+        _rows(report),
+        _columns(report),
+    ]
     blocks.append(
         ["The notes, assumptions and other figures: --details, or print(report.details())."]
     )
     return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def _rows(report: Results) -> list[str]:
+    lines = ledger_lines(report.outcomes, report.remarks)
+    wrapped = [_wrap(brief.plain(line, report), "  - ") for line in lines]
+    return ["Rows, as they were counted:", *wrapped] if wrapped else []
 
 
 def _columns(report: Results) -> list[str]:
@@ -71,8 +82,8 @@ def _decision(report: Results) -> list[str]:
         lines += ["", _wrap(" ".join([verdict, *filter(None, beside)]), "")]
     if report.backtest:
         lines += ["", _wrap(findings.backtest(report), "")]
-    if report.columns:
-        lines += ["", *_columns(report)]
+    for block in filter(None, [_rows(report), _columns(report)]):
+        lines += ["", *block]
     lines += ["", *_table(tables.summary())]
     if report.backtest:
         lines += ["", *_table(tables.backtest())]

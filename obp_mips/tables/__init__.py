@@ -1,1 +1,1 @@
-"""Files and DataFrames, read and decoded into rounds, items and policies. No statistics."""
+"""Files and DataFrames as tables of Arrow columns, each read once; and what their cells mean."""

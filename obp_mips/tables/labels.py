@@ -13,6 +13,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..checks import FORMULA
 from ..numerics.hashing import hash_cells
 
 LOST_DIGITS = "an id that has lost digits as a float (store it as text or as an integer)"
@@ -21,8 +22,22 @@ _ODD_NUMBER = r"[-+]?(0\d+|\d*\.\d+|\d+\.|[\d.]*\d\.?[eE][-+]?\d\d?)|\+\d+"
 _WHOLE_NUMBER = r"-?\d+\.0*|\d(\.\d+)?[eE]\+\d\d"  # As pandas and R write one.
 
 
+_RESPELLED = rf"^(?:{_WHOLE_NUMBER}|(?i:true|false)|{_DATE}|'{FORMULA}.*)$"
+
+
 def mask(array: pa.Array) -> np.ndarray:
     return array.fill_null(False).to_numpy(zero_copy_only=False)
+
+
+def quoted(cell: pa.Scalar) -> str:
+    """For a message."""
+    is_moment = pa.types.is_temporal(cell.type)  # One may be beyond Python's years.
+    value = (cell.cast(pa.string()) if is_moment else cell).as_py()
+    return "an empty cell" if value in (None, "") else repr(value)[:80]
+
+
+def is_empty(array: pa.Array) -> np.ndarray:
+    return mask((array if pa.types.is_integer(array.type) else as_text(array)).is_null())
 
 
 def is_text(array: pa.Array) -> bool:
@@ -79,9 +94,11 @@ def whole_numbers(text: pa.Array) -> pa.Array:
 def canonical(text: pa.Array, of_numbers: bool) -> pa.Array:
     """One spelling for each moment, flag and whole number; and, if `of_numbers`, for any number.
 
-    A flag becomes 0 or 1 and a day 20240131, as other tables may hold them.
+    A flag becomes 0 or 1 and a day 20240131, as other tables may hold them. Text that was kept from
+    being a spreadsheet's formula loses its apostrophe.
     """
     text = _rewrite(text, _ODD_NUMBER, _decimal) if of_numbers else whole_numbers(text)
+    text = _rewrite(text, f"'{FORMULA}.*", lambda cell: cell[1:])
     text = _rewrite(text, "(?i)true|false", lambda flag: str(int(flag.lower() == "true")))
     return _rewrite(text, _DATE, _moment)
 
@@ -159,7 +176,7 @@ def id_hashes(array: pa.Array, is_label: bool = False) -> np.ndarray:
     text = as_id(array)
     if is_label or pa.types.is_integer(array.type):
         return hashed(text)
-    if not canonical(text[:100], False).equals(text[:100]):
+    if mask(pc.match_substring_regex(text, _RESPELLED)).any():
         text = canonical(text, False)
     if (is_padded := mask(pc.and_(pc.starts_with(text, "0"), pc.ascii_is_decimal(text)))).any():
         text = pc.if_else(is_padded, pc.utf8_lpad(pc.utf8_ltrim(text, "0"), 1, "0"), text)

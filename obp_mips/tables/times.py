@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import datetime
-import itertools
-from collections.abc import Iterator
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,27 +12,56 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from ..database import session
 from ..log.times import DAY, NO_TIME, SECOND
-from .faults import Faults
-from .labels import as_text, is_numeric, is_text
+from .labels import as_text, is_numeric, is_text, mask
 from .numbers import as_numbers
-from .read.part import Chunk
-from .read.table import Table
+from .table import Part, Table
 
 # From March 1973 a number's size shows its unit. Beside such times, an earlier one stands for none.
 RECENT, LAST = 10**8 * SECOND, 84_000 * DAY
+#: Ways of writing a time as one number: the least and the greatest, and a unit or a format.
+_NUMBERS: dict[str, tuple[float, float, Any]] = {
+    "a spreadsheet's day numbers": (36_526, 55_000, DAY),
+    "dates written as one number": (1.97e7, 2.2e7, "%Y%m%d"),
+    "hours written as one number": (1.97e9, 2.2e9, "%Y%m%d%H"),
+    "minutes written as one number": (1.97e11, 2.2e11, "%Y%m%d%H%M"),
+    "times written as one number": (1.97e13, 2.2e13, "%Y%m%d%H%M%S"),
+}
+_RESOLUTIONS = [seconds * SECOND for seconds in (3600, 900, 300, 60, 1)]
+_SUMMER_SHIFTS = [hours * 3600 * SECOND for hours in (0, 1, 23)]
+MIN_TIMES_FOR_A_UNIT = 10
 _UNITS = ("seconds", "milliseconds", "microseconds", "nanoseconds")
 _UNIT_ENDS = (1e11, 1e14, 1e17)
-_TEXT = (
-    r"(?i)^(?P<a>\d{1,4})[-/.](?P<b>\d\d?)[-/.](?P<c>\d{1,4})"
-    r"(?:[T ,]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? ?(?P<half>[AP]M)?"
-    r" ?(?P<utc>Z|UTC|GMT)?(?:(?P<zone>[-+]\d\d):?(?P<zone_minute>\d\d)?(?: [A-Z]{3,4})?)?)?$"
+_SPREADSHEET_1970 = 25_569
+_YEAR_LAST = r"^(\d\d?)[-/.](\d\d?)[-/.]\d{2,4}\b"
+_DATES = ["%Y-%m-%d", "%Y%m%d", "%Y-%m", "%d-%b-%Y", "%d-%B-%Y", "%b-%d-%Y", "%B-%d-%Y"]
+_ZONE_NAME = r" \w+/\S+"
+_ISO = rf"^\d{{4}}-\d\d-\d\d([T ][\d:.]+(Z| UTC|[-+][\d:]+|{_ZONE_NAME})?)?$"
+_PARTS = (
+    r"^(?:[A-Z]{3,9},? +)??"  # A weekday.
+    r"(\d{8}|\d{4}-\d\d$|\d{4}Q[1-4]$|\w{1,9}[-/. ]\w{1,9}[-/.,]? ?\d{1,4})"
+    r"(?:/.*|[T, ]+(\d\d?):?(\d\d)(?::?(\d\d(?:[.,]\d+)?))? ?([AP]M)?"
+    rf" ?(?:Z|UTC|GMT)?(?:([-+]\d\d:?\d?\d?)(?: \w+)?|({_ZONE_NAME}))?)?$"
 )
-_COMPACT = r"^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)"
-_YEAR_LAST = r"^\d\d?[-/.]\d\d?[-/.]\d{2,4}\b"
+# DuckDB casts ISO 8601 with any zone. Other text is put in that order for it.
+_OF_TEXT = f"""
+WITH split AS (
+    SELECT text, regexp_extract(upper(text), '{_PARTS}',
+        ['date', 'hour', 'minute', 'second', 'half', 'offset', 'zone']) AS p
+    FROM cells)
+SELECT epoch_us(try_cast(concat(
+    CASE WHEN p.date LIKE '____Q_' THEN make_date(p.date[:4]::INT, 3 * p.date[6]::INT - 2, 1)
+        ELSE try_strptime(regexp_replace(p.date, '[-/., ]+', '-', 'g'), $formats)::DATE END, ' ',
+    CASE p.half WHEN '' THEN coalesce(try_cast(p.hour AS INT), 0)
+        ELSE p.hour::INT % 12 + 12 * (p.half = 'PM')::INT END, ':',
+    lpad(p.minute, 2, '0'), ':', coalesce(nullif(replace(p.second, ',', '.'), ''), '00'),
+    p.offset, right(text, length(p.zone))) AS TIMESTAMPTZ)) AS time
+FROM split
+"""
 NOT_A_TIME = (
-    "no time, or one that is not like 2024-01-31, 2024-01-31T09:30:00Z, or seconds or milliseconds "
-    "since 1970"
+    "no time, or one that is not like 2024-01-31, 2024-01-31T09:30:00Z, 2024-01-31 09:30 "
+    "Europe/Paris, or seconds or milliseconds since 1970"
 )
 AMBIGUOUS = (
     "an ambiguous date: nothing shows whether the day or the month comes first, or which part is "
@@ -43,162 +71,190 @@ AMBIGUOUS = (
 
 @dataclass(frozen=True)
 class Clock:
-    """How a column's cells are read. Times before `floor` count as missing."""
+    """How a column's cells are read. Times before `floor` count as missing.
+
+    Attributes
+    ----------
+    form
+        In words. For numbers, it may be a key of `_NUMBERS`.
+    zone
+        The one that the column states, if it does.
+    local_zone
+        The one in which its times are meant, if it states none and that is not UTC.
+    """
 
     column: str
-    form: str = ""  # In words.
+    form: str = ""
     day_first: bool | None = None  # Of dates such as 03/04/2024.
     floor: int = -LAST
     readable: float = 0.0  # The share of the first cells.
     is_ambiguous: bool = False
+    zone: Any = None
+    local_zone: Any = None
 
     @classmethod
-    def of(cls, column: str, cells: Iterator[pa.Array]) -> Clock:
+    def of(cls, table: Table, column: str) -> Clock:
         """By the first cells, or by as many as it takes to tell the day from the month."""
-        first, day_first = next(cells, pa.nulls(0)), None
-        if _has_year_last(first[:1000]).any():
-            orders = map(_day_first, itertools.chain([first], cells))
+        table.require([column])
+        first = table.parts[0].column(column)
+        head, day_first = first[:: 1 + len(first) // 1000], None
+        if has_year_last := bool(_has_year_last(head).any()):
+            orders = (_day_first(part.column(column)) for part in table.parts)
             day_first = next((order for order in orders if order is not None), None)
-        head = first[:: 1 + len(first) // 1000]
-        time = as_times(head, day_first)
+        form = _form_of_numbers(head)
+        time = as_times(head, day_first, form)
         if not (is_read := time != NO_TIME).any():
-            return cls(column, day_first=day_first, is_ambiguous=bool(_has_year_last(head).any()))
+            return cls(column, day_first=day_first, is_ambiguous=has_year_last)
         floor = RECENT if np.median(time[is_read]) >= RECENT else -LAST
-        return cls(column, _form(head.filter(is_read), day_first), day_first, floor, is_read.mean())
+        zone = _zone(head.filter(is_read))
+        order = {None: "", True: " with the day first", False: " with the month first"}[day_first]
+        zones = "with no time zone, taken as UTC" if zone is None else "in their own time zones"
+        form = form or f"dates{order}, {zones}"
+        return cls(column, form, day_first, floor, is_read.mean(), zone=zone)
 
     @property
     def is_plausible(self) -> bool:
         """Durations and hours of the day are often called "time" too."""
         return bool(self.floor == RECENT and self.readable > 0.5)
 
-    def read(self, chunk: Chunk, faults: Faults) -> np.ndarray:
-        time = as_times(cells := chunk.columns[self.column], self.day_first)
-        if time.min() < self.floor:
-            is_missing = time < self.floor
-            is_ambiguous = is_missing & _has_year_last(cells) & (self.day_first is None)
-            faults.note(chunk, is_ambiguous, [self.column], AMBIGUOUS)
-            faults.note(chunk, is_missing & ~is_ambiguous, [self.column], NOT_A_TIME)
-            time = np.where(is_missing, NO_TIME, time)
+    def times(self, table: Table) -> np.ndarray:
+        """With `NO_TIME` for whatever is not one."""
+        table.require([self.column])
+        return table.over_parts(self.of_part)
+
+    def of_part(self, part: Part) -> np.ndarray:
+        time = as_times(part.column(self.column), self.day_first, self.form)
+        is_read = time >= self.floor
+        if self.local_zone is not None:
+            local = pd.DatetimeIndex(np.where(is_read, time, 0).view("M8[us]"))
+            summer = np.ones(len(time), bool)
+            zoned = local.tz_localize(self.local_zone, summer, nonexistent="shift_forward")
+            time = zoned.tz_convert(None).to_numpy().astype("M8[us]").view(np.int64)
+        return time if is_read.all() else np.where(is_read, time, NO_TIME)
+
+    def checked(self, table: Table) -> np.ndarray:
+        time = self.times(table)
+        if (is_missing := time == NO_TIME).any():
+            if self.day_first is None:
+                is_ambiguous = is_missing & table.map(self.column, _has_year_last)
+                table.refuse(is_ambiguous, [self.column], AMBIGUOUS)
+            table.refuse(is_missing, [self.column], NOT_A_TIME)
         return time
 
 
-def clock_of(table: Table, column: str) -> Clock:
-    return Clock.of(column, (chunk.columns[column] for chunk in table.chunks([column])))
+def resolution(time: np.ndarray) -> int:
+    """The unit that these times were cut to, or 1 if they were not. Days may be local ones."""
+    time = time[time != NO_TIME]
+    if len(time) and not (time % DAY).any():
+        return DAY
+    for unit in _RESOLUTIONS if len(time) >= MIN_TIMES_FOR_A_UNIT else _RESOLUTIONS[-1:]:
+        if not (time[:1000] % unit).any() and not (time % unit).any():
+            # Summer time gives local midnight a second time of day.
+            is_daily = unit >= 900 * SECOND and np.ptp(time % DAY) in _SUMMER_SHIFTS
+            return (
+                DAY
+                if is_daily and np.ptp(time) > DAY // 2 and len(np.unique(time % DAY)) < 3
+                else unit
+            )
+    return 1
 
 
 def moment(value: Any, name: str) -> int:
     """An argument that is one time."""
+    if isinstance(value, pd.Period):
+        value = value.start_time
     is_date = isinstance(value, datetime.date | np.datetime64)
     cell = pa.array([pd.Timestamp(value).isoformat() if is_date else str(value)])
-    if (time := int(as_times(cell, _day_first(cell))[0])) == NO_TIME:
+    if (time := int(as_times(cell, _day_first(cell), _form_of_numbers(cell))[0])) == NO_TIME:
         fault = AMBIGUOUS if _has_year_last(cell)[0] else NOT_A_TIME
         raise ValueError(f"`{name}` must be a time, but it is {value!r:.80}: {fault}")
     return time
 
 
-def as_times(array: pa.Array, day_first: bool | None) -> np.ndarray:
+def as_times(array: pa.Array, day_first: bool | None, form: str = "") -> np.ndarray:
     """With `NO_TIME` for whatever is not a time. One with no zone is taken to be in UTC."""
+    time = np.full(len(array), NO_TIME)
     if pa.types.is_timestamp(array.type) or pa.types.is_date(array.type):
-        zone = getattr(array.type, "tz", None)
-        time = array.cast(pa.timestamp("us", zone), safe=False).cast(pa.int64())
-        time = time.fill_null(NO_TIME).to_numpy()
+        micros = array.cast(pa.timestamp("us", getattr(array.type, "tz", None)), safe=False)
+        time = micros.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
     elif is_numeric(array):
-        time = _of_numbers(as_numbers(array, "."))
-    elif not is_text(array):  # Such as a duration, whose digits would pass for a time.
-        return np.full(len(array), NO_TIME)
-    else:
-        for kind in (pa.timestamp("us"), pa.timestamp("us", "UTC"), pa.float64()):
-            try:
-                array[:1].cast(kind)  # A cast that fails still tries every cell.
-                return as_times(array.cast(kind), day_first)
-            except pa.ArrowInvalid:
-                pass
-        coded = as_text(array).fill_null("").dictionary_encode()
-        time = _of_text(coded.dictionary, day_first)[coded.indices.to_numpy()]
+        time = _of_numbers(as_numbers(array, "."), form)
+    elif is_text(array):  # The digits of a duration, say, would pass for a time.
+        text = pc.utf8_trim_whitespace(array)
+        is_iso = mask(pc.match_substring_regex(text, _ISO))
+        time[is_iso] = _by_duckdb(text.filter(is_iso), "try_cast(text AS TIMESTAMPTZ)")
+        if not is_iso.all():
+            time[~is_iso] = _of_text(text.filter(~is_iso), day_first, form)
     return np.where(np.abs(time) < LAST, time, NO_TIME)
 
 
-def _of_numbers(numbers: np.ndarray) -> np.ndarray:
-    if (date := _packed_dates(numbers)) is not None:
-        return date
-    micros = numbers * np.array([1e6, 1e3, 1, 1e-3])[np.searchsorted(_UNIT_ENDS, numbers, "right")]
+def _of_text(text: pa.Array, day_first: bool | None, form: str) -> np.ndarray:
+    is_number = mask(pc.match_substring_regex(text, r"^[-+]?[\d, ]+[.,]?\d*([eE][-+]?\d+)?$"))
+    time = np.empty(len(text), np.int64)
+    time[is_number] = _of_numbers(as_numbers(text.filter(is_number), "."), form)
+    formats = [*{None: [], True: ["%d-%m-%Y"], False: ["%m-%d-%Y"]}[day_first], *_DATES]
+    time[~is_number] = _by_duckdb(text.filter(~is_number), query=_OF_TEXT, formats=formats)
+    return time
+
+
+def _by_duckdb(text: pa.Array, cast: str = "", query: str = "", **parameters: Any) -> np.ndarray:
+    if not len(text):
+        return np.empty(0, np.int64)
+    with session() as database:
+        database.register("cells", pa.table({"text": text}))
+        query = query or f"SELECT epoch_us({cast}) AS time FROM cells"
+        return np.ma.filled(database.execute(query, parameters).fetchnumpy()["time"], NO_TIME)
+
+
+def _of_numbers(numbers: np.ndarray, form: str) -> np.ndarray:
+    unit = _NUMBERS[form][2] if form in _NUMBERS else None
+    if isinstance(unit, str):
+        digits = pa.array(np.where(np.abs(numbers) < 1e14, numbers, 0).astype(np.int64))
+        return _by_duckdb(digits, f"try_strptime(text::VARCHAR, '{unit}')")
+    if unit is not None:  # A float holds such a day to about a microsecond.
+        micros = np.round((numbers - _SPREADSHEET_1970) * unit, -3)
+    else:
+        micros = numbers * 1e6 / 1e3 ** np.searchsorted(_UNIT_ENDS, numbers, "right")
     return np.where(np.abs(micros) < LAST, np.rint(micros), NO_TIME).astype(np.int64)
 
 
-def _packed_dates(numbers: np.ndarray) -> np.ndarray | None:
-    """Numbers such as 20240131, 2024013109 and 20240131093000, if that is what most are."""
-    for scale in (1, 1e2, 1e4, 1e6):
-        if np.mean((numbers[:1000] > 1.97e7 * scale) & (numbers[:1000] < 2.2e7 * scale)) > 0.5:
-            date, rest = np.divmod(np.where(np.abs(numbers) < 1e14, numbers, 0), scale)
-            rest *= 1e6 / scale if scale > 1 else 0
-            seconds = _seconds(rest // 1e4, rest // 100 % 100, rest % 100)
-            time = _of_parts(date // 1e4, date // 100 % 100, date % 100, seconds)
-            return time if np.mean(time != NO_TIME) > 0.5 else None
-    return None
-
-
-def _seconds(hour: np.ndarray, minute: np.ndarray, second: np.ndarray) -> np.ndarray:
-    is_time = (hour <= 24) & (minute < 60) & (second < 61)
-    return np.where(is_time, 3600 * hour + 60 * minute + second, np.nan)
-
-
-def _of_parts(year: Any, month: Any, day: Any, seconds: np.ndarray) -> np.ndarray:
-    is_date = (year > 1700) & (year < 2300) & (month >= 1) & (month <= 12) & (day >= 1)
-    months = np.where(is_date, (year - 1970) * 12 + month - 1, 0).astype(np.int64)
-    first, after = (m.astype("M8[M]").astype("M8[D]").view(np.int64) for m in (months, months + 1))
-    is_date &= (day <= after - first) & np.isfinite(seconds)
-    micros = (first + day - 1) * DAY + np.rint(seconds * SECOND)
-    return np.where(is_date, micros, NO_TIME).astype(np.int64)
-
-
-def _parts(text: pa.Array) -> dict[str, pa.Array]:
-    spelled_out = pc.replace_substring_regex(text, _COMPACT, r"\1-\2-\3T\4:\5:\6")
-    parts = pc.extract_regex(spelled_out, _TEXT)
-    return dict(zip((field.name for field in parts.type), parts.flatten(), strict=True))
-
-
-def _number(text: pa.Array) -> np.ndarray:
-    """Of a part of a time: 0 if it is left out, and NaN if the cell is no time."""
-    digits = pc.replace_substring(pc.utf8_ltrim(text, "+"), ",", ".")
-    return as_numbers(pc.if_else(pc.equal(text, ""), "0", digits), ".")
-
-
-def _of_text(text: pa.Array, day_first: bool | None) -> np.ndarray:
-    parts = _parts(text)
-    a, b, c, hour, minute, second, zone, zone_minute = (
-        _number(part) for name, part in parts.items() if name not in ("half", "utc")
-    )
-    half = pc.utf8_upper(parts["half"]).fill_null("").to_numpy(zero_copy_only=False)
-    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "PM"))
-    seconds = _seconds(hour, minute, second) - 3600 * zone - 60 * np.copysign(zone_minute, zone)
-    year_last = (c, b, a) if day_first else (c * (day_first is False), a, b)
-    year, month, day = np.where(a > 99, (a, b, c), year_last)
-    time = _of_parts(year, month, day, seconds)
-    return np.where(np.isnan(a), _of_numbers(as_numbers(text, ".", yes_and_no=False)), time)
+def _form_of_numbers(cells: pa.Array) -> str:
+    """Empty unless most of the cells are numbers."""
+    numbers = as_numbers(cells, ".", False) if is_numeric(cells) or is_text(cells) else np.empty(0)
+    known = numbers[np.isfinite(numbers)]
+    if 2 * len(known) <= len(numbers) - cells.null_count or not len(known):
+        return ""
+    for form, (low, high, unit) in _NUMBERS.items():
+        is_within = (low < known) & (known < high)
+        fits = is_within.all() if unit == DAY else is_within.mean() > 0.5
+        if fits and np.mean(_of_numbers(known, form) != NO_TIME) > 0.5:
+            return form
+    return f"{_UNITS[np.searchsorted(_UNIT_ENDS, np.median(known), 'right')]} since 1970"
 
 
 def _has_year_last(array: pa.Array) -> np.ndarray:
-    matches = pc.match_substring_regex(as_text(array), _YEAR_LAST)
-    return matches.fill_null(False).to_numpy(zero_copy_only=False)
+    if not is_text(array):
+        return np.zeros(len(array), bool)
+    return mask(pc.match_substring_regex(as_text(array), _YEAR_LAST))
 
 
 def _day_first(array: pa.Array) -> bool | None:
     """None unless exactly one of the two places has a number that no month has."""
-    parts = _parts(pc.unique(as_text(array)))
-    a, b, c = (_number(parts[name]) for name in "abc")
-    first, second = ((place[c > 99] > 12).any() for place in (a, b))
-    return None if first == second else bool(first)
+    dates = pc.unique(pc.utf8_slice_codeunits(as_text(array), 0, 10)).drop_null().to_pylist()
+    pairs = [
+        found.groups() for date in dates if (found := re.match(r"(\d\d?)\D(\d\d?)\D\d{4}", date))
+    ]
+    first, second = (any(int(pair[place]) > 12 for pair in pairs) for place in (0, 1))
+    return None if first == second else first
 
 
-def _form(array: pa.Array, day_first: bool | None) -> str:
-    """`array` holds only times."""
-    is_typed = not (is_text(array) or is_numeric(array))
-    if not is_typed and not np.isnan(numbers := as_numbers(array, ".")).any():
-        if _packed_dates(numbers) is not None:
-            return "dates written as one number"
-        return f"{_UNITS[np.searchsorted(_UNIT_ENDS, np.median(numbers), 'right')]} since 1970"
-    has_zone = pc.match_substring_regex(as_text(array), r"(?i):\d\d(\.\d+)? ?(Z|UTC|GMT|[-+]\d)")
-    share = 1 if getattr(array.type, "tz", None) else pc.mean(has_zone).as_py()
-    order = {None: "", True: " with the day first", False: " with the month first"}[day_first]
-    zones = {0: "with no time zone, taken as UTC", 1: "in their own time zones"}
-    return f"dates{order}, {zones.get(share, 'in their own time zones or else in UTC')}"
+def _zone(times: pa.Array) -> Any:
+    """That of the first time: a name, or a fixed offset."""
+    if not is_text(times):
+        return getattr(times.type, "tz", None)
+    pattern = r":\d\d[\d.,]* ?(?:(\w+/\S+)|(?:UTC|GMT)?([-+]\d\d):?(\d\d)?|Z|UTC|GMT)"
+    if (found := re.search(pattern, times[0].as_py())) is None:
+        return None
+    hours = int(found[2] or 0)
+    offset = datetime.timedelta(hours=hours, minutes=int(found[3] or 0) * (-1 if hours < 0 else 1))
+    return found[1] or datetime.timezone(offset)

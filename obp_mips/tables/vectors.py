@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -13,12 +13,8 @@ from scipy import sparse
 from ..checks import MAX_MAGNITUDE
 from .labels import as_text, is_text, mask
 from .numbers import as_numbers, is_missing
-from .read.header import is_index
-from .read.table import Table
-from .whole import WholeTable
+from .table import Table
 
-MAX_VECTOR_ROWS = 50_000_000
-MAX_FACTOR = 1e15  # So that a dot product fits in a float32.
 MIN_SHARE_WITH_BARS = 0.02  # Of a text column's cells, for it to hold tags as a|b|c.
 _QUOTED = r"""^[\[({]\s*u?["']"""
 _HALF_OPEN = r"^(\[[^\[\]()]*\)|\([^\[\]()]*\])$"  # As bins are named: (0, 10].
@@ -35,6 +31,8 @@ def as_lists(array: pa.Array) -> pa.Array | None:
     if not is_text(array):
         return None
     text = as_text(array)
+    if _has_numbers_with_bars(text[:1000].drop_null()):
+        return pc.split_pattern(pc.if_else(is_missing(text), None, text), "|")
     if (
         not pc.any(pc.match_substring_regex(text[:1000], r"[\[({]")).as_py()
         and text[:1000].null_count < 1000
@@ -48,7 +46,31 @@ def as_lists(array: pa.Array) -> pa.Array | None:
         return None
     is_quoted = pc.any(pc.match_substring_regex(text, _QUOTED)).as_py()
     between = r"""["']\s*,?\s*["']""" if is_quoted else r"\s*,\s*|\s+"
-    return pc.split_pattern_regex(pc.utf8_trim(text, "[](){} \n\"'"), between)
+    return pc.split_pattern_regex(pc.utf8_trim(text, "[](){} \t\n\"'"), between)
+
+
+def _has_numbers_with_bars(text: pa.Array) -> bool:
+    """Such as 0.5|-1|2e-3. Whole numbers are tags or ids."""
+    share = pc.mean(pc.match_substring_regex(text, r"^[-+\d.eE ]+(\|[-+\d.eE ]+)+$")).as_py()
+    return (share or 0) > 0.5 and pc.any(pc.match_substring(text, ".")).as_py()
+
+
+def lists_in(column: pa.Array) -> pa.Array:
+    """From lists, or text such as `[1, 2]` or `1|2`. Any other cell is a list of one."""
+    if not is_text(column) and (lists := as_lists(column)) is not None:
+        return lists
+    text = as_text(column)
+    text = pc.if_else(pc.match_substring_regex(text, r"^[\[(]\s*[\])]$"), None, text)
+    lists = as_lists(text)
+    return pc.split_pattern(text, "|") if lists is None else lists
+
+
+def lengths(lists: pa.Array) -> np.ndarray:
+    return pc.list_value_length(lists).fill_null(0).to_numpy()
+
+
+def share_with_bars(cells: pa.Array) -> float:
+    return (pc.mean(pc.match_substring(cells, "|")).as_py() or 0) if is_text(cells) else 0
 
 
 def without_types(text: pa.Array) -> pa.Array:
@@ -78,27 +100,21 @@ def as_vectors(array: pa.Array, length: int) -> tuple[np.ndarray, np.ndarray]:
     vectors = np.full((len(array), length), np.nan, "f4" if narrow else "f8")
     if lists is None:
         return vectors, mask(pc.invert(is_missing(text := as_text(array)))) & mask(text.is_valid())
-    lengths = pc.list_value_length(lists).fill_null(-1).to_numpy()
-    fits = lengths == length
+    fits = lengths(lists) == length
     vectors[fits] = as_numbers(cells := lists.filter(fits).flatten(), ".").reshape(-1, length)
-    is_bad = ~fits & (lengths > 0)
+    is_bad = ~fits & (lengths(lists) > 0)
     if is_text(cells) and (is_nan := np.isnan(vectors[fits])).any():
         is_word = ~mask(is_missing(cells)) & mask(pc.not_equal(cells, ""))
         is_bad[fits] = (is_nan & is_word.reshape(-1, length)).any(axis=1)
     return vectors, is_bad | (np.abs(vectors) > MAX_MAGNITUDE).any(axis=1)
 
 
-def what_is_wrong(array: pa.Array, is_bad: np.ndarray, length: int) -> str:
-    """With the cells that `as_vectors` found bad."""
-    if is_text(array) and pc.any(pc.match_substring(array.filter(is_bad), "...")).as_py():
-        return "a vector that was cut short when it was printed (save it as Parquet, or as a list)"
-    return f"a cell that is not a vector of {length} numbers"
-
-
-def vectors_in(table: WholeTable, name: str) -> np.ndarray:
-    length = vector_length(table.column(name))
-    vectors, bad = as_vectors(table.column(name), length)
-    table.refuse(bad, [name], what_is_wrong(table.column(name), bad, length))
+def vectors_in(table: Table, name: str, length: int) -> np.ndarray:
+    vectors, is_bad = as_vectors(column := table.column(name), length)
+    what = f"a cell that is not a vector of {length} numbers"
+    if is_text(column) and pc.any(pc.match_substring(column.filter(is_bad), "...")).as_py():
+        what = "a vector that was cut short when it was printed (save it as Parquet, or as a list)"
+    table.refuse(is_bad, [name], what)
     return vectors
 
 
@@ -110,17 +126,17 @@ def as_tags(array: pa.Array) -> sparse.csr_matrix | None:
     lists = as_lists(array)
     if lists is None and is_text(array):
         text = as_text(array)
-        if (pc.mean(pc.match_substring(text, "|")).as_py() or 0) >= MIN_SHARE_WITH_BARS:
+        if share_with_bars(text) >= MIN_SHARE_WITH_BARS:
             lists = pc.split_pattern(text, "|")
     elif lists is not None and vector_length(array):
-        numbers, lengths = as_numbers(lists.flatten(), "."), pc.list_value_length(lists).drop_null()
-        if len(pc.unique(lengths)) == 1 or (numbers != np.rint(numbers))[~np.isnan(numbers)].any():
+        numbers, sizes = as_numbers(lists.flatten(), "."), pc.list_value_length(lists).drop_null()
+        if len(pc.unique(sizes)) == 1 or (numbers != np.rint(numbers))[~np.isnan(numbers)].any():
             return None
     if lists is None:
         return None
     coded = as_text(lists.flatten()).dictionary_encode()
     tag = coded.indices.fill_null(-1).to_numpy()
-    row = np.repeat(np.arange(len(array)), pc.list_value_length(lists).fill_null(0).to_numpy())
+    row = np.repeat(np.arange(len(array)), lengths(lists))
     shape = (len(array), len(coded.dictionary))
     return sparse.csr_matrix(
         (np.ones((tag >= 0).sum()), (row[tag >= 0], tag[tag >= 0])), shape
@@ -134,40 +150,3 @@ def numbered(names: Sequence[str]) -> dict[str, list[str]]:
         if found := re.fullmatch(r"(.*?)[\s_.\-\[]*(\d+)\]?", name):
             groups.setdefault(found[1], []).append((int(found[2]), name))
     return {stem: [name for _, name in sorted(group)] for stem, group in groups.items()}
-
-
-def vector_columns(source: Table, is_key: Callable[[str], bool]) -> list[str]:
-    """Those that hold the one vector of each row."""
-    header = [name for name in source.header.names if not is_index(name)]
-    head = next(source.chunks(header), None)
-    if head is None:
-        raise ValueError(f"{source.name} has no rows")
-    found = {name: [name] for name in header if vector_length(head.columns[name])}
-    if not found:
-        # The log may hold the same factors as its context. They are still no keys.
-        found = {k: v for k, v in numbered(header).items() if len(v) > 1 or not is_key(v[0])}
-        found = {k: v for k, v in found.items() if not all(map(is_key, v))} or found
-    if len(found) != 1:
-        raise ValueError(
-            f"{source.name} must have one vector, as a list column or as numbered columns, but "
-            f"it has {len(found)}: its columns are {', '.join(map(repr, header[:12]))}"
-        )
-    return next(iter(found.values()))
-
-
-def read_vectors(
-    source: Table, columns: Sequence[str], others: Sequence[str]
-) -> tuple[WholeTable, np.ndarray]:
-    table = WholeTable(source, [*others, *columns], MAX_VECTOR_ROWS)
-    is_list = len(columns) == 1 and vector_length(table.column(columns[0]))
-    if is_list:
-        vectors = vectors_in(table, columns[0])
-    else:
-        narrow = all(table.column(name).type == pa.float32() for name in columns)
-        vectors = np.stack([table.numbers(c).astype("f4" if narrow else "f8") for c in columns], 1)
-    bad = ~(np.abs(vectors) <= MAX_FACTOR)
-    for j in np.flatnonzero(bad.any(axis=0))[:1]:
-        what = "a vector that is missing, or holds something other than finite numbers"
-        what += f" up to {MAX_FACTOR:g}"
-        table.refuse(bad.any(axis=1), [columns[0 if is_list else j]], what)
-    return table, vectors

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,9 @@ from ..numerics.categories import (
     split_columns,
 )
 from ..numerics.threads import kernel
-from ..policies import Mixture, PolicyRows, sweep
+from ..policies import PolicyRows, Shortlist, sweep
 from ..policies.blend import Blend
-from ..policies.mixture import look_up
+from ..policies.floors import Cells
 from ..policies.pair import Draws, Pair
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Embeddings
@@ -129,7 +129,7 @@ class CatalogWeighting(BayesWeighting):
     @property
     def cost(self) -> float:
         n_rounds, n_actions = len(self.pair.log), self.pair.log.n_actions
-        if isinstance(self.pair.target, Mixture) and isinstance(self.pair.logging, Mixture):
+        if isinstance(self.pair.target, Shortlist) and isinstance(self.pair.logging, Shortlist):
             return 100 * (n_rounds + n_actions)
         return n_rounds * self.catalog.n_cells
 
@@ -160,20 +160,18 @@ class CatalogWeighting(BayesWeighting):
             return np.sum(
                 [share * self._marginal(own, action, subsets) for share, own in parts], axis=0
             )
-        if isinstance(policy, Mixture):
-            return self._of_mixture(policy, action, subsets)
+        if isinstance(policy, Shortlist):
+            return self._of_shortlist(policy, action, subsets)
         return self._of_blocks(policy, action, subsets)
 
-    def _of_mixture(
-        self, policy: Mixture, action: np.ndarray, subsets: Sequence[Dims]
+    def _of_shortlist(
+        self, policy: Shortlist, action: np.ndarray, subsets: Sequence[Dims]
     ) -> np.ndarray:
         out = np.empty((len(subsets), len(action)))
         for probs, dims in zip(out, subsets, strict=True):
             cell, n_cells = self.catalog.cells(dims)
-            probs[:] = policy.in_cells(cell, n_cells, own := cell.take(action))
-            if policy.has_shared:
-                mass = self.catalog.shared_mass(policy.shared, dims)
-                probs += policy.weighed(look_up(mass, policy.segment, own))
+            summed = partial(self.catalog.shared_mass, dims=dims)
+            probs[:] = policy.in_cells(Cells(cell, n_cells, cell.take(action), summed))
         return out
 
     def _of_blocks(

@@ -16,7 +16,7 @@ from ..numerics.categories import Columns, Dims
 from ..numerics.moments import effective_size
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
 from ..numerics.whitening import Whitener
-from ..policies import Mixture
+from ..policies import Shortlist
 from ..policies.pair import Draws, Pair
 from .catalog import CatalogWeights
 from .core.balancing import Balance, Imbalance
@@ -133,7 +133,7 @@ class DensityRatioWeighting(Weighting):
     def __init__(self, pair: Pair, draws: Draws, fitted: _Reweighting) -> None:
         super().__init__(pair, draws)
         log, self._fitted, self._classifier = pair.log, fitted, fitted.model.estimator
-        shared = pair.reference or Mixture("pscore", log.action, log.n_actions, fitted.shared)
+        shared = pair.reference or Shortlist.shared("pscore", log.action, fitted.shared)
         inner = fitted.model.embedding_model or FittedWeights()
         self._inner = inner.bind(replace(pair, known_logging=shared), draws)
 

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from ..alerts import Alert
 from ..inference.logging_policy import misstated
 from ..inference.misfits import Found, Search
+from ..log import Log
 from ..log.times import DAY, spelled
-from ..tables.asking import Sieve
-from ..tables.faults import Misfit
-from ..tables.layout import Layout
-from ..tables.passes import Passes
+from ..prepare.inputs import Inputs
+from ..prepare.rounds import Rounds
 
 #: Of the log: one day of a week may be left out, but not one slot of five.
 MAX_LEFT_OUT = 0.15
@@ -27,50 +29,40 @@ UNTIMED_STOCK = Alert(
 )
 
 
-@dataclass(frozen=True)
-class Audit:
-    """The rounds to leave out, and the warnings about them and about those that are left."""
-
-    sieve: Sieve = field(default_factory=Sieve)
-    alerts: tuple[Alert, ...] = ()
+def search_of(inputs: Inputs) -> Search:
+    return Search(inputs.stated, inputs.roles.cluster is not None)
 
 
-def search_of(layout: Layout) -> Search:
-    return Search(layout.stated, layout.roles.cluster is not None)
+def audited(rounds: Rounds) -> tuple[Rounds, tuple[Alert, ...]]:
+    """The rounds to judge, and the warnings about them and about those that were left out.
 
-
-def audited(passes: Passes, layout: Layout) -> Audit:
-    """Each search takes a pass, and leaves out what it found before the next."""
-    search, sieve, alerts, n_rounds, left_out = search_of(layout), Sieve(), list[Alert](), 0, 0
+    Each search takes a pass, and leaves out what it found before the next.
+    """
+    search, alerts, n_rounds, n_left_out = search_of(rounds.inputs), list[Alert](), 0, 0
     while True:
-        marking = passes.of(layout.sieved(replace(sieve, marks=True)))
-        tally, oddities = marking.scan(search.tally), str(marking.omitted.oddities)
+        tally, odd_rows = replace(rounds, shows_marks=True).scan(search.tally), rounds.odd_rows
         found, n_rounds = search.where(tally), n_rounds or tally.n_rounds
-        if found and left_out + found.n_rounds <= MAX_LEFT_OUT * n_rounds:
-            place, left_out = _named(found, layout), left_out + found.n_rounds
-            sieve = Sieve((*sieve.places, (found.facet, found.values, f"are in {place}")))
-            alerts.append(
-                _left_out(
-                    found.n_rounds,
-                    n_rounds,
-                    f"{_said(found, layout, passes, n_rounds)} "
-                    f"{'In all, ' * bool(oddities)}{oddities}",
-                )
-            )
-            continue
-        is_light = tally.weights[1] <= MAX_STRAYS * tally.weights[0]
-        if 0 < tally.n_odd <= MAX_STRAYS * n_rounds and is_light and not sieve.drops_odd:
-            sieve, left_out = replace(sieve, drops_odd=True), left_out + tally.n_odd
-            alerts.append(_left_out(tally.n_odd, n_rounds, oddities))
-            found = search.where(replace(tally, n_odd=0))
-        elif tally.has_impossible:
-            where = (
-                _said(found, layout, passes, n_rounds) if found else "They lie all over the log."
-            )
-            raise Misfit(f"{oddities}\n{where} That is too much of the log to leave out.")
-        if found:
-            alerts.append(misstated(_said(found, layout, passes, n_rounds)))
-        return Audit(sieve, tuple(alerts))
+        if not found or n_left_out + found.n_rounds > MAX_LEFT_OUT * n_rounds:
+            break
+        why = _said(found, rounds, n_rounds) + (f" In all, {odd_rows}" if odd_rows else "")
+        alerts.append(_left_out(found.n_rounds, n_rounds, why))
+        rounds = rounds.without(f"are in {_named(found, rounds.inputs)}", partial(_is_in, found))
+        n_left_out += found.n_rounds
+    is_light = tally.weights[1] <= MAX_STRAYS * tally.weights[0]
+    if 0 < tally.n_odd <= MAX_STRAYS * n_rounds and is_light:
+        alerts.append(_left_out(tally.n_odd, n_rounds, odd_rows))
+        rounds = rounds.without("do not fit what was stated", lambda log: log.keys["odd"] > 0)
+        found = search.where(replace(tally, n_odd=0))
+    elif tally.has_impossible:
+        where = _said(found, rounds, n_rounds) if found else "They lie all over the log."
+        raise ValueError(f"{odd_rows}\n{where} That is too much of the log to leave out.")
+    if found:
+        alerts.append(misstated(_said(found, rounds, n_rounds)))
+    return rounds, tuple(alerts)
+
+
+def _is_in(found: Found, log: Log) -> np.ndarray:
+    return np.isin(log.keys["facet", found.facet], found.values)
 
 
 def _left_out(count: int, n_rounds: int, why: str) -> Alert:
@@ -81,18 +73,18 @@ def _left_out(count: int, n_rounds: int, why: str) -> Alert:
     )
 
 
-def _said(found: Found, layout: Layout, passes: Passes, n_rounds: int) -> str:
+def _said(found: Found, rounds: Rounds, n_rounds: int) -> str:
     return (
-        f"The mismatch is in {_named(found, layout)}, with "
+        f"The mismatch is in {_named(found, rounds.inputs)}, with "
         f"{float(f'{100 * found.n_rounds / n_rounds:.2g}'):g}% of the rounds. There, {found.how}. "
-        f"An example is {passes.place(found.example)}."
+        f"An example is {rounds.place(found.example)}."
     )
 
 
-def _named(found: Found, layout: Layout) -> str:
-    pools, logging, few = layout.asking.pools, layout.logging, found.values[:N_NAMED].tolist()
+def _named(found: Found, inputs: Inputs) -> str:
+    pools, logging, few = inputs.pools, inputs.control, found.values[:N_NAMED].tolist()
     if found.facet == "slot":
-        noun, names = "slot", [f"{layout.roles.position} {value}" for value in sorted(few)]
+        noun, names = "slot", [f"{inputs.roles.position} {value}" for value in sorted(few)]
     elif found.facet == "day":
         noun, names = "day", [spelled(value * DAY) for value in sorted(found.values)[:N_NAMED]]
     elif found.facet == "pool" and pools is not None:
@@ -102,7 +94,7 @@ def _named(found: Found, layout: Layout) -> str:
         noun, names = "pool", [pools.keys.spelled(value) for value in keyed]
     else:
         assert logging is not None
-        keys = logging.keys.without_versions
+        keys = replace(logging.keys, versions=None)
         noun, names = "key", [keys.spelled(v) if v >= 0 else "those with no list" for v in few]
     n_values, listed = len(found.values), "; ".join(names)
     listed += "; ..." * (n_values > len(names) > 0)

@@ -8,9 +8,9 @@ from dataclasses import dataclass, fields
 
 from ..checks import as_finite, check_number, require
 from ..options import Options, listed
-from ..tables.layout import Layout
-from ..tables.read.header import normal
-from ..tables.roles import Roles
+from ..prepare.inputs import Inputs
+from ..prepare.roles import Roles
+from ..tables.header import normal
 
 MAX_REWARDS = 10
 
@@ -29,7 +29,6 @@ def checked_roles(options: Options, action: str) -> Roles:
         "action": action,
         "rewards": rewards,
         "by": tuple(listed(options.by or ())),
-        "id_lists": (),
     }
     if options.count and (options.sample_weight or options.events):
         raise ValueError(
@@ -72,10 +71,10 @@ def _wanted(lift: MinLift) -> WantedLift:
     return WantedLift(amount / 100 if is_share else float(amount), is_share)
 
 
-def checked_slot_weights(given: Sequence[float] | None, layout: Layout) -> list[float] | None:
+def checked_slot_weights(given: Sequence[float] | None, inputs: Inputs) -> list[float] | None:
     if given is None:
         return None
-    roles = layout.roles
+    roles = inputs.roles
     if roles.sample_weight:
         raise ValueError(
             "`slot_weights` must not be given for a thinned log, whose slots are not pooled"
@@ -83,7 +82,7 @@ def checked_slot_weights(given: Sequence[float] | None, layout: Layout) -> list[
     needed = {
         "request": roles.has_lists,
         "position": roles.position,
-        "logging": layout.logging or layout.asking.replayed,
+        "logging": inputs.control or inputs.replayed,
     }
     for name in (name for name, value in needed.items() if not value):
         raise ValueError(f"`slot_weights` needs `{name}`, but it is None")

@@ -9,21 +9,19 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..estimation.source import Source
 from ..log import Log
 from ..numerics.categories import combine, representatives
 from ..policies import Policy
-from ..tables.labels import joined
-from ..tables.layout import Layout
-from ..tables.log_view import LogView
-from ..tables.read.header import normal
-from ..tables.read.table import Table
-from ..tables.served import ServedPolicy
+from ..prepare.rounds import Rounds
+from ..tables.header import normal
 
 
 def _shown(policy: Policy, log: Log) -> list[pd.DataFrame]:
     """For one round of each kind: its number, and each item's probability."""
-    kinds = [*log.keys.values(), *(own for own in (log.position, log.request) if own is not None)]
+    kinds = [
+        *(key for key in log.keys.values() if key.ndim == 1),
+        *(own for own in (log.position, log.request) if own is not None),
+    ]
     log = log.take(
         representatives(*combine([0 * log.action, *(pd.factorize(own)[0] for own in kinds)]))
     )
@@ -43,35 +41,35 @@ def _shown(policy: Policy, log: Log) -> list[pd.DataFrame]:
 
 @dataclass(frozen=True)
 class Export:
-    source: Source
-    table: Table
-    layout: Layout
+    rounds: Rounds
 
     def _keys(self, name: str) -> list[str]:
         """The log's columns that settle what is shown."""
-        layout, asking, roles = self.layout, self.layout.asking, self.layout.roles
-        policies = [*asking.loggers, layout.targets[name]]
-        names = [column for policy in policies for column in policy.columns]
-        names += asking.pools.keys.names if asking.pools else ()
-        varies = bool(
-            asking.pools and (asking.pools.of_round is not None or asking.pools.keys.versions)
+        inputs, roles, pools = (
+            self.rounds.inputs,
+            self.rounds.inputs.roles,
+            self.rounds.inputs.pools,
         )
-        varies |= not asking.loggers or any(
-            p.needs_time or (isinstance(p, ServedPolicy) and p.stock) for p in policies
+        policies = [*inputs.loggers.values(), inputs.targets[name]]
+        names = [column for policy in policies for column in policy.columns]
+        names += pools.keys.names if pools else ()
+        varies = bool(pools and (pools.of_round is not None or pools.keys.versions))
+        varies |= (
+            bool(inputs.items.stock) or not inputs.loggers or any(p.needs_time for p in policies)
         )
         if varies and roles.request:
             names += [*(roles.user or ()), roles.request]
-        elif varies and layout.span:
-            names += [*(roles.user or ()), layout.span.clock.column]
+        elif varies and inputs.span and inputs.log.clock:
+            names += [*(roles.user or ()), inputs.log.clock.column]
         return list(
             {normal(n): n for n in names if normal(n) != normal(roles.position or "")}.values()
         )
 
     def table_of(self, name: str, policy: Policy) -> pd.DataFrame:
-        layout, roles, keys = self.layout, self.layout.roles, self._keys(name)
-        shown = pd.concat(self.source.scan(partial(_shown, policy)), ignore_index=True)
-        if layout.counts is not None:
-            shown["number"] = [layout.counts.row(number) for number in shown["number"]]
+        inputs, roles, keys = self.rounds.inputs, self.rounds.inputs.roles, self._keys(name)
+        shown = pd.concat(self.rounds.scan(partial(_shown, policy)), ignore_index=True)
+        if roles.count is not None:
+            shown["number"] = [self.rounds.row(number) for number in shown["number"]]
         columns = [*keys, *filter(None, [roles.position])]
         rows, cells = np.unique(shown["number"]), self._cells
         frame = (
@@ -90,7 +88,7 @@ class Export:
                     "Name a column of requests as `request`"
                 )
         frame = frame[frame["number"] == first].reset_index(drop=True)
-        frame[roles.action] = layout.items.labels.take(frame["item"].to_numpy()).to_pandas()
+        frame[roles.action] = inputs.items.labels.take(frame["item"].to_numpy()).to_pandas()
         if roles.has_lists and roles.position and np.allclose(frame["probability"], 1):
             slot = pd.to_numeric(frame[roles.position])
             frame = frame.assign(rank=slot - slot.min() + 1).sort_values(
@@ -102,11 +100,6 @@ class Export:
 
     def _cells(self, columns: list[str], rows: np.ndarray) -> pd.DataFrame:
         """Of these ascending rows of the log."""
-        log, first, parts = LogView(self.table, self.layout.roles, self.layout.users), 0, []
-        for chunk in log.chunks(columns) if columns else ():
-            own = rows[(first <= rows) & (rows < first + len(chunk))] - first
-            parts.append([chunk.columns[name].take(own) for name in columns])
-            first += len(chunk)
-        return pa.table(
-            {name: joined([own[j] for own in parts]) for j, name in enumerate(columns)}
-        ).to_pandas()
+        table = self.rounds.inputs.log.table
+        table = table.filter(np.isin(np.arange(table.n_rows), rows))
+        return pa.table({name: table.column(name) for name in columns}).to_pandas()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,34 +10,30 @@ from typing import Any
 from ..alerts import Alert
 from ..checks import check_integer, check_number
 from ..decision.results import Backtest
+from ..estimation.seam import Fitted
 from ..estimation.setup import Setup
 from ..estimation.source import Source
 from ..estimation.study import Study, run_study
-from ..estimators import LOG_ONLY
+from ..estimators import ESTIMATORS, LOG_ONLY
+from ..log import rounds as sampled
 from ..options import Options, listed
+from ..prepare.inputs import Inputs, by_name, id_columns, with_policies
+from ..prepare.opening import Opened
+from ..prepare.roles import Roles
+from ..prepare.rounds import Rounds
 from ..progress import phase
 from ..report.report import Report
 from ..tables.events import events_of
-from ..tables.faults import Misfit
-from ..tables.layout import Layout
-from ..tables.opening import open_tables
-from ..tables.passes import Passes
-from ..tables.read.sources import Reader
-from ..tables.read.table import Table
-from ..tables.roles import Roles
+from ..tables.sources import Reader
 from ..weights.catalog import Catalog
 from . import arms
 from .audit import UNTIMED_STOCK, audited, search_of
 from .checked import checked_roles, checked_slot_weights, min_lifts
 from .export import Export
-from .prepare import (
-    catalog_of,
-    estimators_for,
-    estimators_on,
-    weight_model,
-    with_factors_as_context,
-)
+from .models import catalog_of, estimators_for, estimators_on, weight_model, with_factors_as_context
 from .reports import Reporter
+
+Part = Callable[[Source], Source]
 
 
 @dataclass(frozen=True)
@@ -59,94 +54,108 @@ class Job:
         min_lifts(options.min_lift, [*roles.rewards, *events_of(options)])
         return cls(options, roles, ids, reader)
 
-    def open(self, target: Any, like: Opened | None = None) -> Opened:
-        """`like` is an earlier opening, whose catalogue serves again."""
+    def prepare(self, target: Any, client: Any = None, like: Prepared | None = None) -> Prepared:
+        """`like` was prepared for other candidates, and its tables serve again."""
         phase("reading the tables")
-        table, layout, notes = open_tables(self.options, target, self.roles, self.ids, self.reader)
-        catalog, dims = (like.catalog, like.dims) if like else catalog_of(layout.items)
-        if not listed(self.options.context) and layout.users is None:
-            layout = with_factors_as_context(layout, notes)
-        return Opened(self, table, layout, catalog, dims, notes)
+        named, options = by_name(target), self.options
+        ids = id_columns(self.ids, list(named))
+        opened = like.opened if like else Opened.of(options, self.roles, ids, self.reader)
+        inputs = with_policies(opened, named, options, ids, self.reader)
+        catalog, dims = (like.catalog, like.dims) if like else catalog_of(inputs.items)
+        if not listed(options.context) and inputs.users is None:
+            inputs = with_factors_as_context(inputs, self.reader.ledger.notes)
+        phase("preparing the log")
+        return Prepared(self, opened, Rounds.of(inputs, self.reader.spool, client), catalog, dims)
 
 
 @dataclass(frozen=True)
-class Opened:
+class Prepared:
     job: Job
-    table: Table
-    layout: Layout
+    opened: Opened
+    rounds: Rounds
     catalog: Catalog
     dims: Sequence[str]
-    notes: Sequence[str]
 
-    def evaluate(self, client: Any, part: Callable[[Source], Source] = lambda log: log) -> Report:
-        """The log is taken to be as stated, and searched only if it then proves not to be."""
-        passes, layout, study = Passes(self.table, self.layout, client), self.layout, None
-        if layout.counts is None:  # The search of a few rows costs less than a second study.
-            with suppress(Misfit):
-                study, tested = self._studies(passes, part, ())
-        if study is None or _is_suspect(study, layout):
+    @property
+    def inputs(self) -> Inputs:
+        return self.rounds.inputs
+
+    def evaluate(self, part: Part = lambda log: log) -> Report:
+        """A log with no impossible round is searched only if the study finds a misfit."""
+        rounds, inputs, study = self.rounds, self.inputs, None
+        # The search of a few counted rows costs less than a second study.
+        if not (rounds.has_impossible or inputs.roles.count):
+            study, tested = self._studies(rounds, part, ())
+        if study is None or _is_suspect(study, inputs):
             phase("checking the log against what was stated")
-            audit = audited(passes, layout)
-            passes = passes.of(layout.sieved(audit.sieve))
-            study, tested = self._studies(passes, part, audit.alerts)
-
-        leaked = [layout.targets[k] for k, leak in study.runs[0].log.leaks.items() if leak.is_found]
-        clean = [pair for pair in layout.factors if all(pair[0] is not one for one in leaked)]
-        if len(clean) < len(layout.factors) and len(leaked) < len(layout.targets):
+            rounds, alerts = audited(rounds)
+            study, tested = self._studies(rounds, part, alerts)
+        leaked = [inputs.targets[k] for k, leak in study.runs[0].log.leaks.items() if leak.is_found]
+        clean = [pair for pair in inputs.factors if all(pair[0] is not one for one in leaked)]
+        if len(clean) < len(inputs.factors) and len(leaked) < len(inputs.targets):
             # Those users' vectors would tell the other candidates' reward model what was clicked.
-            return replace(self, layout=replace(layout, factors=clean)).evaluate(client, part)
-        omitted, export = passes.omitted, Export(passes.on_threads(), self.table, layout)
-        notes = [*(layout.span.notes(omitted) if layout.span else ())]
-        notes += [f"Of the log's rounds, these were left out: {omitted}."] * bool(omitted.counts)
-        notes += [*self.notes, *sorted(passes.notes)]
-        wanted = min_lifts(self.job.options.min_lift, layout.roles.rewards)
-        reporter = Reporter(layout, self.dims, self._estimators[0], wanted, export)
-        report = reporter.report(study, notes, omitted.counts.total() + layout.n_repeats, tested)
-        return replace(report, columns=self.job.reader.ledger)
+            rounds = Rounds.of(replace(inputs, factors=clean), rounds.spool, rounds.scheduler)
+            return replace(self, rounds=rounds).evaluate(part)
+
+        rounds.account()
+        ledger, notes = self.job.reader.ledger, list(rounds.notes)
+        if rounds.reasons:
+            notes.append(f"Of the log's rounds, these were left out: {rounds.reasons}.")
+        wanted = min_lifts(self.job.options.min_lift, inputs.roles.rewards)
+        export = Export(replace(rounds, scheduler=None))
+        reporter = Reporter(inputs, self.dims, self._estimators[0], wanted, export)
+        report = reporter.report(
+            study, [*notes, *ledger.notes], rounds.n_left_out + inputs.repeats.rows, tested
+        )
+        outcomes = {table: tuple(rows) for table, rows in ledger.rows.items()}
+        remarks = tuple(dict.fromkeys(ledger.remarks))
+        return replace(report, columns=ledger.columns, outcomes=outcomes, remarks=remarks)
 
     def _studies(
-        self, passes: Passes, part: Callable[[Source], Source], alerts: tuple[Alert, ...]
+        self, rounds: Rounds, part: Part, alerts: tuple[Alert, ...]
     ) -> tuple[Study, dict[int, dict[str, Backtest]]]:
         """That of the candidates, and those of any arms."""
-        layout, roles, options = self.layout, self.layout.roles, self.job.options
-        model, seed = weight_model(self.catalog, layout), options.random_state
-        of_lists = (
-            roles.has_lists and not roles.sample_weight,
-            checked_slot_weights(options.slot_weights, layout),
-        )
-        alerts += tuple(dict.fromkeys(self.job.reader.alerts))
-        alerts += (UNTIMED_STOCK,) * layout.items.has_untimed_stock
+        inputs, roles, options = self.inputs, self.inputs.roles, self.job.options
+        alerts += tuple(dict.fromkeys(self.job.reader.ledger.alerts))
+        if inputs.items.has_untimed_stock:
+            alerts += (UNTIMED_STOCK,)
         setup = Setup(
-            layout.targets, layout.stated, model, seed, *of_lists, layout.asking.replayed, alerts
+            targets={name: table.policy for name, table in inputs.targets.items()},
+            logging=inputs.stated,
+            model=weight_model(self.catalog, inputs),
+            seed=options.random_state,
+            has_lists=roles.has_lists and not roles.sample_weight,
+            slot_weights=checked_slot_weights(options.slot_weights, inputs),
+            reference=inputs.replayed,
+            alerts=alerts,
         )
         given, tested = (LOG_ONLY, len(roles.rewards), options.alpha), {}
 
         def predict(source: Source, arm: int) -> Study:
-            own = replace(setup, targets={"": layout.asking.loggers[arm]})
-            return run_study(
-                source, own, partial(estimators_on, self._estimators[:1], seed), *given
-            )
+            of_arm = replace(setup, targets={"": list(inputs.loggers.values())[arm].policy})
+            choose = partial(estimators_on, self._estimators[:1], setup.seed)
+            return run_study(source, of_arm, choose, *given)
 
-        if layout.asking.arms:
-            tested = arms.backtests(
-                part(passes), list(layout.asking.arms.policies), predict, options.alpha
-            )
+        if roles.arm:
+            tested = arms.backtests(part(rounds), list(inputs.loggers), predict, options.alpha)
             setup = replace(setup, alerts=(*alerts, *arms.alerts_for(tested.get(0, {}))))
-        choose, earlier = (
-            partial(estimators_on, self._estimators, seed),
-            passes.of(layout.earlier) if layout.earlier else None,
+        fits_models = not all(isinstance(ESTIMATORS[name], Fitted) for name in self._estimators)
+        earlier = (
+            rounds.earlier() if fits_models and rounds.n_rows < sampled.SAMPLE_ROUNDS else None
         )
+        choose = partial(estimators_on, self._estimators, setup.seed)
+        has_times = inputs.span is not None
         return run_study(
-            part(passes), setup, choose, *given, layout.span is not None, earlier, True
+            part(rounds), setup, choose, *given, has_times, earlier, has_parts=True
         ), tested
 
     @property
     def _estimators(self) -> list[str]:
-        is_known = self.layout.logging is not None or self.layout.roles.propensity is not None
+        is_known = bool(self.inputs.loggers or self.inputs.roles.propensity)
         return estimators_for(self.job.options.estimators, is_known)
 
 
-def _is_suspect(study: Study, layout: Layout) -> bool:
+def _is_suspect(study: Study, inputs: Inputs) -> bool:
     whole = study.runs[0]
     is_contradicted = any(one.having("logging_mismatch") for one in whole.evaluations.values())
-    return is_contradicted or search_of(layout).drifts(whole.log.survey.sample)
+    return is_contradicted or search_of(inputs).drifts(whole.log.survey.sample)

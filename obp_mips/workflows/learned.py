@@ -20,11 +20,10 @@ from ..inference.diagnostics import ReliabilityWarning
 from ..learning.choose import LearnedPolicy
 from ..policies.recommenders import Factors
 from ..policies.towers import Towers
-from ..tables.audience import Audience
-from ..tables.read.sources import Reader
-from ..tables.training import Training
-from ..tables.users import MAX_USERS
-from ..tables.whole import WholeTable
+from ..prepare.audience import Audience
+from ..prepare.training import Training
+from ..prepare.users import MAX_USERS
+from ..tables.sources import Reader
 from .folder import draft_of
 from .reach import Reach
 
@@ -51,15 +50,15 @@ class Recommender:
     def tables(self) -> tuple[pa.Table, pa.Table]:
         """The users' and the items' vectors."""
         towers = self._towers(self.everyone)
-        layout = self.audience.layout
+        inputs = self.audience.inputs
         users = dict(zip(self.everyone.column_names, self.everyone.columns, strict=True))
-        items = {layout.roles.action: layout.items.labels, "vector": _lists(towers.items)}
+        items = {inputs.roles.action: inputs.items.labels, "vector": _lists(towers.items)}
         return pa.table(users | {"vector": _lists(towers.users)}), pa.table(
             items, metadata=self.training.stamp
         )
 
     def unseen(self, users: pa.Table) -> Iterator[str]:
-        names = self.audience.layout.context_names
+        names = self.audience.inputs.context_names
         for j, count in self.policy.coding.unseen(*self.audience.contexts(users)).items():
             yield (
                 f"Column {names[j]!r} has a value that was not learned from, or none, for "
@@ -67,11 +66,11 @@ class Recommender:
             )
 
     def best(self, users: pa.Table, top_k: int) -> pa.Table:
-        layout = self.audience.layout
+        inputs = self.audience.inputs
         check_integer(top_k, "top_k", 1)
         lists = self.reach.best(self._towers(users), self.audience.hashes(users), top_k)
         columns = {name: users[name].take(lists["owner"].to_numpy()) for name in self.audience.keys}
-        columns[layout.roles.action] = layout.items.labels.take(lists["item"].to_numpy())
+        columns[inputs.roles.action] = inputs.items.labels.take(lists["item"].to_numpy())
         columns |= {name: lists[name].to_numpy() for name in ("rank", "score")}
         return pa.table(columns, metadata=self.training.stamp)
 
@@ -107,9 +106,10 @@ class Learned:
         """
         recommender, keys = self._recommender, self._recommender.everyone
         if users is not None and recommender.audience.keys:
-            table = self._reader.open(users, "users", recommender.audience.keys)
-            whole = WholeTable(table, names := recommender.audience.needed_of(table), MAX_USERS)
-            keys = pa.table({name: whole.column(name) for name in names})
+            table = self._reader.afresh().open(users, "users", recommender.audience.keys)
+            table.require(names := recommender.audience.needed_of(table))
+            table.check_size(MAX_USERS)
+            keys = pa.table({name: table.column(name) for name in names})
             for message in recommender.unseen(keys):
                 warnings.warn(message, ReliabilityWarning, stacklevel=2)
         lists = recommender.best(keys, top_k).to_pandas()

@@ -10,10 +10,9 @@ from scipy import sparse
 
 from ..learning.choose import best_items
 from ..log import Log, times
+from ..policies.keyed import POOL
 from ..policies.towers import Towers
-from ..tables.layout import Layout
-from ..tables.passes import Passes
-from ..tables.served import POOL
+from ..prepare.rounds import Rounds
 
 
 @dataclass(frozen=True)
@@ -41,14 +40,15 @@ class Reach:
     pooled: sparse.csr_matrix
 
     @classmethod
-    def of(cls, passes: Passes, layout: Layout) -> Reach:
-        n_items, pools, stock = len(layout.items), layout.asking.pools, layout.items.stock
+    def of(cls, rounds: Rounds) -> Reach:
+        inputs = rounds.inputs
+        n_items, pools, stock = len(inputs.items), inputs.pools, inputs.items.stock
         items, users, pooled = np.ones(n_items, bool), pd.Index([]), sparse.csr_matrix((0, n_items))
         if pools is None and stock is None:
             return cls(items, users, pooled)
-        seen = passes.scan(_Seen.of)
+        seen = rounds.scan(_Seen.of)
         if stock is not None:
-            items = stock.has(np.arange(n_items), stock.era(np.array(seen.last_time)))
+            items = stock.has(np.arange(n_items), stock.period(np.array(seen.last_time)))
         if pools is not None:
             (user, users), sets = pd.factorize(seen.pairs["user"]), pools.sets.packed()
             had = (np.ones(len(user), bool), (user, seen.pairs["pool"]))

@@ -11,7 +11,7 @@ from ..estimation.study import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHA
 from ..inference.leaks import Leak
 from ..log import Log
 from ..log.covariates import POSITION
-from ..tables.layout import Layout
+from ..prepare.inputs import Inputs
 
 _FROM_MOVES = (
     " Those figures come from items that one user was shown in different slots, so they assume "
@@ -19,17 +19,17 @@ _FROM_MOVES = (
 )
 
 
-def context_notes(layout: Layout, sample: Log) -> Iterator[str]:
+def context_notes(inputs: Inputs, sample: Log) -> Iterator[str]:
     risk = "That can make the estimates noisier, but does not bias them."
-    if layout.logging is None and layout.roles.propensity is None:
+    if inputs.control is None and inputs.roles.propensity is None:
         risk = "If the logging policy told those apart, the estimates are biased."
-    for name in dict.fromkeys(layout.context_names[j] for j in sample.fitted_coding.of_the_item):
+    for name in dict.fromkeys(inputs.context_names[j] for j in sample.fitted_coding.of_the_item):
         yield f"Column {name!r} follows from the item shown, so it was left out of the context."
     for cut in sample.fitted_coding.pooled:
         name = (
-            layout.roles.position or ""
+            inputs.roles.position or ""
             if cut.column == POSITION
-            else layout.context_names[cut.column]
+            else inputs.context_names[cut.column]
         )
         yield (
             f"Column {name!r} has {cut.n_values:,} values or more. The commonest {cut.n_kept} were "
@@ -39,27 +39,27 @@ def context_notes(layout: Layout, sample: Log) -> Iterator[str]:
 
 
 def assumptions(
-    layout: Layout, policies: Mapping[str, PolicyReport], log: Surveyed
+    inputs: Inputs, policies: Mapping[str, PolicyReport], log: Surveyed
 ) -> Iterator[str]:
-    if (arms := layout.asking.arms) is not None:
+    if inputs.roles.arm is not None:
         yield (
-            f"Each round followed the policy of its arm in column {arms.column!r}, and arms were "
-            f"assigned at random. Lifts are over {next(iter(arms.policies))!r}. This was checked "
-            "against the logged items, and the arms' users."
+            f"Each round followed the policy of its arm in column {inputs.roles.arm!r}, and arms "
+            f"were assigned at random. Lifts are over {next(iter(inputs.loggers))!r}. This was "
+            "checked against the logged items, and the arms' users."
         )
-    elif layout.logging is not None:
-        keys = " and ".join(layout.logging.keys.names)
-        if layout.logging.name == "uniform":
-            policy = f"showed each of {_on_offer(layout)} equally often"
+    elif inputs.control is not None:
+        keys = " and ".join(inputs.control.keys.names)
+        if inputs.control.name == "uniform":
+            policy = f"showed each of {_on_offer(inputs)} equally often"
         else:
-            table = "the table given" if layout.logging.name == "logging" else layout.logging.name
+            table = "the table given" if inputs.control.name == "logging" else inputs.control.name
             policy = f"followed {table}" + (f", by {keys}" if keys else "")
-        against = "logged items and propensities" if layout.roles.propensity else "logged items"
+        against = "logged items and propensities" if inputs.roles.propensity else "logged items"
         yield f"The logging policy {policy}. This was checked against the {against}."
-    elif layout.roles.propensity is not None:
+    elif inputs.roles.propensity is not None:
         yield (
-            f"Column {layout.roles.propensity!r} is the probability with which each item was "
-            f"shown{_support(layout, log)}"
+            f"Column {inputs.roles.propensity!r} is the probability with which each item was "
+            f"shown{_support(inputs, log)}"
         )
     elif log.setup.logging is not None:
         yield (
@@ -67,7 +67,7 @@ def assumptions(
             "to show its own. Only other orders of them can be judged."
         )
     else:
-        names = [*filter(None, [layout.roles.position]), *dict.fromkeys(layout.context_names)]
+        names = [*filter(None, [inputs.roles.position]), *dict.fromkeys(inputs.context_names)]
         seen = f"nothing but {some(names)}" if names else "nothing about the round"
         yield (
             f"The logging policy depended on {seen}. Give --logging or --propensity to drop this "
@@ -81,27 +81,27 @@ def assumptions(
             "Where an answer rests on the model: items that the log seldom shows earn about what "
             "their features, ranks and scores suggest."
         )
-    cluster, kind = layout.roles.cluster, "Lists" if layout.roles.has_lists else "Rounds"
+    cluster, kind = inputs.roles.cluster, "Lists" if inputs.roles.has_lists else "Rounds"
     unit = f"{kind} with different {cluster!r}" if cluster else kind
     remedy = "" if cluster else " If users repeat, name their column (--cluster)."
     yield f"{unit} are independent.{remedy}"
 
 
-def _on_offer(layout: Layout) -> str:
-    items = "the pool's items" if layout.asking.pools else "the items"
-    if layout.items.stock is not None:
+def _on_offer(inputs: Inputs) -> str:
+    items = "the pool's items" if inputs.pools else "the items"
+    if inputs.items.stock is not None:
         return f"{items} in stock"
-    return items if layout.asking.pools else f"the {len(layout.items):,} items"
+    return items if inputs.pools else f"the {len(inputs.items):,} items"
 
 
-def _support(layout: Layout, log: Surveyed) -> str:
+def _support(inputs: Inputs, log: Surveyed) -> str:
     """What is taken of the items that a round did not show."""
     if log.setup.is_narrow:
-        limit = "only a part of its pool" if layout.asking.pools else "only some items (--pool)"
+        limit = "only a part of its pool" if inputs.pools else "only some items (--pool)"
         return f". By it, a round could show {limit}. So every weight is on the items themselves."
-    if (replayed := layout.asking.replayed) is None:
+    if (replayed := inputs.replayed) is None:
         return ", and any item in the log could have been shown in any round."
-    rest = _on_offer(layout) + " that no other slot was bound to" * (
+    rest = _on_offer(inputs) + " that no other slot was bound to" * (
         replayed.distinct and replayed.n_slots > 1
     )
     if log.setup.logging is not None:

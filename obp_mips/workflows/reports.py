@@ -16,9 +16,9 @@ from ..estimation import lifts
 from ..estimation.study import Run, Study
 from ..estimators import SNIPS
 from ..lists.model import ListModel
+from ..prepare.inputs import Inputs
+from ..prepare.serving import uniform_over
 from ..report.report import Report
-from ..tables.layout import Layout
-from ..tables.serving import Supply, uniform_over
 from .checked import WantedLift
 from .export import Export
 from .remarks import assumptions, context_notes, leak_assumptions, list_assumption, segment_notes
@@ -28,7 +28,7 @@ from .remarks import assumptions, context_notes, leak_assumptions, list_assumpti
 class Reporter:
     """`dims` names the catalogue's dimensions, and `estimator` was asked to decide."""
 
-    layout: Layout
+    inputs: Inputs
     dims: Sequence[str]
     estimator: str
     min_lifts: Mapping[str, WantedLift]
@@ -41,12 +41,12 @@ class Reporter:
         n_left_out: int,
         tested: Mapping[int, Mapping[str, Backtest]],
     ) -> Report:
-        by, rewards = ", ".join(self.layout.roles.by) or None, {}
+        by, rewards = ", ".join(self.inputs.roles.by) or None, {}
         for whole in (run for run in study.runs if run.segment is None):
             runs = (run for run in study.runs if run.reward == whole.reward)
             segments = {run.segment: self._of(run, ()) for run in runs if run.segment is not None}
             periods = {label: self._of(run, ()) for label, run in whole.periods().items()}
-            said = [*notes, *context_notes(self.layout, whole.log.survey.sample)]
+            said = [*notes, *context_notes(self.inputs, whole.log.survey.sample)]
             said += segment_notes(by or "", len(segments), study.pooled, whole.alpha)
             report = replace(
                 self._of(whole, said),
@@ -60,26 +60,23 @@ class Reporter:
         return replace(next(iter(rewards.values())), rewards=rewards)
 
     def _of(self, run: Run, notes: Sequence[str]) -> Report:
-        layout, log, reward = self.layout, run.log, self.layout.roles.rewards[run.reward]
+        inputs, log, reward = self.inputs, run.log, self.inputs.roles.rewards[run.reward]
         first = next(iter(run.evaluations.values()))
         logged, n_rounds = lifts.logged(first.headline.sums, run.alpha), first.headline.sums.count
         wanted = self.min_lifts[reward].given(logged.value) if reward in self.min_lifts else None
-        pools = layout.asking.pools
-        supply = Supply(pools.sets if pools else None, layout.items.stock)
+        targets = {name: table.policy for name, table in inputs.targets.items()}
         ranked = {
             k: p.epsilon
-            for k, p in layout.targets.items()
+            for k, p in targets.items()
             if p.lists
             and p.epsilon < 1
             and p.is_linear_in_epsilon
-            and getattr(p, "pools", None) is supply.pools
+            and p.filters.pools is inputs.filters.pools
         }
         explored, bounds = {}, first.headline.sums.reward_range
         # Without probabilities, nothing shows that the log ever held an item chosen at random.
         if ranked and first.check and run.segment is None and bounds[0] < bounds[1]:
-            uniform = value_on_sample(
-                log, uniform_over(supply, len(layout.items)), SNIPS, run.alpha
-            )
+            uniform = value_on_sample(log, uniform_over(inputs.filters), SNIPS, run.alpha)
             explored = {k: Exploration(e, uniform, bounds) for k, e in ranked.items()}
         policies = {
             k: decide.judge(k, run, self.dims, wanted, explored.get(k)) for k in run.evaluations
@@ -96,10 +93,10 @@ class Reporter:
             comparisons=tuple(decide.compare(run, policies)),
             logged=logged,
             n_rounds=n_rounds,
-            n_items=len(layout.items),
+            n_items=len(inputs.items),
             alpha=run.alpha,
             assumptions=(
-                *assumptions(layout, policies, log),
+                *assumptions(inputs, policies, log),
                 *leak_assumptions({k: one.leak for k, one in run.evaluations.items()}),
                 *([list_assumption(lists)] if lists else ()),
             ),
@@ -107,8 +104,8 @@ class Reporter:
             reward=reward,
             lists=lists,
             least_reward=bounds[0],
-            control=next(iter(layout.asking.arms.policies))
-            if layout.asking.arms and not first.headline.sums.lacks_control
+            control=next(iter(inputs.loggers))
+            if inputs.roles.arm and not first.headline.sums.lacks_control
             else None,
         )
 

@@ -36,7 +36,7 @@ def test_every_phase_is_shown_while_it_says_nothing(monkeypatch):
     for module in (study, job):
         monkeypatch.setattr(module, "phase", silent_phase)
     evaluate(**make_shop()[0], estimators="mdr")
-    assert named == [True] * 5
+    assert named == [True] * 6
     assert terminal.getvalue().endswith(" \r")
     assert set(threading.enumerate()) <= before
 

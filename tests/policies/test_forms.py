@@ -128,10 +128,10 @@ def test_a_softmax_of_huge_logits_is_stable():
 
 
 def test_selection_computes_each_softmax_once(monkeypatch):
-    from obp_mips.policies.softmax import SoftmaxRows
+    from obp_mips.policies.softmax import FactorRows
 
-    rng, blocks, block = np.random.default_rng(0), [], SoftmaxRows.block
-    monkeypatch.setattr(SoftmaxRows, "block", lambda *a: blocks.append(1) or block(*a))
+    rng, blocks, block = np.random.default_rng(0), [], FactorRows.block
+    monkeypatch.setattr(FactorRows, "block", lambda *a: blocks.append(1) or block(*a))
     model = om.CatalogWeights(rng.integers(2, size=(A, 4)))
     estimator = om.MIPS(embedding_selection_method="exact", weight_model=model)
     compact = {**make_log(rng, softmax, softmax)[0], "reward": np.ones(N)}

@@ -12,7 +12,7 @@ import pytest
 import obp_mips as om
 from obp_mips.estimation import study
 from obp_mips.log import rounds
-from obp_mips.tables.passes import Passes
+from obp_mips.prepare.rounds import Rounds
 from tests.shop import figures, make_shop
 
 PLAIN = {"estimators": ["snmips", "ips"]}
@@ -89,8 +89,8 @@ def test_the_limits_on_segments(monkeypatch):
 
 @pytest.mark.parametrize(("estimator", "n_passes"), [("mips", 1), ("adaptive", 2)])
 def test_no_more_passes(estimator, n_passes, monkeypatch):
-    visits, scan = [], Passes.scan
-    monkeypatch.setattr(Passes, "scan", lambda self, v: visits.append(v) or scan(self, v))
+    visits, scan = [], Rounds.scan
+    monkeypatch.setattr(Rounds, "scan", lambda self, v: visits.append(v) or scan(self, v))
     om.evaluate(**shop(), reward=["click", "revenue"], by="device", estimators=estimator)
     assert len(visits) == n_passes
 

@@ -10,7 +10,6 @@ import obp_mips as om
 from obp_mips.options import Options
 from obp_mips.policies.pair import Pair
 from obp_mips.policies.without_replacement import slot_probabilities
-from obp_mips.tables.passes import Passes
 from obp_mips.weights.catalog import CatalogWeighting
 from obp_mips.workflows.job import Job
 from tests import pools
@@ -40,12 +39,9 @@ def opened(policy, items=ITEMS, log=LOG, **options):
     given = Options(
         log, items, logging="uniform", position="position", request="request", **options
     )
-    own = Job.checked(given).open({"new": policy})
-    return (
-        own.layout.targets["new"],
-        Passes(own.table, own.layout).scan(lambda log: log),
-        own.catalog,
-    )
+    prepared = Job.checked(given).prepare({"new": policy})
+    rounds = prepared.rounds
+    return prepared.inputs.targets["new"].policy, rounds.scan(lambda log: log), prepared.catalog
 
 
 def dense(policy, **options):
@@ -132,7 +128,7 @@ def test_a_candidate_with_its_own_retrieval_keeps_only_to_the_stock():
 
 
 def test_factors_look_past_their_first_ranks_if_those_are_out_of_stock(monkeypatch):
-    monkeypatch.setattr("obp_mips.tables.factors.FACTOR_DEPTH", 3)
+    monkeypatch.setattr("obp_mips.prepare.factors.FACTOR_DEPTH", 3)
     np.testing.assert_allclose(
         dense(om.Factors(*FACTORS), items=STOCKED), expected(SCORE, (False, True))
     )

@@ -52,7 +52,7 @@ def test_every_form_of_a_pool_gives_the_hand_worked_value(pool):
 
 
 def test_a_log_with_a_row_for_each_request_may_hold_its_pools(monkeypatch):
-    monkeypatch.setattr("obp_mips.tables.read.frames.CHUNK_ROWS", 64)
+    monkeypatch.setattr("obp_mips.tables.table.BATCH_ROWS", 64)
     rows = REQUESTS.assign(click=list(LOG["click"].to_numpy().reshape(-1, 3)))
     alone = {"position": None, "slot_weights": None}
     assert value(run(rows, **alone)) == pytest.approx(value(run(request="request")))

@@ -75,7 +75,7 @@ def test_the_command_reads_files_on_the_cluster(client, expected, tmp_path, caps
 def test_bad_rows_are_counted_across_workers(client):
     logs = TABLES["logs"].copy()
     logs.loc[[650, 1100], "item_id"] = "x"
-    with pytest.raises(ValueError, match=r"partition 1.*1 row has.*row 251.*has 1 more"):
+    with pytest.raises(ValueError, match=r"2 rows have .* row 251 of logs, partition 1"):
         evaluate(**TABLES | {"logs": dd.from_pandas(logs, npartitions=3)})
 
 

@@ -52,8 +52,12 @@ def test_the_other_tables(logs):
     assert figures(found) == pytest.approx(figures(expected))
 
 
-def test_a_log_that_changes_between_passes(logs):
-    rng = np.random.default_rng(0)
-    frame = logs.map_partitions(lambda part: part[: rng.integers(100, 200)], meta=logs._meta)
-    with pytest.raises(ValueError, match=r"had \d+ rows, and now has .* must not change"):
-        evaluate(**TABLES | {"logs": frame})
+def test_a_log_that_is_another_each_time_is_computed_once(logs):
+    rng, sizes = np.random.default_rng(0), []
+
+    def cut(part):
+        sizes.append(rng.integers(100, 200))
+        return part[: sizes[-1]]
+
+    report = evaluate(**TABLES | {"logs": logs.map_partitions(cut, meta=logs._meta)})
+    assert len(sizes) == logs.npartitions and report.n_rounds == sum(sizes)

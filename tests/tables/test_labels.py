@@ -10,9 +10,9 @@ import pyarrow as pa
 import pytest
 
 from obp_mips import evaluate
-from obp_mips.tables.items import read_items
+from obp_mips.prepare.items import read_items
 from obp_mips.tables.labels import hashed
-from obp_mips.tables.read.sources import Reader
+from obp_mips.tables.sources import Reader
 from obp_mips.tables.vocabulary import Vocabulary
 from tests.saving import save
 from tests.shop import figures, make_shop
@@ -35,7 +35,8 @@ LABELS = [
 
 def items_of(text):
     save({"items": text})
-    return read_items(Reader().open("items", "items", ["item_id"]), None)
+    table = Reader().open("items", "items", ["item_id"])
+    return read_items(table, None), table.ledger.notes
 
 
 @pytest.mark.parametrize(("labels", "categorical"), LABELS)
@@ -66,9 +67,9 @@ def test_the_contexts_labels(labels, categorical, in_users):
 
 
 def test_numbers_that_may_be_labels_are_noted():
-    items = items_of("item_id,version,brandId\n1,1.1,7\n2,1.10,007\n3,1.2,7\n")
+    items, notes = items_of("item_id,version,brandId\n1,1.1,7\n2,1.10,007\n3,1.2,7\n")
     assert [len(set(column)) for column in items.columns.values()] == [2, 2]
-    assert "'1.1' and '1.10' were read as one number" in items.notes[0]
+    assert "'1.1' and '1.10' were read as one number" in notes[0]
 
 
 MOMENT = datetime(2024, 1, 31, 9, 30)
@@ -180,9 +181,9 @@ def test_ids_that_have_lost_digits(lost, table, column):
     ],
 )
 def test_a_total_is_no_item(rows, n_items):
-    items = items_of("item_id,kind,price\n" + rows)
+    items, notes = items_of("item_id,kind,price\n" + rows)
     assert len(items) == n_items
-    assert any("taken for a total" in note for note in items.notes) == (n_items < rows.count("\n"))
+    assert any("taken for a total" in note for note in notes) == (n_items < rows.count("\n"))
 
 
 def test_a_label_has_the_hash_that_arrays_give_it():

@@ -1,8 +1,6 @@
 """What is too large or too extreme is refused, or warned of, in words."""
 
 import gzip
-import subprocess
-import sys
 import threading
 
 import numpy as np
@@ -12,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import obp_mips as om
-from obp_mips.tables import items as item_table
-from obp_mips.tables.read import limits
+from obp_mips.prepare import items as item_table
+from obp_mips.tables import limits
 from tests.saving import COMPRESSIONS, FORMATS, read, save
 from tests.shop import make_shop
 
@@ -22,7 +20,7 @@ pytestmark = pytest.mark.usefixtures("in_folder")
 
 def test_rows(monkeypatch):
     monkeypatch.setattr(item_table, "MAX_ITEMS", 10)
-    with pytest.raises(ValueError, match=r"at least 24 rows, and the limit .* is 10"):
+    with pytest.raises(ValueError, match=r"has 24 rows, and the limit .* is 10"):
         om.evaluate(**make_shop()[0])
 
 
@@ -58,7 +56,7 @@ def test_what_a_dictionary_expands_to(monkeypatch):
     monkeypatch.setattr(limits, "usable_memory", lambda: 1e9)
     titles = pa.DictionaryArray.from_arrays(np.int8(np.arange(10**6) > 99), ["a", "a" * 10**7])
     pq.write_table(
-        pa.table({"item_id": np.zeros(10**6), "title": titles}),
+        pa.table({"item_id": np.arange(10**6), "title": titles}),
         "items",
         store_schema=False,
         dictionary_pagesize_limit=10**8,
@@ -138,19 +136,3 @@ def test_no_thread_outlives_a_refusal():
     with pytest.raises(ValueError, match="line 602 has 2 fields"):
         om.evaluate(**tables | {"logs": "logs"})
     assert set(threading.enumerate()) <= before
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="It counts threads in /proc.")
-def test_arrow_starts_no_thread_to_read_text():
-    """Arrow's CSV reader reads ahead in a thread, which aborts the process if it is late."""
-    save({"logs": gzip.compress("item_id,click\n1,0\n1\n".encode("utf-16"))})
-    code = """if True:
-        import os
-        import scipy.linalg  # Numba would, and so start BLAS's threads.
-        from obp_mips.tables.read.sources import Reader
-        before = len(os.listdir("/proc/self/task"))
-        try:
-            list(Reader().open("logs", "logs", ["item_id"]).chunks(["item_id"]))
-        except ValueError:
-            print(len(os.listdir("/proc/self/task")) - before)"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "0\n"

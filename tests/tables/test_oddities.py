@@ -84,7 +84,7 @@ def test_a_formula_that_was_never_calculated():
 
 
 def test_a_frames_index_never_picks_its_rows(monkeypatch):
-    monkeypatch.setattr("obp_mips.tables.read.frames.CHUNK_ROWS", 150)
+    monkeypatch.setattr("obp_mips.tables.table.BATCH_ROWS", 150)
     assert run(LOG.set_axis(2.0 * LOG.index)).n_rounds == 400
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from obp_mips.tables.read import file
+from obp_mips.tables import file
 from tests.saving import read, save
 
 pytestmark = pytest.mark.usefixtures("in_folder")

@@ -8,7 +8,7 @@ import pyarrow as pa
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from obp_mips.tables.read import file
+from obp_mips.tables import file
 from tests.saving import COMPRESSIONS, FORMATS, read, save
 
 NAMES = ["item_id", "kind", "title", "click"]

@@ -12,9 +12,6 @@ import obp_mips as om
 from obp_mips.inference.leaks import LeakTest
 from obp_mips.log import Survey, rounds
 from obp_mips.options import Options
-from obp_mips.tables.faults import Faults
-from obp_mips.tables.read.frames import Frame
-from obp_mips.tables.span import Omitted
 from obp_mips.workflows.job import Job
 from tests.shop import figures
 from tests.weeks import DAY, START, make_log, scored, vectors
@@ -132,16 +129,14 @@ def test_clean_candidates_are_seldom_flagged(is_sticky):
     for k, best in enumerate(lists):
         table = pd.DataFrame({"user_id": everyone, "item_id": best.ravel(), "probability": 0.1})
         targets[str(k)] = table
-    log = make_log(10, rate=RATE).drop(columns="timestamp")
-    layout = Job.checked(Options(log, ITEMS, logging="uniform")).open(targets).layout
-    placebo, n_flagged = LeakTest(layout.targets, layout.logging), 0
+    n_flagged = 0
     for seed in range(12):
-        log = make_log(600 if is_sticky else 3000, seed, rate=RATE)
+        log = make_log(600 if is_sticky else 3000, seed, rate=RATE).drop(columns="timestamp")
         log = pd.concat([log] * (5 if is_sticky else 1))
-        decoded = layout.decode(
-            next(Frame("log", log, 0).chunks(layout.columns)), 0, Faults(), Omitted()
-        )
-        decoded = replace(decoded, reward=np.ones(len(log)))
+        prepared = Job.checked(Options(log, ITEMS, logging="uniform")).prepare(targets)
+        policies = {name: table.policy for name, table in prepared.inputs.targets.items()}
+        placebo = LeakTest(policies, prepared.inputs.stated)
+        decoded = replace(prepared.rounds.scan(lambda log: log), reward=np.ones(len(log)))
         leaks = placebo.leaks(placebo.tally(decoded), Survey.of(decoded))
         n_flagged += sum(leak.is_found for leak in leaks.values())
     assert n_flagged <= 0.02 * 12 * 25

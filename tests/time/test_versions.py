@@ -236,12 +236,12 @@ def test_a_backtest_starts_at_start_and_shows_its_progress(monkeypatch):
         (
             lambda past: scored(SCORE).assign(item_id=99),
             "7d",
-            "new at the cutoff 2024-03-11, column 'item_id'",
+            "'item_id'.* of new at the cutoff 2024-03-11",
         ),
         (lambda past: scored(SCORE)[:0], "7d", "new at the cutoff 2024-03-11 has no rows"),
         (len, "30d", "1 to 1,000 cutoffs .* give 0"),
         (len, 7, "`every` must be a span such as '7d'"),
-        (len, "1m", "`every` must be a span"),
+        (len, "1M", "`every` must be a span"),
         (None, "7d", "`train` must be a function"),
     ],
 )

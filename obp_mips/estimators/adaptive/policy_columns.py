@@ -35,7 +35,7 @@ class PolicyColumns:
     def _recommenders(self, policies: Policies) -> Iterator[tuple[str | None, PolicyRows]]:
         for name, policy in policies.items():
             if name is None:
-                yield from ((None, arm) for arm in policy.voices)
+                yield from ((None, arm) for arm in policy.recommenders)
             elif name not in self._leaked:
                 yield name, policy
 

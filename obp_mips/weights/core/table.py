@@ -12,7 +12,8 @@ from scipy.linalg import khatri_rao
 
 from ...numerics.categories import Columns, Dims, combine, group
 from ...numerics.threads import for_blocks
-from ...policies import Mixture, PolicyRows, sweep
+from ...policies import PolicyRows, Shortlist, sweep
+from ...policies.floors import SharedFloor
 from ...policies.pair import Draws, Pair
 from . import table_kernels
 from .weighting import MAX_LISTED_EMBEDDINGS, BayesWeighting, Embeddings
@@ -81,9 +82,9 @@ class TableWeighting(BayesWeighting):
         index = self.embedding_of(sample).codes + self.offsets[:-1]
         factors = np.ones(index.shape) if self._own is None else self._own[sample.source]
         rounds = (index, factors, np.ascontiguousarray(sample.action, np.int64))
-        if isinstance(first, Mixture) and isinstance(second, Mixture):
+        if isinstance(first, Shortlist) and isinstance(second, Shortlist):
             return [
-                np.array([self._of_mixture(policy, rounds, np.array(dims)) for dims in subsets])
+                np.array([self._of_shortlist(policy, rounds, np.array(dims)) for dims in subsets])
                 for policy in (first, second)
             ]
 
@@ -105,13 +106,13 @@ class TableWeighting(BayesWeighting):
         sweep([first, second], visit, len(subsets) == 1 and first.needs_scan and second.needs_scan)
         return list(out)
 
-    def _of_mixture(
-        self, policy: Mixture, rounds: tuple[np.ndarray, ...], dims: np.ndarray
+    def _of_shortlist(
+        self, policy: Shortlist, rounds: tuple[np.ndarray, ...], dims: np.ndarray
     ) -> np.ndarray:
         out = np.zeros(len(policy))
-        if policy.has_shared:
-            members, starts = group(*combine([policy.segment, *rounds[0].T[dims]]))
-            shared = (self.table, *rounds, dims, policy.shared, policy.segment, members)
+        if isinstance(floor := policy.floor, SharedFloor):  # Arrays have no other kind.
+            members, starts = group(*combine([floor.segment, *rounds[0].T[dims]]))
+            shared = (self.table, *rounds, dims, floor.table, floor.segment, members)
             for_blocks(
                 len(starts) - 1,
                 policy.block_size,

@@ -1,0 +1,211 @@
+"""The first form of a policy: a short list of items in each round, on top of a floor."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from ..numerics.threads import for_blocks, in_lanes, slices
+from . import kernels
+from .base import PolicyRows, Values
+from .floors import Cells, Floor, PoolFloor, Rows, SharedFloor, StockFloor
+
+ROWS_PER_BLOCK = 2**16
+MAX_LISTING = 256
+ROUNDING = 1e-13  # The share of the floor that can remain where the list takes an item out.
+
+
+@dataclass(frozen=True)
+class Listed:
+    """Round i gives `scale * probs[start[i]:stop[i]]` to the same slice of `actions`."""
+
+    start: np.ndarray
+    stop: np.ndarray
+    actions: np.ndarray
+    probs: np.ndarray
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, matrix: sparse.csr_matrix, scale: float = 1.0) -> Listed:
+        return cls(matrix.indptr[:-1], matrix.indptr[1:], matrix.indices, matrix.data, scale)
+
+    def take(self, rows: Rows) -> Listed:
+        return Listed(*self.arguments(rows))
+
+    def arguments(self, rows: Rows) -> tuple:
+        """These rounds' fields, as the kernels take them."""
+        return self.start[rows], self.stop[rows], self.actions, self.probs, self.scale
+
+    def matrix(self, n_actions: int) -> sparse.csr_matrix:
+        counts = self.stop - self.start
+        starts = np.append(0, counts.cumsum())
+        entries = np.repeat(self.start - starts[:-1], counts) + np.arange(starts[-1])
+        probs = self.scale * self.probs[entries].astype(np.float64)
+        return sparse.csr_matrix((probs, self.actions[entries], starts), (len(counts), n_actions))
+
+
+class Shortlist(PolicyRows):
+    """Each round's distribution is its `listed` probabilities plus its `floor`.
+
+    Either may be absent. A listed probability is negative where it takes an item off the floor.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        action: np.ndarray,
+        n_actions: int,
+        listed: Listed | None = None,
+        floor: Floor | None = None,
+    ) -> None:
+        super().__init__(name, action, n_actions)
+        self.listed, self.floor = listed, floor
+
+    @classmethod
+    def shared(
+        cls, name: str, action: np.ndarray, table: np.ndarray, segment: np.ndarray | None = None
+    ) -> Shortlist:
+        """Each round follows its `segment`'s row of `table`, by default the only one."""
+        return cls(name, action, table.shape[1], floor=SharedFloor.of(table, len(action), segment))
+
+    def _with(self, listed: Listed | None, floor: Floor | None) -> Shortlist:
+        return Shortlist(self.name, self.action, self.n_actions, listed, floor)
+
+    def _take(self, rows: Rows, action: np.ndarray) -> Shortlist:
+        listed, floor = self.listed and self.listed.take(rows), self.floor and self.floor.take(rows)
+        return Shortlist(self.name, action, self.n_actions, listed, floor)
+
+    def _added(self, listed: np.ndarray, of_floor: Callable[[Floor], np.ndarray]) -> np.ndarray:
+        if self.floor is None:
+            return listed
+        floor = of_floor(self.floor)
+        listed += floor
+        if self.floor.share is not None:
+            listed[np.abs(listed) <= ROUNDING * np.abs(floor)] = 0
+        return listed
+
+    @property
+    def needs_scan(self) -> bool:
+        return False
+
+    @cached_property
+    def logged(self) -> np.ndarray:
+        return self.probabilities(self.action[:, None])[:, 0]
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        if self.single is not None:
+            return len(self) * self.single
+
+        def work(lane: Iterator[slice]) -> np.ndarray:
+            mass = np.zeros(self.n_actions)
+            for rows in lane if self.listed else ():
+                kernels.add_mass(*self.listed.arguments(rows), mass)  # type: ignore[union-attr]
+            return mass
+
+        listed = np.sum(in_lanes(len(self), ROWS_PER_BLOCK, work), axis=0)
+        return self._added(listed, lambda floor: floor.spread(np.ones((len(self), 1)))[:, 0])
+
+    @property
+    def _table(self) -> np.ndarray | None:
+        """The floor's distributions, if every round has one of them in full."""
+        is_whole = isinstance(self.floor, SharedFloor) and self.floor.share is None
+        return self.floor.table if is_whole else None  # type: ignore[union-attr]
+
+    @cached_property
+    def has_zeros(self) -> bool:
+        return self._table is None or not self._table.all()
+
+    @property
+    def single(self) -> np.ndarray | None:
+        if self.listed is None and self._table is not None and len(self._table) == 1:
+            return self._table[0]
+        return None
+
+    def block(self, rows: slice) -> np.ndarray:
+        listed = np.zeros((len(self.action[rows]), self.n_actions))
+        if self.listed:
+            self.listed.take(rows).matrix(self.n_actions).toarray(out=listed)
+        return self._added(listed, lambda floor: floor.take(rows).block())
+
+    def probabilities(self, actions: np.ndarray) -> np.ndarray:
+        probs = np.zeros(actions.shape)
+        self._over_lists(kernels.add_listed, lambda rows: (actions[rows], probs[rows]))
+        return self._added(probs, lambda floor: floor.probabilities(actions))
+
+    def in_cells(self, cells: Cells) -> np.ndarray:
+        """The probability of the cell that each round asks for."""
+        probs = np.zeros(len(self))
+        self._over_lists(kernels.add_in, lambda r: (cells.of_item, cells.of_round[r], probs[r]))
+        return self._added(probs, lambda floor: floor.in_cells(cells))
+
+    def _over_lists(self, kernel: Callable[..., None], more: Callable[[slice], tuple]) -> None:
+        if listed := self.listed:
+            size = ROWS_PER_BLOCK // 4
+            for_blocks(len(self), size, lambda rows: kernel(*listed.arguments(rows), *more(rows)))
+
+    def spread(self, values: np.ndarray) -> np.ndarray:
+        total = np.zeros((self.n_actions, values.shape[1]))
+        if self.listed:
+            for rows in slices(len(self), 16 * ROWS_PER_BLOCK):
+                total += self.listed.take(rows).matrix(self.n_actions).T @ values[rows]
+        return self._added(total, lambda floor: floor.spread(values))
+
+    def listing(self) -> sparse.csr_matrix | None:
+        if self.listed is None:
+            assert isinstance(self.floor, SharedFloor)
+            table = sparse.csr_matrix(self.floor.table)
+            return table[self.floor.segment] if np.diff(table.indptr).max() <= MAX_LISTING else None
+        if isinstance(self.floor, SharedFloor | StockFloor):
+            return None
+        probs = self.listed.matrix(self.n_actions)
+        if self.floor is not None:
+            probs = self.floor.matrix() + probs
+            probs.data *= probs.data > ROUNDING * np.repeat(self.floor.share, np.diff(probs.indptr))
+        return probs
+
+    def summed_by(
+        self, group: np.ndarray, count: np.ndarray, n_groups: int
+    ) -> sparse.csr_matrix | None:
+        """`(groups, actions)`: the sum of `count` times the distributions, if that is sparse."""
+        if self.listed is None and isinstance(self.floor, SharedFloor):
+            probs, row = sparse.csr_matrix(self.floor.table), self.floor.segment
+        elif (probs := self.listing()) is not None:
+            row = np.arange(len(self))
+        else:
+            return None
+        return sparse.csr_matrix((1.0 * count, (group, row)), (n_groups, probs.shape[0])) @ probs
+
+    def scaled(self, values: Values) -> PolicyRows:
+        if callable(values) or isinstance(self.floor, StockFloor):
+            return super().scaled(values)
+        if isinstance(self.floor, PoolFloor):
+            return self._with(Listed.of(self.listing()), None).scaled(values)
+        listed = self.listed and Listed.of(self.listed.matrix(self.n_actions))
+        listed = listed and replace(listed, probs=listed.probs * values[listed.actions])
+        floor = self.floor and replace(self.floor, table=self.floor.table * values)
+        return self._with(listed, floor)
+
+    def sample(self, uniforms: np.ndarray) -> np.ndarray:
+        drawn, none = np.empty(uniforms.shape, np.int32), np.zeros(len(self), np.int64)
+        listed = self.listed or Listed(none, none, none[:0], np.zeros(0))
+        floor = self.floor or SharedFloor.of(np.zeros((1, self.n_actions)), len(self))
+        if isinstance(floor, PoolFloor):
+            return self._with(Listed.of(self.listing()), None).sample(uniforms)
+        if isinstance(floor, StockFloor):
+            stock = (floor.share, floor.stock.spans, floor.stock.sizes, floor.period)
+            kernels.draw_in_stock(*listed.arguments(slice(None))[:4], *stock, uniforms, drawn)
+            return drawn
+        cdfs = np.cumsum(floor.table, axis=1)
+        share = np.ones(len(self)) if floor.share is None else floor.share
+
+        def draw(rows: slice) -> None:
+            shared = (cdfs, floor.segment[rows], share[rows])
+            kernels.invert_mixture(*shared, *listed.arguments(rows), uniforms[rows], drawn[rows])
+
+        for_blocks(len(self), ROWS_PER_BLOCK, draw)
+        return drawn

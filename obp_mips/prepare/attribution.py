@@ -1,0 +1,224 @@
+"""`events`: each table becomes a column of rewards in the log, and each of its rows an outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from ..alerts import Alert
+from ..checks import MATCHED, MAX_MAGNITUDE, Outcome, some
+from ..database import session
+from ..tables.events import Events
+from ..tables.header import is_id
+from ..tables.labels import is_text
+from ..tables.sources import Reader
+from .event_columns import EventTable, is_of_kind
+from .gaps import gaps_of
+from .items import Items
+from .join import Join
+from .kinds import show_kinds
+from .log import LogTable, is_among
+from .losses import NOTABLE, lost_events
+from .matching import Matches
+from .repeats import RESENT_WITHIN, Repeats, is_nearly_unique, no_times
+from .span import Gap
+
+
+@dataclass
+class Attribution:
+    """The log with its rewards, and the rounds whose reward no table can tell.
+
+    Those are the rounds in the `gaps`, and the `anonymous` ones: their numbers, by the reason.
+    """
+
+    log: LogTable
+    gaps: list[Gap] = field(default_factory=list)
+    anonymous: dict[str, np.ndarray] = field(default_factory=dict)
+    is_timed: bool = False
+    rewards: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, events: Mapping[str, Events], log: LogTable, items: Items, reader: Reader
+    ) -> Attribution:
+        found = cls(log, rewards=tuple(events))
+        sources = {k: EventTable.open(k, rule, log, reader) for k, rule in events.items()}
+        for reward, source in sources.items():
+            name = source.table.name
+            is_shared = sum(other.table.name == name for other in sources.values()) > 1
+            outcomes = found._add(source, events[reward], log, items)
+            reader.ledger.rows[f"{name} (as {reward})" if is_shared else name] = outcomes
+        return found
+
+    def _add(
+        self, source: EventTable, events: Events, log: LogTable, items: Items
+    ) -> list[Outcome]:
+        is_wanted = is_of_kind(source.table, events)
+        skipped = [source.table.outcome("are of another kind", ~is_wanted, source.filters)]
+        source = replace(source, table=source.table.filter(is_wanted))
+        is_repeat = _repeated_events(source)
+        skipped.append(source.table.outcome("are duplicates", is_repeat))
+        source = replace(source, table=(table := source.table.filter(~is_repeat)))
+        if not table.n_rows:
+            table.ledger.notes.append(
+                f"{table.name} has no such events, so every {source.reward!r} is 0."
+            )
+            self.log = self.log.with_column(source.reward, np.arange(0), np.arange(0))
+            return [Outcome(MATCHED, 0), *(one for one in skipped if one.rows)]
+
+        value = table.numbers(source.value) if source.value else np.ones(table.n_rows)
+        what = "a value that is missing or is not a finite number"
+        table.refuse(~(np.abs(value) <= MAX_MAGNITUDE), [source.value or ""], what)
+        has_item = (
+            items.find(table, source.item) >= 0 if source.item else np.zeros(table.n_rows, bool)
+        )
+        with session(log.table.n_rows) as database:
+            join = Join.load(database, source, log)
+            matches = Matches(join, has_item)
+            _check(join, matches)
+            table.ledger.alerts.extend(lost_events(matches, items))
+            self._note_anonymous(join)
+            if source.clock:
+                self.gaps += gaps_of(matches)
+                self.is_timed = True
+        show_kinds(source, matches.round, value)
+
+        is_matched = matches.is_matched
+        totals = pd.Series(value[is_matched]).groupby(matches.round[is_matched]).sum()
+        rewards = totals.to_numpy() if source.value else np.ones(len(totals))
+        self.log = self.log.with_column(source.reward, totals.index.to_numpy(), rewards)
+        outcomes = [one for one in (*skipped, *_outcomes(join, matches)) if one.rows]
+        table.ledger.notes.append(_note(join, matches, outcomes))
+        return [Outcome(MATCHED, int(is_matched.sum())), *outcomes]
+
+    def _note_anonymous(self, join: Join) -> None:
+        """No event can find a round that has no id, so it is not a round without a reward."""
+        source, log = join.source, join.log
+        if not source.ids:
+            return
+        empty = " AND ".join(f"{join.columns[name]} IS NULL" for name in source.ids)
+        rows = join.database.execute(f"SELECT row FROM rounds WHERE {empty}").fetchnumpy()["row"]
+        self.anonymous[f"have no id by which {source.table.name} could find them"] = np.asarray(
+            rows
+        )
+        if len(rows) > NOTABLE * log.table.n_rows:
+            text = (
+                f"{len(rows):,} rounds were left out: their {some(source.ids)} is empty, so no "
+                f"event can find them. The first is {log.table.place(rows.min())}. Every value is "
+                "that of the other rounds."
+            )
+            log.table.ledger.alerts.append(Alert("left_out", text))
+
+
+def _repeated_events(source: EventTable) -> np.ndarray:
+    """Those that equal an earlier row, or that have its ids, its value and its id of the row."""
+    table, is_repeat = source.table, np.zeros(source.table.n_rows, bool)
+    if not table.n_rows:
+        return is_repeat
+    others, times = source.other_columns(), source.clock.checked if source.clock else no_times
+    content = [*source.exact, *filter(None, [source.value])]
+    # With neither a time nor an id of its own, an equal row may be a second purchase.
+    if source.clock or any(map(is_id, others)) or not source.value:
+        repeats = Repeats.of(table, [], [*content, *others], times)
+        is_repeat[repeats.simultaneous] = True
+    for name in others:
+        cells = table.head(1).column(name)
+        may_be_an_id = is_id(name) or (
+            source.clock and (is_text(cells) or "int" in str(cells.type))
+        )
+        if may_be_an_id and is_nearly_unique(table, name):
+            repeats = Repeats.of(table, [name], [*content, *source.filters], times)
+            is_repeat[resent := repeats.resent(RESENT_WITHIN)] = True
+            if source.value:
+                repeats.warn_of_the_rest(table, name, is_repeat)
+            if len(resent):
+                table.use({name: "row id"})
+    return is_repeat
+
+
+def _check(join: Join, matches: Matches) -> None:
+    source, log = join.source, join.log
+    name, ids = source.table.name, some(source.exact)
+    if matches.is_waiting.all():
+        raise ValueError(
+            f"`events` must share some ids with the log, but no row of {name} has the {ids} of "
+            f"any round. It starts with {source.table.cells(0, source.exact)}, and {log.name} "
+            f"with {log.table.cells(0, source.exact)}. If only some of these link them, name "
+            "those as `on`"
+        )
+    if not matches.is_matched.any():
+        raise ValueError(
+            f"`events` must follow their rounds, but in {name} {matches.is_early.sum():,} come "
+            f"before theirs and the other {matches.is_late.sum():,} too late. Check the time "
+            "zones, and `within`"
+        )
+    exact, is_vague = (
+        matches.exact[matches.exact["delay"] <= join.window],
+        not (source.item or source.slot),
+    )
+    is_ambiguous = exact["is_tied"] & (is_vague or source.clock is None)
+    is_ambiguous |= exact["has_others"] & (is_vague and bool(log.position or log.roles.has_lists))
+    if is_ambiguous.any():
+        remedy = "a time (`time` in `Events` names its column), or an id of the round"
+        remedy = "the item's id, under one name" if is_vague else remedy
+        raise ValueError(
+            f"An event must belong to one round, but {is_ambiguous.sum():,} in {name} fit several "
+            f"with the same {ids}. Give both tables {remedy}"
+        )
+    if is_vague and exact["has_others"].any():
+        text = (
+            f"The events in {name} name no item, so each went to the latest round with its {ids}, "
+            f"whatever that showed. If they have one, call its column {log.roles.action!r}."
+        )
+        source.table.ledger.alerts.append(Alert("events_without_item", text))
+
+
+def _outcomes(join: Join, matches: Matches) -> list[Outcome]:
+    """Of the events that found no round. Each goes under the first reason that holds."""
+    source, is_left = join.source, matches.is_waiting
+    table, time = source.table, [source.clock.column] if source.clock else []
+    outcomes = [
+        table.outcome("come after the window", matches.is_late, time),
+        table.outcome("come before any round with their ids", matches.is_early, time),
+    ]
+    reasons = [(f"have no {name!r}", ~join.has(name), list[str]()) for name in source.exact]
+    if source.item:
+        reasons.append(("name an item that the catalogue lacks", ~matches.has_item, [source.item]))
+    for outcome, holds, columns in [
+        *reasons,
+        ("match no round's ids", is_left, list(source.exact)),
+    ]:
+        outcomes.append(table.outcome(outcome, is_left & holds, columns))
+        is_left = is_left & ~holds
+    return outcomes
+
+
+def _note(join: Join, matches: Matches, outcomes: list[Outcome]) -> str:
+    source, n_matched = join.source, np.count_nonzero(matches.is_matched)
+    earned = f"the sum of {source.value!r} over" if source.value else "1 for any of"
+    fates = "".join(f"; {one.rows:,} {one.outcome}" for one in outcomes)
+    sentences = [
+        f"A round's {source.reward!r} is {earned} its events in {source.table.name}, by "
+        f"{some(source.exact)}. Of {n_matched + sum(one.rows for one in outcomes):,} events, "
+        f"{n_matched:,} went to a round{fates}."
+    ]
+    for name, count in matches.n_by_one_id.items():
+        sentences.append(
+            f"{count:,} found theirs by {name!r}, though another id was empty or differed."
+        )
+    if count := matches.n_early_by_their_clock:
+        sentences.append(
+            f"{count:,} bear their request's id, and count though their time is before it."
+        )
+    if count := np.count_nonzero(
+        matches.exact["is_tied"] & (matches.exact["delay"] <= join.window)
+    ):
+        sentences.append(f"{count:,} fit several rounds of one time, and went to the last.")
+    if source.clock and not source.within:
+        sentences.append("With no `within`, the last rounds may have more to come.")
+    if is_among(source.reward, join.log.table.header.names):
+        sentences.append("The log's own column of that name was not used.")
+    return " ".join(sentences)

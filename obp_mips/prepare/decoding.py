@@ -1,0 +1,257 @@
+"""A batch of the log's rows, checked and turned into rounds. Each row gets one outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ..checks import MAX_MAGNITUDE, Outcome, some
+from ..log import Log
+from ..log.covariates import labels
+from ..log.times import END_OF_TIME, NO_TIME, extent
+from ..numerics.sampling import as_integers
+from ..policies.keyed import PERIOD, POOL
+from ..policies.served import Served
+from ..tables.labels import as_id, as_text, hashed
+from ..tables.numbers import EXACT_INTEGERS
+from ..tables.table import Table
+from ..tables.vectors import vectors_in
+from ..tables.vocabulary import Vocabulary
+from .counts import counts_in, weights_in
+from .inputs import Inputs
+from .items import TOO_LARGE
+from .keys import NO_VERSION
+from .oddities import Fault, OddRounds
+from .roles import decode_roles
+from .serving import PolicyTable
+
+
+@dataclass
+class Batch:
+    """The rows of a batch that are still in, and what is known of them so far.
+
+    Attributes
+    ----------
+    count
+        How many rounds each row stands for, if the log says.
+    left_out
+        The outcomes of the other rows, each with the number of rounds that it stands for.
+    oddities
+        The numbers of the rows that have each fault.
+    """
+
+    table: Table
+    number: range | np.ndarray
+    count: np.ndarray | None = None
+    time: np.ndarray | None = None
+    keys: dict[Hashable, np.ndarray] = field(default_factory=dict)
+    left_out: list[tuple[Outcome, float]] = field(default_factory=list)
+    oddities: dict[Fault, np.ndarray] = field(default_factory=dict)
+    extent: tuple[int, int] = (END_OF_TIME, NO_TIME)  # Of every row's time.
+    n_untimed: int = 0
+
+    @property
+    def n_rounds(self) -> int:
+        return self.table.n_rows if self.count is None else round(self.count.sum())
+
+    def drop(self, why: str, rows: np.ndarray) -> None:
+        if not rows.any():
+            return
+        n_rounds = rows.sum() if self.count is None else self.count[rows].sum()
+        self.left_out.append((self.table.outcome(why, rows), n_rounds))
+        self.table, self.number = self.table.filter(~rows), as_integers(self.number)[~rows]
+        self.count = None if self.count is None else self.count[~rows]
+        self.time = None if self.time is None else self.time[~rows]
+        self.keys = {name: key[~rows] for name, key in self.keys.items()}
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """If it `only_trains`, the rounds are for the reward model, and no policy is asked."""
+
+    inputs: Inputs
+    last_slots: np.ndarray | None  # By the round's number.
+    only_trains: bool
+
+    @classmethod
+    def of(cls, inputs: Inputs, only_trains: bool = False) -> Decoder:
+        roles = inputs.roles
+        has_lists = roles.has_lists and roles.position and not roles.sample_weight
+        return cls(inputs, inputs.log.last_slots() if has_lists else None, only_trains)
+
+    @property
+    def _policies(self) -> list[PolicyTable]:
+        return [p for p, _ in self.inputs.factors] if self.only_trains else self.inputs.policies
+
+    def decode(self, batch: Batch) -> Log | None:
+        """None if no row is left. Its `keys` mark the odd rounds, and say where each round lies."""
+        inputs, roles = self.inputs, self.inputs.roles
+        self._select(batch)
+        if not (table := batch.table).n_rows:
+            return None
+        batch.n_untimed = 0 if batch.time is None else np.count_nonzero(batch.time == NO_TIME)
+        labelled = filter(table.is_label, [*filter(None, [roles.position]), *inputs.context])
+        named = [roles.cluster, roles.request, *roles.by, *labelled, *inputs.key_columns]
+        table.check_ids([name for name in named if name])
+        action = inputs.items.find(table, roles.action)
+        table.refuse(action < 0, [roles.action], inputs.items.lacking)
+        fields = decode_roles(
+            replace(roles, propensity=None) if self.only_trains else roles, table, batch.number
+        )
+        if roles.arm and not self.only_trains:
+            fields["arm"] = self._arms(table, roles.arm)
+        if self.last_slots is not None:
+            fields["last_slot"] = self.last_slots[as_integers(batch.number)]
+        if roles.position:
+            fields["position"] = labels(*_cells(table, roles.position))
+        self._find_rows(batch)
+        fields["context"], fields["words"] = context_of(inputs, table, batch.keys)
+        log = Log(
+            action=action,
+            n_actions=len(inputs.items),
+            number=batch.number,
+            time=batch.time,
+            **fields,
+        )
+        if not self.only_trains:
+            odd = OddRounds(inputs, table, replace(log, keys=batch.keys))
+            batch.keys["odd"], batch.oddities = odd.kinds(), odd.faults
+            batch.keys |= self._facets(batch)
+        return replace(log, keys=batch.keys)
+
+    def _select(self, batch: Batch) -> None:
+        """Leaves out the rows that are not judged, and finds each policy's key in the rest."""
+        inputs, log, roles = self.inputs, self.inputs.log, self.inputs.roles
+        if roles.count:
+            batch.count = counts_in(batch.table, roles.count)
+            batch.drop("have a count of 0", batch.count == 0)
+        elif roles.sample_weight:
+            batch.count = weights_in(batch.table, roles.sample_weight)
+        if span := inputs.span.earlier if inputs.span and self.only_trains else inputs.span:
+            batch.time = time = log.times(batch.table, span.is_strict)
+            batch.extent, is_in = extent(time), np.ones(len(time), bool)
+            for why, is_out in span.outside(time):
+                batch.drop(why, is_out[is_in])
+                is_in &= ~is_out
+        for why, rows in inputs.events.anonymous.items():
+            batch.drop(why, np.isin(as_integers(batch.number), rows))
+        by_slot = [p.policy for p in inputs.policies if p.policy.first_slot is not None]
+        if (
+            (by_slot or (roles.has_lists and roles.position))
+            and log.slots[0]
+            and log.slot_counts[0]
+        ):
+            why = "have position 0, though the lists count from 1"
+            batch.drop(why, batch.table.numbers(roles.position or "") == 0)
+        if inputs.users:
+            inputs.users.check(batch.table)
+        for (
+            table
+        ) in self._policies:  # A round is left out for all, if some policy has no version yet.
+            batch.keys[table.policy.token] = key = table.keys.find(batch.table, batch.time)
+            if table.fallbacks is None and (table.keys.versions is not None or self.only_trains):
+                why = f"have a key with no version in {table.name} at their time"
+                batch.drop(why, key < 0 if self.only_trains else key == NO_VERSION)
+
+    def _arms(self, table: Table, column: str) -> np.ndarray:
+        names = list(self.inputs.loggers)
+        arm = table.map(column, Vocabulary(pa.array(names)).find)
+        table.refuse(
+            arm < 0, [column], f"an arm with no stated policy (`logging` has {some(names)})"
+        )
+        return arm.astype(np.int8)
+
+    def _find_rows(self, batch: Batch) -> None:
+        """Turns each policy's key into its row, and adds what the policy chooses among."""
+        inputs, table, keys = self.inputs, batch.table, batch.keys
+        if inputs.pools and not self.only_trains:
+            keys[POOL] = inputs.pools.find(table, as_integers(batch.number), batch.time)
+        if inputs.items.stock and batch.time is not None:
+            keys[PERIOD] = inputs.items.stock.period(batch.time)
+        if inputs.replayed and inputs.replayed_rows is not None:
+            keys[inputs.replayed.token] = inputs.replayed_rows[as_integers(batch.number)]
+        for found in self._policies:
+            policy, is_arm = found.policy, any(found is arm for arm in inputs.loggers.values())
+            remedy = (
+                "to pool arms, each must serve all users" if is_arm and inputs.roles.arm else ""
+            )
+            keys[policy.token] = row = found.checked(table, keys[policy.token], remedy)
+            if self.only_trains:
+                continue
+            if policy.first_slot is not None:
+                keys[policy.token] = row + self._slots(table, found, row // policy.n_slots)
+            if found.history:
+                keys[policy.filters.token] = found.history.past(table, batch.time)
+            if isinstance(policy, Served):
+                for ranker, its_keys in zip(policy.rankers[1:], found.fallbacks or (), strict=True):
+                    key = its_keys.find(table, batch.time)
+                    keys[ranker.token] = np.where(key < 0, len(its_keys), key)
+                keys.update(list(policy.ranked(keys[policy.token], keys)))
+
+    def _slots(self, table: Table, found: PolicyTable, key: np.ndarray) -> np.ndarray:
+        """Each round's place in its list, from 0."""
+        policy, position = found.policy, self.inputs.roles.position or ""
+        slot = table.numbers(position).astype(np.int64) - (policy.first_slot or 0)
+        if policy.lists is not None and not isinstance(policy, Served):
+            what = f"a slot beyond the end of its list in {found.name} (`fallback` can fill it)"
+            is_beyond = slot >= policy.lists.starts[key + 1] - policy.lists.starts[key]
+            table.refuse(is_beyond, [*found.keys.names, position], what)
+        return slot
+
+    def _facets(self, batch: Batch) -> dict[Hashable, np.ndarray]:
+        """Ways to group the rounds, beside days and pools, that say where the odd ones are."""
+        facets: dict[Hashable, np.ndarray] = {}
+        roles, control = self.inputs.roles, self.inputs.control
+        if roles.position is not None:
+            slot = batch.table.numbers(roles.position)
+            facets["facet", "slot"] = np.where(np.abs(slot) < 2**31, slot, -1).astype(np.int32)
+        if control is not None and control.keys.names and not roles.arm:
+            key = batch.keys[control.policy.token] // control.policy.n_slots
+            plain = (
+                control.keys.versions.keys
+                if control.keys.versions
+                else np.arange(len(control.keys))
+            )
+            facets["facet", "key"] = np.append(plain, -1).astype(np.int32)[key]
+        return facets
+
+
+def context_of(
+    inputs: Inputs, table: Table, keys: Mapping[Hashable, np.ndarray]
+) -> tuple[np.ndarray | None, dict[int, np.ndarray]]:
+    """As a `Log` has its `context` and `words`."""
+    context, words, j = np.empty((table.n_rows, len(inputs.context_names))), {}, 0
+    for name, length in inputs.context.items():
+        if length:
+            context[:, j : j + length] = vectors_in(table, name, length)
+        else:
+            numbers, words[j] = _cells(table, name)
+            context[:, j] = numbers
+            if _reaches(numbers, MAX_MAGNITUDE):
+                table.refuse(np.abs(numbers) > MAX_MAGNITUDE, [name], TOO_LARGE)
+        j += length or 1
+    for found, vectors in inputs.factors:
+        context[:, j : j + vectors.shape[1]] = vectors[
+            keys[found.policy.token] // found.policy.n_slots
+        ]
+        j += vectors.shape[1]
+    return context if j else None, words
+
+
+def _cells(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell as a number, or as NaN and the hash of its word. A long integer is both."""
+    if table.is_label(name):
+        return np.full(table.n_rows, np.nan), hashed(as_text(table.column(name))).view(np.int64)
+    numbers, words = table.numbers_and_words(name)
+    if _reaches(numbers, EXACT_INTEGERS):
+        words = pc.if_else(np.abs(numbers) >= EXACT_INTEGERS, as_id(table.column(name)), words)
+    return numbers, hashed(words).view(np.int64)
+
+
+def _reaches(numbers: np.ndarray, size: float) -> bool:
+    """NaN does not."""
+    return bool(np.fmax.reduce(numbers) >= size or np.fmin.reduce(numbers) <= -size)

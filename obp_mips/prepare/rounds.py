@@ -1,0 +1,259 @@
+"""The prepared log: rounds that were decoded once, for the engine to scan as often as it needs."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..checks import Outcome
+from ..log import Log
+from ..log.times import DAY, spelled, widest
+from ..numerics.sampling import as_integers
+from ..numerics.threads import in_lanes, one_blas_thread, side_by_side
+from ..policies.keyed import POOL
+from ..progress import Progress
+from ..tables.limits import release_memory
+from ..tables.spool import Spool
+from .cluster import summed_on_dask
+from .counts import Counts, SampleWeights
+from .decoding import Batch, Decoder
+from .inputs import Inputs
+from .oddities import IMPOSSIBLE, Fault
+from .span import UNTIMED
+
+T = TypeVar("T")
+#: Some rows as a log, and the number of rounds that each stands for.
+Rows = tuple[Log, np.ndarray | None]
+
+
+@dataclass(frozen=True)
+class Rounds:
+    """The engine's `Source`. With a `scheduler`, its batches are Dask's tasks.
+
+    Attributes
+    ----------
+    left_out
+        The log's other rows, each outcome with the number of rounds that it stands for.
+    oddities
+        Those of all batches: see `Batch`.
+    shows_marks
+        Whether a scan's `keys` have "odd", and ("facet", name) for each way of grouping rounds.
+    """
+
+    inputs: Inputs
+    batches: Sequence[Callable[[], Rows]]
+    spool: Spool
+    n_rows: int
+    left_out: Mapping[str, tuple[Outcome, float]]
+    oddities: Mapping[Fault, np.ndarray]
+    notes: Sequence[str] = ()
+    expansion: Counts | SampleWeights | None = None
+    scheduler: Any = None
+    shows_marks: bool = False
+
+    @classmethod
+    def of(cls, inputs: Inputs, spool: Spool, scheduler: Any = None) -> Rounds:
+        log, roles = inputs.log, inputs.roles
+        rounds, batches = cls._decoded(Decoder.of(inputs), spool)
+        notes = []
+        if inputs.span and log.clock:
+            first, last = map(spelled, reduce(widest, (batch.extent for batch in batches)))
+            if not rounds.n_rows:
+                raise ValueError(
+                    f"{log.name} must have some rounds to judge, but its times run from {first} to "
+                    f"{last}: {rounds.reasons}"
+                )
+            notes.append(
+                f"The log's times are column {log.time!r}, read as {log.clock.form}. They run from "
+                f"{first} to {last} UTC."
+            )
+        if n_untimed := sum(batch.n_untimed for batch in batches):
+            notes.append(f"Of the judged rounds, {n_untimed:,} {UNTIMED}, and so no period.")
+        if not rounds.n_rows:
+            raise ValueError(f"{log.name} has no rounds to judge")
+        expansion: Counts | SampleWeights | None = None
+        if roles.count:
+            expansion = Counts.read(log, roles.count, sum(batch.n_rounds for batch in batches))
+        elif roles.sample_weight:
+            expansion = SampleWeights.read(log, roles.sample_weight)
+        return replace(rounds, notes=notes, expansion=expansion, scheduler=scheduler)
+
+    @classmethod
+    def _decoded(cls, decoder: Decoder, spool: Spool) -> tuple[Rounds, list[Batch]]:
+        table = decoder.inputs.log.table
+        batches = [
+            Batch(rows, range(first, first + rows.n_rows)) for first, rows in table.batches()
+        ]
+
+        def stored(batch: Batch) -> Callable[[], Rows] | None:
+            log = decoder.decode(batch)
+            progress.advance(batch.table.n_rows)
+            batch.number, batch.time, batch.keys = range(0), None, {}  # The log has them now.
+            return None if log is None else _stored(spool, log, batch.count)
+
+        with Progress(table.n_rows) as progress:
+            loaders = list(filter(None, side_by_side(stored, batches)))
+        release_memory()
+        n_rows = sum(batch.table.n_rows for batch in batches)
+        left_out = _summed(one for batch in batches for one in batch.left_out)
+        oddities: dict[Fault, np.ndarray] = {}
+        for fault, rows in (pair for batch in batches for pair in batch.oddities.items()):
+            oddities[fault] = np.append(oddities.get(fault, rows[:0]), rows)
+        return cls(decoder.inputs, loaders, spool, n_rows, left_out, oddities), batches
+
+    @property
+    def has_impossible(self) -> bool:
+        return any(fault.kind == IMPOSSIBLE for fault in self.oddities)
+
+    def earlier(self) -> Rounds | None:
+        """The rounds from before the candidates' training ended, which only train the models."""
+        if self.inputs.span is None or self.inputs.span.earlier is None:
+            return None
+        rounds = self._decoded(Decoder.of(self.inputs, only_trains=True), self.spool)[0]
+        return (
+            replace(rounds, expansion=self.expansion, scheduler=self.scheduler)
+            if rounds.n_rows
+            else None
+        )
+
+    def without(self, why: str, is_out: Callable[[Log], np.ndarray]) -> Rounds:
+        """`is_out` sees the marks. `why` completes "3 rounds ..."."""
+        batches, outcomes, gone = [], list(self.left_out.values()), [np.arange(0)]
+        for load in self.batches:
+            log, count = load()
+            out = is_out(_marked(log))
+            if not out.any():
+                batches.append(load)
+                continue
+            gone.append(as_integers(log.number)[out])
+            outcome = Outcome(why, int(out.sum()), self.inputs.log.table.example(gone[-1][0]))
+            outcomes.append((outcome, out.sum() if count is None else count[out].sum()))
+            if len(rows := np.flatnonzero(~out)):
+                batches.append(
+                    _stored(self.spool, log.take(rows), None if count is None else count[rows])
+                )
+        numbers = np.concatenate(gone)
+        oddities = {fault: np.setdiff1d(rows, numbers) for fault, rows in self.oddities.items()}
+        return replace(
+            self,
+            batches=batches,
+            n_rows=self.n_rows - len(numbers),
+            left_out=_summed(outcomes),
+            oddities=oddities,
+        )
+
+    @property
+    def n_left_out(self) -> int:
+        return sum(round(n_rounds) for _, n_rounds in self.left_out.values())
+
+    @property
+    def reasons(self) -> str:
+        counted = ((why, round(n)) for why, (_, n) in sorted(self.left_out.items()))
+        return "; ".join(f"{n_rounds:,} {why}" for why, n_rounds in counted if n_rounds)
+
+    @property
+    def odd_rows(self) -> str:
+        """A sentence on each fault."""
+        table, sentences = self.inputs.log.table, []
+        for (columns, what, _), rows in self.oddities.items():
+            if len(rows):
+                sentences.append(
+                    table.described(np.isin(np.arange(table.n_rows), rows), columns, what)
+                )
+        return "\n".join(sentences)
+
+    def account(self) -> None:
+        """Puts the log's rows in the ledger."""
+        table, outcomes = self.inputs.log.table, [outcome for outcome, _ in self.left_out.values()]
+        table.account(
+            self.n_rows, outcomes if table.is_unnested else [self.inputs.repeats, *outcomes]
+        )
+
+    def label(self, action: int) -> object:
+        return self.inputs.items.ids[action]
+
+    def row(self, number: int) -> int:
+        """Of the log's table."""
+        return self.expansion.row(number) if self.expansion else number
+
+    def place(self, number: int) -> str:
+        return self.inputs.log.table.place(self.row(number))
+
+    def scan(self, visit: Callable[[Log], T]) -> T:
+        job = partial(_visited, visit, self.expansion, self.shows_marks)
+        if self.scheduler is not None:
+            totals = list(summed_on_dask(job, self.batches, self.scheduler))
+        else:
+            totals = self._in_threads(job)
+        if not (found := [total for total in totals if total is not None]):
+            raise ValueError(f"{self.inputs.log.name} has too few rounds or clusters to split")
+        return reduce(operator.add, found)
+
+    @one_blas_thread
+    def _in_threads(self, job: Callable[[Rows], Any]) -> list[Any]:
+        def work(lane: Iterator[slice]) -> Any:
+            total = None
+            for at in lane:
+                if (found := job(rows := self.batches[at.start]())) is not None:
+                    total = found if total is None else total + found
+                progress.advance(len(rows[0]))
+            return total
+
+        with Progress(self.n_rows) as progress:
+            totals = in_lanes(len(self.batches), 1, work, quiet=True)
+        if len(self.batches) > 1:
+            release_memory()
+        return totals
+
+
+def _stored(spool: Spool, log: Log, count: np.ndarray | None) -> Callable[[], Rows]:
+    """A column that is all 0 takes no room."""
+    keys = {
+        name: key if key.any() or key.ndim > 1 else np.broadcast_to(key[0], len(key))
+        for name, key in log.keys.items()
+    }
+    n_bytes = sum(getattr(column, "nbytes", 0) for column in (*vars(log).values(), *keys.values()))
+    return spool.put((replace(log, keys=keys), count), n_bytes)
+
+
+def _summed(outcomes: Iterable[tuple[Outcome, float]]) -> dict[str, tuple[Outcome, float]]:
+    total: dict[str, tuple[Outcome, float]] = {}
+    for outcome, n_rounds in outcomes:
+        first, so_far = total.get(outcome.outcome, (outcome._replace(rows=0), 0))
+        total[outcome.outcome] = first._replace(rows=first.rows + outcome.rows), so_far + n_rounds
+    return total
+
+
+def _marked(log: Log) -> Log:
+    """With the facets in the order in which they are preferred."""
+    keys = {**_unmarked(log).keys, "odd": log.keys["odd"]}
+    for name, values in [
+        ("slot", log.keys.get(("facet", "slot"))),
+        ("day", None if log.time is None else log.time // DAY),
+        ("pool", log.keys.get(POOL)),
+        ("key", log.keys.get(("facet", "key"))),
+    ]:
+        if values is not None:
+            keys["facet", name] = values
+    return replace(log, keys=keys)
+
+
+def _unmarked(log: Log) -> Log:
+    marks = ("odd", ("facet", "slot"), ("facet", "key"))
+    return replace(log, keys={name: key for name, key in log.keys.items() if name not in marks})
+
+
+def _visited(
+    visit: Callable[[Log], T],
+    expansion: Counts | SampleWeights | None,
+    shows_marks: bool,
+    rows: Rows,
+) -> T:
+    log, count = rows
+    log = _marked(log) if shows_marks else _unmarked(log)
+    return visit(log if expansion is None or count is None else expansion.rounds_of(log, count))

@@ -1,1 +1,0 @@
-"""Files and DataFrames, as chunks of Arrow columns."""

@@ -1,0 +1,244 @@
+"""Ordinary exports give the clean tables' values, or a message that names the cause."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pytest
+
+import obp_mips as om
+from obp_mips.cli import main
+from obp_mips.log.times import HOUR, MINUTE, duration
+
+pytestmark = pytest.mark.usefixtures("in_folder")
+N, _rng = 3000, np.random.default_rng(0)
+U, V = _rng.normal(size=(2, 20, 3)).round(3)
+SCORE = U @ V.T
+TOP = np.argsort(-SCORE)[:, :4]
+ITEMS = pd.DataFrame({"item_id": range(20), "kind": np.arange(20) % 3})
+LISTS = pd.DataFrame({"user_id": np.repeat(range(20), 4), "item_id": TOP.ravel()})
+LISTS = LISTS.assign(rank=LISTS.index % 4 + 1, score=np.take_along_axis(SCORE, TOP, 1).ravel())
+TIME = pd.Timestamp("2024-03-05") + pd.to_timedelta(
+    np.sort(_rng.choice(10 * 86_400, N, False)), "s"
+)
+LOG = pd.DataFrame(_rng.integers(20, size=(N, 2)), columns=["user_id", "item_id"]).assign(
+    timestamp=TIME
+)
+IS_CLICKED = _rng.random(N) < 0.2 + 0.1 * np.sign(SCORE[LOG["user_id"], LOG["item_id"]])
+CLICKS = LOG[IS_CLICKED].assign(timestamp=lambda rows: rows["timestamp"] + pd.Timedelta("9s"))
+
+
+def run(log=LOG, clicks=CLICKS, policy=LISTS, items=ITEMS, within="40min", where=None, **options):
+    events = om.Events(clicks, within, where=where)
+    return om.evaluate(
+        log, items, {"new": policy}, "uniform", events=events, estimators="ips", **options
+    )
+
+
+def values(report):
+    return [report.logged.value, report.policies["new"].value]
+
+
+CLEAN = values(run())
+
+
+def timed(table, spell):
+    return table.assign(timestamp=spell(table["timestamp"]))
+
+
+def in_zone(time, zone="America/New_York"):
+    return time.dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda t: in_zone(t).dt.strftime("%Y-%m-%d %H:%M:%S.%f America/New_York"),
+        lambda t: in_zone(t, "Asia/Kolkata").dt.strftime("%d/%m/%Y %H:%M:%S Asia/Kolkata"),
+        lambda t: t.dt.strftime("%d %b %Y %H:%M:%S"),
+        lambda t: t.dt.strftime("%B %d, %Y %I:%M:%S %p"),
+        lambda t: t.dt.strftime("%a, %d %b %Y %H:%M:%S GMT"),
+        lambda t: t.dt.to_period("s"),
+        lambda t: (t - pd.Timestamp("1899-12-30")) / pd.Timedelta("1d"),
+    ],
+)
+def test_times_as_people_write_them(spell):
+    assert values(run(timed(LOG, spell))) == pytest.approx(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("log", "clicks"),
+    [
+        (timed(LOG, lambda t: t.dt.floor("h")), CLICKS),
+        (timed(LOG, lambda t: t.dt.to_period("D")), CLICKS),
+        (timed(LOG, in_zone), timed(CLICKS, lambda t: in_zone(t).dt.date)),
+        (timed(LOG, lambda t: in_zone(t).dt.date), timed(CLICKS, in_zone)),
+        (timed(LOG, in_zone), timed(CLICKS, lambda t: in_zone(t).dt.normalize())),
+        (LOG.assign(dt=TIME.date).rename(columns={"timestamp": "impression_ts"}), CLICKS),
+    ],
+)
+def test_a_coarse_or_local_time_loses_no_click(log, clicks):
+    ledger = run(log, clicks).ledger.query("table == \"events['click']\"")
+    assert set(ledger["outcome"]) <= {"matched", "are duplicates"}
+
+
+@pytest.mark.parametrize(
+    ("text", "minutes"),
+    [
+        ("60m", 60),
+        ("PT1H", 60),
+        ("PT0.5H", 30),
+        ("P1DT12H", 2160),
+        ("2 weeks", 20_160),
+        ("1h30m", 90),
+    ],
+)
+def test_spans(text, minutes):
+    assert duration(text) == minutes * MINUTE
+
+
+@pytest.mark.parametrize("text", ["30", "P1M", "1M", "soon", "-1h", ""])
+def test_what_is_no_span(text):
+    assert duration(text) == 0 and duration(pd.Timedelta("1h")) == HOUR
+
+
+class Spark:
+    def toPandas(self):
+        return LISTS
+
+
+class LensKit:
+    def to_df(self):
+        return LISTS.rename(columns={"user_id": "user", "item_id": "item"})
+
+
+def enveloped():
+    rows = (
+        {"in": {"userId": u}, "out": {"items": top}, "error": None}
+        for u, top in enumerate(TOP.tolist())
+    )
+    Path("lists.out").write_text("\n".join(map(json.dumps, rows)))
+    return "lists.out"
+
+
+def printed():
+    lists = [json.dumps(top, indent=2) for top in TOP.tolist()]
+    pd.DataFrame({"user_id": range(20), "Best\nitems": lists}).to_csv("lists.csv", index=False)
+    return "lists.csv"
+
+
+def with_bars(name, vectors):
+    return pd.DataFrame({name: range(20), "vector": ["|".join(map(str, row)) for row in vectors]})
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        lambda: LISTS.query("rank == 1")[["user_id", "item_id"]],
+        lambda: LISTS.assign(score=LISTS["score"].where(LISTS["rank"] < 3)),
+        lambda: LISTS.assign(score=LISTS["score"].where(LISTS["rank"] < 3)).drop(columns="rank"),
+        lambda: om.Factors(with_bars("user_id", U), with_bars("item_id", V)),
+        Spark,
+        LensKit,
+        enveloped,
+        printed,
+    ],
+)
+def test_candidates_as_they_come(policy):
+    assert values(run(policy=policy())) == pytest.approx(CLEAN)
+
+
+def test_an_empty_score_that_a_softmax_needs_is_refused():
+    lists = LISTS.assign(score=LISTS["score"].where(LISTS["rank"] < 3))
+    assert values(run(policy=om.Ranked(lists, 2, temperature=1)))[1] > 0
+    with pytest.raises(ValueError, match="20 rows have a score that is missing"):
+        run(policy=om.Ranked(lists, 3, temperature=1))
+
+
+@pytest.mark.parametrize("never", ["\\N", "NULL", "infinity", 253402300799, 253402300799000])
+def test_stock_with_no_end(never):
+    assert values(run(items=ITEMS.assign(available_until=never))) == pytest.approx(CLEAN)
+
+
+def test_a_version_that_is_no_time_is_refused():
+    versions = pd.concat([LISTS.assign(valid_from=202402), LISTS.assign(valid_from=202403)])
+    with pytest.raises(ValueError, match=r"'valid_from'.* too small for a time"):
+        run(policy=versions)
+
+
+def test_ids_as_r_writes_them():
+    log, clicks, lists = (t.assign(user_id=t["user_id"] + 99_981) for t in (LOG, CLICKS, LISTS))
+    clicks = clicks.sort_values("user_id").astype({"user_id": str}).replace("100000", "1e+05")
+    assert values(run(log, clicks, lists)) == pytest.approx(CLEAN)
+
+
+def test_nested_text_from_polars():
+    more = {"kind": pl.lit("tap"), "device": pl.struct(os=pl.lit("ios")), "tags": pl.lit(["a"])}
+    pl.from_pandas(CLICKS).with_columns(**more).write_ipc("clicks.arrow")
+    assert values(run(clicks="clicks.arrow", where={"kind": "tap"})) == pytest.approx(CLEAN)
+
+
+def test_a_column_of_a_few_values_is_on_the_first_screen():
+    report = run(clicks=CLICKS.assign(device=np.where(CLICKS["user_id"] < 5, "app", "web")))
+    assert "every 'device' count: 'web' (" in str(report)
+    assert not report.policies["new"].warning_codes or "mixed_events" not in str(report.to_dict())
+
+
+def test_rounds_with_no_id_are_not_rounds_without_a_click():
+    log, clicks = (t.assign(user_id=t["user_id"].where(t["user_id"] > 5)) for t in (LOG, CLICKS))
+    report = run(log, clicks, "uniform")
+    assert report.logged.value == pytest.approx(IS_CLICKED[LOG["user_id"] > 5].mean(), rel=0.01)
+    assert "left_out" in report.policies["new"].warning_codes
+
+
+def test_positions_from_0():
+    log = LOG.assign(request=LOG.index // 3, slot=LOG.index % 3 + 1, timestamp=TIME[::3].repeat(3))
+    log = log.assign(user_id=log["user_id"][::3].repeat(3).to_numpy(), click=1 * IS_CLICKED)
+
+    def judged(log, **more):
+        options = {"request": "request", "position": "slot", "estimators": "ips", **more}
+        return om.evaluate(log, ITEMS, {"new": LISTS}, "uniform", **options)
+
+    stray = judged(log.assign(slot=log["slot"].mask(log.index == 8, 0)))
+    assert values(stray) == pytest.approx(values(judged(log)), rel=0.02) and stray.n_left_out == 1
+    mixed = judged(log.assign(slot=log["slot"] - (log["user_id"] < 7)))
+    assert "mixed_positions" in mixed.policies["new"].warning_codes
+    taps = log.loc[IS_CLICKED, ["request", "slot"]].assign(slot=lambda rows: rows["slot"] - 1)
+    report = judged(log.drop(columns="click"), events=taps)
+    assert "counts from 0 and the other from 1" in " ".join(report.policies["new"].warnings)
+
+
+def test_a_propensity_that_was_not_named():
+    log = LOG.assign(click=1 * IS_CLICKED, propensity=0.05)
+    codes = [
+        om.evaluate(log, ITEMS, {"new": LISTS}, estimators="snmips", **named)
+        .policies["new"]
+        .warning_codes
+        for named in ({}, {"propensity": "propensity"})
+    ]
+    assert ["unnamed_propensity" in found for found in codes] == [True, False]
+
+
+def test_every_condition_on_events_holds(capsys):
+    views = LOG.assign(kind="view", site="web")
+    events = pd.concat(
+        [CLICKS.assign(kind="tap", site="web"), views, views.assign(kind="tap", site="app")]
+    )
+    for name, table in {"log": LOG, "items": ITEMS, "new": LISTS, "events": events}.items():
+        table.to_csv(f"{name}.csv", index=False)
+    Path("job.toml").write_text(
+        '[events.click]\ntable = "events.csv"\nwhere = ["kind:tap", "site:web"]'
+    )
+    start = "evaluate log.csv --items items.csv --target new.csv --logging uniform --json"
+    start += " --estimators ips --events-within 40m"
+    for more in ("--config job.toml", "--events events.csv --events-where kind:tap site:web"):
+        assert main(f"{start} {more}".split()) == 0
+        assert json.loads(capsys.readouterr().out)["logged"]["value"] == pytest.approx(CLEAN[0])
+
+
+def test_an_unknown_object_is_named():
+    with pytest.raises(TypeError, match=r"but it is a pyarrow\.lib\.Int64Array"):
+        run(policy=pa.array([1]))
