@@ -149,9 +149,7 @@ class Decoder:
             batch.drop(why, batch.table.numbers(roles.position or "") == 0)
         if inputs.users:
             inputs.users.check(batch.table)
-        for (
-            table
-        ) in self._policies:  # A round is left out for all, if some policy has no version yet.
+        for table in self._policies:  # A round is left out for all if one has no version yet.
             batch.keys[table.policy.token] = key = table.keys.find(batch.table, batch.time)
             if table.fallbacks is None and (table.keys.versions is not None or self.only_trains):
                 why = f"have a key with no version in {table.name} at their time"

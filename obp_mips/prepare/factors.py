@@ -54,9 +54,7 @@ def read_factors(
     used, item_vectors = _vectors(of_items, lambda name: name == column)
     of_items.use(used | {column: ITEM} | dict.fromkeys(version_column(of_items, log), "version"))
     biases = [name for name, role in used.items() if role == BIAS]
-    used, user_vectors = _vectors(
-        users, log.is_key
-    )  # A user's bias moves all of their items alike.
+    used, user_vectors = _vectors(users, log.is_key)  # A user's bias moves all items alike.
     names = key_columns(users, log, used, (), rule.fallback is not None)[0]
     if user_vectors.shape[1] != item_vectors.shape[1]:
         raise ValueError(
@@ -191,9 +189,7 @@ def _best_items(
         else:
             np.maximum.at(n_skipped, key, history.skips.take(history.past(batch, time)).counts)
     n_skipped = n_skipped[:-2]
-    n_skipped[0] = max(
-        n_skipped[0], 0
-    )  # So that there is some list, even if no logged key has one.
+    n_skipped[0] = max(n_skipped[0], 0)  # So that there is a list, even if no round has its key.
     usual = min(FACTOR_DEPTH, max(10, MAX_RANKED_PAIRS // np.count_nonzero(n_skipped >= 0)))
     shown = 1 if math.isinf(depth) else int(depth)
     return towers.lists(np.maximum(usual, shown + n_skipped), n_skipped >= 0)

@@ -93,9 +93,8 @@ class Join:
         join = cls(database, source, log, events, columns, log_unit, event_unit)
         for name in words:  # Letter case counts only if it tells two of the log's ids apart.
             key = columns[name]
-            if join.one(f"SELECT count(DISTINCT {key}) = count(DISTINCT {key}_folded) FROM rounds")[
-                0
-            ]:
+            query = f"SELECT count(DISTINCT {key}) = count(DISTINCT {key}_folded) FROM rounds"
+            if join.one(query)[0]:
                 columns[name] += "_folded"
         return join
 

@@ -148,9 +148,8 @@ def _keys_of(
         table, log, used | {column: "items" if are_lists else ITEM}, items.described
     )
     others += version_column(table, log)
-    if request := [
-        name for name in names if is_among(name, [log.roles.request])
-    ]:  # It settles the pool.
+    request = [name for name in names if is_among(name, [log.roles.request])]
+    if request:  # It settles the pool.
         table.use(dict.fromkeys([*names, *others], UNUSED) | {request[0]: "key"})
         return request, []
     dated = [name for name in others if is_among(name, (VALID_FROM, *TIME_NAMES))][:1]

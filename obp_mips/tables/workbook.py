@@ -30,12 +30,11 @@ def read_workbook(
     book = _loaded(name, content, data_only=True)
     sheets = {sheet.title: _rows(sheet, decimal or ".") for sheet in book.worksheets}
     filled = [title for title, rows in sheets.items() if any(map(any, rows))]
-    chosen = [title for title in filled if naming(sheets[title], expected) is not None] or filled[
-        :1
-    ]
-    if len(chosen) != 1:
-        if not chosen:
-            return []
+    if not filled:
+        return []
+    chosen = [title for title in filled if naming(sheets[title], expected) is not None]
+    chosen = chosen or filled[:1]
+    if len(chosen) > 1:
         raise ValueError(
             f"{name} has the table's columns in several sheets: {chosen}. Save the one that is "
             "meant as a file of its own"

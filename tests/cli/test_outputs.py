@@ -78,7 +78,7 @@ from obp_mips import cli, database
 from obp_mips.prepare import attribution
 database.MEMORY, database.LONG = "50MB", 0
 def forever(connection, *_):
-    connection.execute("CREATE TEMP TABLE held AS SELECT hash(range) FROM range(20000000)").fetchall()
+    connection.execute("CREATE TEMP TABLE t AS SELECT hash(range) FROM range(20000000)").fetchall()
     print("joining", flush=True)
     connection.execute("SELECT sum(hash(range)) FROM range(1000000000000)").fetchall()
 attribution.Join.load = forever

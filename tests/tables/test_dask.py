@@ -10,6 +10,7 @@ from distributed import Client, LocalCluster
 from obp_mips import Events, Ranked, evaluate
 from obp_mips.cli import main
 from obp_mips.demo import shop
+from obp_mips.prepare import rounds
 from tests.shop import figures, make_shop, write_csvs
 
 TABLES = make_shop(1200)[0]
@@ -36,23 +37,22 @@ def test_a_dask_frame_gives_the_one_process_result(client, expected):
 
 
 @pytest.mark.slow
-def test_the_result_survives_a_worker_killed_part_way(client, expected, tmp_path):
-    marker, parent = tmp_path / "killed", os.getpid()
+@pytest.mark.parametrize("stage", ["reading", "scoring"])
+def test_the_result_survives_a_worker_killed_part_way(
+    client, expected, tmp_path, monkeypatch, stage
+):
+    marker, parent, visited = tmp_path / "killed", os.getpid(), rounds._visited
 
-    def die_once(part):
-        if 700 in part.index and os.getpid() != parent and not marker.exists():
-            # Each pass reads the part once: let the count and the survey through.
-            visits = tmp_path / "visits"
-            visits.write_text(visits.read_text() + "." if visits.exists() else ".")
-            if len(visits.read_text()) == 3:
-                marker.touch()
-                os.kill(os.getpid(), signal.SIGKILL)
-        return part
+    def die_once(now, result):
+        if now == stage and os.getpid() != parent and not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return result
 
+    monkeypatch.setattr(rounds, "_visited", lambda *a: die_once("scoring", visited(*a)))
     logs = dd.from_pandas(TABLES["logs"], npartitions=6)
-    report = evaluate(
-        **TABLES | {"logs": logs.map_partitions(die_once, meta=logs._meta)}, **OPTIONS
-    )
+    logs = logs.map_partitions(lambda part: die_once("reading", part), meta=logs._meta)
+    report = evaluate(**TABLES | {"logs": logs}, **OPTIONS)
     assert marker.exists()
     assert figures(report) == pytest.approx(expected)
 
