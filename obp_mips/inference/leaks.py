@@ -121,8 +121,7 @@ class LeakTest:
         policies = filter(None, [self.logging, *self.targets.values()])
         for rows in slices(len(log), MAX_LISTED // max(policy.width for policy in policies)):
             part = log.take(rows)
-            picks = {k: Picks.of(policy, self.logging, part) for k, policy in self.targets.items()}
-            yield part, {name: own for name, own in picks.items() if own is not None}
+            yield part, Picks.of_each(self.targets, self.logging, part)
 
     def tally(self, log: Log) -> Tally:
         return reduce(operator.add, starmap(Tally.of, self.picks(log)))

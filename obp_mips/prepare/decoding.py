@@ -15,6 +15,7 @@ from ..log.covariates import labels
 from ..log.times import END_OF_TIME, NO_TIME, extent
 from ..numerics.sampling import as_integers
 from ..policies.keyed import PERIOD, POOL
+from ..policies.picks import STATED
 from ..policies.served import Served
 from ..tables.labels import as_id, as_text, hashed
 from ..tables.numbers import EXACT_INTEGERS
@@ -121,6 +122,8 @@ class Decoder:
             odd = OddRounds(inputs, table, replace(log, keys=batch.keys))
             batch.keys["odd"], batch.oddities = odd.kinds(), odd.faults
             batch.keys |= self._facets(batch)
+            if odd.stated is not None:
+                batch.keys[STATED] = odd.stated
         return replace(log, keys=batch.keys)
 
     def _select(self, batch: Batch) -> None:

@@ -33,11 +33,15 @@ class Fault(NamedTuple):
 
 
 class OddRounds:
-    """`kinds` gives each round's kind or 0, and fills `faults` with the numbers of the odd ones."""
+    """`kinds` gives each round's kind or 0, and fills `faults` with the numbers of the odd ones.
+
+    If it asks the logging policy, `stated` has that policy's probability of each round's item.
+    """
 
     def __init__(self, inputs: Inputs, table: Table, log: Log) -> None:
         self._inputs, self._table, self._log = inputs, table, log
         self.faults: dict[Fault, np.ndarray] = {}
+        self.stated: np.ndarray | None = None
         self._kind = np.zeros(len(log), np.int8)
 
     def _mark(
@@ -63,9 +67,11 @@ class OddRounds:
         for table in inputs.policies:
             if isinstance(table.policy, Served):
                 self._check_enough_items(table, table.policy, keys)
-        for arm, table in enumerate(inputs.loggers.values()):
-            if table.policy.has_zeros or self._log.pscore is not None:
-                self._check_logged_items(table, arm, keys)
+        loggers = list(inputs.loggers.values())
+        if loggers and (self._log.pscore is not None or any(t.policy.has_zeros for t in loggers)):
+            self.stated = np.ones(len(action))
+            for arm, table in enumerate(loggers):
+                self._check_logged_items(table, arm, self.stated)
         return self._kind
 
     def _check_enough_items(self, table: PolicyTable, policy: Served, keys: Keys) -> None:
@@ -86,13 +92,13 @@ class OddRounds:
         )
         self._table.refuse((is_short | is_bare) & (self._kind == 0), names, what)
 
-    def _check_logged_items(self, table: PolicyTable, arm: int, keys: Keys) -> None:
+    def _check_logged_items(self, table: PolicyTable, arm: int, stated: np.ndarray) -> None:
+        """Fills in `stated` for the arm's rounds."""
         log, policy, roles = self._log, table.policy, self._inputs.roles
-        rows = np.flatnonzero((self._kind == 0) & (log.arm is None or log.arm == arm))
-        stated = np.full(len(log), np.nan)
-        stated[rows] = policy.chances(keys[policy.token][rows], log.action[:, None], keys, rows)[
-            :, 0
-        ]
+        is_asked = (self._kind == 0) & (log.arm is None or log.arm == arm)
+        rows = np.flatnonzero(is_asked)
+        row = log.keys[policy.token][rows]
+        stated[rows] = policy.chances(row, log.action[:, None], log.keys, rows)[:, 0]
         named = (
             "the logging policy" if table.name == "logging" else f"the logging policy {table.name}"
         )
@@ -108,4 +114,4 @@ class OddRounds:
         if log.pscore is not None and roles.propensity:
             differs = np.abs(log.pscore - stated) > PROPENSITY_TOLERANCE * stated
             what = f"a propensity that is not that of {named}"
-            self._mark(differs, [roles.action, roles.propensity], what, MISMATCHED)
+            self._mark(differs & is_asked, [roles.action, roles.propensity], what, MISMATCHED)

@@ -71,7 +71,7 @@ def test_a_page_keeps_its_mode_and_its_link():
     assert Path("real.html").stat().st_mode & 0o777 == 0o600
 
 
-# The join becomes a sort that outgrows DuckDB's memory, and so uses the disk.
+# The join never ends, and outgrows DuckDB's memory, so that it uses the disk.
 LONG_JOIN = """
 import sys
 from obp_mips import cli, database
@@ -80,7 +80,8 @@ database.MEMORY, database.LONG = "50MB", 0
 def forever(connection, *_):
     connection.execute("CREATE TEMP TABLE t AS SELECT hash(range) FROM range(20000000)").fetchall()
     print("joining", flush=True)
-    connection.execute("SELECT sum(hash(range)) FROM range(1000000000000)").fetchall()
+    while True:
+        connection.execute("SELECT sum(hash(range)) FROM range(200000000)").fetchall()
 attribution.Join.load = forever
 sys.exit(cli.command())
 """
@@ -103,5 +104,8 @@ def test_a_signal_during_the_join_ends_the_run_tidily(sent):
         with pytest.raises(subprocess.TimeoutExpired):
             process.wait(0.3)
         process.send_signal(sent)
-        _, error = process.communicate(timeout=60)
+        try:
+            _, error = process.communicate(timeout=60)
+        finally:
+            process.kill()
     assert (process.returncode, error) == (128 + sent, b"") and not list(Path("tmp").iterdir())
