@@ -11,6 +11,7 @@ import pandas as pd
 from ..alerts import Alert
 from ..checks import MATCHED, MAX_MAGNITUDE, Outcome, some
 from ..database import session
+from ..log.times import MINUTE
 from ..tables.events import Events
 from ..tables.header import is_id
 from ..tables.labels import is_text
@@ -20,10 +21,10 @@ from .gaps import gaps_of
 from .items import Items
 from .join import Join
 from .kinds import show_kinds
-from .log import LogTable, is_among
+from .log import LogTable, is_among, is_visit
 from .losses import NOTABLE, lost_events
 from .matching import Matches
-from .repeats import RESENT_WITHIN, Repeats, is_nearly_unique, no_times
+from .repeats import RESENT_WITHIN, Repeats, is_nearly_unique, is_of_a_delivery, no_times
 from .span import Gap
 
 
@@ -84,12 +85,20 @@ class Attribution:
             if source.clock:
                 self.gaps += gaps_of(matches)
                 self.is_timed = True
-        show_kinds(source, matches.round, value)
+        has_orders = source.value and source.clock and join.event_unit < MINUTE
+        time = join.events["time"].to_numpy() if has_orders else None
+        show_kinds(source, matches.round, time, value)
 
         is_matched = matches.is_matched
         totals = pd.Series(value[is_matched]).groupby(matches.round[is_matched]).sum()
         rewards = totals.to_numpy() if source.value else np.ones(len(totals))
         self.log = self.log.with_column(source.reward, totals.index.to_numpy(), rewards)
+        n_merged = 0 if source.value else is_matched.sum() - len(totals)
+        if max(join.log_unit, join.event_unit) >= MINUTE and n_merged > NOTABLE * len(totals):
+            table.ledger.remarks.append(
+                f"{table.name}: {n_merged:,} events went to a round that had one already, and add "
+                "nothing. With times that are not rounded, they might have gone to others."
+            )
         outcomes = [one for one in (*skipped, *_outcomes(join, matches)) if one.rows]
         table.ledger.notes.append(_note(join, matches, outcomes))
         return [Outcome(MATCHED, int(is_matched.sum())), *outcomes]
@@ -124,19 +133,32 @@ def _repeated_events(source: EventTable) -> np.ndarray:
     if source.clock or any(map(is_id, others)) or not source.value:
         repeats = Repeats.of(table, [], [*content, *others], times)
         is_repeat[repeats.simultaneous] = True
-    for name in others:
-        cells = table.head(1).column(name)
-        may_be_an_id = is_id(name) or (
-            source.clock and (is_text(cells) or "int" in str(cells.type))
+    unique = [name for name in others if _may_name_a_row(source, name)]
+    described = [name for name in others if name not in unique]
+    for name in (name for name in unique if not is_visit(name)):
+        # Another id, such as a line's, proves that two rows differ, unless each delivery gets one.
+        proofs = [n for n in unique if is_id(n) and not (is_of_a_delivery(n) or is_visit(n))]
+        repeats = Repeats.of(table, [name], [*content, *source.filters, *proofs], times)
+        is_repeat[resent := repeats.resent(RESENT_WITHIN)] = True
+        if source.value:
+            repeats.warn_of_the_rest(table, name, is_repeat)
+        if len(resent):
+            table.use({name: "row id"})
+    if not (unique and source.value and source.clock):
+        return is_repeat
+    alike = Repeats.of(table, [], [*content, *described], times).simultaneous
+    if (n_alike := np.count_nonzero(~is_repeat[alike])) > NOTABLE * table.n_rows:
+        table.ledger.remarks.append(
+            f"{table.name}: {n_alike:,} rows equal another but for {some(unique)}, and all count. "
+            "If they were sent twice, drop that column."
         )
-        if may_be_an_id and is_nearly_unique(table, name):
-            repeats = Repeats.of(table, [name], [*content, *source.filters], times)
-            is_repeat[resent := repeats.resent(RESENT_WITHIN)] = True
-            if source.value:
-                repeats.warn_of_the_rest(table, name, is_repeat)
-            if len(resent):
-                table.use({name: "row id"})
     return is_repeat
+
+
+def _may_name_a_row(source: EventTable, name: str) -> bool:
+    cells = source.table.head(1).column(name)
+    is_code = is_id(name) or (source.clock and (is_text(cells) or "int" in str(cells.type)))
+    return bool(is_code) and is_nearly_unique(source.table, name)
 
 
 def _check(join: Join, matches: Matches) -> None:
@@ -153,7 +175,7 @@ def _check(join: Join, matches: Matches) -> None:
         raise ValueError(
             f"`events` must follow their rounds, but in {name} {matches.is_early.sum():,} come "
             f"before theirs and the other {matches.is_late.sum():,} too late. Check the time "
-            "zones, and `within`"
+            f"zones, `within`, and that {source.clock and source.clock.column!r} is their `time`"
         )
     exact, is_vague = (
         matches.exact[matches.exact["delay"] <= join.window],

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from ..checks import some
-from ..log.times import duration
+from ..log.times import DAY, duration
 from ..tables.events import Events
 from ..tables.header import is_id, is_index, normal
 from ..tables.labels import id_hashes, is_numeric
@@ -89,7 +89,7 @@ class EventTable:
         """Those with no role, but for a second time, such as that of arrival or of a partition."""
         used = [*self.exact, self.value, self.clock.column if self.clock else None]
         names = [name for name in self.table.names if not is_among(name, used)]
-        return [name for name in names if not (self.clock and _holds_times(self.table, name))]
+        return [name for name in names if not (self.clock and _is_of_arrival(self, name))]
 
 
 def is_of_kind(table: Table, events: Events) -> np.ndarray:
@@ -107,11 +107,16 @@ def is_a_day(name: str) -> bool:
     return normal(name).endswith(("date", "dt", "day"))
 
 
-def _holds_times(table: Table, name: str) -> bool:
-    """A number must be named like a time too, since an id may be as large as one."""
-    head, is_named = table.head(1000), bool(MOMENT.fullmatch(normal(name))) or is_a_day(name)
+def _is_of_arrival(source: EventTable, name: str) -> bool:
+    """Times that are near the event's own, or are named as moments. A day of travel is neither."""
+    head, is_named = source.table.head(1000), bool(MOMENT.fullmatch(normal(name)))
     is_number = is_numeric(head.column(name)) or np.isfinite(head.numbers(name)).any()
-    return (is_named or not is_number) and Clock.of(head, name).is_plausible
+    if is_number and not (is_named or is_a_day(name)):  # An id may be as large as a time.
+        return False
+    if source.clock is None or not (clock := Clock.of(head, name)).is_plausible:
+        return False
+    is_near = np.median(np.abs(clock.times(head) - source.clock.times(head))) < 2 * DAY
+    return bool(is_near) or (is_named and not is_a_day(name))
 
 
 def _clock(table: Table, named: str | None, log: LogTable) -> Clock | None:

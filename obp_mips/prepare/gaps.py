@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..alerts import Alert
-from ..log.times import DAY, END_OF_TIME, MINUTE, NO_TIME, SECOND, spelled
+from ..log.times import DAY, END_OF_TIME, HOUR, MINUTE, NO_TIME, SECOND, spelled
 from ..numerics.timeline import changes
 from .join import Join
 from .losses import NOTABLE, Z
@@ -29,7 +29,8 @@ def gaps_of(matches: Matches) -> list[Gap]:
 
     most = MAX_MISSED * minutes["rounds"].sum() / is_matched.sum()
     gaps = _without_events(join, minutes["rounds"], most)
-    gaps += _without_rewards(_outside(minutes, gaps), join.source.table.name)
+    minutes = _in_busy_hours(_outside(minutes, gaps), join)
+    gaps += _without_rewards(minutes, join.source.table.name)
     _warn_of_thin_days(_outside(minutes, gaps), join)
     return gaps
 
@@ -74,6 +75,22 @@ def _without_events(join: Join, rounds: pd.Series, most: float) -> list[Gap]:
             f"{why} at the end of {name} ({spelled(end - end % SECOND)})",
         ),
     ]
+
+
+def _in_busy_hours(minutes: pd.DataFrame, join: Join) -> pd.DataFrame:
+    """An hour of the day that never earns, as when a shop is closed, is no gap."""
+    hour, table = minutes.index // HOUR % 24, join.source.table
+    hours = minutes.groupby(hour).sum()
+    n_days = pd.Series(minutes.index // DAY).groupby(hour).nunique()
+    idle = hours[(hours["earned"] == 0) & (n_days > 1)]
+    n_usual = idle["rounds"].sum() * hours["earned"].sum() / max(1, hours["rounds"].sum())
+    if n_usual < MAX_MISSED + 3 * len(idle):
+        return minutes
+    table.ledger.remarks.append(
+        f"{table.name}: no round from the hours {', '.join(map(str, idle.index))} UTC has an "
+        "event, on any day. Those rounds count, with a reward of 0."
+    )
+    return minutes[~hour.isin(idle.index)]
 
 
 def _without_rewards(minutes: pd.DataFrame, name: str) -> list[Gap]:

@@ -112,7 +112,7 @@ def with_policies(
     ids: Mapping[str, str],
     reader: Reader,
 ) -> Inputs:
-    log, limits = opened.log, Limits.of(options, list(named))
+    log, limits = opened.log, Limits.of(options, list(named), opened.log.clock)
     for option in limits.given:
         log.needs_time(f"`{option}`")
     is_as_given = not (opened.repeats.rows or opened.events.rewards)

@@ -17,7 +17,7 @@ from ..tables.labels import as_text, id_hashes, is_numeric
 from ..tables.table import Table
 from ..tables.times import resolution
 from .event_columns import EventTable
-from .log import LogTable, is_among, is_person
+from .log import LogTable, is_among, is_person, is_visit
 from .repeats import no_times
 
 _NEAREST = """
@@ -142,7 +142,8 @@ class Join:
                 f"SELECT count(DISTINCT {key}), count(DISTINCT ({key}, {moment})) FROM rounds "
                 f"WHERE {key} IS NOT NULL"
             )
-            is_visitor = is_person(name) or is_among(name, [*log.whose(), log.roles.cluster])
+            is_visitor = is_person(name) or is_visit(name)
+            is_visitor |= is_among(name, [*log.whose(), log.roles.cluster])
             is_of_a_moment = n_moments <= 1.01 * n_values[name] and not is_visitor
             found[name] = is_of_a_moment or is_among(name, [log.roles.request])
         return {name: found[name] for name in sorted(found, key=n_values.__getitem__, reverse=True)}

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from ..log.times import DAY, NO_TIME
+from ..log.times import DAY, HOUR, NO_TIME
 from ..tables.header import normal
 from ..tables.spool import Spool
 from ..tables.table import Part, Table
@@ -110,12 +110,16 @@ class LogTable:
         clock = next((one for one in usual if one.is_plausible), next(iter(usual), None))
         if clock is None or not clock.is_plausible:
             return clock
-        head = self.table.head(1000)
-        if resolution(day := clock.times(head)) == DAY:
-            for finer in self._clocks(n for n in self.table.names if MOMENT.fullmatch(normal(n))):
-                time = finer.times(head)
-                if resolution(time) < DAY and np.mean(np.abs(time - day - DAY // 2) < DAY) > 0.9:
-                    return finer
+        if resolution(clock.times(self.table.head(1000))) < DAY:
+            return clock
+        some = self.table.filter(
+            np.arange(self.table.n_rows) % (1 + self.table.n_rows // 1000) == 0
+        )
+        for finer in self._clocks(n for n in self.table.names if MOMENT.fullmatch(normal(n))):
+            # The day may be a local one. A nightly load has one time of day.
+            hours = (finer.times(some) - clock.times(some)) / HOUR
+            if np.abs(hours - 12).max() < 26 and hours.std() > 2:
+                return finer
         return clock
 
     def _clocks(self, names: Iterator[str]) -> Iterator[Clock]:
@@ -178,6 +182,10 @@ class LogTable:
 
 def is_person(name: str) -> bool:
     return PERSON.fullmatch(normal(name)) is not None
+
+
+def is_visit(name: str) -> bool:
+    return re.search("session|visit", normal(name)) is not None
 
 
 def is_among(name: str, names: Sequence[str | None]) -> bool:

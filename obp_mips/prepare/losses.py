@@ -27,7 +27,8 @@ Z = 4.0
 NOTABLE, GRAVE = 0.01, 0.05
 PROBED_EVENTS, PROBED_ROUNDS = 5000, 2**19
 _DISTANCES = """
-SELECT floor((asked.time - rounds.time) / {step} + 0.25)::INT AS steps,
+SELECT least(floor((asked.time - rounds.time) / {step} + 0.25)::INT,
+        CASE WHEN asked.time < rounds.time THEN -1 END) AS steps,
     count(DISTINCT asked.row) AS events, count(DISTINCT asked.row) FILTER (is_lost) AS lost,
     coalesce(min(asked.row) FILTER (is_lost), 0) AS example
 FROM asked JOIN rounds USING ({key}) JOIN lost ON lost.row = asked.row
@@ -90,8 +91,11 @@ def _by_item(matches: Matches, items: Items) -> Iterator[Loss]:
         is_like = items.ids.find(pc.replace_substring_regex(ids, affix, "")) >= 0
         yield Loss(is_like.sum(), np.flatnonzero(rows)[np.argmax(is_like)], cause)
     for name in source.ids:
+        # Shipping, say, is in one basket with an event that found its round.
+        basket = pd.MultiIndex.from_frame(matches.join.events[[matches.join.columns[name], "time"]])
+        is_alone = ~basket.isin(basket[matches.is_matched])
         cause = f"closely follow a round with their {name!r}, but name no item of the catalogue"
-        yield from _following(matches, [name], rows, cause)
+        yield from _following(matches, [name], rows & is_alone, cause)
 
 
 def _by_slot(matches: Matches) -> Iterator[Loss]:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from .join import Join
+from .log import is_person
 
 
 class Matches:
@@ -45,14 +46,17 @@ class Matches:
 
     def _try_each_id(self) -> None:
         source, is_sound = self.join.source, bool(self.is_matched.any())
-        is_free = np.ones(len(self.round), bool)
+        is_free, is_nameless = np.ones((2, len(self.round)), bool)
         is_whole = np.all([self.join.has(name) for name in source.exact], axis=0)
         for name, names_a_request in self.join.names_a_request.items():
             ways = [([name, source.item], self.has_item)] if source.item else []
             if names_a_request or not source.item:  # The slot, or the id itself, settles the round.
                 ways += [([name, source.slot], ~self.has_item)] if source.slot else []
                 ways += [([name], ~self.has_item)]
-            groups = (is_free & is_whole, is_free & ~is_whole)  # One may be from elsewhere.
+            # A shop's id, say, must not overrule a user's.
+            may_try = is_free if is_person(name) else is_free & is_nameless
+            is_nameless &= ~(self.join.has(name) & is_person(name))
+            groups = (may_try & is_whole, may_try & ~is_whole)  # One may be from elsewhere.
             works = [self._try(key, rows & group) for key, rows in ways for group in groups]
             if names_a_request and (is_sound or any(works)):
                 is_free &= ~self.join.has(name)  # Any others name a request that the log lacks.
@@ -60,7 +64,7 @@ class Matches:
     def _try(self, key: list[str], rows: np.ndarray) -> bool:
         """A key works if it places most of the events whose id is in the log, beyond chance."""
         join, source, name = self.join, self.join.source, key[0]
-        rows = rows & self.is_waiting & join.has(name)
+        rows = rows & ~self.is_matched & join.has(name)
         if set(key) == set(source.exact) or not rows.any():
             return False
         found, names_a_request = join.nearest(key, rows), join.names_a_request[name]

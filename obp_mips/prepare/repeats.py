@@ -19,11 +19,12 @@ from ..tables.header import is_id, normal
 from ..tables.labels import combined, id_hashes
 from ..tables.table import Table
 from ..tables.times import resolution
-from .log import TIME, LogTable, is_among, is_person
+from .log import TIME, LogTable, is_among, is_person, is_visit
 
 RESENT_WITHIN = 60 * MINUTE
 PROBED_ROWS = 2**16
 _ROW_ID = re.compile(r"(impression|exposure|event|row|record)(id|uuid)|uuid|guid")
+_DELIVERY_ID = re.compile(r"(event|row|record|message|insert|delivery)?(id|uuid|guid)")
 _REPEATS = """
 SELECT row, time - min(time) OVER copies AS wait, time = lag(time) OVER copies AS is_simultaneous
 FROM sent
@@ -97,7 +98,7 @@ class Repeats:
 
     def warn_of_the_rest(self, table: Table, name: str, is_dropped: np.ndarray) -> None:
         """Copies that come much later may be real, and were kept."""
-        count = np.count_nonzero(~is_dropped[self.rows])
+        count = np.count_nonzero(~is_dropped[self.rows] & ~self.is_simultaneous)
         if is_id(name) and 2 * count > self.n_reuses and count > table.n_rows / 100:
             text = (
                 f"{count:,} rows of {table.name} repeat an earlier one with the same {name!r}, at "
@@ -119,6 +120,11 @@ def is_nearly_unique(table: Table, name: str) -> bool:
     return n_distinct >= max(0.4 * n_filled, 1 if is_id(name) else 20)
 
 
+def is_of_a_delivery(name: str) -> bool:
+    """Whether a copy of a row may well get a new id in this column."""
+    return _DELIVERY_ID.fullmatch(normal(name)) is not None
+
+
 def no_times(table: Table) -> np.ndarray:
     return np.zeros(table.n_rows, np.int64)
 
@@ -136,19 +142,20 @@ def repeated_rounds(log: LogTable, has_list_rows: bool) -> np.ndarray:
     free = [name for name in table.names if log.is_key(name) and not is_among(name, log.context)]
 
     ids = [name for name in free if _ROW_ID.fullmatch(normal(name))]
-    if roles.request and (roles.position or has_list_rows):
-        ids.append(roles.request)
-    if ids:
-        slot = [roles.position] if roles.position in content else []
-        repeats = Repeats.of(table, [*ids, *filter(None, slot)], content, times)
+    request = [roles.request] if roles.request and (roles.position or has_list_rows) else []
+    slot = [name for name in content if name == roles.position]
+    for names in filter(None, [ids, request]):
+        repeats = Repeats.of(table, [*names, *slot], content, times)
         is_repeat[repeats.simultaneous] = is_repeat[repeats.resent(RESENT_WITHIN)] = True
-        repeats.warn_of_the_rest(table, ids[0], is_repeat)
-    if is_timed and resolution(times(head)) < MINUTE:
-        others = [name for name in free if is_id(name) and [name] != ids]
+        repeats.warn_of_the_rest(table, names[0], is_repeat)
+    ids = [*ids, *request]
+    if is_timed and resolution(times(head)) < MINUTE and not request:
+        proofs = [name for name in ids if not is_of_a_delivery(name)]
+        others = [name for name in free if is_id(name) and name not in ids]
         for name in (n for n in others if not _is_visitor(n, log) and is_nearly_unique(table, n)):
             # It may yet name a device, which can be shown one item again, but not at once.
-            repeats = Repeats.of(table, [name], content, times)
-            is_repeat[resent := repeats.resent(RESENT_WITHIN if name in ids else MINUTE)] = True
+            repeats = Repeats.of(table, [name], [*content, *proofs], times)
+            is_repeat[resent := repeats.resent(MINUTE)] = True
             repeats.warn_of_the_rest(table, name, is_repeat)
             ids += [name] if len(resent) else []
 
@@ -160,13 +167,14 @@ def repeated_rounds(log: LogTable, has_list_rows: bool) -> np.ndarray:
             "delivered twice, and count once."
         )
         return is_repeat
-    if user and is_timed and not ids:
+    if user and is_timed and not (request or count):
+        columns = some([log.time or "", *content])
         rows = Repeats.of(table, [TIME, *user], content, times).rows
         time = times(table.filter(np.isin(np.arange(table.n_rows), rows))) if len(rows) else rows
         count = np.count_nonzero(time % MINUTE)  # A whole minute may be that of two by chance.
     text = (
         f"{count:,} of {table.n_rows:,} rows repeat an earlier one in {columns}. All were counted. "
-        "If they were delivered twice, drop them, or add a column such as 'impression_id'."
+        "If they were delivered twice, drop them, or name the id of each list (--request)."
     )
     if count > table.n_rows / 100:
         table.ledger.alerts.append(Alert("repeated_rows", text))
@@ -177,4 +185,4 @@ def repeated_rounds(log: LogTable, has_list_rows: bool) -> np.ndarray:
 
 def _is_visitor(name: str, log: LogTable) -> bool:
     is_named = is_among(name, [*log.person, log.roles.cluster, *log.roles.by])
-    return is_named or is_person(name) or bool(re.search("session|visit", normal(name)))
+    return is_named or is_person(name) or is_visit(name)

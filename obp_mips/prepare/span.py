@@ -69,9 +69,9 @@ class Limits:
     trained: Mapping[str, int]
 
     @classmethod
-    def of(cls, options: Options, candidates: Sequence[str]) -> Limits:
-        start = NO_TIME if options.start is None else moment(options.start, "start")
-        end = END_OF_TIME if options.end is None else moment(options.end, "end")
+    def of(cls, options: Options, candidates: Sequence[str], clock: Clock | None) -> Limits:
+        start = NO_TIME if options.start is None else moment(options.start, "start", clock)
+        end = END_OF_TIME if options.end is None else moment(options.end, "end", clock)
         if start >= end:
             raise ValueError(
                 f"`start` must be before `end`, but they are {spelled(start)} and {spelled(end)}"
@@ -82,7 +82,9 @@ class Limits:
             raise ValueError(
                 f"A key of `trained_until` must be one of {list(candidates)}, but it has {name!r}"
             )
-        trained = {str(k): moment(v, "trained_until") for k, v in given.items() if v is not None}
+        trained = {
+            str(k): moment(v, "trained_until", clock) for k, v in given.items() if v is not None
+        }
         return cls(start, end, trained)
 
     @property

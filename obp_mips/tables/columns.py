@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import TypeAlias
 
@@ -108,6 +108,11 @@ def _without_views(kind: pa.DataType) -> pa.DataType:
     if hasattr(kind, "value_field"):
         return pa.large_list(_without_views(kind.value_type))
     return {"string_view": pa.large_string(), "binary_view": pa.large_binary()}.get(str(kind), kind)
+
+
+def from_text(cells: Iterable[str | None]) -> pa.Array:
+    """Half of an emoji, as a cut string leaves it, becomes a question mark."""
+    return pa.array([cell and cell.encode(errors="replace") for cell in cells], pa.string())
 
 
 def has_bytes(kind: pa.DataType) -> bool:

@@ -108,6 +108,8 @@ def whole_lines(
     that are not UTF-8 are looked up one by one: see `benchmarks/readers.py`.
     """
     found = encoding or json.detect_encoding(start)
+    if found == "utf-8" and encoding is None:  # UTF-16 shows only from its first ASCII character.
+        found = json.detect_encoding(start[start.find(b"\n") & ~1 :])
     errors = "surrogateescape" if encoding is None and found.startswith("utf-8") else "strict"
     newlines, rest = io.IncrementalNewlineDecoder(None, translate=True), ""
     for text in codecs.iterdecode(blocks, found, errors):

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from .columns import TRAINING, Column, arrow_header, lazy_parts, stored_part
+from .columns import TRAINING, Column, arrow_header, from_text, lazy_parts, stored_part
 from .header import Header, is_index
 from .spool import Spool
 from .table import Part
@@ -39,7 +39,7 @@ def _columns(frame: Any, name: str) -> tuple[Header, Callable[[str], Column]]:
         return header, lambda n: _from_pandas(frame.iloc[:, header.find(n)])
     if hasattr(frame, "get_column"):
         header = Header(name, frame.columns)
-        return header, lambda n: frame.to_series(header.find(n)).to_arrow()
+        return header, lambda n: _from_polars(frame.to_series(header.find(n)))
     raise TypeError(
         f"`{name}` must be a DataFrame of pandas, Polars, Arrow, Dask or Spark, or the path of a "
         f"file, a folder or a glob, but it is a {type(frame).__module__}.{type(frame).__name__}"
@@ -49,8 +49,13 @@ def _columns(frame: Any, name: str) -> tuple[Header, Callable[[str], Column]]:
 def _from_pandas(column: pd.Series) -> Column:
     try:
         return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # Numbers and text in one column.
-        return pa.array([str(cell) for cell in column], mask=column.isna().to_numpy())
+    except (pa.ArrowException, OverflowError, UnicodeError):  # Numbers beside text, say.
+        cells = zip(column, column.isna(), strict=True)
+        return from_text(None if is_empty else str(cell) for cell, is_empty in cells)
+
+
+def _from_polars(column: Any) -> Column:
+    return (column.cast(str) if "Int128" in str(column.dtype) else column).to_arrow()
 
 
 def _with_index(frame: Any, like: pd.DataFrame) -> Any:

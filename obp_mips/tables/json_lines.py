@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .columns import stored_part
+from .columns import from_text, stored_part
 from .header import Header
 from .limits import check_blank_rows
 from .spool import Spool
@@ -56,6 +56,6 @@ def _column(cells: list[Any]) -> pa.Array:
     if dict not in kinds and (len(kinds) < 2 or kinds == {int, float}):
         try:
             return pa.array(cells)
-        except (pa.ArrowException, OverflowError):
+        except (pa.ArrowException, OverflowError, UnicodeError):
             pass
-    return pa.array([c if c is None or isinstance(c, str) else json.dumps(c) for c in cells])
+    return from_text(c if c is None or isinstance(c, str) else json.dumps(c) for c in cells)

@@ -79,9 +79,14 @@ class Quotes:
     def _row(self, texts: list[str], i: int, number: int, may_wait: bool) -> tuple[list[str], int]:
         """The cells of the row that starts in `texts[i]`, and the line after it."""
 
+        padded = (
+            rf'^((?:[^"]|"")*") +(?=[{self.delimiter}]|$)'  # The end of a cell of several lines.
+        )
+
         def lines(escape: str | None) -> Iterator[str]:
             for j in range(i, len(texts)):  # A backslash escapes only a quote or itself.
-                yield (re.sub(r'\\(["\\])?', _escaped, texts[j]) if escape else texts[j]) + "\n"
+                text = re.sub(r'\\(["\\])?', _escaped, texts[j]) if escape else texts[j]
+                yield (re.sub(padded, r"\1", text) if j > i else text) + "\n"
             if may_wait and sum(map(len, texts[i:])) < MAX_CELL_BYTES:
                 raise EOFError
 

@@ -88,7 +88,8 @@ class Reader:
                 file = replace(file, name=printable(path / inner), member=member)
                 listed = listed | values_of(inner.parts[:-1])
             is_sure = is_data(inner) or (found.is_named and len(members or [""]) == 1)
-            if file not in self._read:
+            known = self._read.get(file)  # Another sheet of a workbook may be meant this time.
+            if known is None or not all(expected[0] in part.header for part in known):
                 self._read[file] = self._parts(file, inner, expected, is_sure)
             for part in self._read[file]:
                 yield part.with_constants(listed).with_constants(found.unlisted, is_listed=False)

@@ -20,9 +20,10 @@ from .table import Part, Table
 
 # From March 1973 a number's size shows its unit. Beside such times, an earlier one stands for none.
 RECENT, LAST = 10**8 * SECOND, 84_000 * DAY
+_SERIAL = "a spreadsheet's day numbers"
 #: Ways of writing a time as one number: the least and the greatest, and a unit or a format.
 _NUMBERS: dict[str, tuple[float, float, Any]] = {
-    "a spreadsheet's day numbers": (36_526, 55_000, DAY),
+    _SERIAL: (36_526, 55_000, DAY),
     "dates written as one number": (1.97e7, 2.2e7, "%Y%m%d"),
     "hours written as one number": (1.97e9, 2.2e9, "%Y%m%d%H"),
     "minutes written as one number": (1.97e11, 2.2e11, "%Y%m%d%H%M"),
@@ -41,7 +42,7 @@ _ISO = rf"^\d{{4}}-\d\d-\d\d([T ][\d:.]+(Z| UTC|[-+][\d:]+|{_ZONE_NAME})?)?$"
 _PARTS = (
     r"^(?:[A-Z]{3,9},? +)??"  # A weekday.
     r"(\d{8}|\d{4}-\d\d$|\d{4}Q[1-4]$|\w{1,9}[-/. ]\w{1,9}[-/.,]? ?\d{1,4})"
-    r"(?:/.*|[T, ]+(\d\d?):?(\d\d)(?::?(\d\d(?:[.,]\d+)?))? ?([AP]M)?"
+    r"(?:/.*|[T, ]+(\d\d?)(?::?(\d\d))?(?::?(\d\d(?:[.,]\d+)?))? ?([AP]M)?"
     rf" ?(?:Z|UTC|GMT)?(?:([-+]\d\d:?\d?\d?)(?: \w+)?|({_ZONE_NAME}))?)?$"
 )
 # DuckDB casts ISO 8601 with any zone. Other text is put in that order for it.
@@ -55,7 +56,8 @@ SELECT epoch_us(try_cast(concat(
         ELSE try_strptime(regexp_replace(p.date, '[-/., ]+', '-', 'g'), $formats)::DATE END, ' ',
     CASE p.half WHEN '' THEN coalesce(try_cast(p.hour AS INT), 0)
         ELSE p.hour::INT % 12 + 12 * (p.half = 'PM')::INT END, ':',
-    lpad(p.minute, 2, '0'), ':', coalesce(nullif(replace(p.second, ',', '.'), ''), '00'),
+    lpad(p.minute, 2, '0'), ':',
+    least(coalesce(nullif(replace(p.second, ',', '.'), ''), '00'), '59.999999'),
     p.offset, right(text, length(p.zone))) AS TIMESTAMPTZ)) AS time
 FROM split
 """
@@ -159,13 +161,16 @@ def resolution(time: np.ndarray) -> int:
     return 1
 
 
-def moment(value: Any, name: str) -> int:
-    """An argument that is one time."""
+def moment(value: Any, name: str, clock: Clock | None) -> int:
+    """An argument that is one time. It is a spreadsheet's number only if the log's times are."""
     if isinstance(value, pd.Period):
         value = value.start_time
     is_date = isinstance(value, datetime.date | np.datetime64)
     cell = pa.array([pd.Timestamp(value).isoformat() if is_date else str(value)])
-    if (time := int(as_times(cell, _day_first(cell), _form_of_numbers(cell))[0])) == NO_TIME:
+    form = _form_of_numbers(cell)
+    if form == _SERIAL and not (clock and clock.form == _SERIAL):
+        form = ""
+    if (time := int(as_times(cell, _day_first(cell), form)[0])) == NO_TIME:
         fault = AMBIGUOUS if _has_year_last(cell)[0] else NOT_A_TIME
         raise ValueError(f"`{name}` must be a time, but it is {value!r:.80}: {fault}")
     return time
@@ -183,8 +188,8 @@ def as_times(array: pa.Array, day_first: bool | None, form: str = "") -> np.ndar
         text = pc.utf8_trim_whitespace(array)
         is_iso = mask(pc.match_substring_regex(text, _ISO))
         time[is_iso] = _by_duckdb(text.filter(is_iso), "try_cast(text AS TIMESTAMPTZ)")
-        if not is_iso.all():
-            time[~is_iso] = _of_text(text.filter(~is_iso), day_first, form)
+        if (is_left := time == NO_TIME).any():
+            time[is_left] = _of_text(text.filter(is_left), day_first, form)
     return np.where(np.abs(time) < LAST, time, NO_TIME)
 
 
@@ -226,7 +231,8 @@ def _form_of_numbers(cells: pa.Array) -> str:
         return ""
     for form, (low, high, unit) in _NUMBERS.items():
         is_within = (low < known) & (known < high)
-        fits = is_within.all() if unit == DAY else is_within.mean() > 0.5
+        is_narrow = is_within.all() and np.ptp(known) < 2000  # Unlike durations of that size.
+        fits = is_narrow if unit == DAY else is_within.mean() > 0.5
         if fits and np.mean(_of_numbers(known, form) != NO_TIME) > 0.5:
             return form
     return f"{_UNITS[np.searchsorted(_UNIT_ENDS, np.median(known), 'right')]} since 1970"

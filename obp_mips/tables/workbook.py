@@ -49,10 +49,10 @@ def read_workbook(
             rows[row - 1][column - 1] = rows[merged.min_row - 1][merged.min_col - 1]
 
     uncalculated: dict[int, str] = {}
-    for row in _loaded(name, content, data_only=False)[sheet.title].iter_rows():
-        for cell in (sheet[cell.coordinate] for cell in row if cell.data_type == "f"):
-            if cell.data_type == "n" and (cell.value is None or (is_stale and cell.value == 0)):
-                uncalculated.setdefault(cell.column - 1, cell.coordinate)
+    written = _loaded(name, content, data_only=False)[sheet.title]._cells.values()
+    for cell in (sheet[cell.coordinate] for cell in written if cell.data_type == "f"):
+        if cell.data_type == "n" and (cell.value is None or (is_stale and cell.value == 0)):
+            uncalculated.setdefault(cell.column - 1, cell.coordinate)
     header, kept = Header(name, rows[top]), [i for i in range(top + 1, len(rows)) if any(rows[i])]
 
     def read(label: str) -> pa.Array:
@@ -80,8 +80,13 @@ def _loaded(name: str, content: bytes, data_only: bool) -> Any:
 
 
 def _rows(sheet: Any, decimal: str) -> list[list[str]]:
-    check_held(f"Sheet {sheet.title!r}", 100 * sheet.max_row * sheet.max_column)
-    return [[_text(cell, decimal) for cell in row] for row in sheet.iter_rows(values_only=True)]
+    """Up to the last value: `max_row` would count an empty cell that has a style."""
+    filled = [place for place, cell in sheet._cells.items() if cell.value is not None]
+    filled += [(cells.max_row, cells.max_col) for cells in sheet.merged_cells.ranges]
+    n_rows, n_columns = np.max(filled or [(1, 1)], axis=0).tolist()
+    check_held(f"Sheet {sheet.title!r}", 100 * n_rows * n_columns)
+    rows = sheet.iter_rows(max_row=n_rows, max_col=n_columns, values_only=True)
+    return [[_text(cell, decimal) for cell in row] for row in rows]
 
 
 def _text(cell: object, decimal: str) -> str:

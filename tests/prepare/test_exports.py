@@ -12,6 +12,7 @@ import pytest
 import obp_mips as om
 from obp_mips.cli import main
 from obp_mips.log.times import HOUR, MINUTE, duration
+from obp_mips.tables.times import moment
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 N, _rng = 3000, np.random.default_rng(0)
@@ -242,3 +243,143 @@ def test_every_condition_on_events_holds(capsys):
 def test_an_unknown_object_is_named():
     with pytest.raises(TypeError, match=r"but it is a pyarrow\.lib\.Int64Array"):
         run(policy=pa.array([1]))
+
+
+def first_screen(report):
+    return " ".join(str(report).split())
+
+
+def revenue_of(orders):
+    events = {"revenue": om.Events(orders, "40min", "price")}
+    return om.evaluate(LOG, ITEMS, {"new": LISTS}, "uniform", events=events, estimators="ips")
+
+
+def test_a_shared_id_that_means_something_else_loses_no_click():
+    log = LOG.assign(page_id=LOG.index % 2)
+    assert values(run(log, CLICKS.assign(page_id=CLICKS.index % 3))) == pytest.approx(CLEAN)
+
+
+def test_a_clock_that_is_seconds_slow():
+    is_slow = (CLICKS["user_id"] < 5) * pd.Timedelta("30s")
+    policy = run(clicks=timed(CLICKS, lambda time: time - is_slow)).policies["new"]
+    assert "events_unmatched" in policy.warning_codes and "too early" in policy.warnings[0]
+
+
+def test_the_lines_of_one_order_all_count():
+    orders = CLICKS.assign(price=4.0, order_id=CLICKS.index, size="M")
+    lines = pd.concat([orders, orders[::4].assign(size="L")], ignore_index=True)
+    for table in (lines.assign(line_id=lines.index), lines.drop(columns="order_id")):
+        report = revenue_of(table)
+        assert report.logged.value == pytest.approx(5 * CLEAN[0], rel=0.01)
+        assert not {"mixed_events", "repeated_rows"} & set(report.policies["new"].warning_codes)
+
+
+def test_shipping_is_no_lost_reward():
+    orders = CLICKS.assign(price=1.0)
+    report = revenue_of(pd.concat([orders, orders.assign(item_id="SHIPPING")]))
+    assert values(report) == pytest.approx(CLEAN)
+    assert "events_unmatched" not in report.policies["new"].warning_codes
+
+
+def test_orders_that_differ_only_in_their_delivery_are_on_the_first_screen():
+    orders = pd.concat([CLICKS, CLICKS[:50]]).assign(price=1.0)
+    report = revenue_of(orders.assign(offset=range(len(orders))))
+    assert "50 rows equal another but for 'offset'" in first_screen(report)
+
+
+def test_impressions_that_were_sent_again_with_a_new_id():
+    log = pd.concat([LOG, LOG[:300]]).assign(event_id=range(N + 300), position=1)
+    assert "repeated_rows" in run(log).policies["new"].warning_codes
+    report = run(log.assign(request=log.index), request="request", position="position")
+    assert values(report) == pytest.approx(CLEAN)
+
+
+def test_many_currencies():
+    currency = np.where(CLICKS.index % 2, 0, CLICKS.index // 2 % 15)
+    orders = CLICKS.assign(
+        price=np.where(currency >= 7, 150, 1), currency=[*map(chr, currency + 65)]
+    )
+    assert "mixed_events" in revenue_of(orders).policies["new"].warning_codes
+
+
+@pytest.mark.parametrize("other", ["line_id", "order_id", "check_in"])
+def test_orders_that_a_column_proves_to_differ_all_count(other):
+    orders = CLICKS.assign(price=4.0, session_id=CLICKS.index)
+    orders = orders if other == "check_in" else orders.assign(cart_id=CLICKS.index)
+    orders = pd.concat([orders, orders[::4]], ignore_index=True)
+    days = (pd.Timestamp("2024-05-01") + pd.to_timedelta(orders.index % 101, "D")).astype(str)
+    report = revenue_of(orders.assign(**{other: days if other == "check_in" else orders.index}))
+    assert report.logged.value == pytest.approx(5 * CLEAN[0], rel=0.01)
+
+
+def test_a_device_that_sees_an_item_again():
+    again = timed(LOG[~IS_CLICKED][:900], lambda time: time + pd.Timedelta("20s"))
+    log = pd.concat([LOG, again]).assign(device_id=lambda rows: rows.index)
+    ledger = run(log.assign(impression_id=range(len(log)))).ledger
+    assert "are duplicates" not in set(ledger["outcome"])
+
+
+def test_a_nightly_load_is_not_the_time_of_a_round():
+    day = LOG["timestamp"].dt.normalize()
+    log = LOG.drop(columns="timestamp").assign(date=day, loaded_at=day + pd.Timedelta("26h"))
+    assert run(log).columns["logs"]["date"] == "time"
+
+
+def test_hours_that_never_earn_are_no_gap():
+    log = pd.concat([LOG] * 8, ignore_index=True)
+    time = TIME[0] + pd.to_timedelta(log.index * 10, "s")
+    log = log.assign(user_id=log.index, timestamp=time)
+    clicks = timed(log[np.tile(IS_CLICKED, 8)], lambda time: time + pd.Timedelta("1s"))
+    report = run(log, clicks[clicks["timestamp"].dt.hour >= 10], "uniform")
+    assert report.n_rounds > 0.95 * len(log) and "hours 0, 1, 2," in first_screen(report)
+
+
+def test_a_shop_s_id_does_not_overrule_a_user_s():
+    strangers = timed(LOG[~IS_CLICKED][:400], lambda time: time + pd.Timedelta("9s"))
+    clicks = pd.concat([CLICKS, strangers.assign(user_id=99)])
+    log, clicks = (rows.assign(store_id=rows.index % 3) for rows in (LOG, clicks))
+    assert values(run(log, clicks)) == pytest.approx(CLEAN, rel=1e-3)
+
+
+def test_a_session_of_one_round_is_no_request():
+    others = timed(LOG[~IS_CLICKED][:400], lambda time: time + pd.Timedelta("9s"))
+    clicks = pd.concat([CLICKS, others.assign(item_id=99)])
+    log, clicks = (rows.assign(session_id=rows.index) for rows in (LOG, clicks))
+    assert values(run(log, clicks)) == pytest.approx(CLEAN, rel=1e-3)
+
+
+def test_seconds_are_not_a_spreadsheet_s_days():
+    log = LOG.assign(click=IS_CLICKED, timestamp=LOG.index * 20)
+    options = {"time": "timestamp", "end": 45_000, "estimators": "ips"}
+    assert om.evaluate(log, ITEMS, LISTS, "uniform", **options).n_rounds == 2250
+
+
+@pytest.mark.parametrize(
+    ("text", "time"),
+    [("2024-03-04T09", "2024-03-04 09:00"), ("2016-12-31 23:59:60", "2016-12-31 23:59:59.999999")],
+)
+def test_an_hour_alone_and_a_leap_second(text, time):
+    assert moment(text, "start", None) == pd.Timestamp(time).value // 1000
+
+
+def test_one_workbook_as_two_tables():
+    with pd.ExcelWriter("shop.xlsx", engine="openpyxl") as book:
+        LOG[:200].assign(click=IS_CLICKED[:200]).to_excel(book, sheet_name="log", index=False)
+        ITEMS.rename(columns={"item_id": "sku"}).to_excel(book, sheet_name="items", index=False)
+        book.sheets["items"]["Z1000000"].number_format = "0.0"
+    options = {"action": {"items": "sku"}, "estimators": "ips"}
+    report = om.evaluate("shop.xlsx", "shop.xlsx", "uniform", "uniform", **options)
+    assert (report.n_rounds, report.n_items) == (200, 20)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b'{"item_id": 1, "click": 1, "q": "\\ud83d"}\n{"item_id": 2, "click": 0, "q": "a"}\n',
+        b'item_id,q,click\n1,"a\nb" ,1\n2,c,0\n',
+        "\u540d,item_id,click\na,1,1\nb,2,0\n".encode("utf-16-le"),
+    ],
+)
+def test_odd_text_in_a_column_that_is_not_used(content):
+    Path("log.txt").write_bytes(content)
+    assert om.evaluate("log.txt", ITEMS, "uniform", "uniform").logged.value == 0.5
