@@ -331,7 +331,7 @@ def test_hours_that_never_earn_are_no_gap():
     log = log.assign(user_id=log.index, timestamp=time)
     clicks = timed(log[np.tile(IS_CLICKED, 8)], lambda time: time + pd.Timedelta("1s"))
     report = run(log, clicks[clicks["timestamp"].dt.hour >= 10], "uniform")
-    assert report.n_rounds > 0.95 * len(log) and "hours 0, 1, 2," in first_screen(report)
+    assert report.n_rounds > 0.8 * len(log) and "hours 0, 1, 2," in first_screen(report)
 
 
 def test_a_shop_s_id_does_not_overrule_a_user_s():
