@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ..estimation import lifts
 from ..estimation.conclude import Evaluation
 from ..estimation.overlap import Overlap
-from ..estimation.seam import Conclusion
 from ..estimation.study import Run
 from ..estimation.within import Provable
 from ..inference.hidden_causes import strength_to_overturn
@@ -35,12 +34,14 @@ def judge(
     """`dims` names the embedding's dimensions."""
     evaluation, alpha, sample = run.evaluations[name], run.alpha, run.log.sampled[name]
     headline, conclusions = evaluation.headline, evaluation.conclusions
-    lift, doubt = _lift(evaluation, headline, alpha)
-    if (part := run.provable.get(name)) and any(
-        a.doubt == doubt for a in evaluation.having("unsupported")
-    ):
-        doubt = doubt and f"the log says nothing of {1 - part.share:.0%} of what it would show"
-    (verdict, reason), hidden_cause = verdicts.verdict(lift, doubt, evaluation), None
+    alerts = list(evaluation.alerts)
+    if part := run.provable.get(name):
+        doubt = f"the log says nothing of {1 - part.share:.0%} of what it would show"
+        alerts = [
+            a._replace(doubt=doubt) if a.code == "unsupported" and a.doubt else a for a in alerts
+        ]
+    ruling, hidden_cause = verdicts.on_lift(evaluation, headline, alerts, alpha), None
+    lift, verdict, reason, doubt = ruling.lift, ruling.verdict, ruling.reason, ruling.doubt
     if not doubt and verdicts.is_logging_policy(evaluation):
         lift, verdict, reason = NO_LIFT, "cannot tell", verdicts.SAME
     elif verdict != "cannot tell" and evaluation.check is None:
@@ -49,7 +50,7 @@ def judge(
         hidden_cause = strength_to_overturn(lift, sums.baseline[0], sums.reward_range, spread)
         reason += ", if the assumption about the logging policy holds"
     strict = alpha / len(run.evaluations)
-    corrected = verdicts.verdict(*_lift(evaluation, evaluation.again(strict), strict), evaluation)
+    corrected = verdicts.on_lift(evaluation, evaluation.again(strict), alerts, strict)
     path = path_frame(next((c.selection for c in conclusions.values() if c.selection), None))
     path["dims"] = [tuple(dims[dim] for dim in subset) for subset in path["dims"]]
     weighted = sample.spelled(evaluation.used.dims)
@@ -83,7 +84,7 @@ def judge(
         sample_weights=sample.weights(weighted),
         rests_on="model" if headline.needs_list_model else headline.rests_on,
         weighted_features=tuple(dims[dim] for dim in weighted),
-        survives_correction=corrected[0] == verdict != "cannot tell",
+        survives_correction=corrected.verdict == verdict != "cannot tell",
         has_direct_effect=headline.has_direct_effect or bool(evaluation.having("direct_effect")),
         plan=planned,
         exploration=explored.curve(headline.interval) if explored else (),
@@ -94,6 +95,7 @@ def judge(
         leak=evaluation.leak.kind,
         hidden_cause=hidden_cause,
         log_only=_log_only(evaluation, alpha),
+        sensitivity=() if lift is NO_LIFT else ruling.ranges,
     )
     if part is not None:
         report = replace(
@@ -107,22 +109,20 @@ def _log_only(evaluation: Evaluation, alpha: float) -> Finding | None:
         return None
     if evaluation.leak.is_found:
         return Finding(WITHHELD, None, "cannot tell")
-    lift = NO_LIFT if verdicts.is_logging_policy(evaluation) else lifts.lift(check, alpha)
-    doubt = verdicts.NO_CONTROL if check.sums.lacks_control else evaluation.check_doubt
-    verdict, _ = verdicts.verdict(lift, doubt, evaluation)
-    return Finding(lift, lifts.relative(lift, check, alpha), verdict)
+    if verdicts.is_logging_policy(evaluation):
+        return Finding(NO_LIFT, lifts.relative(NO_LIFT, check, alpha), "cannot tell")
+    ruling = verdicts.on_lift(evaluation, check, evaluation.check_alerts, alpha)
+    return Finding(ruling.lift, lifts.relative(ruling.lift, check, alpha), ruling.verdict)
 
 
 def _within_log(part: Provable, alpha: float) -> WithinLog:
     evaluation = part.evaluation
     assert evaluation is not None
-    own, (lift, doubt) = evaluation.headline.interval, _lift(evaluation, evaluation.headline, alpha)
+    ruling = verdicts.on_lift(evaluation, evaluation.headline, evaluation.alerts, alpha)
+    own, lift, verdict = evaluation.headline.interval, ruling.lift, ruling.verdict
     if verdicts.is_logging_policy(evaluation):
-        own, lift = lifts.logged(evaluation.headline.sums, alpha), NO_LIFT
-    verdict, relative = (
-        verdicts.verdict(lift, doubt, evaluation)[0],
-        lifts.relative(lift, evaluation.headline, alpha),
-    )
+        own, lift, verdict = lifts.logged(evaluation.headline.sums, alpha), NO_LIFT, "cannot tell"
+    relative = lifts.relative(lift, evaluation.headline, alpha)
     return WithinLog(own.value, own.lower, own.upper, verdict, part.share, lift, relative)
 
 
@@ -145,18 +145,7 @@ def _item_sample_size(evaluation: Evaluation) -> float | None:
     return float(evaluation.check.sums.effective_count("weight"))
 
 
-def _lift(evaluation: Evaluation, conclusion: Conclusion, alpha: float) -> tuple[Interval, str]:
-    """The lift, and why it must not be believed, or ""."""
-    lift = lifts.lift(conclusion, alpha, evaluation.diagnostics.unsupported_mass)
-    doubt, check = next((a.doubt for a in evaluation.alerts if a.doubt), ""), evaluation.check
-    doubt = doubt or verdicts.NO_CONTROL * conclusion.sums.lacks_control
-    is_confirmed = check and verdicts.agree(lift, lifts.lift(check, alpha))
-    if evaluation.having("direct_effect") and not is_confirmed:
-        doubt = doubt or verdicts.UNCONFIRMED
-    return lift, doubt
-
-
-def compare(run: Run, policies: Mapping[str, PolicyReport]) -> Iterator[Comparison]:
+def compare(run: Run) -> Iterator[Comparison]:
     pairs = [] if run.is_period else list(itertools.combinations(run.evaluations, 2))
     strict = {k: one.again(run.alpha / len(pairs)) for k, one in run.evaluations.items() if pairs}
     for first, second in pairs:
@@ -165,13 +154,12 @@ def compare(run: Run, policies: Mapping[str, PolicyReport]) -> Iterator[Comparis
         masses = one.diagnostics.unsupported_mass, other.diagnostics.unsupported_mass
         gap = lifts.between(one.headline, other.headline, run.joint, masses)
         wider = lifts.between(strict[first], strict[second], run.joint, masses)
-        doubt = policies[first].doubt or policies[second].doubt
-        if not doubt and (one.having("direct_effect") or other.having("direct_effect")):
-            doubt = verdicts.UNCONFIRMED
-            if one.check and other.check:
-                ips = one.check.interval, other.check.interval
-                unpaired = lifts.difference(*ips, math.hypot(*(p.std_error for p in ips)))
-                doubt = "" if verdicts.agree(gap, unpaired) else doubt
-        verdict, corrected = (verdicts.verdict(each, doubt, one)[0] for each in (gap, wider))
+        by_log = None
+        if one.check and other.check:
+            ips = one.check.interval, other.check.interval
+            by_log = lifts.difference(*ips, math.hypot(*(p.std_error for p in ips)))
+        verdict, corrected = (
+            verdicts.on_difference(each, one, other, by_log).verdict for each in (gap, wider)
+        )
         gap = WITHHELD if one.leak.is_found or other.leak.is_found else gap
         yield Comparison(first, second, gap, verdict, corrected == verdict != "cannot tell")

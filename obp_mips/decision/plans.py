@@ -42,13 +42,14 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
     has_arms = (
         CONTROL[0] in sums.names
     )  # `overlap` is with their mixture, and not with the control.
-    obstacle, today = _obstacle(evaluation), math.inf
+    bias, fault = _bias(evaluation, lift)
+    obstacle, today = fault if bias >= abs(lift) else _obstacle(evaluation), math.inf
     if not obstacle:
-        today = _by_scaling(evaluation, lift, alpha)
+        today = _by_scaling(evaluation, lift - math.copysign(bias, lift), alpha)
         if (
             overlap.unreached < 1e-3
             and evaluation.check
-            and not (has_arms or any(evaluation.headline.biases))
+            and not (has_arms or bias or any(evaluation.headline.all_biases))
         ):
             # This rests on the policies, and not on which heavy rounds the log happens to hold.
             paired = evaluation.check.sums.design_effect("term")
@@ -64,6 +65,8 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
             today = max(today, _by_own_margin(evaluation, lift, alpha))
         if today > MAX_ROUNDS:
             obstacle = "the log can never show some of its items, and they could outweigh the lift"
+            if evaluation.having("slot_weights_assumed"):
+                obstacle = "nothing in the log shows how often each slot is looked at"
             if evaluation.having("neighbours"):
                 obstacle = "the log cannot show what its neighbours do to an item"
     # If noise set the margin, a lift a quarter larger would need two thirds of the rounds.
@@ -78,17 +81,17 @@ def per_variance(lift: float, alpha: float) -> float:
     return float(((ndtri(1 - alpha / 2) + ndtri(POWER)) / lift) ** 2)
 
 
+def _bias(evaluation: Evaluation, lift: float) -> tuple[float, str]:
+    """The most of a lift that some fault could explain, however long the log; and that fault."""
+    lasting = ("logging_mismatch", "not_shown", "not_random", "events_unmatched")
+    alerts = [alert for alert in evaluation.alerts if alert.doubt and alert.code in lasting]
+    sizes = [(abs(lifts.reach(a, evaluation.headline)[int(lift < 0)]), a.doubt) for a in alerts]
+    return max(sizes, key=lambda pair: pair[0], default=(0.0, ""))
+
+
 def _obstacle(evaluation: Evaluation) -> str:
-    for alert in (
-        *evaluation.having("logging_mismatch"),
-        *evaluation.having("not_shown"),
-        *evaluation.having("not_random"),
-    ):
-        return alert.doubt
     if evaluation.diagnostics.unsupported_mass > MAX_UNSUPPORTED_MASS:
         return "the logging policy never shows some of what it would show"
-    if evaluation.having("slot_weights_assumed"):
-        return "nothing in the log shows how often each slot is looked at"
     return ""
 
 

@@ -99,6 +99,22 @@ class Finding:
 
 
 @dataclass(frozen=True)
+class Sensitivity:
+    """The range that the lift could have, if what one check found is as bad as the data allows.
+
+    It `overturns` the verdict if it holds 0. An end that nothing bounds is infinite. `cause` says
+    what was found, and `remedy` what would settle it.
+    """
+
+    code: str
+    lower: float
+    upper: float
+    overturns: bool
+    cause: str
+    remedy: str
+
+
+@dataclass(frozen=True)
 class Backtest:
     """An arm's value as `predicted` from the other arms' rounds, and as `observed` in its own.
 
@@ -131,7 +147,9 @@ class PolicyReport:
     verdict, reason
         "better", "worse" or "cannot tell", and why.
     doubt
-        What makes the interval itself untrustworthy, or "".
+        What a check found, if that and not the noise keeps the verdict back; or "".
+    sensitivity
+        A range for each check that found something, from the nearest to overturning the verdict.
     warnings, warning_codes
         Each warning's text, and its stable code.
     sample_weights
@@ -188,6 +206,7 @@ class PolicyReport:
     break_even: float | None = None
     hidden_cause: float | None = None
     log_only: Finding | None = None
+    sensitivity: tuple[Sensitivity, ...] = ()
 
     @property
     def has_seen_log(self) -> bool:

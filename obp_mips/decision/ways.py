@@ -41,7 +41,8 @@ class Ways:
 
     def compared(self) -> tuple[Way, ...]:
         plan, headline = self.plan, self.evaluation.headline
-        if plan.rounds_ab_test is None or self.evaluation.having("logging_mismatch"):
+        is_misstated = any(alert.code == "logging_mismatch" for alert in self.evaluation.grave)
+        if plan.rounds_ab_test is None or is_misstated:
             return ()
         today = headline.sums.count
         more = max(plan.rounds_needed - today, today / 10) if plan.rounds_needed else np.inf

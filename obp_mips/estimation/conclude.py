@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -11,12 +11,13 @@ import numpy as np
 
 from ..alerts import Alert
 from ..inference import extremes, logging_policy
+from ..inference.calibration import Misfit
 from ..inference.diagnostics import Diagnostics
 from ..inference.leaks import Leak
 from ..inference.sums import Sums
-from ..numerics.threads import one_blas_thread
+from ..numerics.threads import one_blas_thread, slices
 from ..weights.core.weighting import policies_of
-from . import review
+from . import lifts, review
 from .batch import ITEMS
 from .engine import Fit
 from .lists import for_lists, ratio_of
@@ -30,7 +31,7 @@ class Evaluation:
 
     conclusions: Mapping[str, Conclusion]
     check: Conclusion | None  # By weights on the items, wherever the log has probabilities.
-    check_doubt: str  # Why that must not be believed, or "".
+    check_alerts: tuple[Alert, ...]  # Those that it would have as the first estimator.
     used: Fitted  # The part of the estimator whose sums it concluded from.
     diagnostics: Diagnostics
     alerts: tuple[Alert, ...]
@@ -43,6 +44,10 @@ class Evaluation:
     @property
     def headline(self) -> Conclusion:
         return next(iter(self.conclusions.values()))
+
+    @property
+    def grave(self) -> list[Alert]:
+        return lifts.grave(self.alerts, self.headline)
 
     def having(self, code: str) -> list[Alert]:
         return [alert for alert in self.alerts if alert.code == code]
@@ -57,20 +62,28 @@ def conclude(
     policies = policies_of(next(iter(log.sampled.values())).weightings, by_slot=True)
     singles = {k: survey.n_rounds * p.single for k, p in policies.items() if p.single is not None}
     masses: dict[str | None, np.ndarray] = singles | dict(totals.masses)
+    # Where the mismatch is says more than that there is one.
+    mismatches = [alert for alert in log.setup.alerts if alert.code == "logging_mismatch"]
+    others = [alert for alert in log.setup.alerts if alert not in mismatches]
+    others += extremes.alerts_for(survey, log.source.place)
+    misfit = None
     if None in policies:
         stated = (policies[None], masses[None], totals.n_mismatches, log.source.label)
-        alerts = list(logging_policy.policy_alerts(survey, *stated))
+        if mismatches := mismatches or list(logging_policy.policy_alerts(survey, *stated)):
+            misfit = None if log.whole else Misfit.of(survey, policies[None], masses[None])
     else:
-        alerts = list(logging_policy.propensity_alerts(survey))
-    # Where the mismatch is says more than that there is one.
-    alerts = [alert for alert in log.setup.alerts if alert.code == "logging_mismatch"] or alerts
-    extreme = [alert for alert in log.setup.alerts if alert not in alerts]
-    extreme, evaluations = [*extreme, *extremes.alerts_for(survey, log.source.place)], {}
+        mismatches = mismatches or list(logging_policy.propensity_alerts(survey))
+    evaluations = {}
     for target in fit.fitted:
-        leak, mismatches = log.leaks.get(target, Leak()).given(alerts)
+        leak, sample = log.leaks.get(target, Leak()), log.sampled[target]
         unlogged = float(masses[target][survey.counts == 0].sum()) / survey.n_rounds
+        known = [*leak.alerts, *mismatches]
+        if misfit is not None:
+            shifts = misfit.shifts(sample.weights(ITEMS), sample.log, sample.exposure)
+            sized = (logging_policy.sized(alert, misfit.size) for alert in mismatches)
+            known = [*leak.alerts, *(alert._replace(shifts=shifts) for alert in sized)]
         own = _Target(fit, totals, target, leak, unlogged, (ratios or {}).get(target))
-        evaluations[target] = own.evaluation(alpha, [*mismatches, *extreme])
+        evaluations[target] = own.evaluation(alpha, [*known, *own.with_losses(others)])
     return evaluations
 
 
@@ -118,7 +131,7 @@ class _Target:
         )
         later = list(review.of_the_sample(headline, check, used, sample)) if is_whole else later
         alerts = (*known, *review.of_the_sums(headline, diagnostics, used, sample), *later)
-        alerts = (*review.of_the_lists(fit.log.lists, diagnostics), *alerts)
+        alerts = (*review.of_the_lists(fit.log.lists, diagnostics, sample.log), *alerts)
         ratio = ratio_of(first.conclude(self.sums(first), alpha)) if fit.log.lists else 1.0
         numbers = sorted(headline.sums.periods)
         periods = {
@@ -129,18 +142,37 @@ class _Target:
             if fit.periods
         }
         # A leak explains whatever else looks wrong, but how the tables were read may explain it.
-        alerts = (self.leak.alert, *fit.log.setup.alerts) if self.leak.is_found else alerts
+        alerts = (*self.leak.alerts, *fit.log.setup.alerts) if self.leak.is_found else alerts
         again = partial(self.conclusion, first)
-        doubt = self.doubt_of(check, alerts if self.leak.is_found else known) if check else ""
+        of_check = (*known, *self.alerts_of(check)) if check and not fit.log.whole else ()
         return Evaluation(
-            conclusions, check, doubt, used, diagnostics, alerts, ratio, again, self.leak, periods
+            conclusions,
+            check,
+            of_check,
+            used,
+            diagnostics,
+            alerts,
+            ratio,
+            again,
+            self.leak,
+            periods,
         )
 
-    def doubt_of(self, check: Conclusion, known: Sequence[Alert]) -> str:
-        """What would withhold the verdict if the check were the first estimator."""
+    def alerts_of(self, check: Conclusion) -> Iterator[Alert]:
         fitted, sample = self.fit.checks[self.name], self.fit.log.sampled[self.name]
-        if self.fit.log.whole:  # Arrays get no verdict.
-            return ""
         figures = Diagnostics.of(check.sums, sample.unsupported_mass(ITEMS), self.unlogged)
-        alerts = (*known, *review.of_the_sums(check, figures, fitted, sample))
-        return next((alert.doubt for alert in alerts if alert.doubt), "")
+        return review.of_the_sums(check, figures, fitted, sample)
+
+    def with_losses(self, alerts: Sequence[Alert]) -> list[Alert]:
+        """Each warning of lost rewards, with what they would do to this target's lift."""
+        log, bounded = self.fit.log, {}
+        fitted = self.fit.checks.get(self.name) or next(iter(self.fit.fitted[self.name].values()))
+        for found in log.lost:
+            weights = [np.empty(0)]
+            for rows in slices(len(found.rounds), log.setup.most_rounds):
+                batch = log.coded.batches(found.rounds.take(rows))[self.name]
+                weights.append(batch.weights(fitted.dims))
+            heaviest = self.sums(fitted).heaviest.max()
+            alert = found.alert(np.concatenate(weights), heaviest, log.survey.n_rounds)
+            bounded[alert.text] = alert
+        return [bounded.get(alert.text, alert) for alert in alerts]

@@ -20,6 +20,7 @@ from ..numerics.threads import one_blas_thread
 from ..policies.picks import interest
 from ..rewards.base import worth
 from .batch import Batch
+from .lost import Found
 from .reference import tilt
 from .score import Scorer, Totals
 from .seam import Estimator, Fitted, Lesson, Sample
@@ -44,6 +45,7 @@ class Surveyed:
     whole: Mapping[str, Batch] | None
     leaks: Mapping[str, Leak] = field(default_factory=dict)
     earlier: Log | None = None
+    lost: Sequence[Found] = ()
 
     @classmethod
     def of(
@@ -91,16 +93,16 @@ class Surveyed:
             thinned = taught.counts / hit, np.maximum(miss / hit, 1)
             if len(self.survey.sample) == self.survey.n_rounds:  # It is held whole.
                 return Lesson(self.sampled, np.asarray(log.number), weights, thinned=thinned)
-            return Lesson(self._coded.batches(log), slice(None), weights, thinned=thinned)
+            return Lesson(self.coded.batches(log), slice(None), weights, thinned=thinned)
         if not self.earlier or (room := rounds.SAMPLE_ROUNDS - len(log)) <= 0:
             return Lesson(self.sampled, slice(None), None)
-        earlier = replace(self.earlier.take(self.earlier.sample(room)), coding=self._coded.coding)
+        earlier = replace(self.earlier.take(self.earlier.sample(room)), coding=self.coded.coding)
         exposure = slots.exposure(earlier) if slots else np.ones(len(earlier))
         earlier = replace(earlier, position=None) if slots else earlier
         return Lesson(self.sampled, slice(None), None, (earlier, exposure))
 
     @property
-    def _coded(self) -> Setup:
+    def coded(self) -> Setup:
         """For other rounds than the sample's."""
         return replace(self.setup, coding=next(iter(self.sampled.values())).log.fitted_coding)
 
@@ -108,7 +110,7 @@ class Surveyed:
         """The fastest way to score this log."""
         for target in self.sampled:
             self.sample(target).learn([j.dims for k, j in scorer.jobs.items() if k[0] == target])
-        scorer = replace(scorer, setup=self._coded)
+        scorer = replace(scorer, setup=self.coded)
         in_parts = self.setup.model is not None and self.setup.model.works_in_parts
         in_parts &= (
             self.survey.sample.most_count == self.survey.thinning == 1

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from ..alerts import Alert
 from ..inference.interval import Interval, student
 from ..inference.sums import Means, Sums, combined
 from .seam import Conclusion
@@ -31,6 +32,25 @@ def lift(conclusion: Conclusion, alpha: float, unsupported: float = 0.0) -> Inte
     lower = max(gap.lower, min(low, conclusion.interval.lower) - base.upper)
     upper = min(gap.upper, max(high, conclusion.interval.upper) - base.lower)
     return Interval(gap.value, lower, upper, gap.std_error)
+
+
+def reach(alert: Alert, conclusion: Conclusion) -> tuple[float, float]:
+    """How far a fault can move a lift, down and up.
+
+    Weights that are off by a share move it by up to that share of the larger of the two values,
+    each taken from the least reward.
+    """
+    if math.isinf(alert.error):
+        return -math.inf, math.inf
+    sums = conclusion.sums
+    bias = alert.error * (max(conclusion.value, sums.baseline[0]) - sums.reward_range[0])
+    return min((-bias, *alert.shifts)), max((bias, *alert.shifts))
+
+
+def grave(alerts: Sequence[Alert], conclusion: Conclusion) -> list[Alert]:
+    """Those that can move a value by more than its interval does."""
+    doubts = ((alert, reach(alert, conclusion)) for alert in alerts if alert.doubt)
+    return [alert for alert, (low, high) in doubts if high - low >= conclusion.interval.width]
 
 
 def relative(gap: Interval, conclusion: Conclusion, alpha: float) -> Interval | None:
@@ -81,7 +101,7 @@ def _allowing_for(
     """What the log cannot show may earn any reward in its range. Pairing does not cancel it."""
     for reward in () if conclusion.allows_for_bias else conclusion.sums.reward_range:
         gap = gap.allowing_for(sign * unsupported * (reward - conclusion.value))
-    for bias in conclusion.biases:
+    for bias in conclusion.all_biases:
         gap = gap.allowing_for(sign * bias)
     return gap
 

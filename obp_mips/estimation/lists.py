@@ -1,13 +1,24 @@
-"""What lists add to a conclusion: the error of the slots' weights, and a cascade's correction."""
+"""What lists add to a conclusion: a cascade's correction, and all that is unknown of the slots."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
 
+from ..alerts import Alert
 from ..inference.interval import Interval
 from ..lists.model import ListModel
 from .seam import Conclusion
+
+_AB_TEST = "Only an A/B test can measure that."
+CASCADE = Alert("cascade", "", "users leave a list after a click", _AB_TEST)
+NEIGHBOURS = Alert("neighbours", "", "an item's clicks depend on those beside it", _AB_TEST)
+SLOTS = Alert(
+    "slot_weights_assumed",
+    "",
+    "the log does not show how often each slot is looked at",
+    "To measure the slots, swap two neighbouring ones at random for a day.",
+)
 
 
 def ratio_of(conclusion: Conclusion, value: float | None = None) -> float:
@@ -26,17 +37,22 @@ def for_lists(
     variance = lists.slots.variance(target) if lists.slots else 0.0
     centred = conclusion.widened(math.sqrt(variance / scale), alpha).centred
 
-    ranges = lists.slots.ranges.get(target, (0.0,)) if lists.slots else (0.0,)
-    neighbours = lists.neighbours * abs(conclusion.value)
-
     def corrected(value: float) -> list[float]:
         return (value * cascade.factors(ratio or ratio_of(conclusion, value), scale)).tolist()
 
-    ends = min(corrected(centred.lower)), max(corrected(centred.upper))
+    below, above, allowances = corrected(centred.lower), corrected(centred.upper), []
+    ends = min(below), max(above)
+    if cascade.is_found:  # Otherwise the doubt about one is a small part of the noise.
+        allowances.append(CASCADE._replace(shifts=(ends[0] - below[0], ends[1] - above[0])))
+        ends = below[0], above[0]
+    if lists.slots and target in lists.slots.ranges:
+        allowances.append(SLOTS._replace(shifts=lists.slots.ranges[target]))
+    if effect := lists.neighbours * abs(conclusion.value):
+        allowances.append(NEIGHBOURS._replace(shifts=(-effect, effect)))
     return replace(
         conclusion,
         value=corrected(conclusion.value)[0],
         centred=Interval(corrected(centred.value)[0], *ends, centred.std_error),
-        biases=(*conclusion.biases, min(ranges) - neighbours, max(ranges) + neighbours),
+        allowances=tuple(allowances),
         needs_list_model=lists.slots is not None or cascade.is_found,
     )

@@ -24,7 +24,7 @@ def with_disagreement(whole: Evaluation) -> Evaluation:
     So a weekend that doubles every policy's clicks is no disagreement. The values are plain
     weighted means, by item and by feature, since the periods' shared model would hide a change.
     """
-    if len(periods := whole.periods) < 2 or any(alert.doubt for alert in whole.alerts):
+    if len(periods := whole.periods) < 2 or whole.grave:
         return whole
     tests = []
     if whole.check is None or not whole.headline.has_direct_effect:

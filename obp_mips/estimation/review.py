@@ -12,7 +12,9 @@ from ..inference.diagnostics import Diagnostics
 from ..inference.hidden_causes import narrow_units, unseen_share
 from ..lists.model import ListModel
 from ..lists.position import CONTRADICTED, UNEVEN
+from ..log import Log
 from ..numerics.categories import combine
+from ..policies.keyed import POOL
 from ..rewards.base import Inputs
 from ..rewards.linear import Linear
 from ..weights.core.weighting import Embeddings
@@ -24,22 +26,30 @@ def of_the_sums(
     headline: Conclusion, figures: Diagnostics, used: Fitted, batch: Batch
 ) -> Iterator[Alert]:
     yield from headline.alerts
-    by_propensity = batch.weighting().pair.known_logging is None and batch.log.pscore is not None
+    pair, log = batch.weighting().pair, batch.log
+    given = diagnostics.Given(
+        is_stated=pair.known_logging is not None,
+        has_propensities=log.pscore is not None,
+        has_pools=POOL in log.keys,
+        has_lists=log.slot is not None,
+    )
     fit_variance = batch.weighting(used.dims).sampling_variance(batch.spelled(used.dims))
     yield from diagnostics.alerts_for(
-        figures, headline.sums, not headline.allows_for_bias, by_propensity, fit_variance
+        figures, headline.sums, not headline.allows_for_bias, given, fit_variance
     )
 
 
-def of_the_lists(lists: ListModel | None, figures: Diagnostics) -> Iterator[Alert]:
-    if lists and lists.slots and lists.slots.steepest is not None:
-        steepest = ", ".join(f"{weight:.2f}" for weight in lists.slots.steepest)
+def of_the_lists(lists: ListModel | None, figures: Diagnostics, log: Log) -> Iterator[Alert]:
+    if lists and lists.slots and lists.slots.floor is not None:
+        knows_users = log.user is not None
+        seen = "Too few clicked items ever moved between slots for one user"
+        user = "" if knows_users else " or name the column of users (--users),"
         yield Alert(
             "slot_weights_assumed",
-            "Too few clicked items ever moved between slots for one user, so the log cannot show "
-            "how often each slot is looked at. The interval spans all from equal weights to "
-            f"{steepest}. Give the weights (--slot-weights), or a column such as 'user_id', or "
-            "swap some slots.",
+            f"{seen if knows_users else 'The log names no user'}, so it does not show how often "
+            "each slot is looked at. The interval spans all weights that do not rise, down to "
+            f"{lists.slots.floor:.2g} of the first slot's. Give the weights (--slot-weights),"
+            f"{user} or swap two neighbouring slots at random for a day.",
         )
     if lists and lists.neighbours:
         yield Alert(
@@ -66,7 +76,7 @@ def of_the_sample(
     if batch.log.context is not None and (count := len(batch.log.fitted_coding.of_the_item)):
         yield Alert(
             "item_in_context",
-            f"The item shown settles {count} of the context's columns, so they were left out. The "
+            f"{count} of the context's columns follow from the item shown, and were left out. The "
             "context (--context) must hold only what is known before an item is chosen. If they "
             "describe the item, make them features (--features).",
         )
@@ -98,12 +108,16 @@ def _without_probabilities(used: Fitted, batch: Batch) -> Iterator[Alert]:
             share := unseen_share(unit, logged, wanted[:, None])
         ) > diagnostics.MAX_UNSUPPORTED_MASS:
             doubt = "the log shows each user or context its own few items, and not by what chance"
+            remedy = (
+                "State the logging policy (--logging), or give its propensities (--propensity)."
+            )
             yield Alert(
                 "not_random",
                 "Each user or context gets the same few items again and again, and never got "
                 f"items like {share:.0%} of this candidate's. Nothing says that it could have. "
-                "State the logging policy (--logging), or give its propensities (--propensity).",
+                f"{remedy}",
                 doubt,
+                remedy,
             )
             return
 

@@ -40,10 +40,16 @@ class Conclusion:
     needs_list_model: bool = False
     #: How far below and above an assumption may leave the truth. No pairing cancels that.
     biases: tuple[float, ...] = ()
+    #: The same as `shifts`, for each thing that the model of the lists leaves unknown.
+    allowances: tuple[Alert, ...] = ()
+
+    @property
+    def all_biases(self) -> list[float]:
+        return [*self.biases, *(shift for one in self.allowances for shift in one.shifts)]
 
     @property
     def interval(self) -> Interval:
-        return reduce(Interval.allowing_for, self.biases, self.centred).at(self.value)
+        return reduce(Interval.allowing_for, self.all_biases, self.centred).at(self.value)
 
     def widened(self, error: float, alpha: float) -> Conclusion:
         """For one more standard error, which is independent of the rounds' own."""

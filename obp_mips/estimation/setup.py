@@ -13,6 +13,7 @@ from ..alerts import Alert
 from ..lists.position import SlotWeights
 from ..log import Log, Survey
 from ..log.covariates import Coding
+from ..log.lost import LostRewards
 from ..policies import Policy
 from ..policies.arms import Arms
 from ..policies.base import MAX_LISTED
@@ -41,6 +42,7 @@ class Setup:
     slot_weights: Sequence[float] | None = None
     reference: Policy | None = None
     alerts: tuple[Alert, ...] = ()
+    lost: Sequence[tuple[int, LostRewards]] = ()  # Each with the number of its reward.
     models: Mapping[str, WeightModel] = field(default_factory=dict)
     n_draws: int = 0
     coding: Coding | None = None

@@ -19,8 +19,10 @@ from ..log.survey import Favoured
 from ..log.times import Periods
 from ..policies.picks import interest
 from ..progress import phase
+from .after_the_choice import columns_after_the_choice
 from .conclude import Evaluation, conclude
 from .engine import Surveyed, fit
+from .lost import Found
 from .periods import with_disagreement
 from .reference import n_tilted
 from .score import Scorer
@@ -91,18 +93,13 @@ def run_study(
         scorer = Scorer.of(setup, dict.fromkeys(setup.targets, summed))
         visits.update((reward, Within(reward, None, scorer)) for reward in rewards)
     phase("reading the log")
-    first = source.scan(
-        FirstPass(
-            Each(visits),
-            Each(
-                {
-                    "picked": partial(_picked, leak_test),
-                    "even": _even_survey,
-                    "tilted": partial(n_tilted, setup.reference),
-                }
-            ),
-        )
-    )
+    of_the_whole: dict[Any, Visit] = {
+        "picked": partial(_picked, leak_test),
+        "even": _even_survey,
+        "tilted": partial(n_tilted, setup.reference),
+        **{lost: partial(Found.of, lost) for _, lost in setup.lost},
+    }
+    first = source.scan(FirstPass(Each(visits), Each(of_the_whole)))
     whole = first["whole"]["survey"]
     setup = setup.settled(whole.sample, first["tilted"])
     if whole.sample.pscore is not None:
@@ -113,7 +110,9 @@ def run_study(
         _check_lists(first["lists"], setup, source)
     segments = _segments({k: v["survey"].n_rounds for k, v in first.get("segments", {}).items()})
     picked, periods = first["picked"], None
-    leaks = leak_test.leaks(picked["tally"], first.get("even", whole)) if picked else {}
+    even = first.get("even", whole)
+    leaks = leak_test.leaks(picked["tally"], even, setup.alerts) if picked else {}
+    after = columns_after_the_choice(whole.sample, setup.targets, setup.logging, setup.most_rounds)
     if "favoured" in picked and not any(leak.is_found for leak in leaks.values()):
         first["whole"]["survey"] = replace(whole, favoured=picked["favoured"].kept)
     if has_times:
@@ -127,10 +126,13 @@ def run_study(
         seen = _restricted(first, values)
         for reward in rewards:
             key, survey = (reward, name), seen["survey"].rewarded(reward)
+            if after:
+                coded = replace(survey.sample, coding=survey.sample.coding_without(after))
+                survey = replace(survey, contenders=coded)
+            lost = [first[one].within(values) for number, one in setup.lost if number == reward]
             teaching = Within(reward, values, lambda log: log)(taught.sample) if taught else None
-            log = replace(
-                Surveyed.of(source, setup, survey, seen["lists"]), leaks=leaks, earlier=teaching
-            )
+            log = Surveyed.of(source, setup, survey, seen["lists"])
+            log = replace(log, leaks=leaks, earlier=teaching, lost=lost)
             chosen = choose(survey.sample, name is not None)
             fits[key] = fit(log, chosen, check, periods if name is None else None)
             scorers[key], totals[key] = Within(reward, values, fits[key].scorer), seen.get(reward)
@@ -203,8 +205,11 @@ def _with_provable(
 
 def _within(segment: Evaluation, whole: Evaluation) -> Evaluation:
     """A segment may be too small to show that the logging policy is misstated."""
-    shown = [] if segment.having("logging_mismatch") else whole.having("logging_mismatch")
-    return replace(segment, alerts=(*shown, *segment.alerts))
+    if segment.having("logging_mismatch"):
+        return segment
+    shown = whole.having("logging_mismatch")
+    alerts, of_check = (*shown, *segment.alerts), (*shown, *segment.check_alerts)
+    return replace(segment, alerts=alerts, check_alerts=of_check)
 
 
 def _restricted(first: Named, values: frozenset[str] | None) -> dict[Any, Any]:

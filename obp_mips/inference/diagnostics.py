@@ -20,6 +20,7 @@ MIN_EFFECTIVE_REWARDS = 20
 MIN_DISTINCT_TAIL_WEIGHTS = 10
 MIN_CLUSTERS = 30
 MIN_MEAN_WEIGHT_GAP, MAX_MEAN_WEIGHT_GAP = 0.02, 0.25
+MORE = "Log more rounds."
 
 
 class ReliabilityWarning(UserWarning):
@@ -76,6 +77,32 @@ class Diagnostics(Mapping[str, float]):
         return len(fields(self))
 
 
+@dataclass(frozen=True)
+class Given:
+    """What the user gave of how the log was made, so that no remedy asks for it again."""
+
+    is_stated: bool
+    has_propensities: bool
+    has_pools: bool
+    has_lists: bool
+
+    @property
+    def check(self) -> str:
+        if self.is_stated:
+            return "Check the stated logging policy (--logging)."
+        if self.has_propensities:
+            return "Check the propensities (--propensity)."
+        return "Give the logging policy or its propensities (--logging, --propensity)."
+
+    @property
+    def complete(self) -> str:
+        """How to tell the candidate what it can choose among."""
+        lacking = [] if self.has_pools else ["the items that production chose among (--pool)"]
+        if not self.has_lists:
+            lacking.append("the lists, if only some slots explore (--request, --position)")
+        return f"Give {', and '.join(lacking)}." if lacking else self.check
+
+
 def tail_index(heaviest: np.ndarray, count: int) -> float:
     tail = np.sort(heaviest)[::-1][: min(count // 5, int(2 * math.sqrt(count))) + 1]
     logs = np.log(tail[tail > 0])
@@ -88,7 +115,7 @@ def tail_index(heaviest: np.ndarray, count: int) -> float:
 
 
 def alerts_for(
-    figures: Diagnostics, sums: Sums, needs_weights: bool, by_propensity: bool, fit_variance: float
+    figures: Diagnostics, sums: Sums, needs_weights: bool, given: Given, fit_variance: float
 ) -> Iterator[Alert]:
     """Unless the interval `needs_weights` that are steady, their noise withholds no verdict.
 
@@ -97,8 +124,9 @@ def alerts_for(
     count, size, mean = sums.count, figures.effective_sample_size, figures.mean_weight
     if (low := sums.reward_range[0]) == sums.reward_range[1]:
         doubt = f"every logged reward is {low:g}"
-        text = f"No policy can be told from another, since {doubt}. Check the column (--reward)"
-        yield Alert("constant_reward", f"{text}, or log more rounds.", doubt)
+        remedy = "Check the column of rewards (--reward), or log more rounds."
+        text = f"No policy can be told from another, since {doubt}. {remedy}"
+        yield Alert("constant_reward", text, doubt, remedy)
     if (unsupported := figures.unsupported_mass) > NOTED_UNSUPPORTED_MASS:
         doubt = f"the log says nothing of {unsupported:.0%} of what it would show"
         yield Alert(
@@ -107,21 +135,24 @@ def alerts_for(
             "policy never shows it, or even an item like it. No amount of data shows its reward, "
             "so the estimate is biased. Log with more exploration.",
             doubt if unsupported > MAX_UNSUPPORTED_MASS and mean > 0 else "",
+            "Log with more exploration.",
         )
     noise = math.sqrt(sums.std_error({"weight": 1}) ** 2 + fit_variance)
     is_far = abs(mean - 1) > MAX_MEAN_WEIGHT_GAP
     is_wrong = abs(mean + unsupported - 1) > max(MIN_MEAN_WEIGHT_GAP, 4 * noise)
     is_explained = unsupported > MAX_UNSUPPORTED_MASS and mean > 0
-    if by_propensity and is_wrong and mean + unsupported < 1:
-        share = f"{1 - mean:.0%} of its choices could not be shown"
+    supported = mean + unsupported
+    error = max(supported, 1 / supported) - 1 if mean else math.inf
+    if given.has_propensities and not given.is_stated and is_wrong and supported < 1:
+        share = f"about {1 - mean:.0%} of its choices could not be shown"
         yield Alert(
             "not_shown",
-            f"The mean weight is {mean:.2f}, so about {share} where it makes them, unless the "
+            f"The mean weight is {mean:.2f}, so {share} where it makes them, unless the "
             "propensities are too high, as are those given the slots above. The log says nothing "
-            "of such choices. Unless you have, give the items that production chose among "
-            "(--pool), and the candidate will choose among them too. If only some slots explore, "
-            "give the lists as well (--request, --position).",
-            f"about {share}",
+            f"of such choices. {given.complete}",
+            share,
+            given.complete,
+            error,
         )
     elif is_wrong or (
         not is_explained and (is_far or abs(mean - 1) > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise))
@@ -130,10 +161,11 @@ def alerts_for(
         doubt = doubt if is_wrong or (is_far and needs_weights) else ""
         yield Alert(
             "mean_weight",
-            f"The mean weight is {mean:.3g}, and it should be near 1. The log has "
-            "missed part of what the policy shows, or the logging policy is not as stated. Check "
-            "it (--logging, --propensity), and prefer a self-normalized estimator (--estimators).",
+            f"The mean weight is {mean:.3g}, and it should be near 1. The log has missed part of "
+            f"what the policy shows, or was not made as stated. {given.check}",
             doubt if mean else "the log holds no item like those that it shows",
+            given.check if is_wrong else MORE,
+            error,
         )
     if size < MIN_EFFECTIVE_SIZE:
         yield Alert(
@@ -142,6 +174,7 @@ def alerts_for(
             f"{MIN_EFFECTIVE_SIZE}. A few rounds decide the estimate, so its interval may be too "
             "narrow. Log more rounds, or weight by fewer or coarser features (--features).",
             f"the log is worth only {size:.0f} rounds of it" if needs_weights else "",
+            MORE,
         )
     if figures.tail_index > MAX_TAIL_INDEX and size < min(10 * MIN_EFFECTIVE_SIZE, count / 100):
         yield Alert(
@@ -160,7 +193,8 @@ def alerts_for(
             "few_rewards",
             f"{few} {carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
             "rounds, or add a more frequent reward (--reward).",
-            f"the log has a reward in only {nonzero} of its rounds" * sums.has_a_handful,
+            f"the log has a reward in only {nonzero} of its rounds" if sums.has_a_handful else "",
+            MORE,
         )
     if sums.moments.groups is not None and sums.moments.n_units < MIN_CLUSTERS:
         yield Alert(

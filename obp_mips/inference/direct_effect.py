@@ -27,6 +27,10 @@ CONFIRM_Z = 2.5
 MAX_DENSE_ELEMENTS = 2e8
 MAX_PROBED_COMPONENTS = 32
 MIN_IPS_EFFECTIVE_SIZE = 30
+_DOUBT = (
+    "items differ in ways that their features miss, and IPS cannot confirm the lift",
+    "Add the features that explain it (--features), or use the adaptive estimator (--estimators).",
+)
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,7 @@ def ips_alerts(sums: Sums, ips: Interval, found: Interval) -> Iterator[Alert]:
             f"the estimate, {found.value:.4g}. The items shown differ from others with the same "
             "features: a direct effect. Add the features that explain it (--features), or trust "
             "IPS here.",
+            *_DOUBT,
         )
 
 
@@ -75,6 +80,7 @@ def alerts_for(bayes: BayesWeighting, residual: np.ndarray, thorough: bool) -> I
                 f"{probe.name} does, with z = {z:.1f}. This direct effect biases the estimate, "
                 "and the interval does not allow for it. Add the features that explain it "
                 "(--features), or use the adaptive estimator (--estimators).",
+                *_DOUBT,
             )
             return
 

@@ -2,10 +2,15 @@
 
 One that learned from the log has its best items in too many rounds, and one that passes over what
 the log holds has them in too few, or in no rewarded ones.
+
+Wrong propensities do that too, but to an item for all users alike. So a gap is held against the
+candidate if it remains once the items' own counts are allowed for, or if it is too large for them
+and lies in the rewarded rounds. It is not if the log itself has too many rewarded rounds.
 """
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -28,6 +33,8 @@ from .placebo import CLEARING_Z, DEPTHS, Chances, Gap, Hits
 MIN_Z = 3.2  # A candidate has six sums, so about one clean one in 300 passes this.
 # Its items are barren if they have this share of the rewards that they earn in other rounds.
 BARREN_SHARE, BARREN_LEVEL = 0.03, 1e-4
+CONFIRMING_Z = 2.5
+MAX_PROPENSITY_ERROR = 1.3  # A factor that is never taken for a leak, unless it is of single users.
 
 _NO_PROBABILITIES = (
     "the test needs the logging policy or its propensities (--logging, --propensity)"
@@ -52,40 +59,33 @@ _FILTERED = (
 class Leak:
     """`kind` is "trained" or "filtered"; "none" if the test found neither; or "unchecked".
 
-    The test `is_void` if the logging policy fails it too.
+    If the log itself could explain what the test found, `of_the_log` says how.
     """
 
     kind: str = "none"
     why: str = ""  # What was seen, or why it was not checked.
-    is_void: bool = False
-    is_known: bool = False  # From the policy itself, and not from the test.
-
-    def given(self, mismatches: Sequence[Alert]) -> tuple[Leak, Sequence[Alert]]:
-        """The test rests on the logging policy. Also returns the warnings that it is misstated."""
-        if self.is_known or not (mismatches or self.is_void):
-            return self, mismatches
-        return Leak("unchecked", CONTRADICTED), mismatches or [
-            misstated(f"Its own lists fail the check for leaks: {self.why}.")
-        ]
+    of_the_log: Alert | None = None
 
     @property
     def is_found(self) -> bool:
         return self.kind in ("trained", "filtered")
 
     @property
-    def alert(self) -> Alert:
+    def alerts(self) -> list[Alert]:
         if self.kind == "trained":
-            doubt = "it was trained on this log"
-            return Alert(
-                "trained_on_log",
-                f"This candidate was trained on this log: {self.why}. {_TRAINED}",
-                doubt,
-            )
-        text = f"This candidate's lists were filtered by this log: {self.why}. {_FILTERED}"
-        return Alert("filtered_by_log", text, "its lists were filtered by this log")
+            text = f"This candidate was trained on this log: {self.why}. {_TRAINED}"
+            remedy = "Judge it on rounds that it was not trained on."
+            return [Alert("trained_on_log", text, "it was trained on this log", remedy)]
+        if self.kind == "filtered":
+            text = f"This candidate's lists were filtered by this log: {self.why}. {_FILTERED}"
+            remedy = "Write its lists without the filter, and judge it again."
+            return [Alert("filtered_by_log", text, "its lists were filtered by this log", remedy)]
+        return [self.of_the_log] if self.of_the_log else []
 
 
-_LEARNED = Leak("trained", "it comes from `learn`, which used these very rounds", is_known=True)
+_LEARNED = Leak("trained", "it comes from `learn`, which used these very rounds")
+_UNEVEN_ROWS = "the log holds its rewarded rounds more often than the others"
+_EVEN_THEM = "Drop any rows that were doubled, or say how the log was thinned (--sample-weight)."
 
 
 @dataclass(frozen=True)
@@ -126,33 +126,64 @@ class LeakTest:
     def tally(self, log: Log) -> Tally:
         return reduce(operator.add, starmap(Tally.of, self.picks(log)))
 
-    def leaks(self, tally: Tally, survey: Survey) -> dict[str, Leak]:
-        leaks, sample = (
-            {name: self._tested(name, tally, survey) for name in self.targets},
-            survey.sample,
-        )
-        if self.logging is not None and any(leak.is_found for leak in leaks.values()):
-            itself = LeakTest({"": self.logging}, self.logging)
-            if (own := itself._tested("", itself.tally(sample), Survey.of(sample))).is_found:
-                void = replace(own, is_void=True)
-                leaks = {name: void if leak.is_found else leak for name, leak in leaks.items()}
+    def leaks(self, tally: Tally, survey: Survey, alerts: Sequence[Alert]) -> dict[str, Leak]:
+        """`alerts` are what is known to be amiss with the log."""
+        factors, sample = self._factors(survey), survey.sample
+        leaks = {name: self._tested(name, tally, survey, factors) for name in self.targets}
+        found = [name for name, leak in leaks.items() if leak.is_found]
+        if found and (misstated_log := self._own_failure(survey)):
+            leaks |= dict.fromkeys(found, Leak("unchecked", CONTRADICTED, misstated_log))
+        elif found:
+            has_uneven_rows = any(a.code in ("repeated_rows", "unnamed_weight") for a in alerts)
+            slope = np.inf if has_uneven_rows else _favouring(tally, survey, factors)
+            for name in (name for name in found if slope and leaks[name].kind == "trained"):
+                if not self._tested(name, tally, survey, factors, slope).is_found:
+                    text = (
+                        f"For this candidate, {leaks[name].why}. That may be no leak, since "
+                        f"{_UNEVEN_ROWS}. {_EVEN_THEM}"
+                    )
+                    alert = Alert("logging_mismatch", text, _UNEVEN_ROWS, _EVEN_THEM)
+                    leaks[name] = Leak("unchecked", _UNEVEN_ROWS, alert)
         return leaks | {k: _LEARNED for k, p in self.targets.items() if p.was_trained_on(sample)}
 
-    def _tested(self, name: str, tally: Tally, survey: Survey) -> Leak:
+    def _factors(self, survey: Survey) -> np.ndarray:
+        """How many times as often as stated the log holds each item."""
+        log = survey.sample
+        if self.logging is not None:
+            expected = self.logging.at(log, "logging").mass * survey.n_rounds / len(log)
+            return np.divide(survey.counts, expected, np.ones(log.n_actions), where=expected > 0)
+        if survey.propensities is None:
+            return np.ones(log.n_actions)
+        return survey.propensities.inverse_sums / survey.n_rounds
+
+    def _own_failure(self, survey: Survey) -> Alert | None:
+        """The logging policy cannot have seen its own log, so it fails only if it is misstated."""
+        if self.logging is None:
+            return None
+        itself, own = LeakTest({"": self.logging}, self.logging), Survey.of(survey.sample)
+        leak = itself._tested("", itself.tally(survey.sample), own, itself._factors(own))
+        seen = f"Its own lists fail the check for leaks: {leak.why}."
+        return misstated(seen) if leak.is_found else None
+
+    def _tested(
+        self, name: str, tally: Tally, survey: Survey, factors: np.ndarray, slope: float = 0.0
+    ) -> Leak:
+        """A round is taken to be in the log more often by `slope` times its rate of rewards."""
         log, chances = survey.sample, None
         if (ranking := self.targets[name].favourites(log)) is None:
             return Leak()
         if self.logging is not None or log.pscore is not None:
             logging = self.logging.at(log, "logging") if self.logging else None
-            chances = Chances(ranking, logging, survey)
+            chances = Chances(ranking, logging, survey, factors)
         rates, found = tally.rewarded.toarray()[0] / np.maximum(survey.counts, 1), list[Leak]()
         for depth in reversed(DEPTHS):
-            hits, items = (
-                tally.hits[name, depth],
-                f"its {min(depth, ranking.longest)} best items",
-            )
+            hits = tally.hits[name, depth]
             gaps = chances.gaps(depth, hits) if chances and chances.has_chance else []
-            found += _signs(gaps, hits, float((hits.by_item @ rates)[0]), items)
+            excess = hits.n_rewarded / max(hits.count, 1) - tally.rewarded.sum() / survey.n_rounds
+            favoured = math.exp(min(slope * excess, 20)) if slope and excess > 0 else 1.0
+            items = f"its {min(depth, ranking.longest)} best items"
+            found += _barren(gaps, hits, float((hits.by_item @ rates)[0]), items)
+            found += filter(None, (_uneven(gap, hits, favoured, items) for gap in gaps))
         if found:  # A filter hides the clicks that training would have shown, so it comes first.
             return min(found, key=lambda leak: leak.kind != "filtered")
         if chances is None:
@@ -160,12 +191,30 @@ class LeakTest:
         return Leak() if chances.has_chance else Leak("unchecked", _NO_EXPLORATION)
 
 
+def _favouring(tally: Tally, survey: Survey, factors: np.ndarray) -> float:
+    """How steeply the items' log `factors` may rise with their rates of rewards, or else 0.
+
+    No candidate has a part in this. Given an item's count, its rate is unbiased, so the two are
+    unrelated unless rewarded rows were kept more often than others, or appealing items shown more.
+    """
+    is_logged = (survey.counts > 0) & (factors > 0)
+    counts, rewarded = survey.counts[is_logged], tally.rewarded.toarray()[0][is_logged]
+    usual, logs = rewarded.sum() / counts.sum(), np.log(factors[is_logged])
+    excess = rewarded - usual * counts
+    products = excess * (logs - np.average(logs, weights=counts))
+    noise = np.linalg.norm(products)
+    if products.sum() <= CONFIRMING_Z * noise:
+        return 0.0
+    spread = np.sum(excess**2 / counts - usual * (1 - usual))
+    return (products.sum() + CONFIRMING_Z * noise) / spread if spread > 0 else math.inf
+
+
 def _by_item(log: Log, rows: np.ndarray) -> sparse.csr_matrix:
     count = np.ones(len(rows)) if log.count is None else 1.0 * log.count[rows]
     return sparse.csr_matrix((count, (0 * rows, log.action[rows])), (1, log.n_actions))
 
 
-def _signs(gaps: Sequence[Gap], hits: Hits, usual: float, items: str) -> Iterator[Leak]:
+def _barren(gaps: Sequence[Gap], hits: Hits, usual: float, items: str) -> Iterator[Leak]:
     """`usual` is how many of the `hits` would be rewarded, at each item's rate in the whole log."""
     n_rewarded = hits.n_rewarded
     is_barren = n_rewarded <= BARREN_SHARE * usual and pdtr(n_rewarded, usual) < BARREN_LEVEL
@@ -178,10 +227,22 @@ def _signs(gaps: Sequence[Gap], hits: Hits, usual: float, items: str) -> Iterato
             + ", unless its items are truly worthless"
             * (not is_confirmed),
         )
-    for gap in (gap for gap in gaps if gap.z > MIN_Z or (gap.z < -MIN_Z and gap.is_exact)):
-        ratio = gap.seen / (gap.expected or 1)
-        seen = f"{items} were shown {ratio:.2f} times as often as expected, far beyond chance"
-        if replace(gap, seen=gap.seen * (1 - n_rewarded / max(hits.count, 1))).z > MIN_Z:
-            seen += ". That holds without a reward too, so if it did not learn from what was "
-            seen += "shown, check how the log was made (--logging, --propensity)"
-        yield Leak("trained" if gap.z > 0 else "filtered", seen)
+
+
+def _uneven(gap: Gap, hits: Hits, favoured: float, items: str) -> Leak | None:
+    """The log itself may hold these rounds `favoured` times too often."""
+    side, unrewarded = (1 if gap.z > 0 else -1), 1 - hits.n_rewarded / max(hits.count, 1)
+    ratio = gap.seen / (gap.expected or 1)
+    gap = gap.times(favoured) if side > 0 else gap
+    if side * gap.z <= MIN_Z or (side < 0 and not gap.is_exact):
+        return None
+    without_rewards = replace(gap, seen=gap.seen * unrewarded).z > MIN_Z
+    is_of_users = side * gap.times(gap.by_items).z > CONFIRMING_Z
+    is_large = gap.times(MAX_PROPENSITY_ERROR).z > CLEARING_Z and not without_rewards
+    if not (is_of_users or is_large):
+        return None
+    seen = f"{items} were shown {ratio:.2f} times as often as expected, far beyond chance"
+    if without_rewards:
+        seen += ". That holds without a reward too, so if it did not learn from what was "
+        seen += "shown, check how the log was made (--logging, --propensity)"
+    return Leak("trained" if side > 0 else "filtered", seen)

@@ -18,21 +18,29 @@ LEVEL = 1e-6
 MIN_RELATIVE_GAP = 0.02
 N_COMPARED_GROUPS = 256
 _REMEDY = (
-    "Every estimate rests on it. Correct it (--logging, --logging-top-k, --logging-epsilon, "
-    "--logging-skip, or `valid_from` if it was retrained), or "
-    "leave it out and give only the propensities (--propensity)."
+    "Correct what was stated (--logging, --logging-top-k, --logging-epsilon, --logging-skip, or "
+    "`valid_from` if it was retrained), or log each item's propensity and give that alone "
+    "(--propensity)."
 )
 CONTRADICTED = "the log contradicts what was stated of the logging policy"
 
 
-def _contradiction(text: str) -> Alert:
-    return Alert("logging_mismatch", text, CONTRADICTED)
+def _contradiction(text: str, remedy: str = _REMEDY) -> Alert:
+    return Alert("logging_mismatch", f"{text} {remedy}", CONTRADICTED, remedy)
+
+
+def sized(alert: Alert, size: float) -> Alert:
+    """With the size of the misfit, which bounds it."""
+    if not size < 1:
+        return alert
+    text = alert.text.removesuffix(alert.remedy)
+    text += f"The real propensities are about {size:.0%} off. {alert.remedy}"
+    doubt = f"the log is about {size:.0%} off what was stated of the logging policy"
+    return alert._replace(text=text, doubt=doubt, error=size)
 
 
 def misstated(seen: str) -> Alert:
-    return _contradiction(
-        f"The logged items do not match the stated logging policy. {seen} {_REMEDY}"
-    )
+    return _contradiction(f"The logged items do not match the stated logging policy. {seen}")
 
 
 def count_mismatches(log: Log, logging: PolicyRows) -> int:
@@ -55,14 +63,15 @@ def policy_alerts(
     if n_mismatches:
         yield _contradiction(
             f"In {n_mismatches:,} of {survey.n_rounds:,} rounds, the propensity differs by over "
-            f"{PROPENSITY_TOLERANCE:.0%} from the stated logging policy. {_REMEDY}"
+            f"{PROPENSITY_TOLERANCE:.0%} from the stated logging policy.",
+            "Correct what was stated (--logging), or leave it out and give only the propensities "
+            "(--propensity).",
         )
     if items_differ(survey, on_sample, expected):
         worst = int(np.argmax(np.square(counts - expected) / (expected + 1)))
         yield _contradiction(
             f"The logged items do not match the stated logging policy: item {label(worst)!r} was "
-            f"shown {counts[worst]:,.0f} times, where {expected[worst]:,.1f} were expected. "
-            f"{_REMEDY}"
+            f"shown {counts[worst]:,.0f} times, where {expected[worst]:,.1f} were expected."
         )
 
 
@@ -122,9 +131,10 @@ def _p_value(z: np.ndarray, freedom: np.ndarray | float) -> np.ndarray:
 def propensity_alerts(survey: Survey) -> Iterator[Alert]:
     """The mean of 1 / pscore is the number of actions that a round can show: at most all."""
     if survey.propensities is not None and survey.shown_in_a_round[0] > 1.1 * len(survey.counts):
-        yield _contradiction(
-            "The propensities imply that a round can show about "
-            f"{np.mean(survey.shown_in_a_round):,.0f} items, but there are only "
-            f"{len(survey.counts):,}. So they are too low, which biases the estimate. Check them "
-            "(--propensity), or give the whole logging policy (--logging)."
+        n_shown, n_items = np.mean(survey.shown_in_a_round), len(survey.counts)
+        alert = _contradiction(
+            f"The propensities imply that a round can show about {n_shown:,.0f} items, but there "
+            f"are only {n_items:,}. So they are too low, which biases the estimate.",
+            "Check them (--propensity), or give the whole logging policy (--logging).",
         )
+        yield sized(alert, float(n_shown / n_items - 1))

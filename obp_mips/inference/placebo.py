@@ -54,6 +54,11 @@ class Gap:
     step: float = 1.0
     chance: float = 0.0  # The share of a filter's work that would show in this sum.
     is_exact: bool = True  # Otherwise `expected` is only an upper bound.
+    by_items: float = 1.0  # How many times as often as stated the log holds S's items, for anyone.
+
+    def times(self, factor: float) -> Gap:
+        """If the propensities of S are off by this factor."""
+        return replace(self, expected=factor * self.expected, variance=factor * self.variance)
 
     @property
     def z(self) -> float:
@@ -70,9 +75,14 @@ class Gap:
 
 
 class Chances:
-    """What each round of a log's sample is expected to add to the sums, at each depth."""
+    """What each round of a log's sample is expected to add to the sums, at each depth.
 
-    def __init__(self, ranking: Ranking, logging: PolicyRows | None, survey: Survey) -> None:
+    `factors` has how many times as often as stated the log holds each item.
+    """
+
+    def __init__(
+        self, ranking: Ranking, logging: PolicyRows | None, survey: Survey, factors: np.ndarray
+    ) -> None:
         log, self._n_rounds, self._is_known = survey.sample, survey.n_rounds, logging is not None
         pair = pd.Index(ranking.key.astype(np.int64) * log.n_actions + log.action)
         self._is_single = ~pair.duplicated(keep=False)
@@ -83,7 +93,8 @@ class Chances:
         # By depth: the items that can be shown, their probability, and the sum of its inverses.
         # With propensities alone, any item may be shown, and a logged one has at least the lowest.
         least = (survey.counts > 0) * self._pscore.min() * (not survey.is_narrow)
-        self._sums = {depth: np.zeros((3, len(log))) for depth in DEPTHS}
+        # Then the first two again, with each item's `factors`.
+        self._sums = {depth: np.zeros((5, len(log))) for depth in DEPTHS}
         for rows in slices(len(log), ROUNDS_AT_ONCE):
             items, is_there = ranking.take(rows).best(DEPTHS[-1])
             if logging is None:
@@ -95,14 +106,15 @@ class Chances:
                     probs,
                     np.divide(1, probs, np.zeros(probs.shape), where=probs > 0),
                 )
+            scaled = [part * factors[items] for part in parts[:2]]
             for depth, sums in self._sums.items():
-                sums[:, rows] = [part[:, :depth].sum(axis=1) for part in parts]
+                sums[:, rows] = [part[:, :depth].sum(axis=1) for part in (*parts, *scaled)]
 
     @cached_property
     def has_chance(self) -> bool:
         if not self._is_known:
             return self._pscore.min() < 1
-        return any((mass * (1 - mass)).max() > 1e-9 for _, mass, _ in self._sums.values())
+        return any((mass * (1 - mass)).max() > 1e-9 for _, mass, *_ in self._sums.values())
 
     def gaps(self, depth: int, hits: Hits) -> list[Gap]:
         """With h = 1 if the logging policy is known, and with h = 1 / propensity."""
@@ -129,16 +141,22 @@ class Chances:
             n * mass.mean(),
             variance,
             chance=self._singles(is_hit) * spread / (mass.mean() or 1),
+            by_items=self._sums[depth][4].sum() / (mass.sum() or 1),
         )
 
     def _weighted(self, depth: int, hits: Hits, is_hit: np.ndarray) -> Gap:
-        (size, _, inverses), (total, squares), n = self._sums[depth], hits.inverse, self._n_rounds
+        (size, _, inverses, scaled, _), (total, squares), n = (
+            self._sums[depth],
+            hits.inverse,
+            self._n_rounds,
+        )
         expected = n * size.mean()
         # The rounds' own spread counts too, so that a few heavy ones cannot decide the test.
         seen = max(0.0, squares - total**2 / n) * min(1, expected / (total or 1))
         variance = max(seen, n * (inverses - size**2).mean())
         step = squares / total if total else variance / (expected or 1) or 1
-        return Gap(total, expected, self._widened(variance, is_hit / self._pscore, size), step)
+        variance = self._widened(variance, is_hit / self._pscore, size)
+        return Gap(total, expected, variance, step, by_items=scaled.sum() / (size.sum() or 1))
 
     def _singles(self, is_hit: np.ndarray) -> float:
         """The share of these rounds whose user got that item only once.

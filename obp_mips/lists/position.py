@@ -24,9 +24,11 @@ from ..policies.blend import ByLength
 from .allocation import Allocation
 from .moves import Moves
 from .sample import COMMON_SHARE
+from .unknown_weights import extreme_shifts
 
 LEVEL = 0.01
 MAX_SLOTS = 50
+MAX_FLOOR = 0.1
 
 UNSEEN = "the log shows too few clicked items in more than one slot to compare the slots"
 UNEVEN = "some items gain more from a good slot than others do"
@@ -45,16 +47,16 @@ class SlotWeights:
         Of b: "given", "draws", "moves", or "assumed" if the log cannot tell.
     covariance, slopes
         Of log b over that of the first slot; and by target, its value's derivatives in that.
-    steepest, ranges
-        If b is assumed: the far end of the plausible ones, whose near end is flat; and by target,
-        how far below and above they can take its value.
+    floor, ranges
+        If b is assumed: the least that it may be, over that of the first slot; and by target, how
+        far below and above any b that does not rise can take its value.
     """
 
     frequencies: pd.Series
     examination: pd.Series
     source: str
     covariance: np.ndarray
-    steepest: np.ndarray | None = None
+    floor: float | None = None
     slopes: Mapping[str, np.ndarray] = field(default_factory=dict)
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
@@ -144,7 +146,7 @@ class Slots:
         may_assume: Callable[[], bool],
     ) -> SlotWeights | str:
         """Or why the model cannot be used."""
-        best, drawn, steepest = self._best, self._drawn, None
+        best, drawn, floor = self._best, self._drawn, None
         if given is not None:
             b, source = self._scaled(given[: len(self._slots)]), "given"
             if (drawn if drawn.is_informative else best).p_value_of(b) < LEVEL:
@@ -152,7 +154,8 @@ class Slots:
         elif best.is_informative:
             b, source = self._scaled(best.examination), "draws" if best is drawn else "moves"
         elif may_assume():
-            b, source = self._scaled(np.sqrt(steepest := self._steepest())), "assumed"
+            b, source = self._scaled(np.sqrt(steep := self._steep())), "assumed"
+            floor = min(MAX_FLOOR, steep.min() / 2)
         else:
             return UNSEEN
         shown = {name: self._by_slot(one) for name, one in targets.items()}
@@ -166,28 +169,25 @@ class Slots:
         if p_values and min(p_values) < LEVEL / len(p_values):
             return UNEVEN
         covariance = best.covariance if source in ("draws", "moves") else np.zeros((len(b), len(b)))
-        found = SlotWeights(
-            self._frequencies, pd.Series(b, self._slots), source, covariance, steepest
-        )
+        found = SlotWeights(self._frequencies, pd.Series(b, self._slots), source, covariance, floor)
         return self._with_shown(found, shown)
 
     def with_targets(self, found: SlotWeights, targets: Mapping[str, Policy]) -> SlotWeights:
         return self._with_shown(found, {name: self._by_slot(one) for name, one in targets.items()})
 
     def _with_shown(self, found: SlotWeights, shown: Mapping[str, np.ndarray]) -> SlotWeights:
-        b, chances, steepest = found.examination.to_numpy(), self._chances, found.steepest
+        b, chances = found.examination.to_numpy(), self._chances
         slopes = {
             name: self._value(b[:, None] * (own - self._weights(own, b) * chances) / (b @ chances))
             for name, own in shown.items()
         }
-        ranges = {k: self._range(own, steepest) for k, own in shown.items() if steepest is not None}
+        if found.floor is None:
+            return replace(found, slopes=slopes)
+        rewards = self._tilt * self._log.reward / self._n_rounds
+        ranges = {k: extreme_shifts(v, chances, rewards, b, found.floor) for k, v in shown.items()}
         return replace(found, slopes=slopes, ranges=ranges)
 
-    def _steepest(self) -> np.ndarray:
+    def _steep(self) -> np.ndarray:
         """1 / k or, if they fall faster, the slots' own click rates: as if order meant nothing."""
         rates = (self._drawn.clicks.sum(axis=1) + 1) / self._frequencies.to_numpy()
         return np.minimum(rates / rates[0], 1 / np.arange(1, len(rates) + 1))
-
-    def _range(self, shown: np.ndarray, steepest: np.ndarray) -> tuple[float, float]:
-        values = [self._value(self._weights(shown, steepest**t)) for t in np.linspace(0, 1, 9)]
-        return float(min(values) - values[4]), float(max(values) - values[4])

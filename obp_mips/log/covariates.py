@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +33,7 @@ class Coding:
 
     A cell of `context` that is not a number is NaN. `words` then has its label, by column, or 0
     if the cell is empty. A column that follows from the action describes the item, and is left out:
-    a model would credit the context with what the item does.
+    a model would credit the context with what the item does. So are those in `left_out`.
     """
 
     def __init__(
@@ -43,9 +43,10 @@ class Coding:
         position: np.ndarray | None,
         action: np.ndarray,
         unit: np.ndarray,
+        left_out: Sequence[int] = (),
     ) -> None:
         context = np.ascontiguousarray(context, np.float64)
-        self.of_the_item = _set_by_action(context, words, action, unit)
+        self.of_the_item = sorted({*_set_by_action(context, words, action, unit), *left_out})
         counts, ranges = _describe(context)
         worded = {j for j, labels in words.items() if labels.any()}
         few = [j for j, count in enumerate(counts) if count <= MAX_NUMERIC_LEVELS]
@@ -64,6 +65,12 @@ class Coding:
             self._choose_levels(j, self._labels(j, context, words), most)
         if position is not None:
             self._choose_levels(POSITION, position, MAX_WIDTH)
+
+    @property
+    def sources(self) -> np.ndarray:
+        """For each covariate, its column of the context, or `POSITION`."""
+        coded = [j for j, levels in self._levels.items() for _ in levels]
+        return np.array([*self._numeric, *coded], np.int64)
 
     def _labels(self, j: int, context: np.ndarray, words: Mapping[int, np.ndarray]) -> np.ndarray:
         spelled = words.get(j, 0)

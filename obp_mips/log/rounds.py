@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -268,12 +268,13 @@ class Log:
 
     @cached_property
     def fitted_coding(self) -> Coding:
-        if self.coding is not None:
-            return self.coding
+        return self.coding or self.coding_without(())
+
+    def coding_without(self, columns: Sequence[int]) -> Coding:
         rows = self.bounded_rows
         action = self.action[rows]
         unit = np.arange(len(action)) if self.cluster is None else self.cluster[rows]
-        return Coding(*self._known(rows), action, unit)
+        return Coding(*self._known(rows), action, unit, columns)
 
     @cached_property
     def bounded_rows(self) -> Rows:

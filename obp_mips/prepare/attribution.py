@@ -11,6 +11,7 @@ import pandas as pd
 from ..alerts import Alert
 from ..checks import MATCHED, MAX_MAGNITUDE, Outcome, some
 from ..database import session
+from ..log.lost import LostRewards
 from ..log.times import MINUTE
 from ..tables.events import Events
 from ..tables.header import is_id
@@ -40,6 +41,7 @@ class Attribution:
     anonymous: dict[str, np.ndarray] = field(default_factory=dict)
     is_timed: bool = False
     rewards: tuple[str, ...] = ()
+    lost: list[tuple[str, LostRewards]] = field(default_factory=list)  # Each with its reward.
 
     @classmethod
     def of(
@@ -80,21 +82,24 @@ class Attribution:
             join = Join.load(database, source, log)
             matches = Matches(join, has_item)
             _check(join, matches)
-            table.ledger.alerts.extend(lost_events(matches, items))
+            is_matched = matches.is_matched
+            rewards = pd.Series(value[is_matched]).groupby(matches.round[is_matched]).sum()
+            rewards = rewards if source.value else rewards.clip(upper=1)
+            losses = list(lost_events(matches, items, value))
             self._note_anonymous(join)
             if source.clock:
-                self.gaps += gaps_of(matches)
-                self.is_timed = True
+                gaps, of_thin_days = gaps_of(matches, rewards)
+                self.gaps, self.is_timed, losses = self.gaps + gaps, True, losses + of_thin_days
+        self.lost += [(source.reward, lost) for lost in losses]
+        # The study bounds each for its own reward. It raises no doubt about any other.
+        table.ledger.alerts.extend(lost.alert._replace(doubt="") for lost in losses)
         has_orders = source.value and source.clock and join.event_unit < MINUTE
         time = join.events["time"].to_numpy() if has_orders else None
         show_kinds(source, matches.round, time, value)
 
-        is_matched = matches.is_matched
-        totals = pd.Series(value[is_matched]).groupby(matches.round[is_matched]).sum()
-        rewards = totals.to_numpy() if source.value else np.ones(len(totals))
-        self.log = self.log.with_column(source.reward, totals.index.to_numpy(), rewards)
-        n_merged = 0 if source.value else is_matched.sum() - len(totals)
-        if max(join.log_unit, join.event_unit) >= MINUTE and n_merged > NOTABLE * len(totals):
+        self.log = self.log.with_column(source.reward, rewards.index.to_numpy(), rewards.to_numpy())
+        n_merged = 0 if source.value else is_matched.sum() - len(rewards)
+        if max(join.log_unit, join.event_unit) >= MINUTE and n_merged > NOTABLE * len(rewards):
             table.ledger.remarks.append(
                 f"{table.name}: {n_merged:,} events went to a round that had one already, and add "
                 "nothing. With times that are not rounded, they might have gone to others."

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from ..alerts import Alert
+from ..log.lost import LostRewards
 from ..log.times import DAY, END_OF_TIME, HOUR, MINUTE, NO_TIME, SECOND, spelled
 from ..numerics.timeline import changes
 from .join import Join
@@ -18,8 +21,11 @@ MAX_MISSED = 20
 _MINUTES = f"SELECT time - time % {MINUTE} AS time, count(*) AS rounds FROM rounds GROUP BY ALL"
 
 
-def gaps_of(matches: Matches) -> list[Gap]:
-    """Sets the rounds of each minute beside those of them that `earned` an event."""
+def gaps_of(matches: Matches, rewards: pd.Series) -> tuple[list[Gap], list[LostRewards]]:
+    """Sets the rounds of each minute beside those of them that `earned` an event.
+
+    `rewards` are by the number of the round.
+    """
     join, is_matched = matches.join, matches.is_matched
     minutes = join.frame(_MINUTES).set_index("time").sort_index()
     shown_at = (join.events["time"] - matches.delay)[is_matched]
@@ -31,8 +37,7 @@ def gaps_of(matches: Matches) -> list[Gap]:
     gaps = _without_events(join, minutes["rounds"], most)
     minutes = _in_busy_hours(_outside(minutes, gaps), join)
     gaps += _without_rewards(minutes, join.source.table.name)
-    _warn_of_thin_days(_outside(minutes, gaps), join)
-    return gaps
+    return gaps, list(_thin_days(_outside(minutes, gaps), join, rewards, shown_at // DAY))
 
 
 def _outside(minutes: pd.DataFrame, gaps: list[Gap]) -> pd.DataFrame:
@@ -105,8 +110,13 @@ def _without_rewards(minutes: pd.DataFrame, name: str) -> list[Gap]:
     return [Gap(start, last + MINUTE, f"are in a gap in {name}") for start, last, _ in long]
 
 
-def _warn_of_thin_days(minutes: pd.DataFrame, join: Join) -> None:
-    """Days that earned under half of the usual, as after an export of only some servers."""
+def _thin_days(
+    minutes: pd.DataFrame, join: Join, rewards: pd.Series, day_of: pd.Series
+) -> Iterator[LostRewards]:
+    """Days that earned under half of the usual, as after an export of only some servers.
+
+    The events that such a day does have stand for those that it lost.
+    """
     days, table = minutes.groupby(minutes.index // DAY).sum(), join.source.table
     usual = days["rounds"] * (days["earned"] / days["rounds"]).median()
     is_thin = days["earned"] + Z * np.sqrt(usual) < usual / 2
@@ -117,4 +127,6 @@ def _warn_of_thin_days(minutes: pd.DataFrame, join: Join) -> None:
             f"{n_earned:,} have an event in {table.name}, where about {n_usual:,.0f} are usual. If "
             "that is a gap in the export, mend it or leave those days out."
         )
-        table.ledger.alerts.append(Alert("events_unmatched", text))
+        doubt, remedy = "some days lack most of their rewards", f"Export {table.name} again."
+        lost = rewards[day_of.isin(days.index[is_thin])] * (n_usual / max(n_earned, 1) - 1)
+        yield LostRewards.of(Alert("events_unmatched", text, doubt, remedy), lost)

@@ -98,6 +98,13 @@ class Join:
                 columns[name] += "_folded"
         return join
 
+    def with_ids(self, name: str, rows: np.ndarray, cells: pa.Array) -> Join:
+        """As if these events had other values in a column."""
+        key = self.columns[name]
+        hashes = self.events[key].to_numpy().copy()
+        hashes[rows] = _folded(cells) if key.endswith("_folded") else id_hashes(cells)
+        return replace(self, events=self.events.assign(**{key: hashes}))
+
     def one(self, query: str) -> tuple:
         return self.database.execute(query).fetchall()[0]
 

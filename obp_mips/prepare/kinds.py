@@ -50,14 +50,15 @@ def show_kinds(
                 "Say which kinds are (--events-where)."
             )
             doubt = "every kind of event was counted as a reward"
-            table.ledger.alerts.append(Alert("mixed_events", text, doubt))
+            remedy = "Say which kinds of event are rewards (--events-where)."
+            table.ledger.alerts.append(Alert("mixed_events", text, doubt, remedy))
         elif source.value and _are_units(source, name, kind, value):
             text = (
                 f"{found} {some(list(shares.index))}, and {source.value!r} differs tenfold between "
                 "them. If they are currencies or other units, convert them to one."
             )
-            doubt = "amounts in several units were summed"
-            table.ledger.alerts.append(Alert("mixed_events", text, doubt))
+            doubt, remedy = "amounts in several units were summed", "Convert them to one unit."
+            table.ledger.alerts.append(Alert("mixed_events", text, doubt, remedy))
         elif is_few:
             listed = ", ".join(f"{label!r:.40} ({share:.0%})" for label, share in shares.items())
             table.ledger.remarks.append(f"{table.name}: events of every {name!r} count: {listed}.")

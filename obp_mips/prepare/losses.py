@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from ..alerts import Alert
 from ..checks import some
+from ..log.lost import LostRewards
 from ..log.times import HOUR
 from ..tables.labels import as_text
 from .items import Items
@@ -23,8 +24,7 @@ from .join import Join
 from .matching import Matches
 
 Z = 4.0
-#: As a share of the matched events: a loss that gets a warning, and one that withholds the verdict.
-NOTABLE, GRAVE = 0.01, 0.05
+NOTABLE = 0.01  # As a share of the matched events, a loss that gets a warning.
 PROBED_EVENTS, PROBED_ROUNDS = 5000, 2**19
 _DISTANCES = """
 SELECT least(floor((asked.time - rounds.time) / {step} + 0.25)::INT,
@@ -37,15 +37,21 @@ WHERE abs(asked.time - rounds.time) / {step} < 60 GROUP BY ALL
 
 
 class Loss(NamedTuple):
-    """About `n_events`, of which row `example` is one. `cause` completes "3 events ..."."""
+    """About `n_events`, of which row `example` is one. `cause` completes "3 events ...".
+
+    `found` has each `event` that may be one, and its likely `round`. The loss `misleads` if the
+    events that did match may have gone to the wrong rounds.
+    """
 
     n_events: int
     example: int
     cause: str
+    found: pd.DataFrame | None = None
+    misleads: bool = False
 
 
-def lost_events(matches: Matches, items: Items) -> Iterator[Alert]:
-    """A warning of the largest loss, if there is one."""
+def lost_events(matches: Matches, items: Items, value: np.ndarray) -> Iterator[LostRewards]:
+    """The largest loss, if there is one. `value` has each event's."""
     source, n_matched = matches.join.source, np.count_nonzero(matches.is_matched)
     if np.count_nonzero(~matches.is_matched) < NOTABLE * n_matched:
         return
@@ -61,8 +67,16 @@ def lost_events(matches: Matches, items: Items) -> Iterator[Alert]:
             f"beside {n_matched:,} that were, so {source.reward!r} is too low. An example is "
             f"{table.example(loss.example)}, with {table.cells(loss.example, shown)}."
         )
-        doubt = "some of the rewards found no round" if loss.n_events >= GRAVE * n_matched else ""
-        yield Alert("events_unmatched", text, doubt)
+        doubt = (
+            f"about {loss.n_events / (loss.n_events + n_matched):.0%} of the rewards found no round"
+        )
+        alert = Alert("events_unmatched", text, doubt, f"Mend those events in {table.name}.")
+        if loss.found is None or loss.found.empty:
+            amount = loss.n_events * np.abs(value).mean()
+            yield LostRewards(alert, unplaced=np.inf if loss.misleads else amount)
+        else:
+            amounts = pd.Series(value[loss.found["event"]], loss.found["round"].to_numpy())
+            yield LostRewards.of(alert, amounts * (loss.n_events / len(amounts)))
 
 
 def _following(matches: Matches, key: list[str], rows: np.ndarray, cause: str) -> Iterator[Loss]:
@@ -78,7 +92,9 @@ def _following(matches: Matches, key: list[str], rows: np.ndarray, cause: str) -
     is_after = (distance > 0) & (distance <= close)
     n_after, n_before = is_after.sum(), np.count_nonzero((distance < 0) & (distance >= -close))
     if n_after - n_before > Z * np.sqrt(n_after + n_before):
-        yield Loss(n_after - n_before, found["event"][is_after].min(), cause)
+        after = found[is_after]
+        is_settled = join.source.item in key or not after["is_tied"].any()
+        yield Loss(n_after - n_before, after["event"].min(), cause, after if is_settled else None)
 
 
 def _by_item(matches: Matches, items: Items) -> Iterator[Loss]:
@@ -88,8 +104,11 @@ def _by_item(matches: Matches, items: Items) -> Iterator[Loss]:
     ids = as_text(source.table.filter(rows).column(source.item))
     cause = "name an item that the catalogue lacks, but that has one's id in it, as a variant does"
     for affix in (r"[^\pL\d][\pL\d]+$", r"^.*[^\pL\d]"):
-        is_like = items.ids.find(pc.replace_substring_regex(ids, affix, "")) >= 0
-        yield Loss(is_like.sum(), np.flatnonzero(rows)[np.argmax(is_like)], cause)
+        plain = pc.replace_substring_regex(ids, affix, "")
+        if (is_like := items.ids.find(plain) >= 0).any():
+            found = matches.join.with_ids(source.item, rows, plain).nearest(source.exact, rows)
+            example = np.flatnonzero(rows)[np.argmax(is_like)]
+            yield Loss(is_like.sum(), example, cause, found[found["delay"] <= matches.join.window])
     for name in source.ids:
         # Shipping, say, is in one basket with an event that found its round.
         basket = pd.MultiIndex.from_frame(matches.join.events[[matches.join.columns[name], "time"]])
@@ -107,7 +126,7 @@ def _by_slot(matches: Matches) -> Iterator[Loss]:
             "name no slot of the log. If one table counts from 0 and the other from 1, the other "
             "events went to the wrong items"
         )
-        yield Loss(rows.sum(), int(np.argmax(rows)), cause)
+        yield Loss(rows.sum(), int(np.argmax(rows)), cause, misleads=True)
 
 
 def _by_id(matches: Matches) -> Iterator[Loss]:
@@ -154,10 +173,13 @@ def _by_clock(matches: Matches) -> Iterator[Loss]:
     beside = events.shift(1).where(events.index < 0, np.maximum(events.shift(1), events.shift(-1)))
     is_peak = (events > 3 * beside + Z * np.sqrt(events)) & (lost > events / 4)
     is_peak &= lost > 2 * by_chance + Z * np.sqrt(lost)
+    # Another round with the same ids has about the same weight.
+    near = matches.exact[is_lost[matches.exact["event"]]]
+    near = near.assign(round=np.where(near["delay"] < near["lead"], near["round"], near["next"]))
     for steps, (_, n_lost, example) in found[is_peak].iterrows():
         hours = steps * step / HOUR
         how = f"about {abs(hours):g} h" if abs(hours) >= 0.5 else "a little"
         cause = (
             f"come {how} too {'late' if hours > 0 else 'early'}: a clock or a time zone is wrong"
         )
-        yield Loss(n_lost * one_in, example, cause)
+        yield Loss(n_lost * one_in, example, cause, near[near["round"] >= 0])

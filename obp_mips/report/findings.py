@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 from ..decision.plans import POWER, SERVED_SHARE
-from ..decision.results import Comparison, Finding, Plan, PolicyReport, Results
+from ..decision.results import Comparison, Finding, Plan, PolicyReport, Results, Sensitivity
 from ..decision.ways import MAX_DAYS
 from ..inference.interval import Interval
 
@@ -16,11 +17,14 @@ _AFTER_LEAK = {
     "trained": "Judge {} on rounds that it was not trained on.",
     "filtered": "Write the lists of {} without the filter, and judge it again.",
 }
-#: By warning. The lift is then nothing to plan for.
-_REMEDIES = {
-    "constant_reward": "Judge {} again on a log whose rewards differ.",
-    "logging_mismatch": "Correct what was stated of the logging policy, and judge {} again.",
-}
+#: With these checks, the lift is nothing to plan for.
+_NOT_BY_LOGGING = (
+    "constant_reward",
+    "logging_mismatch",
+    "events_unmatched",
+    "mixed_events",
+    "untimed_stock",
+)
 _ROUGH = (
     " The first figure is very rough: this lift is near the least that the model can settle, and "
     "more rounds narrow that only slowly."
@@ -91,6 +95,50 @@ def verdict_parts(report: Results, name: str) -> tuple[str, str, str]:
         )
     because = f", but {policy.doubt}" if policy.doubt else ""
     return "The log ", policy.verdict, f" if {name} is better on {report.reward}: {lift}{because}."
+
+
+def range_of(report: Results, policy: PolicyReport, check: Sensitivity) -> Interval:
+    """As a share of the logged value if the lift is given as one, and then from that interval."""
+    lift, share = policy.lift, report.share(policy.lift)
+    if share is None or not math.isfinite(lift.width):
+        return Interval(lift.value, check.lower, check.upper, lift.std_error)
+    size = abs(report.logged.value)
+    lower = share.lower + (check.lower - lift.lower) / size
+    upper = share.upper + (check.upper - lift.upper) / size
+    if check.overturns:  # The percentages have the noise of the logged value too.
+        lower, upper = min(lower, 0), max(upper, 0)
+    elif lower <= 0 <= upper:
+        lower, upper = check.lower / size, check.upper / size
+    return replace(share, lower=max(lower, -1) if report.least_reward >= 0 else lower, upper=upper)
+
+
+def range_cell(report: Results, policy: PolicyReport, check: Sensitivity) -> str:
+    ends = range_of(report, policy, check)
+    if not math.isfinite(check.upper - check.lower):
+        return "anything"
+    if report.share(policy.lift) is None:
+        return f"{ends.lower:+,.3g} to {ends.upper:+,.3g}"
+    digits = int(ends.width < 0.1)
+    return f"{_percent(ends.lower, digits)} to {_percent(ends.upper, digits)}"
+
+
+def nearest_check(report: Results, name: str) -> str:
+    """Which check is nearest to overturning the verdict, and what would settle it."""
+    policy = report.policies[name]
+    if not policy.sensitivity or policy.has_seen_log:
+        return ""
+    check = policy.sensitivity[0]
+    ends = range_cell(report, policy, check)
+    if policy.verdict != "cannot tell":
+        return (
+            f"The verdict survives every check. The nearest to overturning it is that "
+            f"{check.cause}: the lift could then be {ends}. {check.remedy}"
+        )
+    if policy.doubt:
+        return f"Given that, the lift could be {ends}."
+    if check.lower >= policy.lift.lower and check.upper <= policy.lift.upper:
+        return f"That interval allows for the fact that {check.cause}."
+    return f"Also, {check.cause}, so the lift could be {ends}."
 
 
 def log_alone(report: Results, name: str) -> str:
@@ -174,8 +222,20 @@ def next_step(report: Results, name: str) -> str:
     plan = report.policies[name].plan
     if plan is None:
         return _AFTER_LEAK.get(report.policies[name].leak, "").format(name)
-    if remedy := next(filter(None, map(_REMEDIES.get, report.policies[name].warning_codes)), ""):
-        return remedy.format(name)
+    policy = report.policies[name]
+    remedy = next((one.remedy for one in policy.sensitivity if one.overturns), "")
+    if policy.doubt and policy.sensitivity[0].code in _NOT_BY_LOGGING:
+        return f"{remedy} Then judge {name} again."
+    if (
+        plan.rounds_needed is None
+        and policy.sensitivity
+        and policy.sensitivity[0].code == "slot_weights_assumed"
+    ):
+        return f"{remedy} {_planned(report, name, plan)}"
+    return _planned(report, name, plan)
+
+
+def _planned(report: Results, name: str, plan: Plan) -> str:
     if plan.rounds_ab_test is None:
         why = plan.obstacle or "its lift is too small"
         return f"No amount of logging would settle {name}, because {why}."
@@ -252,6 +312,13 @@ def facts(policy: PolicyReport) -> list[str]:
     )
     direct = [_DIRECT_EFFECT] * (policy.has_direct_effect and policy.estimator == "adaptive")
     return [_RESTS_ON[policy.rests_on], *direct, *lines]
+
+
+def checks(report: Results, policy: PolicyReport) -> list[str]:
+    return [
+        f"Since {one.cause}, the lift could be {range_cell(report, policy, one)}."
+        for one in policy.sensitivity
+    ]
 
 
 def by_reward(report: Results) -> list[Results]:

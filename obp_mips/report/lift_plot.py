@@ -14,14 +14,25 @@ from matplotlib.ticker import MaxNLocator
 from ..decision.results import Results
 from ..inference.interval import Interval
 from .brief import plain
-from .findings import baseline, judged, level, other_finding
+from .findings import baseline, judged, level, other_finding, range_of
 
 COLOURS = {"better": "#00704f", "worse": "#b3400a", "cannot tell": "#5c6670"}
 BLUE = "#0072b2"
 ROW, TOP, AXIS = 44, 6, 26  # Pixels.
 MARGIN = 7  # Percent of the width, for the end labels.
 HEIGHT, LEFT = 130, 15  # Of a plot over time: pixels, and percent of the width for its labels.
-MAX_NAME, MAX_DATES = 40, 5
+MAX_NAME, MAX_DATES = 60, 5
+#: What a range allows for, by its check's code.
+_CHECKS = {
+    "slot_weights_assumed": "the slots' weights",
+    "cascade": "users who leave",
+    "logging_mismatch": "the misfit",
+    "mean_weight": "the mean weight",
+    "not_shown": "unshown choices",
+    "unsupported": "unshown choices",
+    "events_unmatched": "lost rewards",
+    "direct_effect": "a direct effect",
+}
 
 
 def lift_plot(report: Results) -> str:
@@ -37,6 +48,14 @@ def lift_plot(report: Results) -> str:
                 )
             )
         spanned.append(rows[-1][1])  # An interval that says nothing must not flatten the others.
+        for check in policy.sensitivity:
+            ends, label = (
+                range_of(report, policy, check),
+                _CHECKS.get(check.code, check.code.replace("_", " ")),
+            )
+            colour = COLOURS["cannot tell"] if check.overturns else BLUE
+            rows.append((f"{name}, allowing for {label}", ends, colour))
+            spanned += [ends] if ends.width < 4 * spanned[-1].width else []
         if alone := other_finding(report, name):
             lift = report.share(alone.lift) or alone.lift
             rows.append((f"{name}, by the log alone", lift, COLOURS[alone.verdict]))

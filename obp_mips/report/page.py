@@ -133,6 +133,7 @@ def _details(report: Results, suffix: str, has_plots: bool) -> Iterator[str]:
     for name, policy in findings.judged(report).items():
         parts = [_text("p", f"{policy.verdict.capitalize()}, because {policy.reason}.")]
         parts += [_table(tables.estimates(policy)), _text("p", " ".join(findings.facts(policy)))]
+        parts += [_text("p", check) for check in findings.checks(report, policy)]
         parts += [_text("p", findings.next_step(report, name))]
         parts += figures(report, policy) if has_plots else ()
         yield _folded(f"Estimators and diagnostics: {name}{suffix}", parts)

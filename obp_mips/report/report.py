@@ -65,6 +65,7 @@ class Report(Results):
                 "leak": policy.leak,
                 "within_log": _within_log(policy.within_log),
                 "log_only": _finding(policy.log_only) if policy.log_only else None,
+                "sensitivity": [_finite(asdict(check)) for check in policy.sensitivity],
                 "break_even": policy.break_even,
                 "hidden_cause": policy.hidden_cause,
                 "plan": policy.plan

@@ -67,6 +67,7 @@ def details(report: Results) -> str:
             lines += ["", _wrap(f"{name}{suffix}: {policy.verdict}, because {policy.reason}.", "")]
             lines += ["  " + line for line in _table(tables.estimates(policy))]
             lines += [_wrap(fact, "  ") for fact in findings.facts(policy)]
+            lines += [_wrap(check, "  ") for check in findings.checks(result, policy)]
     for title, items in (("Assumptions", report.assumptions), ("Notes", report.notes)):
         if items:
             lines += ["", title, *(_wrap(item, "  - ") for item in items)]
@@ -78,7 +79,8 @@ def _decision(report: Results) -> list[str]:
     lines = []
     for name in report.policies:
         verdict = "".join(findings.verdict_parts(report, name))
-        beside = findings.log_alone(report, name), findings.provable(report, name)
+        said = findings.nearest_check, findings.log_alone, findings.provable
+        beside = [sentence(report, name) for sentence in said]
         lines += ["", _wrap(" ".join([verdict, *filter(None, beside)]), "")]
     if report.backtest:
         lines += ["", _wrap(findings.backtest(report), "")]

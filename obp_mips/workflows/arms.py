@@ -104,7 +104,8 @@ def _tested(evaluation: Evaluation, own: Side, others: Side, alpha: float) -> Ba
     gap = lifts.difference(headline.interval, observed(alpha / 2), math.sqrt(variance))
     shared = _on_shared(own, others, alpha / 2)
     agree = gap.lower <= shift <= gap.upper and (not shared or shared.lower <= 0 <= shared.upper)
-    doubt = next((alert.doubt for alert in evaluation.alerts if alert.doubt), "")
+    doubts = (CONTRADICTED if a.code == "logging_mismatch" else a.doubt for a in evaluation.grave)
+    doubt = next(doubts, "")
     said, seen = evaluation.headline.interval, observed(alpha)
     ends = (said.value, said.lower, said.upper, mean, seen.lower, seen.upper)
     return Backtest(*ends, bool(agree), doubt, shared)
@@ -136,4 +137,5 @@ def alerts_for(tested: Mapping[str, Backtest]) -> Iterator[Alert]:
             "chance in about one test in twenty. Otherwise something unlogged differs between "
             "the arms, and they must not be pooled. Judge each arm's rounds alone.",
             "the arms do not predict each other",
+            "Judge each arm's rounds alone.",
         )

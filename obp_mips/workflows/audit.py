@@ -26,6 +26,7 @@ UNTIMED_STOCK = Alert(
     "choose items that were not. Name the log's column of times (--time). If that column is only a "
     "feature, list it (--features).",
     "the log has no times to tell which items were in stock",
+    "Name the log's column of times (--time).",
 )
 
 

@@ -128,6 +128,7 @@ class Prepared:
             slot_weights=checked_slot_weights(options.slot_weights, inputs),
             reference=inputs.replayed,
             alerts=alerts,
+            lost=[(roles.rewards.index(name), lost) for name, lost in inputs.events.lost],
         )
         given, tested = (LOG_ONLY, len(roles.rewards), options.alpha), {}
 

@@ -90,7 +90,7 @@ class Reporter:
         lists = _described(log.lists, n_rounds, run.alpha) if log.lists else None
         return Report(
             policies=policies,
-            comparisons=tuple(decide.compare(run, policies)),
+            comparisons=tuple(decide.compare(run)),
             logged=logged,
             n_rounds=n_rounds,
             n_items=len(inputs.items),
@@ -122,7 +122,9 @@ def _described(model: ListModel, n_rounds: int, alpha: float) -> Lists:
         map(int, slots.examination.index),
     )
     factor = np.exp(ndtri(1 - alpha / 2) * np.sqrt(slots.covariance.diagonal()))
-    ends = (b / factor, b * factor) if slots.steepest is None else (slots.steepest, np.ones(len(b)))
+    ends = b / factor, b * factor
+    if slots.floor is not None:
+        ends = np.append(1, np.full(len(b) - 1, slots.floor)), np.ones(len(b))
     each = list(zip(numbers, b.tolist(), *(own.tolist() for own in ends), strict=True))
     weights, intervals = (
         {k: own for k, own, *_ in each},

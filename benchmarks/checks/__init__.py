@@ -1,0 +1,1 @@
+"""Verdicts when the slots' weights are unknown, or the log is not quite as stated."""
