@@ -73,17 +73,24 @@ def conclude(
             misfit = None if log.whole else Misfit.of(survey, policies[None], masses[None])
     else:
         mismatches = mismatches or list(logging_policy.propensity_alerts(survey))
+        if not mismatches and survey.propensities and not log.whole:
+            misfit = Misfit.of_propensities(survey)
+            uneven = logging_policy.uneven_propensities(survey, misfit.size, log.source.label)
+            mismatches = list(uneven)
     evaluations = {}
     for target in fit.fitted:
         leak, sample = log.leaks.get(target, Leak()), log.sampled[target]
+        leak = leak.given(misfit.size if mismatches and misfit else 0.0)
         unlogged = float(masses[target][survey.counts == 0].sum()) / survey.n_rounds
-        known = [*leak.alerts, *mismatches]
-        if misfit is not None:
+        known = mismatches
+        if mismatches and misfit is not None:
             shifts = misfit.shifts(sample.weights(ITEMS), sample.log, sample.exposure)
             sized = (logging_policy.sized(alert, misfit.size) for alert in mismatches)
-            known = [*leak.alerts, *(alert._replace(shifts=shifts) for alert in sized)]
+            known = [alert._replace(shifts=shifts) for alert in sized]
         own = _Target(fit, totals, target, leak, unlogged, (ratios or {}).get(target))
-        evaluations[target] = own.evaluation(alpha, [*known, *own.with_losses(others)])
+        evaluations[target] = own.evaluation(
+            alpha, [*known, *leak.alerts, *own.with_losses(others)]
+        )
     return evaluations
 
 

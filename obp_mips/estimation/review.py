@@ -76,9 +76,9 @@ def of_the_sample(
     if batch.log.context is not None and (count := len(batch.log.fitted_coding.of_the_item)):
         yield Alert(
             "item_in_context",
-            f"{count} of the context's columns follow from the item shown, and were left out. The "
-            "context (--context) must hold only what is known before an item is chosen. If they "
-            "describe the item, make them features (--features).",
+            f"The item shown settles {count} of the context's columns, wholly or in part, so they "
+            "were left out. The context (--context) must hold only what is known before an item "
+            "is chosen. If they describe the item, make them features (--features).",
         )
     yield from batch.weighting(used.dims).alerts()
     yield from _without_probabilities(used, batch)

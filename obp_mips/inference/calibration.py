@@ -41,6 +41,26 @@ class Misfit:
         factors = [c for one in found if one.size for c in one.factors]
         return cls(max(one.size for one in found), factors)
 
+    @classmethod
+    def of_propensities(cls, survey: Survey) -> Misfit:
+        """Each item's sum of 1 / propensity is the number of rounds that could have shown it.
+
+        So c is that over the length of the log. It may be below 1 for an item that was not always
+        on offer, and only those above 1 show a misfit. As many are taken to be below.
+        """
+        assert survey.propensities is not None
+        log, n_rounds = survey.sample, survey.n_rounds
+        factors = survey.propensities.inverse_sums / n_rounds
+        noise = survey.propensities.square_sums / n_rounds**2 * _repeats(log, n_rounds)
+        is_logged = survey.counts > 0
+        excess = np.where(factors > 1, np.square(factors - 1) - noise, 0)[is_logged]
+        precision = 1 / np.square(noise[is_logged] + np.median(noise[is_logged]))
+        if excess @ precision <= 2 * Z * math.sqrt(np.square(noise[is_logged] * precision).sum()):
+            return cls(0.0)
+        size = math.sqrt(2 * np.average(excess, weights=precision))
+        shrunk = 1 + (factors - 1) * size**2 / (size**2 + noise)
+        return cls(size, [shrunk[log.action]])
+
     def shifts(self, weights: np.ndarray, log: Log, exposure: np.ndarray) -> tuple[float, ...]:
         """How the self-normalized value moves when the propensities are calibrated."""
 
@@ -48,6 +68,19 @@ class Misfit:
             return float(weights @ log.reward / (weights @ exposure or 1))
 
         return tuple(value(weights / c) - value(weights) for c in self.factors)
+
+
+def _repeats(log: Log, n_rounds: int) -> float:
+    """How many times a user who gets one draw again and again raises the variance of a count."""
+    unit = log.cluster if log.cluster is not None else log.user
+    if unit is None:
+        return 1.0
+    inverse = pd.Series(1 / np.asarray(log.pscore))
+    by_unit = inverse.groupby([unit, log.action]).sum()
+    # Some of a frequent user's rounds share an item by chance alone.
+    by_chance = np.square(pd.Series(unit).value_counts()).sum() - len(log)
+    excess = by_unit @ by_unit - inverse @ inverse - by_chance * inverse.mean()
+    return 1 + max(0.0, excess / (inverse @ inverse)) * n_rounds / len(log)
 
 
 def _by_item(survey: Survey, expected: np.ndarray) -> Misfit:

@@ -34,6 +34,7 @@ MIN_Z = 3.2  # A candidate has six sums, so about one clean one in 300 passes th
 # Its items are barren if they have this share of the rewards that they earn in other rounds.
 BARREN_SHARE, BARREN_LEVEL = 0.03, 1e-4
 CONFIRMING_Z = 2.5
+MAX_SLOPE = 100.0
 MAX_PROPENSITY_ERROR = 1.3  # A factor that is never taken for a leak, unless it is of single users.
 
 _NO_PROBABILITIES = (
@@ -65,6 +66,13 @@ class Leak:
     kind: str = "none"
     why: str = ""  # What was seen, or why it was not checked.
     of_the_log: Alert | None = None
+
+    def given(self, misfit: float) -> Leak:
+        """The test rests on the propensities, so it is void if they are far off."""
+        if not self.is_found or self is _LEARNED or 1 + misfit < MAX_PROPENSITY_ERROR:
+            return self
+        seen = f"That may be why {self.why.split('. ')[0]}, or the candidate has seen the log."
+        return Leak("unchecked", CONTRADICTED, misstated(seen))
 
     @property
     def is_found(self) -> bool:
@@ -135,8 +143,8 @@ class LeakTest:
             leaks |= dict.fromkeys(found, Leak("unchecked", CONTRADICTED, misstated_log))
         elif found:
             has_uneven_rows = any(a.code in ("repeated_rows", "unnamed_weight") for a in alerts)
-            slope = np.inf if has_uneven_rows else _favouring(tally, survey, factors)
-            for name in (name for name in found if slope and leaks[name].kind == "trained"):
+            slope = MAX_SLOPE if has_uneven_rows else _favouring(tally, survey, factors)
+            for name in found if slope else ():
                 if not self._tested(name, tally, survey, factors, slope).is_found:
                     text = (
                         f"For this candidate, {leaks[name].why}. That may be no leak, since "
@@ -180,7 +188,7 @@ class LeakTest:
             hits = tally.hits[name, depth]
             gaps = chances.gaps(depth, hits) if chances and chances.has_chance else []
             excess = hits.n_rewarded / max(hits.count, 1) - tally.rewarded.sum() / survey.n_rounds
-            favoured = math.exp(min(slope * excess, 20)) if slope and excess > 0 else 1.0
+            favoured = math.exp(min(slope, MAX_SLOPE) * excess)
             items = f"its {min(depth, ranking.longest)} best items"
             found += _barren(gaps, hits, float((hits.by_item @ rates)[0]), items)
             found += filter(None, (_uneven(gap, hits, favoured, items) for gap in gaps))
@@ -206,7 +214,7 @@ def _favouring(tally: Tally, survey: Survey, factors: np.ndarray) -> float:
     if products.sum() <= CONFIRMING_Z * noise:
         return 0.0
     spread = np.sum(excess**2 / counts - usual * (1 - usual))
-    return (products.sum() + CONFIRMING_Z * noise) / spread if spread > 0 else math.inf
+    return (products.sum() + CONFIRMING_Z * noise) / spread if spread > 0 else MAX_SLOPE
 
 
 def _by_item(log: Log, rows: np.ndarray) -> sparse.csr_matrix:
@@ -230,10 +238,10 @@ def _barren(gaps: Sequence[Gap], hits: Hits, usual: float, items: str) -> Iterat
 
 
 def _uneven(gap: Gap, hits: Hits, favoured: float, items: str) -> Leak | None:
-    """The log itself may hold these rounds `favoured` times too often."""
+    """The log itself may hold these rounds `favoured` times as often as it should."""
     side, unrewarded = (1 if gap.z > 0 else -1), 1 - hits.n_rewarded / max(hits.count, 1)
     ratio = gap.seen / (gap.expected or 1)
-    gap = gap.times(favoured) if side > 0 else gap
+    gap = gap.times(favoured) if side * (favoured - 1) > 0 else gap
     if side * gap.z <= MIN_Z or (side < 0 and not gap.is_exact):
         return None
     without_rewards = replace(gap, seen=gap.seen * unrewarded).z > MIN_Z

@@ -18,8 +18,8 @@ LEVEL = 1e-6
 MIN_RELATIVE_GAP = 0.02
 N_COMPARED_GROUPS = 256
 _REMEDY = (
-    "Correct what was stated (--logging, --logging-top-k, --logging-epsilon, --logging-skip, or "
-    "`valid_from` if it was retrained), or log each item's propensity and give that alone "
+    "Correct what was stated of the logging policy (--logging, --logging-top-k, --logging-epsilon, "
+    "--logging-skip, or `valid_from` if it was retrained), or give each item's propensity alone "
     "(--propensity)."
 )
 CONTRADICTED = "the log contradicts what was stated of the logging policy"
@@ -35,7 +35,7 @@ def sized(alert: Alert, size: float) -> Alert:
         return alert
     text = alert.text.removesuffix(alert.remedy)
     text += f"The real propensities are about {size:.0%} off. {alert.remedy}"
-    doubt = f"the log is about {size:.0%} off what was stated of the logging policy"
+    doubt = f"{CONTRADICTED}, by about {size:.0%}"
     return alert._replace(text=text, doubt=doubt, error=size)
 
 
@@ -64,8 +64,8 @@ def policy_alerts(
         yield _contradiction(
             f"In {n_mismatches:,} of {survey.n_rounds:,} rounds, the propensity differs by over "
             f"{PROPENSITY_TOLERANCE:.0%} from the stated logging policy.",
-            "Correct what was stated (--logging), or leave it out and give only the propensities "
-            "(--propensity).",
+            "Correct what was stated of the logging policy (--logging), or give the propensities "
+            "alone (--propensity).",
         )
     if items_differ(survey, on_sample, expected):
         worst = int(np.argmax(np.square(counts - expected) / (expected + 1)))
@@ -126,6 +126,20 @@ def _clusters_agree(survey: Survey, logging: PolicyRows, expected: np.ndarray) -
 
 def _p_value(z: np.ndarray, freedom: np.ndarray | float) -> np.ndarray:
     return chdtrc(freedom, np.maximum(0.0, freedom + z * np.sqrt(2 * freedom)))
+
+
+def uneven_propensities(
+    survey: Survey, size: float, label: Callable[[int], object]
+) -> Iterator[Alert]:
+    """`size` is that of `Misfit.of_propensities`."""
+    if survey.propensities is not None and size > MIN_RELATIVE_GAP:
+        excess = survey.propensities.inverse_sums - survey.n_rounds
+        worst = int(np.argmax(excess / np.sqrt(survey.propensities.square_sums + 1)))
+        yield _contradiction(
+            f"The logged items do not match their propensities: by those, item {label(worst)!r} "
+            f"was shown {excess[worst] / survey.n_rounds:.0%} more often than it could have been.",
+            "Check the propensities (--propensity), and that no rows were dropped or doubled.",
+        )
 
 
 def propensity_alerts(survey: Survey) -> Iterator[Alert]:

@@ -22,6 +22,9 @@ class Propensities:
     inverse: Moments  # Of 1 / pscore.
     lowest: tuple[float, int]  # With the number of the first round that has it.
     highest: float
+    square_sums: (
+        np.ndarray
+    )  # The variance of each of the `inverse_sums`, if rounds are independent.
 
     def __add__(self, other: Propensities) -> Propensities:
         return Propensities(
@@ -29,6 +32,7 @@ class Propensities:
             self.inverse + other.inverse,
             min(self.lowest, other.lowest),
             max(self.highest, other.highest),
+            self.square_sums + other.square_sums,
         )
 
 
@@ -127,12 +131,13 @@ class Survey:
         most, propensities = rounds.SAMPLE_ROUNDS if bounded else len(log), None
         if (pscore := log.pscore) is not None:
             inverse = 1.0 / pscore
-            sums = np.bincount(
-                log.action, inverse if log.count is None else inverse * log.count, log.n_actions
-            )
+            terms = inverse if log.count is None else inverse * log.count
+            sums = np.bincount(log.action, terms, log.n_actions)
+            squares = terms * (terms if log.is_thinned else inverse)
             moments = Moments.of(inverse[None].astype(np.float64, copy=False), log.group, log.count)
             lowest = float(pscore.min()), int(log.number[pscore.argmin()])
-            propensities = Propensities(sums, moments, lowest, pscore.max())
+            squares = np.bincount(log.action, squares, log.n_actions)
+            propensities = Propensities(sums, moments, lowest, pscore.max(), squares)
         # The rounds before an unbroken run compete with it. Those of a segment may be few.
         kept = log.uncounted()
         if (so_far := kept.number.stop if isinstance(kept.number, range) else len(kept)) > most:

@@ -134,10 +134,11 @@ def nearest_check(report: Results, name: str) -> str:
             f"The verdict survives every check. The nearest to overturning it is that "
             f"{check.cause}: the lift could then be {ends}. {check.remedy}"
         )
+    is_allowed_for = policy.lift.lower <= check.lower and check.upper <= policy.lift.upper
     if policy.doubt:
-        return f"Given that, the lift could be {ends}."
-    if check.lower >= policy.lift.lower and check.upper <= policy.lift.upper:
-        return f"That interval allows for the fact that {check.cause}."
+        return "" if is_allowed_for or policy.within_log else f"The lift could then be {ends}."
+    if is_allowed_for:
+        return f"That interval is wider because {check.cause}."
     return f"Also, {check.cause}, so the lift could be {ends}."
 
 
@@ -223,15 +224,11 @@ def next_step(report: Results, name: str) -> str:
     if plan is None:
         return _AFTER_LEAK.get(report.policies[name].leak, "").format(name)
     policy = report.policies[name]
-    remedy = next((one.remedy for one in policy.sensitivity if one.overturns), "")
-    if policy.doubt and policy.sensitivity[0].code in _NOT_BY_LOGGING:
-        return f"{remedy} Then judge {name} again."
-    if (
-        plan.rounds_needed is None
-        and policy.sensitivity
-        and policy.sensitivity[0].code == "slot_weights_assumed"
-    ):
-        return f"{remedy} {_planned(report, name, plan)}"
+    nearest = policy.sensitivity[0] if policy.sensitivity else None
+    if nearest and policy.doubt and nearest.code in _NOT_BY_LOGGING:
+        return f"{nearest.remedy} Then judge {name} again."
+    if nearest and nearest.overturns and nearest.code == "slot_weights_assumed":
+        return f"{nearest.remedy} {_planned(report, name, plan)}"
     return _planned(report, name, plan)
 
 

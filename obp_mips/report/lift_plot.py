@@ -21,7 +21,7 @@ BLUE = "#0072b2"
 ROW, TOP, AXIS = 44, 6, 26  # Pixels.
 MARGIN = 7  # Percent of the width, for the end labels.
 HEIGHT, LEFT = 130, 15  # Of a plot over time: pixels, and percent of the width for its labels.
-MAX_NAME, MAX_DATES = 60, 5
+MAX_NAME, MAX_DATES = 40, 5
 #: What a range allows for, by its check's code.
 _CHECKS = {
     "slot_weights_assumed": "the slots' weights",
@@ -54,7 +54,7 @@ def lift_plot(report: Results) -> str:
                 _CHECKS.get(check.code, check.code.replace("_", " ")),
             )
             colour = COLOURS["cannot tell"] if check.overturns else BLUE
-            rows.append((f"{name}, allowing for {label}", ends, colour))
+            rows.append((f"… allowing for {label}", ends, colour))
             spanned += [ends] if ends.width < 4 * spanned[-1].width else []
         if alone := other_finding(report, name):
             lift = report.share(alone.lift) or alone.lift

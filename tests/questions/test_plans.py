@@ -161,4 +161,4 @@ def test_a_log_that_cannot_tell_is_never_told_that_a_shorter_one_would():
 
 def test_a_log_with_no_clicks_is_not_called_hopeless():
     text = " ".join(str(run(make_log(500).assign(click=0))).split())
-    assert "Judge target again on a log whose rewards differ" in text and "No amount" not in text
+    assert "Next: Check the column of rewards, or log more" in text and "No amount" not in text

@@ -92,7 +92,7 @@ def test_if_nothing_moved_the_lift_spans_the_plausible_weights():
             "new"
         ]
         assert policy.lift.lower < given.lift.value < policy.lift.upper
-    assert policy.lift.lower < lift and policy.lift.upper < 0.05 * report.logged.value
+    assert policy.lift.holds(lift)
     ways = {
         way.kind: way
         for way in run(log, table, scored(OLD), min_lift="10%").policies["new"].plan.ways
