@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from ..estimation import lifts
 from ..estimation.conclude import Evaluation
+from ..estimation.lists import SLOTS
 from ..estimation.overlap import Overlap
 from ..estimation.study import Run
 from ..estimation.within import Provable
@@ -58,6 +59,7 @@ def judge(
     if not (run.is_period or evaluation.leak.is_found):
         # A lift that is mostly a guess is nothing to plan for.
         is_guess = bool(doubt) and evaluation.diagnostics.unsupported_mass > MAX_UNSUPPORTED_MASS
+        is_guess |= any(one.overturns and one.code == SLOTS.code for one in ruling.ranges)
         wanted = min_lift or (
             USUAL_LIFT * abs(headline.sums.baseline[0]) if is_guess else lift.value
         )

@@ -17,7 +17,8 @@ SLOTS = Alert(
     "slot_weights_assumed",
     "",
     "the log does not show how often each slot is looked at",
-    "To measure the slots, swap two neighbouring ones at random for a day.",
+    "To measure the slots, swap a random pair of neighbours for a day, and log the user and the "
+    "propensities.",
 )
 
 

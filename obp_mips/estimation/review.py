@@ -41,15 +41,14 @@ def of_the_sums(
 
 def of_the_lists(lists: ListModel | None, figures: Diagnostics, log: Log) -> Iterator[Alert]:
     if lists and lists.slots and lists.slots.floor is not None:
-        knows_users = log.user is not None
-        seen = "Too few clicked items ever moved between slots for one user"
-        user = "" if knows_users else " or name the column of users (--users),"
+        seen, user = "Too few clicked items ever moved between slots for one user", ""
+        if log.user is None:
+            seen, user = "No column names the user", " name that column (--users),"
         yield Alert(
             "slot_weights_assumed",
-            f"{seen if knows_users else 'The log names no user'}, so it does not show how often "
-            "each slot is looked at. The interval spans all weights that do not rise, down to "
-            f"{lists.slots.floor:.2g} of the first slot's. Give the weights (--slot-weights),"
-            f"{user} or swap two neighbouring slots at random for a day.",
+            f"{seen}, so the log cannot show how often each slot is looked at. The interval spans "
+            f"all weights that do not rise, down to {lists.slots.floor:.2g} of the first slot's. "
+            f"Give the weights (--slot-weights),{user} or swap some slots.",
         )
     if lists and lists.neighbours:
         yield Alert(

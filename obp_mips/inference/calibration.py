@@ -57,7 +57,9 @@ class Misfit:
         precision = 1 / np.square(noise[is_logged] + np.median(noise[is_logged]))
         if excess @ precision <= 2 * Z * math.sqrt(np.square(noise[is_logged] * precision).sum()):
             return cls(0.0)
-        size = math.sqrt(2 * np.average(excess, weights=precision))
+        # For the size, all items count alike whose c is known to within about a tenth.
+        mean = np.average(excess, weights=1 / np.square(noise[is_logged] + 0.1**2))
+        size = math.sqrt(2 * max(mean, 1e-12))
         shrunk = 1 + (factors - 1) * size**2 / (size**2 + noise)
         return cls(size, [shrunk[log.action]])
 

@@ -134,7 +134,7 @@ def uneven_propensities(
     """`size` is that of `Misfit.of_propensities`."""
     if survey.propensities is not None and size > MIN_RELATIVE_GAP:
         excess = survey.propensities.inverse_sums - survey.n_rounds
-        worst = int(np.argmax(excess / np.sqrt(survey.propensities.square_sums + 1)))
+        worst = int(np.argmax(excess - 3 * np.sqrt(survey.propensities.square_sums)))
         yield _contradiction(
             f"The logged items do not match their propensities: by those, item {label(worst)!r} "
             f"was shown {excess[worst] / survey.n_rounds:.0%} more often than it could have been.",

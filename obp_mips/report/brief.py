@@ -53,9 +53,9 @@ def basis(report: Results, name: str) -> str:
 def findings_of(report: Results, name: str) -> Iterator[str]:
     """What stands beside a verdict's sentence."""
     texts = (
-        findings.nearest_check(report, name),
         findings.log_alone(report, name),
         basis(report, name),
+        findings.nearest_check(report, name),
         findings.by_features(report, name),
         findings.provable(report, name),
     )

@@ -138,7 +138,7 @@ def nearest_check(report: Results, name: str) -> str:
     if policy.doubt:
         return "" if is_allowed_for or policy.within_log else f"The lift could then be {ends}."
     if is_allowed_for:
-        return f"That interval is wider because {check.cause}."
+        return f"The interval is wider because {check.cause}."
     return f"Also, {check.cause}, so the lift could be {ends}."
 
 

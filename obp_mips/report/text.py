@@ -79,7 +79,7 @@ def _decision(report: Results) -> list[str]:
     lines = []
     for name in report.policies:
         verdict = "".join(findings.verdict_parts(report, name))
-        said = findings.nearest_check, findings.log_alone, findings.provable
+        said = findings.log_alone, findings.nearest_check, findings.provable
         beside = [sentence(report, name) for sentence in said]
         lines += ["", _wrap(" ".join([verdict, *filter(None, beside)]), "")]
     if report.backtest:
