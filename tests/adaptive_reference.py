@@ -264,9 +264,14 @@ def by_model(log, model, candidate, logging, f=None, alpha=0.05):
     tau = 0.15 * (1 + model.scale)
     theta, T = np.append(model.theta, 0), np.append(model.T, tau**2)
     inverse = np.linalg.inv(x.T * V @ x / phi + np.diag(1 / T))
-    start, step = Q.mean() + np.mean(u * e), D @ inverse @ (e @ x / phi - theta / T)
-    on_link = link.mean(link.inverse(start) + step / link.variance(start)) - start
-    value = start + min(step, on_link, key=abs)
+    start, score = Q.mean() + np.mean(u * e), e @ x / phi - theta / T
+
+    def stepped(step):
+        on_link = link.mean(link.inverse(start) + step / link.variance(start)) - start
+        return start + min(step, on_link, key=abs)
+
+    value = stepped(D @ inverse @ score)
+    without_h = stepped(D[:-1] @ np.linalg.solve(np.linalg.inv(inverse)[:-1, :-1], score[:-1]))
 
     def se(terms):
         return std_error(terms, log.cluster)
@@ -285,6 +290,8 @@ def by_model(log, model, candidate, logging, f=None, alpha=0.05):
     margins = t * np.sqrt(variance) / link.variance(value) + np.maximum(0, sides * missed)
     ends = reward(eta + sides * margins)
     ends += unsupported * (bounds - reward(eta))
+    if propensity is not None and not logging and model.posterior[0] < 0.01:
+        ends += np.sort([link.unit * (without_h - value), 0])
     if propensity is not None:
         lacking = max(0, 1 - np.mean(b * w) - t * se(b * w))
         if logging:

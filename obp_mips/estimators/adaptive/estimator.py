@@ -193,20 +193,29 @@ class FittedAdaptive(Fitted):
 
         unseen = self.log_only.unseen_mass(sums, "item ", quantile) if self.log_only else 0.0
         is_guess = margin + unseen * quantile * self.unseen_error > 1
+        has_direct_effect, shift = self.model.p_direct_effect > CLEAR, 0.0
+        if has_direct_effect and self.log_only and not self.log_only.is_stated:
+            # The model lacks production's ranks, so the residuals under f may be due to those.
+            shift = self._estimate(sums, feature_prior=1e-6)[0] - value
         return Conclusion(
             value,
             interval,
             gradient,
             sums,
             allows_for_bias=True,
-            has_direct_effect=self.model.p_direct_effect > CLEAR,
+            has_direct_effect=has_direct_effect,
             alerts=(GUESS,) if is_guess else (),
             reason=GUESS_REASON if is_guess else "",
-            biases=self._biases(interval, unseen, quantile, sums.reward_bounds),
+            biases=self._biases(interval, unseen, shift, quantile, sums.reward_bounds),
         )
 
-    def _estimate(self, sums: Sums) -> tuple[float, Gradient, float, float]:
-        """The value, its gradient and standard error, and the share that is left to the model."""
+    def _estimate(
+        self, sums: Sums, feature_prior: float | None = None
+    ) -> tuple[float, Gradient, float, float]:
+        """The value, its gradient and standard error, and the share that is left to the model.
+
+        The `feature_prior` is the spread of the coefficient of f, by default the model's error.
+        """
         model, link = self.model, self.model.link
         error = self.constants.error * (1 + model.scale)
         whole, unit = sums.whole or sums, link.unit
@@ -215,7 +224,7 @@ class FittedAdaptive(Fitted):
         thinning = max(sums.thinning(), sums.thinning("shrunk term"))
         dispersion = model.dispersion * thinning / (sums.scale or 1)
         n_rounds = whole.count / (sums.scale or 1)
-        step = sums.equations.step(model, slopes, n_rounds, dispersion, error)
+        step = sums.equations.step(model, slopes, n_rounds, dispersion, feature_prior or error)
 
         usual = link.variance(link.mean(model.eta(whole.mean("reward"))))
         by_level = (step.unreached - step.by_features * step.feature_slope) / usual
@@ -237,12 +246,18 @@ class FittedAdaptive(Fitted):
         return value, gradient, math.sqrt(variance), abs(step.unreached) / slopes[LEVEL]
 
     def _biases(
-        self, interval: Interval, unseen: float, quantile: float, bounds: tuple[float, float]
+        self,
+        interval: Interval,
+        unseen: float,
+        shift: float,
+        quantile: float,
+        bounds: tuple[float, float],
     ) -> tuple[float, ...]:
-        """For the `unseen` items, and for unsupported features, which can earn anything."""
-        if not (unseen or self.unsupported):
+        """For the `unseen` items, a `shift`, and unsupported features, which can earn anything."""
+        if not (unseen or shift or self.unsupported):
             return ()
         eta = self.model.eta(interval.value) + quantile * self.unseen_error * np.array([-1, 1])
         biases = unseen * (self.model.link.reward(eta) - interval.value)
         biases += self.unsupported * (np.array(bounds) - interval.value)
+        biases += np.sort([shift, 0])
         return tuple(biases.clip(bounds[0] - interval.lower, bounds[1] - interval.upper).tolist())
