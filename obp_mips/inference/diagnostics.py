@@ -89,7 +89,7 @@ class Given:
     @property
     def check(self) -> str:
         if self.is_stated:
-            return "Check the stated logging policy (--logging)."
+            return "Check what was stated of the logging policy (--logging)."
         if self.has_propensities:
             return "Check the propensities (--propensity)."
         return "Give the logging policy or its propensities (--logging, --propensity)."
