@@ -7,6 +7,7 @@ made from this record. It imports nothing heavy, so that `--help` is instant.
 # ruff: noqa: RUF009
 from __future__ import annotations
 
+import argparse
 import difflib
 import functools
 import inspect
@@ -50,7 +51,7 @@ class Options:
     items: Any = _option(
         None, "One row per item: its id, and features: numbers, words, vectors or tags.", **_TABLE)
     target: Any = _option(
-        None, "A candidate policy: its table, or 'uniform'.",
+        None, "A candidate policy: its table, 'uniform', or a function as module:name.",
         "Or `Ranked`, `Factors` or `Retrained`; or a list of policies, or a dict of them by name.",
         **_JUDGING, action="append", metavar="POLICY")
     logging: Any = _option(
@@ -125,6 +126,17 @@ class Options:
         "reward's unit, 5% of each reward, or one for each reward (--min-lift REWARD=0.1).",
         'A share is text such as "5%", and one for each is a dict.',
         **_JUDGING, nargs="+", action="extend", metavar="LIFT")
+    reward_model: Any = _option(
+        None, "Your own prediction of the first reward, made without these rounds: a table of "
+        "keys, items and predictions, a column of the pool, or a function as module:name.",
+        "In Python it is the function itself, as for `Ranked`.", **_JUDGING, metavar="MODEL")
+    guardrails: Mapping[str, float | str] | None = _option(
+        None, "The worst lift allowed in other rewards (--guardrails revenue=-1%), as a share or "
+        "in the reward's unit.", 'It is a dict, such as {"revenue": "-1%"}.',
+        **_JUDGING, nargs="+", action="extend", metavar="REWARD=LIFT")
+    sequential: bool = _option(
+        False, "Widen the intervals, so that the verdicts stay valid however often the job is run "
+        "again on a growing log.", **_JUDGING, action=argparse.BooleanOptionalAction)
     estimators: Sequence[str] | None = _option(
         None, "Some of adaptive, mdr, mips, snmips, mips_mse, ips, snips and log_only; by default "
         "all that the data allows. The first gives the verdict.",

@@ -160,7 +160,7 @@ def _add_options(parser: argparse.ArgumentParser, command: str) -> None:
 
     add = groups["run"]
     add("--config", type=Path, metavar="FILE", help="A TOML file of options, which flags override.")
-    verdicts = "Exit with code 3 unless every candidate is so, on the first reward."
+    verdicts = "Exit with code 3 unless every candidate is so, and keeps its guardrails."
     add("--fail-unless", choices=["better", "not-worse"], help=verdicts)
     add("--json", action=argparse.BooleanOptionalAction, help="Print JSON in place of the tables.")
     add("--details", action=argparse.BooleanOptionalAction, help="Print the whole report.")

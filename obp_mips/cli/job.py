@@ -72,14 +72,14 @@ class _Job:
             elif name == "events":
                 given = value if isinstance(value, dict) else {"": value}
                 job[name] = {key: self._events(own, f"events.{key}") for key, own in given.items()}
-            elif name in ("min_lift", "trained_until"):
+            elif name in ("min_lift", "trained_until", "guardrails"):
                 pairs = value.items() if isinstance(value, dict) else ()
                 job[name] = [f"{k}={v}" for k, v in pairs] or list(map(str, _listed(value)))
             elif name == "arm_logging":
                 raise ValueError(
                     "Give each arm's policy in a table [logging.ARM], and not as `arm_logging`"
                 )
-            elif name == "pool":  # A column, unless there is such a table.
+            elif name in ("pool", "reward_model"):  # A column, unless there is such a table.
                 path = self._path(_checked(value, str, name))
                 job[name] = value if value.isidentifier() and not os.path.exists(path) else path
             elif name in ("start", "end"):

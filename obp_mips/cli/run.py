@@ -13,6 +13,7 @@ from typing import Any
 from ..options import SERVING, Options
 from ..progress import phase, status_line
 from .flags import EVENT_RULES, ID_TABLES, parse
+from .functions import imported
 from .job import Served, read_job
 
 FAILED = 3
@@ -100,6 +101,8 @@ def _learn(given: dict[str, Any]) -> Any:
 
 def _fails(policy: Any, required: str | None) -> bool:
     """An interval that is not to be believed cannot show that a candidate is not worse."""
+    if required is not None and not policy.keeps_guardrails:
+        return True
     if required == "not-worse":
         return policy.verdict == "worse" or bool(policy.doubt)
     return required is not None and policy.verdict != required
@@ -171,6 +174,10 @@ def _arguments(
     for name, form in (("min_lift", "REWARD=LIFT"), ("trained_until", "NAME=TIME")):
         if name in given:
             given[name] = _one_or_each(given[name], name.replace("_", "-"), form)
+    if "guardrails" in given:
+        given["guardrails"] = _one_or_each(given["guardrails"], "guardrails", "REWARD=LIFT")
+    if "reward_model" in given:
+        given["reward_model"] = imported(given["reward_model"])
     return given
 
 
@@ -274,7 +281,7 @@ def _policy(source: str | list[str], rule: Mapping[str, Any]) -> Any:
         return Factors(source[0], source[1], **rule)
     if source == "uniform":  # The other candidates' rule means nothing for it.
         rule = {key: rule[key] for key in ("skip", "beyond_pool") if key in rule}
-    return Ranked(source, **rule) if rule else source
+    return Ranked(imported(source), **rule) if rule else imported(source)
 
 
 def _one_or_each(values: list[str], flag: str, form: str) -> str | dict[str, str]:

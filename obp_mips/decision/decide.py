@@ -1,10 +1,9 @@
-"""The last stage: from the engine's evaluations to a verdict on each candidate and on each pair."""
+"""The last stage: from the engine's evaluations to a verdict on each candidate."""
 
 from __future__ import annotations
 
-import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ..estimation import lifts
@@ -21,7 +20,7 @@ from ..weights.core.item_features import EXACT, FINE
 from . import verdicts
 from .exploration import Exploration
 from .plans import plan
-from .results import Comparison, Finding, PolicyReport, WithinLog
+from .results import Finding, PolicyReport, WithinLog
 from .ways import Ways
 
 USUAL_LIFT = 0.05
@@ -96,7 +95,8 @@ def judge(
         relative_lift=lifts.relative(lift, headline, alpha),
         leak=evaluation.leak.kind,
         hidden_cause=hidden_cause,
-        log_only=_log_only(evaluation, alpha),
+        log_only=_finding(evaluation, alpha, by_the_log=True) if evaluation.check else None,
+        like_for_like=_finding(evaluation.twin, alpha) if evaluation.twin else None,
         sensitivity=() if lift is NO_LIFT else ruling.ranges,
     )
     if part is not None:
@@ -106,15 +106,16 @@ def judge(
     return _withheld(report) if report.has_seen_log else report
 
 
-def _log_only(evaluation: Evaluation, alpha: float) -> Finding | None:
-    if (check := evaluation.check) is None:
-        return None
+def _finding(evaluation: Evaluation, alpha: float, by_the_log: bool = False) -> Finding:
+    conclusion, alerts = evaluation.headline, evaluation.alerts
+    if by_the_log and evaluation.check:
+        conclusion, alerts = evaluation.check, evaluation.check_alerts
     if evaluation.leak.is_found:
         return Finding(WITHHELD, None, "cannot tell")
     if verdicts.is_logging_policy(evaluation):
-        return Finding(NO_LIFT, lifts.relative(NO_LIFT, check, alpha), "cannot tell")
-    ruling = verdicts.on_lift(evaluation, check, evaluation.check_alerts, alpha)
-    return Finding(ruling.lift, lifts.relative(ruling.lift, check, alpha), ruling.verdict)
+        return Finding(NO_LIFT, lifts.relative(NO_LIFT, conclusion, alpha), "cannot tell")
+    ruling = verdicts.on_lift(evaluation, conclusion, alerts, alpha)
+    return Finding(ruling.lift, lifts.relative(ruling.lift, conclusion, alpha), ruling.verdict)
 
 
 def _within_log(part: Provable, alpha: float) -> WithinLog:
@@ -145,23 +146,3 @@ def _item_sample_size(evaluation: Evaluation) -> float | None:
     if evaluation.check is None:
         return None
     return float(evaluation.check.sums.effective_count("weight"))
-
-
-def compare(run: Run) -> Iterator[Comparison]:
-    pairs = [] if run.is_period else list(itertools.combinations(run.evaluations, 2))
-    strict = {k: one.again(run.alpha / len(pairs)) for k, one in run.evaluations.items() if pairs}
-    for first, second in pairs:
-        assert run.joint is not None
-        one, other = run.evaluations[first], run.evaluations[second]
-        masses = one.diagnostics.unsupported_mass, other.diagnostics.unsupported_mass
-        gap = lifts.between(one.headline, other.headline, run.joint, masses)
-        wider = lifts.between(strict[first], strict[second], run.joint, masses)
-        by_log = None
-        if one.check and other.check:
-            ips = one.check.interval, other.check.interval
-            by_log = lifts.difference(*ips, math.hypot(*(p.std_error for p in ips)))
-        verdict, corrected = (
-            verdicts.on_difference(each, one, other, by_log).verdict for each in (gap, wider)
-        )
-        gap = WITHHELD if one.leak.is_found or other.leak.is_found else gap
-        yield Comparison(first, second, gap, verdict, corrected == verdict != "cannot tell")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
@@ -175,6 +175,11 @@ class PolicyReport:
         that they must earn for the whole candidate to match the logging policy.
     log_only
         What the log shows with no model of the reward. None if the log has no probabilities.
+    like_for_like
+        The lift if it were served with production's exploration. None if it already is, or if
+        production's is not stated.
+    guardrails
+        By reward: "holds", "fails" or "cannot tell".
     hidden_cause
         Of a verdict from a log with no probabilities: how many times as likely something unlogged
         must make both an item and a reward, to overturn it.
@@ -207,6 +212,15 @@ class PolicyReport:
     hidden_cause: float | None = None
     log_only: Finding | None = None
     sensitivity: tuple[Sensitivity, ...] = ()
+    like_for_like: Finding | None = None
+    guardrails: Mapping[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"guardrails": {}} | state)  # An earlier release's pickle lacks it.
+
+    @property
+    def keeps_guardrails(self) -> bool:
+        return all(status == "holds" for status in self.guardrails.values())
 
     @property
     def has_seen_log(self) -> bool:
@@ -262,6 +276,16 @@ class Comparison:
 
 
 @dataclass(frozen=True)
+class Place:
+    """A candidate among the others: see `Report.ranking`."""
+
+    policy: str
+    could_be_best: bool
+    lower: float
+    relative_lower: float | None
+
+
+@dataclass(frozen=True)
 class Lists:
     """How a log's lists were evaluated.
 
@@ -312,13 +336,19 @@ class Results:
     #: What became of each table's rows: see `Report.ledger`.
     outcomes: Mapping[str, Sequence[Outcome]] = field(default_factory=dict)
     remarks: tuple[str, ...] = ()  # On the tables, for the first screen.
+    places: tuple[Place, ...] = ()  # From the best.
+    tables: Mapping[str, Sequence[str]] = field(default_factory=dict)  # By candidate, their names.
+    guardrails: Mapping[str, str] = field(default_factory=dict)  # The worst lifts allowed.
+    sequential: bool = False
+    #: The package's `version`, the `options`, and the `inputs` with their rows and fingerprints.
+    record: Mapping[str, Any] = field(default_factory=dict)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A report that an earlier release pickled lacks these."""
-        vars(self).update(
-            {k: {} for k in ("segments", "rewards", "periods", "backtest", "columns", "outcomes")}
-            | state
-        )
+        empty: dict[str, Any] = {
+            one.name: {} for one in fields(self) if one.default_factory is dict
+        }
+        vars(self).update(empty | state)
 
     def share(self, lift: Interval) -> Interval | None:
         """A lift over the logged value, unless that may be 0.
@@ -328,7 +358,7 @@ class Results:
         if math.isnan(lift.value):
             return None
         for policy in self.policies.values():
-            for own in (policy, policy.within_log, policy.log_only):
+            for own in (policy, policy.within_log, policy.log_only, policy.like_for_like):
                 if own and own.lift == lift and own.relative_lift:
                     return own.relative_lift
         is_signed = self.logged.lower > 0 or self.logged.upper < 0

@@ -39,6 +39,14 @@ class Ruling:
     doubt: str
     ranges: tuple[Sensitivity, ...]
 
+    @property
+    def least(self) -> float:
+        return min([self.lift.lower, *(one.lower for one in self.ranges)])
+
+    @property
+    def most(self) -> float:
+        return max([self.lift.upper, *(one.upper for one in self.ranges)])
+
 
 def rule(lift: Interval, ranges: Iterable[Sensitivity], evaluation: Evaluation) -> Ruling:
     # Rounding error must not make a policy differ from itself.

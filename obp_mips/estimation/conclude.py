@@ -40,6 +40,7 @@ class Evaluation:
     again: Callable[..., Conclusion]
     leak: Leak
     periods: Mapping[str, Evaluation] = field(default_factory=dict)
+    twin: Evaluation | None = None  # Of the same candidate, served with production's exploration.
 
     @property
     def headline(self) -> Conclusion:
@@ -79,7 +80,8 @@ def conclude(
             mismatches = list(uneven)
     evaluations = {}
     for target in fit.fitted:
-        leak, sample = log.leaks.get(target, Leak()), log.sampled[target]
+        candidate = log.setup.twins.get(target, target)
+        leak, sample = log.leaks.get(candidate, Leak()), log.sampled[target]
         leak = leak.given(misfit.size if mismatches and misfit else 0.0)
         unlogged = float(masses[target][survey.counts == 0].sum()) / survey.n_rounds
         known = mismatches
@@ -91,6 +93,9 @@ def conclude(
         evaluations[target] = own.evaluation(
             alpha, [*known, *leak.alerts, *own.with_losses(others)]
         )
+    for twin, candidate in log.setup.twins.items():
+        if twin in evaluations:
+            evaluations[candidate] = replace(evaluations[candidate], twin=evaluations.pop(twin))
     return evaluations
 
 

@@ -53,12 +53,14 @@ class Surveyed:
     ) -> Surveyed:
         extremes.check_scale(survey, source.place)
         model, whole, setup = None, None, setup.surveyed(survey)
+        setup = replace(setup, predictions=None) if survey.reward else setup
         if lists is not None and lists.n_lists:
             taught = survey.informative(survey.sample.commonest_reward)
             log, counts = taught.log, taught.counts
             tilts = tilt(setup.reference, log) * (1 if counts is None else counts / counts.mean())
             known = setup.balanced or setup.reference
-            model = ListModel.fit(lists, log, known, tilts, setup.targets, setup.slot_weights)
+            model = ListModel.fit(lists, log, known, tilts, setup.candidates, setup.slot_weights)
+            model = model.with_targets(setup.targets) if setup.twins else model
         setup = setup.fitted(survey, model.slots if model else None)
         sampled = setup.batches(survey.sample)
         if isinstance(source, Whole):
@@ -77,7 +79,8 @@ class Surveyed:
             n_rounds=self.survey.n_rounds,
             scan=scan,
             lesson=lesson or cache(self.lesson),
-            leaked=leaked,
+            leaked=leaked | set(self.setup.twins),
+            predictions=self.setup.predictions,
         )
 
     def lesson(self) -> Lesson:
@@ -115,6 +118,7 @@ class Surveyed:
         in_parts &= (
             self.survey.sample.most_count == self.survey.thinning == 1
         )  # Counted rounds are few already.
+        in_parts &= self.setup.predictions is None
         if in_parts and (thinned := ThinnedScorer.of(scorer, self.sampled, self.survey.n_rounds)):
             return thinned
         return scorer if self.whole is None else lambda _: scorer.totals(self.whole or {})
@@ -140,13 +144,15 @@ def fit(
     """On arrays, `check` is summed over the sample alone if it would double a plain run."""
     with one_blas_thread:  # The matrices are small, so more threads would only spin on them.
         samples = list(map(partial(log.sample, lesson=cache(log.lesson)), log.sampled))
-        fitted = {s.target: {k: one.fit(s) for k, one in estimators.items()} for s in samples}
+        fitted = {}
+        for sample in samples:
+            wanted = list(estimators.items())[: 1 if sample.target in log.setup.twins else None]
+            fitted[sample.target] = {name: one.fit(sample) for name, one in wanted}
         checks = {s.target: check.fit(s) for s in samples} if check else {}
     is_plain = isinstance(next(iter(estimators.values())), Fitted)
-    extra = [check] if check and not (is_plain and log.whole) else []
-    jobs = {target: [*each.values(), *extra] for target, each in fitted.items()}
-    timed = (
-        (k, part.key) for k, each in jobs.items() for one in (each[0], *extra) for part in one.parts
-    )
+    extra = {k: [checks[k]] if checks and not (is_plain and log.whole) else [] for k in fitted}
+    jobs = {target: [*each.values(), *extra[target]] for target, each in fitted.items()}
+    by_period = {k: [jobs[k][0], *extra[k]] for k in log.setup.candidates}
+    timed = ((k, part.key) for k, each in by_period.items() for one in each for part in one.parts)
     scorer = replace(Scorer.of(log.setup, jobs), periods=periods, timed=frozenset(timed))
     return Fit(log, fitted, checks, log.ready(scorer), periods)

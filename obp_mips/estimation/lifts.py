@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from ..alerts import Alert
 from ..inference.interval import Interval, student
-from ..inference.sums import Means, Sums, combined
+from ..inference.sums import Sums, combined
 from .seam import Conclusion
 
 
@@ -83,14 +86,21 @@ def relative(gap: Interval, conclusion: Conclusion, alpha: float) -> Interval | 
     return Interval(share, lower, upper, math.sqrt(max(0, spread)) / size)
 
 
+def joint_covariance(conclusions: Sequence[Conclusion], joint: Any) -> np.ndarray:
+    """That of several targets' lifts. What pairing does not cancel is taken to be independent."""
+    baseline = {(conclusions[0].sums.key, k): v for k, v in conclusions[0].sums.baseline[1].items()}
+    named = ({(c.sums.key, k): v for k, v in c.gradient.items()} for c in conclusions)
+    if conclusions[0].sums.moments.n_units < 2:
+        return np.diag(np.full(len(conclusions), np.inf))
+    covariance = joint.error_covariance(*(combined((1, own), (-1, baseline)) for own in named))
+    return covariance + np.diag([_unpaired_variance(one) for one in conclusions])
+
+
 def between(
-    one: Conclusion, other: Conclusion, joint: Means, unsupported: Sequence[float]
+    one: Conclusion, other: Conclusion, variance: float, unsupported: Sequence[float]
 ) -> Interval:
     """One target's value less the other's. `unsupported` has the mass of each."""
-    named = ({(c.sums.key, k): v for k, v in c.gradient.items()} for c in (one, other))
-    variance = joint.std_error(combined(*zip((1, -1), named, strict=True))) ** 2
-    variance += _unpaired_variance(one) + _unpaired_variance(other)
-    gap = difference(one.centred, other.centred, math.sqrt(variance))
+    gap = difference(one.centred, other.centred, math.sqrt(max(0.0, variance)))
     gap = _allowing_for(_allowing_for(gap, one, unsupported[0]), other, unsupported[1], -1)
     return gap.at(one.value - other.value)
 

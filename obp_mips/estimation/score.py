@@ -6,11 +6,13 @@ import operator
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from ..inference.logging_policy import count_mismatches
-from ..inference.sums import Means, Sums
+from ..inference.sketch import Sketch
+from ..inference.sums import Means, Sums, Terms
 from ..log import Log
 from ..log.times import Periods
 from ..numerics.moments import Moments
@@ -23,9 +25,11 @@ from .setup import Setup
 
 CODED_ROUNDS = 2**17  # Covariates can be hundreds of columns wide, and histories as long.
 MANY_JOBS = 50
+MAX_EXACT_PAIRED = 8
 
 #: A target's name, and a fitted estimator's key.
 Key = tuple[str, Hashable]
+Joint = Any  # `Means`, or a `Sketch` if they are very many.
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Totals:
     """What a pass over the log adds up."""
 
     sums: Mapping[Key, Sums]
-    joint: Means | None = None  # Several targets' columns together, by their key and name.
+    joint: Joint | None = None  # Several targets' columns together, by their key and name.
     masses: Mapping[str | None, np.ndarray] = field(default_factory=dict)  # By policy and item.
     n_mismatches: int = 0  # Of propensities that are not the stated logging policy's.
 
@@ -64,8 +68,10 @@ class Scorer:
         jobs, paired = dict[Key, Fitted](), []
         for target, (first, *others) in fitted.items():
             jobs |= {(target, part.key): part for one in (first, *others) for part in one.parts}
-            paired += [(target, p.key) for p in first.parts if p.model is first.parts[0].model]
-        return cls(setup, jobs, tuple(dict.fromkeys(paired)) if len(fitted) > 1 else (), True)
+            if target not in setup.twins:
+                paired += [(target, p.key) for p in first.parts if p.model is first.parts[0].model]
+        has_pairs = len({target for target, _ in paired}) > 1
+        return cls(setup, jobs, tuple(dict.fromkeys(paired)) if has_pairs else (), True)
 
     def __call__(self, log: Log) -> Totals:
         is_wide = log.context is not None or log.time is not None
@@ -86,7 +92,8 @@ class Scorer:
                         )
                         summed = terms.sums(self.period(key, batch.log.time))
                         sums[key] = replace(summed, equations=job.equations(batch))
-                        columns[key] = terms.paired() if key in self.paired else {}
+                        if key in self.paired:
+                            columns[key] = self.paired_columns(key, terms)
                         progress.advance(1)
         joint = self.joint(columns, batch.log.group, batch.log.count)
         if not self.checks:
@@ -105,15 +112,24 @@ class Scorer:
             else None
         )
 
+    def paired_columns(
+        self, key: Key, terms: Terms, more: Mapping[str, np.ndarray] | None = None
+    ) -> Mapping[Hashable, np.ndarray] | Sketch:
+        """What `joint` needs of one job. Counted rows are few, and each is many rounds."""
+        columns = {**terms.paired(), **(more or {})}
+        named: dict[Hashable, np.ndarray] = {(key, name): row for name, row in columns.items()}
+        is_counted = terms.count is not None and terms.count.dtype.kind != "f"
+        if len(self.paired) <= MAX_EXACT_PAIRED or is_counted:
+            return named
+        unit = np.arange(len(terms.reward)) if terms.group is None else terms.group
+        return Sketch.of(named, unit, terms.count)
+
     def joint(
-        self,
-        columns: Mapping[Key, Mapping[str, np.ndarray]],
-        group: np.ndarray | None,
-        count: np.ndarray | None = None,
-    ) -> Means | None:
-        named = {(key, name): row for key in self.paired for name, row in columns[key].items()}
-        return (
-            Means(tuple(named), Moments.of(np.vstack([*named.values()]), group, count))
-            if named
-            else None
-        )
+        self, columns: Mapping[Key, Any], group: np.ndarray | None, count: np.ndarray | None = None
+    ) -> Joint | None:
+        if not (parts := [columns[key] for key in self.paired if key in columns]):
+            return None
+        if isinstance(parts[0], Sketch):
+            return Sketch({k: v for part in parts for k, v in part.sums.items()}, parts[0].sizes)
+        named = {name: row for part in parts for name, row in part.items()}
+        return Means(tuple(named), Moments.of(np.vstack([*named.values()]), group, count))

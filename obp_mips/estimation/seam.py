@@ -17,6 +17,7 @@ from ..inference.sums import Gradient, Sums, Terms
 from ..log import Log
 from ..numerics.categories import Dims
 from ..numerics.sampling import Rows
+from ..policies.predictions import Predictions
 from ..selection.slope import Selection
 from .batch import Batch
 
@@ -153,8 +154,9 @@ class Sample(Batch):
     n_rounds: int
     scan: Callable[[Sequence[Fitted]], Sequence[Sums]]
     lesson: Callable[[], Lesson]
-    #: The targets that have seen these rounds. A model with their ranks would have too.
+    #: The targets whose ranks no model may use: twins, and those that have seen these rounds.
     leaked: frozenset[str] = frozenset()
+    predictions: Predictions | None = None  # The team's own.
 
     def draw_error(self, variance: Callable[[], float]) -> float:
         """What draws of this variance leave uncertain, if one counted round's serve many rounds.

@@ -18,6 +18,7 @@ from ..policies import Policy
 from ..policies.arms import Arms
 from ..policies.base import MAX_LISTED
 from ..policies.pair import Draws, Pair, n_draws_for
+from ..policies.predictions import Predictions
 from ..weights.core.action import ActionWeighting
 from ..weights.core.model import WeightModel
 from ..weights.density_ratio import DensityRatioWeights
@@ -31,7 +32,8 @@ class Setup:
 
     Without a `model`, weights are on the items. `fitted` sets the fields from `models` on.
     If `logging` is not known, a `reference` may be: a policy that can show just what it can.
-    `alerts` are what is known to be amiss with the log.
+    `alerts` are what is known to be amiss with the log. `twins` has, for each target that is only
+    a candidate served in another way, that candidate's name. No model or check takes note of those.
     """
 
     targets: Mapping[str, Policy]
@@ -43,6 +45,8 @@ class Setup:
     reference: Policy | None = None
     alerts: tuple[Alert, ...] = ()
     lost: Sequence[tuple[int, LostRewards]] = ()  # Each with the number of its reward.
+    twins: Mapping[str, str] = field(default_factory=dict)
+    predictions: Predictions | None = None  # Of the first reward.
     models: Mapping[str, WeightModel] = field(default_factory=dict)
     n_draws: int = 0
     coding: Coding | None = None
@@ -51,10 +55,15 @@ class Setup:
     arms: Arms | None = None  # An A/B test's, in their shares.
 
     @property
+    def candidates(self) -> dict[str, Policy]:
+        return {name: policy for name, policy in self.targets.items() if name not in self.twins}
+
+    @property
     def needs_survey(self) -> bool:
         pools_slots = self.has_lists and self.logging is not None
         return (
             pools_slots
+            or self.predictions is not None
             or isinstance(self.logging, Arms)
             or (self.model is not None and self.model.needs_survey)
         )

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..inference import arms
 from ..inference.leaks import LeakTest, Tally
-from ..inference.sums import Means
+from ..inference.sequential import level_at
 from ..lists.sample import ListSample
 from ..log import Log, Survey, rounds
 from ..log.survey import Favoured
@@ -23,9 +23,10 @@ from .after_the_choice import columns_after_the_choice
 from .conclude import Evaluation, conclude
 from .engine import Surveyed, fit
 from .lost import Found
+from .own_model import with_checked_model
 from .periods import with_disagreement
 from .reference import n_tilted
-from .score import Scorer
+from .score import Joint, Scorer
 from .seam import Estimator, Fitted
 from .setup import Setup
 from .source import Source
@@ -49,7 +50,7 @@ class Run:
     alpha: float
     log: Surveyed
     evaluations: Mapping[str, Evaluation]
-    joint: Means | None
+    joint: Joint | None
     is_period: bool = False
     provable: Mapping[str, Provable] = field(default_factory=dict)
 
@@ -66,6 +67,9 @@ class Run:
 class Study:
     runs: Sequence[Run]
     pooled: Sequence[str]  # The values that make up the segment `OTHERS`.
+    strictness: float = (
+        1.0  # Each run's alpha, over that which it stands for if looks are repeated.
+    )
 
 
 def run_study(
@@ -78,6 +82,7 @@ def run_study(
     has_times: bool = False,
     earlier: Source | None = None,
     has_parts: bool = False,
+    is_sequential: bool = False,
 ) -> Study:
     """The log is surveyed and then scored or, with nothing to fit and no periods, both at once.
 
@@ -87,7 +92,7 @@ def run_study(
     rewards, estimators = range(n_rewards), list(choose(None, False).values())
     visits: dict[Any, Visit] = {"survey": Survey.of}
     ready = [estimator for estimator in estimators if isinstance(estimator, Fitted)]
-    is_plain, leak_test = len(ready) == len(estimators), LeakTest(setup.targets, setup.logging)
+    is_plain, leak_test = len(ready) == len(estimators), LeakTest(setup.candidates, setup.logging)
     if one_pass := is_plain and not setup.needs_survey and not has_times:
         summed = [*ready, check] if check else ready
         scorer = Scorer.of(setup, dict.fromkeys(setup.targets, summed))
@@ -101,6 +106,7 @@ def run_study(
     }
     first = source.scan(FirstPass(Each(visits), Each(of_the_whole)))
     whole = first["whole"]["survey"]
+    stated_alpha, alpha = alpha, level_at(whole.n_rounds, alpha) if is_sequential else alpha
     setup = setup.settled(whole.sample, first["tilted"])
     if whole.sample.pscore is not None:
         leak_test = replace(leak_test, logging=setup.logging)
@@ -112,7 +118,10 @@ def run_study(
     picked, periods = first["picked"], None
     even = first.get("even", whole)
     leaks = leak_test.leaks(picked["tally"], even, setup.alerts) if picked else {}
-    after = columns_after_the_choice(whole.sample, setup.targets, setup.logging, setup.most_rounds)
+    after = columns_after_the_choice(
+        whole.sample, setup.candidates, setup.logging, setup.most_rounds
+    )
+    setup = with_checked_model(setup, whole)
     if "favoured" in picked and not any(leak.is_found for leak in leaks.values()):
         first["whole"]["survey"] = replace(whole, favoured=picked["favoured"].kept)
     if has_times:
@@ -160,7 +169,9 @@ def run_study(
         wholes = [runs[reward, None] for reward in rewards]
         first_only = dict([next(iter(choose(whole.sample, False).items()))])
         runs |= {(run.reward, None): run for run in _with_provable(wholes, first_only, check)}
-    return Study([runs[key] for key in fits], sorted(segments.get(OTHERS, ())))
+    return Study(
+        [runs[key] for key in fits], sorted(segments.get(OTHERS, ())), alpha / stated_alpha
+    )
 
 
 def _picked(test: LeakTest, log: Log) -> Named:
@@ -209,7 +220,8 @@ def _within(segment: Evaluation, whole: Evaluation) -> Evaluation:
         return segment
     shown = whole.having("logging_mismatch")
     alerts, of_check = (*shown, *segment.alerts), (*shown, *segment.check_alerts)
-    return replace(segment, alerts=alerts, check_alerts=of_check)
+    twin = segment.twin and replace(segment.twin, alerts=(*shown, *segment.twin.alerts))
+    return replace(segment, alerts=alerts, check_alerts=of_check, twin=twin)
 
 
 def _restricted(first: Named, values: frozenset[str] | None) -> dict[Any, Any]:

@@ -100,7 +100,8 @@ class _Thinning:
             plain = terms.sums(self.drawn.period(key, time))
             sums[key] = plain.with_constants({name: centres.get(name, 0.0) for name in further})
             if key in self.drawn.paired:
-                paired[key] = terms.paired() | {k: none for k in further if k not in centres}
+                more = {name: none for name in further if name not in centres}
+                paired[key] = self.drawn.paired_columns(key, terms, more)
         return Totals(sums, self.drawn.joint(paired, group))
 
 

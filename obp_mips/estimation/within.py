@@ -37,7 +37,7 @@ def provable_parts(log: Surveyed) -> dict[str, Provable]:
     slots, exposure = (
         (tuple(setup.slots.shares), setup.slots.exposure(few)) if setup.slots else ((), None)
     )
-    for name, target in setup.targets.items():
+    for name, target in setup.candidates.items():
         kept = (policy := Safe(target, logging, pooled, slots, target.n_actions)).kept(few)
         if kept.mean() < 1 - MIN_UNSUPPORTED and not (
             name in log.leaks and log.leaks[name].is_found
@@ -53,7 +53,9 @@ def surveyed_for(log: Surveyed, parts: Mapping[str, Provable]) -> Surveyed:
     targets, lists = {name: part.policy for name, part in parts.items()}, log.lists
     if lists is not None:
         lists = lists.with_targets(targets)
-    setup = replace(log.setup, targets=targets).fitted(log.survey, lists.slots if lists else None)
+    setup = replace(log.setup, targets=targets, twins={}).fitted(
+        log.survey, lists.slots if lists else None
+    )
     return replace(
         log, setup=setup, lists=lists, sampled=setup.batches(log.survey.sample), leaks={}
     )

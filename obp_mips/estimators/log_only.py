@@ -4,27 +4,32 @@ With w the candidate's probability of the logged item over the logging policy's,
 
     lift = mean d (r - beta),    beta = sum d^2 r / sum d^2
 
-(Jeunen and Ustimenko, 2024). Rounds on which the two policies agree add no noise.
+(Jeunen and Ustimenko, 2024). Rounds on which the two policies agree add no noise. The team's own
+prediction q takes away more. It enters only as a term whose mean is 0 whatever q is:
+
+    d q(x, a) - (q(x, pi) - q(x, pi_0))
 """
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.batch import ITEMS
+from ..estimation.batch import ITEMS, Batch
 from ..estimation.overlap import Overlap
 from ..estimation.seam import Conclusion, Fitted, Sample
 from ..inference import empirical_likelihood
 from ..inference.interval import Interval, student, t_quantile
-from ..inference.sums import Sums, combined
+from ..inference.sums import Gradient, Sums, combined
+from .calibrated import Calibrated
 from .weighted import Weighted
 
 ROUNDING = 1e-3  # Weights that are all equal still get a range, so that their errors cannot matter.
+CONTROL_VARIATE = "control variate"
 
 
 @dataclass(frozen=True)
@@ -35,18 +40,32 @@ class LogOnly(Fitted):
     heaviest: float = 0.0
     unsupported: float = 0.0  # The candidate's probability of items that it never shows.
     is_stated: bool = False
+    predicted: Calibrated | None = None
 
     dims = ITEMS
 
     @property
     def key(self) -> Hashable:
-        return Weighted(ITEMS).key
+        return "log_only" if self.predicted else Weighted(ITEMS).key
 
     def fit(self, sample: Sample) -> LogOnly:
         overlap = Overlap.of(sample, ITEMS)
         lightest, heaviest = float(overlap.logged.min()), float(overlap.drawn.max())
         is_stated = sample.weighting().pair.known_logging is not None
-        return LogOnly(lightest, heaviest, sample.unsupported_mass(ITEMS), is_stated)
+        predicted = Calibrated.of(sample.predictions, sample.log) if sample.predictions else None
+        return LogOnly(lightest, heaviest, sample.unsupported_mass(ITEMS), is_stated, predicted)
+
+    def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
+        return {"weight": batch.weights(ITEMS), **self.control(batch)}
+
+    def control(self, batch: Batch) -> Mapping[str, np.ndarray]:
+        """The column of the term whose mean is 0, if there are predictions."""
+        if (predicted := self.predicted) is None:
+            return {}
+        return batch.latest(CONTROL_VARIATE, lambda: {CONTROL_VARIATE: predicted.control(batch)})
+
+    def _term(self, prefix: str) -> Gradient:
+        return {f"{prefix}term": 1.0} | ({CONTROL_VARIATE: -1.0} if self.predicted else {})
 
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:
         return self.of_columns(sums, alpha, "", sums.heaviest.max())
@@ -68,7 +87,7 @@ class LogOnly(Fitted):
         (_, products), (_, squares) = scatter + sums.count * np.outer(mean, mean)
         beta = products / squares if squares else 0.0
         value = float(np.clip(baseline + mean[0] - beta * mean[1], low, high))
-        by_weights = {f"{prefix}term": 1, f"{prefix}weight": -beta}
+        by_weights = {**self._term(prefix), f"{prefix}weight": -beta}
         gradient = combined((1, by_weights), (self.unsupported, by_baseline))
         plain = student(sums, value, gradient, alpha).within(low, high)
         margin = quantile * sums.std_error(combined((1, gradient), (-1, by_baseline)))
@@ -88,12 +107,13 @@ class LogOnly(Fitted):
 
     def _moments(self, sums: Sums, prefix: str, share: float) -> tuple[np.ndarray, np.ndarray]:
         """The means and the scatter of w r less that share of the baseline, and of the excess d."""
-        weight, term, (baseline, by_baseline) = f"{prefix}weight", f"{prefix}term", sums.baseline
+        weight, term, (baseline, by_baseline) = f"{prefix}weight", self._term(prefix), sums.baseline
+        earned = sum(sign * sums.mean(name) for name, sign in term.items())
         excess = sums.mean(weight) - (1 - self.unsupported)
-        mean = np.array([sums.mean(term) - share * baseline, excess])
+        mean = np.array([earned - share * baseline, excess])
         if sums.scale is not None:  # A planned log has the weights that are expected.
             mean -= excess * np.array([baseline, 1])
-        by_term = combined((1, {term: 1}), (-share, by_baseline))
+        by_term = combined((1, term), (-share, by_baseline))
         return mean, sums.error_covariance(by_term, {weight: 1}) * sums.count**2
 
     def _extremes(
@@ -110,7 +130,11 @@ class LogOnly(Fitted):
             pairs = itertools.product((least, most), rewards)
             return np.array([((w - 1) * r, w - 1 + self.unsupported) for w, r in pairs])
 
-        yield size * corners(*sums.reward_bounds)
+        (low, high), (least_q, most_q) = (
+            sums.reward_bounds,
+            self.predicted.ends if self.predicted else (0, 0),
+        )
+        yield size * corners(low - most_q, high - least_q)
         if sums.moments.usual_weight > 1:  # A row with no reward stands for many.
             yield cluster * sums.moments.usual_weight * corners(0.0)
 

@@ -78,7 +78,8 @@ class Ranked(_Served):
         items in order, or of records with scores. Or NumPy arrays: `ids`, `(ids, scores)` or
         `(user_ids, ids, scores)`. A table with `probability` in their place takes no `top_k` or
         `temperature`. With a column `valid_from`, each round uses its key's latest list from at or
-        before its time.
+        before its time. Or a function, which gets a DataFrame of rows to score and returns a score
+        for each. Its columns are the user, the context, and those of the users' and items' tables.
     top_k
         Show one of the k best at random.
     epsilon

@@ -16,6 +16,7 @@ from ..log.times import END_OF_TIME, NO_TIME, extent
 from ..numerics.sampling import as_integers
 from ..policies.keyed import PERIOD, POOL
 from ..policies.picks import STATED
+from ..policies.predictions import PREDICTED
 from ..policies.served import Served
 from ..tables.labels import as_id, as_text, hashed
 from ..tables.numbers import EXACT_INTEGERS
@@ -86,7 +87,9 @@ class Decoder:
 
     @property
     def _policies(self) -> list[PolicyTable]:
-        return [p for p, _ in self.inputs.factors] if self.only_trains else self.inputs.policies
+        if self.only_trains:
+            return [table for table, _ in self.inputs.factors]
+        return [*self.inputs.policies, *self.inputs.twins.values()]
 
     def decode(self, batch: Batch) -> Log | None:
         """None if no row is left. Its `keys` mark the odd rounds, and say where each round lies."""
@@ -175,6 +178,8 @@ class Decoder:
             keys[PERIOD] = inputs.items.stock.period(batch.time)
         if inputs.replayed and inputs.replayed_rows is not None:
             keys[inputs.replayed.token] = inputs.replayed_rows[as_integers(batch.number)]
+        if inputs.predicted and not self.only_trains:
+            keys[PREDICTED] = inputs.predicted.find(table, as_integers(batch.number), batch.time)
         for found in self._policies:
             policy, is_arm = found.policy, any(found is arm for arm in inputs.loggers.values())
             remedy = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +24,14 @@ from ..tables.table import Part
 from ..tables.times import AMBIGUOUS
 from ..tables.vectors import vector_length
 from .arrays import is_arrays
+from .functions import CONTEXT, Caller, is_function, with_context_numbers
 from .keys import Keys
+from .like_for_like import twin_of
 from .list_rows import numbered_from
 from .log import LogTable, is_among
 from .opening import Opened
 from .policies import PolicyReader
+from .predictions import PredictionTable, read_predictions
 from .replay import replay
 from .roles import Roles
 from .serving import PolicyTable
@@ -36,7 +39,7 @@ from .span import Limits, Span
 from .suspects import mixed_positions, unnamed_propensities, unnamed_weights
 
 TABLES = ("logs", "items", "target", "logging", "pool")
-MAX_CANDIDATES = 50
+MAX_CANDIDATES = 200
 MAX_ARMS = 20
 MAX_SEGMENT_KEYS = 30
 
@@ -53,6 +56,8 @@ class Inputs(Opened):
         With none stated: what the propensities show of it, and each round's row of that.
     context
         Each column's length if it holds vectors, and otherwise 0.
+    twins
+        By candidate: the same, served with production's exploration, if that is another policy.
     factors
         Further context, for each key of some policies.
     """
@@ -64,6 +69,8 @@ class Inputs(Opened):
     replayed_rows: np.ndarray | None = None
     span: Span | None = None
     factors: Sequence[tuple[PolicyTable, np.ndarray]] = ()
+    twins: Mapping[str, PolicyTable] = field(default_factory=dict)
+    predicted: PredictionTable | None = None
 
     @property
     def roles(self) -> Roles:
@@ -86,6 +93,7 @@ class Inputs(Opened):
     @property
     def key_columns(self) -> list[str]:
         names = [name for policy in self.policies for name in policy.columns]
+        names += self.predicted.keys.names if self.predicted else ()
         return [*names, *(self.pools.keys.names if self.pools else ()), *self.log.user_keys]
 
     @property
@@ -112,29 +120,39 @@ def with_policies(
     ids: Mapping[str, str],
     reader: Reader,
 ) -> Inputs:
-    log, limits = opened.log, Limits.of(options, list(named), opened.log.clock)
+    log = with_context_numbers(opened.log)
+    limits = Limits.of(options, list(named), opened.log.clock)
     for option in limits.given:
         log.needs_time(f"`{option}`")
     is_as_given = not (opened.repeats.rows or opened.events.rewards)
     given = options.logs if is_as_given else None
-    read = PolicyReader(reader, opened.items, log, given, opened.rows, limits, opened.filters).read
+    caller = Caller(log, opened.items, opened.pools)
+    given_tables = (opened.items, log, given, opened.rows, limits, opened.filters, caller)
+    read = PolicyReader(reader, *given_tables).read
     targets = {name: read(one, name, ids.get(name, ids["target"])) for name, one in named.items()}
     loggers = {
         arm: read(one, f"arm {arm}" if log.roles.arm else "logging", ids["logging"])
         for arm, one in _by_arm(opened.logging, log).items()
     }
+    production, twins = next(iter(loggers.values()), None), {}
+    for name, table in targets.items():
+        if production and (twin := twin_of(table, production, opened.items, log)):
+            twins[name] = twin
     slots = [p.policy.slots[0] for p in (*targets.values(), *loggers.values()) if p.policy.slots]
     has_no_positions = (
         log.roles.place is not None and (log.position or "") not in opened.rows.header
     )
     if has_no_positions and any(slot.min() == 0 for slot in slots):  # A policy counts them from 0.
         log = numbered_from(log, 0)
-        targets, loggers = _from_zero(targets), _from_zero(loggers)
+        targets, loggers, twins = map(_from_zero, (targets, loggers, twins))
     log = _with_user(log, next(iter(loggers.values()), None), opened.pools is not None)
     context = _context(log, [*targets.values(), *loggers.values()])
     inputs = Inputs(
         **vars(replace(opened, log=log)), targets=targets, loggers=loggers, context=context
     )
+    inputs = replace(inputs, twins=twins)
+    if options.reward_model is not None:
+        inputs = replace(inputs, predicted=read_predictions(options.reward_model, reader, caller))
     if not loggers and (found := replay(log, opened.items, opened.filters)):
         inputs = replace(inputs, replayed=found[0], replayed_rows=found[1])
     inputs = replace(inputs, span=_span(inputs, limits))
@@ -189,7 +207,9 @@ def _context(log: LogTable, policies: Sequence[PolicyTable]) -> dict[str, int]:
     """What a policy is segmented by is likely to bear on the reward too."""
     keys = [name for p in policies if p.keys.n_plain <= MAX_SEGMENT_KEYS for name in p.keys.names]
     given, context = [*log.context, *log.user_columns], dict[str, int]()
-    for name in (name for name in (*given, *keys) if not is_among(name, [log.position, *context])):
+    for name in (
+        name for name in (*given, *keys) if not is_among(name, [log.position, CONTEXT, *context])
+    ):
         lengths = (vector_length(part.column(name)) for part in log.table.parts if _has(part, name))
         context[name] = next(lengths, 0) if name in given else 0
     return context
@@ -209,6 +229,7 @@ def _span(inputs: Inputs, limits: Limits) -> Span | None:
         log.names_its_time or limits.given or inputs.events.is_timed or inputs.items.stock
     )
     is_needed |= any(policy.needs_time for policy in inputs.policies)
+    is_needed |= bool(inputs.predicted and inputs.predicted.keys.versions)
     is_needed |= bool(inputs.pools and inputs.pools.keys.versions)
     has_role = is_among(clock.column, [*log.roles.columns, *inputs.context, *inputs.key_columns])
     if not is_needed and has_role:
@@ -247,7 +268,7 @@ def _note_columns(inputs: Inputs) -> None:
     }
     uses = {name: role for role, names in named.items() for name in names if name}
     log.table.require(list(uses))
-    added = [*log.user_columns]
+    added = [*log.user_columns, CONTEXT]
     added += [] if (log.position or "") in inputs.rows.header else [log.position or ""]
     log.table.use({name: role for name, role in uses.items() if not is_among(name, added)})
 
@@ -265,7 +286,8 @@ def _file_name(source: Any) -> str | None:
     path = source.users if isinstance(source, Factors) else source
     path = path.table if isinstance(path, Ranked) else path
     if not isinstance(path, str | os.PathLike):
-        return None
+        name = getattr(path, "__name__", "") if is_function(path) else ""
+        return name if name.isidentifier() else None
     name = stem_of(Path(path).name)
     is_generic = isinstance(source, Factors) and normal(name) in ("users", "userfactors")
     return (Path(path).parent.name or name) if is_generic else name

@@ -54,6 +54,7 @@ class Items:
         Completes "3 rows have ...", of those whose item is not here.
     """
 
+    table: Table
     lacking: str
     ids: Vocabulary
     labels: pa.Array  # The ids as the table has them.
@@ -117,7 +118,7 @@ def read_items(table: Table, features: Sequence[str] | None, has_times: bool = F
     stock = _read_stock(table, spans) if spans and has_times else None
     is_untimed = not has_times and not set(map(normal, spans)) <= set(map(normal, features or ()))
     described = (tuple(names), columns, values, tuple(others), stock, is_untimed)
-    return Items(lacking, ids, table.column(action), *described)
+    return Items(table, lacking, ids, table.column(action), *described)
 
 
 def _without_totals(table: Table, others: Sequence[str]) -> tuple[Table, str]:

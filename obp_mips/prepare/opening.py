@@ -49,8 +49,9 @@ class Opened:
             roles, logging = replace(roles, propensity=roles.propensity or logging), None
         events = events_of(options)
         if events and options.reward == Options.reward:  # The default need not exist.
+            guarded = options.guardrails or ()
             found = [name for name in roles.rewards if name in events or name in table.header]
-            roles = replace(roles, rewards=tuple(dict.fromkeys([*found, *events])))
+            roles = replace(roles, rewards=tuple(dict.fromkeys([*found, *events, *guarded])))
         for name in (name for name in events if name not in roles.rewards):
             reader.ledger.notes.append(
                 f"The events {name!r} were not used: they are not in `reward`."

@@ -15,6 +15,7 @@ from ..tables.sources import Reader
 from ..tables.table import Table
 from .arrays import ID, with_tables
 from .factors import HistoryOf, read_factors
+from .functions import Caller, is_function
 from .history import History, read_history
 from .items import Items
 from .key_columns import PROBABILITY
@@ -23,7 +24,7 @@ from .nested import ordering, unnested, with_the_logs_ids
 from .ranked import read_ranked
 from .retrained import Backtest
 from .scores import Scores, read_probabilities, sums_to_one
-from .serving import PolicyTable, served
+from .serving import PolicyTable, note_policy, served
 from .span import Limits
 
 
@@ -38,6 +39,7 @@ class PolicyReader:
     rows: Table
     limits: Limits
     filters: Filters
+    caller: Caller
 
     @cached_property
     def _backtest(self) -> Backtest:
@@ -64,11 +66,15 @@ class PolicyReader:
             stated.append((self._scores(rule, label, action, has_pools, lambda _: history), rule))
         if history is not None:
             filters = Filters(len(self.items), filters.pools, filters.stock, history.skips)
-        return served(stated, filters, history, self.items, self.log)
+        table = served(stated, filters, history, self.items, self.log)
+        note_policy(table, self.log)
+        return table
 
     def _scores(
         self, rule: Ranked | Factors, name: str, action: str, has_pools: bool, history_of: HistoryOf
     ) -> Scores:
+        if isinstance(rule, Ranked) and is_function(rule.table):
+            rule = replace(rule, table=self.caller.scores(rule.table, name, action, has_pools))
         rule, items, log = with_tables(rule, name), self.items, self.log
         if isinstance(rule, Factors):
             users = self.reader.open(rule.users, name, [*log.table.header.names, "vector", ID])

@@ -33,11 +33,16 @@ from .nested import SCORE
 class Pools:
     """A round finds its pool by the `keys` or, if the pools are in the log, in `of_round`.
 
-    The last of the `sets` is empty, for the rounds that have none.
+    The last of the `sets` is empty, for the rounds that have none. They are from a `column` of the
+    `table`, whose cells are lists or single items. Its `dated` column has any versions' times.
     """
 
     name: str
     sets: ItemSets
+    table: Table
+    column: str
+    has_lists: bool = True
+    dated: Sequence[str] = ()
     keys: Keys = field(default_factory=Keys)
     of_round: np.ndarray | None = None
 
@@ -94,7 +99,7 @@ def _of_column(column: str, items: Items, log: LogTable, rows: Table) -> Pools:
     rows.ledger.notes.append(
         f"Each round's pool is its list in column {column!r}, of {_sizes(found)}."
     )
-    return Pools(f"column {column!r}", _with_none(found), of_round=of_round)
+    return Pools(f"column {column!r}", _with_none(found), rows, column, of_round=of_round)
 
 
 def _of_table(table: Table, items: Items, log: LogTable) -> Pools:
@@ -135,7 +140,7 @@ def _of_table(table: Table, items: Items, log: LogTable) -> Pools:
     if n_repeats or not are_lists:
         repeats = Outcome("name an item that is already in its pool", n_repeats)
         replace(table, is_unnested=are_lists).account(n_kept, [repeats])
-    return Pools(table.name, _with_none(pools), keys)
+    return Pools(table.name, _with_none(pools), table, column, are_lists, dated, keys)
 
 
 def _keys_of(

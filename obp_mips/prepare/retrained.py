@@ -36,7 +36,7 @@ class Backtest:
         self._time, self._limits, self._reader = time, limits, reader
         self._frame = logs
         if not isinstance(logs, pd.DataFrame):
-            self._frame = pa.table({name: _typed(table, name) for name in table.names}).to_pandas()
+            self._frame = pa.table({name: typed(table, name) for name in table.names}).to_pandas()
 
     def run(self, rule: Retrained, name: str, action: str) -> Ranked | Factors:
         """One policy, whose tables have a version for each cutoff."""
@@ -163,7 +163,7 @@ def _copied(table: Table, name: str, cutoff: int) -> list[Part]:
     return parts
 
 
-def _typed(table: Table, name: str) -> pa.Array:
+def typed(table: Table, name: str) -> pa.Array:
     """Text that holds numbers becomes numbers, unless an id would then be spelled otherwise."""
     column = table.column(name)
     if table.is_label(name) or not is_text(column):

@@ -36,6 +36,8 @@ class PolicyTable:
         The keys of each ranker but the first. It is None if the policy has no fallback.
     position
         The key column that is the log's position, if one is.
+    stated
+        What it was made from.
     """
 
     policy: KeyedPolicy
@@ -44,6 +46,7 @@ class PolicyTable:
     history: History | None = None
     position: str | None = None
     trained_until: int | None = None
+    stated: Sequence[Stated] = ()
 
     @property
     def name(self) -> str:
@@ -96,9 +99,8 @@ def served(
             f"With `distinct`, `top_k` must be at least the log's {len(slots)} slots, but it is "
             f"{rule.top_k}"
         )
-    _note(stated, slots, history, log)
     if scores.is_uniform:
-        return PolicyTable(uniform_over(filters), scores.keys, history=history)
+        return PolicyTable(uniform_over(filters), scores.keys, history=history, stated=stated)
 
     common: dict[str, Any] = {
         "name": scores.name,
@@ -137,7 +139,7 @@ def served(
         )
     fallbacks = tuple(s.keys for s, _ in stated[1:] if not s.is_uniform) if has_fallback else None
     until = scores.training.until if scores.training else None
-    return PolicyTable(policy, scores.keys, fallbacks, history, position, until)
+    return PolicyTable(policy, scores.keys, fallbacks, history, position, until, stated)
 
 
 def _slots_by_key(scores: Scores, position: str) -> tuple[np.ndarray, np.ndarray]:
@@ -179,9 +181,9 @@ def _check(
         )
 
 
-def _note(
-    stated: Sequence[Stated], slots: range | None, history: History | None, log: LogTable
-) -> None:
+def note_policy(table: PolicyTable, log: LogTable) -> None:
+    stated = table.stated
+    slots, history = None if table.policy.first_slot is None else log.slots, table.history
     (scores, rule), notes = stated[0], log.table.ledger.notes
     name, keys = scores.name, scores.keys
     if scores.lists is not None:

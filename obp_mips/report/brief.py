@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from ..decision.results import Results
+from ..decision.results import PolicyReport, Results
 from . import findings
 from .layout import Table, Tables
 
@@ -58,6 +58,8 @@ def findings_of(report: Results, name: str) -> Iterator[str]:
         findings.nearest_check(report, name),
         findings.by_features(report, name),
         findings.provable(report, name),
+        findings.like_for_like(report, name),
+        findings.guardrails(report, name),
     )
     return (plain(text, report) for text in texts if text)
 
@@ -76,14 +78,44 @@ def warnings(report: Results) -> list[str]:
     ]
 
 
+def _ranked_verdict(policy: PolicyReport) -> str:
+    """That of its ranking, where that can be told apart from its exploration."""
+    return (policy.like_for_like or policy).verdict
+
+
+def _advice(report: Results, name: str) -> str:
+    """On a candidate that is better: as it is served, like for like, or both."""
+    policy = report.policies[name]
+    if broken := [k for k, status in policy.guardrails.items() if status == "fails"]:
+        return f"Do not launch {name}: it breaks the guardrail on {' and '.join(broken)}."
+    if unsure := [k for k, status in policy.guardrails.items() if status != "holds"]:
+        return (
+            f"Log more before you launch {name}: the guardrail on {' and '.join(unsure)} is open."
+        )
+    if _ranked_verdict(policy) != "better":
+        return f"{name} gains by exploring less, and its ranking is not shown to be better."
+    if len(report.tables) > len(report.policies) and report.places[0].lower <= 0:  # Of a sweep.
+        return (
+            f"{name} may only be the luckiest of the candidates. Judge it again on new impressions."
+        )
+    others = [k for k in report.rewards if k != report.reward and k not in policy.guardrails]
+    harmed = [k for k in others if report.rewards[k].policies[name].verdict == "worse"]
+    cost = f", if its loss on {' and '.join(harmed)} is acceptable" if harmed else ""
+    how = "" if policy.verdict == "better" else ", with production's exploration,"
+    return f"Take {name}{how} to an A/B test or a gradual launch{cost}."
+
+
+def _merit(policy: PolicyReport) -> tuple[bool, bool, float]:
+    twin = policy.like_for_like or policy
+    return policy.keeps_guardrails, twin.verdict == "better", twin.lift.value
+
+
 def next_steps(report: Results) -> list[str]:
-    better = [name for name, policy in report.policies.items() if policy.verdict == "better"]
+    policies = report.policies
+    better = [k for k, one in policies.items() if "better" in (one.verdict, _ranked_verdict(one))]
     steps = [plain(step, report) for step in findings.steps(report)]
     if better:
-        best = max(better, key=lambda name: report.policies[name].value)
-        harmed = [k for k, own in report.rewards.items() if own.policies[best].verdict == "worse"]
-        cost = f", if its loss on {' and '.join(harmed)} is acceptable" * bool(harmed)
-        steps.insert(0, f"Take {best} to an A/B test or a gradual launch{cost}.")
+        steps.insert(0, _advice(report, max(better, key=lambda name: _merit(policies[name]))))
     for name, policy in report.policies.items():
         if policy.doubt and policy.within_log and policy.within_log.verdict == "better":
             steps.insert(bool(better), f"Try the part of {name} that the log can judge.")

@@ -60,11 +60,11 @@ def lift_cells(report: Results, lift: Interval) -> tuple[str, str]:
     else:
         width = share.upper - share.lower
         digits = 0 if not 0 < width < 0.1 else 1 if width > 0.01 else 2
-        value, lower, upper = (_percent(x, digits) for x in (share.value, share.lower, share.upper))
+        value, lower, upper = (percent(x, digits) for x in (share.value, share.lower, share.upper))
     return value, f"{lower} to {upper}" if math.isfinite(lift.lower) else "unbounded"
 
 
-def _percent(share: float, digits: int) -> str:
+def percent(share: float, digits: int) -> str:
     """With more digits if it would round to 0, since an end's sign is the verdict."""
     texts = (unsigned_zero(f"{share:+,.{count}%}") for count in range(digits, 4))
     return next((text for text in texts if text[0] in "+-"), "0%")
@@ -119,7 +119,7 @@ def range_cell(report: Results, policy: PolicyReport, check: Sensitivity) -> str
     if report.share(policy.lift) is None:
         return f"{ends.lower:+,.3g} to {ends.upper:+,.3g}"
     digits = int(ends.width < 0.1)
-    return f"{_percent(ends.lower, digits)} to {_percent(ends.upper, digits)}"
+    return f"{percent(ends.lower, digits)} to {percent(ends.upper, digits)}"
 
 
 def nearest_check(report: Results, name: str) -> str:
@@ -153,6 +153,27 @@ def log_alone(report: Results, name: str) -> str:
     if alone.verdict == "cannot tell":
         says = "cannot tell" if alone.lift.holds(0) else "has no verdict"
     return f"The log alone, with no reward model, {says}: {lift_cells(report, alone.lift)[1]}."
+
+
+def like_for_like(report: Results, name: str) -> str:
+    """How much of the lift is the ranking, if the two policies explore differently."""
+    policy = report.policies[name]
+    if (twin := policy.like_for_like) is None or policy.has_seen_log:
+        return ""
+    start = f"It explores otherwise than {baseline(report)}."
+    if not twin.lift.width:
+        return f"{start} It ranks the same, so none of its lift is due to its ranking."
+    value, ends = lift_cells(report, twin.lift)
+    verdict = "the log cannot tell" if twin.verdict == "cannot tell" else twin.verdict
+    return f"{start} Like for like, its ranking gives {value} ({ends}): {verdict}."
+
+
+def guardrails(report: Results, name: str) -> str:
+    said = {"holds": "holds", "fails": "fails", "cannot tell": "is not shown to hold"}
+    return " ".join(
+        f"The guardrail of {report.guardrails[reward]} on {reward} {said[status]}."
+        for reward, status in report.policies[name].guardrails.items()
+    )
 
 
 def other_finding(report: Results, name: str) -> Finding | None:

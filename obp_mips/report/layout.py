@@ -51,7 +51,8 @@ class Tables:
         report = self._report
         lists = f" in {report.lists.n_lists:,} lists" if report.lists else ""
         others = f" ({report.n_left_out:,} more left out)" * bool(report.n_left_out)
-        return f"{report.n_rounds:,} rounds{lists}{others}, {report.n_items:,} items"
+        looks = "; the intervals allow for repeated looks" if report.sequential else ""
+        return f"{report.n_rounds:,} rounds{lists}{others}, {report.n_items:,} items{looks}"
 
     def summary(self) -> Table:
         rows = [

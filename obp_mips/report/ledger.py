@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 
 from ..checks import Outcome, shared_folder
+from ..decision.results import Results
+from ..options import Options
 
 MAX_REASONS = 4
 
@@ -40,3 +44,21 @@ def _share(count: int, total: int) -> str:
         if 1 <= percent <= 99 or count in (0, total)
         else f"{min(percent, 99.9):.1f}%"
     )
+
+
+def record_lines(report: Results) -> list[str]:
+    """The version, each input, and the options that were not left as they are by default."""
+    if not (record := report.record):
+        return []
+    defaults = {option.name: json.dumps(option.default) for option in fields(Options)}
+    given = {
+        name: json.dumps(value, ensure_ascii=False) for name, value in record["options"].items()
+    }
+    return [
+        f"obp-mips {record['version']}",
+        *(
+            "{table}: {rows:,} rows, fingerprint {fingerprint}".format(**one)
+            for one in record["inputs"]
+        ),
+        *(f"{name} = {value}" for name, value in given.items() if value != defaults.get(name)),
+    ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 import statistics
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from html import escape
 
 import numpy as np
@@ -13,6 +13,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ..decision.results import Results
 from ..inference.interval import Interval
+from . import sweep
 from .brief import plain
 from .findings import baseline, judged, level, other_finding, range_of
 
@@ -56,6 +57,9 @@ def lift_plot(report: Results) -> str:
             colour = COLOURS["cannot tell"] if check.overturns else BLUE
             rows.append((f"… allowing for {label}", ends, colour))
             spanned += [ends] if ends.width < 4 * spanned[-1].width else []
+        if twin := policy.like_for_like:
+            spanned.append(lift := report.share(twin.lift) or twin.lift)
+            rows.append(("… like for like", lift, COLOURS[twin.verdict]))
         if alone := other_finding(report, name):
             lift = report.share(alone.lift) or alone.lift
             rows.append((f"{name}, by the log alone", lift, COLOURS[alone.verdict]))
@@ -63,6 +67,46 @@ def lift_plot(report: Results) -> str:
         f"Lift in {report.reward} over {plain(baseline(report), report)}, with its {level(report)}."
     )
     return _rows(rows, _ticks(spanned, report.share(report.logged) is not None), caption)
+
+
+def sweep_plot(report: Results) -> str:
+    """Every candidate's lift, from the best. Pointing at one gives its name."""
+    lifts = sweep.lifts(report)
+    usual = 3 * statistics.median(lift.width for _, lift, _ in lifts)
+    spanned = (lift for _, lift, _ in lifts if lift.width <= usual)
+    ticks = _ticks(spanned, report.share(report.logged) is not None)
+    parts, y = _levels(ticks, TOP + 6)
+    for place, (name, lift, could_be_best) in enumerate(lifts):
+        x, colour = (
+            f"{LEFT + (100 - LEFT) * (place + 0.5) / len(lifts):.2f}%",
+            BLUE if could_be_best else "#9aa3ab",
+        )
+        parts.append(
+            f'<g><title>{escape(name)}</title><line x1="{x}" x2="{x}" y1="{y(lift.lower)}" '
+            f'y2="{y(lift.upper)}" stroke="{colour}" stroke-width="2"/>'
+            f'<circle cx="{x}" cy="{y(lift.value)}" r="3" fill="{colour}"/></g>'
+        )
+    caption = (
+        f"Each candidate's lift in {report.reward}, from the best, with its {level(report)}. Those "
+        "in blue could be the best."
+    )
+    return _figure(parts, HEIGHT + AXIS, caption)
+
+
+def _levels(ticks: dict[float, str], top: int) -> tuple[list[str], Callable[[float], float]]:
+    """A labelled line across the plot for each tick; and the height of any value."""
+    low, high, parts = min(ticks), max(ticks), []
+
+    def y(value: float) -> float:
+        return round(top + HEIGHT * min(1, max(0, (high - value) / (high - low))), 1)
+
+    for tick, label in ticks.items():
+        stroke = "#222" if label == "0" else "#e4e4e4"
+        parts.append(
+            f'<line x1="{LEFT}%" x2="100%" y1="{y(tick)}" y2="{y(tick)}" stroke="{stroke}"/>'
+        )
+        parts.append(f'<text x="{LEFT - 1}%" y="{y(tick) + 4}" text-anchor="end">{label}</text>')
+    return parts, y
 
 
 def backtest_plot(report: Results) -> str:
@@ -147,21 +191,13 @@ def period_plot(report: Results, name: str) -> str:
     usual = 3 * statistics.median(i.upper - i.lower for i in lifts if i)
     ticks = _ticks([whole, *(i for i in lifts if i and i.upper - i.lower <= usual)], is_share)
     low, high, top = min(ticks), max(ticks), TOP + 26
-
-    def y(value: float) -> float:
-        return round(top + HEIGHT * min(1, max(0, (high - value) / (high - low))), 1)
-
+    levels, y = _levels(ticks, top)
     parts = [
         f'<text class="name" x="0" y="{TOP + 10}">{_shortened(name)}</text>',
         f'<rect x="{LEFT}%" width="{100 - LEFT}%" y="{y(whole.upper)}" '
         f'height="{y(whole.lower) - y(whole.upper):.1f}" fill="#dce9f5"/>',
+        *levels,
     ]
-    for tick, label in ticks.items():
-        stroke = "#222" if label == "0" else "#e4e4e4"
-        parts.append(
-            f'<line x1="{LEFT}%" x2="100%" y1="{y(tick)}" y2="{y(tick)}" stroke="{stroke}"/>'
-        )
-        parts.append(f'<text x="{LEFT - 1}%" y="{y(tick) + 4}" text-anchor="end">{label}</text>')
     for place, ((label, part), lift) in enumerate(zip(report.periods.items(), lifts, strict=True)):
         x, colour = (
             f"{LEFT + (100 - LEFT) * (place + 0.5) / len(lifts):.2f}%",

@@ -7,11 +7,11 @@ from html import escape
 
 from ..checks import column_lines
 from ..decision.results import Results
-from . import brief, findings
+from . import brief, findings, sweep
 from .figures import figures
 from .layout import Table, Tables
-from .ledger import ledger_lines
-from .lift_plot import COLOURS, backtest_plot, lift_plot, period_plot, slot_plot
+from .ledger import ledger_lines, record_lines
+from .lift_plot import COLOURS, backtest_plot, lift_plot, period_plot, slot_plot, sweep_plot
 
 # Every rule is under one class, so that a notebook's own page is left alone.
 _RULES = {
@@ -56,8 +56,12 @@ def render(report: Results) -> str:
 
 def fragment(report: Results) -> str:
     """What decides comes first. How it was found is folded away."""
+    body = [_text("h1", brief.plain(Tables(report).heading(), report))]
+    if sweep.is_sweep(report):
+        body += _sweep(report)
+        report = sweep.only(report, sweep.leader(report))
     each = findings.by_reward(report)
-    body = [_text("h1", brief.plain(Tables(report).heading(), report)), *_decision(report)]
+    body += _decision(report)
     body += [_text("h3", "Next step"), *(_text("p", step) for step in brief.next_steps(report))]
     body += [f'<p class="warning">{escape(text)}</p>' for text in brief.warnings(report)]
     if lines := list(ledger_lines(report.outcomes, report.remarks)):
@@ -86,12 +90,22 @@ def fragment(report: Results) -> str:
         "Warnings, with their options": list(dict.fromkeys(warned)),
         "Assumptions": report.assumptions,
         "Notes": report.notes,
+        "Record: the version, the inputs and the options": record_lines(report),
     }
     for title, items in lists.items():
         if items:
             body.append(_folded(title, ["<ul>", *(_text("li", item) for item in items), "</ul>"]))
     content = "\n".join(body)
     return f'<style>{_STYLE}</style>\n<div class="obp-mips">\n{content}\n</div>'
+
+
+def _sweep(report: Results) -> Iterator[str]:
+    yield f'<p class="finding">{escape(brief.plain(sweep.overview(report), report))}</p>'
+    yield sweep_plot(report) if findings.judged(report) else ""
+    yield _table(sweep.shortlist(report))
+    yield _text("p", sweep.others_warned(report))
+    yield _folded("Every candidate", [_table(Tables(report).summary())])
+    yield _text("h2", sweep.leader(report))
 
 
 def _decision(report: Results) -> Iterator[str]:

@@ -36,6 +36,28 @@ class Report(Results):
         rows = [(table, *one) for table, outcomes in self.outcomes.items() for one in outcomes]
         return pd.DataFrame(rows, columns=["table", "outcome", "rows", "example"])
 
+    @property
+    def ranking(self) -> pd.DataFrame:
+        """The candidates, best first, with their `lift`, `relative_lift` and `verdict`.
+
+        Those that `could_be_best` are the shortlist. `lower` and `relative_lower` are lower ends of
+        the lift that hold for all candidates at once, and so for whichever is picked.
+        """
+        rows = {}
+        for place in self.places:
+            policy = self.policies[place.policy]
+            rows[place.policy] = {
+                "lift": policy.lift.value,
+                "lower": place.lower,
+                "relative_lift": policy.relative_lift.value if policy.relative_lift else math.nan,
+                "relative_lower": math.nan
+                if place.relative_lower is None
+                else place.relative_lower,
+                "could_be_best": place.could_be_best,
+                "verdict": policy.verdict,
+            }
+        return pd.DataFrame.from_dict(rows, orient="index").rename_axis("policy")
+
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as in `to_json`. An unbounded end, or a withheld lift, is None."""
         policies = {
@@ -66,6 +88,8 @@ class Report(Results):
                 "within_log": _within_log(policy.within_log),
                 "log_only": _finding(policy.log_only) if policy.log_only else None,
                 "sensitivity": [_finite(asdict(check)) for check in policy.sensitivity],
+                "like_for_like": _finding(policy.like_for_like) if policy.like_for_like else None,
+                "guardrails": dict(policy.guardrails),
                 "break_even": policy.break_even,
                 "hidden_cause": policy.hidden_cause,
                 "plan": policy.plan
@@ -89,6 +113,10 @@ class Report(Results):
                 }
                 for c in self.comparisons
             ],
+            "ranking": [_finite(row) for row in self.ranking.reset_index().to_dict("records")],
+            "guardrails": dict(self.guardrails),
+            "sequential": self.sequential,
+            "record": dict(self.record),
             "logged": _numbers(self.logged),
             "n_rounds": self.n_rounds,
             "n_left_out": self.n_left_out,

@@ -6,9 +6,9 @@ import textwrap
 
 from ..checks import column_lines, printable
 from ..decision.results import Results
-from . import brief, findings
+from . import brief, findings, sweep
 from .layout import Table, Tables
-from .ledger import ledger_lines
+from .ledger import ledger_lines, record_lines
 
 WIDTH = 92
 
@@ -16,9 +16,16 @@ WIDTH = 92
 def render(report: Results) -> str:
     """The decision, on one screen."""
     blocks = [[brief.plain(Tables(report).heading(), report)]]
+    if sweep.is_sweep(report):
+        texts = filter(None, [sweep.overview(report), sweep.others_warned(report)])
+        blocks += [
+            [_wrap(brief.plain(" ".join(texts), report), "")],
+            _table(sweep.shortlist(report)),
+        ]
+        report = sweep.only(report, sweep.leader(report))
     for name in report.policies:
-        texts = [brief.plain("".join(findings.verdict_parts(report, name)), report)]
-        blocks.append([_wrap(" ".join([*texts, *brief.findings_of(report, name)]), "")])
+        verdict = brief.plain("".join(findings.verdict_parts(report, name)), report)
+        blocks.append([_wrap(" ".join([verdict, *brief.findings_of(report, name)]), "")])
     remarks = filter(None, [findings.caveat(report), findings.backtest(report)])
     blocks += [
         [_wrap(brief.plain(text, report), "") for text in remarks],
@@ -68,7 +75,12 @@ def details(report: Results) -> str:
             lines += ["  " + line for line in _table(tables.estimates(policy))]
             lines += [_wrap(fact, "  ") for fact in findings.facts(policy)]
             lines += [_wrap(check, "  ") for check in findings.checks(result, policy)]
-    for title, items in (("Assumptions", report.assumptions), ("Notes", report.notes)):
+    said = {
+        "Assumptions": report.assumptions,
+        "Notes": report.notes,
+        "Record": record_lines(report),
+    }
+    for title, items in said.items():
         if items:
             lines += ["", title, *(_wrap(item, "  - ") for item in items)]
     return "\n".join(lines)
@@ -79,7 +91,13 @@ def _decision(report: Results) -> list[str]:
     lines = []
     for name in report.policies:
         verdict = "".join(findings.verdict_parts(report, name))
-        said = findings.log_alone, findings.nearest_check, findings.provable
+        said = (
+            findings.log_alone,
+            findings.nearest_check,
+            findings.provable,
+            findings.like_for_like,
+            findings.guardrails,
+        )
         beside = [sentence(report, name) for sentence in said]
         lines += ["", _wrap(" ".join([verdict, *filter(None, beside)]), "")]
     if report.backtest:

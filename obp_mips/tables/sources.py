@@ -30,6 +30,7 @@ class Reader:
     categorical: Sequence[str] = ()
     ledger: Ledger = field(default_factory=Ledger)
     spool: Spool = field(default_factory=Spool)
+    opened: dict[str, Table] = field(default_factory=dict)  # By name, as they were read.
     _read: dict[File, list[Part]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -69,7 +70,8 @@ class Reader:
             name = printable(paths[0]) + (f" (and {len(paths) - 1} more)" if len(paths) > 1 else "")
         if not parts:
             raise ValueError(f"{name} is empty, or has no {READABLE} file")
-        return self.table(name, parts, expected[0])
+        self.opened[name] = self.table(name, parts, expected[0])
+        return self.opened[name]
 
     def table(self, name: str, parts: Sequence[Part], item_id: str) -> Table:
         labels = frozenset(map(normal, self.categorical))

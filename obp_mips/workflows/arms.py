@@ -74,7 +74,7 @@ def _sides(setup: Setup, traits: Traits, arm: int, log: Log) -> Named:
 
 
 def backtests(
-    source: Source, names: Sequence[str], predict: Callable[[Source, int], Study], alpha: float
+    source: Source, names: Sequence[str], predict: Callable[[Source, int], Study]
 ) -> dict[int, dict[str, Backtest]]:
     """By reward and arm. `predict` studies one arm's policy on some rounds."""
     sample, tested = source.scan(Survey.of).sample, dict[int, dict[str, Backtest]]()
@@ -84,7 +84,7 @@ def backtests(
             sides = source.scan(
                 Within(run.reward, None, partial(_sides, run.log.setup, traits, arm))
             )
-            own = _tested(run.evaluations[""], sides[True], sides[False], alpha)
+            own = _tested(run.evaluations[""], sides[True], sides[False], run.alpha)
             tested.setdefault(run.reward, {})[names[arm]] = own
     return tested
 

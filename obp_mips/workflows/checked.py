@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 
 from ..checks import as_finite, check_number, require
+from ..decision.guardrails import Guardrail
 from ..options import Options, listed
 from ..prepare.inputs import Inputs
 from ..prepare.roles import Roles
@@ -20,6 +21,8 @@ MinLift = float | str
 def checked_roles(options: Options, action: str) -> Roles:
     """A role has the column of the option with its name."""
     rewards = tuple(listed(options.reward))
+    if not (options.events and options.reward == Options.reward):  # Each table is then a reward.
+        rewards += tuple(name for name in guardrails_of(options) if name not in rewards)
     if not 1 <= len(set(map(normal, rewards))) == len(rewards) <= MAX_REWARDS:
         raise ValueError(
             f"`reward` must name 1 to {MAX_REWARDS} different columns, but it is {list(rewards)}"
@@ -62,13 +65,26 @@ def min_lifts(
 
 
 def _wanted(lift: MinLift) -> WantedLift:
+    return WantedLift(*_lift(lift, "min_lift", 0))
+
+
+def _lift(lift: MinLift, name: str, least: float = -math.inf) -> tuple[float, bool]:
+    """The number, and whether it is a share."""
     is_share = isinstance(lift, str) and lift.strip().endswith("%")
     try:
         amount = float(lift.strip().removesuffix("%")) if isinstance(lift, str) else lift
     except ValueError:
-        raise ValueError(f"`min_lift` must be like 0.002 or '5%', but it is {lift!r}") from None
-    check_number(amount, "min_lift", 0, math.inf)
-    return WantedLift(amount / 100 if is_share else float(amount), is_share)
+        raise ValueError(f"`{name}` must be like 0.002 or '5%', but it is {lift!r}") from None
+    check_number(amount, name, least, math.inf)
+    return amount / 100 if is_share else float(amount), is_share
+
+
+def guardrails_of(options: Options) -> dict[str, Guardrail]:
+    if not isinstance(given := options.guardrails or {}, Mapping):
+        raise ValueError(
+            f"`guardrails` must name each reward, as in {{'revenue': '-1%'}}, but it is {given!r}"
+        )
+    return {name: Guardrail(*_lift(worst, "guardrails")) for name, worst in given.items()}
 
 
 def checked_slot_weights(given: Sequence[float] | None, inputs: Inputs) -> list[float] | None:

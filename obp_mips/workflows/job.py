@@ -28,9 +28,10 @@ from ..tables.sources import Reader
 from ..weights.catalog import Catalog
 from . import arms
 from .audit import UNTIMED_STOCK, audited, search_of
-from .checked import checked_roles, checked_slot_weights, min_lifts
+from .checked import checked_roles, checked_slot_weights, guardrails_of, min_lifts
 from .export import Export
 from .models import catalog_of, estimators_for, estimators_on, weight_model, with_factors_as_context
+from .record import record_of
 from .reports import Reporter
 
 Part = Callable[[Source], Source]
@@ -47,6 +48,8 @@ class Job:
     def checked(cls, options: Options) -> Job:
         check_number(options.alpha, "alpha", 0, 1)
         check_integer(options.random_state, "random_state", 0)
+        if not isinstance(options.sequential, bool):
+            raise TypeError(f"`sequential` must be True or False, but it is {options.sequential!r}")
         action = options.action
         ids = {"logs": action} if isinstance(action, str) else {"logs": "item_id", **action}
         roles = checked_roles(options, ids["logs"])
@@ -103,13 +106,25 @@ class Prepared:
             notes.append(f"Of the log's rounds, these were left out: {rounds.reasons}.")
         wanted = min_lifts(self.job.options.min_lift, inputs.roles.rewards)
         export = Export(replace(rounds, scheduler=None))
-        reporter = Reporter(inputs, self.dims, self._estimators[0], wanted, export)
+        reporter = Reporter(
+            inputs,
+            self.dims,
+            self._estimators[0],
+            wanted,
+            export,
+            guardrails_of(self.job.options),
+            study.strictness,
+        )
         report = reporter.report(
             study, [*notes, *ledger.notes], rounds.n_left_out + inputs.repeats.rows, tested
         )
         outcomes = {table: tuple(rows) for table, rows in ledger.rows.items()}
         remarks = tuple(dict.fromkeys(ledger.remarks))
-        return replace(report, columns=ledger.columns, outcomes=outcomes, remarks=remarks)
+        report = replace(report, columns=ledger.columns, outcomes=outcomes, remarks=remarks)
+        tables = {name: [table.name] for name, table in inputs.targets.items()}
+        command = "learn" if self.job.options.target is None else "evaluate"
+        record = record_of(self.job.options, command, self.job.reader)
+        return replace(report, tables=tables, record=record)
 
     def _studies(
         self, rounds: Rounds, part: Part, alerts: tuple[Alert, ...]
@@ -119,8 +134,12 @@ class Prepared:
         alerts += tuple(dict.fromkeys(self.job.reader.ledger.alerts))
         if inputs.items.has_untimed_stock:
             alerts += (UNTIMED_STOCK,)
+        twins = {f"{name}\0, like for like": name for name in inputs.twins}
+        tables = dict(inputs.targets) | {twin: inputs.twins[name] for twin, name in twins.items()}
         setup = Setup(
-            targets={name: table.policy for name, table in inputs.targets.items()},
+            targets={name: table.policy for name, table in tables.items()},
+            twins=twins,
+            predictions=inputs.predicted.predictions if inputs.predicted else None,
             logging=inputs.stated,
             model=weight_model(self.catalog, inputs),
             seed=options.random_state,
@@ -135,10 +154,10 @@ class Prepared:
         def predict(source: Source, arm: int) -> Study:
             of_arm = replace(setup, targets={"": list(inputs.loggers.values())[arm].policy})
             choose = partial(estimators_on, self._estimators[:1], setup.seed)
-            return run_study(source, of_arm, choose, *given)
+            return run_study(source, of_arm, choose, *given, is_sequential=options.sequential)
 
         if roles.arm:
-            tested = arms.backtests(part(rounds), list(inputs.loggers), predict, options.alpha)
+            tested = arms.backtests(part(rounds), list(inputs.loggers), predict)
             setup = replace(setup, alerts=(*alerts, *arms.alerts_for(tested.get(0, {}))))
         fits_models = not all(isinstance(ESTIMATORS[name], Fitted) for name in self._estimators)
         earlier = (
@@ -147,7 +166,7 @@ class Prepared:
         choose = partial(estimators_on, self._estimators, setup.seed)
         has_times = inputs.span is not None
         return run_study(
-            part(rounds), setup, choose, *given, has_times, earlier, has_parts=True
+            part(rounds), setup, choose, *given, has_times, earlier, True, options.sequential
         ), tested
 
     @property

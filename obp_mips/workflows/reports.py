@@ -10,7 +10,9 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..decision import decide
+from ..decision.compare import compare
 from ..decision.exploration import Exploration, value_on_sample
+from ..decision.guardrails import Guardrail
 from ..decision.results import Backtest, Lists
 from ..estimation import lifts
 from ..estimation.study import Run, Study
@@ -33,6 +35,8 @@ class Reporter:
     estimator: str
     min_lifts: Mapping[str, WantedLift]
     export: Export
+    guardrails: Mapping[str, Guardrail]
+    strictness: float = 1.0  # See `Study`.
 
     def report(
         self,
@@ -47,7 +51,9 @@ class Reporter:
             segments = {run.segment: self._of(run, ()) for run in runs if run.segment is not None}
             periods = {label: self._of(run, ()) for label, run in whole.periods().items()}
             said = [*notes, *context_notes(self.inputs, whole.log.survey.sample)]
-            said += segment_notes(by or "", len(segments), study.pooled, whole.alpha)
+            said += segment_notes(
+                by or "", len(segments), study.pooled, whole.alpha / self.strictness
+            )
             report = replace(
                 self._of(whole, said),
                 by=by,
@@ -57,7 +63,9 @@ class Reporter:
                 backtest=tested.get(whole.reward, {}),
             )
             rewards[report.reward] = report
-        return replace(next(iter(rewards.values())), rewards=rewards)
+        first = next(iter(rewards))
+        rewards[first] = _guarded(rewards[first], rewards, self.guardrails)
+        return replace(rewards[first], rewards=rewards)
 
     def _of(self, run: Run, notes: Sequence[str]) -> Report:
         inputs, log, reward = self.inputs, run.log, self.inputs.roles.rewards[run.reward]
@@ -88,13 +96,18 @@ class Reporter:
         if self.estimator != next(iter(first.conclusions)):
             notes = [*notes, "The log has too few rounds or clusters to fit a reward model on."]
         lists = _described(log.lists, n_rounds, run.alpha) if log.lists else None
+        comparisons, places = compare(run, policies)
         return Report(
             policies=policies,
-            comparisons=tuple(decide.compare(run)),
+            comparisons=comparisons,
+            places=places,
+            sequential=self.strictness != 1,
             logged=logged,
             n_rounds=n_rounds,
             n_items=len(inputs.items),
-            alpha=run.alpha,
+            alpha=float(f"{run.alpha / self.strictness:.15g}")
+            if self.strictness != 1
+            else run.alpha,
             assumptions=(
                 *assumptions(inputs, policies, log),
                 *leak_assumptions({k: one.leak for k, one in run.evaluations.items()}),
@@ -108,6 +121,19 @@ class Reporter:
             if inputs.roles.arm and not first.headline.sums.lacks_control
             else None,
         )
+
+
+def _guarded(
+    report: Report, rewards: Mapping[str, Report], guardrails: Mapping[str, Guardrail]
+) -> Report:
+    policies = {}
+    for name, policy in report.policies.items():
+        statuses = {
+            reward: rail.status(rewards[reward].policies[name], rewards[reward].logged.value)
+            for reward, rail in guardrails.items()
+        }
+        policies[name] = replace(policy, guardrails=statuses)
+    return replace(report, policies=policies, guardrails={k: str(v) for k, v in guardrails.items()})
 
 
 def _described(model: ListModel, n_rounds: int, alpha: float) -> Lists:

@@ -131,6 +131,7 @@ class FittedAdaptive(Fitted):
             "item weight": weight * batch.exposure,
             "item term": weight * reward,
             "shrunk term": shrunk * (reward - fitted),
+            **(self.log_only.control(batch) if self.log_only else {}),
         }
 
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import softmax
@@ -51,7 +52,7 @@ class Model:
         self._least_share = 0.5 / sample.n_rounds
         self._centre = self.eta(np.average(log.reward, weights=counts))
         self._fits = [cross_fit(sample, one) for one in filter(None, [c.features, learner])]
-        self._given = given
+        self._given = partial(_of_arrays, given) if given else sample.predictions
         self._policy_columns = PolicyColumns(
             _policies(sample, sample.log.bounded_rows), sample.leaked
         )
@@ -162,7 +163,7 @@ class Model:
         """The offset, and a row for each column that is not a policy's."""
         offset, *others = (self.eta(rewards(embedding)) for rewards in models)
         if given is not None:
-            others.append(self.eta(given))
+            others.append(np.where(np.isnan(given), offset, self.eta(given)))
         gaps = (other - offset for other in others)
         return offset, np.array([np.ones(len(offset)), *gaps, offset - self._centre])
 
@@ -170,7 +171,11 @@ class Model:
         """For each column of `actions`, the given predictions."""
         if self._given is None:
             return [None] * actions.shape[1]
-        return list(at_actions(self._given.during(log), actions).T)
+        return list(self._given(log, actions).T)
+
+
+def _of_arrays(given: PolicyRows, log: Log, actions: np.ndarray) -> np.ndarray:
+    return at_actions(given.during(log), actions)
 
 
 def _policies(batch: Batch, rows: np.ndarray | slice) -> Policies:
