@@ -15,6 +15,7 @@ from ..inference.calibration import Misfit
 from ..inference.diagnostics import Diagnostics
 from ..inference.leaks import Leak
 from ..inference.sums import Sums
+from ..log.lost import NOTABLE
 from ..numerics.threads import one_blas_thread, slices
 from ..weights.core.weighting import policies_of
 from . import lifts, review
@@ -70,8 +71,9 @@ def conclude(
     misfit = None
     if None in policies:
         stated = (policies[None], masses[None], totals.n_mismatches, log.source.label)
-        if mismatches := mismatches or list(logging_policy.policy_alerts(survey, *stated)):
-            misfit = None if log.whole else Misfit.of(survey, policies[None], masses[None])
+        mismatches = mismatches or list(logging_policy.policy_alerts(survey, *stated))
+        if not log.whole and (mismatches or any(leak.is_found for leak in log.leaks.values())):
+            misfit = Misfit.of(survey, policies[None], masses[None])
     else:
         mismatches = mismatches or list(logging_policy.propensity_alerts(survey))
         if not mismatches and survey.propensities and not log.whole:
@@ -82,7 +84,7 @@ def conclude(
     for target in fit.fitted:
         candidate = log.setup.twins.get(target, target)
         leak, sample = log.leaks.get(candidate, Leak()), log.sampled[target]
-        leak = leak.given(misfit.size if mismatches and misfit else 0.0)
+        leak = leak.given(misfit.size if misfit else 0.0)
         unlogged = float(masses[target][survey.counts == 0].sum()) / survey.n_rounds
         known = mismatches
         if mismatches and misfit is not None:
@@ -184,7 +186,9 @@ class _Target:
             for rows in slices(len(found.rounds), log.setup.most_rounds):
                 batch = log.coded.batches(found.rounds.take(rows))[self.name]
                 weights.append(batch.weights(fitted.dims))
-            heaviest = self.sums(fitted).heaviest.max()
-            alert = found.alert(np.concatenate(weights), heaviest, log.survey.n_rounds)
-            bounded[alert.text] = alert
-        return [bounded.get(alert.text, alert) for alert in alerts]
+            sums = self.sums(fitted)
+            alert = found.alert(np.concatenate(weights), sums.heaviest.max(), log.survey.n_rounds)
+            lost = abs(np.concatenate(weights) @ found.rounds.reward) / log.survey.n_rounds
+            if not found.lost.is_slight or lost > NOTABLE * sums.mean("weighted size"):
+                bounded[alert.text] = alert
+        return [*(alert for alert in alerts if alert.text not in bounded), *bounded.values()]

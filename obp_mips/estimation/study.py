@@ -136,8 +136,7 @@ def run_study(
         for reward in rewards:
             key, survey = (reward, name), seen["survey"].rewarded(reward)
             if after:
-                coded = replace(survey.sample, coding=survey.sample.coding_without(after))
-                survey = replace(survey, contenders=coded)
+                survey = replace(survey, contenders=replace(survey.sample, left_out=tuple(after)))
             lost = [first[one].within(values) for number, one in setup.lost if number == reward]
             teaching = Within(reward, values, lambda log: log)(taught.sample) if taught else None
             log = Surveyed.of(source, setup, survey, seen["lists"])

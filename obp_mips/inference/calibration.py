@@ -97,7 +97,7 @@ def _by_draws(log: Log, logging: PolicyRows) -> Iterator[Misfit]:
     """Each round's item is set beside a fresh draw, so that N - E is symmetric given N + E.
 
     The cells are by the item's chance and rank: alone, in each slot, and on each day. They are also
-    by the policy's key and the item.
+    by the item with the policy's key, and with the user.
     """
     actions = np.column_stack([log.action, logging.sample(log.uniforms(0, "misfit")[:, None])])
     level = np.rint(np.log2(np.maximum(logging.probabilities(actions), 1e-30)))
@@ -105,6 +105,13 @@ def _by_draws(log: Log, logging: PolicyRows) -> Iterator[Misfit]:
     if (ranking := logging.ranking) is not None:
         kind.append(np.ceil(np.log2(ranking.ranks(actions) + 2)))
         partitions.append([ranking.key[:, None], actions])
+    if log.user is not None:
+        partitions.append(
+            [
+                np.where(log.user > 0, log.user, np.arange(len(log), dtype=np.uint64))[:, None],
+                actions,
+            ]
+        )
     places = [log.position, log.arm, None if log.time is None else log.time // DAY]
     partitions += [kind, *([*kind, place[:, None]] for place in places if place is not None)]
     for columns in partitions:

@@ -35,7 +35,8 @@ MIN_Z = 3.2  # A candidate has six sums, so about one clean one in 300 passes th
 BARREN_SHARE, BARREN_LEVEL = 0.03, 1e-4
 CONFIRMING_Z = 2.5
 MAX_SLOPE = 100.0
-MAX_PROPENSITY_ERROR = 1.3  # A factor that is never taken for a leak, unless it is of single users.
+#: Factors by which propensities may well be off: for an item and one user, and for an item and all.
+USER_ERROR, MAX_PROPENSITY_ERROR = 1.1, 1.3
 
 _NO_PROBABILITIES = (
     "the test needs the logging policy or its propensities (--logging, --propensity)"
@@ -246,10 +247,13 @@ def _uneven(gap: Gap, hits: Hits, favoured: float, items: str) -> Leak | None:
         return None
     without_rewards = replace(gap, seen=gap.seen * unrewarded).z > MIN_Z
     is_of_users = side * gap.times(gap.by_items).z > CONFIRMING_Z
+    is_of_users &= not 1 / USER_ERROR < ratio < USER_ERROR
     is_large = gap.times(MAX_PROPENSITY_ERROR).z > CLEARING_Z and not without_rewards
     if not (is_of_users or is_large):
         return None
     seen = f"{items} were shown {ratio:.2f} times as often as expected, far beyond chance"
+    if side < 0:
+        seen += ". One that was trained on this log's rates of reward can do that too"
     if without_rewards:
         seen += ". That holds without a reward too, so if it did not learn from what was "
         seen += "shown, check how the log was made (--logging, --propensity)"

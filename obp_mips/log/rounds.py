@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
@@ -31,7 +31,7 @@ SAMPLE_ROUNDS = 2**17
 HELD_OUT = 2**52
 #: If the sample has only one counted round in this many, a model has all but never seen the others.
 MANY = 100
-_NOT_PER_ROUND = ("n_actions", "number", "action_embed", "coding", "most_count")
+_NOT_PER_ROUND = ("n_actions", "number", "action_embed", "coding", "left_out", "most_count")
 
 
 @dataclass(frozen=True)
@@ -50,8 +50,9 @@ class Log:
         A hash of the unit, such as a user, within which rounds may depend on each other.
     keys
         For each policy table, the row that applies in each round: see `policies/keyed.py`.
-    coding
-        That of the whole log's covariates. By default it is fitted on these rounds.
+    coding, left_out
+        That of the whole log's covariates. By default it is fitted on these rounds, without the
+        columns of the context that are left out.
     rewards
         By number, if there are several. `reward` is then one of them.
     segment, request, slot
@@ -81,6 +82,7 @@ class Log:
     words: Mapping[int, np.ndarray] = field(default_factory=dict)
     keys: Mapping[Hashable, np.ndarray] = field(default_factory=dict)
     coding: Coding | None = None
+    left_out: tuple[int, ...] = ()
     rewards: Mapping[int, np.ndarray] = field(default_factory=dict)
     segment: np.ndarray | None = None
     request: np.ndarray | None = None
@@ -268,13 +270,12 @@ class Log:
 
     @cached_property
     def fitted_coding(self) -> Coding:
-        return self.coding or self.coding_without(())
-
-    def coding_without(self, columns: Sequence[int]) -> Coding:
+        if self.coding is not None:
+            return self.coding
         rows = self.bounded_rows
         action = self.action[rows]
         unit = np.arange(len(action)) if self.cluster is None else self.cluster[rows]
-        return Coding(*self._known(rows), action, unit, columns)
+        return Coding(*self._known(rows), action, unit, self.left_out)
 
     @cached_property
     def bounded_rows(self) -> Rows:

@@ -11,7 +11,7 @@ import pandas as pd
 from ..alerts import Alert
 from ..checks import MATCHED, MAX_MAGNITUDE, Outcome, some
 from ..database import session
-from ..log.lost import LostRewards
+from ..log.lost import NOTABLE, LostRewards
 from ..log.times import MINUTE
 from ..tables.events import Events
 from ..tables.header import is_id
@@ -23,7 +23,7 @@ from .items import Items
 from .join import Join
 from .kinds import show_kinds
 from .log import LogTable, is_among, is_visit
-from .losses import NOTABLE, lost_events
+from .losses import lost_events
 from .matching import Matches
 from .repeats import RESENT_WITHIN, Repeats, is_nearly_unique, is_of_a_delivery, no_times
 from .span import Gap
@@ -92,7 +92,9 @@ class Attribution:
                 self.gaps, self.is_timed, losses = self.gaps + gaps, True, losses + of_thin_days
         self.lost += [(source.reward, lost) for lost in losses]
         # The study bounds each for its own reward. It raises no doubt about any other.
-        table.ledger.alerts.extend(lost.alert._replace(doubt="") for lost in losses)
+        table.ledger.alerts.extend(
+            one.alert._replace(doubt="") for one in losses if not one.is_slight
+        )
         has_orders = source.value and source.clock and join.event_unit < MINUTE
         time = join.events["time"].to_numpy() if has_orders else None
         show_kinds(source, matches.round, time, value)

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..alerts import Alert
-from ..log.lost import LostRewards
+from ..log.lost import NOTABLE, LostRewards
 from ..log.times import DAY, END_OF_TIME, HOUR, MINUTE, NO_TIME, SECOND, spelled
 from ..numerics.timeline import changes
 from .join import Join
-from .losses import NOTABLE, Z
+from .losses import Z
 from .matching import Matches
 from .span import Gap
 

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 
 from ..alerts import Alert
 from ..checks import some
-from ..log.lost import LostRewards
+from ..log.lost import NOTABLE, LostRewards
 from ..log.times import HOUR
 from ..tables.labels import as_text
 from .items import Items
@@ -24,7 +24,6 @@ from .join import Join
 from .matching import Matches
 
 Z = 4.0
-NOTABLE = 0.01  # As a share of the matched events, a loss that gets a warning.
 PROBED_EVENTS, PROBED_ROUNDS = 5000, 2**19
 _DISTANCES = """
 SELECT least(floor((asked.time - rounds.time) / {step} + 0.25)::INT,
@@ -53,11 +52,12 @@ class Loss(NamedTuple):
 def lost_events(matches: Matches, items: Items, value: np.ndarray) -> Iterator[LostRewards]:
     """The largest loss, if there is one. `value` has each event's."""
     source, n_matched = matches.join.source, np.count_nonzero(matches.is_matched)
-    if np.count_nonzero(~matches.is_matched) < NOTABLE * n_matched:
+    if matches.is_matched.all():
         return
     losses = [*_by_item(matches, items), *_by_slot(matches), *_by_clock(matches), *_by_id(matches)]
     loss = max(losses, key=lambda loss: loss.n_events, default=Loss(0, 0, ""))
-    if loss.n_events >= NOTABLE * n_matched:
+    is_slight = loss.n_events < NOTABLE * n_matched
+    if loss.n_events and not (is_slight and (loss.found is None or loss.found.empty)):
         table, shown = (
             source.table,
             [*source.exact, *([source.clock.column] if source.clock else ())],
@@ -67,16 +67,15 @@ def lost_events(matches: Matches, items: Items, value: np.ndarray) -> Iterator[L
             f"beside {n_matched:,} that were, so {source.reward!r} is too low. An example is "
             f"{table.example(loss.example)}, with {table.cells(loss.example, shown)}."
         )
-        doubt = (
-            f"about {loss.n_events / (loss.n_events + n_matched):.0%} of the rewards found no round"
-        )
+        share = loss.n_events / (loss.n_events + n_matched)
+        doubt = f"about {share:.{int(is_slight)}%} of the rewards found no round"
         alert = Alert("events_unmatched", text, doubt, f"Mend those events in {table.name}.")
         if loss.found is None or loss.found.empty:
             amount = loss.n_events * np.abs(value).mean()
             yield LostRewards(alert, unplaced=np.inf if loss.misleads else amount)
         else:
             amounts = pd.Series(value[loss.found["event"]], loss.found["round"].to_numpy())
-            yield LostRewards.of(alert, amounts * (loss.n_events / len(amounts)))
+            yield LostRewards.of(alert, amounts * (loss.n_events / len(amounts)), is_slight)
 
 
 def _following(matches: Matches, key: list[str], rows: np.ndarray, cause: str) -> Iterator[Loss]:
@@ -173,6 +172,13 @@ def _by_clock(matches: Matches) -> Iterator[Loss]:
     beside = events.shift(1).where(events.index < 0, np.maximum(events.shift(1), events.shift(-1)))
     is_peak = (events > 3 * beside + Z * np.sqrt(events)) & (lost > events / 4)
     is_peak &= lost > 2 * by_chance + Z * np.sqrt(lost)
+    # In a busy log, chance puts many events at every distance, and the peak stands on those.
+    usual = np.maximum(np.maximum(lost.shift(1), lost.shift(-1)), by_chance)
+    stands_out = (events - beside > Z * np.sqrt(events + beside)) & (
+        lost - usual > Z * np.sqrt(lost + usual)
+    )
+    found["lost"] = lost.where(is_peak, lost - usual)
+    is_peak |= stands_out
     # Another round with the same ids has about the same weight.
     near = matches.exact[is_lost[matches.exact["event"]]]
     near = near.assign(round=np.where(near["delay"] < near["lead"], near["round"], near["next"]))
@@ -182,4 +188,4 @@ def _by_clock(matches: Matches) -> Iterator[Loss]:
         cause = (
             f"come {how} too {'late' if hours > 0 else 'early'}: a clock or a time zone is wrong"
         )
-        yield Loss(n_lost * one_in, example, cause, near[near["round"] >= 0])
+        yield Loss(int(n_lost) * one_in, int(example), cause, near[near["round"] >= 0])

@@ -113,7 +113,9 @@ def _merit(policy: PolicyReport) -> tuple[bool, bool, float]:
 def next_steps(report: Results) -> list[str]:
     policies = report.policies
     better = [k for k, one in policies.items() if "better" in (one.verdict, _ranked_verdict(one))]
-    steps = [plain(step, report) for step in findings.steps(report)]
+    sentences = (one for step in findings.steps(report) for one in re.split(r"(?<=\.) ", step))
+    steps = [plain(sentence, report) for sentence in dict.fromkeys(sentences)]
+    steps = [" ".join(steps)] if steps else []
     if better:
         steps.insert(0, _advice(report, max(better, key=lambda name: _merit(policies[name]))))
     for name, policy in report.policies.items():

@@ -247,3 +247,49 @@ def test_the_json_has_each_range_and_an_open_end_is_null():
     report = om.evaluate(log, ITEMS, TARGETS["best"], "uniform", estimators="ips")
     check = json.loads(report.to_json())["policies"]["target"]["sensitivity"][0]
     assert (check["code"], check["lower"], check["overturns"]) == ("constant_reward", None, True)
+
+
+def test_a_few_lost_rewards_count_if_their_weights_are_heavy():
+    rng, n = np.random.default_rng(0), 60_000
+    chances = np.append(np.full(19, 0.997 / 19), 0.003)
+    log = pd.DataFrame({"user_id": range(n), "item_id": rng.choice(20, n, p=chances)})
+    clicks = log[rng.random(n) < APPEAL[log["item_id"]]].astype({"item_id": str})
+    clicks["item_id"] = clicks["item_id"].replace("19", "19-XL")
+    targets = {"rare": showing([18, 19]), "usual": showing([17, 18])}
+    logging = ITEMS[["item_id"]].assign(probability=chances)
+    rare, usual = om.evaluate(
+        log, ITEMS, targets, logging, events=clicks, estimators="snips"
+    ).policies.values()
+    assert rare.verdict == "cannot tell" and check_of(rare, "events_unmatched").upper > 0.08
+    assert usual.verdict == "better" and not usual.warnings
+
+
+def test_a_wrong_clock_in_a_busy_log():
+    rng, n = np.random.default_rng(0), 40_000
+    time = pd.Timestamp("2024-03-04") + pd.to_timedelta(rng.integers(14 * 86_400, size=n), "s")
+    log = pd.DataFrame({"timestamp": time, "user_id": rng.integers(30, size=n)})
+    log["item_id"] = rng.integers(20, size=n)
+    clicks = log[rng.random(n) < 0.15].copy()
+    clicks["timestamp"] += pd.Timedelta("9s") - (clicks.index % 20 == 0) * pd.Timedelta("5h")
+    report = om.evaluate(
+        log, ITEMS, TARGETS["best"], "uniform", events=om.Events(clicks, "30m"), estimators="ips"
+    )
+    assert "about 5 h too early" in report.policies["target"].warnings[0]
+
+
+def test_a_ranker_that_is_said_to_be_uniform_is_no_leak():
+    (log, rate), rng = personal(), np.random.default_rng(3)
+    score = rng.random(rate.shape)
+    own = np.argsort(-score, axis=1)[log["user_id"], rng.integers(3, size=len(log))]
+    log["item_id"] = log["item_id"].where(log.index % 3 > 0, own)
+    policy = judged(log, score, logging="uniform")
+    assert not policy.has_seen_log and check_of(policy, "logging_mismatch").overturns
+
+
+def test_a_score_as_context_beside_pooled_slots():
+    log = lists(FOLD, 3000, swapped=3000)
+    log["pctr"] = log["item_id"] + np.random.default_rng(0).random(len(log))
+    report = on_lists(log, context=["pctr"], estimators="adaptive")
+    assert (
+        report.lists.slot_weights and "item_in_context" in report.policies["target"].warning_codes
+    )

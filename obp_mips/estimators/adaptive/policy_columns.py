@@ -14,6 +14,8 @@ import numpy as np
 from ...policies import PolicyRows
 from ...policies.ranking import Ranking
 
+MAX_WITH_COLUMNS = 8
+COMPARED_ROUNDS = 2000
 #: The candidates by name and, if it is stated, the logging policy under None.
 Policies = Mapping[str | None, PolicyRows]
 
@@ -26,7 +28,8 @@ class PolicyColumns:
     """
 
     def __init__(self, sampled: Policies, leaked: frozenset[str]) -> None:
-        self._leaked = leaked
+        candidates = {k: v for k, v in sampled.items() if k is not None and k not in leaked}
+        self._left_out = leaked | _represented(candidates)
         self._popularity = [
             preference(policy.mass / len(policy), policy.n_actions)
             for _, policy in self._recommenders(sampled)
@@ -36,7 +39,7 @@ class PolicyColumns:
         for name, policy in policies.items():
             if name is None:
                 yield from ((None, arm) for arm in policy.recommenders)
-            elif name not in self._leaked:
+            elif name not in self._left_out:
                 yield name, policy
 
     def __call__(self, policies: Policies, actions: np.ndarray) -> Iterator[np.ndarray]:
@@ -62,6 +65,22 @@ class PolicyColumns:
                 yield preferred * novelty
             best = np.maximum(best, preferred)
         yield best
+
+
+def _represented(candidates: Mapping[str, PolicyRows]) -> set[str]:
+    """In a sweep, those that share half of their choices with an earlier one that has columns."""
+    if len(candidates) <= MAX_WITH_COLUMNS:
+        return set()
+    kept, others = list[PolicyRows](), set()
+    for name, whole in candidates.items():
+        policy = whole.take(slice(None, None, 1 + len(whole) // COMPARED_ROUNDS))
+        drawn = policy.sample(np.random.default_rng(0).random((len(policy), 1)))
+        chance = policy.probabilities(drawn)
+        if any(np.minimum(1, one.probabilities(drawn) / chance).mean() >= 0.5 for one in kept):
+            others.add(name)
+        else:
+            kept.append(policy)
+    return others
 
 
 def preference(probability: np.ndarray, n_actions: int) -> np.ndarray:
