@@ -93,7 +93,10 @@ def _advice(report: Results, name: str) -> str:
             f"Log more before you launch {name}: the guardrail on {' and '.join(unsure)} is open."
         )
     if _ranked_verdict(policy) != "better":
-        return f"{name} gains by exploring less, and its ranking is not shown to be better."
+        twin = policy.like_for_like or policy
+        if twin.lift.upper <= 0:
+            return f"Keep production's ranking: {name} gains only by how it explores."
+        return f"Log more before you launch {name}: its gain may come only from how it explores."
     if len(report.tables) > len(report.policies) and report.places[0].lower <= 0:  # Of a sweep.
         return (
             f"{name} may only be the luckiest of the candidates. Judge it again on new impressions."

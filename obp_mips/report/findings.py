@@ -160,7 +160,7 @@ def like_for_like(report: Results, name: str) -> str:
     policy = report.policies[name]
     if (twin := policy.like_for_like) is None or policy.has_seen_log:
         return ""
-    start = f"It explores otherwise than {baseline(report)}."
+    start = f"It does not explore as {baseline(report)} does."
     if not twin.lift.width:
         return f"{start} It ranks the same, so none of its lift is due to its ranking."
     value, ends = lift_cells(report, twin.lift)

@@ -11,6 +11,7 @@ from ..decision.guardrails import Guardrail
 from ..options import Options, listed
 from ..prepare.inputs import Inputs
 from ..prepare.roles import Roles
+from ..tables.events import events_of
 from ..tables.header import normal
 
 MAX_REWARDS = 10
@@ -21,7 +22,7 @@ MinLift = float | str
 def checked_roles(options: Options, action: str) -> Roles:
     """A role has the column of the option with its name."""
     rewards = tuple(listed(options.reward))
-    if not (options.events and options.reward == Options.reward):  # Each table is then a reward.
+    if options.events is None or options.reward != Options.reward:  # Otherwise see `Opened`.
         rewards += tuple(name for name in guardrails_of(options) if name not in rewards)
     if not 1 <= len(set(map(normal, rewards))) == len(rewards) <= MAX_REWARDS:
         raise ValueError(
@@ -33,7 +34,7 @@ def checked_roles(options: Options, action: str) -> Roles:
         "rewards": rewards,
         "by": tuple(listed(options.by or ())),
     }
-    if options.count and (options.sample_weight or options.events):
+    if options.count and (options.sample_weight or events_of(options)):
         raise ValueError(
             "`count` must not be given with `sample_weight` or `events`: its rows are totals"
         )
