@@ -30,6 +30,17 @@ def blocks(language, page):
     return re.findall(rf"```{language}\n(.*?)```", PAGES[page], re.DOTALL)
 
 
+def assert_shown(language, page, printed):
+    """A page may leave out whole paragraphs of what the code before a text block prints."""
+    source = None
+    for kind, text in re.findall(r"```(sh|python|text)\n(.*?)```", PAGES[page], re.DOTALL):
+        if kind != "text":
+            source = kind
+        elif source == language:
+            for paragraph in text.split("\n\n"):
+                assert " ".join(paragraph.split()) in " ".join(printed.split())
+
+
 SHELL = [(page, block) for page in PAGES for block in blocks("sh", page)]
 ON_TABLES = [own for own in SHELL if re.search("obp-mips (evaluate|learn|demo)", own[1])]
 LINES = {line for own in SHELL if own not in ON_TABLES for line in own[1].splitlines()}
@@ -58,28 +69,30 @@ def in_a_shell(block):
 
 @pytest.mark.parametrize("page", dict(ON_TABLES))
 def test_a_pages_commands_print_what_it_shows(page, in_checkout, capsys):
-    """Only a cluster needs processes of its own."""
+    """Only a cluster, or a block with other programs in it, needs processes of its own."""
     top, printed = Path.cwd(), ""
     for block in (block for own, block in ON_TABLES if own == page):
         os.chdir(top)
-        if "dask " in block:
-            assert "verdict" in in_a_shell(block)
-            continue
-        for line in block.replace("\\\n", "").splitlines():
-            command, *words = shlex.split(line, comments=True)
-            words = [path for word in words for path in sorted(glob.glob(word)) or [word]]
-            assert not (os.chdir(*words) if command == "cd" else main(words))
-        printed += (latest := capsys.readouterr().out)
-        assert "verdict" in latest
-    for shown in blocks("text", page):
-        assert " ".join(shown.split()) in " ".join(printed.split())
+        lines = block.replace("\\\n", "").splitlines()
+        if not all(line.startswith(("cd ", "obp-mips ")) for line in lines):
+            latest = in_a_shell(block)
+        else:
+            for line in lines:
+                command, *words = shlex.split(line, comments=True)
+                words = [path for word in words for path in sorted(glob.glob(word)) or [word]]
+                assert not (os.chdir(*words) if command == "cd" else main(words))
+            latest = capsys.readouterr().out
+        assert "Next: " in latest
+        printed += latest
+    assert_shown("sh", page, printed)
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks("python", page)])
-def test_a_pages_python(page, in_checkout):
+def test_a_pages_python(page, in_checkout, capsys):
     names = {}
     with mock.patch.dict(ESTIMATORS):  # A page adds one.
         exec("\n".join(blocks("python", page)), names)
+    assert_shown("python", page, capsys.readouterr().out)
     if page == "from-obp.md":
         assert names["result"].lower < names["world"].true_policy_value() < names["result"].upper
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
+import numpy as np
 from scipy.special import ndtri
 
 from ..estimation import lifts
@@ -23,6 +24,7 @@ SHRINKAGE = (
 MAX_CAUTION = 1.5  # How much more than the normal theory an interval's allowances may ask for.
 SIZE_MARGIN = 1.1
 MIN_ROUNDS, MAX_ROUNDS = 50.0, 1e13
+SLOTS_UNKNOWN = "nothing in the log shows how often each slot is looked at"
 
 
 def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) -> Plan:
@@ -43,7 +45,7 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
         CONTROL[0] in sums.names
     )  # `overlap` is with their mixture, and not with the control.
     bias, fault = _bias(evaluation, lift)
-    obstacle, today = fault if bias >= abs(lift) else _obstacle(evaluation), math.inf
+    obstacle, today = fault if bias >= abs(lift) else _obstacle(evaluation, lift), math.inf
     if not obstacle:
         today = _by_scaling(evaluation, lift - math.copysign(bias, lift), alpha)
         if (
@@ -66,7 +68,7 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
         if today > MAX_ROUNDS:
             obstacle = "the log can never show some of its items, and they could outweigh the lift"
             if evaluation.having("slot_weights_assumed"):
-                obstacle = "nothing in the log shows how often each slot is looked at"
+                obstacle = SLOTS_UNKNOWN
             if evaluation.having("neighbours"):
                 obstacle = "the log cannot show what its neighbours do to an item"
     # If noise set the margin, a lift a quarter larger would need two thirds of the rounds.
@@ -89,9 +91,12 @@ def _bias(evaluation: Evaluation, lift: float) -> tuple[float, str]:
     return max(sizes, key=lambda pair: pair[0], default=(0.0, ""))
 
 
-def _obstacle(evaluation: Evaluation) -> str:
+def _obstacle(evaluation: Evaluation, lift: float) -> str:
     if evaluation.diagnostics.unsupported_mass > MAX_UNSUPPORTED_MASS:
         return "the logging policy never shows some of what it would show"
+    biases = np.abs(evaluation.headline.all_biases)
+    if evaluation.having("slot_weights_assumed") and (biases >= abs(lift)).any():
+        return SLOTS_UNKNOWN
     return ""
 
 

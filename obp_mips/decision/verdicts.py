@@ -62,6 +62,8 @@ def rule(lift: Interval, ranges: Iterable[Sensitivity], evaluation: Evaluation) 
     if clearance(lift) > 0 and not against:
         reason = f"the whole interval of the lift is {'above' if is_above else 'below'} zero"
         return Ruling(lift, "better" if is_above else "worse", reason, "", ranges)
+    # A misstated logging policy is named first, since it sets off other checks too.
+    against.sort(key=lambda one: one.code != "logging_mismatch")
     doubts = [
         one.cause
         for one in against

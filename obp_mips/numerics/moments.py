@@ -106,7 +106,7 @@ class Moments:
     def error_covariance(self, gradients: np.ndarray) -> np.ndarray:
         """That of several such functions, whose gradients are the rows. It needs two units."""
         if self.groups is None:
-            products = gradients @ self._noise @ gradients.T / self.count**2
+            products = gradients @ self._noise @ gradients.T / float(self.count) ** 2
         else:
             parts = np.array([self.by_group(gradient) for gradient in gradients])
             products = parts @ parts.T

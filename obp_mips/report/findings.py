@@ -292,13 +292,16 @@ def in_days(days: float) -> str:
     return f"{days:,} day{'s' * (days > 1)}"
 
 
-def corrections(report: Results) -> Iterator[str]:
+def corrections(report: Results, max_named: int | None = None) -> Iterator[str]:
     """Which verdicts survive Bonferroni's correction, if there are several to correct for."""
     pairs = {f"{c.first} against {c.second}": c for c in report.comparisons}
     results: Mapping[str, PolicyReport | Comparison]
     for what, results in (("candidates", report.policies), ("pairs", pairs)):
         given = [name for name, result in results.items() if result.verdict != "cannot tell"]
-        lost = ", ".join(name for name in given if not results[name].survives_correction)
+        names = [name for name in given if not results[name].survives_correction]
+        lost = ", ".join(names[:max_named])
+        if n_more := len(names) - len(names[:max_named]):
+            lost += f" and {n_more} more"
         if len(results) > 1 and given:
             allowing = f"Allowing for the {len(results)} {what},"
             yield (
@@ -311,7 +314,7 @@ def corrections(report: Results) -> Iterator[str]:
 def caveat(report: Results) -> str:
     """The correction for the number of candidates, if it costs one its verdict."""
     given = (p for p in report.policies.values() if p.verdict != "cannot tell")
-    return "" if all(p.survives_correction for p in given) else next(corrections(report), "")
+    return "" if all(p.survives_correction for p in given) else next(corrections(report, 6), "")
 
 
 def facts(policy: PolicyReport) -> list[str]:

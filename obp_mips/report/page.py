@@ -103,7 +103,7 @@ def _sweep(report: Results) -> Iterator[str]:
     yield f'<p class="finding">{escape(brief.plain(sweep.overview(report), report))}</p>'
     yield sweep_plot(report) if findings.judged(report) else ""
     yield _table(sweep.shortlist(report))
-    yield _text("p", sweep.others_warned(report))
+    yield from (_text("p", text) for text in sweep.remarks(report))
     yield _folded("Every candidate", [_table(Tables(report).summary())])
     yield _text("h2", sweep.leader(report))
 

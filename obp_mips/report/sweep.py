@@ -80,7 +80,11 @@ def shortlist(report: Results) -> Table:
     return rows
 
 
-def others_warned(report: Results) -> str:
+def remarks(report: Results) -> list[str]:
+    return list(filter(None, [findings.caveat(report), _others_warned(report)]))
+
+
+def _others_warned(report: Results) -> str:
     """Of the warnings that the leader does not have."""
     shown = report.policies[leader(report)].warning_codes
     codes = Counter(c for p in report.policies.values() for c in set(p.warning_codes) - set(shown))

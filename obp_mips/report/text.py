@@ -17,7 +17,7 @@ def render(report: Results) -> str:
     """The decision, on one screen."""
     blocks = [[brief.plain(Tables(report).heading(), report)]]
     if sweep.is_sweep(report):
-        texts = filter(None, [sweep.overview(report), sweep.others_warned(report)])
+        texts = [sweep.overview(report), *sweep.remarks(report)]
         blocks += [
             [_wrap(brief.plain(" ".join(texts), report), "")],
             _table(sweep.shortlist(report)),

@@ -72,7 +72,9 @@ def test_opposite_effects_that_no_feature_shows():
 def test_a_misstated_policy_leaves_no_segment_a_verdict():
     report = om.evaluate(**shop(5000) | {"logging": "uniform"}, by="device", **PLAIN)
     assert all("contradicts" in own.policies["target"].reason for own in report.segments.values())
-    assert "No verdict for phone; desk; (others): the log contradicts" in report.details()
+    assert all(
+        f"No verdict for {k}: the log contradicts" in report.details() for k in report.segments
+    )
 
 
 def test_the_limits_on_segments(monkeypatch):
