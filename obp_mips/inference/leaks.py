@@ -47,7 +47,8 @@ _NO_EXPLORATION = (
 _TRAINED = (
     "It then knows the rewards that judge it, and looks better than it is. Give the time at which "
     "its training data ends (--trained-until), or judge it on a later log, or retrain it as of "
-    "each week (Retrained)."
+    "each week (Retrained). If it was not, and the log keeps only some of its unrewarded rounds, "
+    "give their weights (--sample-weight)."
 )
 _FILTERED = (
     "Libraries do that by default, with an option such as filter_already_liked_items or "
