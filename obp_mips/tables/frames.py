@@ -41,8 +41,9 @@ def _columns(frame: Any, name: str) -> tuple[Header, Callable[[str], Column]]:
         header = Header(name, frame.columns)
         return header, lambda n: _from_polars(frame.to_series(header.find(n)))
     raise TypeError(
-        f"`{name}` must be a DataFrame of pandas, Polars, Arrow, Dask or Spark, or the path of a "
-        f"file, a folder or a glob, but it is a {type(frame).__module__}.{type(frame).__name__}"
+        f"`{name}` must be a DataFrame of pandas, Polars, Arrow, Dask or Spark, an Arrow stream or "
+        "dataset, or the path of a file, a folder or a glob, but it is a "
+        f"{type(frame).__module__}.{type(frame).__name__}"
     )
 
 

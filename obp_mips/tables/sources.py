@@ -18,12 +18,13 @@ from .frames import read_frame
 from .header import normal
 from .ledger import Ledger
 from .spool import Spool
+from .streams import is_stream, read_stream
 from .table import Part, Table
 
 
 @dataclass(frozen=True)
 class Reader:
-    """A file is read once, however many tables it is given as."""
+    """A file or a stream is read once, however many tables it is given as."""
 
     encoding: str | None = None
     decimal: str | None = None
@@ -32,6 +33,7 @@ class Reader:
     spool: Spool = field(default_factory=Spool)
     opened: dict[str, Table] = field(default_factory=dict)  # By name, as they were read.
     _read: dict[File, list[Part]] = field(default_factory=dict)
+    _streamed: dict[int, tuple[Any, list[Part]]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -63,7 +65,7 @@ class Reader:
                 found = [part for f in next(files) for part in self._open(f, expected, is_held)]
                 self._note_twins(found)
             else:
-                found = read_frame(each, f"{name}[{i}]" if is_many else name, self.spool)
+                found = self._in_python(each, f"{name}[{i}]" if is_many else name)
                 found = [replace(part, decimal=self.decimal or "") for part in found]
             parts += found
         if len(paths) == len(sources):
@@ -79,6 +81,13 @@ class Reader:
         if item_id not in table.header and str(Options.action) in table.header:
             return replace(table, id=str(Options.action))
         return table
+
+    def _in_python(self, source: Any, name: str) -> list[Part]:
+        if not is_stream(source):
+            return read_frame(source, name, self.spool)
+        if id(source) not in self._streamed:  # The source is kept, so that no other gets its id.
+            self._streamed[id(source)] = source, read_stream(source, name, self.spool)
+        return self._streamed[id(source)][1]
 
     def _open(self, found: Found, expected: Sequence[str], is_held: bool) -> Iterator[Part]:
         path, notes = found.path, self.ledger.notes
