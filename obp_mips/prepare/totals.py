@@ -23,13 +23,13 @@ def total_rows(table: Table, action: str, others: Sequence[str]) -> tuple[np.nda
     """Which rows, and what each calls itself: in place of its id or, with none, in another cell."""
     ids = table.column(action)
     found = _by_id(table, action, others)
-    names = as_text(ids.filter(found)).to_pylist()
+    names = as_text(ids.filter(pa.array(found))).to_pylist()
     if ids.null_count or (is_text(ids) and not pc.min(pc.binary_length(ids)).as_py()):
         rows = np.flatnonzero(mask(as_text(ids).is_null()))
         for cells in (as_text(table.column(name).take(rows)) for name in others):
             is_total = mask(pc.match_substring_regex(cells, _LABEL, ignore_case=True))
             found[rows[is_total]] = True
-            names += cells.filter(is_total).to_pylist()
+            names += cells.filter(pa.array(is_total)).to_pylist()
     return found, names
 
 

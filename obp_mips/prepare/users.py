@@ -85,6 +85,8 @@ def _parsed(table: Table, name: str) -> pa.Array:
     parsed, known = pa.array(numbers, from_pandas=True), ~np.isnan(numbers)
     if len(strays(words)) or not (numbers[known] % 1 > 0).any():
         return column
-    is_faithful = len(pc.unique(parsed.filter(known))) == len(pc.unique(column.filter(known)))
+    is_faithful = len(pc.unique(parsed.filter(pa.array(known)))) == len(
+        pc.unique(column.filter(pa.array(known)))
+    )
     has_comma = pc.any(pc.match_substring(column, ",")).as_py()
     return parsed if is_faithful or has_comma else column

@@ -70,7 +70,7 @@ def read_delimited(
         numbers, n_lines = n_lines + 1 + np.flatnonzero(is_row), n_lines + len(lines)
         check_blank_rows(name, n_lines - n_rows - len(numbers), n_rows + len(numbers))
         if len(numbers):
-            columns = _parsed(lines.filter(is_row), numbers, quotes)
+            columns = _parsed(lines.filter(pa.array(is_row)), numbers, quotes)
             decimal = decimal if n_rows else _decimal_mark(columns, delimiter)
             yield replace(stored_part(header, columns, spool, n_rows, numbers), decimal=decimal)
             n_rows += len(numbers)

@@ -129,7 +129,7 @@ def _rewrite(text: pa.Array, pattern: str, function: Callable[[str], str]) -> pa
     matches = mask(pc.match_substring_regex(text, f"^(?:{pattern})$"))
     if not matches.any():
         return text
-    coded = text.filter(matches).dictionary_encode()
+    coded = text.filter(pa.array(matches)).dictionary_encode()
     return pc.replace_with_mask(
         text, matches, _each(coded.dictionary, function).take(coded.indices)
     )

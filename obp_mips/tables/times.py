@@ -108,7 +108,7 @@ class Clock:
         if not (is_read := time != NO_TIME).any():
             return cls(column, day_first=day_first, is_ambiguous=has_year_last)
         floor = RECENT if np.median(time[is_read]) >= RECENT else -LAST
-        zone = _zone(head.filter(is_read))
+        zone = _zone(head.filter(pa.array(is_read)))
         order = {None: "", True: " with the day first", False: " with the month first"}[day_first]
         zones = "with no time zone, taken as UTC" if zone is None else "in their own time zones"
         form = form or f"dates{order}, {zones}"
@@ -187,18 +187,20 @@ def as_times(array: pa.Array, day_first: bool | None, form: str = "") -> np.ndar
     elif is_text(array):  # The digits of a duration, say, would pass for a time.
         text = pc.utf8_trim_whitespace(array)
         is_iso = mask(pc.match_substring_regex(text, _ISO))
-        time[is_iso] = _by_duckdb(text.filter(is_iso), "try_cast(text AS TIMESTAMPTZ)")
+        time[is_iso] = _by_duckdb(text.filter(pa.array(is_iso)), "try_cast(text AS TIMESTAMPTZ)")
         if (is_left := time == NO_TIME).any():
-            time[is_left] = _of_text(text.filter(is_left), day_first, form)
+            time[is_left] = _of_text(text.filter(pa.array(is_left)), day_first, form)
     return np.where(np.abs(time) < LAST, time, NO_TIME)
 
 
 def _of_text(text: pa.Array, day_first: bool | None, form: str) -> np.ndarray:
     is_number = mask(pc.match_substring_regex(text, r"^[-+]?[\d, ]+[.,]?\d*([eE][-+]?\d+)?$"))
     time = np.empty(len(text), np.int64)
-    time[is_number] = _of_numbers(as_numbers(text.filter(is_number), "."), form)
+    time[is_number] = _of_numbers(as_numbers(text.filter(pa.array(is_number)), "."), form)
     formats = [*{None: [], True: ["%d-%m-%Y"], False: ["%m-%d-%Y"]}[day_first], *_DATES]
-    time[~is_number] = _by_duckdb(text.filter(~is_number), query=_OF_TEXT, formats=formats)
+    time[~is_number] = _by_duckdb(
+        text.filter(pa.array(~is_number)), query=_OF_TEXT, formats=formats
+    )
     return time
 
 

@@ -101,7 +101,9 @@ def as_vectors(array: pa.Array, length: int) -> tuple[np.ndarray, np.ndarray]:
     if lists is None:
         return vectors, mask(pc.invert(is_missing(text := as_text(array)))) & mask(text.is_valid())
     fits = lengths(lists) == length
-    vectors[fits] = as_numbers(cells := lists.filter(fits).flatten(), ".").reshape(-1, length)
+    vectors[fits] = as_numbers(cells := lists.filter(pa.array(fits)).flatten(), ".").reshape(
+        -1, length
+    )
     is_bad = ~fits & (lengths(lists) > 0)
     if is_text(cells) and (is_nan := np.isnan(vectors[fits])).any():
         is_word = ~mask(is_missing(cells)) & mask(pc.not_equal(cells, ""))
@@ -112,7 +114,10 @@ def as_vectors(array: pa.Array, length: int) -> tuple[np.ndarray, np.ndarray]:
 def vectors_in(table: Table, name: str, length: int) -> np.ndarray:
     vectors, is_bad = as_vectors(column := table.column(name), length)
     what = f"a cell that is not a vector of {length} numbers"
-    if is_text(column) and pc.any(pc.match_substring(column.filter(is_bad), "...")).as_py():
+    if (
+        is_text(column)
+        and pc.any(pc.match_substring(column.filter(pa.array(is_bad)), "...")).as_py()
+    ):
         what = "a vector that was cut short when it was printed (save it as Parquet, or as a list)"
     table.refuse(is_bad, [name], what)
     return vectors

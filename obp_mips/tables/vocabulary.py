@@ -58,7 +58,7 @@ class Vocabulary:
         if found.min(initial=0) >= 0:
             return found
         found, lost = found.copy(), found < 0
-        text = as_text(values.filter(lost))
+        text = as_text(values.filter(pa.array(lost)))
         if self._is_integer:
             found[lost] = self._find_integers(_as_integers(canonical(text, True)))
             return found
