@@ -47,12 +47,13 @@ class World:
     def with_lift(self, lift: float, seed: int) -> pd.DataFrame:
         """A mixture of a good fifth of the items and a poor one, with just this lift."""
         rates = self.shop.visits @ self.appeal
-        noisy = rates.argsort().argsort() / len(rates) + np.random.default_rng(seed).normal(
-            0, 0.3, len(rates)
-        )
-        poor, *_, good = np.array_split(np.argsort(noisy), 5)
-        low, high = rates[poor].mean(), rates[good].mean()
-        share = ((1 + lift) * self.logged - low) / (high - low)
+        places = rates.argsort().argsort() / len(rates)
+        noise = np.random.default_rng(seed).normal(size=len(rates))
+        for spread in (0.3, 0.1, 0):  # The fifths must differ by enough for the lift.
+            poor, *_, good = np.array_split(np.argsort(places + spread * noise), 5)
+            low, high = rates[poor].mean(), rates[good].mean()
+            if 0 <= (share := ((1 + lift) * self.logged - low) / (high - low)) <= 1:
+                break
         chances = np.repeat([(1 - share) / len(poor), share / len(good)], [len(poor), len(good)])
         return pd.DataFrame({"item_id": [*poor, *good], "probability": chances})
 

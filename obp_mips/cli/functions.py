@@ -8,16 +8,18 @@ import re
 import sys
 from typing import Any
 
+_FOLDER_OF: dict[str, str] = {}  # For each module that was looked for in one.
+
 
 def imported(source: str) -> Any:
     """The function, or `source` itself if it is a path. A folder may come before the module."""
     folder, name = os.path.split(source)
     if os.path.exists(source) or not re.fullmatch(r"[^\W\d][\w.]+:[^\W\d][\w.]*", name):
         return source
-    sys.path.insert(0, os.path.abspath(folder))
+    _look_first_in(os.path.abspath(folder))
     try:
         function = pkgutil.resolve_name(name.replace(".py:", ":"))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise ValueError(
             f"{source!r} must be a file, or a function as module:name, but importing it failed: "
             f"{type(error).__name__}: {error}"
@@ -25,3 +27,14 @@ def imported(source: str) -> Any:
     if not callable(function):
         raise ValueError(f"{source!r} must be a function, but it is a {type(function).__name__}")
     return function
+
+
+def _look_first_in(folder: str) -> None:
+    """Two models' folders may have modules of one name, of which Python would keep the first."""
+    sys.path.insert(0, folder)
+    for name in (module.name for module in pkgutil.iter_modules([folder])):
+        if _FOLDER_OF.get(name, folder) != folder:
+            for loaded in [one for one in sys.modules if one.partition(".")[0] == name]:
+                del sys.modules[loaded]
+        if name not in sys.modules:
+            _FOLDER_OF[name] = folder

@@ -6,6 +6,7 @@ import argparse
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import redirect_stdout
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ def run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -
     folder, is_whole = given.pop("within_log", None), given.pop("details", None)
     if page is not None:
         _check_page(Path(page).expanduser(), [arguments.config, *given.values()], given.get("out"))
-    with status_line():
+    with status_line(), redirect_stdout(sys.stderr):  # A user's function may print.
         phase("starting")
         given = _arguments(given, flagged, has_candidates="target" in options)
         if folder is not None:
@@ -57,12 +58,23 @@ def _given(
         if any(name in flagged for name in names):
             job = {name: value for name, value in job.items() if name not in names}
     given = job | flagged
+    if "guardrails" in given:  # A flag for one reward leaves those of the others.
+        given["guardrails"] = _guardrails(job) | _guardrails(flagged)
     for name, flag in (("logs", "LOGS"), ("items", "--items"), ("out", "--out")):
         if name in options and not given.get(name):
             raise ValueError(
                 f"{flag} must be given, on the command line or as `{name}` in --config"
             )
     return given, flagged
+
+
+def _guardrails(given: Mapping[str, Any]) -> dict[str, str]:
+    rails = _one_or_each(given.get("guardrails", []), "guardrails", "REWARD=LIFT")
+    if isinstance(rails, str):
+        raise ValueError(
+            f"--guardrails must name each reward, as in revenue=-1%, but it is {rails!r}"
+        )
+    return rails
 
 
 def prepared_ledger(job_file: Path, reader: Any) -> Any:
@@ -174,8 +186,6 @@ def _arguments(
     for name, form in (("min_lift", "REWARD=LIFT"), ("trained_until", "NAME=TIME")):
         if name in given:
             given[name] = _one_or_each(given[name], name.replace("_", "-"), form)
-    if "guardrails" in given:
-        given["guardrails"] = _one_or_each(given["guardrails"], "guardrails", "REWARD=LIFT")
     if "reward_model" in given:
         given["reward_model"] = imported(given["reward_model"])
     return given

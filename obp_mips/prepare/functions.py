@@ -137,18 +137,32 @@ def _check_size(name: str, n_pairs: int, remedy: str) -> None:
 
 
 def _called(function: Callable, frame: pd.DataFrame, name: str) -> np.ndarray:
-    n_rows, columns = len(frame), list(frame.columns)
+    n_rows, given = len(frame), frame.copy()
     try:
-        found = np.asarray(function(frame), np.float64)
-    except Exception as error:
+        result = function(given)
+        found = np.asarray(result, np.float64)
+    except (Exception, SystemExit) as error:
         raise ValueError(
-            f"The function of {name} failed on {n_rows:,} rows with the columns {columns}: "
+            f"The function of {name} failed on {n_rows:,} rows with the columns {list(frame)}: "
             f"{type(error).__name__}: {error}"
         ) from error
-    if found.shape not in ((n_rows,), (n_rows, 1)) or not np.isfinite(found).all():
-        what = "some that are not finite" if found.size == n_rows else f"the shape {found.shape}"
+    rule = f"The function of {name} must return one finite number for each of its {n_rows:,} rows"
+    if found.shape not in ((n_rows,), (n_rows, 1)):
+        hint = ". Of `predict_proba`, take `[:, 1]`" * (found.shape == (n_rows, 2))
+        raise ValueError(f"{rule}, but it returned the shape {found.shape}{hint}")
+    indexed = result if isinstance(result, pd.Series | pd.DataFrame) else given
+    found = _in_order(found.ravel(), indexed.index.get_level_values(-1))
+    if len(bad := np.flatnonzero(~np.isfinite(found))):
         raise ValueError(
-            f"The function of {name} must return one finite number for each of its {n_rows:,} "
-            f"rows, but it returned {what}"
+            f"{rule}, but it returned {len(bad):,} that are not finite, such as {found[bad[0]]} "
+            f"for {frame.iloc[bad[:1], :5].to_dict('records')[0]}"
         )
-    return found.ravel()
+    return found
+
+
+def _in_order(scores: np.ndarray, index: pd.Index) -> np.ndarray:
+    """A function may sort or group its rows. Their index then still tells which is which."""
+    is_of_rows = index.name is None and pd.api.types.is_integer_dtype(index)
+    if is_of_rows and np.array_equal(np.sort(index), np.arange(len(scores))):
+        return scores[np.argsort(index)]
+    return scores

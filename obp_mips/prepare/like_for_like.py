@@ -9,12 +9,17 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import entr, softmax
 
 from ..policies.recommenders import Factors, Ranked
 from .items import Items
 from .log import LogTable
 from .scores import Scores
 from .serving import PolicyTable, served
+
+SAMPLED_LISTS = 200
+MAX_LOG_RATIO = 30.0
 
 
 def twin_of(
@@ -26,10 +31,13 @@ def twin_of(
     if scores.is_uniform or of_production.is_uniform or not (is_ranker or wanted.epsilon):
         return None
     twin = replace(rule, epsilon=wanted.epsilon, explore_slots=wanted.explore_slots, fallback=None)
-    if is_ranker and _can_draw(scores, wanted, production.policy.n_slots):
+    if can_draw := is_ranker and _can_draw(scores, wanted, production.policy.n_slots):
         twin = replace(twin, top_k=wanted.top_k, temperature=wanted.temperature)
     if _exploration(twin) == _exploration(rule):
         return None
+    if can_draw and wanted.temperature:
+        ratio = _relative_scale(scores, of_production, wanted.temperature, wanted.top_k)
+        twin = replace(twin, temperature=wanted.temperature * ratio)
     stated = [(scores, replace(twin, distinct=wanted.distinct)), *candidate.stated[1:]]
     try:
         return served(stated, candidate.policy.filters, candidate.history, items, log)
@@ -48,3 +56,44 @@ def _can_draw(scores: Scores, rule: Ranked | Factors, n_slots: int) -> bool:
         return scores.towers is not None
     is_long = np.diff(scores.lists.starts).min() >= max(rule.top_k or 1, n_slots)
     return bool(is_long and (rule.temperature is None or scores.lists.scores is not None))
+
+
+def _relative_scale(
+    scores: Scores, of_production: Scores, temperature: float, top_k: int | None
+) -> float:
+    """The factor on the temperature that gives a softmax of `scores` production's mean entropy.
+
+    Models score on scales of their own, such as logits or probabilities.
+    """
+    own, theirs = _sampled_lists(scores), _sampled_lists(of_production)
+    length = min(top_k or np.inf, *(np.median(list(map(len, lists))) for lists in (own, theirs)))
+
+    def entropy(lists: list[np.ndarray], log_ratio: float) -> float:
+        scale = temperature * np.exp(log_ratio)
+        return float(np.mean([entr(softmax(one[: int(length)] / scale)).sum() for one in lists]))
+
+    def excess(log_ratio: float) -> float:
+        return entropy(own, log_ratio) - wanted
+
+    wanted = entropy(theirs, 0)
+    if not excess(-MAX_LOG_RATIO) < 0 < excess(MAX_LOG_RATIO):  # The scores are mostly ties.
+        return 1.0
+    return float(f"{np.exp(brentq(excess, -MAX_LOG_RATIO, MAX_LOG_RATIO, xtol=1e-5)):.3g}")
+
+
+def _sampled_lists(scores: Scores) -> list[np.ndarray]:
+    """Some keys' scores, from the best. The order of the table's rows plays no part."""
+
+    def evenly(keys: np.ndarray, by: np.ndarray) -> np.ndarray:
+        return keys[np.argsort(by)][:: 1 + len(keys) // SAMPLED_LISTS]
+
+    if (towers := scores.towers) is not None:
+        keys = evenly(np.arange(len(towers.users)), np.linalg.norm(towers.users, axis=1))
+        found = [towers.all_scores(key[None], 1)[0] for key in keys]
+    else:
+        lists = scores.lists
+        assert lists is not None and lists.scores is not None
+        keys = np.flatnonzero(np.diff(lists.starts))
+        keys = evenly(keys, np.maximum.reduceat(lists.scores, lists.starts[keys]))
+        found = [lists.scores[lists.starts[key] : lists.starts[key + 1]] for key in keys]
+    return [-np.sort(-one[np.isfinite(one)].astype(float)) for one in found]

@@ -147,12 +147,15 @@ def log_alone(report: Results, name: str) -> str:
     policy = report.policies[name]
     if policy.log_only is None or policy.has_seen_log or not policy.log_only.lift.width:
         return ""
+    has_model = report.record.get("options", {}).get("reward_model") is not None
+    has_model &= "reward_model_unused" not in policy.warning_codes
+    how = "which does not trust your reward model" if has_model else "with no reward model"
     if (alone := other_finding(report, name)) is None:
-        return "That interval is from the log alone, with no reward model."
+        return f"That interval is from the log alone, {how}."
     says = f"says {alone.verdict}"
     if alone.verdict == "cannot tell":
         says = "cannot tell" if alone.lift.holds(0) else "has no verdict"
-    return f"The log alone, with no reward model, {says}: {lift_cells(report, alone.lift)[1]}."
+    return f"The log alone, {how}, {says}: {lift_cells(report, alone.lift)[1]}."
 
 
 def like_for_like(report: Results, name: str) -> str:
@@ -170,8 +173,14 @@ def like_for_like(report: Results, name: str) -> str:
 
 def guardrails(report: Results, name: str) -> str:
     said = {"holds": "holds", "fails": "fails", "cannot tell": "is not shown to hold"}
+
+    def size(reward: str) -> str:
+        """An amount is shown as a share too, in case its percent sign was forgotten."""
+        rail, logged = report.guardrails[reward], abs(report.rewards[reward].logged.value)
+        return rail if "%" in rail or not logged else f"{rail} ({percent(float(rail) / logged, 0)})"
+
     return " ".join(
-        f"The guardrail of {report.guardrails[reward]} on {reward} {said[status]}."
+        f"The guardrail of {size(reward)} on {reward} {said[status]}."
         for reward, status in report.policies[name].guardrails.items()
     )
 

@@ -21,9 +21,13 @@ def is_sweep(report: Results) -> bool:
 
 
 def leader(report: Results) -> str:
-    """The best of those whose guardrails all hold, if there is one."""
-    names = [place.policy for place in report.places]
-    return next((name for name in names if report.policies[name].keeps_guardrails), names[0])
+    """The best of those that keep their guardrails and rank better, as far as there are any."""
+
+    def merit(name: str) -> tuple[bool, bool]:
+        policy = report.policies[name]
+        return policy.keeps_guardrails, (policy.like_for_like or policy).verdict == "better"
+
+    return max((place.policy for place in report.places), key=merit)
 
 
 def only(report: R, name: str) -> R:
@@ -47,9 +51,11 @@ def overview(report: Results) -> str:
     counts = Counter(policy.verdict for policy in report.policies.values())
     n_shortlisted, name = sum(place.could_be_best for place in report.places), leader(report)
     shortlist = "Only one" if n_shortlisted == 1 else f"Any of {n_shortlisted}"
-    first = (
-        "looks best" if name == report.places[0].policy else "is the best that keeps its guardrails"
-    )
+    first, top = "is the best whose ranking is shown to be better", report.places[0].policy
+    if name == top:
+        first = "looks best"
+    elif report.policies[name].keeps_guardrails > report.policies[top].keeps_guardrails:
+        first = "is the best that keeps its guardrails"
     return (
         f"Of {len(report.policies)} candidates, {counts['better']} are better than "
         f"{findings.baseline(report)}, {counts['worse']} are worse, and the log cannot tell for "

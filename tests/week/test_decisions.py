@@ -177,3 +177,11 @@ def test_a_fingerprint_follows_the_cells_that_were_used():
     assert (pd.Series(changed) != pd.Series(usual)).to_dict() == {
         name: name == "logs" for name in usual
     }
+
+
+def test_the_order_of_a_sweep_plays_no_part():
+    targets = {f"{k:.1f}": ranked((1 - k) * OLD + k * NEW) for k in np.linspace(-1, 1, 11)}
+    orders = (targets, dict(reversed(targets.items())))
+    first, second = (run(one, LOG[:4000], estimators="adaptive").policies for one in orders)
+    for name in targets:
+        assert first[name].lift.value == pytest.approx(second[name].lift.value, abs=1e-4)

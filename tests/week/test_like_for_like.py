@@ -1,7 +1,22 @@
+import numpy as np
+import pandas as pd
 import pytest
+from scipy.special import softmax
 
 import obp_mips as om
-from tests.weekly import EPSILON, NEW, OLD, chances, lift, ranked, run, table, text_of
+from tests.weekly import (
+    EPSILON,
+    NEW,
+    OLD,
+    RATE,
+    chances,
+    lift,
+    make_log,
+    ranked,
+    run,
+    table,
+    text_of,
+)
 
 
 @pytest.mark.parametrize("estimator", ["snips", "adaptive"])
@@ -47,3 +62,35 @@ def test_a_list_that_is_too_short_keeps_its_own_way_of_drawing():
     assert twin.lift.value == pytest.approx(
         run(om.Ranked(best, epsilon=EPSILON)).policies["target"].lift.value
     )
+
+
+def softmax_log(temperature):
+    rng, shown = np.random.default_rng(0), softmax(OLD / temperature, axis=1)
+    user = rng.integers(len(OLD), size=10_000)
+    item = (rng.random((len(user), 1)) > shown.cumsum(axis=1)[user]).sum(axis=1)
+    click = 1 * (rng.random(len(user)) < RATE[user, item])
+    return pd.DataFrame({"user_id": user, "item_id": item, "click": click})
+
+
+def test_the_scale_of_the_scores_plays_no_part_under_a_softmax():
+    identity = pd.DataFrame({"item_id": range(30), "vector": list(np.eye(30))})
+    targets = {
+        "tripled": om.Ranked(table(3 * OLD).sample(frac=1, random_state=0)),
+        "tenth": om.Ranked(table(OLD / 10)),
+        "factors": om.Factors(
+            pd.DataFrame({"user_id": range(100), "vector": list(4 * OLD)}), identity
+        ),
+        "true rates": om.Ranked(table(RATE)),
+    }
+    report = run(targets, softmax_log(2), om.Ranked(table(OLD), temperature=2))
+    for name in ("tripled", "tenth", "factors"):
+        assert report.policies[name].like_for_like.lift.value == pytest.approx(0, abs=1e-6)
+        assert report.policies[name].like_for_like.verdict == "cannot tell"
+    assert report.policies["true rates"].like_for_like.verdict == "better"
+
+
+def test_a_sweep_leads_with_a_ranking_that_is_better():
+    targets = {str(k): ranked(OLD, k / 100) for k in range(7)}
+    targets["new"] = ranked(0.8 * OLD + 0.2 * NEW, EPSILON)
+    report = run(targets, make_log(40_000))
+    assert report.ranking.index[0] != "new" and "Next: Take new to" in text_of(report)

@@ -1,5 +1,9 @@
 """The team's own reward model, and models that are functions."""
 
+import json
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,7 +83,10 @@ def test_too_many_pairs_are_refused_before_any_call(monkeypatch):
     [
         (lambda rows: rows["age"], "failed on 3,000 rows with the columns .*KeyError: 'age'"),
         (lambda rows: np.ones((len(rows), 2)), r"one finite number for each .* shape \(3000, 2\)"),
-        (lambda rows: rows["price"] * np.nan, "some that are not finite"),
+        (
+            lambda rows: rows["price"] * np.nan,
+            "3,000 that are not finite, such as nan for {.user_id",
+        ),
     ],
 )
 def test_a_function_that_misbehaves(function, said):
@@ -176,3 +183,64 @@ def test_predictions_of_only_the_shown_items_are_not_used():
 def test_bad_reward_models(model, said):
     with pytest.raises(ValueError, match=said):
         run(PRODUCTION, reward_model=model)
+
+
+def scored(rows):
+    return pd.Series(NEW[rows["user_id"], rows["item_id"]], rows.index)
+
+
+def sorted_in_place(rows):
+    rows.sort_values("price", inplace=True)
+    return scored(rows).to_numpy()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda rows: scored(rows).sort_values(),
+        lambda rows: pd.concat({key: scored(own) for key, own in rows.groupby("price")}),
+        sorted_in_place,
+    ],
+)
+def test_a_function_may_reorder_its_rows(function):
+    report = run({"function": om.Ranked(function, 3), "table": om.Ranked(table(NEW), 3)})
+    assert report.policies["function"].value == pytest.approx(report.policies["table"].value)
+
+
+@pytest.fixture
+def command(in_folder, monkeypatch):
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    LOG.to_csv("log.csv", index=False)
+    ITEMS.to_csv("items.csv", index=False)
+    given = "evaluate log.csv --items items.csv --propensity propensity --estimators snips --json"
+    return lambda *more: main([*given.split(), *more])
+
+
+def test_two_folders_may_have_modules_of_one_name(command, capsys):
+    for folder, sign in (("v1", 1), ("v2", -1)):
+        Path(folder).mkdir()
+        Path(folder, "twice_sign.py").write_text(f"print('loaded')\nSIGN = {sign}")
+        code = "from twice_sign import SIGN\nscore = lambda rows: SIGN * rows['price']"
+        Path(folder, "twice.py").write_text(code)
+    Path("job.toml").write_text('[target]\ndear = "v1/twice:score"\ncheap = "v2/twice:score"')
+    assert command("--config", "job.toml") == 0
+    policies = json.loads(capsys.readouterr().out)["policies"]
+    for name, item in (("dear", 29), ("cheap", 0)):
+        rows = LOG[LOG["item_id"] == item]
+        expected = np.average(rows["click"], weights=1 / rows["propensity"])
+        assert policies[name]["value"] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "code"), [("quits", "exit(0)"), ("later", "f = lambda _: exit(0)")]
+)
+def test_a_module_that_exits_does_not_pass_the_gate(command, name, code):
+    Path(f"{name}.py").write_text(f"from sys import exit\n{code}")
+    assert command("--target", f"{name}:f", "--fail-unless", "better") == 2
+
+
+def test_a_flag_adds_to_the_job_files_guardrails(command, capsys):
+    Path("job.toml").write_text('[guardrails]\nrevenue = "-5%"\nclick = "-9%"')
+    assert command("--config", "job.toml", "--target", "uniform", "--guardrails", "click=-1%") == 0
+    given = json.loads(capsys.readouterr().out)["record"]["options"]["guardrails"]
+    assert given == {"revenue": "-5%", "click": "-1%"}

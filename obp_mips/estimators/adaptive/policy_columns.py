@@ -7,15 +7,15 @@ order of 1 for a policy's favourite, so that one prior suits them all.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from ...policies import PolicyRows
 from ...policies.ranking import Ranking
 
-MAX_WITH_COLUMNS = 8
-COMPARED_ROUNDS = 2000
+MIN_WITH_COLUMNS = 8
+COMPARED_ROUNDS = 1000
 #: The candidates by name and, if it is stated, the logging policy under None.
 Policies = Mapping[str | None, PolicyRows]
 
@@ -68,19 +68,28 @@ class PolicyColumns:
 
 
 def _represented(candidates: Mapping[str, PolicyRows]) -> set[str]:
-    """In a sweep, those that share half of their choices with an earlier one that has columns."""
-    if len(candidates) <= MAX_WITH_COLUMNS:
+    """Those of a sweep that need no columns, since others that have them choose much the same.
+
+    The candidate that is least like those kept so far is kept next, so their order plays no part.
+    """
+    if len(candidates) <= MIN_WITH_COLUMNS:
         return set()
-    kept, others = list[PolicyRows](), set()
-    for name, whole in candidates.items():
-        policy = whole.take(slice(None, None, 1 + len(whole) // COMPARED_ROUNDS))
-        drawn = policy.sample(np.random.default_rng(0).random((len(policy), 1)))
-        chance = policy.probabilities(drawn)
-        if any(np.minimum(1, one.probabilities(drawn) / chance).mean() >= 0.5 for one in kept):
-            others.add(name)
-        else:
-            kept.append(policy)
-    return others
+    shared = _shared_choices(list(candidates.values()))
+    kept = [shared.mean(axis=0).argmin()]
+    while (nearest := shared[kept].max(axis=0)).min() < 0.5 or len(kept) < MIN_WITH_COLUMNS:
+        nearest[kept] = np.inf
+        kept.append(nearest.argmin())
+    return {name for i, name in enumerate(candidates) if i not in kept}
+
+
+def _shared_choices(policies: Sequence[PolicyRows]) -> np.ndarray:
+    """For each pair, the probability mass that they have in common."""
+    rows = slice(None, None, 1 + len(policies[0]) // COMPARED_ROUNDS)
+    policies = [policy.take(rows) for policy in policies]
+    uniforms = np.random.default_rng(0).random((len(policies[0]), 1))
+    drawn = np.hstack([policy.sample(uniforms) for policy in policies])
+    own = np.hstack([policy.probabilities(drawn[:, [i]]) for i, policy in enumerate(policies)])
+    return np.array([np.minimum(1, one.probabilities(drawn) / own).mean(0) for one in policies])
 
 
 def preference(probability: np.ndarray, n_actions: int) -> np.ndarray:
