@@ -3,10 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 LINT := .venv/lint
 LIGHT := .venv/light
+OLDEST := .venv/oldest
 PYTEST := -m pytest --quiet --numprocesses 2 --dist loadfile
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow test-light lint
+.PHONY: demo test test-slow test-light test-oldest lint
 
 demo: $(VENV)/.installed
 	rm -rf $(VENV)/demo
@@ -21,6 +22,9 @@ test-slow: $(VENV)/.installed-test
 
 test-light: $(LIGHT)/.installed
 	$(LIGHT)/bin/python $(PYTEST) tests/tables tests/prepare tests/cli tests/report/test_output.py tests/test_light.py
+
+test-oldest: $(OLDEST)/.installed
+	$(OLDEST)/bin/python $(PYTEST) -m "not slow" tests/tables tests/prepare
 
 lint: $(VENV)/.installed-test $(LINT)/.installed
 	$(LINT)/bin/ruff check .
@@ -46,6 +50,15 @@ $(LIGHT)/.installed: requirements-light.txt
 	$(LIGHT)/bin/python -m pip install --quiet -r requirements-light.txt
 	$(LIGHT)/bin/python -m pip install --quiet "dask[dataframe,distributed]" hypothesis polars pytest-xdist
 	$(LIGHT)/bin/python -m pip install --quiet --no-deps --editable .
+	@touch $@
+
+# Each library at the lowest minor version that we allow. Some have no wheels after Python 3.10.
+$(OLDEST)/.installed: requirements-light.txt
+	$(PYTHON) -m venv $(OLDEST)
+	sed -E 's/>=([0-9.]+)/==\1.*/' requirements-light.txt > $(OLDEST)/pins.txt
+	$(OLDEST)/bin/python -m pip install --quiet -r $(OLDEST)/pins.txt \
+		"dask[dataframe,distributed]<2024.3" hypothesis polars pytest-xdist
+	$(OLDEST)/bin/python -m pip install --quiet --no-deps --editable .
 	@touch $@
 
 # The linters live apart: OBP pins mypy-extensions to a release that current mypy refuses.

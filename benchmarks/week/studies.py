@@ -41,6 +41,7 @@ def _models(world: World, log: pd.DataFrame) -> dict[str, Any]:
     return {
         "none": None,
         "good": _table(good),
+        "perfect": _table(world.appeal),
         "useless": _table(useless),
         "good, and then trained on the log": _table(memorized),
         "boosted on the log": lambda rows: boosted.predict_proba(

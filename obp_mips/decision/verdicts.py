@@ -24,6 +24,8 @@ NO_CONTROL = Alert("no_control", "", "it has no rounds of the control arm", "Jud
 CANNOT_TELL = "cannot tell"
 #: These say that a model may be wrong. What the log shows without one is then as bad as it can be.
 OF_THE_MODEL = ("direct_effect", "unsupported")
+#: A misstated logging policy sets off other checks too. A short log mends itself, unlike the rest.
+NAMING_ORDER = {"logging_mismatch": -1, "effective_size": 1}
 
 
 @dataclass(frozen=True)
@@ -62,8 +64,7 @@ def rule(lift: Interval, ranges: Iterable[Sensitivity], evaluation: Evaluation) 
     if clearance(lift) > 0 and not against:
         reason = f"the whole interval of the lift is {'above' if is_above else 'below'} zero"
         return Ruling(lift, "better" if is_above else "worse", reason, "", ranges)
-    # A misstated logging policy is named first, since it sets off other checks too.
-    against.sort(key=lambda one: one.code != "logging_mismatch")
+    against.sort(key=lambda one: NAMING_ORDER.get(one.code, 0))
     doubts = [
         one.cause
         for one in against

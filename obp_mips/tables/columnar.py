@@ -71,6 +71,11 @@ def read_arrow(file: File, opened: Opener, spool: Spool) -> list[Part]:
             source.seek(0)
             reader = batches = pa.ipc.open_stream(source, options=options)
         header = Header(file.name, reader.schema.names)
+        if pa.cpp_version_info.major < 18 and "string_view" in str(reader.schema):
+            raise ValueError(
+                f"{file.name} holds text as Polars writes it, which needs pyarrow 18 or later, but "
+                f"this is {pa.__version__}. Upgrade that, or save the table as Parquet"
+            )
         for batch in batches:
             check_held(file.name, batch.get_total_buffer_size())
             batch.validate(full=True)

@@ -179,7 +179,11 @@ def test_ids_as_r_writes_them():
 def test_nested_text_from_polars():
     more = {"kind": pl.lit("tap"), "device": pl.struct(os=pl.lit("ios")), "tags": pl.lit(["a"])}
     pl.from_pandas(CLICKS).with_columns(**more).write_ipc("clicks.arrow")
-    assert values(run(clicks="clicks.arrow", where={"kind": "tap"})) == pytest.approx(CLEAN)
+    if pa.cpp_version_info.major < 18:
+        with pytest.raises(ValueError, match="needs pyarrow 18"):
+            run(clicks="clicks.arrow")
+    else:
+        assert values(run(clicks="clicks.arrow", where={"kind": "tap"})) == pytest.approx(CLEAN)
 
 
 def test_a_column_of_a_few_values_is_on_the_first_screen():

@@ -112,7 +112,8 @@ def test_a_pool_is_ranked_once_and_a_policy_is_asked_twice(monkeypatch):
     monkeypatch.setattr(served, "best_eligible", counted_ranking)
     monkeypatch.setattr(served.Served, "rows", counted_rows)
     report = run()
-    assert list(ranked.values()) == [report.n_rounds // 3] * 3
+    # Each candidate also has a twin that explores as production does.
+    assert list(ranked.values()) == [report.n_rounds // 3 * n_rules for n_rules in (1, 2, 2)]
     assert 0 < max(asked.values()) <= 2
 
 
