@@ -79,7 +79,7 @@ from obp_mips.prepare import attribution
 database.MEMORY, database.LONG = "50MB", 0
 def forever(connection, *_):
     connection.execute("CREATE TEMP TABLE t AS SELECT hash(range) FROM range(20000000)").fetchall()
-    print("joining", flush=True)
+    print("joining", file=sys.__stdout__, flush=True)
     while True:
         connection.execute("SELECT sum(hash(range)) FROM range(200000000)").fetchall()
 attribution.Join.load = forever
