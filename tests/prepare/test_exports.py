@@ -264,7 +264,7 @@ def test_a_shared_id_that_means_something_else_loses_no_click():
 
 
 def test_a_clock_that_is_seconds_slow():
-    is_slow = (CLICKS["user_id"] < 5) * pd.Timedelta("30s")
+    is_slow = (CLICKS["user_id"] < 5).astype(int) * pd.Timedelta("30s")
     policy = run(clicks=timed(CLICKS, lambda time: time - is_slow)).policies["new"]
     assert "events_unmatched" in policy.warning_codes and "too early" in policy.warnings[0]
 

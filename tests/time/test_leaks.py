@@ -137,7 +137,7 @@ def test_clean_candidates_are_seldom_flagged(is_sticky):
         policies = {name: table.policy for name, table in prepared.inputs.targets.items()}
         placebo = LeakTest(policies, prepared.inputs.stated)
         decoded = replace(prepared.rounds.scan(lambda log: log), reward=np.ones(len(log)))
-        leaks = placebo.leaks(placebo.tally(decoded), Survey.of(decoded))
+        leaks = placebo.leaks(placebo.tally(decoded), Survey.of(decoded), ())
         n_flagged += sum(leak.is_found for leak in leaks.values())
     assert n_flagged <= 0.02 * 12 * 25
 
