@@ -39,6 +39,7 @@ def assert_shown(language, page, printed):
         elif source == language:
             for paragraph in text.split("\n\n"):
                 assert " ".join(paragraph.split()) in " ".join(printed.split())
+            source = None if source == "python" else source  # Equations may follow.
 
 
 SHELL = [(page, block) for page in PAGES for block in blocks("sh", page)]
