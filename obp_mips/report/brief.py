@@ -78,11 +78,6 @@ def warnings(report: Results) -> list[str]:
     ]
 
 
-def _ranked_verdict(policy: PolicyReport) -> str:
-    """That of its ranking, where that can be told apart from its exploration."""
-    return (policy.like_for_like or policy).verdict
-
-
 def _advice(report: Results, name: str) -> str:
     """On a candidate that is better: as it is served, like for like, or both."""
     policy = report.policies[name]
@@ -92,8 +87,7 @@ def _advice(report: Results, name: str) -> str:
         return (
             f"Log more before you launch {name}: the guardrail on {' and '.join(unsure)} is open."
         )
-    if _ranked_verdict(policy) != "better":
-        twin = policy.like_for_like or policy
+    if (twin := findings.of_ranking(policy)).verdict != "better":
         if twin.lift.upper <= 0:
             return f"Keep production's ranking: {name} gains only by how it explores."
         return f"Log more before you launch {name}: its gain may come only from how it explores."
@@ -109,13 +103,16 @@ def _advice(report: Results, name: str) -> str:
 
 
 def _merit(policy: PolicyReport) -> tuple[bool, bool, float]:
-    twin = policy.like_for_like or policy
-    return policy.keeps_guardrails, twin.verdict == "better", twin.lift.value
+    return *findings.merit(policy), findings.of_ranking(policy).lift.value
 
 
 def next_steps(report: Results) -> list[str]:
     policies = report.policies
-    better = [k for k, one in policies.items() if "better" in (one.verdict, _ranked_verdict(one))]
+    better = [
+        k
+        for k, one in policies.items()
+        if "better" in (one.verdict, findings.of_ranking(one).verdict)
+    ]
     sentences = (one for step in findings.steps(report) for one in re.split(r"(?<=\.) ", step))
     steps = [plain(sentence, report) for sentence in dict.fromkeys(sentences)]
     steps = [" ".join(steps)] if steps else []

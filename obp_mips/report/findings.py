@@ -158,6 +158,16 @@ def log_alone(report: Results, name: str) -> str:
     return f"The log alone, {how}, {says}: {lift_cells(report, alone.lift)[1]}."
 
 
+def of_ranking(policy: PolicyReport) -> Finding | PolicyReport:
+    """The lift and verdict of its ranking, where that can be told apart from its exploration."""
+    return policy.like_for_like or policy
+
+
+def merit(policy: PolicyReport) -> tuple[bool, bool]:
+    """What comes before the size of its lift, in choosing a candidate to launch."""
+    return policy.keeps_guardrails, of_ranking(policy).verdict == "better"
+
+
 def like_for_like(report: Results, name: str) -> str:
     """How much of the lift is the ranking, if the two policies explore differently."""
     policy = report.policies[name]

@@ -22,12 +22,8 @@ def is_sweep(report: Results) -> bool:
 
 def leader(report: Results) -> str:
     """The best of those that keep their guardrails and rank better, as far as there are any."""
-
-    def merit(name: str) -> tuple[bool, bool]:
-        policy = report.policies[name]
-        return policy.keeps_guardrails, (policy.like_for_like or policy).verdict == "better"
-
-    return max((place.policy for place in report.places), key=merit)
+    names = (place.policy for place in report.places)
+    return max(names, key=lambda name: findings.merit(report.policies[name]))
 
 
 def only(report: R, name: str) -> R:
