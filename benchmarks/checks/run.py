@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import argparse
 import itertools
 from collections.abc import Sequence
 from functools import lru_cache
@@ -13,12 +12,11 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from obp_mips.progress import Progress
-
 from ..production.shop import Shop
 from ..recommenders.interactions import SETS
 from ..runner.store import Store
 from ..serving.world import World
+from ..study_runs import parser_of, run_logs
 from . import leaks, lists, propensities, slots
 
 STUDIES = {
@@ -80,16 +78,7 @@ def summary(rows: pd.DataFrame, by: Sequence[str]) -> pd.DataFrame:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser("python -m benchmarks.checks", description=__doc__)
-    add = parser.add_argument
-    add("studies", nargs="*", metavar="STUDY", help=f"default: {', '.join(STUDIES)}")
-    add("--data", type=Path, required=True, help="as for benchmarks.recommenders")
-    add("--worlds", nargs="+", choices=list(SETS), default=list(SETS))
-    add("--seeds", type=int, nargs=2, default=(100, 105), metavar=("FIRST", "STOP"))
-    add("--store", type=Path, default=Path(__file__).parents[1] / "runs" / "checks.sqlite")
-    add("--out", type=Path, help="for the tables; default: beside the store")
-    add("--jobs", type=int, default=-1, help="processes; default: one per core")
-    options = parser.parse_args(argv)
+    options = parser_of("checks", __doc__, STUDIES, SETS, 5).parse_args(argv)
     store, out = Store(options.store, _SCHEMA), options.out or options.store.parent / "checks"
     out.mkdir(parents=True, exist_ok=True)
     for study in options.studies or STUDIES:
@@ -97,9 +86,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         stored = set(store.read(study)[_LOG].itertuples(index=False, name=None))
         missing = [log for log in logs if log not in stored]
         tasks = [joblib.delayed(_run)(study, log, options.data, store) for log in missing]
-        with Progress(len(tasks), "logs") as progress:
-            for _ in joblib.Parallel(options.jobs, return_as="generator_unordered")(tasks):
-                progress.advance(1)
+        run_logs(tasks, options.jobs)
         rows = store.read(study).merge(pd.DataFrame(logs, columns=_LOG))
         by = ["candidate" if study == "leaks" else "variant", "form"]
         summary(rows, [*by, "world"]).to_csv(out / f"{study}.csv", float_format="%.3g")

@@ -11,9 +11,8 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from obp_mips.progress import Progress
-
 from ..runner.store import Store
+from ..study_runs import run_logs
 from . import lists, log_only, percent, power, revenue, small, thinned
 from .worlds import SHOPS, world_of
 
@@ -88,9 +87,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         tasks = [
             joblib.delayed(_run)(question, c, options.data, store) for c in cells if c not in stored
         ]
-        with Progress(len(tasks), "logs") as progress:
-            for _ in joblib.Parallel(options.jobs, return_as="generator_unordered")(tasks):
-                progress.advance(1)
+        run_logs(tasks, options.jobs)
         table = summary(question, store.read(question).merge(pd.DataFrame(cells, columns=_CELL)))
         table.to_csv(out / f"{question}.csv", float_format="%.3g")
         print(table.to_string(float_format="{:.3g}".format), flush=True)

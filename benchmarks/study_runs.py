@@ -1,0 +1,36 @@
+"""The command line and the resumable run of a benchmark whose studies are on the real sets."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import joblib
+
+from obp_mips.progress import Progress
+
+from .recommenders.interactions import SETS
+
+
+def parser_of(
+    name: str, description: str | None, studies: Iterable[str], worlds: Iterable[str], n_seeds: int
+) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(f"python -m benchmarks.{name}", description=description)
+    add = parser.add_argument
+    add("studies", nargs="*", metavar="STUDY", help=f"default: {', '.join(studies)}")
+    add("--data", type=Path, required=True, help="as for benchmarks.recommenders")
+    add("--worlds", nargs="+", choices=list(SETS), default=list(worlds))
+    add("--seeds", type=int, nargs=2, default=(100, 100 + n_seeds), metavar=("FIRST", "STOP"))
+    add("--store", type=Path, default=Path(__file__).parent / "runs" / f"{name}.sqlite")
+    add("--out", type=Path, help="for the tables; default: beside the store")
+    add("--jobs", type=int, default=-1, help="processes; default: one per core")
+    return parser
+
+
+def run_logs(tasks: Sequence[Any], n_jobs: int) -> None:
+    """Each of joblib's `tasks` stores its own rows."""
+    with Progress(len(tasks), "logs") as progress:
+        for _ in joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks):
+            progress.advance(1)
