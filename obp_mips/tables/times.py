@@ -52,10 +52,11 @@ WITH split AS (
         ['date', 'hour', 'minute', 'second', 'half', 'offset', 'zone']) AS p
     FROM cells)
 SELECT epoch_us(try_cast(concat(
-    CASE WHEN p.date LIKE '____Q_' THEN make_date(p.date[:4]::INT, 3 * p.date[6]::INT - 2, 1)
+    CASE WHEN p.date LIKE '____Q_'
+        THEN make_date(try_cast(p.date[:4] AS INT), 3 * try_cast(p.date[6] AS INT) - 2, 1)
         ELSE try_strptime(regexp_replace(p.date, '[-/., ]+', '-', 'g'), $formats)::DATE END, ' ',
     CASE p.half WHEN '' THEN coalesce(try_cast(p.hour AS INT), 0)
-        ELSE p.hour::INT % 12 + 12 * (p.half = 'PM')::INT END, ':',
+        ELSE try_cast(p.hour AS INT) % 12 + 12 * (p.half = 'PM')::INT END, ':',
     lpad(p.minute, 2, '0'), ':',
     least(coalesce(nullif(replace(p.second, ',', '.'), ''), '00'), '59.999999'),
     p.offset, right(text, length(p.zone))) AS TIMESTAMPTZ)) AS time
