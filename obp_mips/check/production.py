@@ -22,28 +22,36 @@ USUAL_SHARES = np.array([0.005, 0.01, 0.02, 0.03, 0.05, 0.1, 0.15, 0.2, 0.25, 0.
 USUAL_TOP_K = (2, 3, 5, 10, 20, 25, 50, 100)
 
 
+def _prepared(
+    files: Files, job: dict[str, Any], ids: dict[str, str], reader: Reader, rule: dict[str, Any]
+) -> Rounds:
+    """The log's first rows, with production served by this rule and a uniform candidate."""
+    paths, reader = [one.path for one in files.production], replace(reader, ledger=Ledger())
+    policy = Ranked(paths[0], **rule) if len(paths) == 1 else Factors(paths[0], paths[1], **rule)
+    rows = [part.with_constants({"(none)": "0"}) for part in files.log.rows.parts]
+    rewards = tuple(name for name in job.get("reward", ()) if name not in job.get("events", ()))
+    named = {role: job.get(role) for role in ("propensity", "position", "request")}
+    roles = Roles(ids["logs"], rewards or ("(none)",), **named)
+    given: dict[str, Any] = {name: job.get(name) for name in ("items", "pool", "time")}
+    logs = reader.table(files.log.rows.name, rows, ids["logs"])
+    options, ids = Options(logs=logs, logging=policy, **given), id_columns(ids, [])
+    opened = Opened.of(options, roles, ids, reader)
+    inputs = with_policies(opened, {"uniform": "uniform"}, options, ids, reader)
+    return Rounds.of(inputs, reader.spool)
+
+
 def guessed_rule(
     files: Files, job: dict[str, Any], ids: dict[str, str], reader: Reader
 ) -> dict[str, Any] | None:
-    """The arguments of `Ranked` that explain the log, or None if none of the usual ones do."""
-    paths, reader = [one.path for one in files.production], replace(reader, ledger=Ledger())
-    policy = Ranked(paths[0]) if len(paths) == 1 else Factors(paths[0], paths[1])
-    rows = [part.with_constants({"(none)": "0"}) for part in files.log.rows.parts]
-    rewards = tuple(job.get("reward", ()))
-    roles = Roles(
-        ids["logs"], rewards or ("(none)",), None, job.get("position"), None, job.get("request")
-    )
-    if job.get("events"):
-        roles = replace(
-            roles, rewards=tuple(n for n in rewards if n not in job["events"]) or ("(none)",)
-        )
-    given: dict[str, Any] = {name: job.get(name) for name in ("items", "pool", "time")}
-    options = Options(
-        logs=reader.table(files.log.rows.name, rows, ids["logs"]), logging=policy, **given
-    )
-    opened = Opened.of(options, roles, ids := id_columns(ids, []), reader)
-    inputs = with_policies(opened, {"uniform": "uniform"}, options, ids, reader)
-    log = Rounds.of(inputs, reader.spool).scan(lambda log: log)
+    """The arguments of `Ranked` that explain the log and any propensities, or None."""
+    rule = _likeliest_rule(_prepared(files, job, ids, reader, {}))
+    if rule is None or "propensity" not in job:
+        return rule
+    return None if _prepared(files, job, ids, reader, rule).oddities else rule
+
+
+def _likeliest_rule(rounds: Rounds) -> dict[str, Any] | None:
+    inputs, log = rounds.inputs, rounds.scan(lambda log: log)
     shown = inputs.loggers[""].policy.at(log, "logging")
     slot = np.zeros(len(log)) if log.slot is None else log.slot
     is_distinct = bool(
@@ -55,7 +63,7 @@ def guessed_rule(
     n_eligible = 1 / uniform.logged.clip(1 / log.n_actions)
     chance = 1 / np.maximum(n_eligible - is_distinct * (len(set(slot)) - 1), 1)
     fits = [_fit(shown.logged > 0, 1, chance, slot)]
-    if job.get("pool") is None and shown.ranking is not None:
+    if inputs.pools is None and shown.ranking is not None:
         rank = shown.ranking.ranks(log.action[:, None])[:, 0]
         sizes = (k for k in USUAL_TOP_K if k <= shown.ranking.longest and k < log.n_actions)
         fits += [_fit((rank >= 0) & (rank < k), k, chance, slot) for k in sizes]

@@ -109,7 +109,7 @@ def _job(files: Files, reader: Reader) -> tuple[dict[str, Any], list[str]]:
         not files.items
     )
     todo += ["Name a candidate's scores under [target]."] * (not files.candidates)
-    if files.production and files.items and "propensity" not in job:
+    if files.production and files.items:
         from .production import guessed_rule  # It loads the kernels.
 
         stated = _policy(files.production, log)
@@ -122,10 +122,12 @@ def _job(files: Files, reader: Reader) -> tuple[dict[str, Any], list[str]]:
             )
         except ValueError as error:
             rule, why = None, str(error)
-        job["logging"] = stated | (rule or {})
-        todo += [f"Say under [logging] how production served {files.production[0].path}: {why}"] * (
-            rule is None
-        )
+        if rule is not None:
+            job["logging"] = stated | rule
+        elif "propensity" not in job:
+            job["logging"] = stated
+            path = files.production[0].path
+            todo.append(f"Say under [logging] how production served {path}: {why}")
     return job, todo
 
 

@@ -19,6 +19,7 @@ items = "items.csv"
 pool = "pools.csv"          # What retrieval handed to the ranker.
 request = "request_id"      # The slots of one list share it.
 position = "position"
+propensity = "propensity"   # The chance that this slot would show this item.
 cluster = "user_id"         # One user's visits are not independent.
 
 [events.click]
@@ -59,6 +60,7 @@ def make_shop(seed: int = 0) -> tuple[dict[str, pd.DataFrame], dict[str, float]]
     n_slots, drawn = len(SEEN), rng.integers(len(SEEN) - 1, POOL_SIZE, user.shape)
     shown = ranked["production"][:, :n_slots].copy()
     shown[:, -1:] = np.take_along_axis(ranked["production"], drawn, 1)
+    propensity = np.append(np.ones(n_slots - 1), 1 / (POOL_SIZE - n_slots + 1))
     lifts = {
         name: (rate[user, ranked[name][:, :n_slots]] @ SEEN).sum()
         / (rate[user, shown] @ SEEN).sum()
@@ -75,6 +77,7 @@ def make_shop(seed: int = 0) -> tuple[dict[str, pd.DataFrame], dict[str, float]]
             "user_id": user.repeat(n_slots),
             "position": np.tile(np.arange(n_slots) + 1, N_REQUESTS),
             "item_id": own[user, shown].ravel(),
+            "propensity": np.tile(propensity, N_REQUESTS),
         }
     )
     clicks = log[(rng.random(shown.shape) < rate[user, shown] * SEEN).ravel()]

@@ -18,6 +18,7 @@ from functools import reduce
 from itertools import product, starmap
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import pdtr
 
@@ -145,6 +146,7 @@ class LeakTest:
             leaks |= dict.fromkeys(found, Leak("unchecked", CONTRADICTED, misstated_log))
         elif found:
             has_uneven_rows = any(a.code in ("repeated_rows", "unnamed_weight") for a in alerts)
+            has_uneven_rows = has_uneven_rows or _repeats_rewarded_pairs(sample, self.logging)
             slope = MAX_SLOPE if has_uneven_rows else _favouring(tally, survey, factors)
             for name in found if slope else ():
                 if not self._tested(name, tally, survey, factors, slope).is_found:
@@ -219,6 +221,25 @@ def _favouring(tally: Tally, survey: Survey, factors: np.ndarray) -> float:
     return (products.sum() + CONFIRMING_Z * noise) / spread if spread > 0 else MAX_SLOPE
 
 
+def _repeats_rewarded_pairs(log: Log, logging: Policy | None) -> bool:
+    """Whether a user who rewarded an item has it in more of their other rounds than chance gives.
+
+    No candidate has a part in this either. Over a user's other rounds, 1 / propensity at that item
+    sums to at most their number on average, whatever the reward was.
+    """
+    pscore = log.pscore if logging is None else logging.at(log, "logging").logged
+    if log.user is None or pscore is None:
+        return False
+    inverse = pd.Series(1 / pscore)
+    seen = inverse.groupby([log.user, log.action]).transform("sum") - inverse
+    expected = inverse.groupby(log.user).transform("size") - 1
+    is_rewarded = np.any([reward > 0 for reward in log.all_rewards], axis=0)
+    usual = max(1.0, seen[~is_rewarded].sum() / max(1, expected[~is_rewarded].sum()))
+    excess = (seen - MAX_PROPENSITY_ERROR * usual * expected) * is_rewarded
+    by_user = excess.groupby(log.user).sum()
+    return bool(by_user.sum() > CONFIRMING_Z * np.linalg.norm(by_user))
+
+
 def _by_item(log: Log, rows: np.ndarray) -> sparse.csr_matrix:
     count = np.ones(len(rows)) if log.count is None else 1.0 * log.count[rows]
     return sparse.csr_matrix((count, (0 * rows, log.action[rows])), (1, log.n_actions))
@@ -226,8 +247,9 @@ def _by_item(log: Log, rows: np.ndarray) -> sparse.csr_matrix:
 
 def _barren(gaps: Sequence[Gap], hits: Hits, usual: float, items: str) -> Iterator[Leak]:
     """`usual` is how many of the `hits` would be rewarded, at each item's rate in the whole log."""
-    n_rewarded = hits.n_rewarded
-    is_barren = n_rewarded <= BARREN_SHARE * usual and pdtr(n_rewarded, usual) < BARREN_LEVEL
+    n_rewarded, repeats = hits.n_rewarded, max((gap.design_effect for gap in gaps), default=1)
+    chance = pdtr(n_rewarded / repeats, usual / repeats)
+    is_barren = n_rewarded <= BARREN_SHARE * usual and chance < BARREN_LEVEL
     if is_barren and not any(gap.rules_out(usual / hits.count) for gap in gaps):
         is_confirmed = any(gap.z < -CLEARING_Z for gap in gaps)
         yield Leak(

@@ -55,6 +55,7 @@ class Gap:
     chance: float = 0.0  # The share of a filter's work that would show in this sum.
     is_exact: bool = True  # Otherwise `expected` is only an upper bound.
     by_items: float = 1.0  # How many times as often as stated the log holds S's items, for anyone.
+    design_effect: float = 1.0  # The factor on the variance for draws that repeat.
 
     def times(self, factor: float) -> Gap:
         """If the propensities of S are off by this factor."""
@@ -135,13 +136,14 @@ class Chances:
     def _counted(self, depth: int, hits: Hits, is_hit: np.ndarray) -> Gap:
         mass, n = self._sums[depth][1], self._n_rounds
         spread = max(0.0, (mass * (1 - mass)).mean())
-        variance = self._widened(n * spread, is_hit, mass)
+        effect = self._design_effect(is_hit - mass)
         return Gap(
             hits.count,
             n * mass.mean(),
-            variance,
+            effect * n * spread + self._unsampled_variance(mass),
             chance=self._singles(is_hit) * spread / (mass.mean() or 1),
             by_items=self._sums[depth][4].sum() / (mass.sum() or 1),
+            design_effect=effect,
         )
 
     def _weighted(self, depth: int, hits: Hits, is_hit: np.ndarray) -> Gap:
@@ -155,8 +157,10 @@ class Chances:
         seen = max(0.0, squares - total**2 / n) * min(1, expected / (total or 1))
         variance = max(seen, n * (inverses - size**2).mean())
         step = squares / total if total else variance / (expected or 1) or 1
-        variance = self._widened(variance, is_hit / self._pscore, size)
-        return Gap(total, expected, variance, step, by_items=scaled.sum() / (size.sum() or 1))
+        effect = self._design_effect(is_hit / self._pscore - size)
+        variance = effect * variance + self._unsampled_variance(size)
+        by_items = scaled.sum() / (size.sum() or 1)
+        return Gap(total, expected, variance, step, by_items=by_items, design_effect=effect)
 
     def _singles(self, is_hit: np.ndarray) -> float:
         """The share of these rounds whose user got that item only once.
@@ -166,9 +170,11 @@ class Chances:
         share = self._is_single[is_hit].mean() if is_hit.any() else 1.0
         return float(share ** (self._n_rounds / len(is_hit)))
 
-    def _widened(self, variance: float, seen: np.ndarray, expected: np.ndarray) -> float:
-        """For draws that repeat, and for knowing the mean only from the sample."""
-        samples, departures = self._n_rounds / len(seen), (seen - expected)[None]
-        effect = max(Moments.of(departures, group).design_effect(0) for group in self._groups)
-        unsampled = self._n_rounds * (samples - 1) * expected.var()
-        return variance * (1 + (effect - 1) * samples) + unsampled
+    def _design_effect(self, departures: np.ndarray) -> float:
+        """In the whole log, of which the sample holds only a share of each user's rounds."""
+        effect = max(Moments.of(departures[None], one).design_effect(0) for one in self._groups)
+        return 1 + (effect - 1) * self._n_rounds / len(departures)
+
+    def _unsampled_variance(self, expected: np.ndarray) -> float:
+        """What knowing the mean only from the sample adds."""
+        return self._n_rounds * (self._n_rounds / len(expected) - 1) * expected.var()

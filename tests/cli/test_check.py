@@ -34,8 +34,16 @@ def written(tables):
     return sorted(Path().glob("*.parquet"))
 
 
-def test_it_finds_how_production_explored(capsys):
-    said, job = checked(written(TABLES), capsys)
+def test_propensities_win_over_a_rule_that_does_not_give_them(capsys):
+    log = TABLES["impressions"].replace({"propensity": {1 / 8: 1 / 7}})
+    said, job = checked(written(TABLES | {"impressions": log}), capsys)
+    assert "not needed beside the propensities" in said and "[logging]" not in job
+
+
+@pytest.mark.parametrize("dropped", [[], ["propensity"]])
+def test_it_finds_how_production_explored(dropped, capsys):
+    log = TABLES["impressions"].drop(columns=dropped)
+    said, job = checked(written(TABLES | {"impressions": log}), capsys)
     assert "within each request's pool" in said and "To log next" not in said
     assert all(line in job for line in ("epsilon = 1.0", "explore_slots = [3]", "distinct = true"))
     for name, (verdict, lift) in lifts(capsys).items():
@@ -49,7 +57,7 @@ def test_other_names_with_propensities_and_nested_lists(capsys):
     )
     best = TABLES["new_ranker"].sort_values("score", ascending=False).groupby("user_id")["item_id"]
     tables = {
-        "a": log.assign(pscore=np.where(log["position"] == 3, 1 / 8, 1)),
+        "a": log.rename(columns={"propensity": "pscore"}),
         "b": TABLES["items"],
         "c": TABLES["pools"].groupby("request_id").agg(list).reset_index(),
         "d": best.agg(list).rename("recs").reset_index(),

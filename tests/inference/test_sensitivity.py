@@ -213,6 +213,17 @@ def test_uneven_rows_are_not_blamed_on_the_candidate(fault, known):
 
 
 @KNOWN
+def test_thinning_shows_in_repeated_pairs_where_all_items_earn_alike(known):
+    log, _ = personal(100_000)
+    liked = 0.5 * ((np.arange(300)[:, None] + np.arange(200)) % 50 == 0)
+    drawn = np.random.default_rng(1).random(len(log))
+    log["click"] = 1 * (drawn < liked[log["user_id"], log["item_id"]])
+    assert judged(log, liked, **known).leak == "none"
+    policy = judged(log[(log["click"] > 0) | (log.index % 10 == 0)], liked, **known)
+    assert policy.leak == "unchecked" and "logging_mismatch" in policy.warning_codes
+
+
+@KNOWN
 @pytest.mark.parametrize(
     "spell",
     [
