@@ -11,7 +11,7 @@ import pytest
 
 import obp_mips as om
 from obp_mips import machine
-from obp_mips.numerics.threads import kernel
+from obp_mips.numerics.compiling import kernel
 from obp_mips.workflows import folder
 
 pytestmark = pytest.mark.usefixtures("in_folder")
@@ -62,7 +62,7 @@ def test_an_empty_cache_file_is_mended_and_a_full_disk_costs_only_time(ending, m
         assert kernel(twice)(2) == 4
     kernel(twice)(2)
     next(Path("cache").rglob(f"*.{ending}")).write_bytes(b"")
-    assert kernel(twice)(2) == (again := kernel(twice))(2) == 4 and again.stats.cache_hits
+    assert kernel(twice)(2) == (again := kernel(twice))(2) == 4 and again.compiled.stats.cache_hits
 
 
 def test_torch_in_any_state():

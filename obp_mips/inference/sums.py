@@ -9,10 +9,11 @@ from functools import cached_property, reduce
 from typing import Any, TypeGuard
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..numerics.categories import group
 from ..numerics.moments import Moments
-from ..numerics.threads import in_lanes, kernel
+from ..numerics.threads import in_lanes
 
 #: Every estimator's sums have these. A value or a lift depends on no others of them.
 LINEAR = ("direct", "term", "weight", "reward", "residual")
@@ -186,8 +187,8 @@ class Terms:
     def table(self, rows: slice = slice(None)) -> np.ndarray:
         """A row for each of the `names`."""
         weight, further = self.columns["weight"][rows], self.further
-        out, none = np.empty((len(self.names), len(weight))), np.zeros(len(weight))
-        model = (self.columns[k][rows] if k in self.columns else none for k in ("direct", "fitted"))
+        out = np.empty((len(self.names), len(weight)))
+        model = (self.columns[k][rows] if k in self.columns else 0.0 for k in ("direct", "fitted"))
         _fill(weight, self.reward[rows], *model, out)
         if self.exposure is not None:
             out[STANDARD.index("weight")] *= self.exposure[rows]
@@ -252,16 +253,15 @@ class Terms:
         return replace(reduce(operator.add, lanes), heaviest=_heaviest(weights))
 
 
-@kernel
 def _fill(
-    weight: np.ndarray, reward: np.ndarray, direct: np.ndarray, fitted: np.ndarray, out: np.ndarray
+    weight: np.ndarray, reward: np.ndarray, direct: ArrayLike, fitted: ArrayLike, out: np.ndarray
 ) -> None:
     """The rows of `STANDARD`, in its order."""
-    for i in range(len(weight)):
-        residual = reward[i] - fitted[i]
-        out[0, i], out[1, i], out[2, i] = direct[i], weight[i] * residual, weight[i]
-        out[3, i], out[4, i], out[5, i] = reward[i], residual, residual * residual
-        out[6, i] = weight[i] * abs(reward[i])
+    out[0], out[2], out[3] = direct, weight, reward
+    residual = np.subtract(reward, fitted, out=out[4])
+    np.multiply(weight, residual, out=out[1])
+    np.square(residual, out=out[5])
+    np.multiply(weight, np.abs(reward), out=out[6])
 
 
 def _are_equal(count: np.ndarray | None) -> TypeGuard[np.ndarray]:

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from ..numerics.categories import representatives
-from ..numerics.threads import kernel
 
 MAX_NUMERIC_LEVELS = 12
 MAX_LEVELS = 64  # Of one context column.
@@ -99,7 +98,9 @@ class Coding:
     def __call__(
         self, context: np.ndarray, words: Mapping[int, np.ndarray], position: np.ndarray | None
     ) -> np.ndarray:
-        numbers = _filled(np.ascontiguousarray(context, np.float64), self._numeric, self._ranges)
+        least, mean, greatest, _ = self._ranges.T
+        numbers = np.clip(context.take(self._numeric, axis=1), least, greatest)
+        np.copyto(numbers, mean, where=np.isnan(numbers))
         parts = [numbers]
         for j, levels in self._levels.items():
             cells = position if j == POSITION else self._labels(j, context, words)
@@ -132,39 +133,11 @@ def _set_by_action(
 def _describe(context: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Per column: its distinct numbers, counted until they are many; and their least, mean,
     greatest and count."""
-    width = context.shape[1]
-    counts, seen = np.zeros(width, np.int64), np.empty((width, MAX_NUMERIC_LEVELS + 1))
-    ranges = np.tile([np.inf, 0, -np.inf, 0], (width, 1))
-    if width:
-        _tally(context, counts, seen, ranges)
-    ranges[:, 1] /= np.maximum(ranges[:, 3], 1)
-    return counts, ranges
-
-
-@kernel
-def _tally(context: np.ndarray, counts: np.ndarray, seen: np.ndarray, ranges: np.ndarray) -> None:
-    for i in range(len(context)):
-        for j in range(len(counts)):
-            value = context[i, j]
-            if value == value:
-                ranges[j, 0], ranges[j, 2] = min(ranges[j, 0], value), max(ranges[j, 2], value)
-                ranges[j, 1] += value
-                ranges[j, 3] += 1
-                if counts[j] <= MAX_NUMERIC_LEVELS:
-                    seen[j, counts[j]], k = value, 0
-                    while seen[j, k] != value:
-                        k += 1
-                    counts[j] += k == counts[j]
-
-
-@kernel
-def _filled(context: np.ndarray, columns: np.ndarray, ranges: np.ndarray) -> np.ndarray:
-    """Some columns, kept within the ranges that models saw, with the mean for a missing number."""
-    out = np.empty((len(context), len(columns)))
-    for i in range(len(context)):
-        for j in range(len(columns)):
-            value = context[i, columns[j]]
-            out[i, j] = (
-                min(max(value, ranges[j, 0]), ranges[j, 2]) if value == value else ranges[j, 1]
-            )
-    return out
+    counts, ranges = [], np.tile([np.inf, 0, -np.inf, 0], (context.shape[1], 1))
+    for column, figures in zip(context.T, ranges, strict=True):
+        known = column[~np.isnan(column)]
+        is_many = len(pd.unique(known[:1000])) > MAX_NUMERIC_LEVELS
+        counts.append(MAX_NUMERIC_LEVELS + 1 if is_many else len(pd.unique(known)))
+        if len(known):
+            figures[:] = known.min(), known.mean(), known.max(), len(known)
+    return np.array(counts, np.int64), ranges

@@ -21,7 +21,7 @@ from ..checks import (
     require,
 )
 from ..numerics import sampling
-from ..numerics.categories import Columns, as_table, count, encode, group
+from ..numerics.categories import Columns, as_table, encode, group
 from ..numerics.moments import N_GROUPS
 from ..numerics.sampling import Rows
 from .covariates import Coding
@@ -261,7 +261,7 @@ class Log:
     @cached_property
     def action_counts(self) -> np.ndarray:
         if self.count is None:
-            return count(self.action, self.n_actions)
+            return np.bincount(self.action, minlength=self.n_actions)
         return np.bincount(self.action, self.count, self.n_actions).astype(self.count.dtype)
 
     def covariates(self, rows: Rows = slice(None)) -> np.ndarray:

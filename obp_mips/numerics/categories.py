@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ..checks import as_array, require
-from .threads import kernel
 
 Dims = tuple[int, ...]
 
@@ -120,20 +120,6 @@ def combine(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
     return cell.astype(np.int32), len(seen)
 
 
-@kernel
-def count(cell: np.ndarray, n_cells: int) -> np.ndarray:
-    """`np.bincount`. Counting in bytes, with a carry, keeps a million cells in the cache."""
-    low, counts = np.zeros(n_cells, np.uint8), np.zeros(n_cells, np.int64)
-    for i in range(len(cell)):
-        place = np.uint32(cell[i])
-        low[place] += 1
-        if low[place] == 0:
-            counts[place] += 256
-    for k in range(n_cells):
-        counts[k] += low[k]
-    return counts
-
-
 def representatives(cell: np.ndarray, n_cells: int) -> np.ndarray:
     """The first row of each cell."""
     rows = np.zeros(n_cells, np.int64)
@@ -142,16 +128,9 @@ def representatives(cell: np.ndarray, n_cells: int) -> np.ndarray:
 
 
 def group(cell: np.ndarray, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
-    """`(members, starts)`: the rows of cell c are `members[starts[c]:starts[c + 1]]`."""
-    starts = np.concatenate([[0], np.cumsum(np.bincount(cell, minlength=n_cells))])
-    return rows_by_key(cell, starts).astype(np.intp), starts
-
-
-@kernel
-def rows_by_key(cell: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """A stable counting sort, in 32 bits."""
-    rows, free = np.empty(len(cell), np.int32), starts[:-1].copy()
-    for row in range(len(cell)):
-        rows[free[cell[row]]] = row
-        free[cell[row]] += 1
-    return rows
+    """`(members, starts)`: the rows of cell c are `members[starts[c]:starts[c + 1]]`, in order."""
+    n_rows = len(cell)
+    rows = np.arange(n_rows + 1, dtype=np.int32)
+    # Transposing a sparse matrix is a stable counting sort.
+    by_cell = sparse.csc_matrix((np.ones(n_rows, bool), cell, rows), (n_cells, n_rows)).tocsr()
+    return by_cell.indices, by_cell.indptr.astype(np.int64)

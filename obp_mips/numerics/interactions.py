@@ -7,11 +7,12 @@ context per category, so the cost does not grow with the number of categories.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .categories import Columns, Dims
-from .threads import kernel
 
 COARSE_BINS = 8
 
@@ -27,19 +28,27 @@ class Block:
     code: np.ndarray
     size: int
 
+    @cached_property
+    def _design(self) -> sparse.bsr_matrix:
+        """Each row has its `x` in its category's columns. It shares the memory of `x`."""
+        n_rows, width = self.x.shape
+        blocks = self.x[:, None], self.code, np.arange(n_rows + 1, dtype=np.int32)
+        return sparse.bsr_matrix(blocks, (n_rows, self.size * width))
+
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
-        return _gather(self.x, self.code, coefficients)
+        return self._design @ coefficients.ravel()
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Per category, the sum of `values[i] * x[i]`."""
-        return _scatter(self.x, self.code, values, self.size)
+        entries = values, self.code, np.arange(len(values) + 1, dtype=np.int32)
+        return sparse.csc_matrix(entries, (self.size, len(values))) @ self.x
 
     def totals(self, weights: np.ndarray) -> np.ndarray:
         return np.bincount(self.code, weights, self.size)
 
     def grams(self) -> np.ndarray:
         """Per category, the sum of `outer(x[i], x[i])`."""
-        return _grams(self.x, self.code, self.size)
+        return np.stack([self.sums(column) for column in self.x.T], axis=1)
 
 
 @dataclass(frozen=True)
@@ -84,35 +93,3 @@ def blocks(x: np.ndarray, embedding: Columns, dims: Dims, scales: Scales) -> lis
             code, size = coarsened(code, size)
         design.append(Block(x, code, size))
     return design
-
-
-@kernel
-def _gather(x: np.ndarray, code: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    out = np.empty(len(x))
-    for i in range(len(x)):
-        c, total = np.uint32(code[i]), 0.0
-        for j in range(x.shape[1]):
-            total += x[i, j] * coefficients[c, j]
-        out[i] = total
-    return out
-
-
-@kernel
-def _scatter(x: np.ndarray, code: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
-    out = np.zeros((size, x.shape[1]))
-    for i in range(len(x)):
-        c, value = np.uint32(code[i]), values[i]
-        for j in range(x.shape[1]):
-            out[c, j] += value * x[i, j]
-    return out
-
-
-@kernel
-def _grams(x: np.ndarray, code: np.ndarray, size: int) -> np.ndarray:
-    out = np.zeros((size, x.shape[1], x.shape[1]))
-    for i in range(len(x)):
-        c = np.uint32(code[i])
-        for j in range(x.shape[1]):
-            for k in range(x.shape[1]):
-                out[c, j, k] += x[i, j] * x[i, k]
-    return out

@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .threads import kernel
+from .threads import slices
 
 # Clusters are hashed into this many groups. Groups of independent clusters are independent too,
 # so standard errors stay valid, and the memory does not grow with the number of users.
 N_GROUPS = 2**15
-TILE = 256
+TILE = 2**12  # So many rounds stay in the cache, and wake no BLAS threads.
 
 
 @dataclass(frozen=True)
@@ -155,34 +155,15 @@ def effective_size(weights: np.ndarray, group: np.ndarray | None) -> float:
     return size / Moments.of(weights[None], group).design_effect(0)
 
 
-@kernel
 def _moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    size, count = columns.shape
-    mean, scatter, tile = np.empty(size), np.zeros((size, size)), np.empty((size, TILE))
-    for j in range(size):
-        row, total = columns[j], 0.0
-        for i in range(count):
-            total += row[i]
-        mean[j] = total / count
-    for low in range(0, count, TILE):  # Each product then reads from the first-level cache.
-        width = min(TILE, count - low)
-        for j in range(size):
-            row, first, centre = columns[j, low : low + width], tile[j], mean[j]
-            for i in range(width):
-                first[i] = row[i] - centre
-            for k in range(j + 1):
-                second, total = tile[k], 0.0
-                for i in range(width):
-                    total += first[i] * second[i]
-                scatter[j, k] += total
-                scatter[k, j] = scatter[j, k]
+    mean, scatter = columns.mean(axis=1), np.zeros((len(columns), len(columns)))
+    for rounds in slices(columns.shape[1], TILE):
+        centred = columns[:, rounds] - mean[:, None]
+        scatter += centred @ centred.T
     return mean, scatter
 
 
-@kernel
 def _by_group(columns: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
-    sums = np.zeros((len(columns) + 1, n_groups))
-    for j in range(len(sums)):
-        for i in range(len(group)):
-            sums[j, group[i]] += columns[j, i] if j < len(columns) else 1.0
-    return sums
+    """Each row's sums, and then the groups' sizes."""
+    group = group.astype(np.intp)
+    return np.array([np.bincount(group, row, n_groups) for row in (*columns, None)], float)

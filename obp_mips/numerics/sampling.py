@@ -10,17 +10,20 @@ import zlib
 
 import numpy as np
 
-from .threads import kernel, slices
+from .threads import slices
 
 Rows = np.ndarray | slice
 
-HASHED_AT_ONCE = 2**16
+HASHED_AT_ONCE = 2**15  # So many stay in the cache.
 
 
 def uniforms(units: np.ndarray, seed: int, purpose: str) -> np.ndarray:
     """One number in [0, 1) for each integer. Each purpose has a stream of its own."""
     salt = np.uint64((seed * 2**32 + zlib.crc32(purpose.encode())) * 0xD1342543DE82EF95 % 2**64)
-    return _split_mix(units.astype(np.uint64, copy=False), salt)
+    out = np.empty(len(units))
+    for rows in slices(len(units), HASHED_AT_ONCE):
+        out[rows] = _split_mix(units[rows].astype(np.uint64), salt)
+    return out
 
 
 def as_integers(numbers: range | np.ndarray) -> np.ndarray:
@@ -47,13 +50,13 @@ def contenders(numbers: range | np.ndarray, most: int, among: int) -> np.ndarray
     return np.concatenate(parts)
 
 
-@kernel
-def _split_mix(units: np.ndarray, salt: np.uint64) -> np.ndarray:
-    """The SplitMix64 generator (Steele, Lea and Flood, 2014), read at each unit's place."""
-    out = np.empty(len(units))
-    for i in range(len(units)):
-        z = units[i] * np.uint64(0x9E3779B97F4A7C15) + salt
-        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-        out[i] = np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
-    return out
+def _split_mix(z: np.ndarray, salt: np.uint64) -> np.ndarray:
+    """The SplitMix64 generator (Steele, Lea and Flood, 2014) at the places `z`, which it spoils."""
+    z *= np.uint64(0x9E3779B97F4A7C15)
+    z += salt
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        z ^= z >> np.uint64(shift)
+        z *= np.uint64(factor)
+    z ^= z >> np.uint64(31)
+    z >>= np.uint64(11)
+    return z.view(np.int64) * 2.0**-53

@@ -1,8 +1,7 @@
-"""Compiled kernels, and the threads that run them.
+"""Work in several threads, on blocks of rows.
 
-Kernels are serial and release the GIL. Each call starts its own Python threads and joins them
-before it returns, so no pool outlives it. Numba's own pool and OpenMP's do, which hangs or aborts
-a forked child.
+Each call starts its own Python threads and joins them before it returns, so no pool outlives it.
+Numba's own pool and OpenMP's do, which hangs or aborts a forked child.
 """
 
 from __future__ import annotations
@@ -11,14 +10,12 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ContextDecorator, ExitStack, suppress
+from contextlib import ContextDecorator, ExitStack
 from contextvars import copy_context
 from functools import cached_property
 from typing import Any, TypeVar
 
-import numba
 import scipy.linalg  # noqa: F401  Loads SciPy's own BLAS, so that the controller finds it.
-from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
 from ..machine import usable_cores
@@ -29,36 +26,6 @@ T = TypeVar("T")
 MAX_THREADS = 8
 
 _lane = threading.local()
-
-
-class _Cache(FunctionCache):
-    """A damaged file or a full disk costs a compilation. Numba's own would end every run."""
-
-    def load_overload(self, *args: Any) -> Any:
-        try:
-            return super().load_overload(*args)
-        except Exception:
-            with suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, *args: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*args)
-
-
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function` on first use. Sums may be reordered; NaN and infinity still propagate."""
-    options = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
-    compiled = numba.njit(no_cfunc_wrapper=True, **options)(function)
-    with suppress(RuntimeError):  # No cache folder is writable.
-        compiled._cache = _Cache(function)
-    return compiled
-
-
-def inlined(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A part of a kernel, compiled into it: a call would count references to each array."""
-    return numba.njit(inline="always")(function)
 
 
 def n_threads() -> int:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .categories import group
-from .threads import kernel
+from .ragged import bisect
 
 
 @dataclass(frozen=True)
@@ -46,24 +46,11 @@ class Timeline:
 
     def latest(self, key: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Each key's last entry at or before its time, or -1. A negative key has none."""
-        return _latest(self.starts, self.times, key, np.ascontiguousarray(time))
+        start, stop = self.starts[np.maximum(key, 0)], self.starts[np.maximum(key + 1, 0)]
+        after = bisect(start, stop, self.times, np.ascontiguousarray(time))
+        return np.where(after > start, after - 1, -1).astype(np.int32)
 
 
 def changes(values: np.ndarray) -> np.ndarray:
     """Whether each starts a run of equal values."""
     return np.append(True, values[1:] != values[:-1])[: len(values)]
-
-
-@kernel
-def _latest(starts: np.ndarray, times: np.ndarray, key: np.ndarray, time: np.ndarray) -> np.ndarray:
-    out = np.full(len(key), -1, np.int32)
-    for i in range(len(key)):
-        if key[i] >= 0:
-            low, size = starts[key[i]], starts[key[i] + 1] - starts[key[i]]
-            while size > 1:
-                half = size // 2
-                low += half * (times[low + half] <= time[i])
-                size -= half
-            if size and times[low] <= time[i]:
-                out[i] = low
-    return out

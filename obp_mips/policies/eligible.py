@@ -6,9 +6,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from ..numerics.threads import kernel
+from ..numerics import ragged
+from ..numerics.compiling import exact_kernel, is_worth_compiling
 
 
 @dataclass(frozen=True)
@@ -45,12 +47,12 @@ class ItemSets:
 
     def packed(self) -> ItemSets:
         """A copy in which the sets follow each other."""
-        starts = np.append(0, self.counts.cumsum())
-        return ItemSets.of(starts, _gathered(self.start, self.stop, self.items, starts[-1]))
+        items = ragged.concatenated(self.start, self.stop, self.items)
+        return ItemSets.of(ragged.offsets(self.counts), items)
 
     def holds(self, actions: np.ndarray) -> np.ndarray:
         """`actions` has a row per set."""
-        return _holds(self.start, self.stop, self.items, actions)
+        return ragged.matching_sums(self.start, self.stop, self.items, actions) > 0
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,8 @@ class Eligible:
 
         Returns where each round's start, and their places among the sets' items.
         """
+        if not is_worth_compiling(sets.counts.sum()):
+            return self._left_by_numpy(sets, most)
         spans = np.empty((0, 2), np.int32) if self.stock is None else self.stock.spans
         period = np.empty(0, np.int32) if self.period is None else self.period
         places, skipped = np.empty(np.minimum(sets.counts, most).sum(), np.int64), self.skipped
@@ -119,13 +123,28 @@ class Eligible:
         given = (skipped.start, skipped.stop, skipped.items, marks, spans, period, most, places)
         return _left(sets.start, sets.stop, sets.items, *given)
 
+    def _left_by_numpy(self, sets: ItemSets, most: int) -> tuple[np.ndarray, np.ndarray]:
+        row, place = ragged.entries(sets.start, sets.stop)
+        skipping, skipped = self.skipped.pairs()
+        pairs = pd.Index(row * self.n_actions + sets.items[place])
+        is_left = ~pairs.isin(skipping * self.n_actions + skipped)
+        if self.stock is not None and self.period is not None:
+            is_left &= self.stock.has(sets.items[place], self.period[row])
+        counts = np.bincount(row[is_left], minlength=len(sets))
+        first, kept = ragged.offsets(counts)[:-1], np.minimum(counts, most)
+        return ragged.offsets(kept), place[is_left][ragged.entries(first, first + kept)[1]]
+
+    @property
+    def _lacks_nothing(self) -> bool:
+        return self.stock is None and not len(self.skipped.items)
+
     @cached_property
     def sets(self) -> ItemSets:
         """Each round's items: all of them, even with no pool."""
         pool = (
             ItemSets.each(np.arange(self.n_actions), len(self)) if self.pool is None else self.pool
         )
-        if self.stock is None and not len(self.skipped.items):
+        if self._lacks_nothing:
             return pool
         starts, places = self.left(pool, self.n_actions)
         return ItemSets.of(starts, pool.items[places])
@@ -153,7 +172,7 @@ class Eligible:
 
     def sizes_to(self, most: int) -> np.ndarray:
         """`sizes`, or `most` if that is less."""
-        if self.pool is None:
+        if self.pool is None or self._lacks_nothing:
             return np.minimum(self.sizes, most)
         return np.diff(self.left(self.pool, most)[0])
 
@@ -165,32 +184,7 @@ class Eligible:
         return in_stock - np.diff(self.passed_over.indptr)
 
 
-@kernel
-def _gathered(start: np.ndarray, stop: np.ndarray, items: np.ndarray, size: int) -> np.ndarray:
-    out, taken = np.empty(size, items.dtype), 0
-    for i in range(len(start)):
-        for place in range(start[i], stop[i]):
-            out[taken] = items[place]
-            taken += 1
-    return out
-
-
-@kernel
-def _holds(
-    start: np.ndarray, stop: np.ndarray, items: np.ndarray, actions: np.ndarray
-) -> np.ndarray:
-    out = np.zeros(actions.shape, np.bool_)
-    for i in range(len(start)):
-        own = items[start[i] : stop[i]]
-        for j in range(actions.shape[1] if len(own) else 0):
-            action, count = actions[i, j], 0
-            for k in range(len(own)):
-                count += own[k] == action
-            out[i, j] = count > 0
-    return out
-
-
-@kernel
+@exact_kernel
 def _left(
     begin: np.ndarray,
     end: np.ndarray,

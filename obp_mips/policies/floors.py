@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from ..numerics.threads import kernel
+from ..numerics import ragged
 from ..numerics.timeline import Timeline
 from .eligible import ItemSets, Stock
 
@@ -59,6 +59,13 @@ class SharedFloor:
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
         return self._look_up(self.table, actions)
 
+    def first_above(self, level: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """If its rows ascend: each round's first item that is above its `level`, or its `end`."""
+        if self.share is not None:
+            level = np.divide(level, self.share, np.full(len(level), np.inf), where=self.share > 0)
+        start = self.segment.astype(np.int64) * self.table.shape[1]
+        return ragged.bisect(start, start + end, self.table.ravel(), level) - start
+
     def block(self) -> np.ndarray:
         return self._shared_out(self.table[self.segment])
 
@@ -95,14 +102,16 @@ class PoolFloor:
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         pools, totals = self.pools, np.zeros((values.shape[1], self.n_actions))
-        for column, total in zip(values.T, totals, strict=True):
-            _add_to_items(pools.start, pools.stop, pools.items, self.share * column, total)
+        for column, total in zip(self.share * values.T, totals, strict=True):
+            ragged.add_by_item(pools.start, pools.stop, pools.items, None, column, total)
         return totals.T
 
     def in_cells(self, cells: Cells) -> np.ndarray:
-        pools = self.pools
-        counts = _count_in(pools.start, pools.stop, pools.items, cells.of_item, cells.of_round)
-        return self.share * counts
+        pools, wanted = self.pools, cells.of_round[:, None]
+        counts = ragged.matching_sums(
+            pools.start, pools.stop, pools.items, wanted, labels=cells.of_item
+        )
+        return self.share * counts[:, 0]
 
 
 @dataclass(frozen=True)
@@ -141,25 +150,3 @@ class StockFloor:
 
 
 Floor = SharedFloor | PoolFloor | StockFloor
-
-
-@kernel
-def _count_in(
-    start: np.ndarray, stop: np.ndarray, items: np.ndarray, cell: np.ndarray, wanted: np.ndarray
-) -> np.ndarray:
-    counts = np.zeros(len(wanted))
-    for i in range(len(wanted)):
-        count = 0
-        for entry in range(np.uint64(start[i]), np.uint64(stop[i])):
-            count += cell[np.uint32(items[entry])] == wanted[i]
-        counts[i] = count
-    return counts
-
-
-@kernel
-def _add_to_items(
-    start: np.ndarray, stop: np.ndarray, items: np.ndarray, values: np.ndarray, total: np.ndarray
-) -> None:
-    for i in range(len(values)):
-        for entry in range(np.uint64(start[i]), np.uint64(stop[i] if values[i] else 0)):
-            total[np.uint32(items[entry])] += values[i]

@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..checks import SUM_TOLERANCE
-from ..numerics.sorting import sort_places
-from ..numerics.threads import kernel
+from ..numerics.compiling import kernel
 
 
 @kernel
@@ -48,102 +47,6 @@ def invert(block: np.ndarray, uniforms: np.ndarray, drawn: np.ndarray) -> None:
                 if row[a] > 0:
                     last = a
             drawn[i, j] = last
-
-
-@kernel
-def invert_mixture(
-    cdfs: np.ndarray,
-    segment: np.ndarray,
-    factors: np.ndarray,
-    start: np.ndarray,
-    stop: np.ndarray,
-    actions: np.ndarray,
-    probs: np.ndarray,
-    scale: float,
-    uniforms: np.ndarray,
-    drawn: np.ndarray,
-) -> None:
-    """`invert`, for a shared part with cumulative sums `cdfs` plus a few listed actions per row."""
-    longest = 0
-    for i in range(len(segment)):
-        longest = max(longest, stop[i] - start[i])
-    keys, order = np.empty(longest), np.empty(longest, np.int64)
-    for i in range(len(segment)):
-        cdf, factor, size = cdfs[segment[i]], factors[i], np.int64(stop[i] - start[i])
-        total = factor * cdf[len(cdf) - 1]
-        for k in range(size):
-            keys[k] = actions[start[i] + k]
-            total += scale * probs[start[i] + k]
-        sort_places(keys, order, size)
-        passed, listed = 0, 0.0
-        for j in range(uniforms.shape[1]):
-            u = min(uniforms[i, j], total * (1 - 1e-7))
-            bound = len(cdf) - 1
-            while passed < size:
-                entry = start[i] + order[passed]
-                if u < factor * cdf[actions[entry]] + listed + scale * probs[entry]:
-                    bound = actions[entry]
-                    break
-                listed += scale * probs[entry]
-                passed += 1
-            if bound > 0 and u - listed < factor * cdf[bound - 1]:
-                low, wanted = 0, (u - listed) / factor
-                while low < bound:
-                    middle = (low + bound) // 2
-                    low, bound = (middle + 1, bound) if cdf[middle] <= wanted else (low, middle)
-            drawn[i, j] = bound
-
-
-@kernel
-def add_listed(
-    start: np.ndarray,
-    stop: np.ndarray,
-    actions: np.ndarray,
-    probs: np.ndarray,
-    scale: float,
-    wanted: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    for i in range(len(start)):
-        listed, shares = actions[start[i] : stop[i]], probs[start[i] : stop[i]]
-        for j in range(wanted.shape[1]):
-            action, total = wanted[i, j], 0.0
-            for entry in range(len(listed)):
-                total += shares[entry] * (listed[entry] == action)
-            found[i, j] += scale * total
-
-
-@kernel
-def add_in(
-    start: np.ndarray,
-    stop: np.ndarray,
-    actions: np.ndarray,
-    probs: np.ndarray,
-    scale: float,
-    cell: np.ndarray,
-    own: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    for i in range(len(own)):
-        total = 0.0
-        for entry in range(np.uint64(start[i]), np.uint64(stop[i])):
-            if cell[np.uint32(actions[entry])] == own[i]:
-                total += probs[entry]
-        out[i] += scale * total
-
-
-@kernel
-def add_mass(
-    start: np.ndarray,
-    stop: np.ndarray,
-    actions: np.ndarray,
-    probs: np.ndarray,
-    scale: float,
-    mass: np.ndarray,
-) -> None:
-    for i in range(len(start)):
-        for entry in range(start[i], stop[i]):
-            mass[np.uint32(actions[np.uint64(entry)])] += scale * probs[np.uint64(entry)]
 
 
 @kernel

@@ -8,8 +8,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from ..numerics.sorting import sort_places
-from ..numerics.threads import for_blocks, kernel
+from ..numerics import ragged
+from ..numerics.threads import for_blocks
+from ..numerics.timeline import changes
+
+SORTED_AT_ONCE = 2**17
+REPEATED, TIED = 1, 2
 
 
 @dataclass(frozen=True)
@@ -32,8 +36,8 @@ class Lists:
     ) -> tuple[Lists, np.ndarray]:
         """List k is `rows[starts[k]:starts[k + 1]]` of the other arrays, by descending `merit`.
 
-        A tie goes to the lower item number. Also returns, for each row, 1 if it repeats an item of
-        its list, plus 2 if it ties with an earlier row.
+        A tie goes to the lower item number. Also returns each row's flags: whether it has
+        `REPEATED` an item of its list, and whether it is `TIED` with an earlier row.
         """
         narrow = np.uint16 if np.diff(starts).max(initial=0) <= 2**16 else np.int32
         lists = cls(
@@ -42,17 +46,22 @@ class Lists:
             np.empty(len(rows), narrow),
             None if scores is None else np.empty(len(rows), np.float32),
         )
-        flags, given = np.zeros(len(items), np.uint8), merit if scores is None else scores
-        out = (
-            lists.items,
-            lists.ranks,
-            np.empty(0, np.float32) if scores is None else lists.scores,
-        )
-        for_blocks(
-            len(starts) - 1,
-            2**12,
-            lambda r: _sort(starts[r.start : r.stop + 1], rows, items, merit, given, *out, flags),
-        )
+        flags = np.zeros(len(items), np.uint8)
+
+        def sort(some: slice) -> None:
+            span = slice(starts[some.start], starts[some.stop])
+            firsts = starts[some.start : some.stop + 1] - span.start
+            row, item = _by_item(firsts, rows[span], items[rows[span]])
+            order = ragged.best_places(firsts, item, merit[row], len(row))
+            ranks = np.arange(len(row)) - np.repeat(firsts[:-1], np.diff(firsts))
+            lists.items[span], lists.ranks[span][order] = item, ranks
+            if scores is not None and lists.scores is not None:
+                lists.scores[span] = scores[row]
+            flags[_later_equals(row, item, ranks)] |= REPEATED
+            flags[_later_equals(row[order], merit[row[order]], ranks)] |= TIED
+
+        n_lists = len(starts) - 1
+        for_blocks(n_lists, SORTED_AT_ONCE * n_lists // max(1, len(rows)), sort)
         return lists, flags
 
     @classmethod
@@ -77,75 +86,32 @@ class Lists:
         return int(np.diff(self.starts).max())
 
     def entries(self, key: np.ndarray, item: np.ndarray, n_items: int = 0) -> np.ndarray:
-        """Each item's entry in its key's list, or -1. A list of all `n_items` needs no search."""
-        return _search(self.starts, self.items, key, item, n_items)
+        """Each item's entry in its key's list, or -1. Lists of all `n_items` need no search."""
+        if not len(self.items):
+            return np.full(len(key), -1)
+        if len(self.items) == n_items * (len(self.starts) - 1):
+            return self.starts[key] + item
+        start = self.starts[key]
+        entry = ragged.bisect(start, self.starts[key + 1], self.items, item) - 1
+        return np.where((entry >= start) & (self.items[entry] == item), entry, -1)
 
     def with_empty(self) -> Lists:
         """And one more list, of nothing."""
         return replace(self, starts=np.append(self.starts, self.starts[-1]))
 
 
-@kernel
-def _sort(
-    starts: np.ndarray,
-    rows: np.ndarray,
-    items: np.ndarray,
-    merit: np.ndarray,
-    scores: np.ndarray,
-    out_items: np.ndarray,
-    out_ranks: np.ndarray,
-    out_scores: np.ndarray,
-    flags: np.ndarray,
-) -> None:
-    longest = 0
-    for k in range(len(starts) - 1):
-        longest = max(longest, starts[k + 1] - starts[k])
-    keys, members, order = (
-        np.empty(longest),
-        np.empty(longest, np.int64),
-        np.empty(longest, np.int64),
-    )
-    for k in range(len(starts) - 1):
-        first, size = starts[k], starts[k + 1] - starts[k]
-        for j in range(size):
-            keys[j] = items[rows[first + j]]
-        sort_places(keys, members, size)
-        for j in range(size):
-            members[j] = rows[first + members[j]]
-            keys[j] = -merit[members[j]]
-        sort_places(keys, order, size)
-        for j in range(size):
-            out_items[first + j], out_ranks[first + order[j]] = items[members[j]], j
-            if len(out_scores):
-                out_scores[first + j] = scores[members[j]]
-            if j and items[members[j]] == items[members[j - 1]]:
-                flags[members[j]] |= 1
-            if j and keys[order[j]] == keys[order[j - 1]]:
-                flags[max(members[order[j]], members[order[j - 1]])] |= 2
+def _by_item(starts: np.ndarray, rows: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The `rows` and the `items` of each list, in the order of the items."""
+    shape = len(starts) - 1, items.max(initial=0) + 1
+    matrix = sparse.csr_matrix((rows.copy(), items, starts), shape)
+    matrix.sort_indices()
+    return matrix.data, matrix.indices
 
 
-@kernel
-def _search(
-    starts: np.ndarray, items: np.ndarray, key: np.ndarray, item: np.ndarray, n_items: int
-) -> np.ndarray:
-    """Some binary searches at a time go in step, so that they wait for memory together."""
-    out, sizes = np.empty(len(key), np.int64), np.empty(64, np.int64)
-    for first in range(0, len(key), len(sizes)):
-        count, longest = min(len(sizes), len(key) - first), 0
-        for j in range(count):
-            i = first + j
-            out[i], sizes[j] = starts[key[i]], starts[key[i] + 1] - starts[key[i]]
-            if sizes[j] == n_items > 0:
-                out[i], sizes[j] = out[i] + item[i], 1
-            longest = max(longest, sizes[j])
-        while longest > 1:
-            longest -= longest // 2
-            for j in range(count):
-                half = sizes[j] // 2
-                if half:
-                    out[first + j] += half * (items[out[first + j] + half] <= item[first + j])
-                    sizes[j] -= half
-        for j in range(count):
-            if not sizes[j] or items[out[first + j]] != item[first + j]:
-                out[first + j] = -1
-    return out
+def _later_equals(rows: np.ndarray, values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """Of neighbours in one list that have equal `values`, all `rows` but the earliest."""
+    is_new = (ranks == 0) | changes(values)
+    if is_new.all():
+        return rows[:0]
+    earliest = np.minimum.reduceat(rows, np.flatnonzero(is_new))
+    return rows[rows > earliest[is_new.cumsum() - 1]]

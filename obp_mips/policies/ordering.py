@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..checks import check_memory
-from ..numerics.sorting import sort_places
-from ..numerics.threads import kernel, slices
+from ..numerics import ragged
+from ..numerics.threads import slices
 from .eligible import Eligible, ItemSets
 from .lists import Lists
 from .towers import Towers
@@ -117,34 +117,11 @@ def _scored(towers: Towers, key: np.ndarray, eligible: Eligible, most: int) -> O
     return Ordered(starts, items[places], merit[places])
 
 
-@kernel
 def _best(
     starts: np.ndarray, items: np.ndarray, merit: np.ndarray, most: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Where each run's best start, and their places. A tie goes to the lower item number."""
-    room = longest = taken = 0
-    for i in range(len(starts) - 1):
-        room += min(starts[i + 1] - starts[i], most + 1)
-        longest = max(longest, starts[i + 1] - starts[i])
-    firsts, places = np.zeros(len(starts), np.int64), np.empty(room, np.int64)
-    keys, order = np.empty(longest), np.empty(longest, np.int64)
-    for i in range(len(starts) - 1):
-        size = int(starts[i + 1] - starts[i])
-        is_long = min(size, most) > 64  # Inserting is quick if they come nearly in order.
-        if is_long:
-            for k in range(size):
-                keys[k] = -merit[starts[i] + k]
-            sort_places(keys, order, size)
-        for k in range(size):
-            place = starts[i] + (order[k] if is_long else k)
-            j, own = taken, merit[place]
-            while j > firsts[i]:
-                other = places[j - 1]
-                if own < merit[other] or (own == merit[other] and items[place] > items[other]):
-                    break
-                places[j] = other
-                j -= 1
-            if own > -np.inf:
-                places[j], taken = place, min(taken + 1, firsts[i] + most)
-        firsts[i + 1] = taken
-    return firsts, places[:taken]
+    """Where each round's best items start, and their places. Those with no merit are left out."""
+    places = ragged.best_places(starts, items, merit, most)
+    has_merit = merit[places] > -np.inf
+    firsts = ragged.offsets(np.minimum(np.diff(starts), most))
+    return ragged.offsets(has_merit)[firsts], places[has_merit]

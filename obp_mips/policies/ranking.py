@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..numerics.threads import kernel
+from ..numerics import ragged
 from .eligible import Eligible
 from .lists import Lists
 from .towers import Towers
@@ -50,20 +50,10 @@ class Ranking:
     def best(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
         """Each round's items of the first ranks, in order, and which of those places are filled."""
         lists, (keys, own) = self.lists, np.unique(self._list, return_inverse=True)
-        items = _best(lists.starts, lists.items, lists.ranks, keys, min(depth, self.longest))[own]
+        row, entry = ragged.entries(lists.starts[keys], lists.starts[keys + 1])
+        is_best = lists.ranks[entry] < depth
+        items = np.full((len(keys), min(depth, self.longest)), -1, np.int32)
+        items[row[is_best], lists.ranks[entry[is_best]]] = lists.items[entry[is_best]]
+        items = items[own]
         is_there, items = items >= 0, np.maximum(items, 0)
         return items, is_there if self.eligible is None else is_there & ~self.eligible.lacks(items)
-
-
-@kernel
-def _best(
-    starts: np.ndarray, items: np.ndarray, ranks: np.ndarray, keys: np.ndarray, depth: int
-) -> np.ndarray:
-    out = np.empty((len(keys), depth), np.int32)
-    for i in range(len(keys)):
-        for rank in range(depth):
-            out[i, rank] = -1
-        for entry in range(starts[keys[i]], starts[keys[i] + 1]):
-            if ranks[entry] < depth:
-                out[i, ranks[entry]] = items[entry]
-    return out

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from ..numerics import ragged
 from ..numerics.threads import for_blocks, in_lanes, slices
 from . import kernels
 from .base import PolicyRows, Values
@@ -34,18 +35,40 @@ class Listed:
         return cls(matrix.indptr[:-1], matrix.indptr[1:], matrix.indices, matrix.data, scale)
 
     def take(self, rows: Rows) -> Listed:
-        return Listed(*self.arguments(rows))
+        return Listed(self.start[rows], self.stop[rows], self.actions, self.probs, self.scale)
 
     def arguments(self, rows: Rows) -> tuple:
         """These rounds' fields, as the kernels take them."""
         return self.start[rows], self.stop[rows], self.actions, self.probs, self.scale
 
+    def probabilities(self, wanted: np.ndarray, cell: np.ndarray | None = None) -> np.ndarray:
+        """Of each round's row of `wanted` items; or of cells, given each item's `cell`."""
+        out = np.empty(wanted.shape)
+
+        def fill(rows: slice) -> None:
+            lists = self.start[rows], self.stop[rows], self.actions
+            out[rows] = self.scale * ragged.matching_sums(*lists, wanted[rows], self.probs, cell)
+
+        for_blocks(len(out), ROWS_PER_BLOCK // 4, fill)
+        return out
+
+    def mass(self, n_actions: int) -> np.ndarray:
+        """Each item's probability, summed over the rounds."""
+
+        def work(lane: Iterator[slice]) -> np.ndarray:
+            mass = np.zeros(n_actions)
+            for rows in lane:
+                lists = self.start[rows], self.stop[rows], self.actions
+                ragged.add_by_item(*lists, self.probs, np.full(len(lists[0]), self.scale), mass)
+            return mass
+
+        return np.sum(in_lanes(len(self.start), ROWS_PER_BLOCK, work), axis=0)
+
     def matrix(self, n_actions: int) -> sparse.csr_matrix:
-        counts = self.stop - self.start
-        starts = np.append(0, counts.cumsum())
-        entries = np.repeat(self.start - starts[:-1], counts) + np.arange(starts[-1])
-        probs = self.scale * self.probs[entries].astype(np.float64)
-        return sparse.csr_matrix((probs, self.actions[entries], starts), (len(counts), n_actions))
+        probs = self.scale * ragged.concatenated(self.start, self.stop, self.probs).astype(float)
+        actions = ragged.concatenated(self.start, self.stop, self.actions)
+        starts = ragged.offsets(self.stop - self.start)
+        return sparse.csr_matrix((probs, actions, starts), (len(self.start), n_actions))
 
 
 class Shortlist(PolicyRows):
@@ -100,14 +123,7 @@ class Shortlist(PolicyRows):
     def mass(self) -> np.ndarray:
         if self.single is not None:
             return len(self) * self.single
-
-        def work(lane: Iterator[slice]) -> np.ndarray:
-            mass = np.zeros(self.n_actions)
-            for rows in lane if self.listed else ():
-                kernels.add_mass(*self.listed.arguments(rows), mass)  # type: ignore[union-attr]
-            return mass
-
-        listed = np.sum(in_lanes(len(self), ROWS_PER_BLOCK, work), axis=0)
+        listed = self.listed.mass(self.n_actions) if self.listed else np.zeros(self.n_actions)
         return self._added(listed, lambda floor: floor.spread(np.ones((len(self), 1)))[:, 0])
 
     @property
@@ -133,20 +149,15 @@ class Shortlist(PolicyRows):
         return self._added(listed, lambda floor: floor.take(rows).block())
 
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
-        probs = np.zeros(actions.shape)
-        self._over_lists(kernels.add_listed, lambda rows: (actions[rows], probs[rows]))
+        probs = self.listed.probabilities(actions) if self.listed else np.zeros(actions.shape)
         return self._added(probs, lambda floor: floor.probabilities(actions))
 
     def in_cells(self, cells: Cells) -> np.ndarray:
         """The probability of the cell that each round asks for."""
         probs = np.zeros(len(self))
-        self._over_lists(kernels.add_in, lambda r: (cells.of_item, cells.of_round[r], probs[r]))
+        if self.listed:
+            probs = self.listed.probabilities(cells.of_round[:, None], cells.of_item)[:, 0]
         return self._added(probs, lambda floor: floor.in_cells(cells))
-
-    def _over_lists(self, kernel: Callable[..., None], more: Callable[[slice], tuple]) -> None:
-        if listed := self.listed:
-            size = ROWS_PER_BLOCK // 4
-            for_blocks(len(self), size, lambda rows: kernel(*listed.arguments(rows), *more(rows)))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         total = np.zeros((self.n_actions, values.shape[1]))
@@ -163,10 +174,7 @@ class Shortlist(PolicyRows):
         if isinstance(self.floor, SharedFloor | StockFloor):
             return None
         probs = self.listed.matrix(self.n_actions)
-        if self.floor is not None:
-            probs = self.floor.matrix() + probs
-            probs.data *= probs.data > ROUNDING * np.repeat(self.floor.share, np.diff(probs.indptr))
-        return probs
+        return probs if self.floor is None else _with_pools(probs, self.floor)
 
     def summed_by(
         self, group: np.ndarray, count: np.ndarray, n_groups: int
@@ -193,19 +201,51 @@ class Shortlist(PolicyRows):
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
         drawn, none = np.empty(uniforms.shape, np.int32), np.zeros(len(self), np.int64)
         listed = self.listed or Listed(none, none, none[:0], np.zeros(0))
-        floor = self.floor or SharedFloor.of(np.zeros((1, self.n_actions)), len(self))
-        if isinstance(floor, PoolFloor):
-            return self._with(Listed.of(self.listing()), None).sample(uniforms)
+        floor = self.floor
         if isinstance(floor, StockFloor):
             stock = (floor.share, floor.stock.spans, floor.stock.sizes, floor.period)
             kernels.draw_in_stock(*listed.arguments(slice(None))[:4], *stock, uniforms, drawn)
             return drawn
-        cdfs = np.cumsum(floor.table, axis=1)
-        share = np.ones(len(self)) if floor.share is None else floor.share
+        cdfs = np.cumsum(floor.table, axis=1) if isinstance(floor, SharedFloor) else np.empty(0)
 
         def draw(rows: slice) -> None:
-            shared = (cdfs, floor.segment[rows], share[rows])
-            kernels.invert_mixture(*shared, *listed.arguments(rows), uniforms[rows], drawn[rows])
+            probs, cumulative = listed.take(rows).matrix(self.n_actions), None
+            if isinstance(floor, PoolFloor):
+                probs = _with_pools(probs, floor.take(rows))
+            elif isinstance(floor, SharedFloor):
+                cumulative = replace(floor.take(rows), table=cdfs)
+            drawn[rows] = _inverted(probs, uniforms[rows], cumulative)
 
-        for_blocks(len(self), ROWS_PER_BLOCK, draw)
+        for_blocks(len(self), ROWS_PER_BLOCK // 8, draw)
         return drawn
+
+
+def _with_pools(probs: sparse.csr_matrix, floor: PoolFloor) -> sparse.csr_matrix:
+    probs = floor.matrix() + probs
+    probs.data *= probs.data > ROUNDING * np.repeat(floor.share, np.diff(probs.indptr))
+    return probs
+
+
+def _inverted(
+    probs: sparse.csr_matrix, uniforms: np.ndarray, cumulative: SharedFloor | None = None
+) -> np.ndarray:
+    """The items at which each round's CDF passes its `uniforms`.
+
+    The CDF is that of the listed `probs`, plus a floor whose table holds `cumulative` sums.
+    """
+    probs.sort_indices()
+    start, stop, last = probs.indptr[:-1], probs.indptr[1:], probs.shape[1] - 1
+    row, items = ragged.entries(start, stop)[0], np.append(probs.indices, last)
+    running = np.append(0, np.cumsum(probs.data))
+    cdf, total = running[1:] - running[start][row], running[stop] - running[start]
+    if cumulative is not None:
+        cdf += cumulative.take(row).probabilities(probs.indices[:, None])[:, 0]
+        total += cumulative.probabilities(np.full((len(start), 1), last))[:, 0]
+    drawn = np.empty(uniforms.shape, np.int32)
+    for j, level in enumerate(np.minimum(uniforms.T, total * (1 - 1e-7))):
+        place = ragged.bisect(start, stop, cdf, level)
+        drawn[:, j] = np.where(place < stop, items[place], last)
+        if cumulative is not None:  # An item before that one may pass it by the floor alone.
+            left = level - (running[place] - running[start])
+            drawn[:, j] = cumulative.first_above(left, drawn[:, j])
+    return drawn

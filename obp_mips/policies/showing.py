@@ -19,7 +19,6 @@ import numpy as np
 from scipy import sparse
 from scipy.special import comb
 
-from ..numerics.threads import kernel
 from .eligible import Eligible
 from .ordering import Ordered
 from .without_replacement import slot_probabilities
@@ -82,7 +81,7 @@ class Shown:
         With pools, the second is for the whole pool.
         """
         if not self.explores.any():
-            return self._summed(shares), np.zeros(shares.shape[0])
+            return shares @ self.own, np.zeros(shares.shape[0])
         e, n = self.explores, np.maximum(self.eligible.sizes, 1)[:, None]
         is_filled = (np.diff(self.own.indptr) > 0).reshape(e.shape)
         may_explore = is_filled & (e > 0)
@@ -92,46 +91,10 @@ class Shown:
         if self.distinct:
             of_own -= explored @ _by_request(is_filled).T
             of_own += shares @ _by_request(e * v) @ _by_request(may_explore).T
-        probs = self._summed(of_own.tocsr())
+        probs = of_own.tocsr() @ self.own
         if self.eligible.pool is None:
             probs -= explored @ self.eligible.passed_over
         return probs, explored @ np.ones(len(e))
-
-    def _summed(self, shares: sparse.csr_matrix) -> sparse.csr_matrix:
-        """`shares @ own`, with no work for each item of the catalogue."""
-        own = self.own
-        room = int(np.diff(own.indptr)[shares.indices].sum())
-        given = (shares.indptr, shares.indices, shares.data, own.indptr, own.indices, own.data)
-        return sparse.csr_matrix(
-            _product(*given, room, own.shape[1]), (shares.shape[0], own.shape[1])
-        )
-
-
-@kernel
-def _product(
-    firsts: np.ndarray,
-    slots: np.ndarray,
-    shares: np.ndarray,
-    own_firsts: np.ndarray,
-    own_items: np.ndarray,
-    own_probs: np.ndarray,
-    room: int,
-    n_items: int,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    probs, items, starts = np.empty(room), np.empty(room, np.int32), np.zeros(len(firsts), np.int64)
-    places = np.empty(n_items, np.int32)  # Of each item in its row. Most are never set.
-    for i in range(len(firsts) - 1):
-        first = end = starts[i]
-        for part in range(firsts[i], firsts[i + 1]):
-            for entry in range(own_firsts[slots[part]], own_firsts[slots[part] + 1]):
-                item = own_items[entry]
-                place = first + places[item]
-                if not (first <= place < end and items[place] == item):
-                    place, end = end, end + 1
-                    probs[place], items[place], places[item] = 0.0, item, place - first
-                probs[place] += shares[part] * own_probs[entry]
-        starts[i + 1] = end
-    return probs[: starts[-1]], items[: starts[-1]], starts
 
 
 def _by_request(values: np.ndarray) -> sparse.csr_matrix:

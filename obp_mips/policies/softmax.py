@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 
 from ..checks import as_finite, check_number, check_rows, require
 from ..log import Log
-from ..numerics.threads import kernel, slices
+from ..numerics.compiling import kernel
+from ..numerics.threads import slices
 from .base import Policy, PolicyRows
 from .eligible import Eligible
 from .towers import Towers

@@ -24,6 +24,11 @@ def exact_lost_mass(target: PolicyRows, logging: PolicyRows, cells: Any = None) 
 
     That is an action or, given an `(actions, embeddings)` matrix of probabilities, an embedding.
     """
+    shown, logged = target.listing(), logging.listing()
+    if shown is not None and logged is not None and not isinstance(cells, np.ndarray):
+        if cells is not None:
+            shown, logged = shown @ cells, logged @ cells
+        return float((shown - shown.multiply(logged != 0)).sum()) / len(target)
     lost = np.empty(len(target))
 
     def visit(rows: slice, first: np.ndarray, second: np.ndarray) -> None:

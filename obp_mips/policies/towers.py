@@ -9,7 +9,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..numerics.categories import group
-from ..numerics.threads import for_blocks, kernel, one_blas_thread, slices
+from ..numerics.compiling import exact_kernel, is_worth_compiling, kernel
+from ..numerics.threads import for_blocks, one_blas_thread, slices
 from .lists import Lists
 
 SCORED_USERS, SCORED_ITEMS = 128, 2048  # A tile of scores that stays in the cache.
@@ -49,7 +50,12 @@ class Towers:
         return item if self.version is None else item + self.version[key] * self.n_items
 
     def scores(self, key: np.ndarray, item: np.ndarray) -> np.ndarray:
-        return _dots(self.users, self.items, key, self.places(key, item))
+        place, total = self.places(key, item), np.zeros(len(key))
+        if is_worth_compiling(len(key) * self.users.shape[1] // 4):
+            return _dots(self.users, self.items, key, place)
+        for of_users, of_items in zip(self.users.T, self.items.T, strict=True):
+            total += of_users[key] * of_items[place]
+        return total
 
     def all_scores(self, key: np.ndarray, temperature: float) -> np.ndarray:
         """`(keys, items)`, over the temperature. An item with no vector has minus infinity."""
@@ -109,7 +115,7 @@ class Towers:
         return Lists.of(starts, np.arange(len(best), dtype=np.int32), best, scores, scores)[0]
 
 
-@kernel
+@exact_kernel
 def _dots(users: np.ndarray, items: np.ndarray, key: np.ndarray, item: np.ndarray) -> np.ndarray:
     out = np.empty(len(key))
     for i in range(len(key)):

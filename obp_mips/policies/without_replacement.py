@@ -13,7 +13,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..numerics.threads import for_blocks, kernel
+from ..numerics.compiling import kernel
+from ..numerics.threads import for_blocks
 
 #: An item that is this far below another, in log odds, comes after it but for a chance of 2e-16.
 MAX_GAP = 36.0

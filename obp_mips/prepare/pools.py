@@ -11,10 +11,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
 from ..checks import UNUSED, Outcome, some
+from ..numerics import ragged
 from ..numerics.categories import group, representatives
-from ..numerics.threads import kernel, side_by_side
+from ..numerics.sampling import uniforms
+from ..numerics.threads import for_blocks, side_by_side
 from ..numerics.timeline import changes
 from ..policies.eligible import ItemSets
 from ..tables.labels import as_text, is_text, mask
@@ -27,6 +30,8 @@ from .key_columns import ITEM, PROBABILITY, RANK, key_columns, note_ignored
 from .keys import VALID_FROM, Keys, version_column
 from .log import TIME_NAMES, LogTable, is_among
 from .nested import SCORE
+
+SORTED_AT_ONCE = 2**18
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ def _of_column(column: str, items: Items, log: LogTable, rows: Table) -> Pools:
 
     def of_batch(batch: Table) -> tuple[ItemSets, np.ndarray, np.ndarray]:
         sets = _of_lists(batch, column, items)
-        pool, hashes = pd.factorize(_hashes(sets.start, sets.stop, sets.items))
+        pool, hashes = pd.factorize(_hashes(sets))
         distinct = sets.take(representatives(pool, len(hashes)))
         if log.roles.place is not None:
             pool = np.repeat(pool, lengths(lists_in(batch.column(log.roles.action))))
@@ -198,8 +203,21 @@ def _joined(parts: Sequence[ItemSets], name: str) -> ItemSets:
 
 
 def _without_repeats(sets: ItemSets, n_items: int) -> ItemSets:
-    sets = sets if sets.items.flags.writeable else replace(sets, items=sets.items.copy())
-    return replace(sets, stop=_drop_repeats(sets.start, sets.stop, sets.items, n_items))
+    """The same sets, each in ascending order. Their array is reused if it may be."""
+    items = sets.items if sets.items.flags.writeable else sets.items.copy()
+    stop = sets.stop.copy()
+
+    def sort(rows: slice) -> None:
+        few = sets.take(rows).packed()
+        entries = np.ones(len(few.items), bool), few.items, np.append(0, few.stop)
+        matrix = sparse.csr_matrix(entries, (len(few), n_items))
+        if not matrix.has_canonical_format:
+            matrix.sum_duplicates()
+            stop[rows] = sets.start[rows] + np.diff(matrix.indptr)
+            items[ragged.entries(sets.start[rows], stop[rows])[1]] = matrix.indices
+
+    for_blocks(len(sets), SORTED_AT_ONCE * len(sets) // max(1, len(items)), sort)
+    return ItemSets(sets.start, stop, items)
 
 
 def _with_none(sets: ItemSets) -> ItemSets:
@@ -211,33 +229,9 @@ def _sizes(sets: ItemSets) -> str:
     return f"{low:,} items" if low == high else f"{low:,} to {high:,} items"
 
 
-@kernel
-def _drop_repeats(
-    start: np.ndarray, stop: np.ndarray, items: np.ndarray, n_items: int
-) -> np.ndarray:
-    """In place. Returns each set's new `stop`."""
-    is_seen, ends = np.zeros(n_items, np.bool_), start.copy()
-    for i in range(len(start)):
-        for place in range(start[i], stop[i]):
-            item = items[place]
-            if not is_seen[item]:
-                is_seen[item], items[ends[i]] = True, item
-                ends[i] += 1
-        for place in range(start[i], ends[i]):
-            is_seen[items[place]] = False
-    return ends
-
-
-@kernel
-def _hashes(start: np.ndarray, stop: np.ndarray, items: np.ndarray) -> np.ndarray:
+def _hashes(sets: ItemSets) -> np.ndarray:
     """Of each set, in whatever order it is."""
-    out = np.zeros(len(start), np.uint64)
-    for i in range(len(start)):
-        total = np.uint64(0)
-        for item in items[start[i] : stop[i]]:
-            z = np.uint64(item + 1) * np.uint64(0x9E3779B97F4A7C15)
-            z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-            z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-            total += z ^ (z >> np.uint64(31))
-        out[i] = total
-    return out
+    of_item = uniforms(np.arange(sets.items.max(initial=0) + 1), 0, "pools").view(np.uint64)
+    totals = np.zeros(len(sets.items) + 1, np.uint64)
+    np.cumsum(of_item[sets.items], out=totals[1:])
+    return totals[sets.stop] - totals[sets.start]

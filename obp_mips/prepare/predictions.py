@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..checks import some
-from ..numerics.categories import count, rows_by_key
-from ..policies.lists import Lists
+from ..numerics.categories import group
+from ..policies.lists import REPEATED, Lists
 from ..policies.predictions import Predictions
 from ..tables.numbers import as_numbers
 from ..tables.sources import Reader
@@ -112,7 +112,7 @@ def _lists(
     if not is_known.any():
         raise ValueError(f"`{NAME}` must have a number for some of the items, but {name} has none")
     key, item, values = key[is_known].astype(np.int32), item[is_known], values[is_known]
-    starts = np.append(0, count(key, n_keys).cumsum())
-    lists, flags = Lists.of(starts, rows_by_key(key, starts), item, values, values)
-    is_repeat[is_known] = flags & 1 > 0
+    members, starts = group(key, n_keys)
+    lists, flags = Lists.of(starts, members, item, values, values)
+    is_repeat[is_known] = flags & REPEATED > 0
     return lists.with_empty(), is_repeat

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ..alerts import Alert
-from ..numerics.categories import count, rows_by_key
-from ..policies.lists import Lists
+from ..numerics.categories import group
+from ..policies.lists import REPEATED, TIED, Lists
 from ..policies.recommenders import Factors, Ranked
 from ..tables.labels import as_text, is_empty, mask
 from ..tables.limits import check_held
@@ -97,17 +97,18 @@ def read_ranked(
         table.check_size(MAX_POLICY_ROWS)
     table.account(len(item), left_out)
 
-    sizes, least = count(key, len(keys)), rule.top_k or 1
+    members, starts = group(key, len(keys))
+    sizes, least = np.diff(starts), rule.top_k or 1
     if rule.fallback is None and not has_pools and (is_short := (sizes < least)[key]).any():
         length = sizes[key[np.argmax(is_short)]]
         what = f"a key whose list is shorter than `top_k` ({least}), with {length} items"
         table.refuse(is_short, names or [action], what)
-    starts, scores = np.append(0, sizes.cumsum()), merits.get(SCORE, merits.get(DISTANCE))
-    lists, flags = Lists.of(starts, rows_by_key(key, starts), item, merits[first], scores)
+    scores = merits.get(SCORE, merits.get(DISTANCE))
+    lists, flags = Lists.of(starts, members, item, merits[first], scores)
     twice = f"that is twice in one list{key_hint(ignored, keys)}"
-    table.refuse(flags & 1 > 0, [*names, action], f"an item {twice}")
+    table.refuse(flags & REPEATED > 0, [*names, action], f"an item {twice}")
     if RANK in order:
-        table.refuse(flags & 2 > 0, [*names, order[RANK]], f"a rank {twice}")
+        table.refuse(flags & TIED > 0, [*names, order[RANK]], f"a rank {twice}")
         _compare_with_scores(lists, table, order[RANK])
     note_ignored(table, ignored)
     by = f"ranked by {order[first]!r}" if order else "of one item"

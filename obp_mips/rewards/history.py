@@ -23,8 +23,9 @@ from sklearn.utils.extmath import randomized_svd
 
 from ..log import Log
 from ..log.times import SECOND
+from ..numerics.compiling import kernel
+from ..numerics.ragged import bisect
 from ..numerics.sampling import as_integers, uniforms
-from ..numerics.threads import kernel
 from .crossfit import N_FOLDS
 
 RANK = 16
@@ -116,7 +117,7 @@ class Histories:
     def _until(self, user: np.ndarray, moment: np.ndarray) -> Past:
         own = pd.Index(self._users).get_indexer(user)
         start, end = self._starts[own], self._starts[np.where(own < 0, -1, own + 1)]
-        return Past(self, self._folds(user), start, _stops(start, end, self._moments, moment))
+        return Past(self, self._folds(user), start, bisect(start, end, self._moments, moment - 1))
 
     def _folds(self, user: np.ndarray) -> np.ndarray:
         return (uniforms(user, self._seed, "folds") * N_FOLDS).astype(np.int64)
@@ -138,20 +139,6 @@ def _vectors(liked: sparse.csr_matrix) -> np.ndarray:
         squares = np.square(found := right.T * values).sum(axis=1, keepdims=True)
         vectors[known, : len(values)] = found / np.sqrt(squares + squares.mean())
     return vectors
-
-
-@kernel
-def _stops(start: np.ndarray, end: np.ndarray, moments: np.ndarray, own: np.ndarray) -> np.ndarray:
-    stop = start.copy()
-    for i in range(len(start)):
-        high = end[i]
-        while stop[i] < high:
-            middle = (stop[i] + high) // 2
-            if moments[middle] < own[i]:
-                stop[i] = middle + 1
-            else:
-                high = middle
-    return stop
 
 
 @kernel

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..checks import FORMULA
-from ..numerics.hashing import hash_cells
+from ..numerics.hashing import hash_text
 
 LOST_DIGITS = "an id that has lost digits as a float (store it as text or as an integer)"
 _DATE = r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?"
@@ -162,10 +162,7 @@ def hashed(text: pa.Array) -> np.ndarray:
     """A 64-bit hash of each cell that is the same in every process, and 0 for an empty one."""
     if text.null_count == len(text):
         return np.broadcast_to(np.uint64(0), len(text))
-    text = text.cast(pa.large_string())
-    _, offsets, data = text.buffers()
-    starts = np.frombuffer(offsets, np.int64)[text.offset :][: len(text) + 1]
-    found = hash_cells(np.frombuffer(data or b"", np.uint8), starts)
+    found = hash_text(text)
     return found * mask(text.is_valid()) if text.null_count else found
 
 

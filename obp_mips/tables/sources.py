@@ -10,6 +10,7 @@ from pathlib import PurePath
 from typing import Any
 
 from ..checks import printable
+from ..numerics.compiling import expect_table
 from ..options import Options
 from .file import File
 from .folders import Found, archive_members, find_files, is_data, path_of, stem_of, values_of
@@ -73,6 +74,7 @@ class Reader:
         if not parts:
             raise ValueError(f"{name} is empty, or has no {READABLE} file")
         self.opened[name] = self.table(name, parts, expected[0])
+        expect_table(self.opened[name].n_rows)
         return self.opened[name]
 
     def table(self, name: str, parts: Sequence[Part], item_id: str) -> Table:

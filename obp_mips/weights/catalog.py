@@ -22,7 +22,7 @@ from ..numerics.categories import (
     representatives,
     split_columns,
 )
-from ..numerics.threads import kernel
+from ..numerics.compiling import kernel
 from ..policies import PolicyRows, Shortlist, sweep
 from ..policies.blend import Blend
 from ..policies.floors import Cells
@@ -195,13 +195,10 @@ class CatalogWeighting(BayesWeighting):
         return out
 
 
-@kernel
 def _pool(block: np.ndarray, cell: np.ndarray, n_cells: int) -> np.ndarray:
-    pooled = np.zeros((len(block), n_cells))
-    for i in range(len(block)):
-        for a in range(len(cell)):
-            pooled[i, np.uint32(cell[a])] += block[i, a]
-    return pooled
+    """Each row's sum over the items of each cell."""
+    cell = cell.astype(np.intp)
+    return np.array([np.bincount(cell, row, n_cells) for row in block])
 
 
 @kernel

@@ -12,7 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ...numerics.threads import kernel
+from ...numerics.compiling import kernel
 
 # Actions per tile of `drop_one`, whose running products must stay in the first-level cache.
 TILE = 128
