@@ -85,7 +85,8 @@ class LogOnly(Fitted):
         # In the estimate, the items that are never shown earn the baseline.
         mean, scatter = self._moments(sums, prefix, 1 - self.unsupported)
         (_, products), (_, squares) = scatter + sums.count * np.outer(mean, mean)
-        beta = products / squares if squares else 0.0
+        # In lists that are only reordered, each list's d sums to 0 but for rounding.
+        beta = products / (squares + sums.count * np.finfo(float).eps)
         value = float(np.clip(baseline + mean[0] - beta * mean[1], low, high))
         by_weights = {**self._term(prefix), f"{prefix}weight": -beta}
         gradient = combined((1, by_weights), (self.unsupported, by_baseline))

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..numerics.categories import group
-from ..numerics.moments import Moments
+from ..numerics.moments import MANY_ROUNDS, Moments
 from ..numerics.threads import in_lanes
 
 #: Every estimator's sums have these. A value or a lift depends on no others of them.
@@ -21,7 +21,6 @@ STANDARD = (*LINEAR, "residual squared", "weighted size")
 CONTROL = ("control", "control reward")  # Those of an A/B test have these too.
 HEAVIEST_KEPT = 1000
 HANDFUL = 10  # Fewer rewards than this teach a model nothing, and settle no verdict.
-ROWS_PER_BLOCK = 2**15
 
 #: A function's derivatives in the means of some columns, by name.
 Gradient = Mapping[str, float]
@@ -244,7 +243,7 @@ class Terms:
             nonzero = count @ (reward != 0) if _are_equal(count) else np.count_nonzero(reward != 0)
             return Sums(names, Moments.of(table, group, count), np.empty(0), *ranges, int(nonzero))
 
-        size = ROWS_PER_BLOCK * (1 if self.group is None else 8)  # Sums by group are large.
+        size = MANY_ROUNDS * (1 if self.group is None else 4)  # Sums by group are large.
         lanes = in_lanes(len(self.reward), size, lambda lane: reduce(operator.add, map(of, lane)))
         weights = self.columns["weight"]
         if _are_equal(self.count):

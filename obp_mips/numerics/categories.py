@@ -116,8 +116,18 @@ def combine(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
             cell, seen = pd.factorize(cell)
             span = len(seen)
         cell, span = cell * size + column, span * size
-    cell, seen = pd.factorize(cell)
-    return cell.astype(np.int32), len(seen)
+    is_first = changes(cell)  # Equal rows often lie together, as the slots of a list do.
+    if 2 * np.count_nonzero(is_first) > len(cell):
+        cell, seen = pd.factorize(cell)
+        return cell.astype(np.int32), len(seen)
+    first = np.flatnonzero(is_first)
+    cell, seen = pd.factorize(cell[first])
+    return np.repeat(cell.astype(np.int32), np.diff(first, append=len(is_first))), len(seen)
+
+
+def changes(values: np.ndarray) -> np.ndarray:
+    """Whether each starts a run of equal values."""
+    return np.append(True, values[1:] != values[:-1])[: len(values)]
 
 
 def representatives(cell: np.ndarray, n_cells: int) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Loops that Numba compiles, and the rule for when that is worth its cost.
 
 Compiling a loop takes about half a second. So each loop that an ordinary `evaluate` needs has a
-NumPy form too, with the same result to the last bit, and a small log uses only those.
+NumPy form too, and a small log uses only those. Wherever `is_worth_compiling` chooses between the
+two, they agree to the last bit, so a result does not depend on what the process did before.
 """
 
 from __future__ import annotations

@@ -8,12 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .threads import slices
+from .compiling import exact_kernel, is_worth_compiling, kernel
 
 # Clusters are hashed into this many groups. Groups of independent clusters are independent too,
 # so standard errors stay valid, and the memory does not grow with the number of users.
 N_GROUPS = 2**15
-TILE = 2**12  # So many rounds stay in the cache, and wake no BLAS threads.
+MANY_ROUNDS = 2**16
+TILE = 256
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,14 @@ class Moments:
     def n_units(self) -> int:
         if self.groups is None:
             return self.n_rows or int(self.count)
-        return int(np.count_nonzero(self.groups[-1]))
+        return self._occupied.shape[1]
+
+    @cached_property
+    def _occupied(self) -> np.ndarray:
+        """The `groups` that have rounds. In a small log, few do."""
+        assert self.groups is not None
+        has_rounds = self.groups[-1] != 0
+        return self.groups if has_rounds.all() else self.groups[:, has_rounds]
 
     @cached_property
     def _noise(self) -> np.ndarray:
@@ -108,23 +116,26 @@ class Moments:
         if self.groups is None:
             products = gradients @ self._noise @ gradients.T / float(self.count) ** 2
         else:
-            parts = np.array([self.by_group(gradient) for gradient in gradients])
+            parts = np.einsum("fk,kg->fg", self._slopes(gradients), self._occupied)
             products = parts @ parts.T
         return products * self.n_units / (self.n_units - 1)
 
     def by_group(self, gradient: np.ndarray) -> np.ndarray:
         """Each group's part in the error of such a function."""
         assert self.groups is not None
-        slopes = np.append(gradient, -gradient @ self.mean) / self.count
-        return np.einsum("k,kg->g", slopes, self.groups)
+        return np.einsum("k,kg->g", self._slopes(gradient[None])[0], self.groups)
+
+    def _slopes(self, gradients: np.ndarray) -> np.ndarray:
+        """In each group's sums and in its size."""
+        return np.column_stack([gradients, -gradients @ self.mean]) / self.count
 
     def scaled(self, factor: float) -> Moments:
         """What a log `factor` times as long is expected to give, with clusters of the same size."""
         count, groups = max(2, round(self.count * factor)), self.groups
         factor = count / self.count
         if groups is not None:
-            expected = np.outer(np.append(self.mean, 1), groups[-1])
-            groups = factor * expected + math.sqrt(factor) * (groups - expected)
+            expected = np.outer(np.append(self.mean, 1), self._occupied[-1])
+            groups = factor * expected + math.sqrt(factor) * (self._occupied - expected)
         squared = self.squared and self.squared.scaled(factor)
         return Moments(
             count,
@@ -156,14 +167,49 @@ def effective_size(weights: np.ndarray, group: np.ndarray | None) -> float:
 
 
 def _moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    mean, scatter = columns.mean(axis=1), np.zeros((len(columns), len(columns)))
-    for rounds in slices(columns.shape[1], TILE):
-        centred = columns[:, rounds] - mean[:, None]
-        scatter += centred @ centred.T
+    """The two forms round differently, so the choice depends on nothing but the size."""
+    if columns.shape[1] >= MANY_ROUNDS:
+        return _moments_in_tiles(columns)
+    mean = columns.mean(axis=1)
+    centred = columns - mean[:, None]
+    return mean, np.einsum("jr,kr->jk", centred, centred)  # BLAS would wake its threads.
+
+
+@kernel
+def _moments_in_tiles(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    size, count = columns.shape
+    mean, scatter, tile = np.empty(size), np.zeros((size, size)), np.empty((size, TILE))
+    for j in range(size):
+        row, total = columns[j], 0.0
+        for i in range(count):
+            total += row[i]
+        mean[j] = total / count
+    for low in range(0, count, TILE):  # Each product then reads from the first-level cache.
+        width = min(TILE, count - low)
+        for j in range(size):
+            row, first, centre = columns[j, low : low + width], tile[j], mean[j]
+            for i in range(width):
+                first[i] = row[i] - centre
+            for k in range(j + 1):
+                second, total = tile[k], 0.0
+                for i in range(width):
+                    total += first[i] * second[i]
+                scatter[j, k] += total
+                scatter[k, j] = scatter[j, k]
     return mean, scatter
 
 
 def _by_group(columns: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
     """Each row's sums, and then the groups' sizes."""
+    if is_worth_compiling(columns.size // 4):
+        return _add_by_group(columns, group, np.zeros((len(columns) + 1, n_groups)))
     group = group.astype(np.intp)
     return np.array([np.bincount(group, row, n_groups) for row in (*columns, None)], float)
+
+
+@exact_kernel
+def _add_by_group(columns: np.ndarray, group: np.ndarray, sums: np.ndarray) -> np.ndarray:
+    for j in range(len(sums)):
+        for i in range(len(group)):
+            sums[j, group[i]] += columns[j, i] if j < len(columns) else 1.0
+    return sums

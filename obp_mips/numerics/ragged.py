@@ -21,7 +21,9 @@ def entries(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray
     """For every entry of every row, in order: its row, and its place in the array."""
     lengths = stop - start
     row = np.repeat(np.arange(len(start)), lengths)
-    return row, np.arange(len(row)) + np.repeat(start - offsets(lengths)[:-1], lengths)
+    place = np.arange(len(row))
+    place += (stop - np.cumsum(lengths)).take(row)
+    return row, place
 
 
 def concatenated(start: np.ndarray, stop: np.ndarray, values: np.ndarray) -> np.ndarray:

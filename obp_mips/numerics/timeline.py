@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .categories import group
+from .categories import changes, group
 from .ragged import bisect
 
 
@@ -49,8 +49,3 @@ class Timeline:
         start, stop = self.starts[np.maximum(key, 0)], self.starts[np.maximum(key + 1, 0)]
         after = bisect(start, stop, self.times, np.ascontiguousarray(time))
         return np.where(after > start, after - 1, -1).astype(np.int32)
-
-
-def changes(values: np.ndarray) -> np.ndarray:
-    """Whether each starts a run of equal values."""
-    return np.append(True, values[1:] != values[:-1])[: len(values)]

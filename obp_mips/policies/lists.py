@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from ..numerics import ragged
+from ..numerics.categories import changes
 from ..numerics.threads import for_blocks
-from ..numerics.timeline import changes
 
 SORTED_AT_ONCE = 2**17
 REPEATED, TIED = 1, 2

@@ -221,6 +221,7 @@ class Shortlist(PolicyRows):
 
 
 def _with_pools(probs: sparse.csr_matrix, floor: PoolFloor) -> sparse.csr_matrix:
+    probs.sort_indices()  # So are the pools, and the sum is then a merge.
     probs = floor.matrix() + probs
     probs.data *= probs.data > ROUNDING * np.repeat(floor.share, np.diff(probs.indptr))
     return probs

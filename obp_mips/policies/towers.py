@@ -9,11 +9,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..numerics.categories import group
-from ..numerics.compiling import exact_kernel, is_worth_compiling, kernel
+from ..numerics.compiling import kernel
 from ..numerics.threads import for_blocks, one_blas_thread, slices
 from .lists import Lists
 
 SCORED_USERS, SCORED_ITEMS = 128, 2048  # A tile of scores that stays in the cache.
+PAIRED_NUMBERS = 2**17  # So many of the vectors' numbers do too.
 
 
 @dataclass(frozen=True)
@@ -50,12 +51,12 @@ class Towers:
         return item if self.version is None else item + self.version[key] * self.n_items
 
     def scores(self, key: np.ndarray, item: np.ndarray) -> np.ndarray:
-        place, total = self.places(key, item), np.zeros(len(key))
-        if is_worth_compiling(len(key) * self.users.shape[1] // 4):
-            return _dots(self.users, self.items, key, place)
-        for of_users, of_items in zip(self.users.T, self.items.T, strict=True):
-            total += of_users[key] * of_items[place]
-        return total
+        """The score of each pair of a user's `key` and an `item`."""
+        place, scores = self.places(key, item), np.empty(len(key))
+        for pairs in slices(len(key), PAIRED_NUMBERS // self.users.shape[1]):
+            users, items = self.users.take(key[pairs], 0), self.items.take(place[pairs], 0)
+            scores[pairs] = np.einsum("ij,ij->i", users, items)
+        return scores
 
     def all_scores(self, key: np.ndarray, temperature: float) -> np.ndarray:
         """`(keys, items)`, over the temperature. An item with no vector has minus infinity."""
@@ -113,17 +114,6 @@ class Towers:
                 numbers = np.flatnonzero(known).astype(np.int32)
                 for_blocks(len(own), SCORED_USERS, partial(visit, own, items[numbers], numbers))
         return Lists.of(starts, np.arange(len(best), dtype=np.int32), best, scores, scores)[0]
-
-
-@exact_kernel
-def _dots(users: np.ndarray, items: np.ndarray, key: np.ndarray, item: np.ndarray) -> np.ndarray:
-    out = np.empty(len(key))
-    for i in range(len(key)):
-        first, second, total = np.uint64(key[i]), np.uint64(item[i]), 0.0
-        for j in range(users.shape[1]):
-            total += users[first, j] * items[second, j]
-        out[i] = total
-    return out
 
 
 @kernel

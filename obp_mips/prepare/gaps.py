@@ -10,7 +10,7 @@ import pandas as pd
 from ..alerts import Alert
 from ..log.lost import NOTABLE, LostRewards
 from ..log.times import DAY, END_OF_TIME, HOUR, MINUTE, NO_TIME, SECOND, spelled
-from ..numerics.timeline import changes
+from ..numerics.categories import changes
 from .join import Join
 from .losses import Z
 from .matching import Matches

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..log.times import END_OF_TIME, SECOND, spelled
-from ..numerics.categories import combine
-from ..numerics.timeline import Timeline, changes
+from ..numerics.categories import changes, combine
+from ..numerics.timeline import Timeline
 from ..tables.labels import as_text, joined
 from ..tables.table import Table
 from ..tables.times import RECENT, Clock

@@ -15,10 +15,9 @@ from scipy import sparse
 
 from ..checks import UNUSED, Outcome, some
 from ..numerics import ragged
-from ..numerics.categories import group, representatives
+from ..numerics.categories import changes, group, representatives
 from ..numerics.sampling import uniforms
 from ..numerics.threads import for_blocks, side_by_side
-from ..numerics.timeline import changes
 from ..policies.eligible import ItemSets
 from ..tables.labels import as_text, is_text, mask
 from ..tables.limits import check_held

@@ -30,6 +30,8 @@ from ..policies.pair import Draws, Pair
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Embeddings
 
+MAX_KEPT = 16  # Of the results that each cost a pass over the catalogue.
+
 
 @dataclass(frozen=True, eq=False)
 class CatalogWeights(WeightModel):
@@ -86,6 +88,7 @@ class Catalog:
         self.cell, self.n_cells = combine(exact)
         first = representatives(self.cell, self.n_cells)
         self._cell_features = [column[first] for column in exact]
+        self._coarse: dict[Dims, tuple[np.ndarray, int]] = {}
         self._shared: dict[tuple[int, Dims], tuple[np.ndarray, np.ndarray]] = {}
 
     def merged(self, dims: Dims) -> tuple[np.ndarray, int]:
@@ -96,15 +99,19 @@ class Catalog:
         """The cell of each item when only `dims` count."""
         if dims == self.features.dims:
             return self.cell, self.n_cells
-        coarse, n_cells = self.merged(dims)
-        return coarse[self.cell], n_cells
+        if (kept := self._coarse.get(dims)) is None:
+            if len(self._coarse) >= MAX_KEPT:
+                self._coarse = {}
+            coarse, n_cells = self.merged(dims)
+            kept = self._coarse[dims] = coarse[self.cell], n_cells
+        return kept
 
     def shared_mass(self, shared: np.ndarray, dims: Dims) -> np.ndarray:
         """`(segments, cells)` probabilities. Recent ones are kept, as each costs a catalogue."""
         key = (id(shared), dims)
         kept = self._shared.get(key)
         if kept is None or kept[0] is not shared:  # An id means nothing in another process.
-            if len(self._shared) >= 16:
+            if len(self._shared) >= MAX_KEPT:
                 self._shared = {}
             # Holding on to `shared` stops its id from being reused.
             kept = self._shared[key] = shared, _pool(shared, *self.cells(dims))

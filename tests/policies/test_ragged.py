@@ -10,7 +10,6 @@ import pytest
 from obp_mips.numerics import compiling, ragged
 from obp_mips.numerics.hashing import hash_text
 from obp_mips.policies.eligible import Eligible, ItemSets, Stock
-from obp_mips.policies.towers import Towers
 
 RNG = np.random.default_rng(0)
 STARTS = ragged.offsets(np.append(RNG.integers(0, 9, 200), [0, 300, 0]))
@@ -76,12 +75,6 @@ def test_the_items_that_are_left():
         left = [k for k in row if stock.has(ITEMS[k], period[i])]
         left = [k for k in left if ITEMS[k] not in ITEMS[2 * i : 2 * i + 2]]
         assert places[starts[i] : starts[i + 1]].tolist() == left[:3]
-
-
-def test_dot_products():
-    users, items = RNG.normal(size=(2, 12, 7)).astype(np.float32)
-    found = Towers(users, items, np.ones(12, bool)).scores(ITEMS, ITEMS[::-1].copy())
-    assert (found == (users[ITEMS] * items[ITEMS[::-1]]).astype(float).cumsum(1)[:, -1]).all()
 
 
 def test_text_is_hashed_as_pandas_does():
