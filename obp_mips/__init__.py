@@ -8,6 +8,7 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
+from .host import require_one_distribution
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -86,6 +87,7 @@ __all__ = list(_MODULES)
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    require_one_distribution()
     return getattr(import_module(f".{_MODULES[name]}", __name__), name)
 
 

@@ -9,7 +9,9 @@ from __future__ import annotations
 import importlib
 import logging
 import sys
+from functools import cache
 from importlib.util import find_spec
+from pathlib import Path
 
 _NEEDED = (
     ("obp.ope", "MarginalizedInverseProbabilityWeighting"),
@@ -20,7 +22,19 @@ _NEEDED = (
 
 
 class HostError(ImportError):
-    """Open Bandit Pipeline is missing, too old, or a mix of two releases; or torch is missing."""
+    """The installation is at fault. The message has the command that mends it."""
+
+
+@cache
+def require_one_distribution() -> None:
+    """The full and the light one own the same files, and pip cannot be told that they conflict."""
+    site = Path(__file__).parents[1]
+    if all(any(site.glob(f"{name}-*.dist-info")) for name in ("obp_mips", "obp_mips_light")):
+        raise HostError(
+            "obp-mips and obp-mips-light are both installed. They own the same files, so removing "
+            "or upgrading one would break the other. Remove both, and then install one:\n\n"
+            "    python -m pip uninstall --yes obp-mips obp-mips-light\n"
+        )
 
 
 def lacking_torch(feature: str) -> HostError:
@@ -80,7 +94,8 @@ def require_host() -> None:
         raise HostError(
             "This needs Open Bandit Pipeline and torch, which the light install leaves out. They "
             "may downgrade NumPy, so prefer a new environment. In the checkout of obp-mips, run:"
-            f"\n\n    python -m pip install -c constraints.txt .\n{after}"
+            "\n\n    python -m pip uninstall --yes obp-mips-light"
+            f"\n    python -m pip install -c constraints.txt .\n{after}"
         ) from None
     if fault is not None:
         raise HostError(

@@ -49,21 +49,21 @@ def test_the_remedy_depends_on_the_interpreter():
     assert "--ignore-requires-python obp==0.5.7" in remedy((3, 13), False)
 
 
-def share_compiled_kernels(site):
-    """Numba reuses a kernel if its source has the same size and time. It saves half a minute."""
-    for own in (site / "obp_mips").rglob("*.py"):
-        original = ROOT / own.relative_to(site)
-        shutil.copystat(original, own)
-        for compiled in original.parent.glob(f"__pycache__/{own.stem}.*.nb[ic]"):
-            shutil.copy(compiled, own.parent / "__pycache__")
+def test_both_distributions_together_are_refused(tmp_path):
+    shutil.copytree(ROOT / "obp_mips", tmp_path / "obp_mips")
+    for name in ("obp_mips", "obp_mips_light"):
+        (tmp_path / f"{name}-1.0.dist-info").mkdir()
+    for words in (["-m", "obp_mips", "demo"], ["-c", "from obp_mips import evaluate"]):
+        done = python(*words, path=tmp_path, cwd=tmp_path)
+        assert done.returncode and "pip uninstall --yes obp-mips obp-mips-light" in done.stderr
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("folder", "words", "printed"),
     [
-        ("light", "demo", ["new_ranker is better", "cheapest is worse"]),
-        (".", "demo --obp", ["only 38 clicks", "on-policy click rate", "OBP's DR", "true value"]),
+        ("light", "demo", ["new_ranker is better", "cheapest is worse", "py 0 False"]),
+        (".", "demo --obp", ["only 38 clicks", "on-policy click rate", "OBP's DR", "py 0 True"]),
     ],
 )
 def test_a_wheel_runs_its_demo_outside_the_checkout(folder, words, printed, tmp_path):
@@ -73,8 +73,7 @@ def test_a_wheel_runs_its_demo_outside_the_checkout(folder, words, printed, tmp_
     )
     built = python("-m", "pip", "install", "--no-deps", "--target", site, source / folder, path="")
     assert built.returncode == 0, built.stderr
-    share_compiled_kernels(site)
-    script = "import obp_mips.cli as c; print(c.__file__); raise SystemExit(c.main())"
+    script = "import sys, obp_mips.cli as c; print(c.__file__, c.main(), 'numba' in sys.modules)"
     done = python("-c", script, *words.split(), path=site, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert all(text in done.stdout for text in (str(site), *printed))

@@ -1,8 +1,11 @@
 import multiprocessing
+import time
 from contextlib import ExitStack
 
 import joblib
 import pytest
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from obp_mips import MIPS, LearnedWeights, MarginalizedDoublyRobust
@@ -41,3 +44,28 @@ def test_the_callers_blas_threads_come_back_when_overlapping_calls_end():
         assert counts() == {1}
         second.close()
         assert counts() == {2}
+
+
+def test_no_two_threads_are_in_scikit_learn_at_once(monkeypatch):
+    """It changes the process's warning filters there, which is not safe in threads."""
+    monkeypatch.setattr("obp_mips.numerics.threads.n_threads", lambda: 4)
+    inside, most = [], []
+
+    def watched(method):
+        def call(*args, **kwargs):
+            inside.append(None)
+            time.sleep(0.005)
+            most.append(len(inside))
+            result = method(*args, **kwargs)
+            inside.pop()
+            return result
+
+        return call
+
+    for cls in (Ridge, HistGradientBoostingRegressor):
+        for name in ("fit", "predict"):
+            monkeypatch.setattr(cls, name, watched(getattr(cls, name)))
+    for model in (None, Ridge()):
+        n_calls = len(most)
+        MarginalizedDoublyRobust(reward_model=model).estimate(**random_log(n=600))
+        assert len(most) > n_calls and max(most) == 1

@@ -46,7 +46,7 @@ def known_weights() -> None:
     detail = f"{ours * 1e3:.1f} ms against {theirs * 1e3:.0f} ms"
     report("Known weights: times faster than OBP", theirs / ours, detail, at_least=40)
     detail = f"the sums take {floor * 1e3:.1f} ms"
-    report("Known weights: time over summing both policies", ours / floor, detail, at_most=2)
+    report("Known weights: time over summing both policies", ours / floor, detail, at_most=1.5)
     report("Known weights: extra MB", peak_mb(run), at_most=20)
 
 

@@ -95,8 +95,8 @@ def main() -> None:
                 by_hand = partial(run, folder, "-c", BY_HAND)
                 taken, theirs = seconds(ours, by_hand, repeats=3 if n_files <= 10 else 1)
                 detail = f"{taken:.1f} s against {theirs:.2f} s"
-                report(f"{what}: time over the join", taken / theirs, detail, at_most=5)
-                report(f"{what}: peak MB", peak, at_most=2000)
+                report(f"{what}: time over the join", taken / theirs, detail, at_most=4)
+                report(f"{what}: peak MB", peak, at_most=1200)
 
 
 if __name__ == "__main__":

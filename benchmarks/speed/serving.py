@@ -1,12 +1,14 @@
 """Pools and counts at scale: `python -m benchmarks.speed.serving [--data FOLDER]`.
 
 A million requests show five of a pool of 100, from a million items, and explore the third slot.
+Each form is run once, so on a fresh install the first figure includes compiling the kernels.
 """
 
 from __future__ import annotations
 
 import argparse
 import tempfile
+import time
 from functools import partial
 from pathlib import Path
 
@@ -31,7 +33,7 @@ STATED = (
 )
 
 
-def write_tables(folder: Path, n_requests: int) -> None:
+def write_tables(folder: Path, n_requests: int, pool_size: int = POOL) -> None:
     rng, ids = np.random.default_rng(0), np.arange(N_ITEMS)
     users, items = (rng.normal(size=(n, 16)).astype(np.float32) / 2 for n in (N_USERS, N_ITEMS))
     score = rng.permutation(N_ITEMS).astype(np.float32)
@@ -51,11 +53,12 @@ def write_tables(folder: Path, n_requests: int) -> None:
     write("production", item_id=ids, score=score)
     for first in range(0, n_requests, PART):
         request, user = np.arange(first, first + PART), rng.integers(N_USERS, size=PART)
-        pool = rng.integers(N_ITEMS // POOL, size=(PART, POOL)) * POOL + np.arange(POOL)
-        write(f"pools/{first}", request=np.repeat(request, POOL), item_id=pool.ravel())
+        pool = rng.integers(N_ITEMS // pool_size, size=(PART, pool_size)) * pool_size
+        pool += np.arange(pool_size)
+        write(f"pools/{first}", request=np.repeat(request, pool_size), item_id=pool.ravel())
         ranked = np.take_along_axis(pool, np.argsort(-score[pool], axis=1), 1)
         shown, slot = ranked[:, :N_SLOTS].copy(), np.tile(np.arange(1, N_SLOTS + 1), PART)
-        shown[:, 2] = ranked[np.arange(PART), rng.choice([2, *range(N_SLOTS, POOL)], PART)]
+        shown[:, 2] = ranked[np.arange(PART), rng.choice([2, *range(N_SLOTS, pool_size)], PART)]
         rate = 0.2 / (1 + np.exp(-np.einsum("rd,rkd->rk", users[user], items[shown]).ravel()))
         columns = {"request": request, "user_id": user}
         write(
@@ -66,26 +69,22 @@ def write_tables(folder: Path, n_requests: int) -> None:
                 "item_id": shown.ravel(),
                 "click": 1 * (rng.random(len(slot)) < rate / slot**0.5),
             },
-            propensity=np.where(slot == 3, 1 / (POOL - N_SLOTS + 1), 1.0),
+            propensity=np.where(slot == 3, 1 / (pool_size - N_SLOTS + 1), 1.0),
         )
 
 
-def pools(n_requests: int) -> None:
+def pools(n_requests: int, estimators: list[str]) -> None:
     with tempfile.TemporaryDirectory() as name:
         write_tables(folder := Path(name), n_requests)
         weights = ["--slot-weights", *(str(k**-0.5) for k in range(1, N_SLOTS + 1))]
-        for estimator in ("snips", "adaptive"):
+        for estimator in estimators:
             for form, known in (("stated", STATED), ("propensities", "--propensity propensity")):
-                work = partial(run, folder, *f"{COMMAND} {estimator} {known}".split(), *weights)
-                peak, what = work(), f"{estimator}, {form}"
-                read, own = seconds(partial(run, folder, "-c", READ), work)
-                report(
-                    f"{what}: time over a read of the pools",
-                    own / read,
-                    f"{own:.0f} s against {read:.1f} s",
-                    at_most=5,
-                )
-                report(f"{what}: peak GB", peak / 1000, at_most=2)
+                words = [*f"{COMMAND} {estimator} {known}".split(), *weights]
+                (read,), start = seconds(partial(run, folder, "-c", READ)), time.perf_counter()
+                peak, taken = run(folder, *words), time.perf_counter() - start
+                what, detail = f"{estimator}, {form}", f"{taken:.0f} s against {read:.1f} s"
+                report(f"{what}: time over a read of the pools", taken / read, detail, at_most=8)
+                report(f"{what}: peak GB", peak / 1000, at_most=1.5)
 
 
 def counts(data: Path) -> None:
@@ -118,11 +117,12 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.speed.serving", description=__doc__)
     parser.add_argument("--data", type=Path, help="a folder that holds upworthy/variants.parquet")
     parser.add_argument("--requests", type=int, default=1_000_000)
+    parser.add_argument("--estimators", nargs="+", default=["snips", "adaptive"])
     options = parser.parse_args()
     if options.data:
         counts(options.data)
     if options.requests:
-        pools(options.requests)
+        pools(options.requests, options.estimators)
 
 
 if __name__ == "__main__":

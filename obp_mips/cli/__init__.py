@@ -9,7 +9,7 @@ import signal
 import sys
 from collections.abc import Mapping, Sequence
 
-from ..host import HostError, require_host
+from ..host import HostError, require_host, require_one_distribution
 from . import flags
 
 
@@ -34,6 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """The exit code is 2 for bad input, and 3 for a verdict that `--fail-unless` rules out."""
     arguments, options = flags.parse(sys.argv[1:] if argv is None else argv)
     try:
+        require_one_distribution()
         return _run(arguments, options)
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,11 @@ from sklearn.base import BaseEstimator, clone, is_classifier
 
 from ..checks import check_memory
 from .categories import Columns, Dims
+
+#: Hold this around a `fit` or a `predict` that may run beside another. scikit-learn saves, empties
+#: and restores the process's warning filters in those. In two threads, one then sees none and warns
+#: of `delayed`, or the caller's own filters are lost.
+ONE_THREAD_AT_A_TIME = threading.RLock()
 
 
 def check_classifier(estimator: Any, name: str) -> None:

@@ -2,52 +2,74 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
+from functools import reduce
 from typing import Any
 
-from ..numerics.threads import slices
 from ..tables.frames import default_client, is_dask
 
-SENT_AT_ONCE = 16
+MAX_ATTEMPTS = 3
+Load = Callable[[], Any]
 
 
-def summed_on_dask(
-    job: Callable[[Any], Any], batches: Sequence[Callable[[], Any]], scheduler: Any
-) -> Iterator[Any]:
-    """`job` of each batch. A task holds its rounds, so Dask can run that of a lost worker again."""
-    import dask
+class Cluster:
+    """Each batch is sent to the workers once, and stays there for all passes over the log."""
 
-    def held(value: Any) -> Any:
-        return dask.delayed(_Opaque(value), traverse=False).value
+    def __init__(self, client: Any) -> None:
+        self._client, self._sent = client, dict[Load, Any]()
 
-    for some in slices(len(batches), SENT_AT_ONCE):
-        shared = held(job)
-        tasks = [dask.delayed(_called)(shared, held(load())) for load in batches[some]]
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}):
-            totals = dask.compute(*tasks, scheduler=scheduler)
-        yield from totals
+    def total(self, job: Callable[[Any], Any], batches: Sequence[Load]) -> Any:
+        """The sum of `job` over the batches, or None. What a dead worker held is sent again."""
+        client = self._client
+        for _ in range(MAX_ATTEMPTS):
+            try:
+                shared = self._scattered(job)
+                tasks = [client.submit(_run, shared, self._held(load)) for load in batches]
+                return client.submit(summed, tasks).result()
+            except CancelledError as error:
+                cause = error
+        text = f"Dask's workers lost their data {MAX_ATTEMPTS} times. They may be short of memory"
+        raise OSError(text) from cause
 
+    def _held(self, load: Load) -> Any:
+        if load not in self._sent or self._sent[load].status != "finished":
+            self._sent[load] = self._scattered(load())
+        return self._sent[load]
 
-def _called(job: Callable[[Any], Any], rows: Any) -> Any:
-    return job(rows)
+    def _scattered(self, value: Any) -> Any:
+        """Values inside a graph would all pass through the scheduler's memory."""
+        return self._client.scatter(_Opaque(value), hash=False)
 
 
 class _Opaque:
-    """Keeps Dask from taking a value apart in search of tasks."""
+    """Keeps Dask from taking a value apart."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
 
 
+def _run(job: _Opaque, batch: _Opaque) -> Any:
+    return job.value(batch.value)
+
+
+def summed(totals: Sequence[Any]) -> Any:
+    """The sum of those that are not None, or None."""
+    found = [total for total in totals if total is not None]
+    return reduce(operator.add, found) if found else None
+
+
 @contextmanager
-def connected(scheduler: Any, logs: Any) -> Iterator[Any]:
+def connected(scheduler: Any, logs: Any) -> Iterator[Cluster | None]:
     """Inside, every Dask DataFrame is computed on it, though it is not the default client.
 
     With none, it is the default client if the `logs` are Dask's, and there is one.
     """
     if scheduler is None:
-        yield default_client() if is_dask(logs) else None
+        client = default_client() if is_dask(logs) else None
+        yield client and Cluster(client)
         return
     try:
         import dask
@@ -60,4 +82,4 @@ def connected(scheduler: Any, logs: Any) -> Iterator[Any]:
         if isinstance(scheduler, str):
             scheduler = stack.enter_context(Client(scheduler, set_as_default=False, timeout=10))
         stack.enter_context(dask.config.set(scheduler=scheduler))
-        yield scheduler
+        yield Cluster(scheduler)

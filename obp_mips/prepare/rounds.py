@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
@@ -19,7 +18,7 @@ from ..policies.keyed import POOL
 from ..progress import Progress
 from ..tables.limits import release_memory
 from ..tables.spool import Spool
-from .cluster import summed_on_dask
+from .cluster import Cluster, summed
 from .counts import Counts, SampleWeights
 from .decoding import Batch, Decoder
 from .inputs import Inputs
@@ -33,7 +32,7 @@ Rows = tuple[Log, np.ndarray | None]
 
 @dataclass(frozen=True)
 class Rounds:
-    """The engine's `Source`. With a `scheduler`, its batches are Dask's tasks.
+    """The engine's `Source`. With a `cluster`, Dask's workers scan its batches.
 
     Attributes
     ----------
@@ -53,11 +52,11 @@ class Rounds:
     oddities: Mapping[Fault, np.ndarray]
     notes: Sequence[str] = ()
     expansion: Counts | SampleWeights | None = None
-    scheduler: Any = None
+    cluster: Cluster | None = None
     shows_marks: bool = False
 
     @classmethod
-    def of(cls, inputs: Inputs, spool: Spool, scheduler: Any = None) -> Rounds:
+    def of(cls, inputs: Inputs, spool: Spool, cluster: Cluster | None = None) -> Rounds:
         log, roles = inputs.log, inputs.roles
         rounds, batches = cls._decoded(Decoder.of(inputs), spool)
         notes = []
@@ -81,7 +80,7 @@ class Rounds:
             expansion = Counts.read(log, roles.count, sum(batch.n_rounds for batch in batches))
         elif roles.sample_weight:
             expansion = SampleWeights.read(log, roles.sample_weight)
-        return replace(rounds, notes=notes, expansion=expansion, scheduler=scheduler)
+        return replace(rounds, notes=notes, expansion=expansion, cluster=cluster)
 
     @classmethod
     def _decoded(cls, decoder: Decoder, spool: Spool) -> tuple[Rounds, list[Batch]]:
@@ -116,7 +115,7 @@ class Rounds:
             return None
         rounds = self._decoded(Decoder.of(self.inputs, only_trains=True), self.spool)[0]
         return (
-            replace(rounds, expansion=self.expansion, scheduler=self.scheduler)
+            replace(rounds, expansion=self.expansion, cluster=self.cluster)
             if rounds.n_rows
             else None
         )
@@ -186,13 +185,13 @@ class Rounds:
 
     def scan(self, visit: Callable[[Log], T]) -> T:
         job = partial(_visited, visit, self.expansion, self.shows_marks)
-        if self.scheduler is not None:
-            totals = list(summed_on_dask(job, self.batches, self.scheduler))
+        if self.cluster is None:
+            total = summed(self._in_threads(job))
         else:
-            totals = self._in_threads(job)
-        if not (found := [total for total in totals if total is not None]):
+            total = self.cluster.total(job, self.batches)
+        if total is None:
             raise ValueError(f"{self.inputs.log.name} has too few rounds or clusters to split")
-        return reduce(operator.add, found)
+        return total
 
     @one_blas_thread
     def _in_threads(self, job: Callable[[Rows], Any]) -> list[Any]:

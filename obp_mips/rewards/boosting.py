@@ -8,6 +8,7 @@ from threadpoolctl import ThreadpoolController
 
 from ..numerics.categories import Columns
 from ..numerics.sampling import sample
+from ..numerics.sklearn_models import ONE_THREAD_AT_A_TIME
 from .base import Inputs, Predictor, Rewards
 from .link import Link
 
@@ -54,7 +55,7 @@ class BoostedModel:
         features = (
             features[rows] if weights is None else _rounded(features[rows], len(self._categorical))
         )
-        with _THREADS.limit(limits=1, user_api="openmp"):
+        with ONE_THREAD_AT_A_TIME, _THREADS.limit(limits=1, user_api="openmp"):
             self._trees.fit(features, (reward - offset)[rows] / self._unit, weights)
 
     def _features(self, x: np.ndarray, embedding: Columns, offset: np.ndarray) -> np.ndarray:
@@ -66,7 +67,7 @@ class BoostedModel:
 
         def rewards(embedding: Columns) -> np.ndarray:
             offset = start(embedding) if start else np.zeros(len(kept))
-            with _THREADS.limit(limits=1, user_api="openmp"):
+            with ONE_THREAD_AT_A_TIME, _THREADS.limit(limits=1, user_api="openmp"):
                 added = self._trees.predict(self._features(kept, embedding, offset))
             return np.clip(offset + self._unit * added, *self._bounds)
 

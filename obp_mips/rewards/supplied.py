@@ -10,7 +10,7 @@ from sklearn.utils.validation import has_fit_parameter
 
 from ..checks import require
 from ..numerics.categories import Columns
-from ..numerics.sklearn_models import check_classifier, features, fresh_copy
+from ..numerics.sklearn_models import ONE_THREAD_AT_A_TIME, check_classifier, features, fresh_copy
 from .base import Inputs, Learner, Predictor
 
 
@@ -34,17 +34,21 @@ def supplied_learner(model: Any, reward: np.ndarray) -> Learner:
         options = {}
         if inputs.weights is not None and has_fit_parameter(model, "sample_weight"):
             options["sample_weight"] = inputs.weights
-        elif (
-            inputs.weights is not None
-        ):  # Thinning the rewarded rounds too leaves a uniform sample.
+        elif inputs.weights is not None:
+            # Thinning the rewarded rounds too leaves a uniform sample.
             drawn = np.random.default_rng(seed).random(len(reward)) * inputs.weights.max()
-            inputs, reward = (
-                inputs.take(rows := np.flatnonzero(drawn < inputs.weights)),
-                reward[rows],
-            )
-        fitted = fresh_copy(model, seed).fit(matrix(inputs.x, inputs.embedding), reward, **options)
-        if is_classifier(model):
-            return lambda x: lambda embedding: fitted.predict_proba(matrix(x, embedding))[:, 1]
-        return lambda x: lambda embedding: np.ravel(fitted.predict(matrix(x, embedding)))
+            rows = np.flatnonzero(drawn < inputs.weights)
+            inputs, reward = inputs.take(rows), reward[rows]
+        with ONE_THREAD_AT_A_TIME:
+            fitted = fresh_copy(model, seed)
+            fitted.fit(matrix(inputs.x, inputs.embedding), reward, **options)
+
+        def predict(x: np.ndarray, embedding: Columns) -> np.ndarray:
+            with ONE_THREAD_AT_A_TIME:
+                if is_classifier(model):
+                    return fitted.predict_proba(matrix(x, embedding))[:, 1]
+                return np.ravel(fitted.predict(matrix(x, embedding)))
+
+        return lambda x: lambda embedding: predict(x, embedding)
 
     return learn

@@ -18,7 +18,7 @@ from .ledger import Ledger
 from .limits import check_held
 from .numbers import as_numbers, numbers_and_words
 
-BATCH_ROWS = 2**20
+BATCH_ROWS = 2**19
 
 
 @dataclass(frozen=True)

@@ -97,7 +97,7 @@ class Prepared:
         clean = [pair for pair in inputs.factors if all(pair[0] is not one for one in leaked)]
         if len(clean) < len(inputs.factors) and len(leaked) < len(inputs.targets):
             # Those users' vectors would tell the other candidates' reward model what was clicked.
-            rounds = Rounds.of(replace(inputs, factors=clean), rounds.spool, rounds.scheduler)
+            rounds = Rounds.of(replace(inputs, factors=clean), rounds.spool, rounds.cluster)
             return replace(self, rounds=rounds).evaluate(part)
 
         rounds.account()
@@ -105,7 +105,7 @@ class Prepared:
         if rounds.reasons:
             notes.append(f"Of the log's rounds, these were left out: {rounds.reasons}.")
         wanted = min_lifts(self.job.options.min_lift, inputs.roles.rewards)
-        export = Export(replace(rounds, scheduler=None))
+        export = Export(replace(rounds, cluster=None))
         reporter = Reporter(
             inputs,
             self.dims,

@@ -1,9 +1,13 @@
 import json
 import os
 import signal
+import uuid
+import warnings
 
+import dask
 import dask.dataframe as dd
 import numpy as np
+import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
 
@@ -70,6 +74,21 @@ def test_the_command_reads_files_on_the_cluster(client, expected, tmp_path, caps
         expected[0]
     )
     assert client.run(lambda dask_worker: dask_worker.state.executed_count) != before
+
+
+@pytest.mark.slow
+def test_upstream_work_is_done_once_and_no_graph_holds_the_rounds(client, tmp_path):
+    def noted(part):
+        (tmp_path / uuid.uuid4().hex).touch()
+        return pd.concat([part] * 30)
+
+    logs = dd.from_pandas(TABLES["logs"], npartitions=8)
+    logs = logs.map_partitions(noted, meta=logs._meta).shuffle("user")
+    limit = {"distributed.admin.large-graph-warning-threshold": "500kB"}
+    with dask.config.set(limit), warnings.catch_warnings():
+        warnings.filterwarnings("error", "Sending large graph")
+        assert evaluate(**TABLES | {"logs": logs}, **OPTIONS).n_rounds == 36_000
+    assert len(list(tmp_path.iterdir())) == 8
 
 
 def test_bad_rows_are_counted_across_workers(client):
