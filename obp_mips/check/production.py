@@ -30,7 +30,7 @@ def _prepared(
     policy = Ranked(paths[0], **rule) if len(paths) == 1 else Factors(paths[0], paths[1], **rule)
     rows = [part.with_constants({"(none)": "0"}) for part in files.log.rows.parts]
     rewards = tuple(name for name in job.get("reward", ()) if name not in job.get("events", ()))
-    named = {role: job.get(role) for role in ("propensity", "position", "request")}
+    named: dict[str, Any] = {role: job.get(role) for role in ("propensity", "position", "request")}
     roles = Roles(ids["logs"], rewards or ("(none)",), **named)
     given: dict[str, Any] = {name: job.get(name) for name in ("items", "pool", "time")}
     logs = reader.table(files.log.rows.name, rows, ids["logs"])

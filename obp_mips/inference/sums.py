@@ -187,8 +187,10 @@ class Terms:
         """A row for each of the `names`."""
         weight, further = self.columns["weight"][rows], self.further
         out = np.empty((len(self.names), len(weight)))
-        model = (self.columns[k][rows] if k in self.columns else 0.0 for k in ("direct", "fitted"))
-        _fill(weight, self.reward[rows], *model, out)
+        direct, fitted = (
+            self.columns[k][rows] if k in self.columns else 0.0 for k in ("direct", "fitted")
+        )
+        _fill(weight, self.reward[rows], direct, fitted, out)
         if self.exposure is not None:
             out[STANDARD.index("weight")] *= self.exposure[rows]
         if self.is_control is not None:
