@@ -14,8 +14,9 @@ demo: $(VENV)/.installed
 	$(BIN)/obp-mips demo $(VENV)/demo
 	$(BIN)/obp-mips demo --obp
 
+# The two test processes fill the cores, so more threads would only wait. The other suites use them.
 test: $(VENV)/.installed-test
-	$(BIN)/python $(PYTEST) -m "not slow"
+	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/python $(PYTEST) -m slow

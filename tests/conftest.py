@@ -43,5 +43,11 @@ def few_searches_for_garbage():
 
 
 @pytest.fixture
+def few_draws(monkeypatch):
+    """As many draws from a candidate in each round as a long log gets, which is much faster."""
+    monkeypatch.setattr("obp_mips.policies.pair.TOTAL_DRAWS", 0)
+
+
+@pytest.fixture
 def in_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -7,12 +7,12 @@ context per category, so the cost does not grow with the number of categories.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from .categories import Columns, Dims
+from .threads import CACHED_NUMBERS, slices
 
 COARSE_BINS = 8
 
@@ -28,15 +28,12 @@ class Block:
     code: np.ndarray
     size: int
 
-    @cached_property
-    def _design(self) -> sparse.bsr_matrix:
-        """Each row has its `x` in its category's columns. It shares the memory of `x`."""
-        n_rows, width = self.x.shape
-        blocks = self.x[:, None], self.code, np.arange(n_rows + 1, dtype=np.int32)
-        return sparse.bsr_matrix(blocks, (n_rows, self.size * width))
-
     def predict(self, coefficients: np.ndarray) -> np.ndarray:
-        return self._design @ coefficients.ravel()
+        predicted = np.empty(len(self.x))
+        for rows in slices(len(self.x), CACHED_NUMBERS // self.x.shape[1]):
+            chosen = coefficients.take(self.code[rows], axis=0)
+            predicted[rows] = np.einsum("ij,ij->i", self.x[rows], chosen)
+        return predicted
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Per category, the sum of `values[i] * x[i]`."""

@@ -24,6 +24,7 @@ from ..progress import Progress
 T = TypeVar("T")
 
 MAX_THREADS = 8
+CACHED_NUMBERS = 2**16  # A block of this many stays in the processor's cache.
 
 _lane = threading.local()
 

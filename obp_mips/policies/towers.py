@@ -10,11 +10,10 @@ import numpy as np
 
 from ..numerics.categories import group
 from ..numerics.compiling import kernel
-from ..numerics.threads import for_blocks, one_blas_thread, slices
+from ..numerics.threads import CACHED_NUMBERS, for_blocks, one_blas_thread, slices
 from .lists import Lists
 
 SCORED_USERS, SCORED_ITEMS = 128, 2048  # A tile of scores that stays in the cache.
-PAIRED_NUMBERS = 2**17  # So many of the vectors' numbers do too.
 
 
 @dataclass(frozen=True)
@@ -53,7 +52,7 @@ class Towers:
     def scores(self, key: np.ndarray, item: np.ndarray) -> np.ndarray:
         """The score of each pair of a user's `key` and an `item`."""
         place, scores = self.places(key, item), np.empty(len(key))
-        for pairs in slices(len(key), PAIRED_NUMBERS // self.users.shape[1]):
+        for pairs in slices(len(key), CACHED_NUMBERS // self.users.shape[1]):
             users, items = self.users.take(key[pairs], 0), self.items.take(place[pairs], 0)
             scores[pairs] = np.einsum("ij,ij->i", users, items)
         return scores

@@ -17,6 +17,7 @@ from .boosting import BoostedModel
 N_FOLDS = 4
 MIN_BOOSTING_ROUNDS = 300
 PREDICTED_ROUNDS = 2**17
+MIN_THREADED_ROUNDS = 2**15  # Fewer are predicted in less time than threads take to start.
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +39,11 @@ class CrossFit:
             def fill(part: tuple[np.ndarray, Rewards]) -> None:
                 predicted[part[0]] = part[1](embedding.take(part[0]))
 
-            side_by_side(fill, parts)
+            if len(folds) < MIN_THREADED_ROUNDS:
+                for part in parts:
+                    fill(part)
+            else:
+                side_by_side(fill, parts)
             if not np.isfinite(predicted).all():
                 raise ValueError("`reward_model` must predict finite values, but some are not")
             return predicted

@@ -7,6 +7,8 @@ import obp_mips as om
 from obp_mips.estimators import ESTIMATORS
 from tests.shop import figures, make_shop
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 TABLES = make_shop(1500)[0]
 RNG, CLICK = np.random.default_rng(0), TABLES["logs"]["click"]
 X = RNG.normal(size=1500)

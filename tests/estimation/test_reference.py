@@ -108,6 +108,7 @@ def compare(world, log, policies, monkeypatch, is_known=True, given=(), **option
         ("table", "nothing", 0.5, 0.5, 600, None),
     ],
 )
+@pytest.mark.usefixtures("few_draws")
 def test_single_slots(kind, form, logged_as, epsilon, direct, n, cluster, monkeypatch):
     world = World(n, direct)
     user = world.rng.integers(N_USERS, size=n)

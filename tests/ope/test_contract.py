@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import itertools
 import pickle
 import warnings
 
@@ -12,6 +13,8 @@ from sklearn.naive_bayes import CategoricalNB
 
 import obp_mips as om
 from tests.reference import random_log, without
+
+pytestmark = pytest.mark.usefixtures("few_draws")
 
 FEATURES = np.random.default_rng(0).integers(2, size=(8, 3))
 LOG = without(random_log(n=120, len_list=2), "p_e_a")
@@ -28,7 +31,7 @@ MODELS = [
     om.DensityRatioWeights(),
     om.LearnedWeights(FEATURES),
 ]
-METHODS = [None, "greedy", pytest.param("exact", marks=pytest.mark.slow), "mse"]
+METHODS = [None, "greedy", "mse", "exact"]
 
 
 def check_contract(estimator):
@@ -58,9 +61,16 @@ def check_contract(estimator):
     np.testing.assert_equal(log, LOG)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("model", MODELS, ids=lambda model: type(model).__name__)
-@pytest.mark.parametrize("cls", CLASSES)
+def combinations():
+    """The quick ones hold every pair of a class, a model and a method."""
+    each = itertools.product(*map(enumerate, (CLASSES, MODELS, METHODS)))
+    for (i, cls), (j, model), (k, method) in each:
+        marks = () if (i + j) % len(METHODS) == k else pytest.mark.slow
+        name = f"{cls.__name__}-{type(model).__name__}-{method}"
+        yield pytest.param(cls, model, method, marks=marks, id=name)
+
+
+@pytest.mark.parametrize(("cls", "model", "method"), list(combinations()))
 def test_contract(cls, model, method):
     check_contract(cls(embedding_selection_method=method, weight_model=model))
 

@@ -69,6 +69,17 @@ def test_another_order_is_judged_by_slot_weights_from_the_versions(logging, sign
     assert "slot 5" in report.to_html()
 
 
+def test_lists_that_are_only_reordered_leave_nothing_to_rounding():
+    """Each list's weights sum to its length, so they can serve as no control variate."""
+    log = make_log(1000)
+    table = reordered(log, 1)[0]
+    lifts = [
+        run(log, table, slot_weights=SEEN * scale, estimators="log_only").policies["new"].lift
+        for scale in (1, 0.7, 0.3)
+    ]
+    assert np.ptp([lift.value for lift in lifts]) < 1e-9
+
+
 def test_lists_of_uneven_length_are_judged_in_every_slot():
     log = make_log().query("position <= 3 + user_id % 3")
     table = log[["request", "item_id"]].assign(score=TASTE[log["user_id"], log["item_id"]])
@@ -182,6 +193,7 @@ def test_in_one_slot_the_rest_of_the_probability_goes_to_production():
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("has_lists", [True, False])
 @pytest.mark.parametrize("has_users", [True, False])
+@pytest.mark.usefixtures("few_draws")
 def test_leaving_the_logging_policy_out_gives_no_verdict_that_stating_it_withholds(
     sign, has_lists, has_users
 ):

@@ -179,7 +179,7 @@ def test_a_fingerprint_follows_the_cells_that_were_used():
     }
 
 
-def test_the_order_of_a_sweep_plays_no_part():
+def test_the_order_of_a_sweep_plays_no_part(few_draws):
     targets = {f"{k:.1f}": ranked((1 - k) * OLD + k * NEW) for k in np.linspace(-1, 1, 11)}
     orders = (targets, dict(reversed(targets.items())))
     first, second = (run(one, LOG[:4000], estimators="adaptive").policies for one in orders)
