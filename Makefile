@@ -5,6 +5,9 @@ LINT := .venv/lint
 LIGHT := .venv/light
 OLDEST := .venv/oldest
 PYTEST := -m pytest --quiet --numprocesses 2 --dist loadfile
+# Two test processes fill two cores, so they start no threads; the other suites do. And glibc
+# keeps the memory that a test frees, which the next would otherwise fault in again.
+QUICK := OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
 .PHONY: demo test test-slow test-light test-oldest lint
@@ -14,18 +17,17 @@ demo: $(VENV)/.installed
 	$(BIN)/obp-mips demo $(VENV)/demo
 	$(BIN)/obp-mips demo --obp
 
-# The two test processes fill the cores, so more threads would only wait. The other suites use them.
 test: $(VENV)/.installed-test
-	OMP_NUM_THREADS=1 $(BIN)/python $(PYTEST) -m "not slow"
+	$(QUICK) $(BIN)/python $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/python $(PYTEST) -m slow
 
 test-light: $(LIGHT)/.installed
-	$(LIGHT)/bin/python $(PYTEST) tests/tables tests/prepare tests/cli tests/report/test_output.py tests/test_light.py
+	$(LIGHT)/bin/python $(PYTEST) tests/read tests/prepare tests/cli tests/report/test_output.py tests/test_light.py
 
 test-oldest: $(OLDEST)/.installed
-	$(OLDEST)/bin/python $(PYTEST) -m "not slow" tests/tables tests/prepare
+	$(OLDEST)/bin/python $(PYTEST) -m "not slow" tests/read tests/prepare
 
 lint: $(VENV)/.installed-test $(LINT)/.installed
 	$(LINT)/bin/ruff check .

@@ -27,11 +27,11 @@ import pyarrow.dataset
 
 from obp_mips.log.times import SECOND, duration
 from obp_mips.numerics.timeline import Timeline
-from obp_mips.tables.file import whole_lines
-from obp_mips.tables.sources import Reader
-from obp_mips.tables.times import as_times
-from obp_mips.tables.vocabulary import Vocabulary
-from obp_mips.tables.workbook import read_workbook
+from obp_mips.read.formats.file import whole_lines
+from obp_mips.read.formats.workbook import read_workbook
+from obp_mips.read.sources import Reader
+from obp_mips.read.times import as_times
+from obp_mips.read.vocabulary import Vocabulary
 
 from .speed.measure import seconds
 

@@ -3,19 +3,21 @@
 Names load on first use, because importing OBP takes seconds and `evaluate` does without it.
 """
 
+import sys
 from contextlib import suppress
 from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
 from .host import require_one_distribution
-from .version import __version__ as __version__
+from .moved import MovedModules
+from .version import __version__
 
 if TYPE_CHECKING:
     from .dataset.open_bandit import OpenBanditEmbeddingDataset
     from .dataset.synthetic import SyntheticEmbeddingDataset, epsilon_greedy_policy
-    from .estimation.result import Estimate
-    from .inference.diagnostics import ReliabilityWarning
+    from .diagnostics.weights import ReliabilityWarning
+    from .engine.result import Estimate
     from .ope.adaptive import AdaptiveMIPS
     from .ope.doubly_robust import MarginalizedDoublyRobust, OffCEM
     from .ope.evaluation import EmbeddingOffPolicyEvaluation
@@ -32,8 +34,8 @@ if TYPE_CHECKING:
     from .policies.shared import SharedPolicy
     from .policies.softmax import SoftmaxPolicy
     from .policies.top_k import TopKPolicy
+    from .prepare.events.options import Events
     from .report.report import Report
-    from .tables.events import Events
     from .weights.catalog import CatalogWeights
     from .weights.classifier import ClassifierWeights
     from .weights.clusters import ClusterWeights
@@ -44,12 +46,15 @@ if TYPE_CHECKING:
     from .workflows.evaluate import evaluate
     from .workflows.learn import learn
 
+# First, so that a folder of stale bytecode under an old name cannot stand in.
+sys.meta_path.insert(0, MovedModules())
+
 _MODULES = {
     "OpenBanditEmbeddingDataset": "dataset.open_bandit",
     "SyntheticEmbeddingDataset": "dataset.synthetic",
     "epsilon_greedy_policy": "dataset.synthetic",
-    "Estimate": "estimation.result",
-    "ReliabilityWarning": "inference.diagnostics",
+    "Estimate": "engine.result",
+    "ReliabilityWarning": "diagnostics.weights",
     "AdaptiveMIPS": "ope.adaptive",
     "MarginalizedDoublyRobust": "ope.doubly_robust",
     "OffCEM": "ope.doubly_robust",
@@ -62,7 +67,7 @@ _MODULES = {
     "SelfNormalizedMIPS": "ope.mips",
     "EmbeddingPolicyLearner": "ope.learner",
     "register": "ope.registry",
-    "Events": "tables.events",
+    "Events": "prepare.events.options",
     "Factors": "policies.recommenders",
     "Ranked": "policies.recommenders",
     "Retrained": "policies.recommenders",

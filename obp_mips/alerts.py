@@ -9,7 +9,7 @@ from typing import NamedTuple
 class Alert(NamedTuple):
     """A stable `code`, and a `text` that gives the symptom, its consequence and the remedy.
 
-    One with a `doubt` is of a fault that could move the lift. `decision/verdicts.py` turns it into
+    One with a `doubt` is of a fault that could move the lift. `verdicts/rule.py` turns it into
     a range, which is open unless the `error` is finite.
 
     Attributes

@@ -42,8 +42,8 @@ def _limits(controller: str, *versions: list[str]) -> Iterator[list[int]]:
     for controllers, _, path in (line.partition(":")[2].partition(":") for line in lines):
         if controllers and controller not in controllers.split(","):
             continue
-        own = PurePosixPath(path.lstrip("/"))
-        for group in (own, *own.parents):
+        member_of = PurePosixPath(path.lstrip("/"))
+        for group in (member_of, *member_of.parents):
             folder = MOUNT / (controllers and controller) / group
             for names in versions:
                 with suppress(OSError, ValueError):  # No limit is "max", or -1.

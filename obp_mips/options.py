@@ -109,6 +109,11 @@ class Options:
         None, "The column of each round's arm in an A/B test. The arms are pooled, and each is "
         "predicted from the others.",
         "`logging` is then a dict of policies by arm, whose first is the control.", **_COLUMN)
+    available_from: str | None = _option(
+        None, "The item table's column of when each item came into stock, if it has another name.",
+        **_COLUMN)
+    available_until: str | None = _option(
+        None, "The same, of when each item left stock.", **_COLUMN)
     time: str | None = _option(
         None, "The column of each round's time: dates, text, or seconds or milliseconds since "
         "1970. A usual name such as 'timestamp' is found.", group="time", metavar="COL")
@@ -116,7 +121,7 @@ class Options:
     end: Any = _option(None, "Leave out the rounds from this time on.", **_TIME)
     trained_until: Any = _option(
         None, "When the candidates' training data ends, or one time for each (--trained-until "
-        "NAME=TIME). Rounds before the latest only teach the reward model.",
+        "NAME=TIME). Rounds before the latest only train the reward model.",
         "One for each is a dict.", **_TIME, only="evaluate", nargs="+", action="extend")
     slot_weights: Sequence[float] | None = _option(
         None, "How often each slot is looked at, from the first. By default it is estimated.",

@@ -20,6 +20,9 @@ settings.load_profile("quick")
 def pytest_collection_modifyitems(items):
     for item in (item for item in items if item.path.parent.name == "benchmarks"):
         item.add_marker("slow")
+    # These test how tables are read and matched, which no draw bears on.
+    for item in (item for item in items if item.path.parent.name in ("read", "prepare", "time")):
+        item.fixturenames.append("few_draws")
 
 
 def pytest_configure(config):

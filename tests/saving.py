@@ -14,8 +14,8 @@ import pyarrow as pa
 import pyarrow.feather
 import pyarrow.parquet as pq
 
-from obp_mips.tables.labels import as_text
-from obp_mips.tables.sources import Reader
+from obp_mips.read.labels import as_text
+from obp_mips.read.sources import Reader
 
 
 def delimited(table, encoding="utf-8", **dialect):

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 import obp_mips as om
-from obp_mips.prepare.users import MAX_CONTEXT_COLUMNS
+from obp_mips.prepare.log.users import MAX_CONTEXT_COLUMNS
 
 from .measure import process_peak_mb, report
 

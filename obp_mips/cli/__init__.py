@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # The reader, such as `head`, has seen enough.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (HostError, ValueError, OSError, MemoryError) as error:
-        from ..checks import printable
+        from ..validation import printable
 
         text = f"out of memory. {error}" if isinstance(error, MemoryError) else str(error)
         print("obp-mips: error:", "\n".join(map(printable, text.split("\n"))), file=sys.stderr)
@@ -51,12 +51,12 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -> int:
     if arguments.command == "check":
-        from ..check.run import run_check
-        from ..tables.sources import Reader
+        from ..read.sources import Reader
+        from ..suggest.run import run_check
         from .run import prepared_ledger
 
         reader = Reader(arguments.encoding, arguments.decimal)
-        given = {k: own for k in flags.CHECKED_ROLES if (own := getattr(arguments, k))}
+        given = {k: column for k in flags.CHECKED_ROLES if (column := getattr(arguments, k))}
         run_check(arguments.files, arguments.out, given, reader, prepared_ledger)
     elif arguments.command != "demo":
         from .run import run

@@ -62,7 +62,7 @@ ID_TABLES = ("items", "target", "logging", "pool")
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        from ..checks import printable
+        from ..validation import printable
 
         super().error(printable(message))
 

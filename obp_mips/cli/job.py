@@ -65,13 +65,15 @@ class _Job:
                 and not value.keys() & {"table", "factors"}
             ):
                 job["arm_logging"] = {
-                    arm: self._policy(own, f"logging.{arm}") for arm, own in value.items()
+                    arm: self._policy(settings, f"logging.{arm}") for arm, settings in value.items()
                 }
             elif name == "logging" and isinstance(value, dict):
                 job[name] = self._policy(value, name)
             elif name == "events":
                 given = value if isinstance(value, dict) else {"": value}
-                job[name] = {key: self._events(own, f"events.{key}") for key, own in given.items()}
+                job[name] = {
+                    key: self._events(settings, f"events.{key}") for key, settings in given.items()
+                }
             elif name in ("min_lift", "trained_until", "guardrails"):
                 pairs = value.items() if isinstance(value, dict) else ()
                 job[name] = [f"{k}={v}" for k, v in pairs] or list(map(str, _listed(value)))

@@ -96,8 +96,8 @@ def _evaluate(given: dict[str, Any]) -> Any:
 
 
 def _learn(given: dict[str, Any]) -> Any:
-    from ..checks import check_integer
     from ..report.files import check_writable
+    from ..validation import check_integer
     from ..workflows.learn import learn
     from ..workflows.learned import check_folder
 
@@ -170,10 +170,10 @@ def _arguments(
             )
         forced = {key: value for key, value in shared.items() if prefix + key in flagged}
         policies = {
-            k: _policy(own.source, shared | dict(own.rule) | forced) for k, own in named.items()
+            k: _policy(spec.source, shared | dict(spec.rule) | forced) for k, spec in named.items()
         }
         if f"{table}_id" not in flagged and not arms:
-            ids |= {name: own.id for name, own in named.items() if own.id}
+            ids |= {name: spec.id for name, spec in named.items() if spec.id}
         listed = [_policy(source, shared) for source in unnamed]
         given[table] = (
             next(iter([*policies.values(), *listed]), None)
@@ -193,7 +193,7 @@ def _arguments(
 
 def _events(given: dict[str, Any]) -> dict[str, Any] | None:
     """A table with no name is the first reward's. A rule with none is for every table."""
-    from ..tables.events import Events
+    from ..prepare.events.options import Events
 
     tables, first = given.get("events") or {}, given.get("reward", ["click"])[0]
     if isinstance(tables, list):  # A shell's glob gives further files of the name before them.
@@ -202,7 +202,7 @@ def _events(given: dict[str, Any]) -> dict[str, Any] | None:
             if "=" in word and not os.path.exists(word) and os.sep not in word.split("=")[0]:
                 name, word = word.split("=", 1)
             tables.setdefault(name, Served([])).source.append(word)
-    rules = {name or first: dict(own.rule, table=own.source) for name, own in tables.items()}
+    rules = {name or first: dict(spec.rule, table=spec.source) for name, spec in tables.items()}
     for key in EVENT_RULES:
         flagged: dict[str, list[str]] = {}
         for name, _, value in (word.rpartition("=") for word in given.pop(f"events_{key}", ())):
@@ -222,7 +222,7 @@ def _events(given: dict[str, Any]) -> dict[str, Any] | None:
             rule["on"] = ",".join(rule["on"]).split(",")
         if "where" in rule:
             rule["where"] = _conditions(rule["where"])
-    return {name: Events(**own) for name, own in rules.items()} or None
+    return {name: Events(**spec) for name, spec in rules.items()} or None
 
 
 def _conditions(words: Sequence[str]) -> dict[str, list[str]]:

@@ -10,7 +10,7 @@ import pandas as pd
 from obp.dataset import OpenBanditDataset
 from sklearn.utils import check_random_state
 
-from ..checks import as_codes, as_finite, check_integer, check_number, require
+from ..validation import as_codes, as_finite, check_integer, check_number, require
 
 N_POSITIONS = 3
 ITEM_CATEGORIES = ["item_feature_1", "item_feature_2", "item_feature_3"]

@@ -12,11 +12,18 @@ import numpy as np
 from obp.dataset import SyntheticBanditDatasetWithActionEmbeds
 from scipy.special import expit
 
-from ..checks import as_array, as_finite, check_distributions, check_integer, check_number, require
 from ..numerics.threads import slices
 from ..policies import kernels
 from ..policies.shared import SharedPolicy
 from ..policies.top_k import TopKPolicy
+from ..validation import (
+    as_array,
+    as_finite,
+    check_distributions,
+    check_integer,
+    check_number,
+    require,
+)
 from .catalog_logs import Population
 
 BLOCK_ELEMENTS = 2**17

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from ..checks import free_path
+from ..validation import free_path
 from .shop import JOB, make_shop
 
 

@@ -42,19 +42,21 @@ def make_shop(seed: int = 0) -> tuple[dict[str, pd.DataFrame], dict[str, float]]
     """The tables by name, and each candidate's true lift."""
     rng = np.random.default_rng(seed)
     category, price = rng.integers(len(CATEGORIES), size=N_ITEMS), rng.lognormal(3, 0.5, N_ITEMS)
-    own = np.argsort(rng.random((N_USERS, N_ITEMS)))[:, :N_RETRIEVABLE]
-    liking = (rng.normal(0, 0.4, N_ITEMS) + 0.1 * category)[own] + rng.normal(0, 0.8, own.shape)
-    rate = expit(liking - 2.6)
+    retrievable = np.argsort(rng.random((N_USERS, N_ITEMS)))[:, :N_RETRIEVABLE]
+    affinity = (rng.normal(0, 0.4, N_ITEMS) + 0.1 * category)[retrievable] + rng.normal(
+        0, 0.8, retrievable.shape
+    )
+    rate = expit(affinity - 2.6)
     scores = {
-        "production": (liking + rng.normal(0, 1.2, own.shape)).round(4),
-        "new_ranker": (liking + rng.normal(0, 0.5, own.shape)).round(4),
-        "cheapest": -price.round(4)[own],
+        "production": (affinity + rng.normal(0, 1.2, retrievable.shape)).round(4),
+        "new_ranker": (affinity + rng.normal(0, 0.5, retrievable.shape)).round(4),
+        "cheapest": -price.round(4)[retrievable],
     }
 
     user = rng.integers(N_USERS, size=N_REQUESTS)[:, None]
     pool = np.argsort(rng.random((N_REQUESTS, N_RETRIEVABLE)))[:, :POOL_SIZE]
     ranked = {
-        name: np.take_along_axis(pool, np.lexsort((own[user, pool], -score[user, pool])), 1)
+        name: np.take_along_axis(pool, np.lexsort((retrievable[user, pool], -score[user, pool])), 1)
         for name, score in scores.items()
     }
     n_slots, drawn = len(SEEN), rng.integers(len(SEEN) - 1, POOL_SIZE, user.shape)
@@ -76,20 +78,20 @@ def make_shop(seed: int = 0) -> tuple[dict[str, pd.DataFrame], dict[str, float]]
             "request_id": request.repeat(n_slots),
             "user_id": user.repeat(n_slots),
             "position": np.tile(np.arange(n_slots) + 1, N_REQUESTS),
-            "item_id": own[user, shown].ravel(),
+            "item_id": retrievable[user, shown].ravel(),
             "propensity": np.tile(propensity, N_REQUESTS),
         }
     )
     clicks = log[(rng.random(shown.shape) < rate[user, shown] * SEEN).ravel()]
     later = clicks["timestamp"] + pd.to_timedelta(rng.integers(2, 90, len(clicks)), "s")
-    pairs = {"user_id": np.arange(N_USERS).repeat(N_RETRIEVABLE), "item_id": own.ravel()}
+    pairs = {"user_id": np.arange(N_USERS).repeat(N_RETRIEVABLE), "item_id": retrievable.ravel()}
     described = {"category": np.take(CATEGORIES, category), "price": price.round(2)}
     tables = {
         "impressions": log,
         "clicks": clicks.assign(timestamp=later)[["timestamp", "user_id", "item_id"]],
         "items": pd.DataFrame({"item_id": range(N_ITEMS), **described}),
         "pools": pd.DataFrame(
-            {"request_id": request.repeat(POOL_SIZE), "item_id": own[user, pool].ravel()}
+            {"request_id": request.repeat(POOL_SIZE), "item_id": retrievable[user, pool].ravel()}
         ),
     }
     return tables | {

@@ -1,7 +1,7 @@
-"""The estimators. Each meets the engine at `estimation/seam.py`, and `ESTIMATORS` names them."""
+"""The estimators. Each meets the engine at `engine/protocol.py`, and `ESTIMATORS` names them."""
 
-from ..estimation.batch import ITEMS
-from ..estimation.seam import Estimator
+from ..engine.batch import ITEMS
+from ..engine.protocol import Estimator
 from .adaptive import Adaptive
 from .doubly_robust import DoublyRobust
 from .log_only import LogOnly

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.batch import ITEMS, Batch
+from ..engine.batch import ITEMS, Batch
 from ..log import Log
 from ..policies.pair import Draws, Pair
 from ..policies.predictions import Predictions

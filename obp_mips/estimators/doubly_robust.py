@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.batch import Batch
-from ..estimation.seam import Conclusion, Fitted, Sample
-from ..inference.interval import weighted_interval, weighted_mean
-from ..inference.sums import Sums, combined
+from ..engine.batch import Batch
+from ..engine.protocol import Conclusion, Fitted, Sample
+from ..intervals.interval import weighted_interval, weighted_mean
+from ..intervals.sums import Sums, combined
 from ..numerics.categories import Dims
 from ..policies import PolicyRows
 from ..rewards.base import Inputs
@@ -31,7 +31,7 @@ class DoublyRobust:
     exact: bool = False
 
     def fit(self, sample: Sample) -> Fitted:
-        rewards, dims = self._rewards(sample), sample.spelled(self.dims)
+        rewards, dims = self._rewards(sample), sample.resolved(self.dims)
         variance = sample.weight_variance(dims)
         if variance and isinstance(rewards, FittedRewards) and len(sample.log) < sample.n_rounds:
             variance *= rewards.draw_variance(sample)  # The sample's own values would go unused.
@@ -61,10 +61,13 @@ class DoublyRobust:
             q = training_of(sample).boosted_if_better(linear)
         if not self.per_action:
             return FittedRewards(q, None, self.exact)
-        training, lesson = training_of(sample), sample.lesson()
-        x, action = training.inputs.x, lesson.batches[sample.target].log.action[lesson.rows]
+        training, training_set = training_of(sample), sample.training_set()
+        x, action = (
+            training.inputs.x,
+            training_set.batches[sample.target].log.action[training_set.rows],
+        )
         residual = training.reward - q(x, training.folds)(training.inputs.embedding)
-        inputs = Inputs(x, of_actions(action, log), lesson.weights)
+        inputs = Inputs(x, of_actions(action, log), training_set.weights)
         effects = replace(training, inputs=inputs, reward=residual).fit(Linear())
         return FittedRewards(q, effects, self.exact)
 

@@ -19,12 +19,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.batch import ITEMS, Batch
-from ..estimation.overlap import Overlap
-from ..estimation.seam import Conclusion, Fitted, Sample
-from ..inference import empirical_likelihood
-from ..inference.interval import Interval, student, t_quantile
-from ..inference.sums import Gradient, Sums, combined
+from ..engine.batch import ITEMS, Batch
+from ..engine.overlap import Overlap
+from ..engine.protocol import Conclusion, Fitted, Sample
+from ..intervals import empirical_likelihood
+from ..intervals.interval import Interval, student, t_quantile
+from ..intervals.sums import Gradient, Sums, combined
 from .calibrated import Calibrated
 from .weighted import Weighted
 

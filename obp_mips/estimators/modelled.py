@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..checks import require
-from ..estimation.batch import Batch
-from ..estimation.seam import Sample
+from ..engine.batch import Batch
+from ..engine.protocol import Sample
 from ..log import Log
 from ..numerics.categories import Columns
 from ..numerics.threads import for_blocks
 from ..policies import PolicyRows, sweep
 from ..rewards.base import Inputs, Learner, Rewards
 from ..rewards.crossfit import N_FOLDS, CrossFit, Training
+from ..validation import require
 from ..weights.core.weighting import MAX_LISTED_EMBEDDINGS, BayesWeighting, Embeddings
 
 GAIN_ROUNDS = 5000
@@ -50,16 +50,16 @@ def folds_of(batch: Batch) -> np.ndarray:
 
 def training_of(sample: Sample) -> Training:
     """Models are of the reward at an exposure of 1. Pooled weights correct no other kind."""
-    lesson, seed = sample.lesson(), sample.weighting().draws.seed
-    batch, rows = lesson.batches[sample.target], lesson.rows
+    training_set, seed = sample.training_set(), sample.weighting().draws.seed
+    batch, rows = training_set.batches[sample.target], training_set.rows
     log, exposure, weighting = batch.log.take(rows), batch.exposure[rows], batch.weighting()
     embedding, log = weighting.embedding.take(rows), replace(log, coding=batch.log.fitted_coding)
-    if lesson.earlier is not None:
+    if training_set.earlier is not None:
         assert weighting.bayes is not None
-        log = replace(log, keys={}, pscore=None, arm=None) + lesson.earlier[0]
-        exposure = np.append(exposure, lesson.earlier[1])
+        log = replace(log, keys={}, pscore=None, arm=None) + training_set.earlier[0]
+        exposure = np.append(exposure, training_set.earlier[1])
         embedding = weighting.bayes.embedding_of(Embeddings(slice(None), log.action))
-    inputs = Inputs(log.covariates(), embedding, lesson.weights)
+    inputs = Inputs(log.covariates(), embedding, training_set.weights)
     return Training(inputs, log.reward / exposure, log.folds(N_FOLDS, seed), seed, log.group)
 
 

@@ -6,13 +6,13 @@ import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
-from ..checks import check_integer, check_number
-from ..estimation.seam import Conclusion, Fitted, Sample
-from ..inference.interval import t_quantile
-from ..inference.sums import Sums
+from ..engine.protocol import Conclusion, Fitted, Sample
+from ..intervals.interval import t_quantile
+from ..intervals.sums import Sums
 from ..numerics.categories import Dims
 from ..selection.mse import ranked_path, reward_aware
 from ..selection.slope import Candidate, Selection, check_exact_is_feasible, slope
+from ..validation import check_integer, check_number
 from .adaptive import Adaptive
 from .doubly_robust import DoublyRobust
 from .weighted import Weighted

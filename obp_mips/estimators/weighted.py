@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 
-from ..estimation.batch import ITEMS
-from ..estimation.seam import Conclusion, Fitted, Sample
-from ..inference.interval import weighted_interval, weighted_mean
-from ..inference.sums import Sums
+from ..engine.batch import ITEMS
+from ..engine.protocol import Conclusion, Fitted, Sample
+from ..intervals.interval import weighted_interval, weighted_mean
+from ..intervals.sums import Sums
 from ..numerics.categories import Dims
 
 MAX_UNKNOWN_MASS = 0.9

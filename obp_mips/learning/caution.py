@@ -35,8 +35,10 @@ def variance_vectors(
         bounds = starts[items.start : items.stop + 1]
         rounds = members[bounds[0] : bounds[-1]]
         layout = (information[rounds], np.arange(len(rounds)), bounds - bounds[0])
-        by_item, own = sparse.csr_matrix(layout, (len(bounds) - 1, len(rounds))), users[rounds]
-        precision = np.stack([by_item @ (own * column[:, None]) for column in own.T], axis=1)
+        by_item, of_users = sparse.csr_matrix(layout, (len(bounds) - 1, len(rounds))), users[rounds]
+        precision = np.stack(
+            [by_item @ (of_users * column[:, None]) for column in of_users.T], axis=1
+        )
         covariance = np.linalg.inv(precision + np.diag(prior**-2.0))
         vectors[items] = covariance.reshape(-1, width**2) @ nearest.T
     return vectors

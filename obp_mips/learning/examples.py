@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..log import Log, Survey
+from ..log import Log, Summary
 from ..log.covariates import Coding
 from ..numerics import sampling
 from ..policies import PolicyRows, Shortlist
@@ -71,10 +71,12 @@ class Examples:
     log: Log
     counts: np.ndarray
     logging: PolicyRows | None
-    survey: Survey  # Of the rounds that these stand for.
+    summary: Summary  # Of the rounds that these stand for.
     embedding: CatalogWeights | KnownWeights
     seed: int
-    offer: PolicyRows | None = None  # Uniform over what each round could show, if not every item.
+    eligible: PolicyRows | None = (
+        None  # Uniform over what each round could show, if not every item.
+    )
 
     def __post_init__(self) -> None:
         reward = self.log.reward
@@ -119,7 +121,7 @@ class Examples:
         """With none logged, each item's share of the log."""
         if self.logging is not None:
             return self.logging.logged
-        shares = self.survey.counts / self.survey.n_rounds
+        shares = self.summary.counts / self.summary.n_rounds
         return shares[self.log.action] if self.log.pscore is None else self.log.pscore
 
     def uniform_weights(self, model: WeightModel) -> np.ndarray:
@@ -133,10 +135,10 @@ class Examples:
         log = replace(self.log, count=None)
         if self.logging is None:
             # Balancing needs rounds as they were logged, and these may be thinned by their reward.
-            sample = self.survey.sample if np.ptp(self.counts) else log
-            survey = replace(self.survey, contenders=sample, most=len(sample))
+            sample = self.summary.sample if np.ptp(self.counts) else log
+            summary = replace(self.summary, reservoir=sample, most=len(sample))
             log = replace(log, coding=sample.fitted_coding)
-            model = DensityRatioWeights(embedding_model=model).fit(survey)  # type: ignore[arg-type]
+            model = DensityRatioWeights(embedding_model=model).fit(summary)  # type: ignore[arg-type]
             learner = bound(model, sample)
             learner.learn([learner.dims])
         weighting = bound(model, log)

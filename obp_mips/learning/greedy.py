@@ -88,20 +88,20 @@ def _inputs(examples: Examples) -> Inputs:
     log, model = examples.log, examples.embedding
     if isinstance(model, KnownWeights):
         _, size, n_dims = np.asarray(model.p_e_a).shape
-        own = Columns(np.asarray(log.action_embed, np.int32), (size,) * n_dims)
+        features = Columns(np.asarray(log.action_embed, np.int32), (size,) * n_dims)
     else:
-        own = model.action_features.features.take(log.action)
+        features = model.action_features.features.take(log.action)
     position = np.zeros(len(log)) if log.position is None else log.position
     slots, slot = np.unique(position, return_inverse=True)
-    embedding = _with_ids(own, log.action, slot, (log.n_actions, len(slots)))
+    embedding = _with_ids(features, log.action, slot, (log.n_actions, len(slots)))
     return Inputs(examples.covariates, embedding, examples.worth)
 
 
 def _with_ids(
-    own: Columns, action: np.ndarray, slot: np.ndarray, sizes: tuple[int, ...]
+    features: Columns, action: np.ndarray, slot: np.ndarray, sizes: tuple[int, ...]
 ) -> Columns:
-    codes = np.column_stack([own.codes, action, slot]).astype(np.int32)
-    return replace(own, codes=codes, sizes=(*own.sizes, *sizes))
+    codes = np.column_stack([features.codes, action, slot]).astype(np.int32)
+    return replace(features, codes=codes, sizes=(*features.sizes, *sizes))
 
 
 def _in_slot_0(embedding: Columns) -> Columns:
@@ -121,4 +121,6 @@ def _items(model: LinearModel, examples: Examples, logged: Columns) -> np.ndarra
         return model.items(Columns(codes.astype(np.int32), logged.sizes))
 
     each, p_e_a = [varying(dim) for dim in logged.dims[:-1]], np.asarray(weights.p_e_a)
-    return each[-1] + sum(p_e_a[:, :, k] @ (own - own[0]) for k, own in enumerate(each[:-1]))
+    return each[-1] + sum(
+        p_e_a[:, :, k] @ (effects - effects[0]) for k, effects in enumerate(each[:-1])
+    )

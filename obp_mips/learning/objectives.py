@@ -9,9 +9,9 @@ from __future__ import annotations
 from torch import Tensor
 
 
-def likelihood(logits: Tensor, own: Tensor, gain: Tensor) -> Tensor:
-    """g log pi(a|x), for a gain g >= 0 of the logged item, which is in column `own`."""
-    return gain * logits.log_softmax(dim=1).gather(1, own[:, None])[:, 0]
+def likelihood(logits: Tensor, logged: Tensor, gain: Tensor) -> Tensor:
+    """g log pi(a|x), for a gain g >= 0 of the logged item, which is in column `logged`."""
+    return gain * logits.log_softmax(dim=1).gather(1, logged[:, None])[:, 0]
 
 
 def mips(logits: Tensor, ratios: Tensor, reward: Tensor) -> Tensor:
@@ -22,12 +22,14 @@ def mips(logits: Tensor, ratios: Tensor, reward: Tensor) -> Tensor:
     return reward * (logits.softmax(dim=1) * ratios).sum(dim=1)
 
 
-def potec(logits: Tensor, own: Tensor, inverse: Tensor, residual: Tensor, best: Tensor) -> Tensor:
+def potec(
+    logits: Tensor, logged: Tensor, inverse: Tensor, residual: Tensor, best: Tensor
+) -> Tensor:
     """POTEC (Saito, Yao and Joachims, 2025), where the columns are clusters of items.
 
     pi(c|x) / pi_0(c|x) (r - f(x, a)) + sum_c pi(c|x) max_{a in c} f(x, a). `inverse` is one over
     pi_0 of the logged cluster, and `best` holds those maxima.
     """
     shares = logits.softmax(dim=1)
-    corrected = shares.gather(1, own[:, None])[:, 0] * inverse * residual
+    corrected = shares.gather(1, logged[:, None])[:, 0] * inverse * residual
     return corrected + (shares * best).sum(dim=1)

@@ -35,10 +35,12 @@ class Personal:
 
     def added_to(self, towers: Towers, user: np.ndarray) -> Towers:
         """`user` has the hash of each of their users."""
-        own, past = self.histories, self.histories.whole(user)
+        histories, past = self.histories, self.histories.whole(user)
         if self.similarity:
             blocks = np.eye(N_FOLDS)[past.fold][:, :, None] * past.tastes[:, None] * self.similarity
-            towers = self._widened(towers, blocks.reshape(len(user), -1), np.hstack([*own.vectors]))
+            towers = self._widened(
+                towers, blocks.reshape(len(user), -1), np.hstack([*histories.vectors])
+            )
         return self._widened(towers, *self._repeats(towers, past)) if self.repeat else towers
 
     def _widened(self, towers: Towers, users: np.ndarray, liked: np.ndarray) -> Towers:
@@ -48,23 +50,27 @@ class Personal:
         return Towers(users, np.hstack([towers.items, items]), towers.known)
 
     def _repeats(self, towers: Towers, past: Past) -> tuple[np.ndarray, np.ndarray]:
-        own, n_users = self.histories, len(towers.users)
-        width = int(np.clip(MAX_NUMBERS // (own.n_users + len(towers.items)), MIN_WIDTH, MAX_WIDTH))
-        recent = ItemSets(np.maximum(past.start, past.stop - MAX_RECALLED), past.stop, own.liked)
+        histories, n_users = self.histories, len(towers.users)
+        width = int(
+            np.clip(MAX_NUMBERS // (histories.n_users + len(towers.items)), MIN_WIDTH, MAX_WIDTH)
+        )
+        recent = ItemSets(
+            np.maximum(past.start, past.stop - MAX_RECALLED), past.stop, histories.liked
+        )
         pairs = pd.DataFrame(
             dict(zip(("user", "place"), recent.pairs(), strict=True))
         ).drop_duplicates()
         user, place = pairs.to_numpy().T
-        if len(own.items) <= width:
-            users = np.zeros((n_users, len(own.items)), np.float32)
+        if len(histories.items) <= width:
+            users = np.zeros((n_users, len(histories.items)), np.float32)
             users[user, place] = self.repeat
-            return users, np.eye(len(own.items))
+            return users, np.eye(len(histories.items))
 
-        scores = pd.Series(towers.scores(user, own.items[place]))
+        scores = pd.Series(towers.scores(user, histories.items[place]))
         rank = scores.groupby(user).rank("first", ascending=False).to_numpy(int) - 1
         few = np.full((n_users, most := width // WIDTH_PER_ITEM), -1)
         few[user[rank < most], rank[rank < most]] = place[rank < most]
-        codes = normalize(np.random.default_rng(0).normal(size=(len(own.items), width)))
+        codes = normalize(np.random.default_rng(0).normal(size=(len(histories.items), width)))
         users = np.zeros((n_users, width), np.float32)
         for rows in slices(n_users, 2**12):
             is_there = few[rows, :, None] >= 0

@@ -78,11 +78,11 @@ class Task(ABC):
 
     def offered(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each round's logged item and some others on offer, and how many each stands for."""
-        assert self.examples.offer is not None
-        log, offer = self.examples.log.take(rows), self.examples.offer.take(rows)
+        assert self.examples.eligible is not None
+        log, eligible = self.examples.log.take(rows), self.examples.eligible.take(rows)
         start = log.uniforms(self.examples.seed, "offered")[:, None]
-        others = offer.sample((np.arange(OFFERED_ITEMS) + start) / OFFERED_ITEMS)
-        sizes = (others != log.action[:, None]) / (OFFERED_ITEMS * offer.probabilities(others))
+        others = eligible.sample((np.arange(OFFERED_ITEMS) + start) / OFFERED_ITEMS)
+        sizes = (others != log.action[:, None]) / (OFFERED_ITEMS * eligible.probabilities(others))
         return np.column_stack([log.action, others]), np.column_stack([np.ones(len(log)), sizes])
 
     def _thinned(
@@ -97,7 +97,7 @@ class Task(ABC):
 
 
 class _Softmax:
-    """The logits of some rounds. `items` names their columns, and `own` is the logged item's.
+    """The logits of some rounds. `items` names their columns, and `logged` is the logged item's.
 
     Half of a sample is of the items that these rounds show. Those are the ones that a fit lifts, so
     one that was left out would rise unopposed.
@@ -106,12 +106,12 @@ class _Softmax:
     def __init__(self, task: Task, rows: np.ndarray) -> None:
         n_items, action = task.examples.log.n_actions, task.examples.log.action[rows]
         self._x, self._action, self._others = task.x[rows], tensor(action), None
-        self.items, self.own = np.arange(n_items)[None], self._action
+        self.items, self.logged = np.arange(n_items)[None], self._action
         self._offered = None
-        if task.examples.offer is not None and len(rows):
+        if task.examples.eligible is not None and len(rows):
             self.items, sizes = task.offered(rows)
             self._offered, self._stands_for = tensor(self.items), tensor(sizes).log()
-            self.own = 0 * self._action
+            self.logged = 0 * self._action
         elif n_items > MAX_EXACT_ITEMS and len(rows):
             chance = (np.bincount(action, minlength=n_items) / len(rows) + 1 / n_items) / 2
             block = np.arange(len(rows)) // BLOCK_ROUNDS
@@ -120,7 +120,7 @@ class _Softmax:
                 np.arange(BLOCK_ITEMS) + rng.random((block[-1] + 1, BLOCK_ITEMS))
             ) / BLOCK_ITEMS
             others = np.searchsorted(chance.cumsum()[:-1], spaced)
-            self._others, self.own = tensor(others), 0 * self._action
+            self._others, self.logged = tensor(others), 0 * self._action
             self.items = np.column_stack([action, others[block]])
             stands_for = -np.log(BLOCK_ITEMS * chance[others])[block]
             self._stands_for = tensor(
@@ -158,7 +158,7 @@ class LikelihoodTask(Task):
     def _total(self, rows: np.ndarray) -> Total:
         rows, counts = self._thinned(rows[self._gain[rows] > 0], self._gain > 0, MAX_GAINING_ROUNDS)
         logits, gain = _Softmax(self, rows), tensor(counts * self._gain[rows])
-        return lambda towers: objectives.likelihood(logits(towers), logits.own, gain).sum()
+        return lambda towers: objectives.likelihood(logits(towers), logits.logged, gain).sum()
 
 
 class MipsTask(Task):
@@ -232,7 +232,7 @@ class PotecTask(Task):
     def _best(self, rows: np.ndarray) -> np.ndarray:
         """Each round's highest score in each cluster, of the items on offer."""
         users, items, n_clusters = self._users[rows], self._model.items, self._cluster.max() + 1
-        if self.examples.offer is not None:
+        if self.examples.eligible is not None:
             offered, best = self.offered(rows)[0], np.full((len(rows), n_clusters), -np.inf)
             scores = np.einsum("ik,ijk->ij", users, items[offered])
             np.maximum.at(best, (np.arange(len(rows))[:, None], self._cluster[offered]), scores)

@@ -57,8 +57,8 @@ class Cascade:
         typical = rates @ later / later.sum()
         return cls(rates, (1 - ratio) / (1 - ratio * typical), error)
 
-    def within(self, whole: ListSample, own: ListSample) -> Cascade:
-        counts = [lists.slots * lists.n_lists for lists in (own, whole)]
+    def within(self, whole: ListSample, part: ListSample) -> Cascade:
+        counts = [lists.slots * lists.n_lists for lists in (part, whole)]
         return replace(self, part=(counts[0] / counts[1]).fillna(0).to_numpy())
 
     @property

@@ -39,7 +39,7 @@ class ListModel:
         lists: ListSample,
         sample: Log,
         logging: Policy | None,
-        tilt: np.ndarray,
+        reweighting: np.ndarray,
         targets: Mapping[str, Policy],
         given: Sequence[float] | None,
     ) -> ListModel:
@@ -66,9 +66,10 @@ class ListModel:
         @cache
         def needs_pooling() -> bool:
             few = sample.take(sample.sample(N_DRAWS))
-            own = logging.at(few, "logging")
+            stated = logging.at(few, "logging")
             return any(
-                deficient_mass(p.at(few, k), own) > MAX_UNSUPPORTED_MASS for k, p in targets.items()
+                deficient_mass(p.at(few, k), stated) > MAX_UNSUPPORTED_MASS
+                for k, p in targets.items()
             )
 
         # Which slots a list has may depend on the user, so the rarer ones take each list's length.
@@ -82,7 +83,7 @@ class ListModel:
         if len(common) < 2:
             return replace(model, reason="no two slots are in nearly every list")
         weights = given and [given[lists.slots.index.get_loc(slot)] for slot in common.index]
-        seen = Slots(sample, logging, tilt, common, lists.moves)
+        seen = Slots(sample, logging, reweighting, common, lists.moves)
         if isinstance(slots := seen.weights(targets, weights, needs_pooling), str):
             return replace(model, reason=slots)
         is_tested = lists.moves is not None and slots.source != "assumed"

@@ -48,12 +48,12 @@ class Moves:
         return cls(columns)._where(log.user != 0)
 
     def _where(self, is_kept: np.ndarray) -> Moves:
-        return replace(self, columns={k: own[is_kept] for k, own in self.columns.items()})
+        return replace(self, columns={k: column[is_kept] for k, column in self.columns.items()})
 
     def __add__(self, other: Moves) -> Moves:
         ceiling = min(self.ceiling, other.ceiling)
-        parts = [(own.columns, own.columns["key"] < ceiling) for own in (self, other)]
-        columns = {k: np.concatenate([own[k][kept] for own, kept in parts]) for k in self.columns}
+        parts = [(part.columns, part.columns["key"] < ceiling) for part in (self, other)]
+        columns = {k: np.concatenate([part[k][kept] for part, kept in parts]) for k in self.columns}
         both = Moves(columns, ceiling)
         return both.settled if len(columns["key"]) > 3 * MAX_CELLS // 2 else both
 
@@ -68,8 +68,10 @@ class Moves:
             ceiling = np.partition(key, MAX_CELLS)[MAX_CELLS]
         kept = np.flatnonzero(key < ceiling)
         merged = {
-            name: own[first[kept]] if name in (*_CELL, "item") else np.bincount(cell, own)[kept]
-            for name, own in columns.items()
+            name: column[first[kept]]
+            if name in (*_CELL, "item")
+            else np.bincount(cell, column)[kept]
+            for name, column in columns.items()
         }
         return Moves(merged, ceiling)
 

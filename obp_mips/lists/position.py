@@ -81,14 +81,14 @@ class SlotWeights:
 class Slots:
     """What a log's informative rounds show of its common slots.
 
-    It looks as if `logging` had made it, once its rounds are weighted by `tilt`.
+    It looks as if `logging` had made it, once its rounds are weighted by `reweighting`.
     """
 
     def __init__(
         self,
         log: Log,
         logging: Policy,
-        tilt: np.ndarray,
+        reweighting: np.ndarray,
         frequencies: pd.Series,
         moves: Moves | None,
     ) -> None:
@@ -101,10 +101,10 @@ class Slots:
         rows = np.flatnonzero(
             np.isin(np.asarray(log.slot), self._slots) & np.any(log.all_rewards, axis=0)
         )
-        self._log, self._tilt = log.take(rows), tilt[rows]
+        self._log, self._reweighting = log.take(rows), reweighting[rows]
         self._chances = self._by_slot(logging)
         self._commonest = log.commonest_reward
-        self._signal = np.abs(self._log.all_rewards[self._commonest]) * self._tilt
+        self._signal = np.abs(self._log.all_rewards[self._commonest]) * self._reweighting
         self._clicked = np.flatnonzero(self._signal)
 
     def _by_slot(self, policy: Policy) -> np.ndarray:
@@ -137,7 +137,7 @@ class Slots:
         return b @ shown / (b @ self._chances)
 
     def _value(self, weights: np.ndarray) -> np.ndarray:
-        return weights @ (self._tilt * self._log.reward) / self._n_rounds
+        return weights @ (self._reweighting * self._log.reward) / self._n_rounds
 
     def weights(
         self,
@@ -162,7 +162,7 @@ class Slots:
         p_values = [*best.p_values_by_item()] if best.is_informative else []
         if drawn.is_informative:
             probes = [
-                *(np.log1p(self._weights(own, b)) for own in shown.values()),
+                *(np.log1p(self._weights(of_target, b)) for of_target in shown.values()),
                 np.log(b @ self._chances),
             ]
             p_values += [drawn.p_value_by(probe[self._clicked]) for probe in probes]
@@ -178,12 +178,14 @@ class Slots:
     def _with_shown(self, found: SlotWeights, shown: Mapping[str, np.ndarray]) -> SlotWeights:
         b, chances = found.examination.to_numpy(), self._chances
         slopes = {
-            name: self._value(b[:, None] * (own - self._weights(own, b) * chances) / (b @ chances))
-            for name, own in shown.items()
+            name: self._value(
+                b[:, None] * (of_target - self._weights(of_target, b) * chances) / (b @ chances)
+            )
+            for name, of_target in shown.items()
         }
         if found.floor is None:
             return replace(found, slopes=slopes)
-        rewards = self._tilt * self._log.reward / self._n_rounds
+        rewards = self._reweighting * self._log.reward / self._n_rounds
         ranges = {k: extreme_shifts(v, chances, rewards, b, found.floor) for k, v in shown.items()}
         return replace(found, slopes=slopes, ranges=ranges)
 

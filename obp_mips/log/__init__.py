@@ -1,6 +1,6 @@
-"""What a log is: checked rounds, their covariates, and a survey of them all."""
+"""What a log is: checked rounds, their covariates, and a summary of them all."""
 
 from .rounds import Log
-from .survey import Survey
+from .summary import Summary
 
-__all__ = ["Log", "Survey"]
+__all__ = ["Log", "Summary"]

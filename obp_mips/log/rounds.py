@@ -10,7 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import (
+from ..numerics import sampling
+from ..numerics.categories import Columns, as_table, encode, group
+from ..numerics.moments import N_GROUPS
+from ..numerics.sampling import Rows
+from ..validation import (
     MAX_MAGNITUDE,
     MIN_PROBABILITY,
     SUM_TOLERANCE,
@@ -20,10 +24,6 @@ from ..checks import (
     check_rows,
     require,
 )
-from ..numerics import sampling
-from ..numerics.categories import Columns, as_table, encode, group
-from ..numerics.moments import N_GROUPS
-from ..numerics.sampling import Rows
 from .covariates import Coding
 
 SAMPLE_ROUNDS = 2**17
@@ -155,15 +155,15 @@ class Log:
 
     @property
     def has_many(self) -> bool:
-        """Whether its rows are of so many equal rounds that a sample holds next to none."""
+        """Whether each row stands for so many equal rounds that the sample holds almost none."""
         return self.count is not None and not self.is_thinned and self.most_count >= MANY
 
     def unthinned(self) -> Log:
-        """A thinned log's uniform part, for a test that counts rounds."""
+        """Return a uniform sample of a thinned log's rounds, for a test that needs true counts."""
         return self.uncounted() if self.is_thinned else self
 
     def uncounted(self) -> Log:
-        """Single rounds: one in `most_count` of those that these stand for."""
+        """Return single rounds, each drawn with a chance of its count over `most_count`."""
         if self.count is None:
             return self
         rows = np.flatnonzero(self.uniforms(0, "uncounted") * self.most_count < self.count)
@@ -193,7 +193,7 @@ class Log:
         return self._mapped(lambda column: _taken(column, rows), number, self)
 
     def by_key(self) -> Log:
-        """In the order of the largest policy table, which is then read several times as fast."""
+        """Return the rounds sorted by their row in the largest policy table, to read it faster."""
         if not self.keys:
             return self
         key = max((column for column in self.keys.values() if column.ndim == 1), key=np.max)
@@ -215,7 +215,7 @@ class Log:
         return replace(self, number=number, action_embed=None, **columns)
 
     def sample(self, most: int) -> np.ndarray:
-        """The rows of a uniform sample. A smaller sample is a part of a larger one."""
+        """Return the rows of a uniform sample. A smaller sample is a subset of a larger one."""
         return sampling.sample(self.number, most)
 
     def uniforms(self, seed: int, purpose: str, by_cluster: bool = False) -> np.ndarray:
@@ -224,7 +224,7 @@ class Log:
         return sampling.uniforms(sampling.as_integers(self.number), seed, purpose)
 
     def folds(self, n_folds: int, seed: int) -> np.ndarray:
-        """A cluster's rounds share a fold. Without clusters, the folds are of one size."""
+        """Return each round's fold for cross-fitting. All rounds of a cluster share one."""
         if self.cluster is not None:
             return (self.uniforms(seed, "folds", by_cluster=True) * n_folds).astype(np.int8)
         if self.has_many:
@@ -265,7 +265,7 @@ class Log:
         return np.bincount(self.action, self.count, self.n_actions).astype(self.count.dtype)
 
     def covariates(self, rows: Rows = slice(None)) -> np.ndarray:
-        """All that is known before the action is chosen, as numbers."""
+        """Return the context and the position of these rounds, as a numeric matrix."""
         return self.fitted_coding(*self._known(rows))
 
     @cached_property

@@ -18,7 +18,7 @@ NO_TIME, END_OF_TIME = -(2**62), 2**62
 MAX_DAYS, MAX_PERIODS = 14, 26
 
 
-def spelled(time: int) -> str:
+def format_time(time: int) -> str:
     """In ISO 8601, to its last digit that is not 0."""
     unit = "D" if time % DAY == 0 else "s" if time % SECOND == 0 else "us"
     return str(np.datetime64(int(time), "us").astype(f"M8[{unit}]")).replace("T", " ")
@@ -63,7 +63,7 @@ class Periods:
         return np.maximum((time - self.first) // (self.days * DAY), -1)
 
     def label(self, period: int) -> str:
-        return spelled(self.first + period * self.days * DAY)
+        return format_time(self.first + period * self.days * DAY)
 
 
 def duration(span: object) -> int:

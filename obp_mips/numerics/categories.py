@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..checks import as_array, require
+from ..validation import as_array, require
 
 Dims = tuple[int, ...]
 

@@ -91,9 +91,11 @@ class Moments:
     @cached_property
     def _noise(self) -> np.ndarray:
         """The covariance of the sums, if rows are independent."""
-        if (own := self.squared) is None:
+        if (squared := self.squared) is None:
             return self.scatter
-        return own.scatter + own.count * np.outer(own.mean - self.mean, own.mean - self.mean)
+        return squared.scatter + squared.count * np.outer(
+            squared.mean - self.mean, squared.mean - self.mean
+        )
 
     @property
     def usual_weight(self) -> float:

@@ -34,13 +34,13 @@ def sample(numbers: range | np.ndarray, most: int) -> np.ndarray:
     """The ascending places of the `most` numbers with the lowest hashes, or of them all."""
     if len(numbers) <= most:
         return np.arange(len(numbers))
-    rows = contenders(numbers, most, len(numbers))
+    rows = reservoir(numbers, most, len(numbers))
     kept = rows + numbers.start if isinstance(numbers, range) else numbers[rows]
     hashes = uniforms(kept, 0, "sample")
     return rows[hashes <= np.partition(hashes, most - 1)[most - 1]]
 
 
-def contenders(numbers: range | np.ndarray, most: int, among: int) -> np.ndarray:
+def reservoir(numbers: range | np.ndarray, most: int, among: int) -> np.ndarray:
     """The places of those that can be in a `sample` from `among` numbers or more."""
     ceiling = (most + 8 * math.sqrt(most) + 30) / among  # Too low once in 10^15 logs.
     parts = [

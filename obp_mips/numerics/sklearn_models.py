@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.base import BaseEstimator, clone, is_classifier
 
-from ..checks import check_memory
+from ..validation import check_memory
 from .categories import Columns, Dims
 
 #: Hold this around a `fit` or a `predict` that may run beside another. scikit-learn saves, empties

@@ -1,4 +1,4 @@
-"""An as-of join, as one sorted search."""
+"""An as-of join: for a key and a time, find that key's latest entry up to then."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from .ragged import bisect
 
 @dataclass(frozen=True)
 class Timeline:
-    """Key k has the entries `starts[k]:starts[k + 1]`, whose `times` ascend."""
+    """Entries sorted by key and then by time. Key k has `times[starts[k]:starts[k + 1]]`."""
 
     starts: np.ndarray
     times: np.ndarray
 
     @classmethod
     def of(cls, key: np.ndarray, time: np.ndarray, n_keys: int) -> tuple[Timeline, np.ndarray]:
-        """With an entry for each row, and the row of each entry."""
+        """Sort rows into a timeline. Also returns the row that each entry came from."""
         by_time = np.argsort(time, kind="stable")
         members, starts = group(key[by_time], n_keys)
         return cls(starts, time[by_time[members]]), by_time[members]
@@ -29,7 +29,7 @@ class Timeline:
     def distinct(
         cls, key: np.ndarray, time: np.ndarray, n_keys: int
     ) -> tuple[Timeline, np.ndarray]:
-        """With an entry for each pair of a key and a time, and the entry of each row."""
+        """As `of`, but equal rows share one entry. Also returns the entry of each row."""
         every, rows = cls.of(key, time, n_keys)
         is_new = changes(every.keys) | changes(every.times)
         entry, n_before = np.empty(len(rows), np.int32), np.append(0, is_new.cumsum())
@@ -41,11 +41,14 @@ class Timeline:
 
     @cached_property
     def keys(self) -> np.ndarray:
-        """Each entry's."""
+        """The key of each entry."""
         return np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), np.diff(self.starts))
 
     def latest(self, key: np.ndarray, time: np.ndarray) -> np.ndarray:
-        """Each key's last entry at or before its time, or -1. A negative key has none."""
+        """Return the last entry of each `key` at or before its `time`, or -1 if there is none.
+
+        A negative key stands for one that is unknown, and has no entries.
+        """
         start, stop = self.starts[np.maximum(key, 0)], self.starts[np.maximum(key + 1, 0)]
         after = bisect(start, stop, self.times, np.ascontiguousarray(time))
         return np.where(after > start, after - 1, -1).astype(np.int32)

@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_numbers, check_actions, check_number, check_rows
-from ..estimation.conclude import conclude
-from ..estimation.engine import Surveyed, fit
-from ..estimation.result import Estimate
-from ..estimation.seam import Estimator
-from ..estimation.setup import Setup
-from ..estimation.source import Whole, WholePolicy
+from ..engine.conclude import conclude
+from ..engine.fitting import SummarizedLog, fit
+from ..engine.protocol import Estimator
+from ..engine.result import Estimate
+from ..engine.setup import Setup
+from ..engine.source import Whole, WholePolicy
 from ..estimators import SNIPS
-from ..log import Log, Survey
+from ..log import Log, Summary
 from ..policies import PolicyRows, as_policy
 from ..policies.dense import DenseRows, at_positions
 from ..selection.slope import path_frame
+from ..validation import as_numbers, check_actions, check_number, check_rows
 from ..weights.catalog import CatalogWeights
 from ..weights.classifier import ClassifierWeights
 from ..weights.core.model import WeightModel
@@ -105,9 +105,9 @@ class Arrays:
         log, logging = self.log, WholePolicy(self.logging) if self.logging else None
         checked = model and model.checked(log)
         setup = Setup({"": WholePolicy(self.target)}, logging, checked, seed)
-        survey = Survey.of(log, bounded=checked is None or checked.works_in_parts)
+        summary = Summary.of(log, bounded=checked is None or checked.works_in_parts)
         check = SNIPS if logging or log.pscore is not None else None
-        fitted = fit(Surveyed.of(Whole(log), setup, survey), {name: estimator}, check)
+        fitted = fit(SummarizedLog.of(Whole(log), setup, summary), {name: estimator}, check)
         evaluation = conclude(fitted, fitted.scorer(log), alpha)[""]
         headline, batch = evaluation.headline, (fitted.log.whole or {})[""]
         terms, is_normalized = evaluation.used.terms(batch), evaluation.used.normalized
@@ -128,7 +128,7 @@ class Arrays:
             # Selection computes many subsets' weights in one array, which must not be kept alive.
             weights=weights.copy() if headline.selection else weights,
             round_rewards=round_rewards,
-            selected_dims=batch.spelled(evaluation.used.dims),
+            selected_dims=batch.resolved(evaluation.used.dims),
             selection_path=path_frame(headline.selection),
             diagnostics=evaluation.diagnostics,
             warnings=tuple(alert.text for alert in evaluation.alerts),

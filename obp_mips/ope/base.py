@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 from obp.ope import BaseOffPolicyEstimator
 
-from ..checks import check_integer
-from ..estimation.result import Estimate
-from ..inference.diagnostics import ReliabilityWarning
+from ..diagnostics.weights import ReliabilityWarning
+from ..engine.result import Estimate
+from ..validation import check_integer
 
 
 class ObpEstimator(BaseOffPolicyEstimator):

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from ..estimation.result import Estimate
+from ..engine.result import Estimate
 from ..estimators import ESTIMATORS
 from .arrays import Arrays
 from .base import ObpEstimator

@@ -10,13 +10,13 @@ import numpy as np
 from obp.policy.base import BaseOfflinePolicyLearner
 from scipy.special import softmax
 
-from ..checks import as_finite, check_actions, check_integer, check_memory, check_number
 from ..learning.choose import LearnedPolicy, best_items, check_objective, learn_policy
 from ..learning.examples import Examples, expected_embeddings
-from ..log import Log, Survey
+from ..log import Log, Summary
 from ..policies import as_policy
 from ..policies.top_k import TopKPolicy
 from ..policies.towers import Towers
+from ..validation import as_finite, check_actions, check_integer, check_memory, check_number
 from ..weights.catalog import CatalogWeights
 from ..weights.known import KnownWeights
 
@@ -85,8 +85,8 @@ class EmbeddingPolicyLearner(BaseOfflinePolicyLearner):
             if shape := getattr(table, "shape", ()):
                 check_actions(shape[0], name, self.n_actions, "n_actions")
         log, model = _described(log, action_context, p_e_a)
-        survey = Survey.of(log)
-        examples = Examples(log, np.ones(len(log)), logging, survey, model, self.random_state)
+        summary = Summary.of(log)
+        examples = Examples(log, np.ones(len(log)), logging, summary, model, self.random_state)
         self._policy, self._width = learn_policy(examples, self.objective), context.shape[1]
         self.objective_ = self._policy.objective
 

@@ -6,10 +6,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
-from ..checks import check_integer
-from ..estimation.result import Estimate
+from ..engine.result import Estimate
 from ..estimators import Adaptive, DoublyRobust, Selected, Weighted
 from ..numerics.sklearn_models import check_classifier
+from ..validation import check_integer
 from ..weights.core.model import WeightModel
 from .arrays import Arrays
 from .base import ObpEstimator

@@ -1,4 +1,8 @@
-"""What the estimators need from a policy."""
+"""The two interfaces of a policy.
+
+A `Policy` describes how items are chosen, whatever the log. Its `at` method returns `PolicyRows`:
+one probability distribution over the items for each round of a given log.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ..checks import check_distributions
 from ..log import Log
 from ..numerics.threads import in_lanes, one_blas_thread, slices
+from ..validation import check_distributions
 from . import kernels
 from .ranking import Ranking
 
@@ -31,53 +35,59 @@ class Policy(ABC):
 
     @property
     def has_ranks(self) -> bool:
-        """Whether it was given as ranked items, and not as probabilities."""
+        """Whether the user gave it as ranks or scores, rather than as probabilities."""
         return False
 
     @property
     def width(self) -> int:
-        """About how many items it lists afresh for each round."""
+        """About how many items it handles for each round. Batches are sized by this."""
         return 1
 
     @property
     def n_eligible(self) -> int:
-        """About how many items it chooses among."""
+        """About how many items it can choose among in one round."""
         return self.n_actions
 
     @abstractmethod
     def at(self, log: Log, name: str) -> PolicyRows:
-        """This policy's distributions in the rounds of `log`. Errors call it `name`."""
+        """Return its distribution in each round of `log`. Error messages call it `name`."""
 
     def by_slot(self, log: Log, slots: Sequence[int]) -> np.ndarray:
-        """`(slots, rounds)`: the probability of each round's action, had it been in each slot."""
+        """Return `(slots, rounds)`: the chance of each logged item in each of the `slots`."""
         return self.in_slots(log, slots, log.action[:, None])[..., 0]
 
     def in_slots(self, log: Log, slots: Sequence[int], actions: np.ndarray) -> np.ndarray:
-        """The same, of each round's row of `actions`."""
+        """Return `(slots, rounds, k)`: the chance of each round's k `actions` in each slot."""
         return np.tile(self.at(log, "policy").probabilities(actions), (len(slots), 1, 1))
 
     def pooled(self, shares: Mapping[int, float]) -> Policy:
-        """The policy that, in each of these slots, shows their mixture."""
+        """Return the mixture of its slots, each weighted by its share in `shares`."""
         return self
 
     def favourites(self, log: Log) -> Ranking | None:
-        """Its items in each round from the likeliest, if it is one that tells."""
+        """Return its ranking of the items in each round, or None if it prefers none."""
         return None
 
     def was_trained_on(self, log: Log) -> bool:
-        """Whether it knows that it was."""
+        """Whether its own record, which `learn` writes, says that it was trained on `log`."""
         return False
 
 
 @dataclass(frozen=True)
-class Summary:
+class RowSums:
+    """What one pass over all probabilities gives. See the properties of `PolicyRows`."""
+
     logged: np.ndarray
     mass: np.ndarray
     has_zeros: bool
 
 
 class PolicyRows(ABC):
-    """One distribution over actions for each round of a log, handed out in blocks of rounds."""
+    """A distribution over the items for each round of a log.
+
+    A subclass must give `block`, from which everything else follows by passes over the rounds. A
+    compact form overrides the other methods, so that no array of rounds x items is built.
+    """
 
     #: Whether a block is computed by a matrix product, and so costs more than it does to read.
     is_computed = False
@@ -86,23 +96,23 @@ class PolicyRows(ABC):
 
     def __init__(self, name: str, action: np.ndarray, n_actions: int) -> None:
         self.name, self.action, self.n_actions = name, action, n_actions
-        self._summary: Summary | None = None
+        self._row_sums: RowSums | None = None
 
     def __len__(self) -> int:
         return len(self.action)
 
     @abstractmethod
     def block(self, rows: slice) -> np.ndarray:
-        """A contiguous `(rows, n_actions)` float array, not to be written to."""
+        """Return the probabilities in these rounds, as a read-only `(rows, n_actions)` array."""
 
     def take(self, rows: np.ndarray | slice, action: np.ndarray | None = None) -> PolicyRows:
-        """The policy in some of the rounds, with `action` in place of the logged ones if given."""
+        """Return the policy in some of the rounds. `action` replaces their logged items."""
         taken = self._take(rows, self.action[rows] if action is None else action)
         taken.ranking = self.ranking and self.ranking.take(rows)
         return taken
 
     def during(self, log: Log) -> PolicyRows:
-        """From a row for each round of a whole log, those of that log or of a sample of it."""
+        """Given rows for a whole log, return those for `log`, which is a part of it."""
         if not isinstance(number := log.number, range):
             return self.take(number)
         return self if len(log) == len(self) else self.take(slice(number.start, number.stop))
@@ -116,14 +126,15 @@ class PolicyRows(ABC):
 
     @property
     def needs_scan(self) -> bool:
-        return self._summary is None
+        """Whether its probabilities have yet to be validated and summed by `sweep`."""
+        return self._row_sums is None
 
     @property
-    def _scanned(self) -> Summary:
-        if self._summary is None:
+    def _scanned(self) -> RowSums:
+        if self._row_sums is None:
             sweep([self], lambda *_: None)
-        assert self._summary is not None
-        return self._summary
+        assert self._row_sums is not None
+        return self._row_sums
 
     @property
     def logged(self) -> np.ndarray:
@@ -136,7 +147,7 @@ class PolicyRows(ABC):
         return self._scanned.mass
 
     def mass_of(self, log: Log) -> np.ndarray:
-        """`mass`, over all the rounds that those of its log stand for."""
+        """Return `mass`, with each round counted as often as `log.count` says."""
         return self.mass if log.count is None else self.spread(1.0 * log.count[:, None])[:, 0]
 
     @property
@@ -146,24 +157,24 @@ class PolicyRows(ABC):
 
     @property
     def single(self) -> np.ndarray | None:
-        """The one distribution of every round, if the policy's form shows that there is one."""
+        """The distribution that all rounds share, or None if they may differ."""
         return None
 
     @property
     def recommenders(self) -> Sequence[PolicyRows]:
-        """The policies whose ranks and scores are behind it: itself, or an A/B test's arms."""
+        """The policies that it mixes: the arms of an A/B test, or else only itself."""
         return (self,)
 
     def listing(self) -> sparse.csr_matrix | None:
-        """Its probabilities, if its form shows that each round has only a few."""
+        """Return a sparse matrix of rounds x items, or None if a round may have very many."""
         return None
 
     def scaled(self, values: Values) -> PolicyRows:
-        """Each probability times `values`, to take an expectation with the same kernels."""
+        """Return each probability times its item's value. A row's sum is then an expectation."""
         return _Scaled(self, values)
 
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
-        """The probability of each of a round's `actions`, which has a row per round."""
+        """Return the probability of each entry of `actions`, which has a row for each round."""
         probs = np.empty(actions.shape)
 
         def visit(rows: slice, block: np.ndarray) -> None:
@@ -173,16 +184,16 @@ class PolicyRows(ABC):
         return probs
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
-        """Invert each round's CDF at its row of ascending `uniforms`.
+        """Draw an item for each entry of `uniforms`, whose rows must ascend.
 
-        Every form of a policy inverts in the order of the actions, so all draw the same actions.
+        Every form of a policy inverts its CDF in the order of the items, so all draw the same ones.
         """
         drawn = np.empty(uniforms.shape, np.int32)
         sweep([self], lambda rows, block: kernels.invert(block, uniforms[rows], drawn[rows]))
         return drawn
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        """`policy.T @ values`: per action, the rounds' values weighted by its probability."""
+        """Return `probabilities.T @ values`, for `values` with a row for each round."""
         total = np.zeros((self.n_actions, values.shape[1]))
         for rows in slices(len(self), max(64, self.block_size)):
             total += self.block(rows).T @ values[rows]
@@ -243,4 +254,4 @@ def sweep(
         lanes = in_lanes(n_rounds, max(policy.block_size for policy in policies), work)
     mass, zeros = (np.sum(parts, axis=0) for parts in zip(*lanes, strict=True))
     for k, i in enumerate(new):
-        policies[i]._summary = Summary(logged[k], mass[k], bool(zeros[k]))
+        policies[i]._row_sums = RowSums(logged[k], mass[k], bool(zeros[k]))

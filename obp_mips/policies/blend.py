@@ -65,8 +65,8 @@ class Blend(PolicyRows):
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
         drawn, before = np.zeros(uniforms.shape, np.int32), np.zeros((len(self), 1))
         for part, share in zip(self.parts, self.shares[..., None], strict=True):
-            own = np.clip((uniforms - before) / np.where(share > 0, share, 1), 0, 1 - 1e-12)
-            drawn = np.where((uniforms >= before) & (share > 0), part.sample(own), drawn)
+            within = np.clip((uniforms - before) / np.where(share > 0, share, 1), 0, 1 - 1e-12)
+            drawn = np.where((uniforms >= before) & (share > 0), part.sample(within), drawn)
             before = before + share
         return drawn
 
@@ -76,10 +76,11 @@ class Blend(PolicyRows):
 
     def listing(self) -> sparse.csr_matrix | None:
         listings = [part.listing() for part in self.parts]
-        if any(own is None for own in listings):
+        if any(listing is None for listing in listings):
             return None
         first, *others = (
-            sparse.diags(share) @ own for share, own in zip(self.shares, listings, strict=True)
+            sparse.diags(share) @ listing
+            for share, listing in zip(self.shares, listings, strict=True)
         )
         return sum(others, first).tocsr()
 

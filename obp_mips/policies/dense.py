@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_floats, as_numbers, check_distributions, check_rows, require
 from ..log import Log
 from ..numerics.threads import for_blocks
+from ..validation import as_floats, as_numbers, check_distributions, check_rows, require
 from .base import BLOCK_ELEMENTS, Policy, PolicyRows
 from .shortlist import Shortlist
 

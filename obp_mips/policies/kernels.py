@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..checks import SUM_TOLERANCE
 from ..numerics.compiling import kernel
+from ..validation import SUM_TOLERANCE
 
 
 @kernel

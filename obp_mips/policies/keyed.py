@@ -16,9 +16,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from ..checks import MIN_PROBABILITY
 from ..log import Log
 from ..numerics.threads import slices
+from ..validation import MIN_PROBABILITY
 from .base import MAX_LISTED, Policy, PolicyRows
 from .eligible import Eligible, ItemSets, Stock
 from .floors import SharedFloor

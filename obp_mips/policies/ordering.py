@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ..checks import check_memory
 from ..numerics import ragged
 from ..numerics.threads import slices
+from ..validation import check_memory
 from .eligible import Eligible, ItemSets
 from .lists import Lists
 from .towers import Towers

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..checks import require
 from ..log import Log
+from ..validation import require
 from .base import PolicyRows
 
 # Draws from the target policy, over all rounds. Their noise is then far below the log's own.

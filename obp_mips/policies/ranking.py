@@ -1,4 +1,4 @@
-"""What a recommender thinks of the items, beyond those that it shows: its ranks and scores."""
+"""A recommender's ranks and scores in each round, including those of items that it never shows."""
 
 from __future__ import annotations
 
@@ -14,16 +14,18 @@ from .towers import Towers
 
 @dataclass(frozen=True)
 class Ranking:
-    """A recommender's lists and any factors, with each round's key and what it cannot show.
+    """Ranked lists, and which of them applies in each round.
 
-    If the lists were made for these rounds, `own` has each one's, and they were cut at `depth`.
+    `key` is each round's user or other key, which selects its list and any factors. `eligible` says
+    which items a round cannot show. Factors that rank a pool have a list for each request instead:
+    `list_of_round` then selects it, and every list was cut at `depth`.
     """
 
     lists: Lists
     towers: Towers | None
     key: np.ndarray
     eligible: Eligible | None = None
-    own: np.ndarray | None = None
+    list_of_round: np.ndarray | None = None
     depth: int = 0
 
     @property
@@ -32,15 +34,15 @@ class Ranking:
 
     @property
     def _list(self) -> np.ndarray:
-        return self.key if self.own is None else self.own
+        return self.key if self.list_of_round is None else self.list_of_round
 
     def take(self, rows: np.ndarray | slice) -> Ranking:
         eligible = None if self.eligible is None else self.eligible.take(rows)
-        own = None if self.own is None else self.own[rows]
-        return replace(self, key=self.key[rows], eligible=eligible, own=own)
+        list_of_round = None if self.list_of_round is None else self.list_of_round[rows]
+        return replace(self, key=self.key[rows], eligible=eligible, list_of_round=list_of_round)
 
     def ranks(self, actions: np.ndarray) -> np.ndarray:
-        """From 0, in the whole list, or -1 for an item that it lacks or that is passed over."""
+        """Return each item's rank from 0, or -1 if it is not in the list or is not eligible."""
         entry = self.lists.entries(np.repeat(self._list, actions.shape[1]), actions.ravel())
         ranks = np.full(len(entry), -1, np.int32)
         ranks[entry >= 0] = self.lists.ranks[entry[entry >= 0]]
@@ -48,12 +50,12 @@ class Ranking:
         return ranks if self.eligible is None else np.where(self.eligible.lacks(actions), -1, ranks)
 
     def best(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
-        """Each round's items of the first ranks, in order, and which of those places are filled."""
-        lists, (keys, own) = self.lists, np.unique(self._list, return_inverse=True)
+        """Return each round's `depth` best items, and a mask of the places that hold one."""
+        lists, (keys, place) = self.lists, np.unique(self._list, return_inverse=True)
         row, entry = ragged.entries(lists.starts[keys], lists.starts[keys + 1])
         is_best = lists.ranks[entry] < depth
         items = np.full((len(keys), min(depth, self.longest)), -1, np.int32)
         items[row[is_best], lists.ranks[entry[is_best]]] = lists.items[entry[is_best]]
-        items = items[own]
+        items = items[place]
         is_there, items = items >= 0, np.maximum(items, 0)
         return items, is_there if self.eligible is None else is_there & ~self.eligible.lacks(items)

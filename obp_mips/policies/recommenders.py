@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..checks import check_integer, check_number
 from ..log.times import duration
+from ..validation import check_integer, check_number
 
 OF_THE_LOG = ("clicked", "shown")
 
@@ -48,8 +48,14 @@ class _Served:
                 "`fallback` must be `Ranked`, `Factors` or a table, but it is `Retrained`"
             )
         for name in ("skip", "explore_slots", "distinct", "beyond_pool"):
-            own = getattr(self.fallback, name) if isinstance(self.fallback, _Served) else None
-            if own is not None and own is not False and not _is_same(own, getattr(self, name)):
+            of_fallback = (
+                getattr(self.fallback, name) if isinstance(self.fallback, _Served) else None
+            )
+            if (
+                of_fallback is not None
+                and of_fallback is not False
+                and not _is_same(of_fallback, getattr(self, name))
+            ):
                 raise ValueError(
                     f"A `fallback` is served with its policy's `{name}`, but it has another. Give "
                     "it to the policy"

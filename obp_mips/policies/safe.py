@@ -84,16 +84,16 @@ class Safe(Policy):
     def kept(self, log: Log) -> np.ndarray:
         """By round, the probability of the candidate's choices that the log can hold."""
         each = (
-            self._in_slots(own, support)[2][self._own(own), np.arange(len(own))]
-            for _, own, support in self._parts(log)
+            self._in_slots(part, support)[2][self._own(part), np.arange(len(part))]
+            for _, part, support in self._parts(log)
         )
         return np.concatenate(list(each))
 
     def at(self, log: Log, name: str) -> PolicyRows:
         parts = []
-        for _, own, support in self._parts(log):
-            (items, by_slot, _), slot = self._in_slots(own, support), self._own(own)
-            probs = by_slot[slot, np.arange(len(own))]
+        for _, part, support in self._parts(log):
+            (items, by_slot, _), slot = self._in_slots(part, support), self._own(part)
+            probs = by_slot[slot, np.arange(len(part))]
             if self.shares is not None:
                 mixed = np.tensordot(
                     [self.shares.get(k, 0) for k in self.slots], by_slot[: len(self.slots)], 1
@@ -107,8 +107,8 @@ class Safe(Policy):
 
     def in_slots(self, log: Log, slots: Sequence[int], actions: np.ndarray) -> np.ndarray:
         out, places = np.empty((len(slots), *actions.shape)), [self.slots.index(k) for k in slots]
-        for rows, own, support in self._parts(log):
-            items, probs, _ = self._in_slots(own, support)
+        for rows, part, support in self._parts(log):
+            items, probs, _ = self._in_slots(part, support)
             out[:, rows] = np.einsum(
                 "kiw,iaw->kia", probs[places], actions[rows, :, None] == items[:, None]
             )
@@ -119,9 +119,9 @@ def _filled(kept: np.ndarray, logging: np.ndarray) -> np.ndarray:
     """Each array is slots x rounds x items."""
     left = np.maximum(logging.sum(axis=2) - kept.sum(axis=2), 0)[..., None]
     unused = np.maximum(1 - kept.sum(axis=0), 0)
-    own = logging * np.minimum(left, unused)
-    free = logging * unused - own
-    needed, spare = (logging * left - own).sum(axis=2), free.sum(axis=2)
+    unmoved = logging * np.minimum(left, unused)
+    free = logging * unused - unmoved
+    needed, spare = (logging * left - unmoved).sum(axis=2), free.sum(axis=2)
     # How much of each slot's need each other slot's items meet, when both are taken in order.
     ends, others = needed.cumsum(axis=0)[:, None], spare.cumsum(axis=0)
     met = np.maximum(
@@ -129,4 +129,4 @@ def _filled(kept: np.ndarray, logging: np.ndarray) -> np.ndarray:
     )
     moved = np.einsum("kji,jiw->kiw", met / np.where(spare > 0, spare, 1), free)
     unmet = 1 - met.sum(axis=1) / np.where(needed > 0, needed, 1)
-    return kept + own + moved + (logging * left - own) * unmet[..., None]
+    return kept + unmoved + moved + (logging * left - unmoved) * unmet[..., None]

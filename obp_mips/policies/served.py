@@ -255,7 +255,7 @@ class Served(KeyedPolicy):
 
 @dataclass(frozen=True, kw_only=True)
 class Replayed(Served):
-    """Production as its propensities show it: see `prepare/replay.py`.
+    """Production as its propensities show it: see `prepare/policies/replay.py`.
 
     `held` has, for each key and slot, the item that it was bound to, or `DRAWN` or `ABSENT`.
     """

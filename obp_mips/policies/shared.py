@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import as_codes, as_numbers, check_distributions, check_rows
 from ..log import Log
+from ..validation import as_codes, as_numbers, check_distributions, check_rows
 from .base import Policy
 from .shortlist import Shortlist
 

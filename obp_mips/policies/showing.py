@@ -65,12 +65,12 @@ class Rule:
 
 @dataclass(frozen=True)
 class Shown:
-    """Some requests' slots: `own` is P, and `explores` has e, with a row per request.
+    """Some requests' slots: `chosen` is P, and `explores` has e, with a row per request.
 
     A request's slots that have a P and may explore share one e. One with no P has an e of 0 or 1.
     """
 
-    own: sparse.csr_matrix
+    chosen: sparse.csr_matrix
     explores: np.ndarray
     distinct: bool
     eligible: Eligible
@@ -81,17 +81,17 @@ class Shown:
         With pools, the second is for the whole pool.
         """
         if not self.explores.any():
-            return shares @ self.own, np.zeros(shares.shape[0])
+            return shares @ self.chosen, np.zeros(shares.shape[0])
         e, n = self.explores, np.maximum(self.eligible.sizes, 1)[:, None]
-        is_filled = (np.diff(self.own.indptr) > 0).reshape(e.shape)
+        is_filled = (np.diff(self.chosen.indptr) > 0).reshape(e.shape)
         may_explore = is_filled & (e > 0)
         u, v = _chances(n, is_filled, may_explore, e) if self.distinct else (1 / n, 0 * n)
         explored = (shares @ _by_request(e * u)).tocsr()
-        of_own = shares @ sparse.diags((1 - e + e * (u - v) * self.distinct).ravel())
+        of_chosen = shares @ sparse.diags((1 - e + e * (u - v) * self.distinct).ravel())
         if self.distinct:
-            of_own -= explored @ _by_request(is_filled).T
-            of_own += shares @ _by_request(e * v) @ _by_request(may_explore).T
-        probs = of_own.tocsr() @ self.own
+            of_chosen -= explored @ _by_request(is_filled).T
+            of_chosen += shares @ _by_request(e * v) @ _by_request(may_explore).T
+        probs = of_chosen.tocsr() @ self.chosen
         if self.eligible.pool is None:
             probs -= explored @ self.eligible.passed_over
         return probs, explored @ np.ones(len(e))

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import as_finite, check_number, check_rows, require
 from ..log import Log
 from ..numerics.compiling import kernel
 from ..numerics.threads import slices
+from ..validation import as_finite, check_number, check_rows, require
 from .base import Policy, PolicyRows
 from .eligible import Eligible
 from .towers import Towers

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..checks import (
+from ..log import Log
+from ..numerics.threads import for_blocks
+from ..validation import (
     as_codes,
     as_floats,
     as_numbers,
@@ -17,8 +19,6 @@ from ..checks import (
     check_rows,
     require,
 )
-from ..log import Log
-from ..numerics.threads import for_blocks
 from . import kernels
 from .base import Policy
 from .floors import SharedFloor

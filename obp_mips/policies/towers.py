@@ -76,8 +76,8 @@ class Towers:
         version = np.zeros(len(key), np.int32) if self.version is None else self.version[key]
         members, starts = group(version, self.n_versions)
         for v in np.flatnonzero(np.diff(starts)):
-            own = slice(v * self.n_items, (v + 1) * self.n_items)
-            yield members[starts[v] : starts[v + 1]], self.items[own], self.known[own]
+            of_version = slice(v * self.n_items, (v + 1) * self.n_items)
+            yield members[starts[v] : starts[v + 1]], self.items[of_version], self.known[of_version]
 
     @cached_property
     def moments(self) -> np.ndarray:
@@ -86,7 +86,7 @@ class Towers:
         for users, items, known in self.versions(np.arange(len(self.users))):
             mean = items.mean(axis=0, dtype=np.float64, where=known[:, None])
             centered = (items[part][known[part]] - mean for part in slices(len(items), 2**16))
-            covariance = sum(own.T @ own for own in centered) / known.sum()
+            covariance = sum(block.T @ block for block in centered) / known.sum()
             for rows in (users[part] for part in slices(len(users), 2**16)):
                 variance = np.einsum("ij,ij->i", self.users[rows] @ covariance, self.users[rows])
                 moments[:, rows] = self.users[rows] @ mean, np.sqrt(np.maximum(variance, 0))
@@ -101,17 +101,22 @@ class Towers:
         def visit(users: np.ndarray, items: np.ndarray, numbers: np.ndarray, rows: slice) -> None:
             vectors, size = self.users[users[rows]], sizes[users[rows]]
             kept = np.full((len(vectors), size.max()), -np.inf, dtype)
-            own, is_wanted = np.zeros(kept.shape, np.int32), np.arange(size.max()) < size[:, None]
+            chosen, is_wanted = (
+                np.zeros(kept.shape, np.int32),
+                np.arange(size.max()) < size[:, None],
+            )
             for part in slices(len(items), SCORED_ITEMS):
-                _keep_best(vectors @ items[part].T, numbers[part], kept, own)
+                _keep_best(vectors @ items[part].T, numbers[part], kept, chosen)
             places = (starts[users[rows], None] + np.arange(size.max()))[is_wanted]
-            best[places], scores[places] = own[is_wanted], kept[is_wanted]
+            best[places], scores[places] = chosen[is_wanted], kept[is_wanted]
 
         with one_blas_thread:
             for rows, items, known in self.versions(users):
-                own = users[rows][np.argsort(sizes[users[rows]], kind="stable")]
+                chosen = users[rows][np.argsort(sizes[users[rows]], kind="stable")]
                 numbers = np.flatnonzero(known).astype(np.int32)
-                for_blocks(len(own), SCORED_USERS, partial(visit, own, items[numbers], numbers))
+                for_blocks(
+                    len(chosen), SCORED_USERS, partial(visit, chosen, items[numbers], numbers)
+                )
         return Lists.of(starts, np.arange(len(best), dtype=np.int32), best, scores, scores)[0]
 
 

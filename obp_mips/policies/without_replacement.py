@@ -31,14 +31,17 @@ def slot_probabilities(starts: np.ndarray, logits: np.ndarray, n_slots: int) -> 
 @kernel
 def _fill(starts: np.ndarray, logits: np.ndarray, out: np.ndarray) -> None:
     for run in range(len(starts) - 1):
-        own, probs = logits[starts[run] : starts[run + 1]], out[starts[run] : starts[run + 1]]
-        n, n_slots = len(own), min(len(own), out.shape[1])
-        if n == 0 or own[0] == own[-1]:
+        run_logits, probs = (
+            logits[starts[run] : starts[run + 1]],
+            out[starts[run] : starts[run + 1]],
+        )
+        n, n_slots = len(run_logits), min(len(run_logits), out.shape[1])
+        if n == 0 or run_logits[0] == run_logits[-1]:
             probs[:, :n_slots] = 1 / max(n, 1)
             continue
         log_odds = np.zeros(n)
         for i in range(1, n):
-            gap = own[i - 1] - own[i] if own[i] > -np.inf else MAX_GAP
+            gap = run_logits[i - 1] - run_logits[i] if run_logits[i] > -np.inf else MAX_GAP
             log_odds[i] = log_odds[i - 1] - min(gap, MAX_GAP)
         log_odds -= np.log(np.exp(log_odds).sum())
         last = log_odds[n_slots - 1]

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from functools import reduce
 from typing import Any
 
-from ..tables.frames import default_client, is_dask
+from ..read.formats.frames import default_client, is_dask
 
 MAX_ATTEMPTS = 3
 Load = Callable[[], Any]

@@ -9,7 +9,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ..checks import MAX_MAGNITUDE, Outcome, some
 from ..log import Log
 from ..log.covariates import labels
 from ..log.times import END_OF_TIME, NO_TIME, extent
@@ -18,18 +17,19 @@ from ..policies.keyed import PERIOD, POOL
 from ..policies.picks import STATED
 from ..policies.predictions import PREDICTED
 from ..policies.served import Served
-from ..tables.labels import as_id, as_text, hashed
-from ..tables.numbers import EXACT_INTEGERS
-from ..tables.table import Table
-from ..tables.vectors import vectors_in
-from ..tables.vocabulary import Vocabulary
-from .counts import counts_in, weights_in
+from ..read.labels import as_id, as_text, hashed
+from ..read.numbers import EXACT_INTEGERS
+from ..read.table import Table
+from ..read.vectors import vectors_in
+from ..read.vocabulary import Vocabulary
+from ..validation import MAX_MAGNITUDE, Outcome, some
+from .anomalies import AnomalousRounds, Fault
 from .inputs import Inputs
-from .items import TOO_LARGE
-from .keys import NO_VERSION
-from .oddities import Fault, OddRounds
-from .roles import decode_roles
-from .serving import PolicyTable
+from .items.catalogue import TOO_LARGE
+from .log.counts import counts_in, weights_in
+from .log.keys import NO_VERSION
+from .log.roles import decode_roles
+from .policies.serving import PolicyTable
 
 
 @dataclass
@@ -42,7 +42,7 @@ class Batch:
         How many rounds each row stands for, if the log says.
     left_out
         The outcomes of the other rows, each with the number of rounds that it stands for.
-    oddities
+    anomalies
         The numbers of the rows that have each fault.
     """
 
@@ -52,7 +52,7 @@ class Batch:
     time: np.ndarray | None = None
     keys: dict[Hashable, np.ndarray] = field(default_factory=dict)
     left_out: list[tuple[Outcome, float]] = field(default_factory=list)
-    oddities: dict[Fault, np.ndarray] = field(default_factory=dict)
+    anomalies: dict[Fault, np.ndarray] = field(default_factory=dict)
     extent: tuple[int, int] = (END_OF_TIME, NO_TIME)  # Of every row's time.
     n_untimed: int = 0
 
@@ -73,7 +73,11 @@ class Batch:
 
 @dataclass(frozen=True)
 class Decoder:
-    """If it `only_trains`, the rounds are for the reward model, and no policy is asked."""
+    """Turns batches of the log's table into rounds: numbers and codes, with no names or ids.
+
+    If it `only_trains`, the rounds are used only to fit the reward model, and no policy is
+    evaluated on them.
+    """
 
     inputs: Inputs
     last_slots: np.ndarray | None  # By the round's number.
@@ -92,7 +96,10 @@ class Decoder:
         return [*self.inputs.policies, *self.inputs.twins.values()]
 
     def decode(self, batch: Batch) -> Log | None:
-        """None if no row is left. Its `keys` mark the odd rounds, and say where each round lies."""
+        """Return the batch's rounds, or None if every row was left out.
+
+        Their `keys` hold each policy's row, the kind of any anomaly, and the facets.
+        """
         inputs, roles = self.inputs, self.inputs.roles
         self._select(batch)
         if not (table := batch.table).n_rows:
@@ -122,15 +129,15 @@ class Decoder:
             **fields,
         )
         if not self.only_trains:
-            odd = OddRounds(inputs, table, replace(log, keys=batch.keys))
-            batch.keys["odd"], batch.oddities = odd.kinds(), odd.faults
+            anomalous = AnomalousRounds(inputs, table, replace(log, keys=batch.keys))
+            batch.keys["anomalous"], batch.anomalies = anomalous.kinds(), anomalous.faults
             batch.keys |= self._facets(batch)
-            if odd.stated is not None:
-                batch.keys[STATED] = odd.stated
+            if anomalous.stated is not None:
+                batch.keys[STATED] = anomalous.stated
         return replace(log, keys=batch.keys)
 
     def _select(self, batch: Batch) -> None:
-        """Leaves out the rows that are not judged, and finds each policy's key in the rest."""
+        """Drop the rows that are not judged, and look up each policy's key for the others."""
         inputs, log, roles = self.inputs, self.inputs.log, self.inputs.roles
         if roles.count:
             batch.count = counts_in(batch.table, roles.count)
@@ -170,7 +177,7 @@ class Decoder:
         return arm.astype(np.int8)
 
     def _find_rows(self, batch: Batch) -> None:
-        """Turns each policy's key into its row, and adds what the policy chooses among."""
+        """Store each round's pool, stock period, and row and best items of each policy."""
         inputs, table, keys = self.inputs, batch.table, batch.keys
         if inputs.pools and not self.only_trains:
             keys[POOL] = inputs.pools.find(table, as_integers(batch.number), batch.time)
@@ -199,7 +206,7 @@ class Decoder:
                 keys.update(list(policy.ranked(keys[policy.token], keys)))
 
     def _slots(self, table: Table, found: PolicyTable, key: np.ndarray) -> np.ndarray:
-        """Each round's place in its list, from 0."""
+        """Return each round's slot as a place in the policy's list, counting from 0."""
         policy, position = found.policy, self.inputs.roles.position or ""
         slot = table.numbers(position).astype(np.int64) - (policy.first_slot or 0)
         if policy.lists is not None and not isinstance(policy, Served):
@@ -209,7 +216,7 @@ class Decoder:
         return slot
 
     def _facets(self, batch: Batch) -> dict[Hashable, np.ndarray]:
-        """Ways to group the rounds, beside days and pools, that say where the odd ones are."""
+        """Return each round's slot and key, by which the audit groups rounds to locate a fault."""
         facets: dict[Hashable, np.ndarray] = {}
         roles, control = self.inputs.roles, self.inputs.control
         if roles.position is not None:
@@ -229,7 +236,7 @@ class Decoder:
 def context_of(
     inputs: Inputs, table: Table, keys: Mapping[Hashable, np.ndarray]
 ) -> tuple[np.ndarray | None, dict[int, np.ndarray]]:
-    """As a `Log` has its `context` and `words`."""
+    """Return the `context` and the `words` of a `Log`, from the table's rows."""
     context, words, j = np.empty((table.n_rows, len(inputs.context_names))), {}, 0
     for name, length in inputs.context.items():
         if length:
@@ -249,7 +256,10 @@ def context_of(
 
 
 def _cells(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell as a number, or as NaN and the hash of its word. A long integer is both."""
+    """Return a column as numbers, with NaN for a word; and as hashes of its words.
+
+    An integer that is too long for a float gets both.
+    """
     if table.is_label(name):
         return np.full(table.n_rows, np.nan), hashed(as_text(table.column(name))).view(np.int64)
     numbers, words = table.numbers_and_words(name)
@@ -259,5 +269,5 @@ def _cells(table: Table, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _reaches(numbers: np.ndarray, size: float) -> bool:
-    """NaN does not."""
+    """Whether any of the numbers is at least `size` in magnitude. NaN is ignored."""
     return bool(np.fmax.reduce(numbers) >= size or np.fmin.reduce(numbers) <= -size)

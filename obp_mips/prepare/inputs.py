@@ -10,33 +10,33 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import some
 from ..options import Options
 from ..policies import Policy
 from ..policies.arms import Arms
 from ..policies.recommenders import Factors, Ranked
 from ..policies.served import Replayed
-from ..tables.folders import stem_of
-from ..tables.header import normal
-from ..tables.labels import is_empty
-from ..tables.sources import Reader
-from ..tables.table import Part
-from ..tables.times import AMBIGUOUS
-from ..tables.vectors import vector_length
-from .arrays import is_arrays
-from .functions import CONTEXT, Caller, is_function, with_context_numbers
-from .keys import Keys
-from .like_for_like import twin_of
-from .list_rows import numbered_from
-from .log import LogTable, is_among
+from ..read.formats.folders import stem_of
+from ..read.header import normal
+from ..read.labels import is_empty
+from ..read.sources import Reader
+from ..read.table import Part
+from ..read.times import AMBIGUOUS
+from ..read.vectors import vector_length
+from ..validation import some
+from .log.keys import Keys
+from .log.list_rows import numbered_from
+from .log.roles import Roles
+from .log.span import Limits, Span
+from .log.table import LogTable, is_among
+from .log.unnamed_roles import mixed_positions, unnamed_propensities, unnamed_weights
 from .opening import Opened
-from .policies import PolicyReader
-from .predictions import PredictionTable, read_predictions
-from .replay import replay
-from .roles import Roles
-from .serving import PolicyTable
-from .span import Limits, Span
-from .suspects import mixed_positions, unnamed_propensities, unnamed_weights
+from .policies.arrays import is_arrays
+from .policies.functions import CONTEXT, Caller, is_function, with_context_numbers
+from .policies.like_for_like import twin_of
+from .policies.predictions import PredictionTable, read_predictions
+from .policies.reader import PolicyReader
+from .policies.replay import replay
+from .policies.serving import PolicyTable
 
 TABLES = ("logs", "items", "target", "logging", "pool")
 MAX_CANDIDATES = 200
@@ -120,6 +120,7 @@ def with_policies(
     ids: Mapping[str, str],
     reader: Reader,
 ) -> Inputs:
+    """Read the candidates in `named`, the logging policies and any reward model."""
     log = with_context_numbers(opened.log)
     limits = Limits.of(options, list(named), opened.log.clock)
     for option in limits.given:
@@ -161,7 +162,7 @@ def with_policies(
 
 
 def _by_arm(logging: Any, log: LogTable) -> dict[str, Any]:
-    """Each logging policy as it was given. One for all arms is that of an A/A test."""
+    """Return the logging policy of each arm. A single policy serves all, as in an A/A test."""
     if log.roles.arm is None:
         if isinstance(logging, Mapping):
             raise ValueError(
@@ -191,7 +192,10 @@ def _from_zero(tables: Mapping[str, PolicyTable]) -> dict[str, PolicyTable]:
 
 
 def _with_user(log: LogTable, control: PolicyTable | None, has_pools: bool) -> LogTable:
-    """In `Roles.user`, no columns mean one list for everyone, and None that it is not known."""
+    """Return the log with `Roles.user` set to the columns that name the user.
+
+    It is empty if everyone gets the same list, and None if no column is known to name the user.
+    """
     roles, user = log.roles, tuple(log.whose(log.user_keys)) or None
     has_lists = roles.has_lists and roles.position
     if roles.arm or (control is None and (has_lists or roles.propensity is None)):
@@ -204,7 +208,10 @@ def _with_user(log: LogTable, control: PolicyTable | None, has_pools: bool) -> L
 
 
 def _context(log: LogTable, policies: Sequence[PolicyTable]) -> dict[str, int]:
-    """What a policy is segmented by is likely to bear on the reward too."""
+    """Return each context column, with the length of its vectors or 0.
+
+    A policy's key with few values, such as a segment, is added: it likely bears on the reward.
+    """
     keys = [name for p in policies if p.keys.n_plain <= MAX_SEGMENT_KEYS for name in p.keys.names]
     given, context = [*log.context, *log.user_columns], dict[str, int]()
     for name in (
@@ -221,7 +228,10 @@ def _has(part: Part, name: str) -> bool:
 
 
 def _span(inputs: Inputs, limits: Limits) -> Span | None:
-    """A column that was only found by its name must hold likely times, and have no other role."""
+    """Return the span of time to judge, or None if the log's times are not used.
+
+    A column that was found only by its name must hold plausible times, and have no other role.
+    """
     log, notes = inputs.log, inputs.log.table.ledger.notes
     if (clock := log.clock) is None:
         return None
@@ -251,7 +261,7 @@ def _span(inputs: Inputs, limits: Limits) -> Span | None:
 
 
 def _note_columns(inputs: Inputs) -> None:
-    """What each of the log's columns was taken for. Of two roles, the later is the more telling."""
+    """Record in the ledger what each of the log's columns was used for."""
     log, roles, ledger = inputs.log, inputs.roles, inputs.log.table.ledger
     named: dict[str, Sequence[str | None]] = {
         "key": inputs.key_columns,
@@ -294,6 +304,7 @@ def _file_name(source: Any) -> str | None:
 
 
 def by_name(target: Any) -> dict[str, Any]:
+    """Return the candidates by name. One that was given none is named after its file."""
     if isinstance(target, Mapping):
         named = {str(name): source for name, source in target.items()}
     else:

@@ -7,26 +7,30 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..checks import Outcome
 from ..options import Options, listed
 from ..policies.keyed import Filters
-from ..tables.events import events_of
-from ..tables.sources import Reader
-from ..tables.table import Table
-from ..tables.vectors import lengths, lists_in
-from .attribution import Attribution
-from .items import Items, read_items
-from .list_rows import by_slot, has_list_rows
-from .log import LogTable, is_among
-from .pools import Pools, read_pools
-from .repeats import repeated_rounds
-from .roles import Roles
-from .users import MAX_CONTEXT_COLUMNS, Users
+from ..read.sources import Reader
+from ..read.table import Table
+from ..read.vectors import lengths, lists_in
+from ..validation import Outcome
+from .events.attribution import Attribution
+from .events.options import events_of
+from .items.catalogue import STOCK_COLUMNS, Items, read_items
+from .log.list_rows import by_slot, has_list_rows
+from .log.repeats import repeated_rounds
+from .log.roles import Roles
+from .log.table import LogTable, is_among
+from .log.users import MAX_CONTEXT_COLUMNS, Users
+from .policies.pools import Pools, read_pools
 
 
 @dataclass(frozen=True)
 class Opened:
-    """`rows` is the log with its lists whole. `repeats` are its rows that were sent twice."""
+    """The tables that are the same for every candidate, read and joined.
+
+    `log` has a row for each round. `rows` is the same table before any lists in it were unnested.
+    `repeats` counts the rows that were dropped as duplicates.
+    """
 
     log: LogTable
     rows: Table
@@ -40,7 +44,10 @@ class Opened:
 
     @classmethod
     def of(cls, options: Options, roles: Roles, ids: Mapping[str, str], reader: Reader) -> Opened:
-        """`ids` has each table's name for the item id."""
+        """Read the log, its users and events, the items and the pools.
+
+        `ids` gives the name of the item id in each table.
+        """
         table, logging = (
             reader.open(options.logs, "logs", [roles.action], is_held=False),
             options.logging,
@@ -85,7 +92,10 @@ class Opened:
         described.require([name for name in reader.categorical if name not in log.table.header])
         has_times = log.clock is not None and (log.names_its_time or log.clock.is_plausible)
         features = None if options.features is None else listed(options.features)
-        items = read_items(described, features, has_times)
+        named = {usual: getattr(options, usual) for usual in STOCK_COLUMNS}
+        described.require([name for name in named.values() if name])
+        stock_columns = [name or usual for usual, name in named.items()]
+        items = read_items(described, features, has_times, stock_columns)
         attribution = Attribution.of(events, log, items, reader)
         log, pools = attribution.log, None
         if options.pool is not None:
@@ -101,7 +111,7 @@ class Opened:
 
 
 def _column_named(source: Any, table: Table) -> str | None:
-    """The log's column that was passed in place of a table, if one was."""
+    """Return the column of the log that `source` names, or None if it is not such a name."""
     name = source[0] if isinstance(source, list) and len(source) == 1 else source
     is_column = isinstance(name, str) and name in table.header and not os.path.exists(name)
     return table.header.spelling(name) if is_column else None

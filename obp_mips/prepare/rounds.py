@@ -9,21 +9,21 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..checks import Outcome
 from ..log import Log
-from ..log.times import DAY, spelled, widest
+from ..log.times import DAY, format_time, widest
 from ..numerics.sampling import as_integers
 from ..numerics.threads import in_lanes, one_blas_thread, side_by_side
 from ..policies.keyed import POOL
 from ..progress import Progress
-from ..tables.limits import release_memory
-from ..tables.spool import Spool
+from ..read.limits import release_memory
+from ..read.spool import Spool
+from ..validation import Outcome
+from .anomalies import IMPOSSIBLE, Fault
 from .cluster import Cluster, summed
-from .counts import Counts, SampleWeights
 from .decoding import Batch, Decoder
 from .inputs import Inputs
-from .oddities import IMPOSSIBLE, Fault
-from .span import UNTIMED
+from .log.counts import Counts, SampleWeights
+from .log.span import UNTIMED
 
 T = TypeVar("T")
 #: Some rows as a log, and the number of rounds that each stands for.
@@ -32,16 +32,18 @@ Rows = tuple[Log, np.ndarray | None]
 
 @dataclass(frozen=True)
 class Rounds:
-    """The engine's `Source`. With a `cluster`, Dask's workers scan its batches.
+    """The prepared log, as stored batches that the engine can scan many times.
+
+    With a `cluster`, the scans run on Dask's workers.
 
     Attributes
     ----------
     left_out
         The log's other rows, each outcome with the number of rounds that it stands for.
-    oddities
+    anomalies
         Those of all batches: see `Batch`.
     shows_marks
-        Whether a scan's `keys` have "odd", and ("facet", name) for each way of grouping rounds.
+        Whether a scan's `keys` have "anomalous", and ("facet", name) for each grouping of rounds.
     """
 
     inputs: Inputs
@@ -49,7 +51,7 @@ class Rounds:
     spool: Spool
     n_rows: int
     left_out: Mapping[str, tuple[Outcome, float]]
-    oddities: Mapping[Fault, np.ndarray]
+    anomalies: Mapping[Fault, np.ndarray]
     notes: Sequence[str] = ()
     expansion: Counts | SampleWeights | None = None
     cluster: Cluster | None = None
@@ -57,11 +59,12 @@ class Rounds:
 
     @classmethod
     def of(cls, inputs: Inputs, spool: Spool, cluster: Cluster | None = None) -> Rounds:
+        """Decode the whole log, and store its batches in the `spool`."""
         log, roles = inputs.log, inputs.roles
         rounds, batches = cls._decoded(Decoder.of(inputs), spool)
         notes = []
         if inputs.span and log.clock:
-            first, last = map(spelled, reduce(widest, (batch.extent for batch in batches)))
+            first, last = map(format_time, reduce(widest, (batch.extent for batch in batches)))
             if not rounds.n_rows:
                 raise ValueError(
                     f"{log.name} must have some rounds to judge, but its times run from {first} to "
@@ -100,17 +103,17 @@ class Rounds:
         release_memory()
         n_rows = sum(batch.table.n_rows for batch in batches)
         left_out = _summed(one for batch in batches for one in batch.left_out)
-        oddities: dict[Fault, np.ndarray] = {}
-        for fault, rows in (pair for batch in batches for pair in batch.oddities.items()):
-            oddities[fault] = np.append(oddities.get(fault, rows[:0]), rows)
-        return cls(decoder.inputs, loaders, spool, n_rows, left_out, oddities), batches
+        anomalies: dict[Fault, np.ndarray] = {}
+        for fault, rows in (pair for batch in batches for pair in batch.anomalies.items()):
+            anomalies[fault] = np.append(anomalies.get(fault, rows[:0]), rows)
+        return cls(decoder.inputs, loaders, spool, n_rows, left_out, anomalies), batches
 
     @property
     def has_impossible(self) -> bool:
-        return any(fault.kind == IMPOSSIBLE for fault in self.oddities)
+        return any(fault.kind == IMPOSSIBLE for fault in self.anomalies)
 
     def earlier(self) -> Rounds | None:
-        """The rounds from before the candidates' training ended, which only train the models."""
+        """Return the rounds before the candidates' training ended, or None if there are none."""
         if self.inputs.span is None or self.inputs.span.earlier is None:
             return None
         rounds = self._decoded(Decoder.of(self.inputs, only_trains=True), self.spool)[0]
@@ -121,7 +124,7 @@ class Rounds:
         )
 
     def without(self, why: str, is_out: Callable[[Log], np.ndarray]) -> Rounds:
-        """`is_out` sees the marks. `why` completes "3 rounds ..."."""
+        """Return these rounds less those that `is_out` selects. `why` completes "3 rounds ..."."""
         batches, outcomes, gone = [], list(self.left_out.values()), [np.arange(0)]
         for load in self.batches:
             log, count = load()
@@ -137,13 +140,13 @@ class Rounds:
                     _stored(self.spool, log.take(rows), None if count is None else count[rows])
                 )
         numbers = np.concatenate(gone)
-        oddities = {fault: np.setdiff1d(rows, numbers) for fault, rows in self.oddities.items()}
+        anomalies = {fault: np.setdiff1d(rows, numbers) for fault, rows in self.anomalies.items()}
         return replace(
             self,
             batches=batches,
             n_rows=self.n_rows - len(numbers),
             left_out=_summed(outcomes),
-            oddities=oddities,
+            anomalies=anomalies,
         )
 
     @property
@@ -156,10 +159,10 @@ class Rounds:
         return "; ".join(f"{n_rounds:,} {why}" for why, n_rounds in counted if n_rounds)
 
     @property
-    def odd_rows(self) -> str:
-        """A sentence on each fault."""
+    def anomalous_rows(self) -> str:
+        """A sentence on each kind of anomaly, with its count and its first row."""
         table, sentences = self.inputs.log.table, []
-        for (columns, what, _), rows in self.oddities.items():
+        for (columns, what, _), rows in self.anomalies.items():
             if len(rows):
                 sentences.append(
                     table.described(np.isin(np.arange(table.n_rows), rows), columns, what)
@@ -177,14 +180,15 @@ class Rounds:
         return self.inputs.items.ids[action]
 
     def row(self, number: int) -> int:
-        """Of the log's table."""
+        """Return the row of the log's table that the round with this number came from."""
         return self.expansion.row(number) if self.expansion else number
 
     def place(self, number: int) -> str:
         return self.inputs.log.table.place(self.row(number))
 
-    def scan(self, visit: Callable[[Log], T]) -> T:
-        job = partial(_visited, visit, self.expansion, self.shows_marks)
+    def scan(self, aggregate: Callable[[Log], T]) -> T:
+        """Apply `aggregate` to each batch, and return the sum of the results."""
+        job = partial(_aggregated, aggregate, self.expansion, self.shows_marks)
         if self.cluster is None:
             total = summed(self._in_threads(job))
         else:
@@ -211,7 +215,7 @@ class Rounds:
 
 
 def _stored(spool: Spool, log: Log, count: np.ndarray | None) -> Callable[[], Rows]:
-    """A column that is all 0 takes no room."""
+    """Put a batch in the spool, and return the function that loads it."""
     keys = {
         name: key if key.any() or key.ndim > 1 else np.broadcast_to(key[0], len(key))
         for name, key in log.keys.items()
@@ -229,8 +233,8 @@ def _summed(outcomes: Iterable[tuple[Outcome, float]]) -> dict[str, tuple[Outcom
 
 
 def _marked(log: Log) -> Log:
-    """With the facets in the order in which they are preferred."""
-    keys = {**_unmarked(log).keys, "odd": log.keys["odd"]}
+    """Return the batch with all of the audit's facets, from the most to the least telling."""
+    keys = {**_unmarked(log).keys, "anomalous": log.keys["anomalous"]}
     for name, values in [
         ("slot", log.keys.get(("facet", "slot"))),
         ("day", None if log.time is None else log.time // DAY),
@@ -243,16 +247,16 @@ def _marked(log: Log) -> Log:
 
 
 def _unmarked(log: Log) -> Log:
-    marks = ("odd", ("facet", "slot"), ("facet", "key"))
+    marks = ("anomalous", ("facet", "slot"), ("facet", "key"))
     return replace(log, keys={name: key for name, key in log.keys.items() if name not in marks})
 
 
-def _visited(
-    visit: Callable[[Log], T],
+def _aggregated(
+    aggregate: Callable[[Log], T],
     expansion: Counts | SampleWeights | None,
     shows_marks: bool,
     rows: Rows,
 ) -> T:
     log, count = rows
     log = _marked(log) if shows_marks else _unmarked(log)
-    return visit(log if expansion is None or count is None else expansion.rounds_of(log, count))
+    return aggregate(log if expansion is None or count is None else expansion.rounds_of(log, count))

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 
-from ..decision.results import PolicyReport, Results
+from ..verdicts.results import PolicyReport, Results
 from . import findings
 from .layout import Table, Tables
 

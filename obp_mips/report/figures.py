@@ -14,8 +14,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ..decision.results import PolicyReport, Results
-from ..estimation.plots import BLUE, GREY, plot_selection, plot_weights
+from ..engine.plots import BLUE, GREY, plot_selection, plot_weights
+from ..verdicts.results import PolicyReport, Results
 from .layout import ESTIMATORS
 
 

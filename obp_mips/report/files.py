@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from ..checks import FORMULA, printable
+from ..validation import FORMULA, printable
 
 
 def check_writable(path: Path, flag: str) -> None:

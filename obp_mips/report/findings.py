@@ -6,10 +6,10 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from ..decision.plans import POWER, SERVED_SHARE
-from ..decision.results import Comparison, Finding, Plan, PolicyReport, Results, Sensitivity
-from ..decision.ways import MAX_DAYS
-from ..inference.interval import Interval
+from ..intervals.interval import Interval
+from ..verdicts.plans import POWER, SERVED_SHARE
+from ..verdicts.results import Comparison, Finding, Plan, PolicyReport, Results, Sensitivity
+from ..verdicts.ways import MAX_DAYS
 
 WITHHELD = "withheld"
 _DIRECT_EFFECT = "Items differ beyond their features, so MIPS on features alone may be biased here."
@@ -249,12 +249,12 @@ def backtest(report: Results) -> str:
     if not (arms := report.backtest):
         return ""
     if blind := [
-        f"Arm {k} cannot be predicted from the others, because {own.doubt}."
-        for k, own in arms.items()
-        if own.doubt
+        f"Arm {k} cannot be predicted from the others, because {backtest.doubt}."
+        for k, backtest in arms.items()
+        if backtest.doubt
     ]:
         return " ".join(blind)
-    if not all(own.agree for own in arms.values()):
+    if not all(backtest.agree for backtest in arms.values()):
         return "The arms did not earn what each other's rounds predict, in all or on shared items."
     return "Each arm earned what the other arms' rounds predict, within the intervals."
 

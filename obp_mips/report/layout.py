@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 
-from ..decision.results import PolicyReport, Results
-from ..inference.interval import Interval
+from ..intervals.interval import Interval
+from ..verdicts.results import PolicyReport, Results
 from .findings import WITHHELD, in_days, judged, level, lift_cells, segment_doubts, unsigned_zero
 
 ESTIMATORS = {
@@ -50,7 +50,9 @@ class Tables:
     def heading(self) -> str:
         report = self._report
         lists = f" in {report.lists.n_lists:,} lists" if report.lists else ""
-        others = f" ({report.n_left_out:,} more left out)" * bool(report.n_left_out)
+        counts = {"used for learning": report.n_trained_on, "left out": report.n_left_out}
+        others = "; ".join(f"{count:,} more {what}" for what, count in counts.items() if count)
+        others = f" ({others})" if others else ""
         looks = "; the intervals allow for repeated looks" if report.sequential else ""
         return f"{report.n_rounds:,} rounds{lists}{others}, {report.n_items:,} items{looks}"
 
@@ -75,15 +77,22 @@ class Tables:
         rows = [
             ["arm", "predicted", self.level, "observed", self.level, "on shared items", "agree"]
         ]
-        for arm, own in self._report.backtest.items():
+        for arm, backtest in self._report.backtest.items():
             each = (
-                (own.predicted, own.lower, own.upper),
-                (own.observed, own.observed_lower, own.observed_upper),
+                (backtest.predicted, backtest.lower, backtest.upper),
+                (backtest.observed, backtest.observed_lower, backtest.observed_upper),
             )
             cells = (cell for numbers in each for cell in self.cells(Interval(*numbers, 0)))
-            shared = "{} ({})".format(*self.cells(own.on_shared, "+")) if own.on_shared else ""
+            shared = (
+                "{} ({})".format(*self.cells(backtest.on_shared, "+")) if backtest.on_shared else ""
+            )
             rows.append(
-                [arm, *cells, shared, "cannot tell" if own.doubt else "yes" if own.agree else "no"]
+                [
+                    arm,
+                    *cells,
+                    shared,
+                    "cannot tell" if backtest.doubt else "yes" if backtest.agree else "no",
+                ]
             )
         return rows
 

@@ -6,9 +6,9 @@ import json
 from collections.abc import Mapping, Sequence
 from dataclasses import fields
 
-from ..checks import Outcome, shared_folder
-from ..decision.results import Results
 from ..options import Options
+from ..validation import Outcome, shared_folder
+from ..verdicts.results import Results
 
 MAX_REASONS = 4
 

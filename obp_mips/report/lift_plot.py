@@ -11,8 +11,8 @@ from html import escape
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from ..decision.results import Results
-from ..inference.interval import Interval
+from ..intervals.interval import Interval
+from ..verdicts.results import Results
 from . import sweep
 from .brief import plain
 from .findings import baseline, judged, level, other_finding, range_of
@@ -111,13 +111,15 @@ def _levels(ticks: dict[float, str], top: int) -> tuple[list[str], Callable[[flo
 
 def backtest_plot(report: Results) -> str:
     rows = []
-    for arm, own in report.backtest.items():
-        colour = BLUE if own.agree else COLOURS["worse"]
-        rows.append((f"{arm}: predicted", Interval(own.predicted, own.lower, own.upper, 0), colour))
+    for arm, result in report.backtest.items():
+        colour = BLUE if result.agree else COLOURS["worse"]
+        rows.append(
+            (f"{arm}: predicted", Interval(result.predicted, result.lower, result.upper, 0), colour)
+        )
         rows.append(
             (
                 f"{arm}: observed",
-                Interval(own.observed, own.observed_lower, own.observed_upper, 0),
+                Interval(result.observed, result.observed_lower, result.observed_upper, 0),
                 "#222",
             )
         )
@@ -125,7 +127,7 @@ def backtest_plot(report: Results) -> str:
         f"Each arm's mean {report.reward}, with its {level(report)}: from the other arms' rounds, "
         "and from its own."
     )
-    return _rows(rows, _plain_ticks(own for _, own, _ in rows), caption)
+    return _rows(rows, _plain_ticks(result for _, result, _ in rows), caption)
 
 
 def slot_plot(report: Results) -> str:
@@ -138,12 +140,17 @@ def slot_plot(report: Results) -> str:
     ends = {"given": "as given", "assumed": "and its plausible range"}.get(
         lists.slot_source, f"with its {level(report)}"
     )
-    ticks = _plain_ticks([Interval(0, 0, 0, 0), *(own for _, own, _ in rows)])
+    ticks = _plain_ticks([Interval(0, 0, 0, 0), *(interval for _, interval, _ in rows)])
     return _rows(rows, ticks, f"Each slot's weight over that of the first, {ends}.")
 
 
 def _plain_ticks(intervals: Iterable[Interval]) -> dict[float, str]:
-    ends = [x for own in intervals for x in (own.value, own.lower, own.upper) if math.isfinite(x)]
+    ends = [
+        x
+        for interval in intervals
+        for x in (interval.value, interval.lower, interval.upper)
+        if math.isfinite(x)
+    ]
     return {
         tick: f"{tick:,.4g}"
         for tick in MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(min(ends), max(ends))

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from html import escape
 
-from ..checks import column_lines
-from ..decision.results import Results
+from ..validation import column_lines
+from ..verdicts.results import Results
 from . import brief, findings, sweep
 from .figures import figures
 from .layout import Table, Tables
@@ -85,7 +85,11 @@ def fragment(report: Results) -> str:
         body += _details(
             result, f" on {result.reward}" * (len(each) > 1), has_plots=result is report
         )
-    warned = [f"{names}: {text}" for own in each for text, names in findings.warnings(own).items()]
+    warned = [
+        f"{names}: {text}"
+        for subreport in each
+        for text, names in findings.warnings(subreport).items()
+    ]
     lists = {
         "Warnings, with their options": list(dict.fromkeys(warned)),
         "Assumptions": report.assumptions,

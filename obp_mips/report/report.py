@@ -11,8 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from ..decision.results import Comparison, Finding, PolicyReport, Results, WithinLog
-from ..inference.interval import Interval
+from ..intervals.interval import Interval
+from ..verdicts.results import Comparison, Finding, PolicyReport, Results, WithinLog
 from . import text
 from .files import write_whole
 
@@ -120,6 +120,7 @@ class Report(Results):
             "logged": _numbers(self.logged),
             "n_rounds": self.n_rounds,
             "n_left_out": self.n_left_out,
+            "n_trained_on": self.n_trained_on,
             "n_items": self.n_items,
             "alpha": self.alpha,
             "assumptions": list(self.assumptions),
@@ -135,7 +136,7 @@ class Report(Results):
             "lists": self.lists
             and asdict(self.lists) | {"slot_weights": slots, "slot_intervals": ends},
             "control": self.control,
-            "backtest": {arm: _finite(asdict(own)) for arm, own in self.backtest.items()},
+            "backtest": {arm: _finite(asdict(backtest)) for arm, backtest in self.backtest.items()},
             "by": self.by,
             "segments": {name: part.to_dict() for name, part in self.segments.items()},
             "periods": {name: part.to_dict() for name, part in self.periods.items()},

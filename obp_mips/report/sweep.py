@@ -6,8 +6,8 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from ..decision.results import Results
-from ..inference.interval import Interval
+from ..intervals.interval import Interval
+from ..verdicts.results import Results
 from . import findings
 from .layout import Table
 
@@ -32,7 +32,7 @@ def only(report: R, name: str) -> R:
         field: {label: only(part, name) for label, part in getattr(report, field).items()}
         for field in ("rewards", "segments", "periods")
     }
-    others = {table for key, own in report.tables.items() if key != name for table in own}
+    others = {table for key, names in report.tables.items() if key != name for table in names}
     columns = {
         k: v for k, v in report.columns.items() if k not in others - {*report.tables.get(name, ())}
     }

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import textwrap
 
-from ..checks import column_lines, printable
-from ..decision.results import Results
+from ..validation import column_lines, printable
+from ..verdicts.results import Results
 from . import brief, findings, sweep
 from .layout import Table, Tables
 from .ledger import ledger_lines, record_lines

@@ -54,9 +54,18 @@ class Past:
 
     def columns(self, actions: np.ndarray) -> np.ndarray:
         """The repeat and the similarity of each of a round's `actions`."""
-        own = self.histories
-        places, out = own.place.take(actions), np.zeros((2, *actions.shape))
-        _fill(self.fold, self.start, self.stop, places, own.liked, own.sums, own.vectors, out)
+        histories = self.histories
+        places, out = histories.place.take(actions), np.zeros((2, *actions.shape))
+        _fill(
+            self.fold,
+            self.start,
+            self.stop,
+            places,
+            histories.liked,
+            histories.sums,
+            histories.vectors,
+            out,
+        )
         return out
 
 
@@ -89,8 +98,8 @@ class Histories:
         matrix.sum_duplicates()
         folds = self._folds(self._users)
         self.vectors = np.array([_vectors(matrix[folds != fold].sign()) for fold in range(N_FOLDS)])
-        own = self.vectors[self._folds(user[order]), self.liked]
-        self.sums = np.pad(own.cumsum(axis=0), ((1, 0), (0, 0)))
+        liked_vectors = self.vectors[self._folds(user[order]), self.liked]
+        self.sums = np.pad(liked_vectors.cumsum(axis=0), ((1, 0), (0, 0)))
 
     @classmethod
     def of(cls, log: Log, weights: np.ndarray | None, seed: int) -> Histories | None:
@@ -115,8 +124,8 @@ class Histories:
         return self._until(user, np.full(len(user), np.iinfo(np.int64).max))
 
     def _until(self, user: np.ndarray, moment: np.ndarray) -> Past:
-        own = pd.Index(self._users).get_indexer(user)
-        start, end = self._starts[own], self._starts[np.where(own < 0, -1, own + 1)]
+        number = pd.Index(self._users).get_indexer(user)
+        start, end = self._starts[number], self._starts[np.where(number < 0, -1, number + 1)]
         return Past(self, self._folds(user), start, bisect(start, end, self._moments, moment - 1))
 
     def _folds(self, user: np.ndarray) -> np.ndarray:

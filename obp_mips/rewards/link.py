@@ -31,7 +31,7 @@ class Link:
     def of(cls, reward: np.ndarray, weights: np.ndarray | None = None) -> Link:
         """It is the same, but for `origin` and `unit`, whatever unit the reward is in."""
         low, high, zeros = reward.min(), reward.max(), reward == 0
-        mean, share = (np.average(own, weights=weights) for own in (reward, zeros))
+        mean, share = (np.average(values, weights=weights) for values in (reward, zeros))
         variance = np.average(np.square(reward - mean), weights=weights)
         if low < 0 or (share < MIN_ZERO_SHARE and not (zeros | (reward == high)).all()):
             return cls(False, mean, np.sqrt(variance) / 2 or abs(high), 4.0)

@@ -8,9 +8,9 @@ import numpy as np
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.utils.validation import has_fit_parameter
 
-from ..checks import require
 from ..numerics.categories import Columns
 from ..numerics.sklearn_models import ONE_THREAD_AT_A_TIME, check_classifier, features, fresh_copy
+from ..validation import require
 from .base import Inputs, Learner, Predictor
 
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from ..checks import check_actions, require
 from ..log import Log
 from ..numerics.categories import (
     Columns,
@@ -27,6 +26,7 @@ from ..policies import PolicyRows, Shortlist, sweep
 from ..policies.blend import Blend
 from ..policies.floors import Cells
 from ..policies.pair import Draws, Pair
+from ..validation import check_actions, require
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Embeddings
 
@@ -165,7 +165,7 @@ class CatalogWeighting(BayesWeighting):
         if isinstance(policy, Blend):
             parts = zip(policy.shares, policy.parts, strict=True)
             return np.sum(
-                [share * self._marginal(own, action, subsets) for share, own in parts], axis=0
+                [share * self._marginal(part, action, subsets) for share, part in parts], axis=0
             )
         if isinstance(policy, Shortlist):
             return self._of_shortlist(policy, action, subsets)
@@ -210,10 +210,10 @@ def _pool(block: np.ndarray, cell: np.ndarray, n_cells: int) -> np.ndarray:
 
 @kernel
 def _sum_members(
-    block: np.ndarray, own: np.ndarray, members: np.ndarray, starts: np.ndarray, out: np.ndarray
+    block: np.ndarray, logged: np.ndarray, members: np.ndarray, starts: np.ndarray, out: np.ndarray
 ) -> None:
     for i in range(len(block)):
         total = 0.0
-        for member in members[starts[own[i]] : starts[own[i] + 1]]:
+        for member in members[starts[logged[i]] : starts[logged[i] + 1]]:
             total += block[i, member]
         out[i] = total

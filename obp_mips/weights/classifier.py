@@ -12,12 +12,12 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.naive_bayes import CategoricalNB
 
 from ..alerts import Alert
-from ..checks import check_memory
 from ..numerics.categories import Dims, combine, representatives
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
 from ..numerics.threads import slices
 from ..policies.pair import Draws, Pair
 from ..policies.support import deficient_mass
+from ..validation import check_memory
 from .core.model import WeightModel
 from .core.weighting import Weighting
 from .fitted import FittedWeighting, unlogged_alerts

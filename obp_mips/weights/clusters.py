@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ..checks import as_codes, check_actions, check_rows
 from ..numerics.categories import Columns, Dims
 from ..policies import PolicyRows, sweep
 from ..policies.dense import at_positions
 from ..policies.pair import Draws, Pair
+from ..validation import as_codes, check_actions, check_rows
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Embeddings
 

@@ -10,14 +10,14 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..alerts import Alert
-from ..checks import check_integer
-from ..log import Log, Survey
+from ..log import Log, Summary
 from ..numerics.categories import Columns, Dims
 from ..numerics.moments import effective_size
 from ..numerics.sklearn_models import check_classifier, features, fresh_copy
 from ..numerics.whitening import Whitener
 from ..policies import Shortlist
 from ..policies.pair import Draws, Pair
+from ..validation import check_integer
 from .catalog import CatalogWeights
 from .core.balancing import Balance, Imbalance
 from .core.model import WeightModel
@@ -65,7 +65,7 @@ class DensityRatioWeights(WeightModel):
     embedding_model: KnownWeights | CatalogWeights | FittedWeights | None = None
 
     needs_logging: ClassVar[bool] = False
-    needs_survey: ClassVar[bool] = True
+    needs_summary: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.estimator is not None:
@@ -86,31 +86,31 @@ class DensityRatioWeights(WeightModel):
         inner: Any = (self.embedding_model or FittedWeights()).checked(log)
         return replace(self, embedding_model=inner)
 
-    def fit(self, survey: Survey) -> WeightModel:
+    def fit(self, survey: Summary) -> WeightModel:
         return _Reweighting(self, survey)
 
     def bind(self, pair: Pair, draws: Draws) -> Weighting:
-        return self.fit(Survey.of(pair.log, bounded=False)).bind(pair, draws)
+        return self.fit(Summary.of(pair.log, bounded=False)).bind(pair, draws)
 
 
 class _Reweighting(WeightModel):
     """A shared policy that the log can be reweighted to look like, and the balancing after it."""
 
-    def __init__(self, model: DensityRatioWeights, survey: Survey) -> None:
-        self.model, counts, sample = model, survey.counts, survey.sample
-        pscores = survey.propensities if model.estimator is None else None
+    def __init__(self, model: DensityRatioWeights, summary: Summary) -> None:
+        self.model, counts, sample = model, summary.counts, summary.sample
+        pscores = summary.propensities if model.estimator is None else None
         self.uses_pscore = pscores is not None
-        self.shared, self._factor = counts[None] / survey.n_rounds, None
+        self.shared, self._factor = counts[None] / summary.n_rounds, None
         if pscores is not None and pscores.lowest[0] < pscores.highest:
             # A round's weight is its action's factor over its pscore. Any factor gives a valid
             # weight; the count keeps it near 1.
             mass = counts * pscores.inverse_sums
             self.shared = mass[None] / mass.sum()
-            self._factor = counts * (survey.n_rounds / mass.sum())
+            self._factor = counts * (summary.n_rounds / mass.sum())
 
         self.whitener, to_shared = Whitener.fit(sample.covariates()), self.to_shared(sample)
         is_noisy = to_shared.mean() ** 2 < MIN_EFFECTIVE_SHARE * np.square(to_shared).mean()
-        self.unsampled_share = 1 - len(sample) / survey.n_rounds
+        self.unsampled_share = 1 - len(sample) / summary.n_rounds
         # Propensities are right on average, so a fit would only add its noise to other rounds.
         is_helped = not self.uses_pscore or (is_noisy and not self.unsampled_share)
         self.balances = not model.works_in_parts or (len(self.whitener) > 0 and is_helped)
@@ -118,7 +118,7 @@ class _Reweighting(WeightModel):
         self.balancing: dict[Dims, list[Balance | None]] = {}  # For each fold.
         # A fit tames the weights of its own rounds only. A thinned log's sample holds all those
         # with no reward and few of the others, so there each fold gets the other's fit.
-        self.n_folds = 1 if survey.thinning == 1 else 2
+        self.n_folds = 1 if summary.thinning == 1 else 2
 
     def to_shared(self, log: Log) -> np.ndarray:
         return np.ones(len(log)) if self._factor is None else self._factor[log.action] / log.pscore
@@ -175,8 +175,10 @@ class DensityRatioWeighting(Weighting):
             logged = self._x, self.embedding, fitted.to_shared(self.pair.log)
             fitted.imbalance = Imbalance(*logged, self.target_draws())
         for dims, base in zip(new, self._unbalanced(new), strict=True):
-            taught = [base] if fitted.n_folds == 1 else [2 * base * ~own for own in self._folds]
-            fitted.balancing[dims] = [self._balance(own, dims) for own in taught]
+            training_weights = (
+                [base] if fitted.n_folds == 1 else [2 * base * ~in_fold for in_fold in self._folds]
+            )
+            fitted.balancing[dims] = [self._balance(in_fold, dims) for in_fold in training_weights]
 
     def _balance(self, base: np.ndarray, dims: Dims) -> Balance | None:
         assert self._fitted.imbalance is not None
@@ -187,7 +189,7 @@ class DensityRatioWeighting(Weighting):
     def _folds(self) -> list[np.ndarray]:
         log, n_folds = self.pair.log, self._fitted.n_folds
         fold = log.folds(n_folds, self.draws.seed) if n_folds > 1 else np.zeros(len(log), np.int8)
-        return [fold == own for own in range(n_folds)]
+        return [fold == number for number in range(n_folds)]
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         weights = self._unbalanced(subsets)

@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 
 from ..alerts import Alert
-from ..checks import check_memory
 from ..log import Log
 from ..numerics.categories import Dims, bin_edges, group
 from ..policies.pair import Draws, Pair
+from ..validation import check_memory
 from .core import assumptions
 from .core.model import WeightModel
 from .core.table import TableWeighting

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..alerts import Alert
-from ..checks import as_codes, as_numbers, check_actions, check_distributions, require
 from ..log import Log
 from ..numerics.categories import Columns
 from ..policies.pair import Draws, Pair
+from ..validation import as_codes, as_numbers, check_actions, check_distributions, require
 from .catalog import Catalog, CatalogWeights
 from .core import assumptions, misfit
 from .core.likelihood import LikelihoodWeighting

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from ..alerts import Alert
-from ..checks import check_actions, check_integer, check_memory
 from ..numerics.categories import Columns, Dims, as_table, bin_edges, encode
 from ..numerics.sampling import sample
 from ..numerics.sklearn_models import features
 from ..numerics.whitening import Whitener
 from ..policies import PolicyRows
 from ..policies.pair import Draws, Pair
+from ..validation import check_actions, check_integer, check_memory
 from .core.model import WeightModel
 from .core.weighting import Weighting
 
@@ -90,10 +90,12 @@ class LearnedWeighting(Weighting):
             rounds = np.flatnonzero(self._folds != fold)
             rounds = rounds[sample(rounds, MAX_TRAINING_ROUNDS)]
             seen, action, reward = x[rounds], log.action[rounds], log.reward[rounds]
-            audiences = [_audience(p.take(rounds), seen) for p in (pair.target, pair.logging)]
-            start = _along_audiences(audiences, seen, action, reward)
+            mean_contexts = [
+                _mean_context(p.take(rounds), seen) for p in (pair.target, pair.logging)
+            ]
+            start = _along_mean_contexts(mean_contexts, seen, action, reward)
             rest = reward - np.einsum("ip,ip->i", seen, start[action])
-            vectors[fold] = start + fit_vectors(seen, action, rest, audiences + known)
+            vectors[fold] = start + fit_vectors(seen, action, rest, mean_contexts + known)
         average = vectors.mean(axis=1)
         self._base = np.einsum("ip,ip->i", x, average[self._folds])
         vectors -= average[:, None]
@@ -175,27 +177,27 @@ class LearnedWeighting(Weighting):
         return weights / weights.mean()
 
 
-def _audience(policy: PolicyRows, x: np.ndarray) -> np.ndarray:
+def _mean_context(policy: PolicyRows, x: np.ndarray) -> np.ndarray:
     """Per action: how much the policy shows it, and the mean context in which it does."""
     sums = policy.spread(x)
     mass = sums[:, :1] + 1
     return np.hstack([np.log(mass), sums[:, 1:] / mass])
 
 
-def _along_audiences(
-    audiences: Sequence[np.ndarray], x: np.ndarray, action: np.ndarray, reward: np.ndarray
+def _along_mean_contexts(
+    mean_contexts: Sequence[np.ndarray], x: np.ndarray, action: np.ndarray, reward: np.ndarray
 ) -> np.ndarray:
-    """Vectors that are multiples of the audiences, by least squares.
+    """Vectors that are multiples of the mean contexts, by least squares.
 
     A policy that knows anything shows an item to the contexts that like it, so v(a) points along
-    its audience. These few multiples are learned far sooner than a whole matrix.
+    its mean context. These few multiples are learned far sooner than a whole matrix.
     """
     is_slope = np.arange(x.shape[1]) > 0
-    parts = [(a - a.mean(axis=0)) * mask for a in audiences for mask in (is_slope, ~is_slope)]
+    parts = [(a - a.mean(axis=0)) * mask for a in mean_contexts for mask in (is_slope, ~is_slope)]
     parts = [part for part in parts if part.std() > 1e-6]
     scores = [np.einsum("ip,ip->i", x, part[action]) for part in parts]
     multiples = np.linalg.lstsq(np.column_stack([*scores, x]), reward, rcond=1e-6)[0]
-    return sum((m * part for m, part in zip(multiples, parts, strict=False)), 0 * audiences[0])
+    return sum((m * part for m, part in zip(multiples, parts, strict=False)), 0 * mean_contexts[0])
 
 
 def _item_features(action_features: Any, n_actions: int) -> np.ndarray:

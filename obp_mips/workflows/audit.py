@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 
 from ..alerts import Alert
-from ..inference.logging_policy import misstated
-from ..inference.misfits import Found, Search
+from ..diagnostics.logging_policy import misstated
+from ..diagnostics.misfits import Found, Search
 from ..log import Log
-from ..log.times import DAY, spelled
+from ..log.times import DAY, format_time
 from ..prepare.inputs import Inputs
 from ..prepare.rounds import Rounds
 
 #: Of the log: one day of a week may be left out, but not one slot of five.
 MAX_LEFT_OUT = 0.15
-#: Odd rounds that lie nowhere in particular. Leaving out more would change what was logged.
+#: Anomalous rounds that lie nowhere in particular. Leaving out more would change what was logged.
 MAX_STRAYS = 0.01
 N_NAMED = 5
 UNTIMED_STOCK = Alert(
@@ -41,22 +41,27 @@ def audited(rounds: Rounds) -> tuple[Rounds, tuple[Alert, ...]]:
     """
     search, alerts, n_rounds, n_left_out = search_of(rounds.inputs), list[Alert](), 0, 0
     while True:
-        tally, odd_rows = replace(rounds, shows_marks=True).scan(search.tally), rounds.odd_rows
+        tally, anomalous_rows = (
+            replace(rounds, shows_marks=True).scan(search.tally),
+            rounds.anomalous_rows,
+        )
         found, n_rounds = search.where(tally), n_rounds or tally.n_rounds
         if not found or n_left_out + found.n_rounds > MAX_LEFT_OUT * n_rounds:
             break
-        why = _said(found, rounds, n_rounds) + (f" In all, {odd_rows}" if odd_rows else "")
+        why = _said(found, rounds, n_rounds) + (
+            f" In all, {anomalous_rows}" if anomalous_rows else ""
+        )
         alerts.append(_left_out(found.n_rounds, n_rounds, why))
         rounds = rounds.without(f"are in {_named(found, rounds.inputs)}", partial(_is_in, found))
         n_left_out += found.n_rounds
     is_light = tally.weights[1] <= MAX_STRAYS * tally.weights[0]
-    if 0 < tally.n_odd <= MAX_STRAYS * n_rounds and is_light:
-        alerts.append(_left_out(tally.n_odd, n_rounds, odd_rows))
-        rounds = rounds.without("do not fit what was stated", lambda log: log.keys["odd"] > 0)
-        found = search.where(replace(tally, n_odd=0))
+    if 0 < tally.n_anomalous <= MAX_STRAYS * n_rounds and is_light:
+        alerts.append(_left_out(tally.n_anomalous, n_rounds, anomalous_rows))
+        rounds = rounds.without("do not fit what was stated", lambda log: log.keys["anomalous"] > 0)
+        found = search.where(replace(tally, n_anomalous=0))
     elif tally.has_impossible:
         where = _said(found, rounds, n_rounds) if found else "They lie all over the log."
-        raise ValueError(f"{odd_rows}\n{where} That is too much of the log to leave out.")
+        raise ValueError(f"{anomalous_rows}\n{where} That is too much of the log to leave out.")
     if found:
         alerts.append(misstated(_said(found, rounds, n_rounds)))
     return rounds, tuple(alerts)
@@ -87,16 +92,16 @@ def _named(found: Found, inputs: Inputs) -> str:
     if found.facet == "slot":
         noun, names = "slot", [f"{inputs.roles.position} {value}" for value in sorted(few)]
     elif found.facet == "day":
-        noun, names = "day", [spelled(value * DAY) for value in sorted(found.values)[:N_NAMED]]
+        noun, names = "day", [format_time(value * DAY) for value in sorted(found.values)[:N_NAMED]]
     elif found.facet == "pool" and pools is not None:
         if few == [len(pools.sets) - 1]:
             return "the requests with no pool"
         keyed = (value for value in few if pools.of_round is None and value < len(pools.keys))
-        noun, names = "pool", [pools.keys.spelled(value) for value in keyed]
+        noun, names = "pool", [pools.keys.describe(value) for value in keyed]
     else:
         assert logging is not None
         keys = replace(logging.keys, versions=None)
-        noun, names = "key", [keys.spelled(v) if v >= 0 else "those with no list" for v in few]
+        noun, names = "key", [keys.describe(v) if v >= 0 else "those with no list" for v in few]
     n_values, listed = len(found.values), "; ".join(names)
     listed += "; ..." * (n_values > len(names) > 0)
     return f"{n_values:,} {noun}{'s' * (n_values > 1)}" + f" ({listed})" * bool(names)

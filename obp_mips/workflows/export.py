@@ -13,17 +13,17 @@ from ..log import Log
 from ..numerics.categories import combine, representatives
 from ..policies import Policy
 from ..prepare.rounds import Rounds
-from ..tables.header import normal
+from ..read.header import normal
 
 
 def _shown(policy: Policy, log: Log) -> list[pd.DataFrame]:
     """For one round of each kind: its number, and each item's probability."""
     kinds = [
         *(key for key in log.keys.values() if key.ndim == 1),
-        *(own for own in (log.position, log.request) if own is not None),
+        *(column for column in (log.position, log.request) if column is not None),
     ]
     log = log.take(
-        representatives(*combine([0 * log.action, *(pd.factorize(own)[0] for own in kinds)]))
+        representatives(*combine([0 * log.action, *(pd.factorize(column)[0] for column in kinds)]))
     )
     probs = policy.at(log, "policy").listing()
     assert probs is not None

@@ -8,37 +8,39 @@ from functools import partial
 from typing import Any
 
 from ..alerts import Alert
-from ..checks import check_integer, check_number
-from ..decision.results import Backtest
-from ..estimation.seam import Fitted
-from ..estimation.setup import Setup
-from ..estimation.source import Source
-from ..estimation.study import Study, run_study
+from ..engine.protocol import Fitted
+from ..engine.setup import Setup
+from ..engine.source import Source
+from ..engine.study import Study, run_study
 from ..estimators import ESTIMATORS, LOG_ONLY
 from ..log import rounds as sampled
 from ..options import Options, listed
+from ..prepare.events.options import events_of
 from ..prepare.inputs import Inputs, by_name, id_columns, with_policies
+from ..prepare.log.roles import Roles
 from ..prepare.opening import Opened
-from ..prepare.roles import Roles
 from ..prepare.rounds import Rounds
 from ..progress import phase
+from ..read.sources import Reader
 from ..report.report import Report
-from ..tables.events import events_of
-from ..tables.sources import Reader
+from ..validation import check_integer, check_number
+from ..verdicts.results import Backtest
 from ..weights.catalog import Catalog
 from . import arms
 from .audit import UNTIMED_STOCK, audited, search_of
-from .checked import checked_roles, checked_slot_weights, guardrails_of, min_lifts
 from .export import Export
 from .models import catalog_of, estimators_for, estimators_on, weight_model, with_factors_as_context
 from .record import record_of
 from .reports import Reporter
+from .validated_options import checked_roles, checked_slot_weights, guardrails_of, min_lifts
 
 Part = Callable[[Source], Source]
 
 
 @dataclass(frozen=True)
 class Job:
+    """The checked options of one call, and the reader that its tables share."""
+
     options: Options
     roles: Roles
     ids: Mapping[str, str]
@@ -58,7 +60,10 @@ class Job:
         return cls(options, roles, ids, reader)
 
     def prepare(self, target: Any, client: Any = None, like: Prepared | None = None) -> Prepared:
-        """`like` was prepared for other candidates, and its tables serve again."""
+        """Read the tables and the candidates in `target`, and decode the log.
+
+        If `like` is given, its log, items and pools are used again.
+        """
         phase("reading the tables")
         named, options = by_name(target), self.options
         ids = id_columns(self.ids, list(named))
@@ -73,6 +78,8 @@ class Job:
 
 @dataclass(frozen=True)
 class Prepared:
+    """A job whose log is decoded, and ready to be evaluated."""
+
     job: Job
     opened: Opened
     rounds: Rounds
@@ -84,7 +91,11 @@ class Prepared:
         return self.rounds.inputs
 
     def evaluate(self, part: Part = lambda log: log) -> Report:
-        """A log with no impossible round is searched only if the study finds a misfit."""
+        """Run the study on a `part` of the log, and build the report.
+
+        The log is audited for faulty days, slots or keys only if it has impossible rounds, or if a
+        first study finds a misfit.
+        """
         rounds, inputs, study = self.rounds, self.inputs, None
         # The search of a few counted rows costs less than a second study.
         if not (rounds.has_impossible or inputs.roles.count):
@@ -103,7 +114,7 @@ class Prepared:
         rounds.account()
         ledger, notes = self.job.reader.ledger, list(rounds.notes)
         if rounds.reasons:
-            notes.append(f"Of the log's rounds, these were left out: {rounds.reasons}.")
+            notes.append(f"Of the log's rounds, these were not judged: {rounds.reasons}.")
         wanted = min_lifts(self.job.options.min_lift, inputs.roles.rewards)
         export = Export(replace(rounds, cluster=None))
         reporter = Reporter(
@@ -129,7 +140,7 @@ class Prepared:
     def _studies(
         self, rounds: Rounds, part: Part, alerts: tuple[Alert, ...]
     ) -> tuple[Study, dict[int, dict[str, Backtest]]]:
-        """That of the candidates, and those of any arms."""
+        """Return the study of the candidates, and the backtest of each A/B arm by reward."""
         inputs, roles, options = self.inputs, self.inputs.roles, self.job.options
         alerts += tuple(dict.fromkeys(self.job.reader.ledger.alerts))
         if inputs.items.has_untimed_stock:
@@ -178,4 +189,4 @@ class Prepared:
 def _is_suspect(study: Study, inputs: Inputs) -> bool:
     whole = study.runs[0]
     is_contradicted = any(one.having("logging_mismatch") for one in whole.evaluations.values())
-    return is_contradicted or search_of(inputs).drifts(whole.log.survey.sample)
+    return is_contradicted or search_of(inputs).drifts(whole.log.summary.sample)

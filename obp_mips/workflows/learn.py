@@ -7,26 +7,26 @@ from functools import partial
 
 import numpy as np
 
-from ..checks import check_number
-from ..estimation.source import Share, Source
-from ..estimation.visits import Each
+from ..engine.passes import Each
+from ..engine.source import Share, Source
 from ..learning.choose import check_objective, learn_policy
 from ..learning.examples import Examples, Stratified
-from ..log import Log, Survey
-from ..log.times import NO_TIME, spelled
+from ..log import Log, Summary
+from ..log.times import NO_TIME, format_time
 from ..options import Options, takes_options
 from ..policies.recommenders import Factors
-from ..prepare.audience import Audience
 from ..prepare.cluster import connected
+from ..prepare.policies.serving import uniform_over
+from ..prepare.policies.training import Training
 from ..prepare.rounds import Rounds
-from ..prepare.serving import uniform_over
-from ..prepare.training import Training
 from ..progress import status_line
+from ..validation import check_number
 from ..weights.catalog import CatalogWeights
 from .audit import audited
 from .job import Job
 from .learned import Learned, Recommender
 from .reach import Reach
+from .served_users import ServedUsers
 
 
 @takes_options
@@ -41,14 +41,18 @@ def learn(options: Options) -> Learned:
     job, holdout, seed = Job.checked(options), options.holdout, options.random_state
     with status_line(), connected(options.scheduler, options.logs) as client:
         prepared = job.prepare("uniform", client)
-        rounds, inputs, audience = prepared.rounds, prepared.inputs, Audience(prepared.inputs)
+        rounds, inputs, served_users = (
+            prepared.rounds,
+            prepared.inputs,
+            ServedUsers(prepared.inputs),
+        )
         if inputs.control or inputs.replayed or inputs.items.stock:
             rounds = audited(rounds)[0]
         cut = _latest_share(rounds, holdout) if inputs.span else None
         training: Source = Share(rounds, holdout, 1, seed)
         if cut is not None:
             training = rounds.without("are held out", partial(_is_not_before, cut))
-        seen = training.scan(Each({"survey": Survey.of, "sample": Stratified.of}))
+        seen = training.scan(Each({"summary": Summary.of, "sample": Stratified.of}))
         log, counts = seen["sample"].weighted()
         for name in (inputs.context_names[j] for j in log.fitted_coding.of_the_item):
             raise ValueError(
@@ -56,15 +60,15 @@ def learn(options: Options) -> Learned:
                 "item shown. If it describes the item, put it in `items`"
             )
         stated = inputs.stated.at(log, "logging") if inputs.stated else None
-        log = log if audience.knows_users else replace(log, user=None)
-        offer = uniform_over(inputs.filters).at(log, "offer") if inputs.filters.names else None
+        log = log if served_users.knows_users else replace(log, user=None)
+        eligible = uniform_over(inputs.filters).at(log, "offer") if inputs.filters.names else None
         model = CatalogWeights(prepared.catalog)
-        examples = Examples(log, counts, stated, seen["survey"], model, seed, offer)
+        examples = Examples(log, counts, stated, seen["summary"], model, seed, eligible)
         policy = learn_policy(examples, options.objective)
         recommender = Recommender(
             policy,
-            audience,
-            audience.everyone(),
+            served_users,
+            served_users.everyone(),
             Training.of(seen["sample"].samples[0], inputs.items, cut),
             Reach.of(rounds),
         )
@@ -75,20 +79,25 @@ def learn(options: Options) -> Learned:
         report = prepared.evaluate(held_out) if cut is None else prepared.evaluate()
     note = (
         f"The policy was learned by the objective {recommender.policy.objective!r} from "
-        f"{seen['survey'].n_rounds:,} rounds. This report is on {report.n_rounds:,} others"
+        f"{seen['summary'].n_rounds:,} rounds. This report is on {report.n_rounds:,} others"
     )
-    note += ", chosen at random." if cut is None else f": the latest, from {spelled(cut)}."
-    if not audience.keys:
+    note += ", chosen at random." if cut is None else f": the latest, from {format_time(cut)}."
+    if not served_users.keys:
         note += " With no `users` or `context`, it shows everyone the same items."
-    if inputs.roles.user and not audience.knows_users:
+    if inputs.roles.user and not served_users.knows_users:
         note += f" To learn from each user's own clicks, pass {inputs.roles.user[0]!r} as `users`."
-    elif own := policy.personal:
-        kinds = ["those very items"] * bool(own.repeat) + ["items like them"] * bool(own.similarity)
+    elif personal := policy.personal:
+        kinds = ["those very items"] * bool(personal.repeat) + ["items like them"] * bool(
+            personal.similarity
+        )
         note += f" By what each user liked, it moves {' and '.join(kinds)} up or down."
     if inputs.pools:
         note += " It ranks each request's pool, so serve its factors, and not its short lists."
     notes = (note, *recommender.unseen(recommender.everyone), *report.notes)
-    return Learned(replace(report, notes=notes), recommender, job.reader)
+    n_trained_on = seen["summary"].n_rounds
+    n_left_out = report.n_left_out - (0 if cut is None else n_trained_on)
+    report = replace(report, notes=notes, n_left_out=n_left_out, n_trained_on=n_trained_on)
+    return Learned(report, recommender, job.reader)
 
 
 def _is_not_before(cut: int, log: Log) -> np.ndarray:
@@ -97,7 +106,7 @@ def _is_not_before(cut: int, log: Log) -> np.ndarray:
 
 def _latest_share(rounds: Rounds, share: float) -> int | None:
     """The time from which about this share of the rounds is. None if their times cannot tell."""
-    time = np.asarray(rounds.scan(Survey.of).sample.time)
+    time = np.asarray(rounds.scan(Summary.of).sample.time)
     times, counts = np.unique(time[time != NO_TIME], return_counts=True)
     later = counts[::-1].cumsum()[::-1] / counts.sum()
     best = int(np.argmin(np.abs(later - share)))

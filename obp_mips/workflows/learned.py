@@ -15,17 +15,17 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from ..checks import check_integer, printable
-from ..inference.diagnostics import ReliabilityWarning
+from ..diagnostics.weights import ReliabilityWarning
 from ..learning.choose import LearnedPolicy
 from ..policies.recommenders import Factors
 from ..policies.towers import Towers
-from ..prepare.audience import Audience
-from ..prepare.training import Training
-from ..prepare.users import MAX_USERS
-from ..tables.sources import Reader
+from ..prepare.log.users import MAX_USERS
+from ..prepare.policies.training import Training
+from ..read.sources import Reader
+from ..validation import check_integer, printable
 from .folder import draft_of
 from .reach import Reach
+from .served_users import ServedUsers
 
 if TYPE_CHECKING:
     from ..report.report import Report
@@ -39,40 +39,43 @@ class Recommender:
     """A learned policy, in the terms of the user's tables."""
 
     policy: LearnedPolicy
-    audience: Audience
+    served_users: ServedUsers
     everyone: pa.Table
     training: Training
     reach: Reach
 
     def _towers(self, users: pa.Table) -> Towers:
-        return self.policy.towers(*self.audience.contexts(users), self.audience.hashes(users))
+        return self.policy.towers(
+            *self.served_users.contexts(users), self.served_users.hashes(users)
+        )
 
     def tables(self) -> tuple[pa.Table, pa.Table]:
         """The users' and the items' vectors."""
         towers = self._towers(self.everyone)
-        inputs = self.audience.inputs
+        inputs = self.served_users.inputs
         users = dict(zip(self.everyone.column_names, self.everyone.columns, strict=True))
         items = {inputs.roles.action: inputs.items.labels, "vector": _lists(towers.items)}
-        return pa.table(users | {"vector": _lists(towers.users)}), pa.table(
-            items, metadata=self.training.stamp
-        )
+        users["vector"] = _lists(towers.users)
+        return pa.table(users), self.training.recorded_in(items)
 
     def unseen(self, users: pa.Table) -> Iterator[str]:
-        names = self.audience.inputs.context_names
-        for j, count in self.policy.coding.unseen(*self.audience.contexts(users)).items():
+        names = self.served_users.inputs.context_names
+        for j, count in self.policy.coding.unseen(*self.served_users.contexts(users)).items():
             yield (
                 f"Column {names[j]!r} has a value that was not learned from, or none, for "
                 f"{count:,} users. Their lists are those of a user with one of its usual values."
             )
 
     def best(self, users: pa.Table, top_k: int) -> pa.Table:
-        inputs = self.audience.inputs
+        inputs = self.served_users.inputs
         check_integer(top_k, "top_k", 1)
-        lists = self.reach.best(self._towers(users), self.audience.hashes(users), top_k)
-        columns = {name: users[name].take(lists["owner"].to_numpy()) for name in self.audience.keys}
+        lists = self.reach.best(self._towers(users), self.served_users.hashes(users), top_k)
+        columns = {
+            name: users[name].take(lists["owner"].to_numpy()) for name in self.served_users.keys
+        }
         columns[inputs.roles.action] = inputs.items.labels.take(lists["item"].to_numpy())
         columns |= {name: lists[name].to_numpy() for name in ("rank", "score")}
-        return pa.table(columns, metadata=self.training.stamp)
+        return self.training.recorded_in(columns)
 
 
 def _lists(vectors: np.ndarray) -> pa.Array:
@@ -100,14 +103,16 @@ class Learned:
     def recommend(self, users: Any = None, top_k: int = 10) -> pd.DataFrame:
         """The key columns, the item id, `rank` from 1 and `score`: a table for `Ranked`.
 
+        If the log had times, a last column `trained_until` says when its training ended.
+
         `users` is a table with the key columns, by default of everyone. New users need their
         context's columns too. It holds only items that were in stock when the log ended and, with
         a `pool`, that were in some pool of that user.
         """
         recommender, keys = self._recommender, self._recommender.everyone
-        if users is not None and recommender.audience.keys:
-            table = self._reader.afresh().open(users, "users", recommender.audience.keys)
-            table.require(names := recommender.audience.needed_of(table))
+        if users is not None and recommender.served_users.keys:
+            table = self._reader.afresh().open(users, "users", recommender.served_users.keys)
+            table.require(names := recommender.served_users.needed_of(table))
             table.check_size(MAX_USERS)
             keys = pa.table({name: table.column(name) for name in names})
             for message in recommender.unseen(keys):

@@ -8,13 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..estimation.seam import Estimator, Fitted
+from ..engine.protocol import Estimator, Fitted
 from ..estimators import ESTIMATORS
 from ..log import Log
 from ..numerics.categories import encode
 from ..options import listed
 from ..prepare.inputs import Inputs
-from ..prepare.items import Items
+from ..prepare.items.catalogue import Items
 from ..rewards.crossfit import N_FOLDS
 from ..weights.catalog import Catalog, CatalogWeights
 from ..weights.core.item_features import (
@@ -86,7 +86,11 @@ def estimators_for(asked: Sequence[str] | None, has_probabilities: bool) -> list
 def estimators_on(
     names: Sequence[str], seed: int, sample: Log | None, is_segment: bool
 ) -> dict[str, Estimator]:
-    """A segment gets no further model: only the first estimator, and those that fit nothing."""
+    """Return the estimators to run on this sample, by name.
+
+    A sample that is too small to fit a model gets only those that need none. So does a segment, but
+    for the first estimator.
+    """
     plain = [name for name in names if isinstance(ESTIMATORS[name], Fitted)]
     if sample is not None and len(plain) < len(names) and not _can_fit(sample, seed):
         names = [names[0] if names[0] in plain else "snmips", *plain]

@@ -65,8 +65,12 @@ class Reach:
         row = np.full(len(towers.users), -1)
         if user is not None:
             row = self.users.get_indexer(pd.Index(user))
-        own, pooled = np.flatnonzero(row >= 0), self.pooled[row[row >= 0]].tocoo()
-        owner, item, score = own[pooled.row], pooled.col, towers.scores(own[pooled.row], pooled.col)
+        with_pools, pooled = np.flatnonzero(row >= 0), self.pooled[row[row >= 0]].tocoo()
+        owner, item, score = (
+            with_pools[pooled.row],
+            pooled.col,
+            towers.scores(with_pools[pooled.row], pooled.col),
+        )
         if len(others := np.flatnonzero(row < 0)):
             items, scores = best_items(
                 Towers(towers.users[others], towers.items, self.items), top_k

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..options import Options, options_of
-from ..tables.fingerprint import fingerprint
-from ..tables.sources import Reader
+from ..read.fingerprint import fingerprint
+from ..read.sources import Reader
 from ..version import __version__
 
 

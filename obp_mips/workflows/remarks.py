@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 
-from ..checks import some
-from ..decision.results import Lists, PolicyReport
-from ..estimation.engine import Surveyed
-from ..estimation.study import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE, OTHERS
-from ..inference.leaks import Leak
+from ..diagnostics.leaks import Leak
+from ..engine.fitting import SummarizedLog
+from ..engine.study import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE, OTHERS
 from ..log import Log
 from ..log.covariates import POSITION
 from ..prepare.inputs import Inputs
+from ..validation import some
+from ..verdicts.results import Lists, PolicyReport
 
 _FROM_MOVES = (
     " Those figures come from items that one user was shown in different slots, so they assume "
@@ -39,7 +39,7 @@ def context_notes(inputs: Inputs, sample: Log) -> Iterator[str]:
 
 
 def assumptions(
-    inputs: Inputs, policies: Mapping[str, PolicyReport], log: Surveyed
+    inputs: Inputs, policies: Mapping[str, PolicyReport], log: SummarizedLog
 ) -> Iterator[str]:
     if inputs.roles.arm is not None:
         yield (
@@ -94,7 +94,7 @@ def _on_offer(inputs: Inputs) -> str:
     return items if inputs.pools else f"the {len(inputs.items):,} items"
 
 
-def _support(inputs: Inputs, log: Surveyed) -> str:
+def _support(inputs: Inputs, log: SummarizedLog) -> str:
     """What is taken of the items that a round did not show."""
     if log.setup.is_narrow:
         limit = "only a part of its pool" if inputs.pools else "only some items (--pool)"

@@ -9,21 +9,21 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtri
 
-from ..decision import decide
-from ..decision.compare import compare
-from ..decision.exploration import Exploration, value_on_sample
-from ..decision.guardrails import Guardrail
-from ..decision.results import Backtest, Lists
-from ..estimation import lifts
-from ..estimation.study import Run, Study
+from ..engine import lifts
+from ..engine.study import Run, Study
 from ..estimators import SNIPS
 from ..lists.model import ListModel
 from ..prepare.inputs import Inputs
-from ..prepare.serving import uniform_over
+from ..prepare.policies.serving import uniform_over
 from ..report.report import Report
-from .checked import WantedLift
+from ..verdicts import decide
+from ..verdicts.compare import compare
+from ..verdicts.exploration import Exploration, value_on_sample
+from ..verdicts.guardrails import Guardrail
+from ..verdicts.results import Backtest, Lists
 from .export import Export
 from .remarks import assumptions, context_notes, leak_assumptions, list_assumption, segment_notes
+from .validated_options import WantedLift
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Reporter:
             runs = (run for run in study.runs if run.reward == whole.reward)
             segments = {run.segment: self._of(run, ()) for run in runs if run.segment is not None}
             periods = {label: self._of(run, ()) for label, run in whole.periods().items()}
-            said = [*notes, *context_notes(self.inputs, whole.log.survey.sample)]
+            said = [*notes, *context_notes(self.inputs, whole.log.summary.sample)]
             said += segment_notes(
                 by or "", len(segments), study.pooled, whole.alpha / self.strictness
             )
@@ -151,9 +151,9 @@ def _described(model: ListModel, n_rounds: int, alpha: float) -> Lists:
     ends = b / factor, b * factor
     if slots.floor is not None:
         ends = np.append(1, np.full(len(b) - 1, slots.floor)), np.ones(len(b))
-    each = list(zip(numbers, b.tolist(), *(own.tolist() for own in ends), strict=True))
+    each = list(zip(numbers, b.tolist(), *(values.tolist() for values in ends), strict=True))
     weights, intervals = (
-        {k: own for k, own, *_ in each},
+        {k: values for k, values, *_ in each},
         {k: (low, high) for k, _, low, high in each},
     )
     return Lists(*shape, weights, model.reason, stopping, intervals, slots.source)

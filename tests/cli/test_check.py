@@ -148,7 +148,7 @@ def test_the_demo_leaves_a_folder_that_holds_anything_alone():
 def test_a_column_that_may_be_stock_is_pointed_out(capsys):
     items = TABLES["items"].assign(sold_out_at="2030-01-01", available_from="2020-01-01")
     said, _ = checked(written(TABLES | {"items": items}), capsys)
-    assert "If 'sold_out_at' is when an item left stock, rename it to 'available_until'" in said
+    assert "If 'sold_out_at' is when an item left stock, name it as `available_until`" in said
     assert "available_from (stock)" in said
 
 

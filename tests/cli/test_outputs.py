@@ -75,7 +75,7 @@ def test_a_page_keeps_its_mode_and_its_link():
 LONG_JOIN = """
 import sys
 from obp_mips import cli, database
-from obp_mips.prepare import attribution
+from obp_mips.prepare.events import attribution
 database.MEMORY, database.LONG = "50MB", 0
 def forever(connection, *_):
     connection.execute("CREATE TEMP TABLE t AS SELECT hash(range) FROM range(20000000)").fetchall()

@@ -3,7 +3,7 @@ import sys
 import threading
 
 from obp_mips import evaluate, progress
-from obp_mips.estimation import study
+from obp_mips.engine import study
 from obp_mips.workflows import job
 from tests.shop import make_shop
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from obp_mips.learning import examples
-from obp_mips.log import Log, Survey
+from obp_mips.log import Log, Summary
 from obp_mips.weights.catalog import CatalogWeights
 
 
@@ -16,7 +16,7 @@ def test_without_propensities_the_objectives_weights_undo_the_logging(most, monk
     whole = Log.checked(rng.random(20_000) < 0.05 + 0.2 * (x > 0), action, 2, context=x[:, None])
     log, counts = examples.Stratified.of(whole).weighted()
     model = CatalogWeights([[0], [1]]).checked(log)
-    given = examples.Examples(log, counts, None, Survey.of(whole), model, 0)
+    given = examples.Examples(log, counts, None, Summary.of(whole), model, 0)
     weights = given.uniform_weights(model) * counts
     for rows in (log.action == 0, log.action == 1):
         assert abs(np.average(log.context[rows, 0], weights=counts[rows])) > 0.35

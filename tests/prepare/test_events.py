@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 import obp_mips as om
 from obp_mips.cli import main
-from obp_mips.log import Log, Survey
+from obp_mips.log import Log, Summary
 from tests.shop import figures
 
 START, HOUR = (
@@ -34,7 +34,7 @@ def run(log, events, **options):
 
 def rewards_seen(*arguments, **options):
     """By the row's number: each reward that the estimators got."""
-    with mock.patch.object(Survey, "of", side_effect=Survey.of) as spy:
+    with mock.patch.object(Summary, "of", side_effect=Summary.of) as spy:
         report = run(*arguments, **options)
     logs: list[Log] = [call.args[0] for call in spy.call_args_list]
     return report, {int(n): r for log in logs for n, r in zip(log.number, log.reward, strict=True)}
@@ -274,7 +274,7 @@ def test_a_row_with_the_items_shown_and_those_clicked(spell):
     shown, clicked = [[1, 2, 0], [0, 1, 5], [3, 4, 1], [2, 3]], [[0], [], [1, 3], [2]]
     log = pd.DataFrame({"item_id": map(spell, shown), "click": map(spell, clicked)})
     items = ITEMS.assign(item_id="N" + ITEMS["item_id"].astype(str)) if "N" in spell([1]) else ITEMS
-    with mock.patch.object(Survey, "of", side_effect=Survey.of) as spy:
+    with mock.patch.object(Summary, "of", side_effect=Summary.of) as spy:
         om.evaluate(log, items, "uniform", "uniform", estimators="ips")
     assert spy.call_args_list[0].args[0].reward.tolist() == [0, 0, 1, 0, 0, 0, 1, 0, 1, 1, 0]
     with pytest.raises(ValueError, match=r"an item that was not shown.*row 4"):

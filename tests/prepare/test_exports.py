@@ -12,7 +12,7 @@ import pytest
 import obp_mips as om
 from obp_mips.cli import main
 from obp_mips.log.times import HOUR, MINUTE, duration
-from obp_mips.tables.times import moment
+from obp_mips.read.times import moment
 
 pytestmark = pytest.mark.usefixtures("in_folder")
 N, _rng = 3000, np.random.default_rng(0)

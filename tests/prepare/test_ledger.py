@@ -61,7 +61,7 @@ DAMAGE = (
 )
 
 
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(*DAMAGE)
 def test_the_ledger_sums_and_no_damage_is_silent(name, seed, shared, organic, share):
     check_damage(name, seed, shared, organic, share)

@@ -15,8 +15,8 @@ from obp_mips.demo import shop
 from obp_mips.log import rounds
 from obp_mips.policies import served
 from obp_mips.prepare import opening
-from obp_mips.tables import spool, table
-from obp_mips.tables.file import File
+from obp_mips.read import spool, table
+from obp_mips.read.formats.file import File
 from tests.shop import figures
 
 pytestmark = pytest.mark.usefixtures("in_folder")

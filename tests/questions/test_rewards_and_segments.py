@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import obp_mips as om
-from obp_mips.estimation import study
+from obp_mips.engine import study
 from obp_mips.log import rounds
 from obp_mips.prepare.rounds import Rounds
 from tests.shop import figures, make_shop

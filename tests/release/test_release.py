@@ -1,5 +1,6 @@
 """Programs written against a release keep working, and data stored with it still opens."""
 
+import importlib
 import json
 import pickle
 import shutil
@@ -208,3 +209,15 @@ def test_pickled_inputs_and_a_pickled_ab_test(folder):
 def _cut_to(new, old):
     """Without the keys that were added since."""
     return {k: _cut_to(new[k], v) for k, v in old.items()} if isinstance(old, dict) else new
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("estimation.result", "Estimate"),
+        ("inference.diagnostics", "ReliabilityWarning"),
+        ("tables.events", "Events"),
+    ],
+)
+def test_a_public_class_still_imports_from_its_old_module(module, name):
+    assert getattr(importlib.import_module(f"obp_mips.{module}"), name) is getattr(om, name)

@@ -9,7 +9,7 @@ import pytest
 
 from obp_mips import evaluate
 from obp_mips.cli import main
-from obp_mips.inference.interval import Interval
+from obp_mips.intervals.interval import Interval
 from obp_mips.report.findings import lift_cells
 from obp_mips.report.lift_plot import _ticks
 from tests.shop import make_shop, write_csvs

@@ -10,6 +10,8 @@ import obp_mips as om
 from obp_mips.cli import main
 from tests.weeks import DAY, START, scored
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 N_USERS, N_ITEMS = 600, 20
 _rng = np.random.default_rng(0)
 TASTE = _rng.normal(size=(N_USERS, N_ITEMS))

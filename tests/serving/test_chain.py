@@ -128,7 +128,7 @@ def test_a_candidate_with_its_own_retrieval_keeps_only_to_the_stock():
 
 
 def test_factors_look_past_their_first_ranks_if_those_are_out_of_stock(monkeypatch):
-    monkeypatch.setattr("obp_mips.prepare.factors.FACTOR_DEPTH", 3)
+    monkeypatch.setattr("obp_mips.prepare.policies.factors.FACTOR_DEPTH", 3)
     np.testing.assert_allclose(
         dense(om.Factors(*FACTORS), items=STOCKED), expected(SCORE, (False, True))
     )

@@ -42,6 +42,12 @@ def run(log, **options):
     return om.evaluate(log, ITEMS, TARGETS, "uniform", pool=POOLS, count=count, **options)
 
 
+def test_pools_that_share_no_item_need_no_warning():
+    log, pools = (table.rename(columns={"test": "test_id"}) for table in (make_rows(50), POOLS))
+    report = om.evaluate(log, ITEMS, SCORES, "uniform", pool=pools, count="n", estimators="snips")
+    assert report.policies["target"].warning_codes == ()
+
+
 def figures(report):
     parts = [*report.rewards.values(), *report.segments.values(), *report.periods.values()]
     intervals = [

@@ -7,6 +7,8 @@ import pytest
 import obp_mips as om
 from tests.weeks import DAY, START, scored
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 N_USERS, N_ITEMS, POOL, SEEN = 100, 60, 12, np.array([1, 0.8, 0.5, 0.45, 0.3])
 _rng = np.random.default_rng(0)
 TASTE = _rng.normal(size=(N_USERS, N_ITEMS))

@@ -10,6 +10,8 @@ from tests import pools
 from tests.pools import ITEMS, N_ITEMS, SCORE, STOCKED
 from tests.weeks import DAY, scored
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 REQUESTS = pools.make_requests(300)
 LOG = pools.by_slot(REQUESTS)
 LONG = REQUESTS[["request", "pool"]].explode("pool").rename(columns={"pool": "item_id"}).astype(int)
@@ -52,7 +54,7 @@ def test_every_form_of_a_pool_gives_the_hand_worked_value(pool):
 
 
 def test_a_log_with_a_row_for_each_request_may_hold_its_pools(monkeypatch):
-    monkeypatch.setattr("obp_mips.tables.table.BATCH_ROWS", 64)
+    monkeypatch.setattr("obp_mips.read.table.BATCH_ROWS", 64)
     rows = REQUESTS.assign(click=list(LOG["click"].to_numpy().reshape(-1, 3)))
     alone = {"position": None, "slot_weights": None}
     assert value(run(rows, **alone)) == pytest.approx(value(run(request="request")))
@@ -209,6 +211,11 @@ def test_picks_outside_the_pool_are_not_taken_to_earn_what_those_inside_do():
 def test_a_date_that_stands_for_no_end_sets_none():
     until = STOCKED["available_until"].astype(str).replace("NaT", "9999-12-31")
     assert value(run(items=STOCKED.assign(available_until=until))) == by_hand()
+    renamed = STOCKED.rename(columns={"available_from": "listed", "available_until": "sold out"})
+    named = {"available_from": "listed", "available_until": "sold out"}
+    assert value(run(items=renamed, **named)) == by_hand()
+    with pytest.raises(ValueError, match="no column 'listed'"):
+        run(items=STOCKED, **named)
 
 
 def test_stock_is_no_feature_and_needs_times():

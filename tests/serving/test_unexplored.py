@@ -10,6 +10,8 @@ import obp_mips as om
 from benchmarks.serving.unexplored import safe_list
 from tests.weeks import DAY, START, scored
 
+pytestmark = pytest.mark.usefixtures("few_draws")
+
 N_USERS, N_ITEMS, SEEN = 150, 60, np.array([1, 0.7, 0.55, 0.4, 0.35])
 _rng = np.random.default_rng(0)
 TASTE = _rng.normal(size=(N_USERS, N_ITEMS))
@@ -193,7 +195,6 @@ def test_in_one_slot_the_rest_of_the_probability_goes_to_production():
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("has_lists", [True, False])
 @pytest.mark.parametrize("has_users", [True, False])
-@pytest.mark.usefixtures("few_draws")
 def test_leaving_the_logging_policy_out_gives_no_verdict_that_stating_it_withholds(
     sign, has_lists, has_users
 ):

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import obp_mips as om
-from obp_mips.inference.leaks import LeakTest
-from obp_mips.log import Survey, rounds
+from obp_mips.diagnostics.leaks import LeakTest
+from obp_mips.log import Summary, rounds
 from obp_mips.options import Options
 from obp_mips.workflows.job import Job
 from tests.shop import figures
@@ -137,7 +137,7 @@ def test_clean_candidates_are_seldom_flagged(is_sticky):
         policies = {name: table.policy for name, table in prepared.inputs.targets.items()}
         placebo = LeakTest(policies, prepared.inputs.stated)
         decoded = replace(prepared.rounds.scan(lambda log: log), reward=np.ones(len(log)))
-        leaks = placebo.leaks(placebo.tally(decoded), Survey.of(decoded), ())
+        leaks = placebo.leaks(placebo.tally(decoded), Summary.of(decoded), ())
         n_flagged += sum(leak.is_found for leak in leaks.values())
     assert n_flagged <= 0.02 * 12 * 25
 
@@ -149,6 +149,20 @@ def test_it_does_not_reach_another_candidate_through_the_reward_model():
     alone, beside = (evaluate(LOG, targets | more, **options) for more in ({}, {"seen": leaking}))
     assert beside.policies["seen"].leak == "trained"
     assert figures(beside)[4:12] == pytest.approx(figures(alone))
+
+
+def test_a_learned_policy_saved_as_csv_keeps_its_training_days(in_folder):
+    log = make_log(4000)
+    learned = om.learn(log, ITEMS, "uniform", users="user_id")
+    report = learned.report
+    assert (report.n_trained_on + report.n_rounds, report.n_left_out) == (len(log), 0)
+    assert f"({report.n_trained_on:,} more used for learning)" in str(report)
+    learned.recommend().to_csv("lists.csv", index=False)
+    learned.factors.items.to_pandas().to_csv("vectors.csv", index=False)
+    for policy in ("lists.csv", om.Factors(learned.factors.users, "vectors.csv")):
+        again = om.evaluate(log, ITEMS, policy, "uniform", estimators="snips")
+        assert again.n_rounds == report.n_rounds
+        assert not any("ignored" in note for note in again.notes)
 
 
 def test_trained_until_judges_only_later_rounds_and_learns_from_the_others():

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from obp_mips.log.times import NO_TIME
-from obp_mips.tables.times import as_times
+from obp_mips.read.times import as_times
 from tests.shop import figures
 from tests.weeks import DAY, SCORE, START, make_log, run, scored, value
 

@@ -8,7 +8,7 @@ import pytest
 
 import obp_mips as om
 from obp_mips.cli import main
-from obp_mips.prepare import factors
+from obp_mips.prepare.policies import factors
 from tests.shop import figures
 from tests.weeks import (
     ITEMS,

@@ -10,9 +10,9 @@ from scipy import stats
 
 import obp_mips as om
 from obp_mips.cli import main
-from obp_mips.decision import ranking
-from obp_mips.estimation import score
-from obp_mips.inference.sequential import level_at
+from obp_mips.engine import score
+from obp_mips.intervals.sequential import level_at
+from obp_mips.verdicts import ranking
 from tests.weekly import (
     EPSILON,
     ITEMS,

@@ -10,7 +10,7 @@ import pytest
 
 import obp_mips as om
 from obp_mips.cli import main
-from obp_mips.prepare import functions
+from obp_mips.prepare.policies import functions
 from tests.weekly import (
     ITEMS,
     LOG,

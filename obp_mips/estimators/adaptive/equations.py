@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...estimation.batch import Batch
+from ...engine.batch import Batch
 from ..modelled import fitted_by
 from .model import Model
 

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 
 from ...alerts import Alert
-from ...estimation import lifts
-from ...estimation.batch import ITEMS, Batch
-from ...estimation.seam import Conclusion, Fitted, Sample
-from ...inference.interval import Interval, t_quantile
-from ...inference.sums import Gradient, Sums
+from ...engine import lifts
+from ...engine.batch import ITEMS, Batch
+from ...engine.protocol import Conclusion, Fitted, Sample
+from ...intervals.interval import Interval, t_quantile
+from ...intervals.sums import Gradient, Sums
 from ...numerics.categories import Dims
 from ...numerics.moments import effective_size
 from ...policies import PolicyRows
@@ -174,11 +174,11 @@ class FittedAdaptive(Fitted):
     def by_model(self, sums: Sums, alpha: float) -> Conclusion:
         """The regression's value, with an interval that is built on the link's scale."""
         low, high = sums.reward_bounds
-        is_untaught = sums.has_a_handful or not np.ptp(sums.reward_range)
-        if is_untaught or sums.moments.n_units < 2 or not sums.mean("weight"):
+        is_untrained = sums.has_a_handful or not np.ptp(sums.reward_range)
+        if is_untrained or sums.moments.n_units < 2 or not sums.mean("weight"):
             value = float(np.clip(sums.mean("direct"), *sums.reward_range))
             anything = Interval(value, low, high, (high - low) / 4)
-            alerts = () if is_untaught else (GUESS,)
+            alerts = () if is_untrained else (GUESS,)
             return Conclusion(value, anything, {}, sums, allows_for_bias=True, alerts=alerts)
 
         link, quantile = self.model.link, t_quantile(alpha, sums.moments.n_units)

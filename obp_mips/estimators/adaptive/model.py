@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 from scipy.special import softmax
 
-from ...estimation.batch import Batch
-from ...estimation.seam import Lesson, Sample
+from ...engine.batch import Batch
+from ...engine.protocol import Sample, TrainingSet
 from ...log import Log
 from ...numerics.categories import Columns
 from ...policies import PolicyRows
@@ -44,11 +44,11 @@ class Model:
     def __init__(
         self, sample: Sample, learner: Learner | None, given: PolicyRows | None, c: Constants
     ) -> None:
-        lesson = sample.lesson()
-        batch, rows = lesson.batches[sample.target], lesson.rows
+        training_set = sample.training_set()
+        batch, rows = training_set.batches[sample.target], training_set.rows
         log, exposure = batch.log.take(rows), batch.exposure[rows]
-        counts = np.ones(len(log)) if lesson.weights is None else lesson.weights
-        self.link = link = Link.of(log.reward, lesson.weights)
+        counts = np.ones(len(log)) if training_set.weights is None else training_set.weights
+        self.link = link = Link.of(log.reward, training_set.weights)
         self._least_share = 0.5 / sample.n_rounds
         self._centre = self.eta(np.average(log.reward, weights=counts))
         self._fits = [cross_fit(sample, one) for one in filter(None, [c.features, learner])]
@@ -62,7 +62,7 @@ class Model:
         dispersion = _dispersion(log, y - link.mean(offset), counts, link)
         regression = Regression(design, offset, y, counts * exposure / dispersion, link)
         skill, *self.feature_skills = self._skills(batch, rows, regression)
-        self._fit(_as_sampled(regression, lesson), max(0.0, skill), c)
+        self._fit(_as_sampled(regression, training_set), max(0.0, skill), c)
         residual = y - link.mean(offset + design @ self.coefficients)
         self.dispersion = _dispersion(log, residual, counts, link)
 
@@ -182,12 +182,14 @@ def _policies(batch: Batch, rows: np.ndarray | slice) -> Policies:
     return {name: policy.take(rows) for name, policy in policies_of(batch.weightings).items()}
 
 
-def _as_sampled(regression: Regression, lesson: Lesson) -> Regression:
+def _as_sampled(regression: Regression, training_set: TrainingSet) -> Regression:
     """If the sample kept more of the rewarded rounds, the likelihood of those that it kept."""
-    if lesson.thinned is None:
+    if training_set.thinned is None:
         return regression
-    kept, ratio = lesson.thinned
-    return replace(regression, weights=regression.weights / lesson.weights * kept).thinned(ratio)
+    kept, ratio = training_set.thinned
+    return replace(regression, weights=regression.weights / training_set.weights * kept).thinned(
+        ratio
+    )
 
 
 def _dispersion(log: Log, residual: np.ndarray, counts: np.ndarray, link: Link) -> float:

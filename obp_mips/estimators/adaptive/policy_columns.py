@@ -88,8 +88,12 @@ def _shared_choices(policies: Sequence[PolicyRows]) -> np.ndarray:
     policies = [policy.take(rows) for policy in policies]
     uniforms = np.random.default_rng(0).random((len(policies[0]), 1))
     drawn = np.hstack([policy.sample(uniforms) for policy in policies])
-    own = np.hstack([policy.probabilities(drawn[:, [i]]) for i, policy in enumerate(policies)])
-    return np.array([np.minimum(1, one.probabilities(drawn) / own).mean(0) for one in policies])
+    at_own_draws = np.hstack(
+        [policy.probabilities(drawn[:, [i]]) for i, policy in enumerate(policies)]
+    )
+    return np.array(
+        [np.minimum(1, one.probabilities(drawn) / at_own_draws).mean(0) for one in policies]
+    )
 
 
 def preference(probability: np.ndarray, n_actions: int) -> np.ndarray:

@@ -12,12 +12,12 @@ import pandas as pd
 from scipy.special import softmax
 
 from ...alerts import Alert
-from ...checks import as_numbers, require
 from ...numerics.categories import Dims, split_columns
 from ...numerics.sampling import sample as sample_of
 from ...numerics.threads import slices
 from ...policies import PolicyRows, sweep
 from ...policies.pair import Draws, Pair
+from ...validation import as_numbers, require
 from . import misfit
 from .weighting import BayesWeighting, Embeddings
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from typing import ClassVar
 
-from ...log import Log, Survey
+from ...log import Log, Summary
 from ...policies.pair import Draws, Pair
 from .weighting import Weighting
 
@@ -17,7 +17,7 @@ class WeightModel(ABC):
     """
 
     needs_logging: ClassVar[bool] = True
-    needs_survey: ClassVar[bool] = False
+    needs_summary: ClassVar[bool] = False
 
     @property
     def works_in_parts(self) -> bool:
@@ -28,8 +28,11 @@ class WeightModel(ABC):
         """Check the model's own arrays against a whole log, and encode them."""
         return self
 
-    def fit(self, survey: Survey) -> WeightModel:
-        """A model for one target policy. It is called only if `needs_survey`."""
+    def fit(self, survey: Summary) -> WeightModel:
+        """Return a model for one target policy. The engine calls this only if `needs_summary`.
+
+        `survey` is the log's summary, under the name that the argument was released with.
+        """
         return self
 
     @abstractmethod

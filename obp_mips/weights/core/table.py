@@ -28,10 +28,10 @@ class TableWeighting(BayesWeighting):
         draws: Draws,
         embedding: Columns,
         table: np.ndarray,
-        own: np.ndarray | None = None,
+        own_likelihoods: np.ndarray | None = None,
     ) -> None:
         super().__init__(pair, draws)
-        self._embedding, self.table, self._own = embedding, table, own
+        self._embedding, self.table, self._own = embedding, table, own_likelihoods
         self.offsets = np.cumsum((0, *embedding.sizes)).astype(np.int32)
 
     @property

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from ...alerts import Alert
-from ...checks import require
 from ...numerics.categories import Columns, Dims
 from ...numerics.sampling import Rows
 from ...policies import PolicyRows, support
 from ...policies.base import Values
 from ...policies.pair import Draws, Pair
+from ...validation import require
 
 MAX_LISTED_EMBEDDINGS = 256
 MAX_WEIGHT = 1e40

@@ -1,1 +1,0 @@
-"""From estimates to lifts, verdicts and comparisons."""

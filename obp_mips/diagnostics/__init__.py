@@ -1,0 +1,1 @@
+"""Checks of a log against what an estimate assumes. Each gives warnings, or a range."""

@@ -1,0 +1,187 @@
+"""The interface between the engine and an estimator. docs/development.md has an example."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Protocol
+
+import numpy as np
+
+from ..alerts import Alert
+from ..intervals.interval import Interval, t_quantile
+from ..intervals.sums import Gradient, Sums, Terms
+from ..log import Log
+from ..numerics.categories import Dims
+from ..numerics.sampling import Rows
+from ..policies.predictions import Predictions
+from ..selection.slope import Selection
+from .batch import Batch
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """One estimator's result for one target policy."""
+
+    value: float
+    centred: Interval  # About the value before any shrinkage.
+    #: That value's, in the means of `sums`. Lifts and comparisons are paired by it.
+    gradient: Gradient
+    sums: Sums
+    rests_on: str = "model"  # "log" if the logged items themselves support the interval.
+    #: For a direct effect, for how few of the target's rounds there are, and for what is unseen.
+    allows_for_bias: bool = False
+    has_direct_effect: bool = False
+    alerts: tuple[Alert, ...] = ()
+    reason: str = ""  # Why the interval is wide, if that is more than noise.
+    selection: Selection | None = None
+    needs_list_model: bool = False
+    #: How far below and above an assumption may leave the truth. No pairing cancels that.
+    biases: tuple[float, ...] = ()
+    #: The same as `shifts`, for each thing that the model of the lists leaves unknown.
+    allowances: tuple[Alert, ...] = ()
+
+    @property
+    def all_biases(self) -> list[float]:
+        return [*self.biases, *(shift for one in self.allowances for shift in one.shifts)]
+
+    @property
+    def interval(self) -> Interval:
+        return reduce(Interval.allowing_for, self.all_biases, self.centred).at(self.value)
+
+    def widened(self, error: float, alpha: float) -> Conclusion:
+        """Return it with a further, independent standard error added to its interval."""
+        before = self.centred
+        if not error or not math.isfinite(before.lower):
+            return self
+        extra = t_quantile(alpha, self.sums.moments.n_units) * error
+        below, above = (
+            math.hypot(before.value - before.lower, extra),
+            math.hypot(before.upper - before.value, extra),
+        )
+        centred = Interval(
+            before.value,
+            before.value - below,
+            before.value + above,
+            math.hypot(before.std_error, error),
+        )
+        return replace(self, centred=centred)
+
+    @property
+    def sampling_error(self) -> float:
+        """The standard error from the rounds' noise alone, with no allowance for a model."""
+        is_defined = math.isfinite(self.centred.std_error)
+        return self.sums.std_error(self.gradient) if is_defined else math.inf
+
+
+class Estimator(Protocol):
+    def fit(self, sample: Sample) -> Fitted:
+        """Fit whatever it needs for the sample's target policy."""
+
+
+class Fitted(ABC):
+    """An estimator that is ready to score rounds.
+
+    It must be immutable and picklable, since it is sent to threads and to Dask's workers. An
+    estimator that needs no fitting subclasses this directly.
+    """
+
+    dims: Dims | None = None  # What its weights are on: see `Batch`.
+    normalized: bool = False  # Whether it divides by the mean weight.
+    #: A costly model behind its columns, which a long log spares wherever the weight is 0. Its
+    #: further `columns` must be 0 there.
+    model: object = None
+    draw_error: float = 0.0  # See `Sample.draw_error`.
+
+    def fit(self, sample: Sample) -> Fitted:
+        return self
+
+    def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
+        """Return named arrays with a value for each round, which the engine sums: see `Terms`."""
+        return {"weight": batch.weights(self.dims)}
+
+    def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
+        """Return columns that depend only on the context, so that a sample of rounds suffices."""
+        return {}
+
+    def equations(self, batch: Batch) -> Any:
+        """Sums that add up with `+`, from which `conclude` can fit a model on the whole log.
+
+        They lack the rounds that a long log spares, which are chosen without a look at the rewards.
+        """
+        return None
+
+    @abstractmethod
+    def conclude(self, sums: Sums, alpha: float) -> Conclusion:
+        """Return the value and its interval, given the `columns` summed over the whole log."""
+
+    @property
+    def key(self) -> Hashable:
+        """A hashable value. Estimators with equal keys have equal columns, summed only once."""
+        return repr(self)
+
+    @property
+    def parts(self) -> Sequence[Fitted]:
+        """The estimators whose sums it needs. `conclude` gets the first's, with all in `parts`."""
+        return (self,)
+
+    def terms(self, batch: Batch, expected: Mapping[str, np.ndarray] | None = None) -> Terms:
+        log, expected = batch.log, self.expected(batch) if expected is None else expected
+        columns, exposure = {**self.columns(batch), **expected}, batch.weighting().pair.exposure
+        return Terms(
+            columns, log.reward, log.group, exposure, frozenset(expected), log.count, log.is_control
+        )
+
+
+@dataclass(frozen=True)
+class TrainingSet:
+    """What reward models learn from: some `rows` of these batches, with `Inputs.weights`.
+
+    A model that knows nothing of the targets may also learn from the `earlier` rounds, which the
+    targets were trained on. They come with their exposure.
+
+    If the rounds are `thinned`, each has two more numbers, over what it would stand for with a
+    reward: what it does stand for, and what it would without one. See `Regression.thinned`.
+    """
+
+    batches: Mapping[str, Batch]
+    rows: Rows
+    weights: np.ndarray | None
+    earlier: tuple[Log, np.ndarray] | None = None
+    thinned: tuple[np.ndarray, np.ndarray] | None = None
+
+
+@dataclass(frozen=True)
+class Sample(Batch):
+    """A bounded random sample of a log of `n_rounds`. `scan` takes a pass over all of that log."""
+
+    n_rounds: int
+    scan: Callable[[Sequence[Fitted]], Sequence[Sums]]
+    training_set: Callable[[], TrainingSet]
+    #: The targets whose ranks no model may use: twins, and those that have seen these rounds.
+    leaked: frozenset[str] = frozenset()
+    predictions: Predictions | None = None  # The team's own.
+
+    def draw_error(self, variance: Callable[[], float]) -> float:
+        """Return the standard error that is due to drawing the target's items at random.
+
+        It is 0 unless one counted round's draws stand for many rounds. Otherwise the spread between
+        the rounds includes it.
+        """
+        n_draws = self.weighting().draws.count * self.n_rounds / self.log.most_count
+        return math.sqrt(variance() / n_draws) if self.log.most_count > 1 else 0.0
+
+    def learn(self, subsets: Sequence[Dims | None]) -> None:
+        """Fit whatever the weights on these dimensions need."""
+        self.weighting().learn(
+            [dims for dims in dict.fromkeys(map(self.resolved, subsets)) if dims]
+        )
+
+    def weight_variance(self, dims: Dims | None) -> float:
+        """What estimating these weights adds, per unit of variance in the expected reward."""
+        self.learn([dims])
+        weighting = self.weighting(dims)
+        return weighting.estimation_variance + weighting.sampling_variance(self.resolved(dims))

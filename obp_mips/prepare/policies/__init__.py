@@ -1,0 +1,1 @@
+"""Policies, pools and predictions, from the user's tables, arrays or functions."""

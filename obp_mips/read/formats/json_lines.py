@@ -1,0 +1,61 @@
+"""JSON Lines: one object on each line. A key that an object lacks is an empty cell."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from ..columns import from_text, stored_part
+from ..header import Header
+from ..limits import check_blank_rows
+from ..spool import Spool
+from ..table import Part
+
+
+def is_one_document(text: str) -> bool:
+    """Of text that starts as a JSON object does."""
+    first, *second = text.strip().split("\n", 1)
+    try:
+        found = json.loads(first)
+    except (ValueError, RecursionError):
+        return not second or first.strip() == "{" or not second[0].lstrip().startswith("{")
+    return not second and all(isinstance(cell, dict | list) for cell in found.values())
+
+
+def read_json_lines(name: str, blocks: Iterable[str], spool: Spool) -> list[Part]:
+    parts, n_rows, n_lines = list[Part](), 0, 0
+    for text in blocks:
+        lines = enumerate(text.split("\n") if text.strip() else (), n_lines + 1)
+        rows = {number: _object(name, number, line) for number, line in lines if line.strip()}
+        header = Header(name, list(dict.fromkeys(key for row in rows.values() for key in row)))
+        columns = [_column([row.get(key) for row in rows.values()]) for key in header.names]
+        parts.append(stored_part(header, columns, spool, n_rows, np.array(list(rows))))
+        n_rows, n_lines = n_rows + len(rows), n_lines + text.count("\n")
+        check_blank_rows(name, n_lines - n_rows, n_rows)
+    keys = dict.fromkeys(key for part in parts for key in part.header.names)
+    return [part.with_constants(keys) for part in parts]
+
+
+def _object(name: str, number: int, line: str) -> dict[str, Any]:
+    try:
+        row = json.loads(line)
+    except (ValueError, RecursionError):
+        row = None
+    if not isinstance(row, dict):
+        raise ValueError(f"{name}: line {number} is not one JSON object: {line[:80]!r}")
+    return row
+
+
+def _column(cells: list[Any]) -> pa.Array:
+    """Cells of one type, or else their text."""
+    kinds = set(map(type, cells)) - {type(None)}
+    if dict not in kinds and (len(kinds) < 2 or kinds == {int, float}):
+        try:
+            return pa.array(cells)
+        except (pa.ArrowException, OverflowError, UnicodeError):
+            pass
+    return from_text(c if c is None or isinstance(c, str) else json.dumps(c) for c in cells)

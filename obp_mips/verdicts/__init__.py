@@ -1,0 +1,1 @@
+"""From estimates to lifts, verdicts, comparisons and plans."""
