@@ -6,6 +6,7 @@ import pytest
 
 from benchmarks.__main__ import EXPERIMENTS, main
 from benchmarks.runner import run as runner
+from benchmarks.runner.store import Store
 from benchmarks.runner.summary import summarize
 from obp_mips import OpenBanditEmbeddingDataset
 
@@ -67,3 +68,14 @@ def test_the_summary_by_hand():
 def test_standardizing_changes_only_the_papers_world():
     points = replace(EXPERIMENTS["generator"], standardize=True).points("full")
     assert [point.setting.get("standardize") for point in points] == [True, False, None]
+
+
+def test_rows_from_other_code_are_never_mixed_in(tmp_path, monkeypatch):
+    path = tmp_path / "rows.sqlite"
+    Store(path).add_all({"setting": "a", "seed": k, "estimator": "x", "value": 1} for k in (0, 1))
+    monkeypatch.setattr("benchmarks.runner.store.code_fingerprint", lambda: "changed")
+    assert Store(path).read("a").empty
+    Store(path).add(setting="a", seed=1, estimator="x", value=2)
+    assert Store(path).read("a")[["seed", "value"]].to_numpy().tolist() == [[1, 2]]
+    monkeypatch.undo()
+    assert Store(path).read("a")[["seed", "value"]].to_numpy().tolist() == [[0, 1]]
