@@ -20,9 +20,11 @@ settings.load_profile("quick")
 def pytest_collection_modifyitems(items):
     for item in (item for item in items if item.path.parent.name == "benchmarks"):
         item.add_marker("slow")
-    # These test how tables are read and matched, which no draw bears on.
+    # These test how tables are read and matched, which no draw bears on. Dask's workers would not
+    # see the patch.
     for item in (item for item in items if item.path.parent.name in ("read", "prepare", "time")):
-        item.fixturenames.append("few_draws")
+        if item.path.name != "test_dask.py":
+            item.fixturenames.append("few_draws")
 
 
 def pytest_configure(config):
