@@ -31,7 +31,7 @@ def _opened(threads: int) -> Any:
 
 @cache
 def _shared(process: int) -> Any:
-    """It has no threads, so it may outlive a call. A forked process opens its own."""
+    """Return this process's database for small tables. With no threads, it may outlive a call."""
     return _opened(1)
 
 

@@ -27,7 +27,7 @@ class HostError(ImportError):
 
 @cache
 def require_one_distribution() -> None:
-    """The full and the light one own the same files, and pip cannot be told that they conflict."""
+    """Refuse the full and the light one together, since pip cannot be told that they conflict."""
     site = Path(__file__).parents[1]
     if all(any(site.glob(f"{name}-*.dist-info")) for name in ("obp_mips", "obp_mips_light")):
         raise HostError(
@@ -90,7 +90,9 @@ def _remedy_here() -> str:
 
 def require_host() -> None:
     if (fault := _fault()) is not None and not all(map(find_spec, ("torch", "seaborn"))):
-        after = f"    python -m pip install {_remedy_here()}\n" * (sys.version_info >= (3, 13))
+        after = (
+            f"    python -m pip install {_remedy_here()}\n" if sys.version_info >= (3, 13) else ""
+        )
         raise HostError(
             "This needs Open Bandit Pipeline and torch, which the light install leaves out. They "
             "may downgrade NumPy, so prefer a new environment. In the checkout of obp-mips, run:"

@@ -16,7 +16,8 @@ MEMBERSHIP, MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 def usable_memory() -> float:
     """The machine's bytes or, if fewer, the container's or those left to this process."""
-    limits, process = [psutil.virtual_memory().total], psutil.Process()
+    limits = [psutil.virtual_memory().total]
+    process = psutil.Process()
     if hasattr(process, "rlimit") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         limits.append(cap - process.memory_info().vms)
     of_groups = _limits("memory", ["memory.max"], ["memory.limit_in_bytes"])

@@ -14,6 +14,7 @@ import inspect
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import Field, dataclass, field, fields
+from inspect import Parameter
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -38,7 +39,10 @@ _JUDGING, _LEARNING = ({"group": name, "only": name} for name in ("evaluate", "l
 
 
 def _option(default: Any, doc: str, python: str = "", **flag: Any) -> Any:
-    """`python` adds to `doc` what holds only there. `flag` is for argparse; `only` a command."""
+    """Declare an option. `doc` is its help, and `python` is added to that in the docstring alone.
+
+    `flag` holds argparse's arguments, its `group` in the help and, as `only`, its one command.
+    """
     return field(default=default, metadata={"doc": doc, "python": python, "flag": flag})
 
 
@@ -176,17 +180,19 @@ def options_of(command: str) -> list[Field]:
 
 def takes_options(function: Callable[[Options], T]) -> Callable[..., T]:
     """Gives `evaluate` or `learn` its options as arguments, and lists them in its docstring."""
-    parameters, docs, kinds = [], [], inspect.Parameter
-    for one in options_of(function.__name__):
-        kind = kinds.POSITIONAL_OR_KEYWORD if one.name in _POSITIONAL else kinds.KEYWORD_ONLY
-        default = kinds.empty if one.name in _REQUIRED else one.default
-        parameters.append(inspect.Parameter(one.name, kind, default=default, annotation=one.type))
-        text = textwrap.fill(f"{one.metadata['doc']} {one.metadata['python']}", 88)
-        docs += [one.name, textwrap.indent(text, "    ")]
+    parameters, docs = [], []
+    for option in options_of(function.__name__):
+        name = option.name
+        kind = Parameter.POSITIONAL_OR_KEYWORD if name in _POSITIONAL else Parameter.KEYWORD_ONLY
+        default = Parameter.empty if name in _REQUIRED else option.default
+        parameters.append(Parameter(name, kind, default=default, annotation=option.type))
+        text = textwrap.fill(f"{option.metadata['doc']} {option.metadata['python']}", 88)
+        docs += [name, textwrap.indent(text, "    ")]
     signature = inspect.signature(function).replace(parameters=parameters)
 
     def call(*args: Any, **kwargs: Any) -> T:
-        for name in (name for name in kwargs if name not in signature.parameters):
+        if unknown := [name for name in kwargs if name not in signature.parameters]:
+            name = unknown[0]
             (near,) = difflib.get_close_matches(name, signature.parameters, 1, 0)
             hint = "It belongs to `Ranked`" if name in SERVING else f"Did you mean {near!r}?"
             raise TypeError(f"{function.__name__}() has no argument {name!r}. {hint}")

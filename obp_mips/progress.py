@@ -48,7 +48,8 @@ def status_line() -> Iterator[None]:
         yield
         return
     status = _Status()
-    token, thread = _status.set(status), threading.Thread(target=status.draw)
+    token = _status.set(status)
+    thread = threading.Thread(target=status.draw)
     thread.start()
     try:
         yield
@@ -67,8 +68,10 @@ class Progress:
     """A count on the status line or, without one, a bar once work has run for a while."""
 
     def __init__(self, total: int | None, unit: str = "rows", quiet: bool = False) -> None:
-        self._total, self._unit, self._done = total, unit, 0
-        self._due, self._status = time.monotonic() + BAR_DELAY_SECONDS, _status.get()
+        self._total, self._unit = total, unit
+        self._done = 0
+        self._due = time.monotonic() + BAR_DELAY_SECONDS
+        self._status = _status.get()
         self._watched = not quiet and _is_watched()
         self._bar: tqdm | None = None
         self._lock = threading.Lock()

@@ -60,7 +60,8 @@ class Batch:
     def weighted(self, subsets: Sequence[Dims | None]) -> Iterator[Dims]:
         """Cache the weights of many subsets in few passes, and yield each when it is ready."""
         kept: dict[tuple[str, Dims], np.ndarray] = self.once("weights", dict)
-        resolved, size = dict.fromkeys(map(self.resolved, subsets)), KEPT_WEIGHTS // len(self.log)
+        resolved = dict.fromkeys(map(self.resolved, subsets))
+        size = KEPT_WEIGHTS // len(self.log)
         new = [dims for dims in resolved if dims != ITEMS and (self.target, dims) not in kept]
         yield from [dims for dims in resolved if dims not in new]
         for part in (new[rows] for rows in slices(len(new), size)):

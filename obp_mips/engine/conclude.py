@@ -17,10 +17,11 @@ from ..diagnostics.weights import Diagnostics
 from ..intervals.sums import Sums
 from ..log.lost import NOTABLE
 from ..numerics.threads import one_blas_thread, slices
+from ..policies import PolicyRows
 from ..weights.core.weighting import policies_of
 from . import lifts, review
 from .batch import ITEMS
-from .fitting import Fit
+from .fitting import Fit, SummarizedLog
 from .lists import for_lists, ratio_of
 from .protocol import Conclusion, Fitted
 from .score import Totals
@@ -40,7 +41,7 @@ class Evaluation:
     diagnostics: Diagnostics
     alerts: tuple[Alert, ...]
     ratio: float  # Its value over the logged one, slot by slot.
-    #: At another alpha and, if given, for a log some times as long.
+    #: Concludes again at another alpha and, with a second argument, for a log that much longer.
     again: Callable[..., Conclusion]
     leak: Leak
     periods: Mapping[str, Evaluation] = field(default_factory=dict)
@@ -72,41 +73,51 @@ def conclude(
     policies = policies_of(next(iter(log.sampled.values())).weightings, by_slot=True)
     singles = {k: summary.n_rounds * p.single for k, p in policies.items() if p.single is not None}
     masses: dict[str | None, np.ndarray] = singles | dict(totals.masses)
-    # Where the mismatch is says more than that there is one.
-    mismatches = [alert for alert in log.setup.alerts if alert.code == "logging_mismatch"]
-    others = [alert for alert in log.setup.alerts if alert not in mismatches]
+    mismatches, misfit = _mismatches(log, policies.get(None), masses.get(None), totals)
+    others = [alert for alert in log.setup.alerts if alert.code != "logging_mismatch"]
     others += extremes.alerts_for(summary, log.source.place)
-    misfit = None
-    if None in policies:
-        stated = (policies[None], masses[None], totals.n_mismatches, log.source.label)
-        mismatches = mismatches or list(logging_policy.policy_alerts(summary, *stated))
-        if not log.whole and (mismatches or any(leak.is_found for leak in log.leaks.values())):
-            misfit = Misfit.of(summary, policies[None], masses[None])
-    else:
-        mismatches = mismatches or list(logging_policy.propensity_alerts(summary))
-        if not mismatches and summary.propensities and not log.whole:
-            misfit = Misfit.of_propensities(summary)
-            uneven = logging_policy.uneven_propensities(summary, misfit.size, log.source.label)
-            mismatches = list(uneven)
     evaluations = {}
     for target in fit.fitted:
         candidate = log.setup.twins.get(target, target)
-        leak, sample = log.leaks.get(candidate, Leak()), log.sampled[target]
-        leak = leak.given(misfit.size if misfit else 0.0)
+        leak = log.leaks.get(candidate, Leak()).given(misfit.size if misfit else 0.0)
         unlogged = float(masses[target][summary.counts == 0].sum()) / summary.n_rounds
-        known = mismatches
+        bounded = mismatches
         if mismatches and misfit is not None:
+            sample = log.sampled[target]
             shifts = misfit.shifts(sample.weights(ITEMS), sample.log, sample.exposure)
             sized = (logging_policy.sized(alert, misfit.size) for alert in mismatches)
-            known = [alert._replace(shifts=shifts) for alert in sized]
+            bounded = [alert._replace(shifts=shifts) for alert in sized]
         stage = _Target(fit, totals, target, leak, unlogged, (ratios or {}).get(target))
-        evaluations[target] = stage.evaluation(
-            alpha, [*known, *leak.alerts, *stage.with_losses(others)]
-        )
+        of_the_log = [*bounded, *leak.alerts, *stage.with_losses(others)]
+        evaluations[target] = stage.evaluation(alpha, of_the_log)
     for twin, candidate in log.setup.twins.items():
         if twin in evaluations:
             evaluations[candidate] = replace(evaluations[candidate], twin=evaluations.pop(twin))
     return evaluations
+
+
+def _mismatches(
+    log: SummarizedLog, logging: PolicyRows | None, mass: np.ndarray | None, totals: Totals
+) -> tuple[list[Alert], Misfit | None]:
+    """Check the logged items against the stated policy or, without one, the propensities.
+
+    Return the warnings, and the size of the misfit if it was measured. `mass` is how often the
+    stated policy would have shown each item.
+    """
+    summary, label, misfit = log.summary, log.source.label, None
+    # A warning from the audit says where the mismatch is, which is more than that there is one.
+    alerts = [alert for alert in log.setup.alerts if alert.code == "logging_mismatch"]
+    if logging is not None and mass is not None:
+        stated = logging, mass, totals.n_mismatches, label
+        alerts = alerts or list(logging_policy.policy_alerts(summary, *stated))
+        if not log.whole and (alerts or any(leak.is_found for leak in log.leaks.values())):
+            misfit = Misfit.of(summary, logging, mass)
+        return alerts, misfit
+    alerts = alerts or list(logging_policy.propensity_alerts(summary))
+    if not alerts and summary.propensities and not log.whole:
+        misfit = Misfit.of_propensities(summary)
+        alerts = list(logging_policy.uneven_propensities(summary, misfit.size, label))
+    return alerts, misfit
 
 
 @dataclass(frozen=True)
@@ -122,6 +133,7 @@ class _Target:
     period: int | None = None
 
     def sums(self, fitted: Fitted) -> Sums:
+        """Return an estimator's sums: over the whole log if it was scored, or else the sample."""
         parts, sample = [], self.fit.log.sampled[self.name]
         for part in fitted.parts:
             sums = self.totals.sums.get((self.name, part.key)) or part.terms(sample).sums()
@@ -131,57 +143,58 @@ class _Target:
         return replace(parts[0], parts=tuple(parts))
 
     def conclusion(self, fitted: Fitted, alpha: float, scale: float = 0) -> Conclusion:
+        """Conclude with one estimator. With a `scale`, it is for a log so many times as long."""
         sums, lists = self.sums(fitted), self.fit.log.lists
         by_slot = fitted.conclude(sums.planned(scale) if scale else sums, alpha)
         by_slot = by_slot.widened(fitted.draw_error / math.sqrt(scale or 1), alpha)
         return for_lists(by_slot, lists, self.name, alpha, self.ratio) if lists else by_slot
 
     def evaluation(
-        self, alpha: float, known: Sequence[Alert], later: Sequence[Alert] = ()
+        self, alpha: float, of_the_log: Sequence[Alert], of_the_sample: Sequence[Alert] = ()
     ) -> Evaluation:
-        """Conclude with every estimator, and gather the warnings.
+        """Conclude with every estimator, and add each one's warnings to those `of_the_log`.
 
-        `known` are warnings about the log itself. A period uses only the first estimator, and gets
-        as `later` the warnings that came from the whole log's sample.
+        A period uses only the first estimator, and is given the warnings `of_the_sample`, since it
+        has no sample of its own.
         """
-        fit, is_whole = self.fit, self.period is None
-        sample, fitted = fit.log.sampled[self.name], list(fit.fitted[self.name].items())
-        conclusions = {
-            k: self.conclusion(one, alpha) for k, one in fitted[: None if is_whole else 1]
-        }
+        fit, log = self.fit, self.fit.log
+        sample, fitted = log.sampled[self.name], list(fit.fitted[self.name].items())
+        if self.period is not None:
+            fitted = fitted[:1]
+        conclusions = {name: self.conclusion(one, alpha) for name, one in fitted}
         first, headline = fitted[0][1], conclusions[fitted[0][0]]
         check = self.conclusion(fit.checks[self.name], alpha) if fit.checks else None
         used = next(part for part in first.parts if (self.name, part.key) == headline.sums.key)
-        diagnostics = Diagnostics.of(
-            headline.sums, sample.unsupported_mass(used.dims), self.unlogged
+        unsupported = sample.unsupported_mass(used.dims)
+        diagnostics = Diagnostics.of(headline.sums, unsupported, self.unlogged)
+        if self.period is None:
+            of_the_sample = list(review.of_the_sample(headline, check, used, sample))
+        alerts = (
+            *review.of_the_lists(log.lists, diagnostics, sample.log),
+            *of_the_log,
+            *review.of_the_sums(headline, diagnostics, used, sample),
+            *of_the_sample,
         )
-        later = list(review.of_the_sample(headline, check, used, sample)) if is_whole else later
-        alerts = (*known, *review.of_the_sums(headline, diagnostics, used, sample), *later)
-        alerts = (*review.of_the_lists(fit.log.lists, diagnostics, sample.log), *alerts)
-        ratio = ratio_of(first.conclude(self.sums(first), alpha)) if fit.log.lists else 1.0
-        numbers = sorted(headline.sums.periods)
-        periods = {
-            fit.periods.label(k): replace(self, period=k).evaluation(
-                alpha / len(numbers), known, later
-            )
-            for k in numbers
-            if fit.periods
-        }
         # A leak explains whatever else looks wrong, but how the tables were read may explain it.
-        alerts = (*self.leak.alerts, *fit.log.setup.alerts) if self.leak.is_found else alerts
-        again = partial(self.conclusion, first)
-        of_check = (*known, *self.alerts_of(check)) if check and not fit.log.whole else ()
+        if self.leak.is_found:
+            alerts = (*self.leak.alerts, *log.setup.alerts)
+        periods = {}
+        if fit.periods:
+            for number in sorted(headline.sums.periods):
+                level = alpha / len(headline.sums.periods)
+                within = replace(self, period=number).evaluation(level, of_the_log, of_the_sample)
+                periods[fit.periods.label(number)] = within
         return Evaluation(
-            conclusions,
-            check,
-            of_check,
-            used,
-            diagnostics,
-            alerts,
-            ratio,
-            again,
-            self.leak,
-            periods,
+            conclusions=conclusions,
+            check=check,
+            check_alerts=(*of_the_log, *self.alerts_of(check)) if check and not log.whole else (),
+            used=used,
+            diagnostics=diagnostics,
+            alerts=alerts,
+            ratio=ratio_of(first.conclude(self.sums(first), alpha)) if log.lists else 1.0,
+            again=partial(self.conclusion, first),
+            leak=self.leak,
+            periods=periods,
         )
 
     def alerts_of(self, check: Conclusion) -> Iterator[Alert]:
@@ -194,13 +207,13 @@ class _Target:
         log, bounded = self.fit.log, {}
         fitted = self.fit.checks.get(self.name) or next(iter(self.fit.fitted[self.name].values()))
         for found in log.lost:
-            weights = [np.empty(0)]
+            parts = [np.empty(0)]
             for rows in slices(len(found.rounds), log.setup.most_rounds):
                 batch = log.coded.batches(found.rounds.take(rows))[self.name]
-                weights.append(batch.weights(fitted.dims))
-            sums = self.sums(fitted)
-            alert = found.alert(np.concatenate(weights), sums.heaviest.max(), log.summary.n_rounds)
-            lost = abs(np.concatenate(weights) @ found.rounds.reward) / log.summary.n_rounds
+                parts.append(batch.weights(fitted.dims))
+            weights, sums = np.concatenate(parts), self.sums(fitted)
+            alert = found.alert(weights, sums.heaviest.max(), log.summary.n_rounds)
+            lost = abs(weights @ found.rounds.reward) / log.summary.n_rounds
             if not found.lost.is_slight or lost > NOTABLE * sums.mean("weighted size"):
                 bounded[alert.text] = alert
         return [*(alert for alert in alerts if alert.text not in bounded), *bounded.values()]

@@ -52,21 +52,12 @@ class SummarizedLog:
         cls, source: Source, setup: Setup, summary: Summary, lists: ListSample | None = None
     ) -> SummarizedLog:
         extremes.check_scale(summary, source.place)
-        model, whole, setup = None, None, setup.summarized(summary)
-        setup = replace(setup, predictions=None) if summary.reward else setup
-        if lists is not None and lists.n_lists:
-            informative = summary.informative(summary.sample.commonest_reward)
-            log, counts = informative.log, informative.counts
-            reweightings = reweighting(setup.reference, log) * (
-                1 if counts is None else counts / counts.mean()
-            )
-            known = setup.balanced or setup.reference
-            model = ListModel.fit(
-                lists, log, known, reweightings, setup.candidates, setup.slot_weights
-            )
-            model = model.with_targets(setup.targets) if setup.twins else model
+        setup = setup.summarized(summary)
+        if summary.reward:  # The team's model predicts only the first reward.
+            setup = replace(setup, predictions=None)
+        model = _list_model(setup, summary, lists) if lists is not None and lists.n_lists else None
         setup = setup.fitted(summary, model.slots if model else None)
-        sampled = setup.batches(summary.sample)
+        sampled, whole = setup.batches(summary.sample), None
         if isinstance(source, Whole):
             whole = sampled if summary.sample is source.log else setup.batches(source.log)
         return cls(source, setup, summary, model, sampled, whole)
@@ -103,12 +94,14 @@ class SummarizedLog:
         informative, slots = summary.informative(), setup.slots
         log = informative.log
         if informative.counts is not None and informative.usual is not None:
-            weights, (hit, miss) = worth(informative.counts, log.reward), informative.usual
+            weights = worth(informative.counts, log.reward)
+            hit, miss = informative.usual
             thinned = informative.counts / hit, np.maximum(miss / hit, 1)
             if len(self.summary.sample) == self.summary.n_rounds:  # It is held whole.
                 return TrainingSet(self.sampled, np.asarray(log.number), weights, thinned=thinned)
             return TrainingSet(self.coded.batches(log), slice(None), weights, thinned=thinned)
-        if not self.earlier or (room := rounds.SAMPLE_ROUNDS - len(log)) <= 0:
+        room = rounds.SAMPLE_ROUNDS - len(log)
+        if not self.earlier or room <= 0:
             return TrainingSet(self.sampled, slice(None), None)
         earlier = replace(self.earlier.take(self.earlier.sample(room)), coding=self.coded.coding)
         exposure = slots.exposure(earlier) if slots else np.ones(len(earlier))
@@ -125,14 +118,27 @@ class SummarizedLog:
         for target in self.sampled:
             self.sample(target).learn([j.dims for k, j in scorer.jobs.items() if k[0] == target])
         scorer = replace(scorer, setup=self.coded)
-        in_parts = self.setup.model is not None and self.setup.model.works_in_parts
-        in_parts &= (
-            self.summary.sample.most_count == self.summary.thinning == 1
-        )  # Counted rounds are few already.
-        in_parts &= self.setup.predictions is None
-        if in_parts and (thinned := ThinnedScorer.of(scorer, self.sampled, self.summary.n_rounds)):
+        can_thin = (
+            self.setup.model is not None
+            and self.setup.model.works_in_parts
+            and self.summary.sample.most_count == self.summary.thinning == 1  # Others are few.
+            and self.setup.predictions is None
+        )
+        if can_thin and (thinned := ThinnedScorer.of(scorer, self.sampled, self.summary.n_rounds)):
             return thinned
         return scorer if self.whole is None else lambda _: scorer.totals(self.whole or {})
+
+
+def _list_model(setup: Setup, summary: Summary, lists: ListSample) -> ListModel:
+    """Fit the slots' weights and any cascade, on the commonest reward."""
+    informative = summary.informative(summary.sample.commonest_reward)
+    log, counts = informative.log, informative.counts
+    weights = reweighting(setup.reference, log)
+    if counts is not None:
+        weights = weights * (counts / counts.mean())
+    logging = setup.balanced or setup.reference
+    model = ListModel.fit(lists, log, logging, weights, setup.candidates, setup.slot_weights)
+    return model.with_targets(setup.targets) if setup.twins else model
 
 
 @dataclass(frozen=True)
@@ -164,8 +170,8 @@ def fit(
             wanted = list(estimators.items())[: 1 if sample.target in log.setup.twins else None]
             fitted[sample.target] = {name: one.fit(sample) for name, one in wanted}
         checks = {s.target: check.fit(s) for s in samples} if check else {}
-    is_plain = isinstance(next(iter(estimators.values())), Fitted)
-    extra = {k: [checks[k]] if checks and not (is_plain and log.whole) else [] for k in fitted}
+    fits_nothing = isinstance(next(iter(estimators.values())), Fitted)
+    extra = {k: [checks[k]] if checks and not (fits_nothing and log.whole) else [] for k in fitted}
     jobs = {target: [*each.values(), *extra[target]] for target, each in fitted.items()}
     by_period = {k: [jobs[k][0], *extra[k]] for k in log.setup.candidates}
     timed = ((k, part.key) for k, each in by_period.items() for one in each for part in one.parts)

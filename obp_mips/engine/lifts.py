@@ -21,9 +21,8 @@ def logged(sums: Sums, alpha: float) -> Interval:
 
 def sampling_error(conclusion: Conclusion) -> float:
     """The standard error of the lift, without any allowance."""
-    return conclusion.sums.std_error(
-        combined((1, conclusion.gradient), (-1, conclusion.sums.baseline[1]))
-    )
+    sums = conclusion.sums
+    return sums.std_error(combined((1, conclusion.gradient), (-1, sums.baseline[1])))
 
 
 def lift(conclusion: Conclusion, alpha: float, unsupported: float = 0.0) -> Interval:
@@ -31,7 +30,8 @@ def lift(conclusion: Conclusion, alpha: float, unsupported: float = 0.0) -> Inte
 
     The `unsupported` share of its choices may earn any reward in the log's range.
     """
-    base, (low, high) = logged(conclusion.sums, alpha), conclusion.sums.reward_range
+    base = logged(conclusion.sums, alpha)
+    low, high = conclusion.sums.reward_range
     std_error = math.sqrt(sampling_error(conclusion) ** 2 + _unpaired_variance(conclusion))
     gap = difference(conclusion.centred, base, std_error)
     gap = _allowing_for(gap, conclusion, unsupported).at(conclusion.value - base.value)
@@ -82,7 +82,8 @@ def relative(gap: Interval, conclusion: Conclusion, alpha: float) -> Interval | 
         return (b + side * math.sqrt(max(0.0, b**2 - a * (centre**2 - margin**2)))) / a
 
     share = gap.value / size
-    lower, upper = min(share, end(-1, centre - gap.lower)), max(share, end(1, gap.upper - centre))
+    lower = min(share, end(-1, centre - gap.lower))
+    upper = max(share, end(1, gap.upper - centre))
     if sums.reward_range[0] >= 0:  # Then no value is below 0.
         lower = max(lower, min(share, -1))
     spread = gap.std_error**2 - 2 * share * covariance + (share * base.std_error) ** 2
@@ -94,13 +95,12 @@ def joint_covariance(conclusions: Sequence[Conclusion], joint: Any) -> np.ndarra
 
     Any variance beyond the rounds' noise is taken to be independent between the targets.
     """
-    baseline = {(conclusions[0].sums.key, k): v for k, v in conclusions[0].sums.baseline[1].items()}
-    named = ({(c.sums.key, k): v for k, v in c.gradient.items()} for c in conclusions)
-    if conclusions[0].sums.moments.n_units < 2:
+    sums = conclusions[0].sums
+    if sums.moments.n_units < 2:
         return np.diag(np.full(len(conclusions), np.inf))
-    covariance = joint.error_covariance(
-        *(combined((1, gradient), (-1, baseline)) for gradient in named)
-    )
+    baseline = {(sums.key, name): slope for name, slope in sums.baseline[1].items()}
+    gradients = ({(c.sums.key, k): v for k, v in c.gradient.items()} for c in conclusions)
+    covariance = joint.error_covariance(*(combined((1, one), (-1, baseline)) for one in gradients))
     return covariance + np.diag([_unpaired_variance(one) for one in conclusions])
 
 
@@ -117,8 +117,9 @@ def _allowing_for(
     gap: Interval, conclusion: Conclusion, unsupported: float, sign: int = 1
 ) -> Interval:
     """Widen a difference for the conclusion's biases, and for its `unsupported` choices."""
-    for reward in () if conclusion.allows_for_bias else conclusion.sums.reward_range:
-        gap = gap.allowing_for(sign * unsupported * (reward - conclusion.value))
+    if not conclusion.allows_for_bias:
+        for reward in conclusion.sums.reward_range:
+            gap = gap.allowing_for(sign * unsupported * (reward - conclusion.value))
     for bias in conclusion.all_biases:
         gap = gap.allowing_for(sign * bias)
     return gap

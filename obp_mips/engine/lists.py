@@ -23,15 +23,19 @@ SLOTS = Alert(
 
 
 def ratio_of(conclusion: Conclusion, value: float | None = None) -> float:
-    """A value, by default the conclusion's, over the logged one."""
-    logged, value = conclusion.sums.mean("reward"), conclusion.value if value is None else value
+    """Return a value, by default the conclusion's, over the logged one."""
+    value = conclusion.value if value is None else value
+    logged = conclusion.sums.mean("reward")
     return value / logged if logged > 0 else 1.0
 
 
 def for_lists(
     conclusion: Conclusion, lists: ListModel, target: str, alpha: float, ratio: float | None
 ) -> Conclusion:
-    """`ratio` is the candidate's clicks over the logged ones, if these sums are not of those."""
+    """Correct a conclusion for a cascade, and allow for what is unknown of slots and neighbours.
+
+    If the conclusion is not about clicks, `ratio` is the candidate's clicks over the logged ones.
+    """
     cascade, scale = lists.cascade, conclusion.sums.scale or 1
     if not math.isfinite(conclusion.centred.lower):
         return conclusion
@@ -41,8 +45,9 @@ def for_lists(
     def corrected(value: float) -> list[float]:
         return (value * cascade.factors(ratio or ratio_of(conclusion, value), scale)).tolist()
 
-    below, above, allowances = corrected(centred.lower), corrected(centred.upper), []
+    below, above = corrected(centred.lower), corrected(centred.upper)
     ends = min(below), max(above)
+    allowances = []
     if cascade.is_found:  # Otherwise the doubt about one is a small part of the noise.
         allowances.append(CASCADE._replace(shifts=(ends[0] - below[0], ends[1] - above[0])))
         ends = below[0], above[0]

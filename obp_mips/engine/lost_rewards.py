@@ -27,7 +27,8 @@ class Found:
     @classmethod
     def of(cls, lost: LostRewards, log: Log) -> Found:
         values = lost.placed.reindex(np.asarray(log.number), fill_value=0).to_numpy()
-        rounds = log.take(rows := np.flatnonzero(values))
+        rows = np.flatnonzero(values)
+        rounds = log.take(rows)
         return cls(lost, replace(rounds, reward=values[rows] * rounds.counts, rewards={}))
 
     def __add__(self, other: Found) -> Found:
@@ -39,14 +40,11 @@ class Found:
         return Found(self.lost, self.rounds.take(self.rounds.rows_in(segments)))
 
     def alert(self, weights: np.ndarray, heaviest: float, n_rounds: int) -> Alert:
-        """`weights` are those of its `rounds`."""
-        changes = (weights - 1) * self.rounds.reward
-        noise, unplaced = Z * np.linalg.norm(changes), self.lost.unplaced
-        if np.isinf(unplaced):
+        """Return the loss's warning with its range, given a target's `weights` in the `rounds`."""
+        if np.isinf(self.lost.unplaced):
             return self.lost.alert
-        ends = (
-            changes.sum()
-            + np.array([-noise, noise])
-            + unplaced * np.array([-1, max(0, heaviest - 1)])
-        )
+        changes = (weights - 1) * self.rounds.reward
+        noise = Z * np.linalg.norm(changes)
+        unplaced = self.lost.unplaced * np.array([-1, max(0, heaviest - 1)])
+        ends = changes.sum() + np.array([-noise, noise]) + unplaced
         return self.lost.alert._replace(error=0.0, shifts=tuple(ends / n_rounds))

@@ -23,7 +23,7 @@ QUANTILES = (0.1, 0.9, 0.99)
 
 
 def with_checked_model(setup: Setup, summary: Summary) -> Setup:
-    """Without the predictions, and with a warning, if they cannot be relied on."""
+    """Return the setup. If the team's predictions cannot be relied on, a warning replaces them."""
     if (predictions := setup.predictions) is None:
         return setup
     log = summary.sample.take(summary.sample.sample(setup.most_rounds))
@@ -34,9 +34,8 @@ def with_checked_model(setup: Setup, summary: Summary) -> Setup:
         f"The reward model in {predictions.name} was not used: {why}. Train it on earlier rounds "
         "only, and predict every item that could have been shown (--reward-model)."
     )
-    return replace(
-        setup, predictions=None, alerts=(*setup.alerts, Alert("reward_model_unused", text))
-    )
+    alert = Alert("reward_model_unused", text)
+    return replace(setup, predictions=None, alerts=(*setup.alerts, alert))
 
 
 def _check_range(predictions: Predictions, log: Log) -> None:
@@ -49,16 +48,16 @@ def _check_range(predictions: Predictions, log: Log) -> None:
 
 
 def _fault(predictions: Predictions, setup: Setup, log: Log) -> str:
+    """Say why the predictions cannot be used, or return "" if they can."""
     if setup.logging is None and log.pscore is None:
         return "without the logging policy or its propensities, it cannot be checked"
-    uniforms, weights = log.uniforms(0, "predictions")[:, None], np.ones(len(log))
+    uniforms = log.uniforms(0, "predictions")[:, None]
     if policy := setup.logging or setup.reference:
-        drawn, weights = (
-            policy.at(log, "logging").sample(uniforms),
-            reweighting(setup.reference, log),
-        )
+        drawn = policy.at(log, "logging").sample(uniforms)
+        weights = reweighting(setup.reference, log)
     else:  # So weighted, the log is as if every item had been as likely as any other.
-        drawn, weights = (uniforms * log.n_actions).astype(np.int32), 1 / np.asarray(log.pscore)
+        drawn = (uniforms * log.n_actions).astype(np.int32)
+        weights = 1 / np.asarray(log.pscore)
         weights /= weights.mean()
     both = predictions(log, np.column_stack([log.action, drawn]))
     if np.isnan(both[:, 0]).mean() > 0.5:
@@ -66,11 +65,8 @@ def _fault(predictions: Predictions, setup: Setup, log: Log) -> str:
     if _differ(np.isnan(both), weights, log):
         return "whether it has a prediction depends on whether the item was shown"
     both = np.nan_to_num(both, nan=np.nanmean(both))
-    probes = [
-        both,
-        np.square(both - both.mean()),
-        *(both > q for q in np.quantile(both, QUANTILES)),
-    ]
+    probes = [both, np.square(both - both.mean())]
+    probes += [both > quantile for quantile in np.quantile(both, QUANTILES)]
     if any(_differ(probe, weights, log) for probe in probes):
         return "its predictions show which items were logged, so it has seen these rounds"
     return ""

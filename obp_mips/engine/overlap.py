@@ -29,10 +29,8 @@ class Overlap:
         weighting = sample.weighting()
         pair, log = weighting.pair, sample.log
         if pair.known_logging is None:
-            weights = (
-                sample.weights(dims) if log.pscore is None else pair.target.logged / log.pscore
-            )
-            return cls(weights, weights, weights / max(weights.sum(), len(weights)))
+            w = sample.weights(dims) if log.pscore is None else pair.target.logged / log.pscore
+            return cls(w, w, w / max(w.sum(), len(w)))
         is_computed = pair.target.is_computed or pair.logging.is_computed
         rows = log.sample(MAX_COMPUTED_ROUNDS if is_computed else MAX_ROUNDS)
         uniforms = log.take(rows).uniforms(0, "overlap")[:, None]
@@ -44,19 +42,18 @@ class Overlap:
         return cls(weights[:, 0], weights[:, 1], (logging[:, 1] > 0) / len(rows), known)
 
     def explored(self, share: float, n_items: int) -> Overlap:
-        """If that share of the exposure went to a random one of some items."""
+        """Return the overlap if a `share` of the exposure went to one of `n_items` at random."""
         assert self.draws is not None
         target, logging, exposure = self.draws
-        return Overlap(
-            self.logged, target / ((1 - share) * logging + share / n_items), exposure / len(target)
-        )
+        exploring = (1 - share) * logging + share / n_items
+        return Overlap(self.logged, target / exploring, exposure / len(target))
 
     @property
     def unreached(self) -> float:
         return max(0.0, 1 - float(self.shares.sum()))
 
     def variance(self, served: float, of_target: float, logged: float) -> float:
-        """Of a round's term in the lift, if the target serves a share of the traffic.
+        """Return the variance of a round's term in the lift, if the target is `served` to a share.
 
         The term is (w - 1) / (1 - served + served w) times a residual, whose variance is
         `of_target` where the target shows an item more than production, and elsewhere `logged`.
@@ -66,8 +63,8 @@ class Overlap:
         def square(weights: np.ndarray) -> np.ndarray:
             return (weights - 1) ** 2 / (1 - served + served * weights)
 
-        heavy = self.shares @ (square(drawn := np.maximum(self.drawn, 1)) / drawn)
+        drawn = np.maximum(self.drawn, 1)
+        heavy = self.shares @ (square(drawn) / drawn)
+        light = square(np.minimum(self.logged, 1)).mean()
         beyond = self.unreached / served if served else 0.0
-        return float(
-            of_target * (heavy + beyond) + logged * square(np.minimum(self.logged, 1)).mean()
-        )
+        return float(of_target * (heavy + beyond) + logged * light)

@@ -69,15 +69,18 @@ class Within:
 
 @dataclass(frozen=True)
 class FirstPass:
-    """The first pass cannot know which segments are large enough, so it sums each value."""
+    """Applies `aggregate` under the key "whole", and to each value of `by` under "segments".
+
+    Which values are common enough to be segments is known only after the pass.
+    """
 
     aggregate: Aggregate
     whole: Aggregate  # Only of the whole log.
 
     def __call__(self, log: Log) -> Named:
-        seen = Named(self.whole(log), whole=self.aggregate(log))
+        sums = Named(self.whole(log), whole=self.aggregate(log))
         if log.request is not None:
-            seen["lists"] = ListSample.of(log)
+            sums["lists"] = ListSample.of(log)
         if log.segment is not None:
             code, values = pd.factorize(log.segment)
             _check_count(len(values))
@@ -85,7 +88,6 @@ class FirstPass:
             check_memory(64 * len(values) * log.n_actions, what, "Group the values of `by`")
             members, starts = group(code, len(values))
             parts = map(log.take, np.split(members, starts[1:-1]))
-            seen["segments"] = _BySegment(
-                dict(zip(values, map(self.aggregate, parts), strict=True))
-            )
-        return seen
+            by_value = dict(zip(values, map(self.aggregate, parts), strict=True))
+            sums["segments"] = _BySegment(by_value)
+        return sums

@@ -19,7 +19,7 @@ from ..numerics.categories import Dims
 from ..numerics.sampling import Rows
 from ..policies.predictions import Predictions
 from ..selection.slope import Selection
-from .batch import Batch
+from .batch import ITEMS, Batch
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,12 @@ class Conclusion:
     """One estimator's result for one target policy."""
 
     value: float
-    centred: Interval  # About the value before any shrinkage.
-    #: That value's, in the means of `sums`. Lifts and comparisons are paired by it.
+    centred: Interval  # The interval about the value before any shrinkage, and without `biases`.
+    #: That value's derivatives in the means of `sums`. Lifts and comparisons are paired by them.
     gradient: Gradient
     sums: Sums
     rests_on: str = "model"  # "log" if the logged items themselves support the interval.
-    #: For a direct effect, for how few of the target's rounds there are, and for what is unseen.
+    #: Whether the interval already allows for a direct effect, few rounds and unseen items.
     allows_for_bias: bool = False
     has_direct_effect: bool = False
     alerts: tuple[Alert, ...] = ()
@@ -41,7 +41,7 @@ class Conclusion:
     needs_list_model: bool = False
     #: How far below and above an assumption may leave the truth. No pairing cancels that.
     biases: tuple[float, ...] = ()
-    #: The same as `shifts`, for each thing that the model of the lists leaves unknown.
+    #: Further such biases, as the `shifts` of an alert for each thing that is unknown of lists.
     allowances: tuple[Alert, ...] = ()
 
     @property
@@ -58,16 +58,9 @@ class Conclusion:
         if not error or not math.isfinite(before.lower):
             return self
         extra = t_quantile(alpha, self.sums.moments.n_units) * error
-        below, above = (
-            math.hypot(before.value - before.lower, extra),
-            math.hypot(before.upper - before.value, extra),
-        )
-        centred = Interval(
-            before.value,
-            before.value - below,
-            before.value + above,
-            math.hypot(before.std_error, error),
-        )
+        lower = before.value - math.hypot(before.value - before.lower, extra)
+        upper = before.value + math.hypot(before.upper - before.value, extra)
+        centred = Interval(before.value, lower, upper, math.hypot(before.std_error, error))
         return replace(self, centred=centred)
 
     @property
@@ -129,8 +122,10 @@ class Fitted(ABC):
         return (self,)
 
     def terms(self, batch: Batch, expected: Mapping[str, np.ndarray] | None = None) -> Terms:
-        log, expected = batch.log, self.expected(batch) if expected is None else expected
-        columns, exposure = {**self.columns(batch), **expected}, batch.weighting().pair.exposure
+        """Return the batch's terms. `expected` replaces this estimator's own such columns."""
+        log, exposure = batch.log, batch.weighting().pair.exposure
+        expected = self.expected(batch) if expected is None else expected
+        columns = {**self.columns(batch), **expected}
         return Terms(
             columns, log.reward, log.group, exposure, frozenset(expected), log.count, log.is_control
         )
@@ -143,8 +138,9 @@ class TrainingSet:
     A model that knows nothing of the targets may also learn from the `earlier` rounds, which the
     targets were trained on. They come with their exposure.
 
-    If the rounds are `thinned`, each has two more numbers, over what it would stand for with a
-    reward: what it does stand for, and what it would without one. See `Regression.thinned`.
+    If the sample kept more of the rewarded rounds, `thinned` has two numbers for each round: how
+    many rounds it stands for, and how many it would if it had no reward. Both are relative to how
+    many it would if it had one. See `Regression.thinned`.
     """
 
     batches: Mapping[str, Batch]
@@ -176,9 +172,8 @@ class Sample(Batch):
 
     def learn(self, subsets: Sequence[Dims | None]) -> None:
         """Fit whatever the weights on these dimensions need."""
-        self.weighting().learn(
-            [dims for dims in dict.fromkeys(map(self.resolved, subsets)) if dims]
-        )
+        distinct = dict.fromkeys(map(self.resolved, subsets))
+        self.weighting().learn([dims for dims in distinct if dims != ITEMS])
 
     def weight_variance(self, dims: Dims | None) -> float:
         """What estimating these weights adds, per unit of variance in the expected reward."""

@@ -40,13 +40,15 @@ def is_narrow(reference: Policy | None, summary: Summary) -> bool:
 
 
 def must_replay(reference: Policy, targets: list[Policy], sample: Log) -> bool:
-    """With no propensities, the reference shows each request's own items for sure.
+    """Whether to treat a log without propensities as one that never explored.
 
-    That is all that can be relied on if there are pools, or if users keep to their own few items.
-    It is all that is needed if the targets only re-order them.
+    Each request is then assumed to have had no other items to show. That is all that can be relied
+    on if there are pools, or if each user only ever sees a few items. And it is all that is needed
+    if the targets only re-order what was shown.
     """
     if reference.n_eligible < sample.n_actions or any(True for _ in narrow_units(sample)):
         return True
-    few, slots = sample.take(sample.sample(N_DRAWS)), np.unique(np.asarray(sample.slot)).tolist()
-    kept = (target.by_slot(few, slots).sum(axis=0).mean() for target in targets)
+    rounds = sample.take(sample.sample(N_DRAWS))
+    slots = np.unique(np.asarray(sample.slot)).tolist()
+    kept = (target.by_slot(rounds, slots).sum(axis=0).mean() for target in targets)
     return min(kept) > 1 - MAX_UNSUPPORTED_MASS

@@ -58,11 +58,8 @@ def of_the_lists(lists: ListModel | None, figures: Diagnostics, log: Log) -> Ite
             "the position-based model leaves out. The interval is that much wider on each side. "
             "Only an A/B test can settle a smaller lift.",
         )
-    if (
-        lists
-        and lists.reason in (UNEVEN, CONTRADICTED)
-        and figures.unsupported_mass > weight_checks.MAX_UNSUPPORTED_MASS
-    ):
+    is_unsupported = figures.unsupported_mass > weight_checks.MAX_UNSUPPORTED_MASS
+    if lists and lists.reason in (UNEVEN, CONTRADICTED) and is_unsupported:
         yield Alert(
             "slots_alone",
             "An item that was logged in one slot says nothing of the others here, because "
@@ -89,24 +86,21 @@ def of_the_sample(
 
 
 def _without_probabilities(used: Fitted, batch: Batch) -> Iterator[Alert]:
+    """Warn if users seem never to have had a chance of items like the target's."""
     weighting, log = batch.weighting(), batch.log
     if weighting.pair.known_logging or log.pscore is not None or log.action_embed is not None:
         return
     if not (weighting.bayes and weighting.bayes.is_deterministic):
         return
     for unit in batch.once("narrow units", lambda: list(narrow_units(log))):
-        drawn = weighting.bayes.embedding_of(
-            Embeddings(
-                slice(None), weighting.pair.target.sample(log.uniforms(0, "unseen")[:, None])[:, 0]
-            )
+        actions = weighting.pair.target.sample(log.uniforms(0, "unseen")[:, None])[:, 0]
+        drawn = weighting.bayes.embedding_of(Embeddings(slice(None), actions))
+        codes = np.vstack([weighting.embedding.codes, drawn.codes]).T
+        logged, wanted = combine([codes[dim] for dim in batch.resolved(used.dims)])[0].reshape(
+            2, -1
         )
-        codes = np.vstack([weighting.embedding.codes, drawn.codes]).T[
-            list(batch.resolved(used.dims))
-        ]
-        logged, wanted = combine(list(codes))[0].reshape(2, -1)
-        if (
-            share := unseen_share(unit, logged, wanted[:, None])
-        ) > weight_checks.MAX_UNSUPPORTED_MASS:
+        share = unseen_share(unit, logged, wanted[:, None])
+        if share > weight_checks.MAX_UNSUPPORTED_MASS:
             doubt = "the log shows each user or context its own few items, and not by what chance"
             remedy = (
                 "State the logging policy (--logging), or give its propensities (--propensity)."
@@ -123,6 +117,7 @@ def _without_probabilities(used: Fitted, batch: Batch) -> Iterator[Alert]:
 
 
 def _direct_effect(used: Fitted, batch: Batch) -> Iterator[Alert]:
+    """Warn if items with the same embedding have different residuals."""
     weighting, log = batch.weighting(), batch.log
     bayes, rows = weighting.bayes, log.bounded_rows
     is_by_slot, varies = weighting.pair.exposure is None, np.ptp(log.reward[rows])

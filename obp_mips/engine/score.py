@@ -65,13 +65,14 @@ class Scorer:
     @classmethod
     def of(cls, setup: Setup, fitted: Mapping[str, Iterable[Fitted]]) -> Scorer:
         """The first of each target's estimators is paired with those of the other targets."""
-        jobs, paired = dict[Key, Fitted](), []
+        jobs: dict[Key, Fitted] = {}
+        paired = []
         for target, (first, *others) in fitted.items():
             jobs |= {(target, part.key): part for one in (first, *others) for part in one.parts}
             if target not in setup.twins:
                 paired += [(target, p.key) for p in first.parts if p.model is first.parts[0].model]
         has_pairs = len({target for target, _ in paired}) > 1
-        return cls(setup, jobs, tuple(dict.fromkeys(paired)) if has_pairs else (), True)
+        return cls(setup, jobs, tuple(dict.fromkeys(paired)) if has_pairs else (), checks=True)
 
     def __call__(self, log: Log) -> Totals:
         is_wide = log.context is not None or log.time is not None
@@ -87,9 +88,8 @@ class Scorer:
                 jobs = [(key, job) for key, job in self.jobs.items() if key[0] == target]
                 for dims in batch.weighted([job.dims for _, job in jobs]):
                     for key, job in (pair for pair in jobs if batch.resolved(pair[1].dims) == dims):
-                        terms = job.terms(
-                            batch, self.expected(job, batch) if self.expected else None
-                        )
+                        expected = self.expected(job, batch) if self.expected else None
+                        terms = job.terms(batch, expected)
                         summed = terms.sums(self.period(key, batch.log.time))
                         sums[key] = replace(summed, equations=job.equations(batch))
                         if key in self.paired:
@@ -106,16 +106,15 @@ class Scorer:
         return Totals(sums, joint, masses, count_mismatches(batch.log, logging) if logging else 0)
 
     def period(self, key: Key, time: np.ndarray | None) -> np.ndarray | None:
-        return (
-            self.periods.of(time)
-            if self.periods and key in self.timed and time is not None
-            else None
-        )
+        """Return each round's period, if this job is summed by period."""
+        if not self.periods or key not in self.timed or time is None:
+            return None
+        return self.periods.of(time)
 
     def paired_columns(
         self, key: Key, terms: Terms, more: Mapping[str, np.ndarray] | None = None
     ) -> Mapping[Hashable, np.ndarray] | Sketch:
-        """What `joint` needs of one job. Counted rows are few, and each is many rounds."""
+        """Return what `joint` needs of one job: its columns or, of many jobs, a sketch of them."""
         columns = {**terms.paired(), **(more or {})}
         named: dict[Hashable, np.ndarray] = {(key, name): row for name, row in columns.items()}
         is_counted = terms.count is not None and terms.count.dtype.kind != "f"

@@ -60,6 +60,7 @@ class Setup:
 
     @property
     def needs_summary(self) -> bool:
+        """Whether something must be fitted on a sample before any round can be scored."""
         pools_slots = self.has_lists and self.logging is not None
         return (
             pools_slots
@@ -83,29 +84,24 @@ class Setup:
         """Return the setup with the reference as its logging policy, if it made the log."""
         if self.reference is None or n_reweighted:
             return self
-        if sample.pscore is None and not must_replay(
-            self.reference, [*self.targets.values()], sample
-        ):
+        targets = list(self.targets.values())
+        if sample.pscore is None and not must_replay(self.reference, targets, sample):
             return replace(self, reference=None)
         assert isinstance(self.model, DensityRatioWeights)
-        return replace(
-            self, logging=self.reference, reference=None, model=self.model.embedding_model
-        )
+        model = self.model.embedding_model
+        return replace(self, logging=self.reference, reference=None, model=model)
 
     def summarized(self, summary: Summary) -> Setup:
         """Return the setup with the shares of an A/B test's arms, if the log is of one."""
-        return (
-            replace(self, arms=self.logging.balanced(summary.sample))
-            if isinstance(self.logging, Arms)
-            else self
-        )
+        if not isinstance(self.logging, Arms):
+            return self
+        return replace(self, arms=self.logging.balanced(summary.sample))
 
     def fitted(self, summary: Summary, slots: SlotWeights | None = None) -> Setup:
         """Return the setup with its weight models fitted, and any slot weights."""
-        model = self.model
-        models = (
-            {k: model.fit(summary) for k in self.targets} if model and model.needs_summary else {}
-        )
+        model, models = self.model, {}
+        if model and model.needs_summary:
+            models = {name: model.fit(summary) for name in self.targets}
         is_unknown = model is not None and model.works_in_parts and self.logging is None
         return replace(
             self,
@@ -133,8 +129,10 @@ class Setup:
         reference = self.reference.at(log, "logging") if self.reference else None
         weighed, exposure = logging, None
         if self.slots is not None:
-            log, pooled = replace(log, position=None), self._pooled[None].at(log, "logging")
-            weighed, exposure = pooled if logging else None, self.slots.exposure(log)
+            pooled = self._pooled[None].at(log, "logging")
+            log = replace(log, position=None)
+            weighed = pooled if logging else None
+            exposure = self.slots.exposure(log)
             if reference is not None:  # Each round keeps its reweighting.
                 log = replace(log, pscore=log.pscore * pooled.logged / reference.logged)
                 reference = pooled
@@ -163,6 +161,7 @@ class Setup:
         """Make the batches from each target's two pairs: one for weights, and one for draws."""
         weightings, memo = {}, dict[Hashable, Any]()
         for name, (pair, served) in pairs.items():
-            draws, model = Draws(served, self.n_draws, self.seed), self.models.get(name, self.model)
+            draws = Draws(served, self.n_draws, self.seed)
+            model = self.models.get(name, self.model)
             weightings[name] = model.bind(pair, draws) if model else ActionWeighting(pair, draws)
         return {name: Batch(name, weightings, memo) for name in weightings}

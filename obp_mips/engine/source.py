@@ -53,9 +53,8 @@ class Share:
     seed: int
 
     def scan(self, aggregate: Callable[[Log], T]) -> T:
-        return self.source.scan(
-            partial(_aggregate_share, aggregate, self.low, self.high, self.seed)
-        )
+        of_share = partial(_aggregate_share, aggregate, self.low, self.high, self.seed)
+        return self.source.scan(of_share)
 
     def label(self, action: int) -> object:
         return self.source.label(action)
@@ -73,11 +72,10 @@ def _aggregate_share(
         # Each of a row's rounds has its own number.
         from scipy.stats import binom  # It is slow to import.
 
-        count = (binom.ppf(drawn, log.count, high) - binom.ppf(drawn, log.count, low)).astype(
-            np.int64
-        )
-        is_in, number = count > 0, np.asarray(log.number) + HELD_OUT * (high < 1)
-        log = replace(log, count=count, number=number)
+        count = binom.ppf(drawn, log.count, high) - binom.ppf(drawn, log.count, low)
+        is_in = count > 0
+        number = np.asarray(log.number) + (HELD_OUT if high < 1 else 0)
+        log = replace(log, count=count.astype(np.int64), number=number)
     rows = np.flatnonzero(is_in)
     return aggregate(log.take(rows)) if len(rows) else None
 

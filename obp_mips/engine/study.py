@@ -2,43 +2,33 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
-from typing import Any
+from typing import Any, Protocol
 
-import numpy as np
-
-from ..diagnostics import arms
-from ..diagnostics.leaks import LeakTest, Tally
 from ..intervals.sequential import level_at
-from ..lists.sample import ListSample
 from ..log import Log, Summary, rounds
-from ..log.summary import Favoured
 from ..log.times import Periods
-from ..policies.picks import interest
 from ..progress import phase
 from .conclude import Evaluation, conclude
-from .fitting import SummarizedLog, fit
-from .lost_rewards import Found
-from .model_leaks import with_checked_model
-from .passes import Aggregate, Each, FirstPass, Named, Within
+from .first_pass import Checked, first_pass
+from .fitting import Fit, SummarizedLog, fit
+from .passes import Aggregate, Each, Within
 from .periods import with_disagreement
-from .post_treatment import post_treatment_columns
 from .protocol import Estimator, Fitted
-from .reference import n_reweighted
-from .score import Joint, Scorer
+from .score import Joint, Scorer, Totals
+from .segments import OTHERS, restricted, segments_of, with_mismatch
 from .setup import Setup
 from .source import Source
 from .within_log import Provable, provable_parts, summarized_for
 
-MAX_SEGMENTS = 20
-MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE = 200, 0.002
-OTHERS = "(others)"
+#: A reward's number, and a segment's name or None for the whole log.
+RunKey = tuple[int, str | None]
 
-#: Chooses the estimators, given a sample and whether it is a segment's.
-Choice = Callable[[Log | None, bool], Mapping[str, Estimator]]
+
+class Choice(Protocol):
+    def __call__(self, sample: Log | None, *, is_segment: bool) -> Mapping[str, Estimator]:
+        """Return the estimators to run on a sample. With None, it is all that were asked for."""
 
 
 @dataclass(frozen=True)
@@ -57,10 +47,17 @@ class Run:
     def periods(self) -> dict[str, Run]:
         """Return a run for each day or week, by its label."""
         labels = next(iter(self.evaluations.values())).periods
-        each = {k: {name: one.periods[k] for name, one in self.evaluations.items()} for k in labels}
         return {
-            k: Run(self.reward, k, self.alpha / len(each), self.log, evaluations, None, True)
-            for k, evaluations in each.items()
+            label: replace(
+                self,
+                segment=label,
+                alpha=self.alpha / len(labels),
+                evaluations={name: one.periods[label] for name, one in self.evaluations.items()},
+                joint=None,
+                is_period=True,
+                provable={},
+            )
+            for label in labels
         }
 
 
@@ -68,15 +65,15 @@ class Run:
 class Study:
     runs: Sequence[Run]
     pooled: Sequence[str]  # The values that make up the segment `OTHERS`.
-    strictness: float = (
-        1.0  # Each run's alpha, over that which it stands for if looks are repeated.
-    )
+    #: Each run's alpha over the one that was asked for. It is below 1 if looks are repeated.
+    strictness: float = 1.0
 
 
 def run_study(
     source: Source,
     setup: Setup,
     choose: Choice,
+    *,
     check: Fitted | None,
     n_rewards: int,
     alpha: float,
@@ -89,110 +86,100 @@ def run_study(
 
     A first pass over the `source` gathers a sample and some sums. The estimators that `choose`
     names are fitted on that sample, and a second pass scores the log. If nothing needs fitting and
-    there are no times, one pass does both.
+    there are no times, one pass does both. `check` is the estimator that needs no model.
 
     The rounds of `earlier` only train the reward models. If `has_parts`, a third pass judges the
     supported part of each candidate that the log cannot judge whole.
     """
-    rewards, estimators = range(n_rewards), list(choose(None, False).values())
-    aggregates: dict[Any, Aggregate] = {"summary": Summary.of}
+    estimators = choose(None, is_segment=False).values()
     ready = [estimator for estimator in estimators if isinstance(estimator, Fitted)]
-    is_plain, leak_test = len(ready) == len(estimators), LeakTest(setup.candidates, setup.logging)
-    if one_pass := is_plain and not setup.needs_summary and not has_times:
-        summed = [*ready, check] if check else ready
-        scorer = Scorer.of(setup, dict.fromkeys(setup.targets, summed))
-        aggregates.update((reward, Within(reward, None, scorer)) for reward in rewards)
+    fits_models = len(ready) < len(estimators)
+    scorers: dict[Any, Aggregate] = {}
+    if not (fits_models or setup.needs_summary or has_times):
+        scorer = Scorer.of(setup, dict.fromkeys(setup.targets, [*ready, check] if check else ready))
+        scorers = {reward: Within(reward, None, scorer) for reward in range(n_rewards)}
     phase("reading the log")
-    of_the_whole: dict[Any, Aggregate] = {
-        "picked": partial(_picked, leak_test),
-        "even": _unthinned_summary,
-        "reweighted": partial(n_reweighted, setup.reference),
-        **{lost: partial(Found.of, lost) for _, lost in setup.lost},
-    }
-    first = source.scan(FirstPass(Each(aggregates), Each(of_the_whole)))
-    whole = first["whole"]["summary"]
-    stated_alpha, alpha = alpha, level_at(whole.n_rounds, alpha) if is_sequential else alpha
-    setup = setup.settled(whole.sample, first["reweighted"])
-    if whole.sample.pscore is not None:
-        leak_test = replace(leak_test, logging=setup.logging)
-    check = check if setup.logging is not None or whole.sample.pscore is not None else None
-    setup = replace(setup, alerts=(*setup.alerts, *arms.alerts_for(whole.sample)))
-    if "lists" in first:
-        _check_lists(first["lists"], setup, source)
-    segments = _segments({k: v["summary"].n_rounds for k, v in first.get("segments", {}).items()})
-    picked, periods = first["picked"], None
-    even = first.get("even", whole)
-    leaks = leak_test.leaks(picked["tally"], even, setup.alerts) if picked else {}
-    after = post_treatment_columns(whole.sample, setup.candidates, setup.logging, setup.most_rounds)
-    setup = with_checked_model(setup, whole)
-    if "favoured" in picked and not any(leak.is_found for leak in leaks.values()):
-        first["whole"]["summary"] = replace(whole, favoured=picked["favoured"].kept)
-    if has_times:
-        periods = Periods.over(whole.first_time, whole.n_days or 1)
-    has_room = not is_plain and whole.n_rounds < rounds.SAMPLE_ROUNDS
-    of_earlier = earlier.scan(Summary.of) if earlier and has_room else None
+    checked = first_pass(source, setup, scorers)
+    summary, segments = checked.summary, segments_of(checked.sums)
+    if checked.setup.logging is None and summary.sample.pscore is None:
+        check = None
+    periods = Periods.over(summary.first_time, summary.n_days or 1) if has_times else None
+    has_room = fits_models and summary.n_rounds < rounds.SAMPLE_ROUNDS
+    earlier_rounds = earlier.scan(Summary.of).sample if earlier and has_room else None
 
     phase("fitting models")
-    fits, scorers, totals = {}, {}, dict[Any, Any]()
-    for name, values in [(None, None), *segments.items()]:
-        seen = _restricted(first, values)
-        for reward in rewards:
-            key, summary = (reward, name), seen["summary"].rewarded(reward)
-            if after:
-                summary = replace(summary, reservoir=replace(summary.sample, left_out=tuple(after)))
-            lost = [first[one].within(values) for number, one in setup.lost if number == reward]
-            earlier_rounds = (
-                Within(reward, values, lambda log: log)(of_earlier.sample) if of_earlier else None
-            )
-            log = SummarizedLog.of(source, setup, summary, seen["lists"])
-            log = replace(log, leaks=leaks, earlier=earlier_rounds, lost=lost)
-            chosen = choose(summary.sample, name is not None)
-            fits[key] = fit(log, chosen, check, periods if name is None else None)
-            scorers[key], totals[key] = Within(reward, values, fits[key].scorer), seen.get(reward)
-    if not one_pass:
+    fits: dict[RunKey, Fit] = {}
+    totals: dict[RunKey, Totals] = {}
+    second_pass: dict[RunKey, Aggregate] = {}
+    for segment, values in [(None, None), *segments.items()]:
+        sums = restricted(checked.sums, values)
+        for reward in range(n_rewards):
+            key = reward, segment
+            log = _summarized(source, checked, sums, reward, values, earlier_rounds)
+            chosen = choose(log.summary.sample, is_segment=segment is not None)
+            fits[key] = fit(log, chosen, check, periods if segment is None else None)
+            if scorers:
+                totals[key] = sums[reward]
+            else:
+                second_pass[key] = Within(reward, values, fits[key].scorer)
+    if second_pass:
         phase("scoring the log")
-        totals = source.scan(Each(scorers))
+        totals = source.scan(Each(second_pass))
 
     phase("checking the estimates")
-    # The commonest reward is what makes users leave a list, so its lifts are needed first.
-    leading = whole.sample.commonest_reward
-    runs: dict[tuple[int, str | None], Run] = {}
-    for reward, name in sorted(fits, key=lambda key: key[0] != leading):
-        key, log = (reward, name), fits[reward, name].log
-        level = alpha if name is None else alpha / len(segments)
-        is_cut = log.lists is not None and log.lists.cascade.part is not None
-        leader = runs.get((leading, None if is_cut else name))
-        ratios = leader and {target: one.ratio for target, one in leader.evaluations.items()}
-        evaluations = conclude(fits[key], totals[key], level, ratios or None)
-        if name is not None:
-            outer = runs[reward, None].evaluations
-            evaluations = {k: _within(one, outer[k]) for k, one in evaluations.items()}
-        evaluations = {k: with_disagreement(one) for k, one in evaluations.items()}
-        runs[key] = Run(reward, name, level, log, evaluations, totals[key].joint)
+    level = level_at(summary.n_rounds, alpha) if is_sequential else alpha
+    runs = _concluded(fits, totals, level, len(segments), summary.sample.commonest_reward)
     if has_parts:
-        wholes = [runs[reward, None] for reward in rewards]
-        first_only = dict([next(iter(choose(whole.sample, False).items()))])
-        runs |= {(run.reward, None): run for run in _with_provable(wholes, first_only, check)}
-    return Study(
-        [runs[key] for key in fits], sorted(segments.get(OTHERS, ())), alpha / stated_alpha
-    )
+        wholes = [runs[reward, None] for reward in range(n_rewards)]
+        name, headline = next(iter(choose(summary.sample, is_segment=False).items()))
+        runs |= {(run.reward, None): run for run in _with_provable(wholes, {name: headline}, check)}
+    return Study([runs[key] for key in fits], sorted(segments.get(OTHERS, ())), level / alpha)
 
 
-def _picked(test: LeakTest, log: Log) -> Named:
-    """Sum what the leak test needs, and keep the rounds that show the targets' best items."""
-    seen = Named()
-    for part, picks in test.picks(log.unthinned()):
-        seen += Named(tally=Tally.of(part, picks))
-        if log.count is None:
-            interests = (
-                interest(p, test.logging, part, picks.get(k)) for k, p in test.targets.items()
-            )
-            seen += Named(favoured=Favoured.of(part, interests))
-    return seen
+def _summarized(
+    source: Source,
+    checked: Checked,
+    sums: Mapping[Any, Any],
+    reward: int,
+    values: frozenset[str] | None,
+    earlier: Log | None,
+) -> SummarizedLog:
+    """Return the log of one reward, in the segment that has these `values` and first `sums`."""
+    summary = sums["summary"].rewarded(reward)
+    if checked.post_treatment:
+        sample = replace(summary.sample, left_out=tuple(checked.post_treatment))
+        summary = replace(summary, reservoir=sample)
+    lost = [checked.sums[one].within(values) for k, one in checked.setup.lost if k == reward]
+    if earlier is not None:
+        earlier = Within(reward, values, lambda log: log)(earlier)
+    log = SummarizedLog.of(source, checked.setup, summary, sums["lists"])
+    return replace(log, leaks=checked.leaks, earlier=earlier, lost=lost)
 
 
-def _unthinned_summary(log: Log) -> Summary | None:
-    return Summary.of(even) if log.is_thinned and len(even := log.unthinned()) else None
+def _concluded(
+    fits: Mapping[RunKey, Fit],
+    totals: Mapping[RunKey, Totals],
+    alpha: float,
+    n_segments: int,
+    commonest: int,
+) -> dict[RunKey, Run]:
+    """Conclude each run. The `commonest` reward goes first, as it makes users leave a list."""
+    runs: dict[RunKey, Run] = {}
+    for key in sorted(fits, key=lambda key: key[0] != commonest):
+        reward, segment = key
+        log = fits[key].log
+        level = alpha if segment is None else alpha / n_segments
+        has_cut_lists = log.lists is not None and log.lists.cascade.part is not None
+        ratios = None
+        if of_clicks := runs.get((commonest, None if has_cut_lists else segment)):
+            ratios = {target: one.ratio for target, one in of_clicks.evaluations.items()}
+        evaluations = conclude(fits[key], totals[key], level, ratios)
+        if segment is not None:
+            whole = runs[reward, None].evaluations
+            evaluations = {k: with_mismatch(one, whole[k]) for k, one in evaluations.items()}
+        evaluations = {k: with_disagreement(one) for k, one in evaluations.items()}
+        runs[key] = Run(reward, segment, level, log, evaluations, totals[key].joint)
+    return runs
 
 
 def _with_provable(
@@ -203,72 +190,11 @@ def _with_provable(
         return runs
     phase("judging what the log can")
     fits = {run.reward: fit(summarized_for(run.log, parts), estimators, check) for run in runs}
-    totals = runs[0].log.source.scan(
-        Each({k: Within(k, None, one.scorer) for k, one in fits.items()})
-    )
-    evaluations = {
-        run.reward: conclude(fits[run.reward], totals[run.reward], run.alpha) for run in runs
-    }
-    return [
-        replace(
-            run,
-            provable={
-                k: replace(one, evaluation=evaluations[run.reward][k]) for k, one in parts.items()
-            },
-        )
-        for run in runs
-    ]
-
-
-def _within(segment: Evaluation, whole: Evaluation) -> Evaluation:
-    """Pass on the whole log's warning of a misstated policy, which a small segment can miss."""
-    if segment.having("logging_mismatch"):
-        return segment
-    shown = whole.having("logging_mismatch")
-    alerts, of_check = (*shown, *segment.alerts), (*shown, *segment.check_alerts)
-    twin = segment.twin and replace(segment.twin, alerts=(*shown, *segment.twin.alerts))
-    return replace(segment, alerts=alerts, check_alerts=of_check, twin=twin)
-
-
-def _restricted(first: Named, values: frozenset[str] | None) -> dict[Any, Any]:
-    """Return the first pass's results for the segment with these `values`, or for the whole log.
-
-    A segment's sample is the larger of its own, and its part of the whole log's.
-    """
-    lists = first.get("lists")
-    if values is None:
-        return first["whole"] | {"lists": lists}
-    seen = reduce(operator.add, (first["segments"][value] for value in sorted(values)))
-    summary, whole = seen["summary"], first["whole"]["summary"].sample
-    if favoured := first["whole"]["summary"].favoured:
-        summary = replace(summary, favoured=favoured.take(favoured.rows_in(values)))
-    sample = summary.sample.take(np.argsort(summary.sample.number))
-    sample = max(sample, whole.take(whole.rows_in(values)), key=len)
-    summary = replace(summary, reservoir=sample, most=len(sample))
-    return seen | {"summary": summary, "lists": lists and lists.within(values)}
-
-
-def _segments(sizes: Mapping[str, int]) -> dict[str, frozenset[str]]:
-    """Group the values of `by` into segments, from the largest. Rare values share `OTHERS`."""
-    least = max(MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE * sum(sizes.values()))
-    ranked = sorted(sizes, key=lambda value: (-sizes[value], value))
-    kept = [value for value in ranked if sizes[value] >= least and value != OTHERS][:MAX_SEGMENTS]
-    segments, rest = {value: frozenset([value]) for value in kept}, frozenset(sizes) - set(kept)
-    return segments | ({OTHERS: rest} if rest else {})
-
-
-def _check_lists(lists: ListSample, setup: Setup, source: Source) -> None:
-    if not lists.n_lists:
-        raise ValueError(
-            "`request` must tell the lists apart, but one value has a great many rounds"
-        )
-    if (number := lists.repeated_slot()) is not None:
-        raise ValueError(
-            f"`request` must have each `position` once in a list, but {source.place(number)} "
-            "repeats one. If the column names a session or a user, pass it as `cluster`"
-        )
-    if setup.slot_weights is not None and len(setup.slot_weights) < len(lists.slots):
-        raise ValueError(
-            f"`slot_weights` must have a number for each of the log's {len(lists.slots)} slots, "
-            f"but it has {len(setup.slot_weights)}"
-        )
+    scorers = {reward: Within(reward, None, one.scorer) for reward, one in fits.items()}
+    totals = runs[0].log.source.scan(Each(scorers))
+    extended = []
+    for run in runs:
+        evaluations = conclude(fits[run.reward], totals[run.reward], run.alpha)
+        provable = {k: replace(part, evaluation=evaluations[k]) for k, part in parts.items()}
+        extended.append(replace(run, provable=provable))
+    return extended

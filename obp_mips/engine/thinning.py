@@ -38,7 +38,7 @@ def _rescaled(
 
 @dataclass(frozen=True)
 class _Thinning:
-    """Of one reward model. It scores the `drawn` share, and the other rounds that have a weight."""
+    """Scores one reward model's jobs, on the `drawn` share and on other rounds with a weight."""
 
     share: float
     drawn: Scorer
@@ -50,18 +50,21 @@ class _Thinning:
 
     @classmethod
     def of(cls, whole: Scorer, samples: Mapping[str, Batch], n_rounds: int) -> _Thinning:
-        share, further, centres = rounds.SAMPLE_ROUNDS / n_rounds, {}, {}
+        share = rounds.SAMPLE_ROUNDS / n_rounds
+        further, centres = {}, {}
         for key, job in whole.jobs.items():
             terms, expected = job.terms(samples[key[0]]), job.expected(samples[key[0]])
-            lift = np.var(terms.round_rewards(False) - terms.reward)
+            lift = np.var(terms.round_rewards(normalized=False) - terms.reward)
             share = max(share, expected["direct"].var() / (MAX_ADDED_VARIANCE * lift or 1e-300))
-            further[key], centres[key] = terms.further, {k: v.mean() for k, v in expected.items()}
+            further[key] = terms.further
+            centres[key] = {name: column.mean() for name, column in expected.items()}
         rest = ~_has_weight(samples, whole.jobs.items())
         rest |= not rest.any()
         reward, fitted = terms.reward[rest], terms.columns["fitted"][rest]
         slope = 1 - (reward - fitted).std() / reward.std() if reward.std() else 0.0
 
-        share, line = min(share, 1.0), (fitted.mean() - slope * reward.mean(), slope)
+        line = fitted.mean() - slope * reward.mean(), slope
+        share = min(share, 1.0)
         ways = (partial(_rescaled, centres, scale) for scale in (1 / share, 0.0))
         drawn, weighted = (replace(whole, expected=way, checks=False) for way in ways)
         return cls(share, drawn, weighted, further, centres, line)
@@ -77,10 +80,8 @@ class _Thinning:
             for part in slices(len(rows), CODED_ROUNDS)
         ]
         if len(rest := np.flatnonzero(~(has_weight | is_drawn))):
-            given = (
-                None if column is None else column[rest]
-                for column in (log.group, log.time, log.is_control)
-            )
+            columns = log.group, log.time, log.is_control
+            given = (None if column is None else column[rest] for column in columns)
             parts.append(self._unweighted(log.reward[rest], *given))
         return reduce(operator.add, parts)
 
@@ -95,9 +96,8 @@ class _Thinning:
         shared = {"weight": none, "fitted": self.line[0] + self.line[1] * reward}
         for key, further in self.further.items():
             centres = self.centres[key]
-            terms = Terms(
-                shared | {"direct": none + centres["direct"]}, reward, group, is_control=is_control
-            )
+            columns = shared | {"direct": none + centres["direct"]}
+            terms = Terms(columns, reward, group, is_control=is_control)
             plain = terms.sums(self.drawn.period(key, time))
             sums[key] = plain.with_constants({name: centres.get(name, 0.0) for name in further})
             if key in self.drawn.paired:
@@ -131,10 +131,9 @@ class ThinnedScorer:
 
     def __call__(self, log: Log) -> Totals:
         width = 1 if log.context is None else log.context.shape[1]
-        parts = slices(
-            len(log), min(BATCH_ROUNDS, BATCH_CELLS // width, self.plain.setup.most_rounds)
-        )
-        return reduce(operator.add, (self._totals(log.take(rows)) for rows in parts))
+        size = min(BATCH_ROUNDS, BATCH_CELLS // width, self.plain.setup.most_rounds)
+        parts = map(log.take, slices(len(log), size))
+        return reduce(operator.add, map(self._totals, parts))
 
     def _totals(self, log: Log) -> Totals:
         batches = self.plain.setup.batches(log.by_key())

@@ -26,36 +26,36 @@ class Provable:
 
 
 def provable_parts(log: SummarizedLog) -> dict[str, Provable]:
-    """There are none unless the logging policy lists the few items that it can show."""
-    setup, sample, parts = log.setup, log.summary.sample, dict[str, Provable]()
+    """Return the supported part of each candidate that the log cannot judge whole.
+
+    There are none unless the logging policy lists the few items that it can show.
+    """
+    setup, sample = log.setup, log.summary.sample
     if (logging := setup.balanced) is None:
-        return parts
-    few = sample.take(sample.sample(min(N_DRAWS, setup.most_rounds)))
+        return {}
+    rounds = sample.take(sample.sample(min(N_DRAWS, setup.most_rounds)))
     pooled = setup.slots.pooled(logging) if setup.slots else logging
-    if not (rows := pooled.at(few, "logging")).has_zeros or rows.listing() is None:
-        return parts
-    slots, exposure = (
-        (tuple(setup.slots.shares), setup.slots.exposure(few)) if setup.slots else ((), None)
-    )
+    rows = pooled.at(rounds, "logging")
+    if not rows.has_zeros or rows.listing() is None:
+        return {}
+    slots = tuple(setup.slots.shares) if setup.slots else ()
+    exposure = setup.slots.exposure(rounds) if setup.slots else None
+    parts = {}
     for name, target in setup.candidates.items():
-        kept = (policy := Safe(target, logging, pooled, slots, target.n_actions)).kept(few)
-        if kept.mean() < 1 - MIN_UNSUPPORTED and not (
-            name in log.leaks and log.leaks[name].is_found
-        ):
-            parts[name] = Provable(
-                policy, float(kept.mean()), float(np.average(kept, weights=exposure))
-            )
+        policy = Safe(target, logging, pooled, slots, target.n_actions)
+        kept = policy.kept(rounds)
+        has_leaked = name in log.leaks and log.leaks[name].is_found
+        if kept.mean() < 1 - MIN_UNSUPPORTED and not has_leaked:
+            seen_share = np.average(kept, weights=exposure)
+            parts[name] = Provable(policy, float(kept.mean()), float(seen_share))
     return parts
 
 
 def summarized_for(log: SummarizedLog, parts: Mapping[str, Provable]) -> SummarizedLog:
-    """The same log and slots, with those policies as its targets."""
-    targets, lists = {name: part.policy for name, part in parts.items()}, log.lists
-    if lists is not None:
-        lists = lists.with_targets(targets)
-    setup = replace(log.setup, targets=targets, twins={}).fitted(
-        log.summary, lists.slots if lists else None
-    )
-    return replace(
-        log, setup=setup, lists=lists, sampled=setup.batches(log.summary.sample), leaks={}
-    )
+    """Return the same log and slots, with the supported parts as its targets."""
+    targets = {name: part.policy for name, part in parts.items()}
+    lists = log.lists.with_targets(targets) if log.lists else None
+    setup = replace(log.setup, targets=targets, twins={})
+    setup = setup.fitted(log.summary, lists.slots if lists else None)
+    sampled = setup.batches(log.summary.sample)
+    return replace(log, setup=setup, lists=lists, sampled=sampled, leaks={})

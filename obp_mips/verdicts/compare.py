@@ -20,20 +20,24 @@ from .results import Comparison, Place, PolicyReport
 def compare(
     run: Run, policies: Mapping[str, PolicyReport]
 ) -> tuple[tuple[Comparison, ...], tuple[Place, ...]]:
+    """Return the comparison of each pair of candidates, and their places from the best."""
     if run.is_period:
         return (), ()
-    names, each = list(run.evaluations), list(run.evaluations.values())
-    covariance, leads = np.ones((1, 1)), np.full((len(each), len(each)), -np.inf)
+    names, evaluations = list(run.evaluations), list(run.evaluations.values())
+    pairs = list(itertools.combinations(range(len(names)), 2))
+    covariance, strict = np.ones((1, 1)), []
+    if pairs:
+        covariance = lifts.joint_covariance([one.headline for one in evaluations], run.joint)
+        strict = [one.again(run.alpha / len(pairs)) for one in evaluations]
+    leads = np.full((len(names), len(names)), -np.inf)
     comparisons = []
-    if pairs := list(itertools.combinations(range(len(each)), 2)):
-        covariance = lifts.joint_covariance([one.headline for one in each], run.joint)
-    strict = [one.again(run.alpha / len(pairs)) for one in each if pairs]
     for i, j in pairs:
-        one, other = each[i], each[j]
+        one, other = evaluations[i], evaluations[j]
         masses = one.diagnostics.unsupported_mass, other.diagnostics.unsupported_mass
         variance = covariance[i, i] + covariance[j, j] - 2 * covariance[i, j]
         gap = lifts.between(one.headline, other.headline, variance, masses)
-        ruling = rule.on_difference(gap, one, other, by_log := _by_log(one, other))
+        by_log = _by_log(one, other)
+        ruling = rule.on_difference(gap, one, other, by_log)
         leads[i, j], leads[j, i] = ruling.least, -ruling.most
         survives = ruling.verdict != rule.CANNOT_TELL
         if survives:
@@ -57,14 +61,13 @@ def _places(
     """Best first. A candidate that has seen the log comes last, and is on no shortlist."""
     errors = ranking.errors_of(np.where(np.isfinite(covariance), covariance, 0))
     values = [one.headline.value for one in run.evaluations.values()]
-    is_kept = dict(
-        zip(policies, ranking.could_be_best(errors, values, leads, run.alpha), strict=True)
-    )
+    could_be_best = ranking.could_be_best(errors, values, leads, run.alpha)
+    is_kept = dict(zip(policies, could_be_best, strict=True))
     level = ranking.simultaneous_level(errors, run.alpha)
     for name in sorted(policies, key=lambda k: (policies[k].has_seen_log, -policies[k].value)):
         evaluation, policy = run.evaluations[name], policies[name]
         if policy.has_seen_log:
-            yield Place(name, False, -math.inf, None)
+            yield Place(name, could_be_best=False, lower=-math.inf, relative_lower=None)
             continue
         lower = policy.lift.lower
         relative = policy.relative_lift.lower if policy.relative_lift else None

@@ -17,7 +17,7 @@ EPSILONS = (0.0, 0.05, 0.1, 0.15, 0.2)
 
 @dataclass(frozen=True)
 class Exploration:
-    """A value is linear in epsilon, so that at the candidate's own and that of `uniform` fix it."""
+    """A value is linear in epsilon, so the candidate's and that of `uniform` give all others."""
 
     epsilon: float
     uniform: Interval
@@ -39,15 +39,19 @@ class Exploration:
 
 
 def value_on_sample(log: SummarizedLog, policy: Policy, weighted: Fitted, alpha: float) -> Interval:
-    """One more policy's, by weights alone. What they cannot reach may earn any logged reward."""
-    setup = replace(log.setup, targets={"": policy}, model=None).fitted(
-        log.summary, log.setup.slots
-    )
-    batch = setup.batches(log.summary.sample.take(log.summary.sample.sample(setup.most_rounds)))[""]
-    conclusion = weighted.conclude(sums := weighted.terms(batch).sums(), alpha)
-    value = (
-        for_lists(conclusion, log.lists, "", alpha, None) if log.lists else conclusion
-    ).interval
+    """Estimate one more policy's value on the sample, by weights alone.
+
+    The choices that the weights cannot reach may earn any reward in the log's range.
+    """
+    setup = replace(log.setup, targets={"": policy}, model=None)
+    setup = setup.fitted(log.summary, log.setup.slots)
+    sample = log.summary.sample
+    batch = setup.batches(sample.take(sample.sample(setup.most_rounds)))[""]
+    sums = weighted.terms(batch).sums()
+    conclusion = weighted.conclude(sums, alpha)
+    if log.lists:
+        conclusion = for_lists(conclusion, log.lists, "", alpha, None)
+    value = conclusion.interval
     unreached = batch.unsupported_mass(weighted.dims)
     if setup.logging is None:  # Propensities cannot say what else a round could have shown.
         unreached = max(unreached, 1 - sums.mean("weight") - 2 * sums.std_error({"weight": 1}))

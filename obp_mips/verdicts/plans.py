@@ -18,9 +18,7 @@ from . import rule
 from .results import Plan
 
 POWER, SERVED_SHARE = 0.8, 0.05
-SHRINKAGE = (
-    0.2  # What an estimator that allows for bias takes from a lift that is only just settled.
-)
+SHRINKAGE = 0.2  # What an estimator that allows for bias takes from a lift that is barely settled.
 MAX_CAUTION = 1.5  # How much more than the normal theory an interval's allowances may ask for.
 SIZE_MARGIN = 1.1
 MIN_ROUNDS, MAX_ROUNDS = 50.0, 1e13
@@ -28,6 +26,7 @@ SLOTS_UNKNOWN = "nothing in the log shows how often each slot is looked at"
 
 
 def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) -> Plan:
+    """Return the rounds that would settle `lift`: as today, with it served, or in an A/B test."""
     sums = evaluation.headline.sums
     if rule.is_logging_policy(evaluation):
         return Plan(lift, None, None, None, rule.SAME)
@@ -41,41 +40,55 @@ def plan(evaluation: Evaluation, overlap: Overlap, lift: float, alpha: float) ->
     ab_test = scale * 2 * (logged + targeted) * effect
     scale *= min(1.0, sums.covariance("residual", "residual") / logged)
     served = scale * overlap.variance(SERVED_SHARE, targeted, logged) * effect
-    has_arms = (
-        CONTROL[0] in sums.names
-    )  # `overlap` is with their mixture, and not with the control.
+    has_arms = CONTROL[0] in sums.names  # `overlap` is then with their mixture, not the control.
     bias, fault = _bias(evaluation, lift)
-    obstacle, today = fault if bias >= abs(lift) else _obstacle(evaluation, lift), math.inf
+    obstacle = fault if bias >= abs(lift) else _obstacle(evaluation, lift)
+    today = math.inf
     if not obstacle:
         today = _by_scaling(evaluation, lift - math.copysign(bias, lift), alpha)
-        if (
-            overlap.unreached < 1e-3
-            and evaluation.check
-            and not (has_arms or bias or any(evaluation.headline.all_biases))
-        ):
-            # This rests on the policies, and not on which heavy rounds the log happens to hold.
-            paired = evaluation.check.sums.design_effect("term")
-            by_items = scale * overlap.variance(0, targeted, logged) * paired
-            if evaluation.used.dims == ITEMS:
-                today = min(max(today, by_items), MAX_CAUTION * by_items)
-                # No verdict is given below an effective size, which a log reaches only on average.
-                per_size = overlap.shares @ overlap.drawn * paired
-                today = max(today, SIZE_MARGIN * MIN_EFFECTIVE_SIZE * per_size)
-            elif evaluation.headline.allows_for_bias or today > MAX_ROUNDS:
-                today = min(today, by_items)
+        is_unbiased = not (has_arms or bias or any(evaluation.headline.all_biases))
+        if overlap.unreached < 1e-3 and is_unbiased:
+            unclustered = scale * overlap.variance(0, targeted, logged)
+            today = _by_overlap(evaluation, overlap, today, unclustered)
         if today < sums.count:
             today = max(today, _by_own_margin(evaluation, lift, alpha))
         if today > MAX_ROUNDS:
-            obstacle = "the log can never show some of its items, and they could outweigh the lift"
-            if evaluation.having("slot_weights_assumed"):
-                obstacle = SLOTS_UNKNOWN
-            if evaluation.having("neighbours"):
-                obstacle = "the log cannot show what its neighbours do to an item"
+            obstacle = _why_endless(evaluation)
     # If noise set the margin, a lift a quarter larger would need two thirds of the rounds.
     is_rough = not obstacle and evaluation.headline.allows_for_bias
     is_rough = is_rough and _settles(evaluation, 1.25 * lift, alpha, today / 3)
-    lengths = rounded(today), None if has_arms else rounded(min(served, today)), rounded(ab_test)
-    return Plan(lift, *lengths, obstacle, is_rough)
+    if_served = None if has_arms else rounded(min(served, today))
+    return Plan(lift, rounded(today), if_served, rounded(ab_test), obstacle, is_rough)
+
+
+def _by_overlap(
+    evaluation: Evaluation, overlap: Overlap, by_scaling: float, unclustered: float
+) -> float:
+    """Bound a length `by_scaling` with the one that weights on the items would need.
+
+    That rests on the policies, and not on which heavy rounds the log happens to hold. It is
+    `unclustered` for independent rounds.
+    """
+    if not evaluation.check:
+        return by_scaling
+    design_effect = evaluation.check.sums.design_effect("term")
+    by_items = unclustered * design_effect
+    if evaluation.used.dims == ITEMS:
+        rounds = min(max(by_scaling, by_items), MAX_CAUTION * by_items)
+        # No verdict is given below an effective size, which a log reaches only on average.
+        per_size = overlap.shares @ overlap.drawn * design_effect
+        return max(rounds, SIZE_MARGIN * MIN_EFFECTIVE_SIZE * per_size)
+    if evaluation.headline.allows_for_bias or by_scaling > MAX_ROUNDS:
+        return min(by_scaling, by_items)
+    return by_scaling
+
+
+def _why_endless(evaluation: Evaluation) -> str:
+    if evaluation.having("neighbours"):
+        return "the log cannot show what its neighbours do to an item"
+    if evaluation.having("slot_weights_assumed"):
+        return SLOTS_UNKNOWN
+    return "the log can never show some of its items, and they could outweigh the lift"
 
 
 def per_variance(lift: float, alpha: float) -> float:
@@ -101,7 +114,7 @@ def _obstacle(evaluation: Evaluation, lift: float) -> str:
 
 
 def variance_at(sums: Sums, lift: float) -> float:
-    """That of the reward under a candidate with this lift.
+    """Return the reward's variance under a candidate with this lift.
 
     A reward that is often 0 is taken to gain by being 0 less often.
     """
@@ -131,12 +144,14 @@ def _by_own_margin(evaluation: Evaluation, lift: float, alpha: float) -> float:
     """A log whose margin exceeds the lift is too short, whatever a planned one would show."""
     found = evaluation.headline
     gap = lifts.lift(found, alpha, evaluation.diagnostics.unsupported_mass)
-    if (margin := gap.value - gap.lower if lift > 0 else gap.upper - gap.value) < abs(lift):
+    margin = gap.value - gap.lower if lift > 0 else gap.upper - gap.value
+    if margin < abs(lift):
         return 0.0
     return found.sums.count * ((margin + ndtri(POWER) * lifts.sampling_error(found)) / lift) ** 2
 
 
 def _by_scaling(evaluation: Evaluation, lift: float, alpha: float) -> float:
+    """Find by bisection the shortest log like this one that settles the lift."""
     low, high = MIN_ROUNDS, MAX_ROUNDS
     if not _settles(evaluation, lift, alpha, high):
         return math.inf
@@ -147,5 +162,5 @@ def _by_scaling(evaluation: Evaluation, lift: float, alpha: float) -> float:
 
 
 def rounded(rounds: float) -> int | None:
-    """To two digits, which is more than the figure is good for."""
+    """Round a length to two digits. One that no log could reach is None."""
     return None if rounds > MAX_ROUNDS else int(float(f"{max(rounds, MIN_ROUNDS):.2g}"))

@@ -23,10 +23,10 @@ def errors_of(covariance: np.ndarray) -> np.ndarray:
 
 
 def _largest_z(errors: np.ndarray, tail: float) -> float:
-    """Which the largest of the standardized errors exceeds with the chance `tail`.
+    """Return the z that the largest of the standardized errors exceeds with the chance `tail`.
 
-    Draws show that far only for a tail of 1% or so. From there, the number of independent errors
-    that they are worth is carried on.
+    The draws are too few for a tail below 1%. So they give the number of independent errors that
+    these are worth at 1%, and Bonferroni's bound with that number gives a smaller tail.
     """
     spread = errors.std(axis=0)
     varies = spread > 1e-9 * spread.max()

@@ -51,6 +51,7 @@ class Ruling:
 
 
 def rule(lift: Interval, ranges: Iterable[Sensitivity], evaluation: Evaluation) -> Ruling:
+    """Give the verdict on a lift, with the `ranges` that the checks allow it."""
     # Rounding error must not make a policy differ from itself.
     rounding = 1e-12 * max(map(abs, evaluation.headline.sums.reward_range))
     is_above = lift.value > 0
@@ -80,7 +81,7 @@ def rule(lift: Interval, ranges: Iterable[Sensitivity], evaluation: Evaluation) 
 def on_lift(
     evaluation: Evaluation, conclusion: Conclusion, alerts: Sequence[Alert], alpha: float
 ) -> Ruling:
-    """Of one estimator's `conclusion`, which has these `alerts`."""
+    """Rule on the lift over production, by one estimator's `conclusion` and its `alerts`."""
     unsupported = evaluation.diagnostics.unsupported_mass
     lift = lifts.lift(conclusion, alpha, unsupported)
     ranges = list(_of_faults(evaluation, conclusion, alerts, lift, alpha))
@@ -109,13 +110,14 @@ def _of_faults(
 
 
 def _range(alert: Alert, lower: float, upper: float) -> Sensitivity:
-    return Sensitivity(alert.code, float(lower), float(upper), False, alert.doubt, alert.remedy)
+    ends = float(lower), float(upper)
+    return Sensitivity(alert.code, *ends, overturns=False, cause=alert.doubt, remedy=alert.remedy)
 
 
 def on_difference(
     gap: Interval, first: Evaluation, second: Evaluation, by_log: Interval | None
 ) -> Ruling:
-    """Of two candidates. One fault may move both, and in opposite directions.
+    """Rule on the `gap` between two candidates. One fault may move them in opposite directions.
 
     `by_log` is their difference with no model of the reward.
     """

@@ -30,7 +30,7 @@ class _Option(NamedTuple):
 
 @dataclass(frozen=True)
 class Ways:
-    """For one target."""
+    """Works out the ways to settle one candidate's lift."""
 
     name: str
     log: SummarizedLog
@@ -47,8 +47,9 @@ class Ways:
         today = headline.sums.count
         more = max(plan.rounds_needed - today, today / 10) if plan.rounds_needed else np.inf
         options = [_Option("wait", "log as today", more, 0.0)]
-        for each in () if self.log.setup.arms else (self._exploring(), self._swapping()):
-            if quicker := [one for one in each if one.rounds < more]:
+        changes = [] if self.log.setup.arms else [self._exploring(), self._swapping()]
+        for rates in changes:
+            if quicker := [one for one in rates if one.rounds < more]:
                 options.append(next((one for one in quicker if one.rounds <= today), quicker[-1]))
         lift = lifts.lift(headline, self.alpha, self.evaluation.diagnostics.unsupported_mass)
         worst = min(max(abs(plan.lift), -lift.lower), np.ptp(headline.sums.reward_range))
@@ -66,7 +67,7 @@ class Ways:
         return self.overlap.unreached <= MAX_UNSUPPORTED_MASS
 
     def _exploring(self) -> Iterator[_Option]:
-        """At worst, a random item earns nothing."""
+        """Yield an option for each rate of exploration. At worst, a random item earns nothing."""
         sums, slots, lift = self.evaluation.headline.sums, self.log.setup.slots, self.plan.lift
         if self.overlap.draws is None or (self.log.lists is not None and slots is None):
             return
@@ -102,12 +103,7 @@ class Ways:
         earned = [np.abs(sample.reward[sample.slot == slot]).mean() for slot in numbers]
         loss = np.square(np.diff(np.sqrt(earned))).mean() / len(numbers)
         for rate in (*RATES, 0.5):
-            rounds = per_variance(self.plan.lift, self.alpha) * (
-                noise + of_ratios / (rate * (1 - rate))
-            )
-            yield _Option(
-                "swap",
-                f"swap two neighbouring slots in {rate:.0%} of requests",
-                rounds,
-                rate * loss,
-            )
+            variance = noise + of_ratios / (rate * (1 - rate))
+            rounds = per_variance(self.plan.lift, self.alpha) * variance
+            how = f"swap two neighbouring slots in {rate:.0%} of requests"
+            yield _Option("swap", how, rounds, rate * loss)

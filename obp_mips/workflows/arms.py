@@ -54,21 +54,24 @@ def _aggregate_others(aggregate: Callable[[Log], Any], arm: int, log: Log) -> An
 
 
 def _sides(setup: Setup, traits: Traits, arm: int, log: Log) -> Named:
-    """Moments in the arm's own rounds, under True, and in the others'.
+    """Return the moments of the arm's rounds under the key True, and the others' under False.
 
     A round's weight is the chance that the other side would have shown its item, over the sum of
     both sides' chances. So weighted, the two sides show the same items, and no weight is above 1.
     """
     total = Named()
     for part in map(log.take, slices(len(log), setup.most_rounds)):
-        batch, is_own = setup.batches(part)[""], np.asarray(part.arm) == arm
-        of_arm, others = (pair := batch.weighting().pair).target.logged, pair.logging.logged
-        weight = np.where(is_own, others, of_arm) / (of_arm + others)
+        batch = setup.batches(part)[""]
+        pair = batch.weighting().pair
+        of_arm, others = pair.target.logged, pair.logging.logged
+        is_in_arm = np.asarray(part.arm) == arm
+        weight = np.where(is_in_arm, others, of_arm) / (of_arm + others)
         earned = np.array([part.reward, weight * part.reward, weight * batch.exposure])
         tables = {"earned": earned, "traits": traits(part)}
-        for side in np.unique(is_own).tolist():
-            few = part.take(rows := np.flatnonzero(is_own == side))
-            moments = {k: Moments.of(v[:, rows], few.group, few.count) for k, v in tables.items()}
+        for side in np.unique(is_in_arm).tolist():
+            rows = np.flatnonzero(is_in_arm == side)
+            kept = part.take(rows)
+            moments = {k: Moments.of(v[:, rows], kept.group, kept.count) for k, v in tables.items()}
             total += Named({side: Named(moments)})
     return total
 
@@ -76,43 +79,51 @@ def _sides(setup: Setup, traits: Traits, arm: int, log: Log) -> Named:
 def backtests(
     source: Source, names: Sequence[str], predict: Callable[[Source, int], Study]
 ) -> dict[int, dict[str, Backtest]]:
-    """By reward and arm. `predict` studies one arm's policy on some rounds."""
-    sample, tested = source.scan(Summary.of).sample, dict[int, dict[str, Backtest]]()
-    arms, traits = np.unique(np.asarray(sample.arm)).tolist(), Traits.of(sample)
-    for arm in arms if len(arms) > 1 else ():
+    """Return the backtests by reward and arm. `predict` studies an arm's policy on some rounds."""
+    sample = source.scan(Summary.of).sample
+    arms = np.unique(np.asarray(sample.arm)).tolist()
+    if len(arms) < 2:
+        return {}
+    traits = Traits.of(sample)
+    tested: dict[int, dict[str, Backtest]] = {}
+    for arm in arms:
         for run in predict(OtherArms(source, arm), arm).runs:
-            sides = source.scan(
-                Within(run.reward, None, partial(_sides, run.log.setup, traits, arm))
-            )
-            backtest = _tested(run.evaluations[""], sides[True], sides[False], run.alpha)
+            by_side = partial(_sides, run.log.setup, traits, arm)
+            sides = source.scan(Within(run.reward, None, by_side))
+            backtest = _backtest(run.evaluations[""], sides[True], sides[False], run.alpha)
             tested.setdefault(run.reward, {})[names[arm]] = backtest
     return tested
 
 
-def _tested(evaluation: Evaluation, arm: Side, others: Side, alpha: float) -> Backtest:
-    """Two tests, each at half of `alpha`."""
-    earned, headline = arm["earned"], evaluation.again(alpha / 2)
-    mean, error = float(earned.mean[0]), earned.std_error(unit := np.eye(3)[0])
+def _backtest(evaluation: Evaluation, arm: Side, others: Side, alpha: float) -> Backtest:
+    """Test the prediction, and the two sides' rewards on shared items, each at half of `alpha`."""
+    earned, of_reward = arm["earned"], np.eye(3)[0]
+    mean, error = float(earned.mean[0]), earned.std_error(of_reward)
 
-    def observed(level: float) -> Interval:
+    def observed_at(level: float) -> Interval:
         margin = t_quantile(level, earned.n_units) * error
         return Interval(mean, mean - margin, mean + margin, error)
 
-    parts = (headline.sums.moments, headline.sums.slopes(headline.gradient)), (earned, -unit)
+    headline = evaluation.again(alpha / 2)
+    parts = (headline.sums.moments, headline.sums.slopes(headline.gradient)), (earned, -of_reward)
     shift, explained = by_imbalance(parts, others["traits"], arm["traits"])
     variance = max(0.0, headline.interval.std_error**2 + error**2 - explained)
-    gap = lifts.difference(headline.interval, observed(alpha / 2), math.sqrt(variance))
+    gap = lifts.difference(headline.interval, observed_at(alpha / 2), math.sqrt(variance))
     shared = _on_shared(arm, others, alpha / 2)
     agree = gap.lower <= shift <= gap.upper and (not shared or shared.lower <= 0 <= shared.upper)
     doubts = (CONTRADICTED if a.code == "logging_mismatch" else a.doubt for a in evaluation.grave)
-    doubt = next(doubts, "")
-    said, seen = evaluation.headline.interval, observed(alpha)
-    ends = (said.value, said.lower, said.upper, mean, seen.lower, seen.upper)
-    return Backtest(*ends, bool(agree), doubt, shared)
+    predicted, observed = evaluation.headline.interval, observed_at(alpha)
+    return Backtest(
+        *(predicted.value, predicted.lower, predicted.upper),
+        *(observed.value, observed.lower, observed.upper),
+        agree=bool(agree),
+        doubt=next(doubts, ""),
+        on_shared=shared,
+    )
 
 
 def _on_shared(arm: Side, others: Side, alpha: float) -> Interval | None:
-    """The arm's mean reward less the others', on the items that both show."""
+    """Return the arm's mean reward less the others', on the items that both show."""
     gap, parts = 0.0, []
     for sign, earned in ((1, arm["earned"]), (-1, others["earned"])):
         _, reward, weight = earned.mean
@@ -122,7 +133,7 @@ def _on_shared(arm: Side, others: Side, alpha: float) -> Interval | None:
         parts.append((earned, sign * np.array([0, 1, -reward / weight]) / weight))
     shift, explained = by_imbalance(parts, arm["traits"], others["traits"])
     variance = sum(earned.std_error(slopes) ** 2 for earned, slopes in parts) - explained
-    error, value = math.sqrt(max(0.0, variance)), float(gap - shift)
+    value, error = float(gap - shift), math.sqrt(max(0.0, variance))
     margin = t_quantile(alpha, min(earned.n_units for earned, _ in parts)) * error
     return Interval(value, value - margin, value + margin, error)
 
@@ -130,9 +141,8 @@ def _on_shared(arm: Side, others: Side, alpha: float) -> Interval | None:
 def alerts_for(tested: Mapping[str, Backtest]) -> Iterator[Alert]:
     if any(backtest.doubt == CONTRADICTED for backtest in tested.values()):
         yield misstated("Some arm's rounds do not fit its own policy. Are the arms swapped?")
-    if missed := [
-        f"arm {arm}" for arm, backtest in tested.items() if not (backtest.agree or backtest.doubt)
-    ]:
+    missed = [f"arm {arm}" for arm, test in tested.items() if not (test.agree or test.doubt)]
+    if missed:
         yield Alert(
             "backtest_failed",
             f"The other arms do not predict what {' and '.join(missed)} earned. That happens by "

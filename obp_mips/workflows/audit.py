@@ -35,22 +35,22 @@ def search_of(inputs: Inputs) -> Search:
 
 
 def audited(rounds: Rounds) -> tuple[Rounds, tuple[Alert, ...]]:
-    """The rounds to judge, and the warnings about them and about those that were left out.
+    """Return the rounds to judge, and the warnings about them and those that were left out.
 
     Each search takes a pass, and leaves out what it found before the next.
     """
-    search, alerts, n_rounds, n_left_out = search_of(rounds.inputs), list[Alert](), 0, 0
+    search, alerts = search_of(rounds.inputs), []
+    n_rounds = n_left_out = 0
     while True:
-        tally, anomalous_rows = (
-            replace(rounds, shows_marks=True).scan(search.tally),
-            rounds.anomalous_rows,
-        )
-        found, n_rounds = search.where(tally), n_rounds or tally.n_rounds
+        tally = replace(rounds, shows_marks=True).scan(search.tally)
+        n_rounds = n_rounds or tally.n_rounds
+        anomalous_rows = rounds.anomalous_rows
+        found = search.where(tally)
         if not found or n_left_out + found.n_rounds > MAX_LEFT_OUT * n_rounds:
             break
-        why = _said(found, rounds, n_rounds) + (
-            f" In all, {anomalous_rows}" if anomalous_rows else ""
-        )
+        why = _described(found, rounds, n_rounds)
+        if anomalous_rows:
+            why += f" In all, {anomalous_rows}"
         alerts.append(_left_out(found.n_rounds, n_rounds, why))
         rounds = rounds.without(f"are in {_named(found, rounds.inputs)}", partial(_is_in, found))
         n_left_out += found.n_rounds
@@ -60,10 +60,10 @@ def audited(rounds: Rounds) -> tuple[Rounds, tuple[Alert, ...]]:
         rounds = rounds.without("do not fit what was stated", lambda log: log.keys["anomalous"] > 0)
         found = search.where(replace(tally, n_anomalous=0))
     elif tally.has_impossible:
-        where = _said(found, rounds, n_rounds) if found else "They lie all over the log."
+        where = _described(found, rounds, n_rounds) if found else "They lie all over the log."
         raise ValueError(f"{anomalous_rows}\n{where} That is too much of the log to leave out.")
     if found:
-        alerts.append(misstated(_said(found, rounds, n_rounds)))
+        alerts.append(misstated(_described(found, rounds, n_rounds)))
     return rounds, tuple(alerts)
 
 
@@ -79,7 +79,7 @@ def _left_out(count: int, n_rounds: int, why: str) -> Alert:
     )
 
 
-def _said(found: Found, rounds: Rounds, n_rounds: int) -> str:
+def _described(found: Found, rounds: Rounds, n_rounds: int) -> str:
     return (
         f"The mismatch is in {_named(found, rounds.inputs)}, with "
         f"{float(f'{100 * found.n_rounds / n_rounds:.2g}'):g}% of the rounds. There, {found.how}. "
@@ -88,20 +88,25 @@ def _said(found: Found, rounds: Rounds, n_rounds: int) -> str:
 
 
 def _named(found: Found, inputs: Inputs) -> str:
-    pools, logging, few = inputs.pools, inputs.control, found.values[:N_NAMED].tolist()
+    """Name the slots, days, pools or keys that do not fit, as in "1 day (2024-03-05)"."""
+    pools, logging = inputs.pools, inputs.control
+    first = found.values[:N_NAMED].tolist()
     if found.facet == "slot":
-        noun, names = "slot", [f"{inputs.roles.position} {value}" for value in sorted(few)]
+        noun, names = "slot", [f"{inputs.roles.position} {value}" for value in sorted(first)]
     elif found.facet == "day":
         noun, names = "day", [format_time(value * DAY) for value in sorted(found.values)[:N_NAMED]]
     elif found.facet == "pool" and pools is not None:
-        if few == [len(pools.sets) - 1]:
+        if first == [len(pools.sets) - 1]:
             return "the requests with no pool"
-        keyed = (value for value in few if pools.of_round is None and value < len(pools.keys))
+        keyed = (value for value in first if pools.of_round is None and value < len(pools.keys))
         noun, names = "pool", [pools.keys.describe(value) for value in keyed]
     else:
         assert logging is not None
         keys = replace(logging.keys, versions=None)
-        noun, names = "key", [keys.describe(v) if v >= 0 else "those with no list" for v in few]
-    n_values, listed = len(found.values), "; ".join(names)
-    listed += "; ..." * (n_values > len(names) > 0)
-    return f"{n_values:,} {noun}{'s' * (n_values > 1)}" + f" ({listed})" * bool(names)
+        noun, names = "key", [keys.describe(v) if v >= 0 else "those with no list" for v in first]
+    n_values = len(found.values)
+    counted = f"{n_values:,} {noun}s" if n_values > 1 else f"{n_values} {noun}"
+    if not names:
+        return counted
+    listed = "; ".join([*names, "..."] if n_values > len(names) else names)
+    return f"{counted} ({listed})"

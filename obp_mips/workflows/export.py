@@ -17,26 +17,16 @@ from ..read.header import normal
 
 
 def _shown(policy: Policy, log: Log) -> list[pd.DataFrame]:
-    """For one round of each kind: its number, and each item's probability."""
-    kinds = [
-        *(key for key in log.keys.values() if key.ndim == 1),
-        *(column for column in (log.position, log.request) if column is not None),
-    ]
-    log = log.take(
-        representatives(*combine([0 * log.action, *(pd.factorize(column)[0] for column in kinds)]))
-    )
-    probs = policy.at(log, "policy").listing()
-    assert probs is not None
-    probs = probs.tocoo()
-    return [
-        pd.DataFrame(
-            {
-                "number": np.asarray(log.number)[probs.row],
-                "item": probs.col,
-                "probability": probs.data,
-            }
-        )
-    ]
+    """List each item's probability, in one round of each combination of keys, slot and request."""
+    columns = [key for key in log.keys.values() if key.ndim == 1]
+    columns += [column for column in (log.position, log.request) if column is not None]
+    codes = [np.zeros_like(log.action), *(pd.factorize(column)[0] for column in columns)]
+    log = log.take(representatives(*combine(codes)))
+    listing = policy.at(log, "policy").listing()
+    assert listing is not None
+    cells = listing.tocoo()
+    number = np.asarray(log.number)[cells.row]
+    return [pd.DataFrame({"number": number, "item": cells.col, "probability": cells.data})]
 
 
 @dataclass(frozen=True)
@@ -44,62 +34,64 @@ class Export:
     rounds: Rounds
 
     def _keys(self, name: str) -> list[str]:
-        """The log's columns that settle what is shown."""
-        inputs, roles, pools = (
-            self.rounds.inputs,
-            self.rounds.inputs.roles,
-            self.rounds.inputs.pools,
-        )
+        """Return the log's columns that settle what this candidate's safe form shows."""
+        inputs = self.rounds.inputs
+        roles, pools = inputs.roles, inputs.pools
         policies = [*inputs.loggers.values(), inputs.targets[name]]
         names = [column for policy in policies for column in policy.columns]
         names += pools.keys.names if pools else ()
-        varies = bool(pools and (pools.of_round is not None or pools.keys.versions))
-        varies |= (
-            bool(inputs.items.stock) or not inputs.loggers or any(p.needs_time for p in policies)
+        varies_by_request = (
+            (pools and (pools.of_round is not None or pools.keys.versions))
+            or inputs.items.stock
+            or not inputs.loggers
+            or any(policy.needs_time for policy in policies)
         )
-        if varies and roles.request:
+        if varies_by_request and roles.request:
             names += [*(roles.user or ()), roles.request]
-        elif varies and inputs.span and inputs.log.clock:
+        elif varies_by_request and inputs.span and inputs.log.clock:
             names += [*(roles.user or ()), inputs.log.clock.column]
-        return list(
-            {normal(n): n for n in names if normal(n) != normal(roles.position or "")}.values()
-        )
+        distinct = {normal(column): column for column in names}
+        distinct.pop(normal(roles.position or ""), None)
+        return list(distinct.values())
 
     def table_of(self, name: str, policy: Policy) -> pd.DataFrame:
-        inputs, roles, keys = self.rounds.inputs, self.rounds.inputs.roles, self._keys(name)
-        shown = pd.concat(self.rounds.scan(partial(_shown, policy)), ignore_index=True)
-        if roles.count is not None:
-            shown["number"] = [self.rounds.row(number) for number in shown["number"]]
-        columns = [*keys, *filter(None, [roles.position])]
-        rows, cells = np.unique(shown["number"]), self._cells
-        frame = (
-            cells(columns, rows)
-            .assign(number=rows)
-            .merge(shown.drop_duplicates(["number", "item"]))
-        )
-        first = (
-            frame.groupby(columns, dropna=False)["number"].transform("min") if columns else rows[0]
-        )
-        if len(others := frame[frame["number"] != first]):
-            same = others.merge(frame[frame["number"] == first], on=[*columns, "item"], how="left")
-            if not np.allclose(same["probability_x"], same["probability_y"]):
-                raise ValueError(
-                    f"The safe form of {name} differs between rounds that no column tells apart. "
-                    "Name a column of requests as `request`"
-                )
-        frame = frame[frame["number"] == first].reset_index(drop=True)
-        frame[roles.action] = inputs.items.labels.take(frame["item"].to_numpy()).to_pandas()
+        """Return the policy's ranks for each key or, if it is random, its probabilities."""
+        roles, keys = self.rounds.inputs.roles, self._keys(name)
+        columns = [*keys, roles.position] if roles.position else keys
+        frame = self._choices(name, policy, columns)
+        labels = self.rounds.inputs.items.labels
+        frame[roles.action] = labels.take(frame["item"].to_numpy()).to_pandas()
         if roles.has_lists and roles.position and np.allclose(frame["probability"], 1):
             slot = pd.to_numeric(frame[roles.position])
-            frame = frame.assign(rank=slot - slot.min() + 1).sort_values(
-                [*keys, "rank"], ignore_index=True
-            )
+            frame = frame.assign(rank=slot - slot.min() + 1)
+            frame = frame.sort_values([*keys, "rank"], ignore_index=True)
             if not frame.duplicated([*keys, "item"]).any():
                 return frame[[*keys, roles.action, "rank"]]
         return frame[[*columns, roles.action, "probability"]]
 
+    def _choices(self, name: str, policy: Policy, columns: list[str]) -> pd.DataFrame:
+        """Return each item's probability, in the first round with each value of the `columns`."""
+        shown = pd.concat(self.rounds.scan(partial(_shown, policy)), ignore_index=True)
+        if self.rounds.inputs.roles.count is not None:
+            shown["number"] = [self.rounds.row(number) for number in shown["number"]]
+        rows = np.unique(shown["number"])
+        frame = self._cells(columns, rows).assign(number=rows)
+        frame = frame.merge(shown.drop_duplicates(["number", "item"]))
+        first = rows[0]
+        if columns:
+            first = frame.groupby(columns, dropna=False)["number"].transform("min")
+        is_first = frame["number"] == first
+        if not is_first.all():
+            pairs = frame[~is_first].merge(frame[is_first], on=[*columns, "item"], how="left")
+            if not np.allclose(pairs["probability_x"], pairs["probability_y"]):
+                raise ValueError(
+                    f"The safe form of {name} differs between rounds that no column tells apart. "
+                    "Name a column of requests as `request`"
+                )
+        return frame[is_first].reset_index(drop=True)
+
     def _cells(self, columns: list[str], rows: np.ndarray) -> pd.DataFrame:
-        """Of these ascending rows of the log."""
+        """Read some columns of the log as they were written. The `rows` must ascend."""
         table = self.rounds.inputs.log.table
         table = table.filter(np.isin(np.arange(table.n_rows), rows))
         return pa.table({name: table.column(name) for name in columns}).to_pandas()

@@ -23,7 +23,8 @@ def draft_of(folder: Path) -> Iterator[Path]:
     draft.mkdir(parents=True)
     try:
         yield draft
-        for path in (paths := list(draft.iterdir())):
+        paths = list(draft.iterdir())
+        for path in paths:
             with path.open("r+b") as file:
                 os.fsync(file.fileno())
         if not folder.exists():
@@ -40,15 +41,14 @@ def _can_be_swapped(folder: Path) -> bool:
 
 
 def _swapped(draft: Path, folder: Path) -> bool:
-    """In one step, which not even a kill can cut short. Only Linux has that."""
+    """Try to exchange the folders in one step, which no kill can cut short. Only Linux can."""
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             for path in (path for path in folder.iterdir() if not (draft / path.name).exists()):
                 os.link(path, draft / path.name, follow_symlinks=False)
             shutil.copymode(folder, draft)
-            return not ctypes.CDLL(None).renameat2(
-                _HERE, bytes(draft), _HERE, bytes(folder), _EXCHANGE
-            )
+            rename = ctypes.CDLL(None).renameat2
+            return rename(_HERE, bytes(draft), _HERE, bytes(folder), _EXCHANGE) == 0
     return False
 
 

@@ -35,6 +35,7 @@ from .reports import Reporter
 from .validated_options import checked_roles, checked_slot_weights, guardrails_of, min_lifts
 
 Part = Callable[[Source], Source]
+Backtests = dict[int, dict[str, Backtest]]  # By the reward's number, and by the arm's name.
 
 
 @dataclass(frozen=True)
@@ -96,58 +97,95 @@ class Prepared:
         The log is audited for faulty days, slots or keys only if it has impossible rounds, or if a
         first study finds a misfit.
         """
-        rounds, inputs, study = self.rounds, self.inputs, None
+        rounds, inputs = self.rounds, self.inputs
+        study = None
         # The search of a few counted rows costs less than a second study.
         if not (rounds.has_impossible or inputs.roles.count):
-            study, tested = self._studies(rounds, part, ())
+            study, backtests = self._studies(rounds, part, ())
         if study is None or _is_suspect(study, inputs):
             phase("checking the log against what was stated")
             rounds, alerts = audited(rounds)
-            study, tested = self._studies(rounds, part, alerts)
+            study, backtests = self._studies(rounds, part, alerts)
         leaked = [inputs.targets[k] for k, leak in study.runs[0].log.leaks.items() if leak.is_found]
         clean = [pair for pair in inputs.factors if all(pair[0] is not one for one in leaked)]
         if len(clean) < len(inputs.factors) and len(leaked) < len(inputs.targets):
             # Those users' vectors would tell the other candidates' reward model what was clicked.
             rounds = Rounds.of(replace(inputs, factors=clean), rounds.spool, rounds.cluster)
             return replace(self, rounds=rounds).evaluate(part)
+        return self._report(rounds, study, backtests)
 
+    def _report(self, rounds: Rounds, study: Study, backtests: Backtests) -> Report:
+        """Judge the study's candidates, and add what became of the tables' rows and columns."""
+        inputs, options, ledger = self.inputs, self.job.options, self.job.reader.ledger
         rounds.account()
-        ledger, notes = self.job.reader.ledger, list(rounds.notes)
+        notes = list(rounds.notes)
         if rounds.reasons:
             notes.append(f"Of the log's rounds, these were not judged: {rounds.reasons}.")
-        wanted = min_lifts(self.job.options.min_lift, inputs.roles.rewards)
-        export = Export(replace(rounds, cluster=None))
         reporter = Reporter(
             inputs,
             self.dims,
-            self._estimators[0],
-            wanted,
-            export,
-            guardrails_of(self.job.options),
-            study.strictness,
+            estimator=self._estimators[0],
+            min_lifts=min_lifts(options.min_lift, inputs.roles.rewards),
+            export=Export(replace(rounds, cluster=None)),
+            guardrails=guardrails_of(options),
+            strictness=study.strictness,
         )
-        report = reporter.report(
-            study, [*notes, *ledger.notes], rounds.n_left_out + inputs.repeats.rows, tested
+        n_left_out = rounds.n_left_out + inputs.repeats.rows
+        command = "learn" if options.target is None else "evaluate"
+        return replace(
+            reporter.report(study, [*notes, *ledger.notes], n_left_out, backtests),
+            columns=ledger.columns,
+            outcomes={table: tuple(rows) for table, rows in ledger.rows.items()},
+            remarks=tuple(dict.fromkeys(ledger.remarks)),
+            tables={name: [table.name] for name, table in inputs.targets.items()},
+            record=record_of(options, command, self.job.reader),
         )
-        outcomes = {table: tuple(rows) for table, rows in ledger.rows.items()}
-        remarks = tuple(dict.fromkeys(ledger.remarks))
-        report = replace(report, columns=ledger.columns, outcomes=outcomes, remarks=remarks)
-        tables = {name: [table.name] for name, table in inputs.targets.items()}
-        command = "learn" if self.job.options.target is None else "evaluate"
-        record = record_of(self.job.options, command, self.job.reader)
-        return replace(report, tables=tables, record=record)
 
     def _studies(
         self, rounds: Rounds, part: Part, alerts: tuple[Alert, ...]
-    ) -> tuple[Study, dict[int, dict[str, Backtest]]]:
-        """Return the study of the candidates, and the backtest of each A/B arm by reward."""
+    ) -> tuple[Study, Backtests]:
+        """Return the study of the candidates, and the backtest of each A/B arm."""
+        inputs, options = self.inputs, self.job.options
+        setup = self._setup(alerts)
+        study_of = partial(
+            run_study,
+            check=LOG_ONLY,
+            n_rewards=len(inputs.roles.rewards),
+            alpha=options.alpha,
+            is_sequential=options.sequential,
+        )
+
+        def predict(source: Source, arm: int) -> Study:
+            of_arm = replace(setup, targets={"": list(inputs.loggers.values())[arm].policy})
+            return study_of(
+                source, of_arm, partial(estimators_on, self._estimators[:1], setup.seed)
+            )
+
+        backtests: Backtests = {}
+        if inputs.roles.arm:
+            backtests = arms.backtests(part(rounds), list(inputs.loggers), predict)
+            setup = replace(setup, alerts=(*setup.alerts, *arms.alerts_for(backtests.get(0, {}))))
+        fits_models = not all(isinstance(ESTIMATORS[name], Fitted) for name in self._estimators)
+        is_short = rounds.n_rows < sampled.SAMPLE_ROUNDS
+        study = study_of(
+            part(rounds),
+            setup,
+            partial(estimators_on, self._estimators, setup.seed),
+            has_times=inputs.span is not None,
+            earlier=rounds.earlier() if fits_models and is_short else None,
+            has_parts=True,
+        )
+        return study, backtests
+
+    def _setup(self, alerts: tuple[Alert, ...]) -> Setup:
+        """Return what the engine needs of the tables, with their warnings after these `alerts`."""
         inputs, roles, options = self.inputs, self.inputs.roles, self.job.options
         alerts += tuple(dict.fromkeys(self.job.reader.ledger.alerts))
         if inputs.items.has_untimed_stock:
             alerts += (UNTIMED_STOCK,)
         twins = {f"{name}\0, like for like": name for name in inputs.twins}
         tables = dict(inputs.targets) | {twin: inputs.twins[name] for twin, name in twins.items()}
-        setup = Setup(
+        return Setup(
             targets={name: table.policy for name, table in tables.items()},
             twins=twins,
             predictions=inputs.predicted.predictions if inputs.predicted else None,
@@ -160,25 +198,6 @@ class Prepared:
             alerts=alerts,
             lost=[(roles.rewards.index(name), lost) for name, lost in inputs.events.lost],
         )
-        given, tested = (LOG_ONLY, len(roles.rewards), options.alpha), {}
-
-        def predict(source: Source, arm: int) -> Study:
-            of_arm = replace(setup, targets={"": list(inputs.loggers.values())[arm].policy})
-            choose = partial(estimators_on, self._estimators[:1], setup.seed)
-            return run_study(source, of_arm, choose, *given, is_sequential=options.sequential)
-
-        if roles.arm:
-            tested = arms.backtests(part(rounds), list(inputs.loggers), predict)
-            setup = replace(setup, alerts=(*alerts, *arms.alerts_for(tested.get(0, {}))))
-        fits_models = not all(isinstance(ESTIMATORS[name], Fitted) for name in self._estimators)
-        earlier = (
-            rounds.earlier() if fits_models and rounds.n_rows < sampled.SAMPLE_ROUNDS else None
-        )
-        choose = partial(estimators_on, self._estimators, setup.seed)
-        has_times = inputs.span is not None
-        return run_study(
-            part(rounds), setup, choose, *given, has_times, earlier, True, options.sequential
-        ), tested
 
     @property
     def _estimators(self) -> list[str]:
@@ -187,6 +206,7 @@ class Prepared:
 
 
 def _is_suspect(study: Study, inputs: Inputs) -> bool:
+    """Whether some day, slot or key of the log may not follow the stated policy."""
     whole = study.runs[0]
     is_contradicted = any(one.having("logging_mismatch") for one in whole.evaluations.values())
     return is_contradicted or search_of(inputs).drifts(whole.log.summary.sample)

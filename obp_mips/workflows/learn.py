@@ -23,7 +23,7 @@ from ..progress import status_line
 from ..validation import check_number
 from ..weights.catalog import CatalogWeights
 from .audit import audited
-from .job import Job
+from .job import Job, Prepared
 from .learned import Learned, Recommender
 from .reach import Reach
 from .served_users import ServedUsers
@@ -41,35 +41,22 @@ def learn(options: Options) -> Learned:
     job, holdout, seed = Job.checked(options), options.holdout, options.random_state
     with status_line(), connected(options.scheduler, options.logs) as client:
         prepared = job.prepare("uniform", client)
-        rounds, inputs, served_users = (
-            prepared.rounds,
-            prepared.inputs,
-            ServedUsers(prepared.inputs),
-        )
+        rounds, inputs = prepared.rounds, prepared.inputs
+        served_users = ServedUsers(inputs)
         if inputs.control or inputs.replayed or inputs.items.stock:
             rounds = audited(rounds)[0]
         cut = _latest_share(rounds, holdout) if inputs.span else None
         training: Source = Share(rounds, holdout, 1, seed)
         if cut is not None:
             training = rounds.without("are held out", partial(_is_not_before, cut))
-        seen = training.scan(Each({"summary": Summary.of, "sample": Stratified.of}))
-        log, counts = seen["sample"].weighted()
-        for name in (inputs.context_names[j] for j in log.fitted_coding.of_the_item):
-            raise ValueError(
-                f"`context` must be known before an item is chosen, but {name!r} follows from the "
-                "item shown. If it describes the item, put it in `items`"
-            )
-        stated = inputs.stated.at(log, "logging") if inputs.stated else None
-        log = log if served_users.knows_users else replace(log, user=None)
-        eligible = uniform_over(inputs.filters).at(log, "offer") if inputs.filters.names else None
-        model = CatalogWeights(prepared.catalog)
-        examples = Examples(log, counts, stated, seen["summary"], model, seed, eligible)
-        policy = learn_policy(examples, options.objective)
+        gathered = training.scan(Each({"summary": Summary.of, "sample": Stratified.of}))
+        summary, sample = gathered["summary"], gathered["sample"]
+        examples = _examples(prepared, sample, summary, served_users.knows_users)
         recommender = Recommender(
-            policy,
+            learn_policy(examples, options.objective),
             served_users,
             served_users.everyone(),
-            Training.of(seen["sample"].samples[0], inputs.items, cut),
+            Training.of(sample.samples[0], inputs.items, cut),
             Reach.of(rounds),
         )
 
@@ -77,27 +64,54 @@ def learn(options: Options) -> Learned:
         # With times, the policy's own tables keep it from being judged before the cut.
         held_out = partial(Share, low=0, high=holdout, seed=seed)
         report = prepared.evaluate(held_out) if cut is None else prepared.evaluate()
+    note = _note(recommender, summary.n_rounds, report.n_rounds, cut)
+    report = replace(
+        report,
+        notes=(note, *recommender.unseen(recommender.everyone), *report.notes),
+        n_left_out=report.n_left_out - (0 if cut is None else summary.n_rounds),
+        n_trained_on=summary.n_rounds,
+    )
+    return Learned(report, recommender, job.reader)
+
+
+def _examples(
+    prepared: Prepared, sample: Stratified, summary: Summary, knows_users: bool
+) -> Examples:
+    """Return the training rounds, with what production did and what could be shown in each."""
+    inputs = prepared.inputs
+    log, counts = sample.weighted()
+    if len(of_the_item := log.fitted_coding.of_the_item):
+        name = inputs.context_names[of_the_item[0]]
+        raise ValueError(
+            f"`context` must be known before an item is chosen, but {name!r} follows from the "
+            "item shown. If it describes the item, put it in `items`"
+        )
+    stated = inputs.stated.at(log, "logging") if inputs.stated else None
+    log = log if knows_users else replace(log, user=None)
+    eligible = uniform_over(inputs.filters).at(log, "offer") if inputs.filters.names else None
+    model, seed = CatalogWeights(prepared.catalog), prepared.job.options.random_state
+    return Examples(log, counts, stated, summary, model, seed, eligible)
+
+
+def _note(recommender: Recommender, n_trained_on: int, n_judged: int, cut: int | None) -> str:
+    """Say how the policy was learned, and how personal it is."""
+    served_users, inputs = recommender.served_users, recommender.served_users.inputs
     note = (
         f"The policy was learned by the objective {recommender.policy.objective!r} from "
-        f"{seen['summary'].n_rounds:,} rounds. This report is on {report.n_rounds:,} others"
+        f"{n_trained_on:,} rounds. This report is on {n_judged:,} others"
     )
     note += ", chosen at random." if cut is None else f": the latest, from {format_time(cut)}."
     if not served_users.keys:
         note += " With no `users` or `context`, it shows everyone the same items."
     if inputs.roles.user and not served_users.knows_users:
         note += f" To learn from each user's own clicks, pass {inputs.roles.user[0]!r} as `users`."
-    elif personal := policy.personal:
-        kinds = ["those very items"] * bool(personal.repeat) + ["items like them"] * bool(
-            personal.similarity
-        )
-        note += f" By what each user liked, it moves {' and '.join(kinds)} up or down."
+    elif personal := recommender.policy.personal:
+        effects = {"those very items": personal.repeat, "items like them": personal.similarity}
+        moved = " and ".join(items for items, effect in effects.items() if effect)
+        note += f" By what each user liked, it moves {moved} up or down."
     if inputs.pools:
         note += " It ranks each request's pool, so serve its factors, and not its short lists."
-    notes = (note, *recommender.unseen(recommender.everyone), *report.notes)
-    n_trained_on = seen["summary"].n_rounds
-    n_left_out = report.n_left_out - (0 if cut is None else n_trained_on)
-    report = replace(report, notes=notes, n_left_out=n_left_out, n_trained_on=n_trained_on)
-    return Learned(report, recommender, job.reader)
+    return note
 
 
 def _is_not_before(cut: int, log: Log) -> np.ndarray:

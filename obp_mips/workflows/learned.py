@@ -45,9 +45,8 @@ class Recommender:
     reach: Reach
 
     def _towers(self, users: pa.Table) -> Towers:
-        return self.policy.towers(
-            *self.served_users.contexts(users), self.served_users.hashes(users)
-        )
+        context, words = self.served_users.contexts(users)
+        return self.policy.towers(context, words, self.served_users.hashes(users))
 
     def tables(self) -> tuple[pa.Table, pa.Table]:
         """The users' and the items' vectors."""
@@ -70,9 +69,8 @@ class Recommender:
         inputs = self.served_users.inputs
         check_integer(top_k, "top_k", 1)
         lists = self.reach.best(self._towers(users), self.served_users.hashes(users), top_k)
-        columns = {
-            name: users[name].take(lists["owner"].to_numpy()) for name in self.served_users.keys
-        }
+        owner = lists["owner"].to_numpy()
+        columns = {name: users[name].take(owner) for name in self.served_users.keys}
         columns[inputs.roles.action] = inputs.items.labels.take(lists["item"].to_numpy())
         columns |= {name: lists[name].to_numpy() for name in ("rank", "score")}
         return self.training.recorded_in(columns)
@@ -92,16 +90,16 @@ class Learned:
 
     @property
     def objective(self) -> str:
-        """The one that was used."""
+        """The objective that the policy was learned by, which "auto" may have chosen."""
         return self._recommender.policy.objective
 
     @property
     def factors(self) -> Factors:
-        """For `evaluate`. They know which rounds trained them, and are not judged on those."""
+        """The policy, for `evaluate`. It knows its training rounds, and is not judged on those."""
         return Factors(*self._recommender.tables())
 
     def recommend(self, users: Any = None, top_k: int = 10) -> pd.DataFrame:
-        """The key columns, the item id, `rank` from 1 and `score`: a table for `Ranked`.
+        """Return a table for `Ranked`: the key columns, the item id, `rank` from 1 and `score`.
 
         If the log had times, a last column `trained_until` says when its training ended.
 
@@ -112,7 +110,8 @@ class Learned:
         recommender, keys = self._recommender, self._recommender.everyone
         if users is not None and recommender.served_users.keys:
             table = self._reader.afresh().open(users, "users", recommender.served_users.keys)
-            table.require(names := recommender.served_users.needed_of(table))
+            names = recommender.served_users.needed_of(table)
+            table.require(names)
             table.check_size(MAX_USERS)
             keys = pa.table({name: table.column(name) for name in names})
             for message in recommender.unseen(keys):
@@ -126,14 +125,12 @@ class Learned:
 
         All four are replaced or none is, and any other file stays.
         """
-        folder, recommender = Path(os.path.abspath(os.path.expanduser(folder))), self._recommender
+        folder = Path(os.path.abspath(os.path.expanduser(folder)))
         check_folder(folder)
-        stamp, training = {"format": FORMAT, "format_version": VERSION}, recommender.training.stamp
-        # pandas keeps only its own key.
-        metadata = {k: str(v) for k, v in stamp.items()} | {
-            **training,
-            "PANDAS_ATTRS": json.dumps(training),
-        }
+        recommender = self._recommender
+        stamp = {"format": FORMAT, "format_version": VERSION}
+        metadata = {k: str(v) for k, v in stamp.items()} | dict(recommender.training.stamp)
+        metadata["PANDAS_ATTRS"] = json.dumps(recommender.training.stamp)  # pandas keeps no other.
         tables = (*recommender.tables(), recommender.best(recommender.everyone, top_k))
         with draft_of(folder) as draft:
             for name, table in zip(FILES, tables, strict=False):
@@ -149,7 +146,7 @@ class Learned:
 
 
 def check_folder(folder: Path) -> None:
-    """An input may well be named `users.parquet` too."""
+    """Refuse a folder that is not writable, or in which `save` would overwrite another's file."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not nearest.is_dir() or not os.access(nearest, os.W_OK):
         fault = "read-only" if nearest.is_dir() else "a file"
@@ -158,12 +155,10 @@ def check_folder(folder: Path) -> None:
         )
     for path in (folder / name for name in FILES if (folder / name).exists()):
         try:
-            is_json = path.suffix == ".json"
-            stamp = (
-                json.loads(path.read_text())["format"]
-                if is_json
-                else pq.read_schema(path).metadata[b"format"].decode()
-            )
+            if path.suffix == ".json":
+                stamp = json.loads(path.read_text())["format"]
+            else:
+                stamp = pq.read_schema(path).metadata[b"format"].decode()
         except (OSError, ValueError, KeyError, TypeError):
             stamp = None
         if stamp != FORMAT:

@@ -41,9 +41,8 @@ def catalog_of(items: Items) -> tuple[Catalog, tuple[str, ...]]:
             numbers = normal_scores(values) if values.ndim == 1 else components(values)
             vectors[len(columns)] = numbers
         codes = items.columns.get(name)
-        if codes is not None and (
-            values is None or values.ndim == 1 or codes.max() < N_BRANCHES**2
-        ):
+        is_vector = values is not None and values.ndim > 1
+        if codes is not None and not (is_vector and codes.max() >= N_BRANCHES**2):
             columns[name] = codes
         else:  # Vectors, or tags in too many combinations to weight by.
             columns |= dict(zip((name, name + FINE), nested_clusters(numbers), strict=False))
@@ -53,6 +52,7 @@ def catalog_of(items: Items) -> tuple[Catalog, tuple[str, ...]]:
 
 
 def with_factors_as_context(inputs: Inputs, notes: list[str]) -> Inputs:
+    """Use the users' vectors of any `Factors` as the context, and add a note that says so."""
     factored = [(p, t.users) for p in inputs.policies if (t := p.policy.towers) and p.keys.names]
     if not factored:
         return inputs
@@ -70,6 +70,7 @@ def weight_model(catalog: Catalog, inputs: Inputs) -> WeightModel:
 
 
 def estimators_for(asked: Sequence[str] | None, has_probabilities: bool) -> list[str]:
+    """Return the names of the estimators to run, of which the first gives the verdict."""
     by_items = ("ips", "snips", "log_only")
     possible = [name for name in ESTIMATORS if has_probabilities or name not in by_items]
     names = possible if asked is None else list(dict.fromkeys(listed(asked)))
@@ -79,12 +80,13 @@ def estimators_for(asked: Sequence[str] | None, has_probabilities: bool) -> list
         why = "" if has_probabilities else " (the others need `logging` or `propensity`)"
         raise ValueError(f"`estimators` must be some of {possible}{why}, but it is {names}")
     # "mips_mse" selects against "mdr", so that row costs nothing more.
-    adds_reference = "mips_mse" in names and "mdr" not in names and names[0] != "adaptive"
-    return names + ["mdr"] * adds_reference
+    if "mips_mse" in names and "mdr" not in names and names[0] != "adaptive":
+        names.append("mdr")
+    return names
 
 
 def estimators_on(
-    names: Sequence[str], seed: int, sample: Log | None, is_segment: bool
+    names: Sequence[str], seed: int, sample: Log | None, *, is_segment: bool
 ) -> dict[str, Estimator]:
     """Return the estimators to run on this sample, by name.
 

@@ -43,38 +43,35 @@ class Reach:
     def of(cls, rounds: Rounds) -> Reach:
         inputs = rounds.inputs
         n_items, pools, stock = len(inputs.items), inputs.pools, inputs.items.stock
-        items, users, pooled = np.ones(n_items, bool), pd.Index([]), sparse.csr_matrix((0, n_items))
+        items = np.ones(n_items, bool)
+        users, pooled = pd.Index([]), sparse.csr_matrix((0, n_items))
         if pools is None and stock is None:
             return cls(items, users, pooled)
         seen = rounds.scan(_Seen.of)
         if stock is not None:
             items = stock.has(np.arange(n_items), stock.period(np.array(seen.last_time)))
         if pools is not None:
-            (user, users), sets = pd.factorize(seen.pairs["user"]), pools.sets.packed()
-            had = (np.ones(len(user), bool), (user, seen.pairs["pool"]))
-            held = (items[sets.items], sets.items, np.append(sets.start, len(sets.items)))
-            pooled = sparse.csr_matrix(had, (len(users), len(sets))) @ sparse.csr_matrix(
-                held, (len(sets), n_items)
-            )
+            user, users = pd.factorize(seen.pairs["user"])
+            sets = pools.sets.packed()
+            pairs = (np.ones(len(user), bool), (user, seen.pairs["pool"]))
+            pools_of_user = sparse.csr_matrix(pairs, (len(users), len(sets)))
+            members = (items[sets.items], sets.items, np.append(sets.start, len(sets.items)))
+            pooled = pools_of_user @ sparse.csr_matrix(members, (len(sets), n_items))
             pooled.eliminate_zeros()
             items = pooled.getnnz(axis=0) > 0
         return cls(items, users, pooled)
 
     def best(self, towers: Towers, user: np.ndarray | None, top_k: int) -> pd.DataFrame:
-        """Each `owner`'s best items, with their ranks from 1 and their scores."""
+        """List the best items of each `owner`, a row of `towers.users`, with ranks and scores."""
         row = np.full(len(towers.users), -1)
         if user is not None:
             row = self.users.get_indexer(pd.Index(user))
-        with_pools, pooled = np.flatnonzero(row >= 0), self.pooled[row[row >= 0]].tocoo()
-        owner, item, score = (
-            with_pools[pooled.row],
-            pooled.col,
-            towers.scores(with_pools[pooled.row], pooled.col),
-        )
+        pooled = self.pooled[row[row >= 0]].tocoo()
+        owner, item = np.flatnonzero(row >= 0)[pooled.row], pooled.col
+        score = towers.scores(owner, item)
         if len(others := np.flatnonzero(row < 0)):
-            items, scores = best_items(
-                Towers(towers.users[others], towers.items, self.items), top_k
-            )
+            unpooled = Towers(towers.users[others], towers.items, self.items)
+            items, scores = best_items(unpooled, top_k)
             owner = np.append(owner, others.repeat(items.shape[1]))
             item, score = np.append(item, items), np.append(score, scores)
         lists = pd.DataFrame({"owner": owner, "item": item, "score": score.astype(np.float32)})

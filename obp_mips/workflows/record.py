@@ -27,7 +27,7 @@ def record_of(options: Options, command: str, reader: Reader) -> dict[str, Any]:
 
 
 def _plain(value: Any) -> Any:
-    """For JSON. A table in memory is given by its type, and a function by its name."""
+    """Return an option as JSON can hold it: a table in memory by type, and a function by name."""
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or isinstance(value, str | int | float):
         return value

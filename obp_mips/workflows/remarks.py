@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from ..diagnostics.leaks import Leak
 from ..engine.fitting import SummarizedLog
-from ..engine.study import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE, OTHERS
+from ..engine.segments import MAX_SEGMENTS, MIN_SEGMENT_ROUNDS, MIN_SEGMENT_SHARE, OTHERS
 from ..log import Log
 from ..log.covariates import POSITION
 from ..prepare.inputs import Inputs
@@ -26,21 +26,36 @@ def context_notes(inputs: Inputs, sample: Log) -> Iterator[str]:
     for name in dict.fromkeys(inputs.context_names[j] for j in sample.fitted_coding.of_the_item):
         yield f"Column {name!r} follows from the item shown, so it was left out of the context."
     for cut in sample.fitted_coding.pooled:
-        name = (
-            inputs.roles.position or ""
-            if cut.column == POSITION
-            else inputs.context_names[cut.column]
-        )
+        is_slot = cut.column == POSITION
+        column = inputs.roles.position if is_slot else inputs.context_names[cut.column]
         yield (
-            f"Column {name!r} has {cut.n_values:,} values or more. The commonest {cut.n_kept} were "
-            f"told apart, and the rest, {cut.share:.0%} of rounds, count as one. {risk} To avoid "
-            "this, group its values, or pass it as numbers."
+            f"Column {column!r} has {cut.n_values:,} values or more. The commonest {cut.n_kept} "
+            f"were told apart, and the rest, {cut.share:.0%} of rounds, count as one. {risk} To "
+            "avoid this, group its values, or pass it as numbers."
         )
 
 
 def assumptions(
     inputs: Inputs, policies: Mapping[str, PolicyReport], log: SummarizedLog
 ) -> Iterator[str]:
+    """Yield what the results assume of the logging policy, the reward model and independence."""
+    yield from _of_the_logging(inputs, log)
+    modelled = {policy.estimator for policy in policies.values() if policy.rests_on == "model"}
+    if modelled - {"adaptive", "ips", "snips"}:
+        yield "An item affects the reward only through its features. IPS does not assume this."
+    elif "adaptive" in modelled:
+        yield (
+            "Where an answer rests on the model: items that the log seldom shows earn about what "
+            "their features, ranks and scores suggest."
+        )
+    kind = "Lists" if inputs.roles.has_lists else "Rounds"
+    if cluster := inputs.roles.cluster:
+        yield f"{kind} with different {cluster!r} are independent."
+    else:
+        yield f"{kind} are independent. If users repeat, name their column (--cluster)."
+
+
+def _of_the_logging(inputs: Inputs, log: SummarizedLog) -> Iterator[str]:
     if inputs.roles.arm is not None:
         yield (
             f"Each round followed the policy of its arm in column {inputs.roles.arm!r}, and arms "
@@ -50,7 +65,7 @@ def assumptions(
     elif inputs.control is not None:
         keys = " and ".join(inputs.control.keys.names)
         if inputs.control.name == "uniform":
-            policy = f"showed each of {_on_offer(inputs)} equally often"
+            policy = f"showed each of {_eligible_items(inputs)} equally often"
         else:
             table = "the table given" if inputs.control.name == "logging" else inputs.control.name
             policy = f"followed {table}" + (f", by {keys}" if keys else "")
@@ -63,8 +78,8 @@ def assumptions(
         )
     elif log.setup.logging is not None:
         yield (
-            "Nothing says how the items were chosen, so each request is taken to have been bound "
-            "to show its own. Only other orders of them can be judged."
+            "Nothing says how the items were chosen, so it is assumed that each request could have "
+            "shown no others. Only other orders of them can be judged."
         )
     else:
         names = [*filter(None, [inputs.roles.position]), *dict.fromkeys(inputs.context_names)]
@@ -73,21 +88,9 @@ def assumptions(
             f"The logging policy depended on {seen}. Give --logging or --propensity to drop this "
             "assumption."
         )
-    modelled = {policy.estimator for policy in policies.values() if policy.rests_on == "model"}
-    if modelled - {"adaptive", "ips", "snips"}:
-        yield "An item affects the reward only through its features. IPS does not assume this."
-    elif "adaptive" in modelled:
-        yield (
-            "Where an answer rests on the model: items that the log seldom shows earn about what "
-            "their features, ranks and scores suggest."
-        )
-    cluster, kind = inputs.roles.cluster, "Lists" if inputs.roles.has_lists else "Rounds"
-    unit = f"{kind} with different {cluster!r}" if cluster else kind
-    remedy = "" if cluster else " If users repeat, name their column (--cluster)."
-    yield f"{unit} are independent.{remedy}"
 
 
-def _on_offer(inputs: Inputs) -> str:
+def _eligible_items(inputs: Inputs) -> str:
     items = "the pool's items" if inputs.pools else "the items"
     if inputs.items.stock is not None:
         return f"{items} in stock"
@@ -95,15 +98,15 @@ def _on_offer(inputs: Inputs) -> str:
 
 
 def _support(inputs: Inputs, log: SummarizedLog) -> str:
-    """What is taken of the items that a round did not show."""
+    """End a sentence on the propensities with what is assumed of the items that were not shown."""
     if log.setup.is_narrow:
         limit = "only a part of its pool" if inputs.pools else "only some items (--pool)"
         return f". By it, a round could show {limit}. So every weight is on the items themselves."
     if (replayed := inputs.replayed) is None:
         return ", and any item in the log could have been shown in any round."
-    rest = _on_offer(inputs) + " that no other slot was bound to" * (
-        replayed.distinct and replayed.n_slots > 1
-    )
+    rest = _eligible_items(inputs)
+    if replayed.distinct and replayed.n_slots > 1:
+        rest += " that no other slot was bound to"
     if log.setup.logging is not None:
         return f". Where it is below 1, it is that of a uniform draw among {rest}."
     return f". Where it is below 1, any of {rest} could have been shown."
@@ -111,19 +114,16 @@ def _support(inputs: Inputs, log: SummarizedLog) -> str:
 
 def leak_assumptions(leaks: Mapping[str, Leak]) -> Iterator[str]:
     names_of: dict[str, list[str]] = {}
-    for name in (name for name, leak in leaks.items() if not leak.is_found):
-        names_of.setdefault(leaks[name].why, []).append(name)
+    for name, leak in leaks.items():
+        if not leak.is_found:
+            names_of.setdefault(leak.why, []).append(name)
     for why, names in names_of.items():
-        who = (
-            "No candidate was"
-            if len(names) == len(leaks)
-            else f"{', '.join(names)} {'was' if len(names) == 1 else 'were'} not"
-        )
-        test = (
-            f"This was not checked, because {why}."
-            if why
-            else ("A test of the logged items found no sign of it, though a slight leak can pass.")
-        )
+        who = f"{', '.join(names)} {'was' if len(names) == 1 else 'were'} not"
+        if len(names) == len(leaks):
+            who = "No candidate was"
+        test = "A test of the logged items found no sign of it, though a slight leak can pass."
+        if why:
+            test = f"This was not checked, because {why}."
         yield f"{who} trained or tuned on these rounds, or filtered by them. {test}"
 
 
@@ -135,11 +135,12 @@ def list_assumption(lists: Lists) -> str:
         )
     if lists.slot_weights:
         weights = ", ".join(f"{weight:.2f}" for weight in lists.slot_weights.values())
-        return (
+        text = (
             "The position-based model: an item does as well in one slot as in another, but for how "
             f"often each is looked at: {weights}. The log does not contradict this, so every slot "
             "informs the others."
-        ) + _FROM_MOVES * (lists.slot_source == "moves")
+        )
+        return text + _FROM_MOVES if lists.slot_source == "moves" else text
     text = f"Each slot was weighted alone, because {lists.reason}. "
     if not lists.stopping:
         return text + "An item does not change how the others in its list do."

@@ -20,7 +20,7 @@ from ..verdicts import decide
 from ..verdicts.compare import compare
 from ..verdicts.exploration import Exploration, value_on_sample
 from ..verdicts.guardrails import Guardrail
-from ..verdicts.results import Backtest, Lists
+from ..verdicts.results import Backtest, Lists, PolicyReport
 from .export import Export
 from .remarks import assumptions, context_notes, leak_assumptions, list_assumption, segment_notes
 from .validated_options import WantedLift
@@ -45,18 +45,18 @@ class Reporter:
         n_left_out: int,
         tested: Mapping[int, Mapping[str, Backtest]],
     ) -> Report:
-        by, rewards = ", ".join(self.inputs.roles.by) or None, {}
+        """Return the first reward's report. `tested` has the backtests, by reward and arm."""
+        by = ", ".join(self.inputs.roles.by)
+        rewards = {}
         for whole in (run for run in study.runs if run.segment is None):
             runs = (run for run in study.runs if run.reward == whole.reward)
             segments = {run.segment: self._of(run, ()) for run in runs if run.segment is not None}
             periods = {label: self._of(run, ()) for label, run in whole.periods().items()}
-            said = [*notes, *context_notes(self.inputs, whole.log.summary.sample)]
-            said += segment_notes(
-                by or "", len(segments), study.pooled, whole.alpha / self.strictness
-            )
+            all_notes = [*notes, *context_notes(self.inputs, whole.log.summary.sample)]
+            all_notes += segment_notes(by, len(segments), study.pooled, self._stated_alpha(whole))
             report = replace(
-                self._of(whole, said),
-                by=by,
+                self._of(whole, all_notes),
+                by=by or None,
                 segments=segments,
                 periods=periods,
                 n_left_out=n_left_out,
@@ -68,59 +68,69 @@ class Reporter:
         return replace(rewards[first], rewards=rewards)
 
     def _of(self, run: Run, notes: Sequence[str]) -> Report:
-        inputs, log, reward = self.inputs, run.log, self.inputs.roles.rewards[run.reward]
+        """Return the report of one reward, in the whole log or in one segment or period."""
+        inputs, log = self.inputs, run.log
+        reward = inputs.roles.rewards[run.reward]
         first = next(iter(run.evaluations.values()))
-        logged, n_rounds = lifts.logged(first.headline.sums, run.alpha), first.headline.sums.count
+        sums = first.headline.sums
+        logged = lifts.logged(sums, run.alpha)
         wanted = self.min_lifts[reward].given(logged.value) if reward in self.min_lifts else None
-        targets = {name: table.policy for name, table in inputs.targets.items()}
-        ranked = {
-            k: p.epsilon
-            for k, p in targets.items()
-            if p.lists
-            and p.epsilon < 1
-            and p.is_linear_in_epsilon
-            and p.filters.pools is inputs.filters.pools
-        }
-        explored, bounds = {}, first.headline.sums.reward_range
-        # Without probabilities, nothing shows that the log ever held an item chosen at random.
-        if ranked and first.check and run.segment is None and bounds[0] < bounds[1]:
-            uniform = value_on_sample(log, uniform_over(inputs.filters), SNIPS, run.alpha)
-            explored = {k: Exploration(e, uniform, bounds) for k, e in ranked.items()}
-        policies = {
-            k: decide.judge(k, run, self.dims, wanted, explored.get(k)) for k in run.evaluations
-        }
-        for name, part in run.provable.items():
-            if within := policies[name].within_log:
-                table = partial(self.export.table_of, name, part.policy)
-                policies[name] = replace(policies[name], within_log=replace(within, _table=table))
+        policies = self._policies(run, wanted)
         if self.estimator != next(iter(first.conclusions)):
             notes = [*notes, "The log has too few rounds or clusters to fit a reward model on."]
-        lists = _described(log.lists, n_rounds, run.alpha) if log.lists else None
+        assumed = list(assumptions(inputs, policies, log))
+        assumed += leak_assumptions({name: one.leak for name, one in run.evaluations.items()})
+        lists = _described(log.lists, sums.count, run.alpha) if log.lists else None
+        if lists:
+            assumed.append(list_assumption(lists))
         comparisons, places = compare(run, policies)
+        has_control = inputs.roles.arm and not sums.lacks_control
         return Report(
             policies=policies,
             comparisons=comparisons,
             places=places,
             sequential=self.strictness != 1,
             logged=logged,
-            n_rounds=n_rounds,
+            n_rounds=sums.count,
             n_items=len(inputs.items),
-            alpha=float(f"{run.alpha / self.strictness:.15g}")
-            if self.strictness != 1
-            else run.alpha,
-            assumptions=(
-                *assumptions(inputs, policies, log),
-                *leak_assumptions({k: one.leak for k, one in run.evaluations.items()}),
-                *([list_assumption(lists)] if lists else ()),
-            ),
+            alpha=self._stated_alpha(run),
+            assumptions=tuple(assumed),
             notes=tuple(dict.fromkeys(notes)),
             reward=reward,
             lists=lists,
-            least_reward=bounds[0],
-            control=next(iter(inputs.loggers))
-            if inputs.roles.arm and not first.headline.sums.lacks_control
-            else None,
+            least_reward=sums.reward_range[0],
+            control=next(iter(inputs.loggers)) if has_control else None,
         )
+
+    def _stated_alpha(self, run: Run) -> float:
+        """Return the run's level before `sequential` made it stricter, without rounding error."""
+        return run.alpha if self.strictness == 1 else float(f"{run.alpha / self.strictness:.15g}")
+
+    def _policies(self, run: Run, min_lift: float | None) -> dict[str, PolicyReport]:
+        explorations, policies = self._explorations(run), {}
+        for name in run.evaluations:
+            policy = decide.judge(name, run, self.dims, min_lift, explorations.get(name))
+            if policy.within_log:
+                table = partial(self.export.table_of, name, run.provable[name].policy)
+                policy = replace(policy, within_log=replace(policy.within_log, _table=table))
+            policies[name] = policy
+        return policies
+
+    def _explorations(self, run: Run) -> dict[str, Exploration]:
+        """For each ranked candidate, return what gives its value at other rates of exploration."""
+        filters, first = self.inputs.filters, next(iter(run.evaluations.values()))
+        epsilons = {}
+        for name, table in self.inputs.targets.items():
+            policy = table.policy
+            is_linear = policy.lists and policy.epsilon < 1 and policy.is_linear_in_epsilon
+            if is_linear and policy.filters.pools is filters.pools:
+                epsilons[name] = policy.epsilon
+        low, high = first.headline.sums.reward_range
+        # Without probabilities, nothing shows that the log ever held an item chosen at random.
+        if not (epsilons and first.check and run.segment is None and low < high):
+            return {}
+        uniform = value_on_sample(run.log, uniform_over(filters), SNIPS, run.alpha)
+        return {name: Exploration(eps, uniform, (low, high)) for name, eps in epsilons.items()}
 
 
 def _guarded(
@@ -137,23 +147,21 @@ def _guarded(
 
 
 def _described(model: ListModel, n_rounds: int, alpha: float) -> Lists:
-    shape, stopping = (
-        (round(n_rounds / model.mean_length), model.mean_length),
-        float(model.cascade.stopping),
-    )
+    """Describe the lists for the report, with each slot's weight relative to the first's."""
+    n_lists = round(n_rounds / model.mean_length)
+    lists = Lists(n_lists, model.mean_length, {}, model.reason, float(model.cascade.stopping))
     if (slots := model.slots) is None:
-        return Lists(*shape, {}, model.reason, stopping)
-    b, numbers = (
-        slots.examination.to_numpy() / slots.examination.iloc[0],
-        map(int, slots.examination.index),
-    )
+        return lists
+    weights = slots.examination.to_numpy() / slots.examination.iloc[0]
     factor = np.exp(ndtri(1 - alpha / 2) * np.sqrt(slots.covariance.diagonal()))
-    ends = b / factor, b * factor
+    lower, upper = weights / factor, weights * factor
     if slots.floor is not None:
-        ends = np.append(1, np.full(len(b) - 1, slots.floor)), np.ones(len(b))
-    each = list(zip(numbers, b.tolist(), *(values.tolist() for values in ends), strict=True))
-    weights, intervals = (
-        {k: values for k, values, *_ in each},
-        {k: (low, high) for k, _, low, high in each},
+        lower, upper = np.append(1, np.full(len(weights) - 1, slots.floor)), np.ones(len(weights))
+    numbers = [int(number) for number in slots.examination.index]
+    intervals = zip(lower.tolist(), upper.tolist(), strict=True)
+    return replace(
+        lists,
+        slot_weights=dict(zip(numbers, weights.tolist(), strict=True)),
+        slot_intervals=dict(zip(numbers, intervals, strict=True)),
+        slot_source=slots.source,
     )
-    return Lists(*shape, weights, model.reason, stopping, intervals, slots.source)

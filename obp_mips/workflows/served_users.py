@@ -48,9 +48,8 @@ class ServedUsers:
         inputs, log = self.inputs, self.inputs.log
         names = [*inputs.context, *(name for p, _ in inputs.factors for name in p.keys.names)]
         names = [name for name in names if not is_among(name, log.user_columns)]
-        return list(
-            dict.fromkeys(map(log.table.header.spelling, [*names, *log.user_keys, *log.person]))
-        )
+        names += [*log.user_keys, *log.person]
+        return list(dict.fromkeys(map(log.table.header.spelling, names)))
 
     @property
     def knows_users(self) -> bool:
@@ -58,12 +57,10 @@ class ServedUsers:
         return bool(user) and all(is_among(name, self.keys) for name in user)
 
     def hashes(self, keys: pa.Table) -> np.ndarray | None:
-        """Each row's user, as a log has it."""
-        return (
-            unit_hashes(self._table(keys), self.inputs.roles.user or ())
-            if self.knows_users
-            else None
-        )
+        """Return the hash of each row's user, as in `Log.user`, if the keys name the user."""
+        if not self.knows_users:
+            return None
+        return unit_hashes(self._table(keys), self.inputs.roles.user or ())
 
     def everyone(self) -> pa.Table:
         """The users' table if it settles the context, and otherwise each key that is in the log."""
@@ -78,13 +75,14 @@ class ServedUsers:
         return pa.table({name: table.filter(is_first).column(name) for name in self.keys})
 
     def contexts(self, keys: pa.Table) -> Context:
-        """A table that has all of the context is not looked up in the users' table."""
+        """Return each row's context, from the users' table unless `keys` holds all of it."""
         inputs = self.inputs
         if not inputs.context_names:
             return np.empty((len(keys) if self.keys else 1, 0)), {}
         table = self._table(keys)
         if inputs.users and not all(name in table.header for name in inputs.context):
-            inputs.users.check(table := inputs.users.joined(table, Spool()))
+            table = inputs.users.joined(table, Spool())
+            inputs.users.check(table)
         found: dict[Hashable, np.ndarray] = {
             p.policy.token: p.checked(table, p.keys.find(table)) for p, _ in inputs.factors
         }

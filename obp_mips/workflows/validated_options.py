@@ -20,7 +20,7 @@ MinLift = float | str
 
 
 def checked_roles(options: Options, action: str) -> Roles:
-    """A role has the column of the option with its name."""
+    """Return the log's column for each role, from the option with that role's name."""
     rewards = tuple(listed(options.reward))
     if options.events is None or options.reward != Options.reward:  # Otherwise see `Opened`.
         rewards += tuple(name for name in guardrails_of(options) if name not in rewards)
@@ -29,11 +29,7 @@ def checked_roles(options: Options, action: str) -> Roles:
             f"`reward` must name 1 to {MAX_REWARDS} different columns, but it is {list(rewards)}"
         )
     columns = {role.name: getattr(options, role.name, None) for role in fields(Roles)}
-    columns |= {
-        "action": action,
-        "rewards": rewards,
-        "by": tuple(listed(options.by or ())),
-    }
+    columns |= {"action": action, "rewards": rewards, "by": tuple(listed(options.by or ()))}
     if options.count and (options.sample_weight or events_of(options)):
         raise ValueError(
             "`count` must not be given with `sample_weight` or `events`: its rows are totals"
@@ -70,7 +66,7 @@ def _wanted(lift: MinLift) -> WantedLift:
 
 
 def _lift(lift: MinLift, name: str, least: float = -math.inf) -> tuple[float, bool]:
-    """The number, and whether it is a share."""
+    """Read a lift such as 0.002 or "5%". Return the number, and whether it is a share."""
     is_share = isinstance(lift, str) and lift.strip().endswith("%")
     try:
         amount = float(lift.strip().removesuffix("%")) if isinstance(lift, str) else lift
@@ -101,8 +97,9 @@ def checked_slot_weights(given: Sequence[float] | None, inputs: Inputs) -> list[
         "position": roles.position,
         "logging": inputs.control or inputs.replayed,
     }
-    for name in (name for name, value in needed.items() if not value):
-        raise ValueError(f"`slot_weights` needs `{name}`, but it is None")
+    for name, value in needed.items():
+        if not value:
+            raise ValueError(f"`slot_weights` needs `{name}`, but it is None")
     weights = as_finite(given, "slot_weights", (1,))
     require(weights > 0, "slot_weights", "be above 0", weights)
     return weights.tolist()

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import obp_mips as om
-from obp_mips.engine import study
 from obp_mips.log import rounds
 from obp_mips.prepare.rounds import Rounds
 from tests.shop import figures, make_shop
@@ -84,7 +83,7 @@ def test_the_limits_on_segments(monkeypatch):
         om.evaluate(**tables, by="n", **PLAIN)
     with pytest.raises(ValueError, match="`by` must hold only what is known before"):
         om.evaluate(**tables, by="click", **PLAIN)
-    monkeypatch.setattr(study, "MAX_SEGMENTS", 2)
+    monkeypatch.setattr("obp_mips.engine.segments.MAX_SEGMENTS", 2)
     report = om.evaluate(**tables, by=["device", "slot"], **PLAIN)
     assert sorted(report.segments) == ["(others)", "phone, 1", "phone, 3"]
 
