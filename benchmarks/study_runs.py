@@ -1,15 +1,10 @@
-"""The command line and the resumable run of a benchmark whose studies are on the real sets."""
+"""The command line of a benchmark whose studies are on the real sets."""
 
 from __future__ import annotations
 
 import argparse
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
-
-import joblib
-
-from obp_mips.progress import Progress
 
 from .recommenders.interactions import SETS
 
@@ -27,10 +22,3 @@ def parser_of(
     add("--out", type=Path, help="for the tables; default: beside the store")
     add("--jobs", type=int, default=-1, help="processes; default: one per core")
     return parser
-
-
-def run_logs(tasks: Sequence[Any], n_jobs: int) -> None:
-    """Each of joblib's `tasks` stores its own rows."""
-    with Progress(len(tasks), "logs") as progress:
-        for _ in joblib.Parallel(n_jobs, return_as="generator_unordered")(tasks):
-            progress.advance(1)

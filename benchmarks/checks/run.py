@@ -14,9 +14,10 @@ import pandas as pd
 
 from ..production.shop import Shop
 from ..recommenders.interactions import SETS
+from ..runner.parallel import run_logs
 from ..runner.store import Store
 from ..serving.world import World
-from ..study_runs import parser_of, run_logs
+from ..study_runs import parser_of
 from . import leaks, lists, propensities, slots
 
 STUDIES = {

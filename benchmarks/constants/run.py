@@ -20,12 +20,12 @@ import pandas as pd
 
 from obp_mips.estimators import ESTIMATORS, Adaptive
 from obp_mips.estimators.adaptive.constants import Constants
-from obp_mips.progress import Progress
 
 from ..recommenders import made
 from ..recommenders.interactions import SETS
 from ..recommenders.real import real_world
 from ..recommenders.world import FORMS, Recommender, World
+from ..runner.parallel import run_logs
 from ..runner.store import Store
 
 DEFAULT, NEVER = Constants(), 1e9
@@ -148,11 +148,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     done = stored().groupby(_CELL)["estimator"].agg(set).to_dict()
     wanted = {cell: [k for k in names if k not in done.get(cell, ())] for cell in cells}
     tasks = [joblib.delayed(_run)(c, new, options.data, store) for c, new in wanted.items() if new]
-    with Progress(len(tasks), "logs") as progress:
-        for _ in joblib.Parallel(options.jobs, return_as="generator_unordered", batch_size=1)(
-            tasks
-        ):
-            progress.advance(1)
+    run_logs(tasks, options.jobs)
     rows = stored()
     table = summary(rows[rows["estimator"].isin(["adaptive", *names])])
     if options.out:

@@ -14,9 +14,9 @@ import pandas as pd
 
 import obp_mips as om
 from obp_mips.numerics.threads import slices
-from obp_mips.progress import Progress
 
 from ..recommenders.interactions import SETS
+from ..runner.parallel import run_logs
 from ..runner.store import Store
 from .figure import plot_errors
 from .worlds import FAINT, FORM, MADE, world_at
@@ -94,11 +94,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         )
     stored = set(pd.concat(map(store.read, names))[columns].itertuples(index=False, name=None))
     tasks = [joblib.delayed(_run)(log, options, store) for log in logs if log not in stored]
-    with Progress(len(tasks), "logs") as progress:
-        for _ in joblib.Parallel(options.jobs, return_as="generator_unordered", batch_size=1)(
-            tasks
-        ):
-            progress.advance(1)
+    run_logs(tasks, options.jobs)
 
     cells = by_cell(pd.concat(map(store.read, names)).merge(pd.DataFrame(logs, columns=columns)))
     (out := options.out or options.store.parent / "growth").mkdir(parents=True, exist_ok=True)

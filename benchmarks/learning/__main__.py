@@ -21,6 +21,7 @@ from sklearn.linear_model import LogisticRegression
 from obp_mips.learning.choose import OBJECTIVES
 
 from ..recommenders.interactions import SETS
+from ..runner.parallel import run_logs
 from ..runner.store import Store
 from .baselines import by_als, by_boosting
 from .cases import SYNTHETIC, Case, real_case, synthetic_case
@@ -126,6 +127,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--logging", nargs="+", default=["uniform", "popularity", "old model"])
     add("--seeds", type=int, nargs=2, default=(0, 1), metavar=("FIRST", "STOP"))
     add("--store", type=Path, default=Path(__file__).parents[1] / "runs" / "learning.sqlite")
+    add("--out", type=Path, help="a folder for values.csv; default: beside the store")
     add("--jobs", type=int, default=-1, help="processes; default: one per core")
     options = parser.parse_args(argv)
     store, methods = Store(options.store, _SCHEMA), options.methods
@@ -140,9 +142,11 @@ def main(argv: Sequence[str] | None = None) -> None:
             tasks += [
                 joblib.delayed(_run)(name, c, options, store) for c in cells if c not in stored
             ]
-        joblib.Parallel(options.jobs, batch_size=1)(tasks)
+        run_logs(tasks, options.jobs)
     rows = pd.concat(map(store.read, names))
-    rows.to_csv(options.store.with_suffix(".csv"), index=False, float_format="%.4g")
+    path = options.out / "values.csv" if options.out else options.store.with_suffix(".csv")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    rows.to_csv(path, index=False, float_format="%.4g")
     for column in ("seconds", "value", "on_new"):
         table = rows.pivot_table(column, ["setting", "logging"], "estimator")
         print(f"\n{column}\n{table.to_string(float_format='{:.3g}'.format)}")

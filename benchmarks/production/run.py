@@ -12,9 +12,8 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from obp_mips.progress import Progress
-
 from ..recommenders.interactions import SETS
+from ..runner.parallel import run_logs
 from ..runner.store import Store
 from . import seen
 from .shop import SERVINGS, Shop
@@ -94,10 +93,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     add("--jobs", type=int, default=-1, help="processes; default: one per core")
     options = parser.parse_args(argv)
     store, names = Store(options.store, _SCHEMA), options.names or list(SETS)
-    logs, tasks = (
-        list(itertools.product(options.servings, options.rounds, range(*options.seeds))),
-        [],
-    )
+    logs = list(itertools.product(options.servings, options.rounds, range(*options.seeds)))
+    tasks = []
     for name in names:
         stored = set(store.read(name)[_LOG].itertuples(index=False, name=None))
         tasks += [
@@ -105,11 +102,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             for log in logs
             if log not in stored
         ]
-    with Progress(len(tasks), "logs") as progress:
-        for _ in joblib.Parallel(options.jobs, return_as="generator_unordered", batch_size=1)(
-            tasks
-        ):
-            progress.advance(1)
+    run_logs(tasks, options.jobs)
 
     rows = pd.concat(map(store.read, names)).merge(pd.DataFrame(logs, columns=_LOG))
     kinds = {"leaking": seen.LEAKING, "clean": seen.CLEAN, "cured": seen.CURED}

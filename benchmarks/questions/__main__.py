@@ -11,8 +11,8 @@ import joblib
 import numpy as np
 import pandas as pd
 
+from ..runner.parallel import run_logs
 from ..runner.store import Store
-from ..study_runs import run_logs
 from . import lists, log_only, percent, power, revenue, small, thinned
 from .worlds import SHOPS, world_of
 

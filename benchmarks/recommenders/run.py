@@ -12,8 +12,7 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
-from obp_mips.progress import Progress
-
+from ..runner.parallel import run_logs
 from ..runner.store import Store
 from .figure import plot_gains
 from .interactions import SETS
@@ -102,11 +101,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         )
         numbered = sorted((cell[-1] % N_MADE_WORLDS * (name in MADE), cell) for cell in wanted)
         tasks += [joblib.delayed(_run)(name, *pair, options, store) for pair in numbered]
-    with Progress(len(tasks), "logs") as progress:
-        for _ in joblib.Parallel(options.jobs, return_as="generator_unordered", batch_size=1)(
-            tasks
-        ):
-            progress.advance(1)
+    run_logs(tasks, options.jobs)
 
     parts = [
         store.read(name).merge(pd.DataFrame(_cells(name, options), columns=columns))

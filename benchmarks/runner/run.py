@@ -11,11 +11,11 @@ import joblib
 import pandas as pd
 
 import obp_mips as om
-from obp_mips.progress import Progress
 
 from .case import Case, Setting, key_of
 from .estimators import ESTIMATORS
 from .experiment import Experiment
+from .parallel import run_logs
 from .store import Store
 
 DEFAULT_STORE = Path(__file__).parents[1] / "runs" / "results.sqlite"
@@ -35,9 +35,7 @@ def run(
             names = [k for k, n in point.seeds.items() if seed < n and (seed, k) not in done]
             if names:
                 tasks.append(joblib.delayed(_estimate)(make, point.setting, seed, names, results))
-    with Progress(len(tasks), "logs") as progress:
-        for _ in joblib.Parallel(jobs, return_as="generator_unordered", batch_size=1)(tasks):
-            progress.advance(1)
+    run_logs(tasks, jobs)
 
     parts = []
     for point in points:

@@ -26,11 +26,12 @@ _STAMPED = "results LEFT JOIN stamps ON stamps.result = results.rowid"
 
 @cache
 def code_fingerprint() -> str:
-    """A digest of the source of the package and of the benchmarks."""
+    """A digest of the source of the package and the benchmarks, but for the list of studies."""
     digest = hashlib.sha256()
     for folder in (Path(obp_mips.__file__).parent, Path(__file__).parents[1]):
         for path in sorted(folder.rglob("*.py")):
-            digest.update(path.read_bytes())
+            if path != folder / "evidence.py":
+                digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 
 

@@ -12,10 +12,9 @@ import joblib
 import numpy as np
 import pandas as pd
 
-from obp_mips.progress import Progress
-
 from ..production.shop import Shop
 from ..recommenders.interactions import SETS
+from ..runner.parallel import run_logs
 from ..runner.store import Store
 from . import arms, pools, unexplored
 from .world import World
@@ -98,11 +97,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             for log in logs
             if log not in stored
         ]
-    with Progress(len(tasks), "logs") as progress:
-        for _ in joblib.Parallel(options.jobs, return_as="generator_unordered", batch_size=1)(
-            tasks
-        ):
-            progress.advance(1)
+    run_logs(tasks, options.jobs)
 
     rows = pd.concat(map(store.read, names)).merge(pd.DataFrame(logs, columns=_LOG))
     (out := options.out or options.store.parent / "serving").mkdir(parents=True, exist_ok=True)

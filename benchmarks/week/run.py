@@ -12,8 +12,9 @@ import pandas as pd
 
 from ..production.shop import Shop
 from ..recommenders.interactions import SETS
+from ..runner.parallel import run_logs
 from ..runner.store import Store
-from ..study_runs import parser_of, run_logs
+from ..study_runs import parser_of
 from . import studies
 from .world import World
 
