@@ -6,8 +6,10 @@ import re
 from collections.abc import Iterator
 
 from ..verdicts.results import PolicyReport, Results
-from . import findings
+from . import findings, plans
+from .formatting import baseline, level, lift_cells
 from .layout import Table, Tables
+from .lookups import by_reward, merit, ranking_finding
 
 _WORDS = {
     r" \(--[^()]*\)": "",
@@ -21,117 +23,127 @@ _WORDS = {
 
 
 def plain(text: str, report: Results) -> str:
-    """Without flags and terms of art. The user's own names stay as they are."""
+    """Drop the flags from a text, and replace its terms of art. The user's names are kept."""
     names = sorted([*report.policies, *report.rewards, report.reward], key=len, reverse=True)
-    spelled = "|".join(re.escape(name) for name in names if re.search("round|policy|--", name))
-    pieces = re.split(f"('[^' ]*'|{spelled or '$^'})", text)
+    at_risk = "|".join(re.escape(name) for name in names if re.search("round|policy|--", name))
+    # The odd pieces are quoted words and those names. The even ones are the text between them.
+    pieces = re.split(f"('[^' ]*'|{at_risk or '$^'})", text)
     for pattern, words in _WORDS.items():
         pieces[::2] = [re.sub(pattern, words, piece) for piece in pieces[::2]]
     return "".join(pieces)
 
 
-def basis(report: Results, name: str) -> str:
-    """What a verdict rests on, beyond the log."""
-    policy, lists = report.policies[name], report.lists
+def _basis(report: Results, name: str) -> str:
+    """Say what a verdict rests on, beyond the log."""
+    policy = report.policies[name]
     if policy.verdict == "cannot tell":
         return ""
-    parts = []
-    is_proved = policy.log_only is not None and policy.log_only.verdict == policy.verdict
-    if policy.rests_on == "model" and not is_proved:
-        parts.append("a model of the reward")
-    if lists and lists.stopping:
-        parts.append("a model of users who leave after a click")
-    if lists and lists.slot_weights:
-        parts.append("lower slots simply being seen less")
+    premises = []
+    log_agrees = policy.log_only is not None and policy.log_only.verdict == policy.verdict
+    if policy.rests_on == "model" and not log_agrees:
+        premises.append("a model of the reward")
+    if report.lists and report.lists.stopping:
+        premises.append("a model of users who leave after a click")
+    if report.lists and report.lists.slot_weights:
+        premises.append("lower slots simply being seen less")
     if policy.leak == "unchecked":
-        parts.append(f"{name} not having been trained on this log, which could not be checked")
-    if not parts and findings.log_alone(report, name):
+        premises.append(f"{name} not having been trained on this log, which could not be checked")
+    if premises:
+        return f"The verdict rests on {', and on '.join(premises)}."
+    if findings.log_alone(report, name):  # That sentence says so already.
         return ""
-    return f"The verdict rests on {', and on '.join(parts) or 'the log alone, with no model'}."
+    return "The verdict rests on the log alone, with no model."
 
 
 def findings_of(report: Results, name: str) -> Iterator[str]:
-    """What stands beside a verdict's sentence."""
+    """Return the sentences that follow a candidate's verdict."""
     texts = (
         findings.log_alone(report, name),
-        basis(report, name),
+        _basis(report, name),
         findings.nearest_check(report, name),
         findings.by_features(report, name),
-        findings.provable(report, name),
+        findings.within_log(report, name),
         findings.like_for_like(report, name),
         findings.guardrails(report, name),
     )
     return (plain(text, report) for text in texts if text)
 
 
+def remarks(report: Results) -> list[str]:
+    """Return the sentences that follow the verdicts of all candidates."""
+    texts = (findings.correction_caveat(report), findings.backtest(report))
+    return [plain(text, report) for text in texts if text]
+
+
 def warnings(report: Results) -> list[str]:
-    """Of every reward, each once."""
-    names_of: dict[str, dict[str, None]] = {}
-    for result in findings.by_reward(report):
+    """Return each warning once. Other rewards add only the codes that the first does not have."""
+    labels_of: dict[str, list[str]] = {}
+    for result in by_reward(report):
         for name, policy in result.policies.items():
+            label = name if result is report else f"{name} on {result.reward}"
             for code, text in zip(policy.warning_codes, policy.warnings, strict=False):
-                is_own = result is report or code not in report.policies[name].warning_codes
-                label = name if result is report else f"{name} on {result.reward}"
-                names_of.setdefault(text, {}).update({label: None} if is_own else {})
-    return [
-        plain(f"{', '.join(names)}: {text}", report) for text, names in names_of.items() if names
-    ]
+                labels = labels_of.setdefault(text, [])
+                is_new = result is report or code not in report.policies[name].warning_codes
+                if is_new and label not in labels:
+                    labels.append(label)
+    texts = (f"{', '.join(labels)}: {text}" for text, labels in labels_of.items() if labels)
+    return [plain(text, report) for text in texts]
 
 
-def _advice(report: Results, name: str) -> str:
-    """On a candidate that is better: as it is served, like for like, or both."""
+def next_steps(report: Results) -> list[str]:
+    """Say what to launch, then what to try in part, then what would settle the rest."""
+    steps = []
+    sentences = (text for step in plans.steps(report) for text in re.split(r"(?<=\.) ", step))
+    if distinct := dict.fromkeys(sentences):
+        steps.append(" ".join(plain(sentence, report) for sentence in distinct))
+    better = []
+    for name, policy in report.policies.items():
+        if "better" in (policy.verdict, ranking_finding(policy).verdict):
+            better.append(name)
+        if policy.doubt and policy.within_log and policy.within_log.verdict == "better":
+            steps.insert(0, f"Try the part of {name} that the log can judge.")
+    if better:
+        best = max(better, key=lambda name: _merit_then_lift(report.policies[name]))
+        steps.insert(0, _launch_advice(report, best))
+    return steps or [f"Keep {plain(baseline(report), report)}: no candidate is shown to beat it."]
+
+
+def _merit_then_lift(policy: PolicyReport) -> tuple[bool, bool, float]:
+    return *merit(policy), ranking_finding(policy).lift.value
+
+
+def _launch_advice(report: Results, name: str) -> str:
+    """Say whether to launch a candidate that is better as it is served, like for like, or both."""
     policy = report.policies[name]
-    if broken := [k for k, status in policy.guardrails.items() if status == "fails"]:
+    if broken := [reward for reward, status in policy.guardrails.items() if status == "fails"]:
         return f"Do not launch {name}: it breaks the guardrail on {' and '.join(broken)}."
-    if unsure := [k for k, status in policy.guardrails.items() if status != "holds"]:
-        return (
-            f"Log more before you launch {name}: the guardrail on {' and '.join(unsure)} is open."
-        )
-    if (twin := findings.of_ranking(policy)).verdict != "better":
-        if twin.lift.upper <= 0:
+    log_more = f"Log more before you launch {name}"
+    if unsure := [reward for reward, status in policy.guardrails.items() if status != "holds"]:
+        return f"{log_more}: the guardrail on {' and '.join(unsure)} is open."
+    ranking = ranking_finding(policy)
+    if ranking.verdict != "better":
+        if ranking.lift.upper <= 0:
             return f"Keep production's ranking: {name} gains only by how it explores."
-        return f"Log more before you launch {name}: its gain may come only from how it explores."
-    if len(report.tables) > len(report.policies) and report.places[0].lower <= 0:  # Of a sweep.
+        return f"{log_more}: its gain may come only from how it explores."
+    leads_a_sweep = len(report.tables) > len(report.policies)
+    if leads_a_sweep and report.places[0].lower <= 0:
         return (
             f"{name} may only be the luckiest of the candidates. Judge it again on new impressions."
         )
-    others = [k for k in report.rewards if k != report.reward and k not in policy.guardrails]
-    harmed = [k for k in others if report.rewards[k].policies[name].verdict == "worse"]
+    unguarded = [k for k in report.rewards if k != report.reward and k not in policy.guardrails]
+    harmed = [k for k in unguarded if report.rewards[k].policies[name].verdict == "worse"]
     cost = f", if its loss on {' and '.join(harmed)} is acceptable" if harmed else ""
     how = "" if policy.verdict == "better" else ", with production's exploration,"
     return f"Take {name}{how} to an A/B test or a gradual launch{cost}."
 
 
-def _merit(policy: PolicyReport) -> tuple[bool, bool, float]:
-    return *findings.merit(policy), findings.of_ranking(policy).lift.value
-
-
-def next_steps(report: Results) -> list[str]:
-    policies = report.policies
-    better = [
-        k
-        for k, one in policies.items()
-        if "better" in (one.verdict, findings.of_ranking(one).verdict)
-    ]
-    sentences = (one for step in findings.steps(report) for one in re.split(r"(?<=\.) ", step))
-    steps = [plain(sentence, report) for sentence in dict.fromkeys(sentences)]
-    steps = [" ".join(steps)] if steps else []
-    if better:
-        steps.insert(0, _advice(report, max(better, key=lambda name: _merit(policies[name]))))
-    for name, policy in report.policies.items():
-        if policy.doubt and policy.within_log and policy.within_log.verdict == "better":
-            steps.insert(bool(better), f"Try the part of {name} that the log can judge.")
-    return steps or [
-        f"Keep {plain(findings.baseline(report), report)}: no candidate is shown to beat it."
-    ]
-
-
 def table(report: Results) -> Table:
-    rows = [["", "reward", "value", "lift", findings.level(report), "verdict"]]
-    for result in findings.by_reward(report):
-        tables, logged = Tables(result), plain(findings.baseline(report), report)
-        rows.append([logged, result.reward, tables.cells(result.logged)[0], "", "", ""])
+    rows = [["", "reward", "value", "lift", level(report), "verdict"]]
+    production = plain(baseline(report), report)
+    for result in by_reward(report):
+        tables = Tables(result)
+        rows.append([production, result.reward, tables.cells(result.logged)[0], "", "", ""])
         for name, policy in result.policies.items():
-            lift = (plain(cell, report) for cell in findings.lift_cells(result, policy.lift))
+            lift = (plain(cell, report) for cell in lift_cells(result, policy.lift))
             rows.append([name, result.reward, tables.value(policy)[0], *lift, policy.verdict])
     return rows

@@ -22,22 +22,25 @@ from .layout import ESTIMATORS
 def figures(report: Results, policy: PolicyReport) -> Iterable[str]:
     caption = "Estimates and intervals. The band is the logging policy's value."
     yield _figure(lambda ax: _plot_estimates(report, policy, ax), caption)
-    if (weights := policy.sample_weights) is not None:
+    weights = policy.sample_weights
+    if weights is not None:
         caption = "Weights. The fewer rounds carry the total weight, the noisier the estimate."
         yield _figure(lambda ax: plot_weights(weights, ax), caption)
-    if len(path := policy.selection_path) > 1:
-        kept = [set(dims) for dims in path["dims"]]
-        dropped = [(a - b).pop() for a, b in pairwise(kept)]
+    if len(policy.selection_path) > 1:
+        kept = [set(dims) for dims in policy.selection_path["dims"]]
+        dropped = [(before - after).pop() for before, after in pairwise(kept)]
         order = f" In order: {', '.join(dropped)}." if dropped else ""
         caption = (
             "MIPS as the features that matter least are dropped. Fewer features give a narrower "
             f"interval and may add bias. Sets with too few are ruled out for that.{order}"
         )
-        used = policy.estimates["mips_mse"]
-        ends = used.lower, used.upper
-        yield _figure(
-            lambda ax: plot_selection(path, ends, ax).set_xlabel("Features kept"), caption
-        )
+        yield _figure(lambda ax: _plot_selection(policy, ax), caption)
+
+
+def _plot_selection(policy: PolicyReport, ax: Axes) -> None:
+    selected = policy.estimates["mips_mse"]
+    plot_selection(policy.selection_path, (selected.lower, selected.upper), ax)
+    ax.set_xlabel("Features kept")
 
 
 def _plot_estimates(report: Results, policy: PolicyReport, ax: Axes) -> None:
@@ -49,16 +52,16 @@ def _plot_estimates(report: Results, policy: PolicyReport, ax: Axes) -> None:
         colour = BLUE if key == policy.estimator else "0.35"
         ax.plot([estimate.lower, estimate.upper], [place, place], color=colour)
         ax.plot(estimate.value, place, "o", color=colour)
-    ax.set_yticks(
-        range(len(policy.estimates)), [ESTIMATORS.get(key, key) for key in policy.estimates]
-    )
-    ax.set(ylim=(len(policy.estimates) - 0.5, -0.5), xlabel="Value per round")
+    labels = [ESTIMATORS.get(key, key) for key in policy.estimates]
+    ax.set_yticks(range(len(labels)), labels)
+    ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel="Value per round")
     ax.locator_params(axis="x", nbins=5)
     ax.spines[["top", "right"]].set_visible(False)
 
 
 def _figure(draw: Callable[[Axes], object], caption: str) -> str:
-    figure, image = Figure(figsize=(5.2, 3), layout="constrained"), io.BytesIO()
+    figure = Figure(figsize=(5.2, 3), layout="constrained")
+    image = io.BytesIO()
     with matplotlib.rc_context({"svg.hashsalt": "obp-mips"}), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Degenerate axis limits, for a log of a few rounds.
         draw(figure.add_subplot())

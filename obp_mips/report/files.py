@@ -14,13 +14,13 @@ from ..validation import FORMULA, printable
 
 
 def check_writable(path: Path, flag: str) -> None:
-    """Before a long run, so that it is not lost. Any folders that `path` needs must be makeable."""
-    real = path.resolve()
-    folder = next(parent for parent in real.parents if parent.exists())
-    probe = folder / f".{uuid.uuid4().hex}.tmp"
+    """Raise unless `path`, and any folders it needs, can be written, so that no run is lost."""
+    resolved = path.resolve()
+    folder = next(parent for parent in resolved.parents if parent.exists())
+    probe = _temporary_file(folder)
     try:
-        if real.exists():
-            real.open("ab").close()
+        if resolved.exists():
+            resolved.open("ab").close()
         probe.touch()
         probe.unlink()
     except OSError as error:
@@ -30,10 +30,8 @@ def check_writable(path: Path, flag: str) -> None:
 
 
 def write_whole(texts: Mapping[Path, str]) -> None:
-    """No file is touched until all are written. An old one keeps its mode and its links."""
-    drafts = {
-        path.resolve(): path.resolve().with_name(f".{uuid.uuid4().hex}.tmp") for path in texts
-    }
+    """Write drafts of all the files, then move them in. An old file keeps its mode and symlinks."""
+    drafts = {path: _temporary_file(path.parent) for path in map(Path.resolve, texts)}
     try:
         for (path, draft), text in zip(drafts.items(), texts.values(), strict=True):
             draft.touch()
@@ -47,13 +45,18 @@ def write_whole(texts: Mapping[Path, str]) -> None:
             draft.unlink(missing_ok=True)
 
 
+def _temporary_file(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex}.tmp"
+
+
 def as_csv(table: pd.DataFrame) -> str:
-    """Text that a spreadsheet would run gets an apostrophe. Ids still match with it."""
+    """Write CSV, with an apostrophe before text that a spreadsheet would run. Ids still match."""
+    header = _escape_formulas(table.columns.to_series()).tolist()
+    return table.apply(_escape_formulas).to_csv(index=False, header=header)
 
-    def inert(cells: pd.Series) -> pd.Series:
-        if pd.api.types.is_numeric_dtype(cells) or cells.dtype.kind in "mM":
-            return cells
-        is_live = cells.astype(str).str.match(FORMULA) & pd.to_numeric(cells, "coerce").isna()
-        return cells.astype(object).mask(is_live, "'" + cells.astype(str))
 
-    return table.apply(inert).to_csv(index=False, header=inert(table.columns.to_series()).tolist())
+def _escape_formulas(cells: pd.Series) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(cells) or cells.dtype.kind in "mM":
+        return cells
+    is_formula = cells.astype(str).str.match(FORMULA) & pd.to_numeric(cells, "coerce").isna()
+    return cells.astype(object).mask(is_formula, "'" + cells.astype(str))

@@ -7,11 +7,13 @@ from html import escape
 
 from ..validation import column_lines
 from ..verdicts.results import Results
-from . import brief, findings, sweep
+from . import brief, findings, plans, sweep
 from .figures import figures
+from .formatting import reward_suffix
 from .layout import Table, Tables
 from .ledger import ledger_lines, record_lines
 from .lift_plot import COLOURS, backtest_plot, lift_plot, period_plot, slot_plot, sweep_plot
+from .lookups import by_reward, judged
 
 # Every rule is under one class, so that a notebook's own page is left alone.
 _RULES = {
@@ -55,129 +57,161 @@ def render(report: Results) -> str:
 
 
 def fragment(report: Results) -> str:
-    """What decides comes first. How it was found is folded away."""
+    """Return the page's body and style. What decides comes first, and how it was found last."""
     body = [_text("h1", brief.plain(Tables(report).heading(), report))]
     if sweep.is_sweep(report):
         body += _sweep(report)
         report = sweep.only(report, sweep.leader(report))
-    each = findings.by_reward(report)
-    body += _decision(report)
-    body += [_text("h3", "Next step"), *(_text("p", step) for step in brief.next_steps(report))]
-    body += [f'<p class="warning">{escape(text)}</p>' for text in brief.warnings(report)]
-    if lines := list(ledger_lines(report.outcomes, report.remarks)):
-        rows = (_text("li", brief.plain(line, report)) for line in lines)
-        body += [_text("h3", "Rows, as they were counted"), '<ul class="columns">', *rows, "</ul>"]
-    for other in each[1:]:
-        body += [_text("h2", f"On {other.reward}"), *_decision(other)]
-    body += [
-        part
-        for result in each
-        for part in _evidence(result, f" on {result.reward}" * (len(each) > 1))
-    ]
-    if read := [_text("li", line) for line in column_lines(report.columns)]:
-        body += [_text("h2", "Columns, as they were read"), '<ul class="columns">', *read, "</ul>"]
-    for title, table, remarks in (part for result in each for part in Tables(result).segments()):
-        body += [_text("h2", title), _table(table), *(_text("p", text) for text in remarks)]
-    if more := [part for result in each for part in Tables(result).follow_ups()]:
-        body += [_text("h2", "More answers"), *(_folded(t, [_table(table)]) for t, table in more)]
-    body.append(_text("h2", "How this was found"))
-    for result in each:
-        body += _details(
-            result, f" on {result.reward}" * (len(each) > 1), has_plots=result is report
-        )
-    warned = [
-        f"{names}: {text}"
-        for subreport in each
-        for text, names in findings.warnings(subreport).items()
-    ]
-    lists = {
-        "Warnings, with their options": list(dict.fromkeys(warned)),
-        "Assumptions": report.assumptions,
-        "Notes": report.notes,
-        "Record: the version, the inputs and the options": record_lines(report),
-    }
-    for title, items in lists.items():
-        if items:
-            body.append(_folded(title, ["<ul>", *(_text("li", item) for item in items), "</ul>"]))
+    body += _first_screen(report)
+    body += _further_findings(report)
+    body += _method(report)
     content = "\n".join(body)
     return f'<style>{_STYLE}</style>\n<div class="obp-mips">\n{content}\n</div>'
 
 
 def _sweep(report: Results) -> Iterator[str]:
-    yield f'<p class="finding">{escape(brief.plain(sweep.overview(report), report))}</p>'
-    yield sweep_plot(report) if findings.judged(report) else ""
+    yield _text("p", brief.plain(sweep.overview(report), report), "finding")
+    yield sweep_plot(report) if judged(report) else ""
     yield _table(sweep.shortlist(report))
-    yield from (_text("p", text) for text in sweep.remarks(report))
+    yield from _paragraphs(sweep.remarks(report))
     yield _folded("Every candidate", [_table(Tables(report).summary())])
     yield _text("h2", sweep.leader(report))
 
 
+def _first_screen(report: Results) -> Iterator[str]:
+    yield from _decision(report)
+    yield _text("h3", "Next step")
+    yield from _paragraphs(brief.next_steps(report))
+    yield from _paragraphs(brief.warnings(report), "warning")
+    if lines := ledger_lines(report.outcomes, report.remarks):
+        yield _text("h3", "Rows, as they were counted")
+        yield from _bullets((brief.plain(line, report) for line in lines), "columns")
+
+
+def _further_findings(report: Results) -> Iterator[str]:
+    results = by_reward(report)
+    for result in results[1:]:
+        yield _text("h2", f"On {result.reward}")
+        yield from _decision(result)
+    for result in results:
+        yield from _evidence(result, reward_suffix(report, result))
+    if lines := list(column_lines(report.columns)):
+        yield _text("h2", "Columns, as they were read")
+        yield from _bullets(lines, "columns")
+    for result in results:
+        for title, table, doubts in Tables(result).segments():
+            yield _text("h2", title)
+            yield _table(table)
+            yield from _paragraphs(doubts)
+    follow_ups = [titled for result in results for titled in Tables(result).follow_ups()]
+    if follow_ups:
+        yield _text("h2", "More answers")
+        yield from (_folded(title, [_table(table)]) for title, table in follow_ups)
+
+
+def _method(report: Results) -> Iterator[str]:
+    yield _text("h2", "How this was found")
+    warnings = []
+    for result in by_reward(report):
+        yield from _details(result, reward_suffix(report, result), has_plots=result is report)
+        warnings += findings.warnings(result)
+    sections = {
+        "Warnings, with their options": list(dict.fromkeys(warnings)),
+        "Assumptions": report.assumptions,
+        "Notes": report.notes,
+        "Record: the version, the inputs and the options": record_lines(report),
+    }
+    for title, items in sections.items():
+        if items:
+            yield _folded(title, _bullets(items))
+
+
 def _decision(report: Results) -> Iterator[str]:
     for name in report.policies:
-        before, verdict, after = (
-            brief.plain(x, report) for x in findings.verdict_parts(report, name)
-        )
+        parts = findings.verdict_parts(report, name)
+        before, verdict, after = (brief.plain(text, report) for text in parts)
         yield f'<p class="finding">{escape(before)}{_verdict(verdict)}{escape(after)}</p>'
-        yield from (f'<p class="basis">{escape(x)}</p>' for x in brief.findings_of(report, name))
-    for text in filter(None, [findings.caveat(report), findings.backtest(report)]):
-        yield _text("p", brief.plain(text, report))
-    yield lift_plot(report) if findings.judged(report) else ""
+        yield from _paragraphs(brief.findings_of(report, name), "basis")
+    yield from _paragraphs(brief.remarks(report))
+    yield lift_plot(report) if judged(report) else ""
 
 
 def _evidence(report: Results, suffix: str) -> Iterator[str]:
     if report.backtest:
-        yield from (
-            _text("h2", f"Each arm{suffix}, predicted from the others"),
-            backtest_plot(report),
-        )
-    if len(report.periods) > 1 and findings.judged(report):
+        yield _text("h2", f"Each arm{suffix}, predicted from the others")
+        yield backtest_plot(report)
+    if len(report.periods) > 1 and judged(report):
         yield _text("h2", f"The lift{suffix} over time")
-        yield from (period_plot(report, name) for name in findings.judged(report))
+        yield from (period_plot(report, name) for name in judged(report))
     for title, table in Tables(report).ways():
         rows = [[brief.plain(cell, report) for cell in row] for row in table]
-        yield from (_text("h2", title), _table(rows, wraps=True))
+        yield _text("h2", title)
+        yield _table(rows, wraps=True)
 
 
-def _details(report: Results, suffix: str, has_plots: bool) -> Iterator[str]:
+def _details(report: Results, suffix: str, *, has_plots: bool) -> Iterator[str]:
     tables = Tables(report)
     overview = [_table(tables.summary())]
-    overview += [_table(tables.comparisons())] if report.comparisons else []
-    overview += [_text("p", line) for line in findings.corrections(report)]
+    if report.comparisons:
+        overview.append(_table(tables.comparisons()))
+    overview += _paragraphs(findings.corrections(report))
     yield _folded(f"Values and comparisons{suffix}", overview)
     if report.backtest:
         yield _folded(f"The arms' figures{suffix}", [_table(tables.backtest())])
     if has_plots and report.lists and report.lists.slot_intervals:
         yield _folded("How often each slot is looked at", [slot_plot(report)])
-    for name, policy in findings.judged(report).items():
-        parts = [_text("p", f"{policy.verdict.capitalize()}, because {policy.reason}.")]
-        parts += [_table(tables.estimates(policy)), _text("p", " ".join(findings.facts(policy)))]
-        parts += [_text("p", check) for check in findings.checks(report, policy)]
-        parts += [_text("p", findings.next_step(report, name))]
-        parts += figures(report, policy) if has_plots else ()
-        yield _folded(f"Estimators and diagnostics: {name}{suffix}", parts)
+    for name, policy in judged(report).items():
+        elements = [
+            _text("p", f"{policy.verdict.capitalize()}, because {policy.reason}."),
+            _table(tables.estimates(policy)),
+            _text("p", " ".join(findings.facts(policy))),
+            *_paragraphs(findings.checks(report, policy)),
+            _text("p", plans.next_step(report, name)),
+        ]
+        if has_plots:
+            elements += figures(report, policy)
+        yield _folded(f"Estimators and diagnostics: {name}{suffix}", elements)
 
 
-def _folded(title: str, parts: Iterable[str]) -> str:
-    return f"<details>{_text('summary', title)}{''.join(parts)}</details>"
+def _opening(tag: str, css_class: str) -> str:
+    return f'<{tag} class="{css_class}">' if css_class else f"<{tag}>"
 
 
-def _text(tag: str, text: str) -> str:
-    return f"<{tag}>{escape(text)}</{tag}>"
+def _text(tag: str, text: str, css_class: str = "") -> str:
+    return f"{_opening(tag, css_class)}{escape(text)}</{tag}>"
+
+
+def _paragraphs(texts: Iterable[str], css_class: str = "") -> list[str]:
+    return [_text("p", text, css_class) for text in texts]
+
+
+def _bullets(items: Iterable[str], css_class: str = "") -> list[str]:
+    return [_opening("ul", css_class), *(_text("li", item) for item in items), "</ul>"]
+
+
+def _folded(title: str, elements: Iterable[str]) -> str:
+    return f"<details>{_text('summary', title)}{''.join(elements)}</details>"
 
 
 def _verdict(verdict: str) -> str:
-    return f'<span class="{verdict.split()[0]}">{verdict}</span>'
+    return _text("span", verdict, css_class=verdict.split()[0])
 
 
-def _table(table: Table, wraps: bool = False) -> str:
-    def cell(tag: str, text: str) -> str:
-        first, *rest = map(escape, text.split("\n"))
-        first = _verdict(text) if text in COLOURS else first
-        return f"<{tag}>{first}{''.join(f'<small>{line}</small>' for line in rest)}</{tag}>"
+def _table(table: Table, *, wraps: bool = False) -> str:
+    if "verdict" in table[0]:  # It goes second, so that a phone shows it without scrolling.
+        column = table[0].index("verdict")
+        table = [[row[0], row[column], *row[1:column], *row[column + 1 :]] for row in table]
+    rows = [_row("th", table[0]), *(_row("td", row) for row in table[1:])]
+    css_class = "scroll wraps" if wraps else "scroll"
+    return f'<div class="{css_class}"><table>{"".join(rows)}</table></div>'
 
-    if "verdict" in table[0]:  # Second, so that a phone shows it without scrolling.
-        place = table[0].index("verdict")
-        table = [[row[0], row[place], *row[1:place], *row[place + 1 :]] for row in table]
-    rows = ["".join(cell("td" if i else "th", text) for text in row) for i, row in enumerate(table)]
-    body = "</tr><tr>".join(rows)
-    return f'<div class="scroll{" wraps" * wraps}"><table><tr>{body}</tr></table></div>'
+
+def _row(tag: str, texts: Iterable[str]) -> str:
+    """Return a table's row, in which the lines after a cell's first are small print."""
+    cells = []
+    for text in texts:
+        first, *rest = text.split("\n")
+        content = _verdict(text) if text in COLOURS else escape(first)
+        content += "".join(_text("small", line) for line in rest)
+        cells.append(f"<{tag}>{content}</{tag}>")
+    return f"<tr>{''.join(cells)}</tr>"

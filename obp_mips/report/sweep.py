@@ -6,10 +6,11 @@ from collections import Counter
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from ..intervals.interval import Interval
 from ..verdicts.results import Results
-from . import findings
+from .findings import correction_caveat
+from .formatting import WITHHELD, baseline, level, lift_cells, percent
 from .layout import Table
+from .lookups import merit
 
 R = TypeVar("R", bound=Results)
 MAX_IN_FULL = 6  # More candidates than this are a sweep.
@@ -21,85 +22,81 @@ def is_sweep(report: Results) -> bool:
 
 
 def leader(report: Results) -> str:
-    """The best of those that keep their guardrails and rank better, as far as there are any."""
+    """Name the best candidate, preferring any that keep their guardrails and then rank better."""
     names = (place.policy for place in report.places)
-    return max(names, key=lambda name: findings.merit(report.policies[name]))
+    return max(names, key=lambda name: merit(report.policies[name]))
 
 
 def only(report: R, name: str) -> R:
-    """As if that were the only candidate. The other candidates' tables are left out."""
-    parts: dict[str, Any] = {
-        field: {label: only(part, name) for label, part in getattr(report, field).items()}
+    """Return the report as if that were the only candidate, without the others' tables."""
+    subreports: dict[str, Any] = {
+        field: {label: only(subreport, name) for label, subreport in getattr(report, field).items()}
         for field in ("rewards", "segments", "periods")
     }
-    others = {table for key, names in report.tables.items() if key != name for table in names}
-    columns = {
-        k: v for k, v in report.columns.items() if k not in others - {*report.tables.get(name, ())}
-    }
-    places = tuple(place for place in report.places if place.policy == name)
-    policies = {name: report.policies[name]}
+    dropped = {table for tables in report.tables.values() for table in tables}
+    dropped -= set(report.tables.get(name, ()))
     return replace(
-        report, policies=policies, comparisons=(), columns=columns, places=places, **parts
+        report,
+        policies={name: report.policies[name]},
+        comparisons=(),
+        columns={table: uses for table, uses in report.columns.items() if table not in dropped},
+        places=tuple(place for place in report.places if place.policy == name),
+        **subreports,
     )
 
 
 def overview(report: Results) -> str:
     counts = Counter(policy.verdict for policy in report.policies.values())
-    n_shortlisted, name = sum(place.could_be_best for place in report.places), leader(report)
-    shortlist = "Only one" if n_shortlisted == 1 else f"Any of {n_shortlisted}"
-    first, top = "is the best whose ranking is shown to be better", report.places[0].policy
+    n_shortlisted = sum(place.could_be_best for place in report.places)
+    shortlisted = "Only one" if n_shortlisted == 1 else f"Any of {n_shortlisted}"
+    name = leader(report)
+    top = report.places[0].policy
     if name == top:
-        first = "looks best"
-    elif report.policies[name].keeps_guardrails > report.policies[top].keeps_guardrails:
-        first = "is the best that keeps its guardrails"
+        leads = "looks best"
+    elif report.policies[name].keeps_guardrails and not report.policies[top].keeps_guardrails:
+        leads = "is the best that keeps its guardrails"
+    else:
+        leads = "is the best whose ranking is shown to be better"
     return (
         f"Of {len(report.policies)} candidates, {counts['better']} are better than "
-        f"{findings.baseline(report)}, {counts['worse']} are worse, and the log cannot tell for "
-        f"{counts['cannot tell']}. {shortlist} could be the best. {name} {first}: allowing for its "
-        f"having been picked, its lift is at least {least(report, name)}."
+        f"{baseline(report)}, {counts['worse']} are worse, and the log cannot tell for "
+        f"{counts['cannot tell']}. {shortlisted} could be the best. {name} {leads}: allowing for "
+        f"its having been picked, its lift is at least {_least_lift(report, name)}."
     )
 
 
-def least(report: Results, name: str) -> str:
-    place = next(place for place in report.places if place.policy == name)
+def _least_lift(report: Results, name: str) -> str:
+    """Write the lower end of a lift that holds for all candidates at once."""
     if report.policies[name].has_seen_log:
-        return findings.WITHHELD
+        return WITHHELD
+    place = next(place for place in report.places if place.policy == name)
     if place.relative_lower is None:
         return f"{place.lower:+,.3g}"
-    return findings.percent(place.relative_lower, int(abs(place.relative_lower) < 0.1))
+    digits = 1 if abs(place.relative_lower) < 0.1 else 0
+    return percent(place.relative_lower, digits)
 
 
 def shortlist(report: Results) -> Table:
-    rows = [["could be best", "lift", findings.level(report), "at least", "verdict"]]
-    kept = [place.policy for place in report.places if place.could_be_best]
-    for name in kept[:MAX_LISTED]:
+    rows = [["could be best", "lift", level(report), "at least", "verdict"]]
+    names = [place.policy for place in report.places if place.could_be_best]
+    for name in names[:MAX_LISTED]:
         policy = report.policies[name]
-        rows.append(
-            [name, *findings.lift_cells(report, policy.lift), least(report, name), policy.verdict]
-        )
-    if len(kept) > MAX_LISTED:
-        rows.append([f"and {len(kept) - MAX_LISTED} more", "", "", "", ""])
+        lift = lift_cells(report, policy.lift)
+        rows.append([name, *lift, _least_lift(report, name), policy.verdict])
+    if len(names) > MAX_LISTED:
+        rows.append([f"and {len(names) - MAX_LISTED} more", "", "", "", ""])
     return rows
 
 
 def remarks(report: Results) -> list[str]:
-    return list(filter(None, [findings.caveat(report), _others_warned(report)]))
+    return [text for text in (correction_caveat(report), _other_warnings(report)) if text]
 
 
-def _others_warned(report: Results) -> str:
-    """Of the warnings that the leader does not have."""
-    shown = report.policies[leader(report)].warning_codes
-    codes = Counter(c for p in report.policies.values() for c in set(p.warning_codes) - set(shown))
-    listed = ", ".join(f"{code} ({count})" for code, count in sorted(codes.items()))
-    return f"Some other candidates have warnings: {listed}." if codes else ""
-
-
-def lifts(report: Results) -> list[tuple[str, Interval, bool]]:
-    """Best first, each with whether it could be the best."""
-    judged = findings.judged(report)
-    kept = [
-        (p.policy, judged[p.policy].lift, p.could_be_best)
-        for p in report.places
-        if p.policy in judged
-    ]
-    return [(name, report.share(lift) or lift, could) for name, lift, could in kept]
+def _other_warnings(report: Results) -> str:
+    """Say how many candidates have each warning that the leader does not have."""
+    shown = set(report.policies[leader(report)].warning_codes)
+    counts: Counter[str] = Counter()
+    for policy in report.policies.values():
+        counts.update(set(policy.warning_codes) - shown)
+    listed = ", ".join(f"{code} ({count})" for code, count in sorted(counts.items()))
+    return f"Some other candidates have warnings: {listed}." if counts else ""

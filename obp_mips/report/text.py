@@ -3,139 +3,139 @@
 from __future__ import annotations
 
 import textwrap
+from collections.abc import Iterable, Iterator
 
 from ..validation import column_lines, printable
 from ..verdicts.results import Results
-from . import brief, findings, sweep
+from . import brief, findings, plans, sweep
+from .formatting import reward_suffix
 from .layout import Table, Tables
 from .ledger import ledger_lines, record_lines
+from .lookups import by_reward, judged
 
 WIDTH = 92
+_MORE = "The notes, assumptions and other figures: --details, or print(report.details())."
+
+Block = list[str]  # Lines that stand together, between blank ones. An empty block is left out.
 
 
 def render(report: Results) -> str:
-    """The decision, on one screen."""
-    blocks = [[brief.plain(Tables(report).heading(), report)]]
-    if sweep.is_sweep(report):
-        texts = [sweep.overview(report), *sweep.remarks(report)]
-        blocks += [
-            [_wrap(brief.plain(" ".join(texts), report), "")],
-            _table(sweep.shortlist(report)),
-        ]
-        report = sweep.only(report, sweep.leader(report))
-    for name in report.policies:
-        verdict = brief.plain("".join(findings.verdict_parts(report, name)), report)
-        blocks.append([_wrap(" ".join([verdict, *brief.findings_of(report, name)]), "")])
-    remarks = filter(None, [findings.caveat(report), findings.backtest(report)])
-    blocks += [
-        [_wrap(brief.plain(text, report), "") for text in remarks],
-        _table(brief.table(report)),
-    ]
-    for title, table, doubts in Tables(report).segments():
-        rows = [[brief.plain(cell, report) for cell in table[0]], *table[1:]]
-        blocks.append(
-            [*_titled(title, rows)[1:], *(_wrap(brief.plain(x, report), "  ") for x in doubts)]
-        )
-    blocks.append([_wrap(text, "! ") for text in brief.warnings(report)])
-    blocks += [
-        [_wrap(" ".join(brief.next_steps(report)), "Next: ")],
-        _rows(report),
-        _columns(report),
-    ]
-    blocks.append(
-        ["The notes, assumptions and other figures: --details, or print(report.details())."]
-    )
-    return "\n\n".join("\n".join(block) for block in blocks if block)
-
-
-def _rows(report: Results) -> list[str]:
-    lines = ledger_lines(report.outcomes, report.remarks)
-    wrapped = [_wrap(brief.plain(line, report), "  - ") for line in lines]
-    return ["Rows, as they were counted:", *wrapped] if wrapped else []
-
-
-def _columns(report: Results) -> list[str]:
-    lines = [_wrap(line, "  - ") for line in column_lines(report.columns)]
-    return ["Columns, as they were read:", *lines] if lines else []
+    """Write the decision, on one screen."""
+    return _joined(_brief_blocks(report))
 
 
 def details(report: Results) -> str:
-    each = findings.by_reward(report)
-    lines = [Tables(report).heading()]
-    for result in each:
-        lines += _decision(result)
-    for title, table, remarks in (part for result in each for part in Tables(result).segments()):
-        lines += [*_titled(title, table), *(_wrap(remark, "  ") for remark in remarks)]
-    for title, table in (part for result in each for part in Tables(result).follow_ups()):
-        lines += _titled(title, table)
-    for result in each:
-        tables, suffix = Tables(result), f" on {result.reward}" * (len(each) > 1)
-        for name, policy in findings.judged(result).items():
-            lines += ["", _wrap(f"{name}{suffix}: {policy.verdict}, because {policy.reason}.", "")]
-            lines += ["  " + line for line in _table(tables.estimates(policy))]
-            lines += [_wrap(fact, "  ") for fact in findings.facts(policy)]
-            lines += [_wrap(check, "  ") for check in findings.checks(result, policy)]
-    said = {
-        "Assumptions": report.assumptions,
-        "Notes": report.notes,
-        "Record": record_lines(report),
-    }
-    for title, items in said.items():
-        if items:
-            lines += ["", title, *(_wrap(item, "  - ") for item in items)]
-    return "\n".join(lines)
+    """Write the whole report."""
+    return _joined(_detailed_blocks(report))
 
 
-def _decision(report: Results) -> list[str]:
-    tables = Tables(report)
-    lines = []
+def _brief_blocks(report: Results) -> Iterator[Block]:
+    yield [brief.plain(Tables(report).heading(), report)]
+    if sweep.is_sweep(report):
+        overview = " ".join([sweep.overview(report), *sweep.remarks(report)])
+        yield _wrap([brief.plain(overview, report)])
+        yield _table(sweep.shortlist(report))
+        report = sweep.only(report, sweep.leader(report))
     for name in report.policies:
-        verdict = "".join(findings.verdict_parts(report, name))
-        said = (
-            findings.log_alone,
-            findings.nearest_check,
-            findings.provable,
-            findings.like_for_like,
-            findings.guardrails,
+        verdict = brief.plain("".join(findings.verdict_parts(report, name)), report)
+        yield _paragraph([verdict, *brief.findings_of(report, name)])
+    yield _wrap(brief.remarks(report))
+    yield _table(brief.table(report))
+    for title, (header, *rows), doubts in Tables(report).segments():
+        header = [brief.plain(cell, report) for cell in header]
+        doubts = [brief.plain(doubt, report) for doubt in doubts]
+        yield _titled(title, [header, *rows]) + _wrap(doubts, "  ")
+    yield _wrap(brief.warnings(report), "! ")
+    yield _paragraph(brief.next_steps(report), "Next: ")
+    yield from _inputs(report)
+    yield [_MORE]
+
+
+def _detailed_blocks(report: Results) -> Iterator[Block]:
+    results = by_reward(report)
+    yield [Tables(report).heading()]
+    for result in results:
+        yield from _decision(result)
+    for result in results:
+        for title, table, doubts in Tables(result).segments():
+            yield _titled(title, table) + _wrap(doubts, "  ")
+    for result in results:
+        for title, table in Tables(result).follow_ups():
+            yield _titled(title, table)
+    for result in results:
+        yield from _estimates(result, reward_suffix(report, result))
+    yield _bullets("Assumptions", report.assumptions)
+    yield _bullets("Notes", report.notes)
+    yield _bullets("Record", record_lines(report))
+
+
+def _decision(report: Results) -> Iterator[Block]:
+    for name in report.policies:
+        sentences = (
+            "".join(findings.verdict_parts(report, name)),
+            findings.log_alone(report, name),
+            findings.nearest_check(report, name),
+            findings.within_log(report, name),
+            findings.like_for_like(report, name),
+            findings.guardrails(report, name),
         )
-        beside = [sentence(report, name) for sentence in said]
-        lines += ["", _wrap(" ".join([verdict, *filter(None, beside)]), "")]
+        yield _paragraph(filter(None, sentences))
     if report.backtest:
-        lines += ["", _wrap(findings.backtest(report), "")]
-    for block in filter(None, [_rows(report), _columns(report)]):
-        lines += ["", *block]
-    lines += ["", *_table(tables.summary())]
+        yield _wrap([findings.backtest(report)])
+    yield from _inputs(report)
+    tables = Tables(report)
+    yield _table(tables.summary())
     if report.backtest:
-        lines += ["", *_table(tables.backtest())]
+        yield _table(tables.backtest())
     if report.comparisons:
-        lines += ["", *_table(tables.comparisons())]
-    warnings = [f"{names}: {warning}" for warning, names in findings.warnings(report).items()]
-    for bullet, texts in (
-        ("", findings.corrections(report)),
-        ("! ", warnings),
-        ("", findings.steps(report)),
-    ):
-        wrapped = [_wrap(text, bullet) for text in texts]
-        lines += ["", *wrapped] if wrapped else []
-    return lines + [line for title, table in tables.ways() for line in _titled(title, table)]
+        yield _table(tables.comparisons())
+    yield _wrap(findings.corrections(report))
+    yield _wrap(findings.warnings(report), "! ")
+    yield _wrap(plans.steps(report))
+    for title, table in tables.ways():
+        yield _titled(title, table)
 
 
-def _titled(title: str, table: Table) -> list[str]:
-    return ["", _wrap(title, ""), *("  " + line for line in _table(table))]
+def _estimates(report: Results, suffix: str) -> Iterator[Block]:
+    tables = Tables(report)
+    for name, policy in judged(report).items():
+        title = f"{name}{suffix}: {policy.verdict}, because {policy.reason}."
+        sentences = findings.facts(policy) + findings.checks(report, policy)
+        yield _titled(title, tables.estimates(policy)) + _wrap(sentences, "  ")
 
 
-def _wrap(text: str, bullet: str) -> str:
-    indent = " " * len(bullet)
-    return textwrap.fill(
-        printable(text),
-        WIDTH,
-        initial_indent=bullet,
-        subsequent_indent=indent,
-        break_on_hyphens=False,
+def _inputs(report: Results) -> Iterator[Block]:
+    lines = ledger_lines(report.outcomes, report.remarks)
+    yield _bullets("Rows, as they were counted:", (brief.plain(line, report) for line in lines))
+    yield _bullets("Columns, as they were read:", column_lines(report.columns))
+
+
+def _joined(blocks: Iterable[Block]) -> str:
+    return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+def _bullets(title: str, items: Iterable[str]) -> Block:
+    lines = _wrap(items, "  - ")
+    return [title, *lines] if lines else []
+
+
+def _titled(title: str, table: Table) -> Block:
+    return _wrap([title]) + ["  " + line for line in _table(table)]
+
+
+def _paragraph(sentences: Iterable[str], bullet: str = "") -> Block:
+    return _wrap([" ".join(sentences)], bullet)
+
+
+def _wrap(texts: Iterable[str], bullet: str = "") -> Block:
+    """Start each text on a new line, after the bullet, and indent its other lines to match."""
+    wrapper = textwrap.TextWrapper(
+        WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet), break_on_hyphens=False
     )
+    return [wrapper.fill(printable(text)) for text in texts]
 
 
-def _table(table: Table) -> list[str]:
+def _table(table: Table) -> Block:
     rows = [[printable(cell.replace("\n", " ")) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return ["   ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -10,8 +10,8 @@ import pytest
 from obp_mips import evaluate
 from obp_mips.cli import main
 from obp_mips.intervals.interval import Interval
-from obp_mips.report.findings import lift_cells
-from obp_mips.report.lift_plot import _ticks
+from obp_mips.report.formatting import lift_cells
+from obp_mips.report.svg import lift_ticks
 from tests.shop import make_shop, write_csvs
 
 HOSTILE = '<script>alert(1)</script>"$\\frac$\x1b[2J'
@@ -148,4 +148,4 @@ def test_no_negative_zero_and_no_loss_of_over_everything(report):
     )
     assert lift_cells(report, tiny) == ("0%", "-0.3% to +40%")
     assert lift_cells(report, wide)[1] == "-100% to +100%"
-    assert min(_ticks([report.share(wide)], True)) == -1
+    assert min(lift_ticks([report.share(wide)], is_share=True)) == -1
