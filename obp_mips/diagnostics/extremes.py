@@ -15,6 +15,7 @@ MAX_REWARD_RATIO = 1000
 
 
 def check_scale(summary: Summary, place: Callable[[int], str]) -> None:
+    """Refuse rewards that are all too small to compute with. `place` says where a round is."""
     largest, number = summary.largest[summary.reward]
     if 0 < abs(largest) < 1 / MAX_MAGNITUDE:
         raise ValueError(
@@ -34,7 +35,8 @@ def alerts_for(summary: Summary, place: Callable[[int], str]) -> Iterator[Alert]
                 "size to hold by chance. One such round can decide the estimate. Check that it is "
                 "not an underflow or a placeholder (--propensity).",
             )
-    (largest, number), sample = summary.largest[summary.reward], summary.sample
+    largest, number = summary.largest[summary.reward]
+    sample = summary.sample
     sizes = np.abs(sample.reward[sample.reward != 0])
     sizes = sizes[sizes < abs(largest)]
     # Several rounds may share a placeholder. It is extreme if it outweighs all others' rewards.

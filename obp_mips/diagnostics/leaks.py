@@ -71,11 +71,12 @@ class Leak:
     of_the_log: Alert | None = None
 
     def given(self, misfit: float) -> Leak:
-        """The test rests on the propensities, so it is void if they are far off."""
+        """Void the finding if the `misfit` of the propensities, on which it rests, is large."""
         if not self.is_found or self is _LEARNED or 1 + misfit < MAX_PROPENSITY_ERROR:
             return self
-        seen = f"That may be why {self.why.split('. ')[0]}, or the candidate has seen the log."
-        return Leak("unchecked", CONTRADICTED, misstated(seen))
+        evidence = self.why.split(". ")[0]
+        alert = misstated(f"That may be why {evidence}, or the candidate has seen the log.")
+        return Leak("unchecked", CONTRADICTED, alert)
 
     @property
     def is_found(self) -> bool:
@@ -101,18 +102,25 @@ _EVEN_THEM = "Drop any rows that were doubled, or say how the log was thinned (-
 
 @dataclass(frozen=True)
 class Tally:
-    """By policy and depth; and each item's rewarded rounds."""
+    """The `hits` of each policy at each depth, and each item's count of `rewarded` rounds."""
 
     hits: Mapping[tuple[str, int], Hits]
     rewarded: sparse.csr_matrix
 
     @classmethod
     def of(cls, log: Log, picks: Mapping[str, Picks]) -> Tally:
-        is_rewarded, hits = np.any([reward > 0 for reward in log.all_rewards], axis=0), {}
+        is_rewarded = _is_rewarded(log)
+        hits = {}
         for (name, picked), depth in product(picks.items(), DEPTHS):
-            rows, h = (column[picked.ranks < depth] for column in (picked.rows, picked.inverse))
-            counts = _by_item(log, rows), (n := log.counts[rows]) @ is_rewarded[rows]
-            hits[name, depth] = Hits(*counts, np.array([n @ h, n @ h**2]))
+            is_hit = picked.ranks < depth
+            rows = picked.rows[is_hit]
+            inverse = picked.inverse[is_hit]
+            counts = log.counts[rows]
+            hits[name, depth] = Hits(
+                by_item=_by_item(log, rows),
+                n_rewarded=counts @ is_rewarded[rows],
+                inverse=np.array([counts @ inverse, counts @ inverse**2]),
+            )
         return cls(hits, _by_item(log, np.flatnonzero(is_rewarded)))
 
     def __add__(self, other: Tally) -> Tally:
@@ -128,38 +136,33 @@ class LeakTest:
     logging: Policy | None
 
     def picks(self, log: Log) -> Iterator[tuple[Log, dict[str, Picks]]]:
-        """Some rounds at a time, of the targets that have best items."""
+        """Yield the log in batches, each with the picks of the targets that have best items."""
         policies = filter(None, [self.logging, *self.targets.values()])
         for rows in slices(len(log), MAX_LISTED // max(policy.width for policy in policies)):
-            part = log.take(rows)
-            yield part, Picks.of_each(self.targets, self.logging, part)
+            batch = log.take(rows)
+            yield batch, Picks.of_each(self.targets, self.logging, batch)
 
     def tally(self, log: Log) -> Tally:
         return reduce(operator.add, starmap(Tally.of, self.picks(log)))
 
     def leaks(self, tally: Tally, summary: Summary, alerts: Sequence[Alert]) -> dict[str, Leak]:
-        """`alerts` are what is known to be amiss with the log."""
-        factors, sample = self._factors(summary), summary.sample
-        leaks = {name: self._tested(name, tally, summary, factors) for name in self.targets}
-        found = [name for name, leak in leaks.items() if leak.is_found]
-        if found and (misstated_log := self._own_failure(summary)):
-            leaks |= dict.fromkeys(found, Leak("unchecked", CONTRADICTED, misstated_log))
-        elif found:
-            has_uneven_rows = any(a.code in ("repeated_rows", "unnamed_weight") for a in alerts)
-            has_uneven_rows = has_uneven_rows or _repeats_rewarded_pairs(sample, self.logging)
-            slope = MAX_SLOPE if has_uneven_rows else _favouring(tally, summary, factors)
-            for name in found if slope else ():
-                if not self._tested(name, tally, summary, factors, slope).is_found:
-                    text = (
-                        f"For this candidate, {leaks[name].why}. That may be no leak, since "
-                        f"{_UNEVEN_ROWS}. {_EVEN_THEM}"
-                    )
-                    alert = Alert("logging_mismatch", text, _UNEVEN_ROWS, _EVEN_THEM)
-                    leaks[name] = Leak("unchecked", _UNEVEN_ROWS, alert)
-        return leaks | {k: _LEARNED for k, p in self.targets.items() if p.was_trained_on(sample)}
+        """Return each target's finding. `alerts` are what is known to be amiss with the log."""
+        factors = self._factors(summary)
+        leaks = {name: self._test(name, tally, summary, factors) for name in self.targets}
+        if suspects := [name for name, leak in leaks.items() if leak.is_found]:
+            if failure := self._logging_failure(summary):
+                leaks |= dict.fromkeys(suspects, Leak("unchecked", CONTRADICTED, failure))
+            elif slope := self._slope(tally, summary, factors, alerts):
+                for name in suspects:
+                    if not self._test(name, tally, summary, factors, slope).is_found:
+                        leaks[name] = _blamed_on_uneven_rows(leaks[name])
+        for name, policy in self.targets.items():
+            if policy.was_trained_on(summary.sample):
+                leaks[name] = _LEARNED
+        return leaks
 
     def _factors(self, summary: Summary) -> np.ndarray:
-        """How many times as often as stated the log holds each item."""
+        """Return how many times as often as stated the log holds each item."""
         log = summary.sample
         if self.logging is not None:
             expected = self.logging.at(log, "logging").mass * summary.n_rounds / len(log)
@@ -168,58 +171,83 @@ class LeakTest:
             return np.ones(log.n_actions)
         return summary.propensities.inverse_sums / summary.n_rounds
 
-    def _own_failure(self, summary: Summary) -> Alert | None:
-        """The logging policy cannot have seen its own log, so it fails only if it is misstated."""
+    def _logging_failure(self, summary: Summary) -> Alert | None:
+        """Test the logging policy. It cannot have seen its log, so it fails only if misstated."""
         if self.logging is None:
             return None
-        itself, of_sample = LeakTest({"": self.logging}, self.logging), Summary.of(summary.sample)
-        leak = itself._tested(
-            "", itself.tally(summary.sample), of_sample, itself._factors(of_sample)
-        )
-        seen = f"Its own lists fail the check for leaks: {leak.why}."
-        return misstated(seen) if leak.is_found else None
+        placebo = LeakTest({"": self.logging}, self.logging)
+        of_sample = Summary.of(summary.sample)
+        tally = placebo.tally(summary.sample)
+        leak = placebo._test("", tally, of_sample, placebo._factors(of_sample))
+        if not leak.is_found:
+            return None
+        return misstated(f"Its own lists fail the check for leaks: {leak.why}.")
 
-    def _tested(
+    def _slope(
+        self, tally: Tally, summary: Summary, factors: np.ndarray, alerts: Sequence[Alert]
+    ) -> float:
+        """Return how steeply the log itself may favour rewarded rounds, or 0 if it does not."""
+        has_uneven_rows = any(alert.code in ("repeated_rows", "unnamed_weight") for alert in alerts)
+        if has_uneven_rows or _repeats_rewarded_pairs(summary.sample, self.logging):
+            return MAX_SLOPE
+        return _slope_by_item(tally, summary, factors)
+
+    def _test(
         self, name: str, tally: Tally, summary: Summary, factors: np.ndarray, slope: float = 0.0
     ) -> Leak:
-        """A round is taken to be in the log more often by `slope` times its rate of rewards."""
-        log, chances = summary.sample, None
-        if (ranking := self.targets[name].favourites(log)) is None:
+        """Test one target.
+
+        A round is taken to be in the log more often by `slope` times its rate of rewards.
+        """
+        log = summary.sample
+        ranking = self.targets[name].favourites(log)
+        if ranking is None:
             return Leak()
+        chances = None
         if self.logging is not None or log.pscore is not None:
             logging = self.logging.at(log, "logging") if self.logging else None
             chances = Chances(ranking, logging, summary, factors)
-        rates, found = tally.rewarded.toarray()[0] / np.maximum(summary.counts, 1), list[Leak]()
+        rates = tally.rewarded.toarray()[0] / np.maximum(summary.counts, 1)
+        leaks: list[Leak] = []
         for depth in reversed(DEPTHS):
             hits = tally.hits[name, depth]
             gaps = chances.gaps(depth, hits) if chances and chances.has_chance else []
             excess = hits.n_rewarded / max(hits.count, 1) - tally.rewarded.sum() / summary.n_rounds
             favoured = math.exp(min(slope, MAX_SLOPE) * excess)
             items = f"its {min(depth, ranking.longest)} best items"
-            found += _barren(gaps, hits, float((hits.by_item @ rates)[0]), items)
-            found += filter(None, (_uneven(gap, hits, favoured, items) for gap in gaps))
-        if found:  # A filter hides the clicks that training would have shown, so it comes first.
-            return min(found, key=lambda leak: leak.kind != "filtered")
+            leaks += _barren(gaps, hits, float((hits.by_item @ rates)[0]), items)
+            for gap in gaps:
+                leaks += _uneven(gap, hits, favoured, items)
+        if leaks:  # A filter hides the clicks that training would have shown, so it comes first.
+            return min(leaks, key=lambda leak: leak.kind != "filtered")
         if chances is None:
             return Leak("unchecked", _NO_PROBABILITIES)
         return Leak() if chances.has_chance else Leak("unchecked", _NO_EXPLORATION)
 
 
-def _favouring(tally: Tally, summary: Summary, factors: np.ndarray) -> float:
-    """How steeply the items' log `factors` may rise with their rates of rewards, or else 0.
+def _blamed_on_uneven_rows(leak: Leak) -> Leak:
+    text = f"For this candidate, {leak.why}. That may be no leak, since {_UNEVEN_ROWS}."
+    alert = Alert("logging_mismatch", f"{text} {_EVEN_THEM}", _UNEVEN_ROWS, _EVEN_THEM)
+    return Leak("unchecked", _UNEVEN_ROWS, alert)
+
+
+def _slope_by_item(tally: Tally, summary: Summary, factors: np.ndarray) -> float:
+    """Return how steeply the logarithms of `factors` may rise with the items' rates, or else 0.
 
     No candidate has a part in this. Given an item's count, its rate is unbiased, so the two are
     unrelated unless rewarded rows were kept more often than others, or appealing items shown more.
     """
     is_logged = (summary.counts > 0) & (factors > 0)
-    counts, rewarded = summary.counts[is_logged], tally.rewarded.toarray()[0][is_logged]
-    usual, logs = rewarded.sum() / counts.sum(), np.log(factors[is_logged])
-    excess = rewarded - usual * counts
-    products = excess * (logs - np.average(logs, weights=counts))
+    counts = summary.counts[is_logged]
+    rewarded = tally.rewarded.toarray()[0][is_logged]
+    mean_rate = rewarded.sum() / counts.sum()
+    excess = rewarded - mean_rate * counts
+    log_factors = np.log(factors[is_logged])
+    products = excess * (log_factors - np.average(log_factors, weights=counts))
     noise = np.linalg.norm(products)
     if products.sum() <= CONFIRMING_Z * noise:
         return 0.0
-    spread = np.sum(excess**2 / counts - usual * (1 - usual))
+    spread = np.sum(excess**2 / counts - mean_rate * (1 - mean_rate))
     return (products.sum() + CONFIRMING_Z * noise) / spread if spread > 0 else MAX_SLOPE
 
 
@@ -233,53 +261,67 @@ def _repeats_rewarded_pairs(log: Log, logging: Policy | None) -> bool:
     if log.user is None or pscore is None:
         return False
     inverse = pd.Series(1 / pscore)
-    seen = inverse.groupby([log.user, log.action]).transform("sum") - inverse
+    observed = inverse.groupby([log.user, log.action]).transform("sum") - inverse
     expected = inverse.groupby(log.user).transform("size") - 1
-    is_rewarded = np.any([reward > 0 for reward in log.all_rewards], axis=0)
-    usual = max(1.0, seen[~is_rewarded].sum() / max(1, expected[~is_rewarded].sum()))
-    excess = (seen - MAX_PROPENSITY_ERROR * usual * expected) * is_rewarded
+    is_rewarded = _is_rewarded(log)
+    usual = max(1.0, observed[~is_rewarded].sum() / max(1, expected[~is_rewarded].sum()))
+    excess = (observed - MAX_PROPENSITY_ERROR * usual * expected) * is_rewarded
     by_user = excess.groupby(log.user).sum()
     return bool(by_user.sum() > CONFIRMING_Z * np.linalg.norm(by_user))
 
 
+def _is_rewarded(log: Log) -> np.ndarray:
+    return np.any([reward > 0 for reward in log.all_rewards], axis=0)
+
+
 def _by_item(log: Log, rows: np.ndarray) -> sparse.csr_matrix:
+    """Count these rounds by item, in a matrix of one row."""
     count = np.ones(len(rows)) if log.count is None else 1.0 * log.count[rows]
-    return sparse.csr_matrix((count, (0 * rows, log.action[rows])), (1, log.n_actions))
+    return sparse.csr_matrix((count, (np.zeros_like(rows), log.action[rows])), (1, log.n_actions))
 
 
-def _barren(gaps: Sequence[Gap], hits: Hits, usual: float, items: str) -> Iterator[Leak]:
-    """`usual` is how many of the `hits` would be rewarded, at each item's rate in the whole log."""
-    n_rewarded, repeats = hits.n_rewarded, max((gap.design_effect for gap in gaps), default=1)
-    chance = pdtr(n_rewarded / repeats, usual / repeats)
-    is_barren = n_rewarded <= BARREN_SHARE * usual and chance < BARREN_LEVEL
-    if is_barren and not any(gap.rules_out(usual / hits.count) for gap in gaps):
-        is_confirmed = any(gap.z < -CLEARING_Z for gap in gaps)
-        yield Leak(
-            "filtered",
-            f"{hits.count:,} rounds showed one of {items} for that user, and {n_rewarded:,} had a "
-            f"reward, where about {usual:,.0f} were expected. So it passes over what was clicked"
-            + ", unless its items are truly worthless"
-            * (not is_confirmed),
-        )
+def _barren(gaps: Sequence[Gap], hits: Hits, expected: float, items: str) -> Iterator[Leak]:
+    """Yield a leak if next to none of the `hits` were rewarded.
+
+    `expected` is how many would be, at each item's rate in the whole log.
+    """
+    effect = max((gap.design_effect for gap in gaps), default=1)
+    p_value = pdtr(hits.n_rewarded / effect, expected / effect)
+    is_barren = hits.n_rewarded <= BARREN_SHARE * expected and p_value < BARREN_LEVEL
+    if not is_barren or any(gap.rules_out(expected / hits.count) for gap in gaps):
+        return
+    why = (
+        f"{hits.count:,} rounds showed one of {items} for that user, and {hits.n_rewarded:,} had a "
+        f"reward, where about {expected:,.0f} were expected. So it passes over what was clicked"
+    )
+    is_confirmed = any(gap.z < -CLEARING_Z for gap in gaps)
+    if not is_confirmed:
+        why += ", unless its items are truly worthless"
+    yield Leak("filtered", why)
 
 
-def _uneven(gap: Gap, hits: Hits, favoured: float, items: str) -> Leak | None:
-    """The log itself may hold these rounds `favoured` times as often as it should."""
-    side, unrewarded = (1 if gap.z > 0 else -1), 1 - hits.n_rewarded / max(hits.count, 1)
-    ratio = gap.seen / (gap.expected or 1)
-    gap = gap.times(favoured) if side * (favoured - 1) > 0 else gap
+def _uneven(gap: Gap, hits: Hits, favoured: float, items: str) -> Iterator[Leak]:
+    """Yield a leak if the `hits` are too many or too few for wrong propensities to explain.
+
+    The log itself may hold these rounds `favoured` times as often as it should.
+    """
+    side = 1 if gap.z > 0 else -1
+    ratio = gap.observed / (gap.expected or 1)
+    if side * (favoured - 1) > 0:
+        gap = gap.times(favoured)
     if side * gap.z <= MIN_Z or (side < 0 and not gap.is_exact):
-        return None
-    without_rewards = replace(gap, seen=gap.seen * unrewarded).z > MIN_Z
-    is_of_users = side * gap.times(gap.by_items).z > CONFIRMING_Z
-    is_of_users &= not 1 / USER_ERROR < ratio < USER_ERROR
-    is_large = gap.times(MAX_PROPENSITY_ERROR).z > CLEARING_Z and not without_rewards
+        return
+    unrewarded_share = 1 - hits.n_rewarded / max(hits.count, 1)
+    holds_without_rewards = replace(gap, observed=gap.observed * unrewarded_share).z > MIN_Z
+    is_small = 1 / USER_ERROR < ratio < USER_ERROR
+    is_of_users = side * gap.times(gap.by_items).z > CONFIRMING_Z and not is_small
+    is_large = gap.times(MAX_PROPENSITY_ERROR).z > CLEARING_Z and not holds_without_rewards
     if not (is_of_users or is_large):
-        return None
-    seen = f"{items} were shown {ratio:.2f} times as often as expected, far beyond chance"
+        return
+    why = f"{items} were shown {ratio:.2f} times as often as expected, far beyond chance"
     if side < 0:
-        seen += ". One that was trained on this log's rates of reward can do that too"
-    if without_rewards:
-        seen += ". That holds without a reward too, so if it did not learn from what was "
-        seen += "shown, check how the log was made (--logging, --propensity)"
-    return Leak("trained" if side > 0 else "filtered", seen)
+        why += ". One that was trained on this log's rates of reward can do that too"
+    if holds_without_rewards:
+        why += ". That holds without a reward too, so if it did not learn from what was "
+        why += "shown, check how the log was made (--logging, --propensity)"
+    yield Leak("trained" if side > 0 else "filtered", why)

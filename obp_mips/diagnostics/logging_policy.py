@@ -30,7 +30,7 @@ def _contradiction(text: str, remedy: str = _REMEDY) -> Alert:
 
 
 def sized(alert: Alert, size: float) -> Alert:
-    """With the size of the misfit, which bounds it."""
+    """Add the size of the misfit to an alert, if it is below 1 and so bounds the error."""
     if not size < 1:
         return alert
     text = alert.text.removesuffix(alert.remedy)
@@ -39,16 +39,15 @@ def sized(alert: Alert, size: float) -> Alert:
     return alert._replace(text=text, doubt=doubt, error=size)
 
 
-def misstated(seen: str) -> Alert:
-    return _contradiction(f"The logged items do not match the stated logging policy. {seen}")
+def misstated(evidence: str) -> Alert:
+    return _contradiction(f"The logged items do not match the stated logging policy. {evidence}")
 
 
 def count_mismatches(log: Log, logging: PolicyRows) -> int:
     if log.pscore is None:
         return 0
-    return int(
-        log.counts @ (np.abs(log.pscore - logging.logged) > PROPENSITY_TOLERANCE * logging.logged)
-    )
+    differs = np.abs(log.pscore - logging.logged) > PROPENSITY_TOLERANCE * logging.logged
+    return int(log.counts @ differs)
 
 
 def policy_alerts(
@@ -58,7 +57,10 @@ def policy_alerts(
     n_mismatches: int,
     label: Callable[[int], object],
 ) -> Iterator[Alert]:
-    """`expected` is each action's probability, summed over the whole log."""
+    """Warn if the propensities or the items' counts contradict the stated policy.
+
+    `expected` is each action's probability, summed over the whole log.
+    """
     counts = summary.counts
     if n_mismatches:
         yield _contradiction(
@@ -78,26 +80,24 @@ def policy_alerts(
 def pearson(
     counts: np.ndarray, expected: np.ndarray, group: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each group of cells: the excess of Pearson's statistic, and its p-value if that matters.
+    """Return the excess of Pearson's statistic in each group of cells, and its p-value.
 
-    It is tempered so that it holds for items expected far less than once.
+    It is tempered so that it holds for items expected far less than once. The p-value is 1 where
+    the gap is too small to matter.
     """
     share = expected / (expected + 1)
     excess = np.bincount(group, (np.square(counts - expected) - counts) / (expected + 1))
-    squares, size = np.bincount(group, np.square(share)), np.bincount(group, expected * share)
+    squares = np.bincount(group, np.square(share))
+    size = np.bincount(group, expected * share)
     p_value = _p_value(excess / np.sqrt(2 * squares + 1), np.maximum(1.0, squares))
     return excess, np.where(excess > MIN_RELATIVE_GAP**2 * size, p_value, 1.0)
 
 
 def items_differ(summary: Summary, on_sample: PolicyRows, expected: np.ndarray) -> bool:
-    if (
-        pearson(
-            summary.counts / summary.thinning,
-            expected / summary.thinning,
-            np.zeros(len(expected), int),
-        )[1][0]
-        >= LEVEL
-    ):
+    """Whether the items' counts are further from those `expected` than chance explains."""
+    one_group = np.zeros(len(expected), int)
+    _, p_value = pearson(summary.counts / summary.thinning, expected / summary.thinning, one_group)
+    if p_value[0] >= LEVEL:
         return False
     return summary.sample.group is None or _clusters_agree(summary, on_sample, expected)
 
@@ -111,12 +111,14 @@ def _clusters_agree(summary: Summary, logging: PolicyRows, expected: np.ndarray)
     log = summary.sample
     assert log.group is not None
     drawn = logging.sample(log.uniforms(0, "logging")[:, None])[:, 0]
-    actions, group = np.append(log.action, drawn), np.tile(log.group % N_COMPARED_GROUPS, 2)
+    actions = np.append(log.action, drawn)
+    group = np.tile(log.group % N_COMPARED_GROUPS, 2)
     scale = (expected[actions] * len(log) / summary.n_rounds + 1) ** -0.5
     departures = sparse.csr_matrix((np.repeat([1, -1], len(log)) * scale, (group, actions)))
     products = (departures @ departures.T).toarray()
     np.fill_diagonal(products, 0)
-    second, third = np.square(products).sum(), (products @ products * products).sum()
+    second = np.square(products).sum()
+    third = (products @ products * products).sum()
     if second == 0:
         return False
     # A chi-squared of the same skew (Pearson, 1959).
@@ -131,7 +133,7 @@ def _p_value(z: np.ndarray, freedom: np.ndarray | float) -> np.ndarray:
 def uneven_propensities(
     summary: Summary, size: float, label: Callable[[int], object]
 ) -> Iterator[Alert]:
-    """`size` is that of `Misfit.of_propensities`."""
+    """Name the worst item, if the `size` of `Misfit.of_propensities` matters."""
     if summary.propensities is not None and size > MIN_RELATIVE_GAP:
         excess = summary.propensities.inverse_sums - summary.n_rounds
         worst = int(np.argmax(excess - 3 * np.sqrt(summary.propensities.square_sums)))
@@ -143,9 +145,10 @@ def uneven_propensities(
 
 
 def propensity_alerts(summary: Summary) -> Iterator[Alert]:
-    """The mean of 1 / pscore is the number of actions that a round can show: at most all."""
-    if summary.propensities is not None and summary.shown_in_a_round[0] > 1.1 * len(summary.counts):
-        n_shown, n_items = np.mean(summary.shown_in_a_round), len(summary.counts)
+    """Warn if the mean of 1 / propensity, which counts the items on offer, exceeds all items."""
+    n_items = len(summary.counts)
+    if summary.propensities is not None and summary.shown_in_a_round[0] > 1.1 * n_items:
+        n_shown = np.mean(summary.shown_in_a_round)
         alert = _contradiction(
             f"The propensities imply that a round can show about {n_shown:,.0f} items, but there "
             f"are only {n_items:,}. So they are too low, which biases the estimate.",

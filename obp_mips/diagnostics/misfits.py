@@ -31,17 +31,18 @@ from .logging_policy import items_differ, pearson
 LEVEL = 1e-4  # For all groups of a facet together.
 COUNTED = ("pool", "key")  # The facets whose items' counts are compared.
 MAX_COUNTED = 200_000  # Of groups.
+_OPPOSITES = {"likelier": "less likely", "better ranked": "worse ranked"}
 
 
 class Found(NamedTuple):
-    """Some `values` of a facet, from the worst. `example` is the number of a round of theirs."""
+    """The `values` of a facet in which the log departs from the policy, from the worst."""
 
     score: float
     facet: str
     values: np.ndarray
-    n_rounds: int
-    example: int
     how: str  # It completes "There, ...".
+    n_rounds: int = 0
+    example: int = 0  # The number of one of those rounds.
 
 
 @dataclass(frozen=True)
@@ -64,19 +65,21 @@ class Tally:
 
     def __add__(self, other: Tally) -> Tally:
         summaries = [summary for summary in (self.summary, other.summary) if summary]
+        groups = {k: _summed(pd.concat([self.groups[k], other.groups[k]])) for k in self.groups}
+        cells = {
+            facet: (shown + other.cells[facet][0], expected + other.cells[facet][1])
+            for facet, (shown, expected) in self.cells.items()
+            if facet in other.cells
+        }
         return Tally(
-            sum(summaries[1:], summaries[0]) if summaries else None,
-            self.expected + other.expected,
-            {k: _summed(pd.concat([table, other.groups[k]])) for k, table in self.groups.items()},
-            {
-                k: (shown + other.cells[k][0], expected + other.cells[k][1])
-                for k, (shown, expected) in self.cells.items()
-                if k in other.cells
-            },
-            self.n_rounds + other.n_rounds,
-            self.n_anomalous + other.n_anomalous,
-            self.weights + other.weights,
-            self.has_impossible or other.has_impossible,
+            summary=sum(summaries[1:], summaries[0]) if summaries else None,
+            expected=self.expected + other.expected,
+            groups=groups,
+            cells=cells,
+            n_rounds=self.n_rounds + other.n_rounds,
+            n_anomalous=self.n_anomalous + other.n_anomalous,
+            weights=self.weights + other.weights,
+            has_impossible=self.has_impossible or other.has_impossible,
         )
 
 
@@ -92,7 +95,10 @@ def _facets(log: Log) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class Search:
-    """With `repeats`, a user may get one draw again and again, and counts then show nothing."""
+    """`tally` is summed over the whole log, and `where` then finds the departures in it.
+
+    With `repeats`, a user may get one draw again and again, and counts then show nothing.
+    """
 
     logging: Policy | None
     repeats: bool
@@ -103,30 +109,34 @@ class Search:
         return sum(others, first)
 
     def _tally(self, log: Log) -> Tally:
-        even, log = (
-            log.unthinned(),
-            replace(log, count=None, most_count=1) if log.is_thinned else log,
-        )
-        kind, count, number = log.keys["anomalous"], log.counts, np.asarray(log.number, float)
+        uniform = log.unthinned()
+        if log.is_thinned:
+            log = replace(log, count=None, most_count=1)
+        kind = log.keys["anomalous"]  # It is 1 for an impossible round, and more for a mismatch.
+        count = log.counts
+        number = np.asarray(log.number, float)
         frame = pd.DataFrame({"rounds": count, "anomalous": count * (kind > 0), "first": number})
         frame["first anomalous"] = np.where(kind > 0, number, np.inf)
         groups = {name: _summed(frame.set_index(labels)) for name, labels in _facets(log).items()}
         inverse = count / (1 if log.pscore is None else log.pscore)
-        sums = (
-            log.n_rounds,
-            int(frame["anomalous"].sum()),
-            np.array([inverse.sum(), inverse @ (kind > 1)]),
+
+        ordinary = uniform.take(np.flatnonzero(uniform.keys["anomalous"] == 0))
+        expected = np.zeros(log.n_actions)
+        cells = {}
+        if self.logging is not None and len(ordinary):
+            rows = self.logging.at(ordinary, "logging")
+            expected = rows.mass_of(ordinary)
+            cells = dict(self._cells(ordinary, rows))
+        return Tally(
+            summary=Summary.of(ordinary) if len(ordinary) else None,
+            expected=expected,
+            groups=groups,
+            cells=cells,
+            n_rounds=log.n_rounds,
+            n_anomalous=int(frame["anomalous"].sum()),
+            weights=np.array([inverse.sum(), inverse @ (kind > 1)]),
+            has_impossible=bool((kind == 1).any()),
         )
-        rest, expected, cells = (
-            even.take(np.flatnonzero(even.keys["anomalous"] == 0)),
-            np.zeros(log.n_actions),
-            {},
-        )
-        if self.logging is not None and len(rest):
-            rows = self.logging.at(rest, "logging")
-            expected, cells = rows.mass_of(rest), dict(self._cells(rest, rows))
-        summary = Summary.of(rest) if len(rest) else None
-        return Tally(summary, expected, groups, cells, *sums, bool((kind == 1).any()))
 
     def _cells(self, log: Log, rows: PolicyRows) -> Iterator[tuple[str, tuple]]:
         if self.repeats or not isinstance(rows, Shortlist):
@@ -139,75 +149,71 @@ class Search:
                     yield name, (shown, expected)
 
     def where(self, tally: Tally) -> Found | None:
-        """Anomalous rounds are the surest sign, so they come first."""
-        found = [
-            _by_anomalous_rounds(k, table, tally)
-            for k, table in tally.groups.items()
-            if tally.n_anomalous
-        ]
-        if not tally.n_anomalous and (summary := tally.summary) and self.logging is not None:
-            rows, facets = self.logging.at(summary.sample, "logging"), _facets(summary.sample)
-            found = [
-                *_by_draws(summary.sample, rows, {k: facets[k] for k in facets if k != "pool"})
-            ]
-            if not found and items_differ(summary, rows, tally.expected):
-                found = [_by_counts(name, *cells) for name, cells in tally.cells.items()]
-            found = [one and _sized(one, tally.groups[one.facet]) for one in found]
+        """Return the facet that gathers the departures most closely, with its values at fault."""
+        # Anomalous rounds are the surest sign, so nothing else is looked at if there are any.
+        findings = _by_anomalous_rounds(tally) if tally.n_anomalous else self._by_items(tally)
         # Of two that are as good, the first is the plainer.
-        return max(filter(None, found), key=lambda one: round(np.log1p(one.score), 1), default=None)
+        return max(findings, key=lambda found: round(np.log1p(found.score), 1), default=None)
+
+    def _by_items(self, tally: Tally) -> Iterator[Found]:
+        """Compare the logged items with fresh draws, and failing that with the expected counts."""
+        summary = tally.summary
+        if summary is None or self.logging is None:
+            return
+        rows = self.logging.at(summary.sample, "logging")
+        facets = _facets(summary.sample)
+        facets.pop("pool", None)
+        findings = list(_by_draws(summary.sample, rows, facets))
+        if not findings and items_differ(summary, rows, tally.expected):
+            findings = list(_by_counts(tally))
+        for found in findings:
+            suspects = tally.groups[found.facet].loc[found.values]
+            n_rounds = int(suspects["rounds"].sum())
+            yield found._replace(n_rounds=n_rounds, example=int(suspects["first"].iloc[0]))
 
     def drifts(self, sample: Log) -> bool:
         """Whether some slot or day of an unmarked sample calls for a search."""
-        facets = {
-            "slot": sample.position,
-            "day": None if sample.time is None else sample.time // DAY,
-        }
-        given = {name: values for name, values in facets.items() if values is not None}
-        return bool(
-            self.logging
-            and given
-            and any(_by_draws(sample, self.logging.at(sample, "logging"), given))
+        facets = {}
+        if sample.position is not None:
+            facets["slot"] = sample.position
+        if sample.time is not None:
+            facets["day"] = sample.time // DAY
+        if self.logging is None or not facets:
+            return False
+        return any(_by_draws(sample, self.logging.at(sample, "logging"), facets))
+
+
+def _by_anomalous_rounds(tally: Tally) -> Iterator[Found]:
+    for facet, groups in tally.groups.items():
+        rounds, anomalous = (groups[name].to_numpy(np.int64) for name in ("rounds", "anomalous"))
+        p_value = bdtrc(anomalous - 1, rounds, tally.n_anomalous / tally.n_rounds)
+        suspects = groups[p_value < LEVEL / len(groups)]
+        if suspects.empty:
+            continue
+        suspects = suspects.sort_values("anomalous", ascending=False, kind="stable")
+        score = (suspects["anomalous"] ** 2 / suspects["rounds"] - 1).sum()
+        share = suspects["anomalous"].sum() / suspects["rounds"].sum()
+        yield Found(
+            score=max(0, score),
+            facet=facet,
+            values=suspects.index.to_numpy(),
+            how=f"{share:.0%} of rounds cannot have been made as stated",
+            n_rounds=int(suspects["rounds"].sum()),
+            example=int(suspects["first anomalous"].iloc[0]),
         )
 
 
-def _sized(found: Found, groups: pd.DataFrame) -> Found:
-    suspects = groups.loc[found.values]
-    return found._replace(
-        n_rounds=int(suspects["rounds"].sum()), example=int(suspects["first"].iloc[0])
-    )
-
-
-def _by_anomalous_rounds(facet: str, groups: pd.DataFrame, tally: Tally) -> Found | None:
-    rounds, anomalous = (groups[name].to_numpy(np.int64) for name in ("rounds", "anomalous"))
-    is_found = bdtrc(anomalous - 1, rounds, tally.n_anomalous / tally.n_rounds) < LEVEL / len(
-        groups
-    )
-    if not len(
-        suspects := groups[is_found].sort_values("anomalous", ascending=False, kind="stable")
-    ):
-        return None
-    score, share = (
-        (suspects["anomalous"] ** 2 / suspects["rounds"] - 1).sum(),
-        suspects["anomalous"].sum() / suspects["rounds"].sum(),
-    )
-    how = f"{share:.0%} of rounds cannot have been made as stated"
-    return Found(
-        max(0, score),
-        facet,
-        suspects.index.to_numpy(),
-        int(suspects["rounds"].sum()),
-        int(suspects["first anomalous"].iloc[0]),
-        how,
-    )
-
-
 def _by_draws(log: Log, rows: PolicyRows, facets: Mapping[str, np.ndarray]) -> Iterator[Found]:
-    """A logged item and a fresh draw are exchangeable, so Hoeffding's bound holds."""
+    """Yield the groups whose logged items are unlike fresh draws from the policy.
+
+    A logged item and a fresh draw are exchangeable, so Hoeffding's bound holds.
+    """
     actions = np.column_stack([log.action, rows.sample(log.uniforms(0, "misfits")[:, None])])
     probes = {"likelier": np.log1p(rows.probabilities(actions) * log.n_actions)}
     key = np.zeros(len(log), np.int64)
     if (ranking := rows.ranking) is not None:
-        ranks, key = ranking.ranks(actions), ranking.key.astype(np.int64)
+        key = ranking.key.astype(np.int64)
+        ranks = ranking.ranks(actions)
         probes["better ranked"] = -np.log1p(np.where(ranks < 0, ranking.longest, ranks))
     pair = key * log.n_actions + log.action
     unit = pair if log.cluster is None else log.cluster
@@ -216,33 +222,27 @@ def _by_draws(log: Log, rows: PolicyRows, facets: Mapping[str, np.ndarray]) -> I
     gaps = pd.DataFrame({k: np.round(v[:, 0] - v[:, 1], 9) for k, v in probes.items()})
     for facet, value in facets.items():
         by_unit = gaps.groupby([value, pair if facet == "key" else unit]).sum()
-        totals, squares = by_unit.groupby(level=0).sum(), np.square(by_unit).groupby(level=0).sum()
+        totals = by_unit.groupby(level=0).sum()
+        squares = np.square(by_unit).groupby(level=0).sum()
         sizes = pd.Series(value).value_counts()
-        for word, total in totals.items():
-            is_found = total**2 > 2 * np.log(2 * totals.size / LEVEL) * squares[word]
+        for probe, total in totals.items():
+            is_found = total**2 > 2 * np.log(2 * totals.size / LEVEL) * squares[probe]
             scores = (total[is_found] ** 2 / sizes).dropna().sort_values(ascending=False)
             # A wrong slot also changes a little what the others can draw.
-            if len(scores := scores[scores > scores.max() / 10]):
-                how = (
-                    word
-                    if total[scores.index[0]] > 0
-                    else word.replace("likelier", "less likely").replace("better", "worse")
-                )
-                yield Found(
-                    scores.sum() / gaps[word].var(),
-                    facet,
-                    scores.index.to_numpy(),
-                    0,
-                    0,
-                    f"the items shown are {how} than the policy's own draws",
-                )
+            scores = scores[scores > scores.max() / 10]
+            if len(scores):
+                direction = probe if total[scores.index[0]] > 0 else _OPPOSITES[probe]
+                how = f"the items shown are {direction} than the policy's own draws"
+                yield Found(scores.sum() / gaps[probe].var(), facet, scores.index.to_numpy(), how)
 
 
-def _by_counts(facet: str, shown: sparse.csr_matrix, expected: sparse.csr_matrix) -> Found | None:
-    cells = (shown + expected).tocoo()
-    seen, mean = (np.ravel(each[cells.row, cells.col]) for each in (shown, expected))
-    excess, p_value = pearson(seen, mean, cells.row)
-    values = np.flatnonzero(p_value < LEVEL / len(np.unique(cells.row)))
-    how = "some items were shown far more often than they should have been"
-    order = np.argsort(-excess[values], kind="stable")
-    return Found(excess[values].sum(), facet, values[order], 0, 0, how) if len(values) else None
+def _by_counts(tally: Tally) -> Iterator[Found]:
+    for facet, (shown, expected) in tally.cells.items():
+        cells = (shown + expected).tocoo()
+        counts, means = (np.ravel(matrix[cells.row, cells.col]) for matrix in (shown, expected))
+        excess, p_value = pearson(counts, means, cells.row)
+        values = np.flatnonzero(p_value < LEVEL / len(np.unique(cells.row)))
+        if len(values):
+            order = np.argsort(-excess[values], kind="stable")
+            how = "some items were shown far more often than they should have been"
+            yield Found(excess[values].sum(), facet, values[order], how)

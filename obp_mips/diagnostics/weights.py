@@ -20,7 +20,7 @@ MIN_EFFECTIVE_REWARDS = 20
 MIN_DISTINCT_TAIL_WEIGHTS = 10
 MIN_CLUSTERS = 30
 MIN_MEAN_WEIGHT_GAP, MAX_MEAN_WEIGHT_GAP = 0.02, 0.25
-MORE = "Log more rounds."
+_LOG_MORE = "Log more rounds."
 
 
 class ReliabilityWarning(UserWarning):
@@ -58,13 +58,13 @@ class Diagnostics(Mapping[str, float]):
     @classmethod
     def of(cls, sums: Sums, unsupported_mass: float, unlogged_action_mass: float) -> Diagnostics:
         return cls(
-            sums.effective_count("weight"),
-            float(sums.heaviest.max()),
-            sums.mean("weight"),
-            tail_index(sums.heaviest, sums.count),
-            unsupported_mass,
-            unlogged_action_mass,
-            sums.n_nonzero_rewards,
+            effective_sample_size=sums.effective_count("weight"),
+            max_weight=float(sums.heaviest.max()),
+            mean_weight=sums.mean("weight"),
+            tail_index=tail_index(sums.heaviest, sums.count),
+            unsupported_mass=unsupported_mass,
+            unlogged_action_mass=unlogged_action_mass,
+            n_nonzero_rewards=sums.n_nonzero_rewards,
         )
 
     def __getitem__(self, key: str) -> float:
@@ -87,7 +87,7 @@ class Given:
     has_lists: bool
 
     @property
-    def check(self) -> str:
+    def what_to_check(self) -> str:
         if self.is_stated:
             return "Check what was stated of the logging policy (--logging)."
         if self.has_propensities:
@@ -95,15 +95,18 @@ class Given:
         return "Give the logging policy or its propensities (--logging, --propensity)."
 
     @property
-    def complete(self) -> str:
-        """How to tell the candidate what it can choose among."""
-        lacking = [] if self.has_pools else ["the items that production chose among (--pool)"]
+    def what_to_add(self) -> str:
+        """The remedy that tells the candidate what it can choose among."""
+        lacking = []
+        if not self.has_pools:
+            lacking.append("the items that production chose among (--pool)")
         if not self.has_lists:
             lacking.append("the lists, if only some slots explore (--request, --position)")
-        return f"Give {', and '.join(lacking)}." if lacking else self.check
+        return f"Give {', and '.join(lacking)}." if lacking else self.what_to_check
 
 
 def tail_index(heaviest: np.ndarray, count: int) -> float:
+    """Return Hill's estimate from the `heaviest` of `count` weights: see `Diagnostics`."""
     tail = np.sort(heaviest)[::-1][: min(count // 5, int(2 * math.sqrt(count))) + 1]
     logs = np.log(tail[tail > 0])
     steps = np.flatnonzero(np.diff(logs) < -1e-6)
@@ -117,64 +120,95 @@ def tail_index(heaviest: np.ndarray, count: int) -> float:
 def alerts_for(
     figures: Diagnostics, sums: Sums, needs_weights: bool, given: Given, fit_variance: float
 ) -> Iterator[Alert]:
-    """Unless the interval `needs_weights` that are steady, their noise withholds no verdict.
+    """Yield the warnings on an estimate's weights, rewards and clusters.
 
+    Unless the interval `needs_weights` that are steady, their noise withholds no verdict.
     Weights that were fitted on a sample add `fit_variance` to their mean, however long the log.
     """
-    count, size, mean = sums.count, figures.effective_sample_size, figures.mean_weight
-    if (low := sums.reward_range[0]) == sums.reward_range[1]:
+    noise = math.sqrt(sums.std_error({"weight": 1}) ** 2 + fit_variance)
+    yield from _constant_reward(sums)
+    yield from _unsupported(figures)
+    yield from _mean_weight(figures, noise, given, needs_weights=needs_weights)
+    yield from _uneven_weights(figures, sums.count, needs_weights=needs_weights)
+    yield from _few_rewards(figures, sums)
+    yield from _few_clusters(sums)
+
+
+def _constant_reward(sums: Sums) -> Iterator[Alert]:
+    low, high = sums.reward_range
+    if low == high:
         doubt = f"every logged reward is {low:g}"
         remedy = "Check the column of rewards (--reward), or log more rounds."
         text = f"No policy can be told from another, since {doubt}. {remedy}"
         yield Alert("constant_reward", text, doubt, remedy)
-    if (unsupported := figures.unsupported_mass) > NOTED_UNSUPPORTED_MASS:
+
+
+def _lacks_support(figures: Diagnostics) -> bool:
+    """Whether so much is unsupported that it casts doubt. With no weight, `_mean_weight` does."""
+    return figures.unsupported_mass > MAX_UNSUPPORTED_MASS and figures.mean_weight > 0
+
+
+def _unsupported(figures: Diagnostics) -> Iterator[Alert]:
+    unsupported = figures.unsupported_mass
+    if unsupported > NOTED_UNSUPPORTED_MASS:
         doubt = f"the log says nothing of {unsupported:.0%} of what it would show"
         yield Alert(
             "unsupported",
             f"{unsupported:.1%} of what the policy shows is unsupported: the logging "
             "policy never shows it, or even an item like it. No amount of data shows its reward, "
             "so the estimate is biased. Log with more exploration.",
-            doubt if unsupported > MAX_UNSUPPORTED_MASS and mean > 0 else "",
-            "Log with more exploration.",
+            doubt=doubt if _lacks_support(figures) else "",
+            remedy="Log with more exploration.",
         )
-    noise = math.sqrt(sums.std_error({"weight": 1}) ** 2 + fit_variance)
+
+
+def _mean_weight(
+    figures: Diagnostics, noise: float, given: Given, *, needs_weights: bool
+) -> Iterator[Alert]:
+    """Warn if the mean weight, whose standard error is `noise`, is not near 1."""
+    mean = figures.mean_weight
+    total = mean + figures.unsupported_mass  # This is 1 on average if the weights are right.
+    is_wrong = abs(total - 1) > max(MIN_MEAN_WEIGHT_GAP, 4 * noise)
+    is_suspect = abs(mean - 1) > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise)
     is_far = abs(mean - 1) > MAX_MEAN_WEIGHT_GAP
-    is_wrong = abs(mean + unsupported - 1) > max(MIN_MEAN_WEIGHT_GAP, 4 * noise)
-    is_explained = unsupported > MAX_UNSUPPORTED_MASS and mean > 0
-    supported = mean + unsupported
-    error = max(supported, 1 / supported) - 1 if mean else math.inf
-    if given.has_propensities and not given.is_stated and is_wrong and supported < 1:
-        share = f"about {1 - mean:.0%} of its choices could not be shown"
+    error = max(total, 1 / total) - 1 if mean else math.inf
+    if given.has_propensities and not given.is_stated and is_wrong and total < 1:
+        doubt = f"about {1 - mean:.0%} of its choices could not be shown"
         yield Alert(
             "not_shown",
-            f"The mean weight is {mean:.2f}, so {share} where it makes them, unless the "
+            f"The mean weight is {mean:.2f}, so {doubt} where it makes them, unless the "
             "propensities are too high, as are those given the slots above. The log says nothing "
-            f"of such choices. {given.complete}",
-            share,
-            given.complete,
-            error,
+            f"of such choices. {given.what_to_add}",
+            doubt=doubt,
+            remedy=given.what_to_add,
+            error=error,
         )
-    elif is_wrong or (
-        not is_explained and (is_far or abs(mean - 1) > max(MIN_MEAN_WEIGHT_GAP, 3.5 * noise))
-    ):
-        doubt = f"the weights average {mean:.2f}, and should average 1"
-        doubt = doubt if is_wrong or (is_far and needs_weights) else ""
+    elif is_wrong or ((is_far or is_suspect) and not _lacks_support(figures)):
+        doubt = ""
+        if not mean:
+            doubt = "the log holds no item like those that it shows"
+        elif is_wrong or (is_far and needs_weights):
+            doubt = f"the weights average {mean:.2f}, and should average 1"
         yield Alert(
             "mean_weight",
             f"The mean weight is {mean:.3g}, and it should be near 1. The log has missed part of "
-            f"what the policy shows, or was not made as stated. {given.check}",
-            doubt if mean else "the log holds no item like those that it shows",
-            given.check if is_wrong else MORE,
-            error,
+            f"what the policy shows, or was not made as stated. {given.what_to_check}",
+            doubt=doubt,
+            remedy=given.what_to_check if is_wrong else _LOG_MORE,
+            error=error,
         )
+
+
+def _uneven_weights(figures: Diagnostics, count: int, *, needs_weights: bool) -> Iterator[Alert]:
+    size = figures.effective_sample_size
     if size < MIN_EFFECTIVE_SIZE:
         yield Alert(
             "effective_size",
             f"The effective sample size is {size:.0f} of {count:,} rounds, below "
             f"{MIN_EFFECTIVE_SIZE}. A few rounds decide the estimate, so its interval may be too "
             "narrow. Log more rounds, or weight by fewer or coarser features (--features).",
-            f"the log is worth only {size:.0f} rounds of it" if needs_weights else "",
-            MORE,
+            doubt=f"the log is worth only {size:.0f} rounds of it" if needs_weights else "",
+            remedy=_LOG_MORE,
         )
     if figures.tail_index > MAX_TAIL_INDEX and size < min(10 * MIN_EFFECTIVE_SIZE, count / 100):
         yield Alert(
@@ -184,18 +218,30 @@ def alerts_for(
             "rounds than any logged are likely to matter. Weight by fewer features (--features), "
             "or evaluate a policy closer to the logging one.",
         )
-    nonzero, carrying = figures.n_nonzero_rewards, sums.effective_count("weighted size")
-    are_few = nonzero < MIN_NONZERO_REWARDS * sums.design_effect("reward")
-    if 0 < nonzero < count / 2 and (are_few or carrying < MIN_EFFECTIVE_REWARDS):
-        few = f"Only {nonzero:,} rewards are non-zero, and after weighting they count as"
-        few = few if are_few else f"After weighting, the {nonzero:,} non-zero rewards count as only"
-        yield Alert(
-            "few_rewards",
-            f"{few} {carrying:.0f}. A few more or fewer would change the estimate a lot. Log more "
-            "rounds, or add a more frequent reward (--reward).",
-            f"the log has a reward in only {nonzero} of its rounds" if sums.has_a_handful else "",
-            MORE,
-        )
+
+
+def _few_rewards(figures: Diagnostics, sums: Sums) -> Iterator[Alert]:
+    n_nonzero = figures.n_nonzero_rewards
+    if not 0 < n_nonzero < sums.count / 2:
+        return
+    n_effective = sums.effective_count("weighted size")
+    if n_nonzero < MIN_NONZERO_REWARDS * sums.design_effect("reward"):
+        opening = f"Only {n_nonzero:,} rewards are non-zero, and after weighting they count as"
+    elif n_effective < MIN_EFFECTIVE_REWARDS:
+        opening = f"After weighting, the {n_nonzero:,} non-zero rewards count as only"
+    else:
+        return
+    doubt = f"the log has a reward in only {n_nonzero} of its rounds"
+    yield Alert(
+        "few_rewards",
+        f"{opening} {n_effective:.0f}. A few more or fewer would change the estimate a lot. Log "
+        "more rounds, or add a more frequent reward (--reward).",
+        doubt=doubt if sums.has_a_handful else "",
+        remedy=_LOG_MORE,
+    )
+
+
+def _few_clusters(sums: Sums) -> Iterator[Alert]:
     if sums.moments.groups is not None and sums.moments.n_units < MIN_CLUSTERS:
         yield Alert(
             "few_clusters",
