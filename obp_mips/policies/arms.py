@@ -12,7 +12,7 @@ from .base import Policy, PolicyRows
 from .blend import Blend
 
 
-class _Mixed(Blend):
+class _BlendOfArms(Blend):
     @property
     def recommenders(self) -> Sequence[PolicyRows]:
         return self.parts
@@ -35,26 +35,27 @@ class Arms(Policy):
         return sum(policy.width for policy in self.policies)
 
     def balanced(self, sample: Log) -> Arms:
+        """Return the mixture of the arms, each weighted by its share of the `sample`."""
         counts = np.bincount(np.asarray(sample.arm), minlength=len(self.policies))
         return replace(self, shares=counts / counts.sum())
 
     def _parts(self, log: Log) -> list[tuple[np.ndarray, Policy]]:
-        """Each arm that counts, with its share of each round."""
+        """Return `(its share of each round, its policy)` for each arm that has any share."""
         if self.shares is None:
             shares = [1.0 * (np.asarray(log.arm) == arm) for arm in range(len(self.policies))]
         else:
             shares = [np.full(len(log), share) for share in self.shares]
-        return [pair for pair in zip(shares, self.policies, strict=True) if pair[0].any()]
+        arms = zip(shares, self.policies, strict=True)
+        return [(share, policy) for share, policy in arms if share.any()]
 
     def at(self, log: Log, name: str) -> PolicyRows:
         shares, policies = zip(*self._parts(log), strict=True)
         parts = [policy.at(log, name) for policy in policies]
-        return _Mixed(name, log.action, parts, np.array(shares))
+        return _BlendOfArms(name, log.action, parts, np.array(shares))
 
     def in_slots(self, log: Log, slots: Sequence[int], actions: np.ndarray) -> np.ndarray:
-        parts = [
-            share[:, None] * one.in_slots(log, slots, actions) for share, one in self._parts(log)
-        ]
+        arms = self._parts(log)
+        parts = [share[:, None] * policy.in_slots(log, slots, actions) for share, policy in arms]
         return np.sum(parts, axis=0)
 
     def pooled(self, shares: Mapping[int, float]) -> Arms:

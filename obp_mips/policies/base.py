@@ -21,7 +21,7 @@ from .ranking import Ranking
 
 # A block of this many probabilities stays in the cache while several kernels read it.
 BLOCK_ELEMENTS = 2**17
-#: A batch has few enough rounds for a policy to list no more items than this in them all.
+#: The most items that a policy should list over all the rounds of one batch.
 MAX_LISTED = 2**22
 
 #: A value per action, or a function from (rows, their block) to a value per row and action.
@@ -95,7 +95,9 @@ class PolicyRows(ABC):
     ranking: Ranking | None = None
 
     def __init__(self, name: str, action: np.ndarray, n_actions: int) -> None:
-        self.name, self.action, self.n_actions = name, action, n_actions
+        self.name = name
+        self.action = action
+        self.n_actions = n_actions
         self._row_sums: RowSums | None = None
 
     def __len__(self) -> int:
@@ -108,14 +110,16 @@ class PolicyRows(ABC):
     def take(self, rows: np.ndarray | slice, action: np.ndarray | None = None) -> PolicyRows:
         """Return the policy in some of the rounds. `action` replaces their logged items."""
         taken = self._take(rows, self.action[rows] if action is None else action)
-        taken.ranking = self.ranking and self.ranking.take(rows)
+        taken.ranking = None if self.ranking is None else self.ranking.take(rows)
         return taken
 
     def during(self, log: Log) -> PolicyRows:
         """Given rows for a whole log, return those for `log`, which is a part of it."""
-        if not isinstance(number := log.number, range):
-            return self.take(number)
-        return self if len(log) == len(self) else self.take(slice(number.start, number.stop))
+        if not isinstance(log.number, range):
+            return self.take(log.number)
+        if len(log) == len(self):
+            return self
+        return self.take(slice(log.number.start, log.number.stop))
 
     @abstractmethod
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> PolicyRows: ...
@@ -203,15 +207,17 @@ class PolicyRows(ABC):
 class _Scaled(PolicyRows):
     def __init__(self, policy: PolicyRows, values: Values) -> None:
         super().__init__(policy.name, policy.action, policy.n_actions)
-        self._policy, self._values = policy, values
+        self._policy = policy
+        self._values = values
 
     @property
     def needs_scan(self) -> bool:
         return False
 
     def block(self, rows: slice) -> np.ndarray:
-        block, values = self._policy.block(rows), self._values
-        return np.multiply(block, values(rows, block) if callable(values) else values, order="C")
+        block = self._policy.block(rows)
+        values = self._values(rows, block) if callable(self._values) else self._values
+        return np.multiply(block, values, order="C")
 
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> PolicyRows:
         raise NotImplementedError("Take the rounds first, and then scale them")
@@ -223,28 +229,30 @@ def sweep(
     """Call `visit(rows, *blocks)` over all rounds, from several threads.
 
     A policy's first sweep also validates and summarizes it, while each block is in the cache:
-    reading the arrays a second time would cost as much as the estimate itself. With `scans`, it is
-    every policy's first, and `visit` does the work of `kernels.scan` on its `mass` and `sums`.
+    reading the arrays a second time would cost as much as the estimate itself.
+
+    With `scans`, `visit` also takes `mass` and `sums`, and fills them as `kernels.scan` would. This
+    must then be the first sweep of every policy.
     """
     n_rounds, n_actions = len(policies[0]), policies[0].n_actions
-    new = [i for i, policy in enumerate(policies) if policy.needs_scan]
-    logged = np.empty((len(new), n_rounds))
+    unscanned = [i for i, policy in enumerate(policies) if policy.needs_scan]
+    logged = np.empty((len(unscanned), n_rounds))
 
     def work(lane: Iterator[slice]) -> tuple[np.ndarray, np.ndarray]:
-        mass, zeros = np.zeros((len(new), n_actions)), np.zeros(len(new))
+        mass = np.zeros((len(unscanned), n_actions))
+        zeros = np.zeros(len(unscanned))
         for rows in lane:
             blocks = [policy.block(rows) for policy in policies]
-            sums = np.empty((len(new), len(blocks[0]), 2))
+            sums = np.empty((len(unscanned), len(blocks[0]), 2))
             if scans:
                 visit(rows, *blocks, mass=mass, sums=sums)
-            for k, i in enumerate(new):
+            for k, i in enumerate(unscanned):
+                policy, block = policies[i], blocks[i]
                 if not scans:
-                    kernels.scan(blocks[i], mass[k], sums[k])
-                n_zeros = kernels.settle(
-                    blocks[i], sums[k], policies[i].action[rows], logged[k, rows]
-                )
+                    kernels.scan(block, mass[k], sums[k])
+                n_zeros = kernels.settle(block, sums[k], policy.action[rows], logged[k, rows])
                 if n_zeros < 0:
-                    check_distributions(blocks[i], policies[i].name, rows.start)
+                    check_distributions(block, policy.name, rows.start)
                 zeros[k] += n_zeros
             if not scans:
                 visit(rows, *blocks)
@@ -253,5 +261,5 @@ def sweep(
     with one_blas_thread:
         lanes = in_lanes(n_rounds, max(policy.block_size for policy in policies), work)
     mass, zeros = (np.sum(parts, axis=0) for parts in zip(*lanes, strict=True))
-    for k, i in enumerate(new):
-        policies[i]._row_sums = RowSums(logged[k], mass[k], bool(zeros[k]))
+    for k, i in enumerate(unscanned):
+        policies[i]._row_sums = RowSums(logged[k], mass[k], has_zeros=bool(zeros[k]))

@@ -14,7 +14,7 @@ from .base import Policy, PolicyRows, Values
 
 
 class Blend(PolicyRows):
-    """The sum of some `parts`, each times its row of `shares`."""
+    """The sum of some policies, `parts`, with weights `shares` of shape `(parts, rounds)`."""
 
     def __init__(
         self, name: str, action: np.ndarray, parts: Sequence[PolicyRows], shares: np.ndarray
@@ -23,8 +23,8 @@ class Blend(PolicyRows):
         self.parts, self.shares = parts, shares
         self.is_computed = any(part.is_computed for part in parts)
 
-    def _sum(self, each: Sequence[np.ndarray], rows: slice = slice(None)) -> np.ndarray:
-        return np.einsum("ji,ji...->i...", self.shares[:, rows], each)
+    def _sum(self, by_part: Sequence[np.ndarray], rows: slice = slice(None)) -> np.ndarray:
+        return np.einsum("ji,ji...->i...", self.shares[:, rows], by_part)
 
     @property
     def needs_scan(self) -> bool:
@@ -47,23 +47,19 @@ class Blend(PolicyRows):
         return self._sum([part.block(rows) for part in self.parts], rows)
 
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> Blend:
-        return type(self)(
-            self.name,
-            action,
-            [part.take(rows, action) for part in self.parts],
-            self.shares[:, rows],
-        )
+        parts = [part.take(rows, action) for part in self.parts]
+        return type(self)(self.name, action, parts, self.shares[:, rows])
 
     def scaled(self, values: Values) -> PolicyRows:
-        return Blend(
-            self.name, self.action, [part.scaled(values) for part in self.parts], self.shares
-        )
+        parts = [part.scaled(values) for part in self.parts]
+        return Blend(self.name, self.action, parts, self.shares)
 
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
         return self._sum([part.probabilities(actions) for part in self.parts])
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
-        drawn, before = np.zeros(uniforms.shape, np.int32), np.zeros((len(self), 1))
+        drawn = np.zeros(uniforms.shape, np.int32)
+        before = np.zeros((len(self), 1))  # The shares of the earlier parts.
         for part, share in zip(self.parts, self.shares[..., None], strict=True):
             within = np.clip((uniforms - before) / np.where(share > 0, share, 1), 0, 1 - 1e-12)
             drawn = np.where((uniforms >= before) & (share > 0), part.sample(within), drawn)
@@ -78,10 +74,8 @@ class Blend(PolicyRows):
         listings = [part.listing() for part in self.parts]
         if any(listing is None for listing in listings):
             return None
-        first, *others = (
-            sparse.diags(share) @ listing
-            for share, listing in zip(self.shares, listings, strict=True)
-        )
+        pairs = zip(self.shares, listings, strict=True)
+        first, *others = (sparse.diags(share) @ listing for share, listing in pairs)
         return sum(others, first).tocsr()
 
 
@@ -99,15 +93,17 @@ class ByLength(Policy):
     def of(cls, policy: Policy, examination: Mapping[int, float]) -> ByLength:
         policies = {}
         for last in examination:
-            total = sum(weight for slot, weight in examination.items() if slot <= last)
-            shares = {slot: weight / total for slot, weight in examination.items() if slot <= last}
+            weights = {slot: weight for slot, weight in examination.items() if slot <= last}
+            total = sum(weights.values())
+            shares = {slot: weight / total for slot, weight in weights.items()}
             policies[last] = policy.pooled(shares)
         return cls(policies, policy.n_actions)
 
     def at(self, log: Log, name: str) -> PolicyRows:
-        lasts = list(self.policies)
-        place = np.maximum(np.searchsorted(lasts, np.asarray(log.last_slot), "right") - 1, 0)
-        parts = [self.policies[lasts[k]].at(log, name) for k in np.unique(place)]
-        blend = Blend(name, log.action, parts, 1.0 * (np.unique(place)[:, None] == place))
+        last_slots = list(self.policies)
+        place = np.maximum(np.searchsorted(last_slots, np.asarray(log.last_slot), "right") - 1, 0)
+        used = np.unique(place)
+        parts = [self.policies[last_slots[k]].at(log, name) for k in used]
+        blend = Blend(name, log.action, parts, (used[:, None] == place).astype(float))
         blend.ranking = parts[0].ranking
         return blend

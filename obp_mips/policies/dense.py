@@ -25,7 +25,7 @@ class DensePolicy(Policy):
     def at(self, log: Log, name: str) -> PolicyRows:
         check_rows(len(self.probs), name, len(log))
         probs, position = at_positions(self.probs, log, name)
-        if probs.strides[0] == 0:
+        if probs.strides[0] == 0:  # One row, broadcast to every round.
             check_distributions(probs[:1], name)
             shared = np.ascontiguousarray(np.atleast_2d(probs[0].T), np.float64)
             return Shortlist.shared(name, log.action, shared, position)
@@ -52,6 +52,8 @@ def at_positions(array: np.ndarray, log: Log, name: str) -> tuple[np.ndarray, np
 
 
 class DenseRows(PolicyRows):
+    """Round i is row `rounds[i]` of `probs`, at that row's `position` if the array is 3D."""
+
     def __init__(
         self,
         name: str,

@@ -23,12 +23,12 @@ class ItemSets:
 
     @classmethod
     def of(cls, starts: np.ndarray, items: np.ndarray) -> ItemSets:
-        """Of sets that follow each other."""
+        """Build sets that follow each other: set i is `items[starts[i]:starts[i + 1]]`."""
         return cls(starts[:-1], starts[1:], items)
 
     @classmethod
-    def each(cls, items: np.ndarray, n_sets: int) -> ItemSets:
-        """The same items in every set."""
+    def repeated(cls, items: np.ndarray, n_sets: int) -> ItemSets:
+        """Build `n_sets` sets that all hold the same `items`."""
         return cls(np.zeros(n_sets, np.int64), np.full(n_sets, len(items)), items.astype(np.int32))
 
     def __len__(self) -> int:
@@ -42,16 +42,16 @@ class ItemSets:
         return self.stop - self.start
 
     def pairs(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each set's number, once for each of its items, and those items."""
+        """Return two arrays with an entry for each item of each set: the set, and the item."""
         return np.repeat(np.arange(len(self)), self.counts), self.packed().items
 
     def packed(self) -> ItemSets:
-        """A copy in which the sets follow each other."""
+        """Return a copy in which the sets follow each other."""
         items = ragged.concatenated(self.start, self.stop, self.items)
         return ItemSets.of(ragged.offsets(self.counts), items)
 
     def holds(self, actions: np.ndarray) -> np.ndarray:
-        """`actions` has a row per set."""
+        """Return whether set i holds each entry in row i of `actions`."""
         return ragged.matching_sums(self.start, self.stop, self.items, actions) > 0
 
 
@@ -67,7 +67,7 @@ class Stock:
 
     @classmethod
     def of(cls, first: np.ndarray, end: np.ndarray) -> Stock:
-        """From each item's two times."""
+        """Build it from the time at which each item comes, and the time at which it goes."""
         changes, places = np.unique(np.column_stack([first, end]), return_inverse=True)
         return cls(changes, (places.reshape(-1, 2) + 1).astype(np.int32))
 
@@ -103,36 +103,38 @@ class Eligible:
         return replace(self, skipped=self.skipped.take(rows), pool=pool, period=period)
 
     def lacks(self, actions: np.ndarray) -> np.ndarray:
-        """Whether each of a round's `actions` is skipped or out of stock."""
+        """Return whether each entry in a round's row of `actions` is skipped or out of stock."""
         lacks = self.skipped.holds(actions)
         if self.stock is not None and self.period is not None:
             lacks |= ~self.stock.has(actions, self.period[:, None])
         return lacks
 
     def left(self, sets: ItemSets, most: int) -> tuple[np.ndarray, np.ndarray]:
-        """The first `most` of each round's set that it does not `lack`.
+        """Find the first `most` items of each round's set that are in stock and not skipped.
 
-        Returns where each round's start, and their places among the sets' items.
+        Returns `(starts, places)`: round i keeps `sets.items[places[starts[i]:starts[i + 1]]]`.
         """
         if not is_worth_compiling(sets.counts.sum()):
             return self._left_by_numpy(sets, most)
         spans = np.empty((0, 2), np.int32) if self.stock is None else self.stock.spans
         period = np.empty(0, np.int32) if self.period is None else self.period
-        places, skipped = np.empty(np.minimum(sets.counts, most).sum(), np.int64), self.skipped
-        marks = np.full(self.n_actions * bool(len(skipped.items)), -1, np.int32)
-        given = (skipped.start, skipped.stop, skipped.items, marks, spans, period, most, places)
-        return _left(sets.start, sets.stop, sets.items, *given)
+        skips = self.skipped.start, self.skipped.stop, self.skipped.items
+        marks = np.full(self.n_actions if len(self.skipped.items) else 0, -1, np.int32)
+        places = np.empty(np.minimum(sets.counts, most).sum(), np.int64)
+        return _left(sets.start, sets.stop, sets.items, *skips, marks, spans, period, most, places)
 
     def _left_by_numpy(self, sets: ItemSets, most: int) -> tuple[np.ndarray, np.ndarray]:
         row, place = ragged.entries(sets.start, sets.stop)
-        skipping, skipped = self.skipped.pairs()
+        skipped_row, skipped_item = self.skipped.pairs()
         pairs = pd.Index(row * self.n_actions + sets.items[place])
-        is_left = ~pairs.isin(skipping * self.n_actions + skipped)
+        is_left = ~pairs.isin(skipped_row * self.n_actions + skipped_item)
         if self.stock is not None and self.period is not None:
             is_left &= self.stock.has(sets.items[place], self.period[row])
         counts = np.bincount(row[is_left], minlength=len(sets))
-        first, kept = ragged.offsets(counts)[:-1], np.minimum(counts, most)
-        return ragged.offsets(kept), place[is_left][ragged.entries(first, first + kept)[1]]
+        first = ragged.offsets(counts)[:-1]
+        n_kept = np.minimum(counts, most)
+        _, kept = ragged.entries(first, first + n_kept)
+        return ragged.offsets(n_kept), place[is_left][kept]
 
     @property
     def _lacks_nothing(self) -> bool:
@@ -140,10 +142,10 @@ class Eligible:
 
     @cached_property
     def sets(self) -> ItemSets:
-        """Each round's items: all of them, even with no pool."""
-        pool = (
-            ItemSets.each(np.arange(self.n_actions), len(self)) if self.pool is None else self.pool
-        )
+        """Each round's eligible items, listed in full even if there is no pool."""
+        pool = self.pool
+        if pool is None:
+            pool = ItemSets.repeated(np.arange(self.n_actions), len(self))
         if self._lacks_nothing:
             return pool
         starts, places = self.left(pool, self.n_actions)
@@ -151,33 +153,35 @@ class Eligible:
 
     @property
     def listed(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where each round's `sets` start, if they follow each other, and their items."""
-        return np.append(0, self.sets.counts.cumsum()), self.sets.packed().items
+        """`(starts, items)`: round i's eligible items are `items[starts[i]:starts[i + 1]]`."""
+        return ragged.offsets(self.sets.counts), self.sets.packed().items
 
     @cached_property
     def passed_over(self) -> sparse.csr_matrix:
-        """1 for each item that is in stock, but skipped."""
-        unskipped = replace(self, skipped=ItemSets.each(np.empty(0), len(self)))
+        """A matrix of rounds x items, with 1 for each item that is in stock but skipped."""
+        unskipped = replace(self, skipped=ItemSets.repeated(np.empty(0), len(self)))
         starts, places = unskipped.left(self.skipped, self.n_actions)
         entries = np.ones(len(places)), self.skipped.items[places], starts
         return sparse.csr_matrix(entries, (len(self), self.n_actions))
 
     def barred(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each pair of a round and an item that it `lacks`."""
+        """Return `(rounds, items)`: the pairs in which the item is skipped or out of stock."""
         rounds, items = self.skipped.pairs()
         if self.stock is None or self.period is None:
             return rounds, items
-        gone = np.nonzero(~self.stock.has(np.arange(self.n_actions), self.period[:, None]))
-        return np.append(rounds, gone[0]), np.append(items, gone[1])
+        in_stock = self.stock.has(np.arange(self.n_actions), self.period[:, None])
+        gone_rounds, gone_items = np.nonzero(~in_stock)
+        return np.append(rounds, gone_rounds), np.append(items, gone_items)
 
     def sizes_to(self, most: int) -> np.ndarray:
-        """`sizes`, or `most` if that is less."""
+        """Return `sizes` capped at `most`, which is faster than counting every item."""
         if self.pool is None or self._lacks_nothing:
             return np.minimum(self.sizes, most)
         return np.diff(self.left(self.pool, most)[0])
 
     @property
     def sizes(self) -> np.ndarray:
+        """The number of eligible items in each round."""
         if self.pool is not None:
             return self.sets.counts
         in_stock = self.n_actions if self.stock is None else self.stock.sizes[self.period]
@@ -186,11 +190,11 @@ class Eligible:
 
 @exact_kernel
 def _left(
-    begin: np.ndarray,
-    end: np.ndarray,
-    items: np.ndarray,
     start: np.ndarray,
     stop: np.ndarray,
+    items: np.ndarray,
+    skip_start: np.ndarray,
+    skip_stop: np.ndarray,
     skipped: np.ndarray,
     marks: np.ndarray,
     spans: np.ndarray,
@@ -198,18 +202,19 @@ def _left(
     most: int,
     places: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    starts, taken = np.zeros(len(begin) + 1, np.int64), 0
-    for i in range(len(begin)):
-        for entry in range(start[i], stop[i]):
+    """Do `Eligible.left` in a loop. `marks[item]` is the last round that skipped the item."""
+    starts, n_kept = np.zeros(len(start) + 1, np.int64), 0
+    for i in range(len(start)):
+        for entry in range(skip_start[i], skip_stop[i]):
             marks[skipped[entry]] = i
-        for place in range(begin[i], end[i]):
-            if taken == starts[i] + most:
+        for place in range(start[i], stop[i]):
+            if n_kept == starts[i] + most:
                 break
             item = items[place]
             if len(spans) and not spans[item, 0] <= period[i] < spans[item, 1]:
                 continue
-            if start[i] == stop[i] or marks[item] != i:
-                places[taken] = place
-                taken += 1
-        starts[i + 1] = taken
-    return starts, places[:taken]
+            if skip_start[i] == skip_stop[i] or marks[item] != i:
+                places[n_kept] = place
+                n_kept += 1
+        starts[i + 1] = n_kept
+    return starts, places[:n_kept]

@@ -13,10 +13,9 @@ import numpy as np
 from scipy import sparse
 
 from ..numerics import ragged
+from ..numerics.sampling import Rows
 from ..numerics.timeline import Timeline
 from .eligible import ItemSets, Stock
-
-Rows = np.ndarray | slice
 
 
 @dataclass(frozen=True)
@@ -48,29 +47,32 @@ class SharedFloor:
         share = None if self.share is None else self.share[rows]
         return SharedFloor(self.table, self.segment[rows], share)
 
-    def _shared_out(self, values: np.ndarray) -> np.ndarray:
+    def _times_share(self, values: np.ndarray) -> np.ndarray:
         return values if self.share is None else values * self.share[:, None]
 
     def _look_up(self, table: np.ndarray, columns: np.ndarray) -> np.ndarray:
         if len(table) == 1:
-            return self._shared_out(table[0].take(columns))
-        return self._shared_out(table[self.segment[:, None], columns])
+            return self._times_share(table[0].take(columns))
+        return self._times_share(table[self.segment[:, None], columns])
 
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
         return self._look_up(self.table, actions)
 
     def first_above(self, level: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """If its rows ascend: each round's first item that is above its `level`, or its `end`."""
+        """Return each round's first item whose entry is above `level`, or `end` if that is earlier.
+
+        The rows of `table` must ascend, as cumulative sums do.
+        """
         if self.share is not None:
             level = np.divide(level, self.share, np.full(len(level), np.inf), where=self.share > 0)
         start = self.segment.astype(np.int64) * self.table.shape[1]
         return ragged.bisect(start, start + end, self.table.ravel(), level) - start
 
     def block(self) -> np.ndarray:
-        return self._shared_out(self.table[self.segment])
+        return self._times_share(self.table[self.segment])
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        columns = self._shared_out(values).T
+        columns = self._times_share(values).T
         by_segment = [np.bincount(self.segment, column, len(self.table)) for column in columns]
         return np.einsum("sa,ks->ak", self.table, by_segment)
 
@@ -101,16 +103,15 @@ class PoolFloor:
         return self.matrix().toarray()
 
     def spread(self, values: np.ndarray) -> np.ndarray:
-        pools, totals = self.pools, np.zeros((values.shape[1], self.n_actions))
+        pools = self.pools
+        totals = np.zeros((values.shape[1], self.n_actions))
         for column, total in zip(self.share * values.T, totals, strict=True):
             ragged.add_by_item(pools.start, pools.stop, pools.items, None, column, total)
         return totals.T
 
     def in_cells(self, cells: Cells) -> np.ndarray:
-        pools, wanted = self.pools, cells.of_round[:, None]
-        counts = ragged.matching_sums(
-            pools.start, pools.stop, pools.items, wanted, labels=cells.of_item
-        )
+        pools = self.pools.start, self.pools.stop, self.pools.items
+        counts = ragged.matching_sums(*pools, cells.of_round[:, None], labels=cells.of_item)
         return self.share * counts[:, 0]
 
 

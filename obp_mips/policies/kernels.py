@@ -10,7 +10,7 @@ from ..validation import SUM_TOLERANCE
 
 @kernel
 def scan(block: np.ndarray, mass: np.ndarray, sums: np.ndarray) -> None:
-    """Add the rows to `mass`. Write each one's total, and its count of entries up to 0."""
+    """Add the rows to `mass`. Write to `sums` each row's total and its count of entries <= 0."""
     for i in range(len(block)):
         row = block[i]
         total, not_positive = 0.0, 0
@@ -23,7 +23,7 @@ def scan(block: np.ndarray, mass: np.ndarray, sums: np.ndarray) -> None:
 
 @kernel
 def settle(block: np.ndarray, sums: np.ndarray, action: np.ndarray, logged: np.ndarray) -> int:
-    """After `scan`, fill `logged`. Count the rows with a zero; -1 if some row is invalid."""
+    """After `scan`, fill `logged`. Return how many rows have a zero, or -1 if one is invalid."""
     for i in range(len(block)):
         row, negative = block[i], 0
         for a in range(len(row) if sums[i, 1] else 0):
@@ -62,7 +62,7 @@ def draw_in_stock(
     uniforms: np.ndarray,
     drawn: np.ndarray,
 ) -> None:
-    """`invert` over the listed items. Any other item in stock is drawn by rejection."""
+    """Draw listed items by inverting their CDF, and the other items in stock by rejection."""
     marks = np.full(len(spans), -1, np.int32)
     for i in range(len(start)):
         listed, cdf = actions[start[i] : stop[i]], np.cumsum(probs[start[i] : stop[i]] + share[i])
@@ -87,7 +87,7 @@ def draw_in_stock(
 def first_bad_row(
     starts: np.ndarray, actions: np.ndarray, probs: np.ndarray, n_actions: int
 ) -> int:
-    """The first sparse row that is not a distribution over distinct actions in range, or -1."""
+    """Return the first row that is not a distribution over distinct actions in range, or -1."""
     seen_in = np.full(n_actions, -1, np.int32)
     for i in range(len(starts) - 1):
         total = 0.0

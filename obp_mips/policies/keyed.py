@@ -54,12 +54,12 @@ class Filters:
 
     @property
     def names(self) -> list[Hashable]:
-        """Those in `keys` that it reads. With none, every item is eligible."""
-        parts = {POOL: self.pools, PERIOD: self.stock, self.token: self.skips}
-        return [name for name, part in parts.items() if part is not None]
+        """The entries of `keys` that it reads. If there are none, every item is eligible."""
+        limits = {POOL: self.pools, PERIOD: self.stock, self.token: self.skips}
+        return [name for name, limit in limits.items() if limit is not None]
 
     def eligible(self, keys: Keys, n_rounds: int) -> Eligible:
-        skipped = ItemSets.each(np.empty(0), n_rounds)
+        skipped = ItemSets.repeated(np.empty(0), n_rounds)
         if self.skips is not None:
             skipped = self.skips.take(keys[self.token])
         pool = None if self.pools is None else self.pools.take(keys[POOL])
@@ -68,7 +68,7 @@ class Filters:
 
 @dataclass(frozen=True, kw_only=True)
 class KeyedPolicy(Policy):
-    """What the policies of tables share.
+    """The base of the policies that are read from tables.
 
     Attributes
     ----------
@@ -77,7 +77,7 @@ class KeyedPolicy(Policy):
     slots
         If the slot is one of its keys: each row's slot, and the number of its whole list.
     trained_on
-        Of a policy from `learn`: the numbers and the items of some rewarded rounds that trained it.
+        For a policy from `learn`, the numbers and items of some rewarded rounds that trained it.
     """
 
     name: str
@@ -97,7 +97,7 @@ class KeyedPolicy(Policy):
 
     @abstractmethod
     def rows(self, row: np.ndarray, action: np.ndarray, keys: Keys) -> PolicyRows:
-        """The distributions in these rows, for rounds with these `keys`."""
+        """Return the distributions in these rows of the table, for rounds with these `keys`."""
 
     @property
     def has_ranks(self) -> bool:
@@ -112,10 +112,10 @@ class KeyedPolicy(Policy):
         return rows
 
     def favourites(self, log: Log) -> Ranking | None:
-        if (lists := self._preferences) is None:
+        if self._preferences is None:
             return None
         eligible = self.filters.eligible(log.keys, len(log)) if self.filters.names else None
-        return Ranking(lists, self.towers, self.row_of(log) // self.n_slots, eligible)
+        return Ranking(self._preferences, self.towers, self.row_of(log) // self.n_slots, eligible)
 
     @property
     def _preferences(self) -> Lists | None:
@@ -135,12 +135,13 @@ class KeyedPolicy(Policy):
             first = self.row_of(log) // self.n_slots * self.n_slots - self.first_slot
             row = first + np.array(slots, np.int64)[:, None]
         elif self.slots is not None:
-            slot, owner = self.slots
+            slot_of_row, list_of_row = self.slots
             row = np.empty((len(slots), len(log)), np.int64)
-            for wanted, out in zip(slots, row, strict=True):
-                row_of_list = np.full(owner.max() + 1, -1)
-                row_of_list[owner[slot == wanted]] = np.flatnonzero(slot == wanted)
-                out[:] = row_of_list[owner[self.row_of(log)]]
+            for k, wanted in enumerate(slots):
+                in_slot = np.flatnonzero(slot_of_row == wanted)
+                row_of_list = np.full(list_of_row.max() + 1, -1)  # -1 if a list lacks the slot.
+                row_of_list[list_of_row[in_slot]] = in_slot
+                row[k] = row_of_list[list_of_row[self.row_of(log)]]
         else:
             return super().in_slots(log, slots, actions)
         chances = np.zeros((*row.shape, actions.shape[1]))
@@ -151,30 +152,36 @@ class KeyedPolicy(Policy):
     def chances(
         self, row: np.ndarray, actions: np.ndarray, keys: Keys, rounds: np.ndarray
     ) -> np.ndarray:
-        """The probabilities of the `actions` of these `rounds`, each in its `row`."""
+        """Return the probabilities of `actions[rounds[i]]` under row `row[i]` of the table."""
         probs = np.empty((len(row), actions.shape[1]))
-        for part in slices(len(row), MAX_LISTED // self.width):
-            wanted = actions[rounds[part]]
-            rows = self.rows(row[part], wanted[:, 0], taken(keys, rounds[part]))
-            probs[part] = rows.probabilities(wanted)
+        for block in slices(len(row), MAX_LISTED // self.width):
+            wanted = actions[rounds[block]]
+            rows = self.rows(row[block], wanted[:, 0], taken(keys, rounds[block]))
+            probs[block] = rows.probabilities(wanted)
         return probs
 
     @staticmethod
     def _mixing(
         slots: tuple[np.ndarray, np.ndarray], shares: Mapping[int, float]
     ) -> tuple[sparse.csr_matrix, np.ndarray]:
-        """Each list's shares of its slots' rows; and for each row, that of its mixture."""
-        slot, owner = slots
-        share = pd.Series(shares).reindex(slot).to_numpy()
-        is_alone = np.isnan(share)  # Such a slot keeps a row of its own.
-        mixture = np.where(is_alone, owner.max() + is_alone.cumsum(), owner)
-        entries = np.where(is_alone, 1, share), (mixture, np.arange(len(slot)))
+        """Pool the slots of each list into one mixture.
+
+        Returns a matrix of mixtures x rows that holds the `shares`, and each row's mixture.
+        """
+        slot_of_row, list_of_row = slots
+        share = pd.Series(shares).reindex(slot_of_row).to_numpy()
+        is_alone = np.isnan(share)  # A slot that is not pooled keeps a row of its own.
+        mixture = np.where(is_alone, list_of_row.max() + is_alone.cumsum(), list_of_row)
+        entries = np.where(is_alone, 1, share), (mixture, np.arange(len(slot_of_row)))
         return sparse.csr_matrix(entries), mixture
 
 
 @dataclass(frozen=True, kw_only=True)
 class Fixed(KeyedPolicy):
-    """A policy whose row of `probs` holds in every request. `row_map` joins pooled slots."""
+    """A policy whose row of `probs` holds in every request.
+
+    Once its slots are pooled, `row_map` takes each original row to the row of its mixture.
+    """
 
     probs: sparse.csr_matrix
     row_map: np.ndarray | None = None
@@ -193,8 +200,9 @@ class Fixed(KeyedPolicy):
 
     @cached_property
     def _table(self) -> np.ndarray | None:
-        """Every row in full if that is faster, and otherwise only the floor."""
-        n_rows, floor = self.probs.shape[0], self.epsilon / self.n_actions
+        """Every row in full if that is faster, or else one row with the floor, or None."""
+        n_rows = self.probs.shape[0]
+        floor = self.epsilon / self.n_actions
         is_wide = self.probs.nnz > MAX_LISTED_ITEMS * n_rows
         if n_rows == 1 or (is_wide and n_rows * self.n_actions <= MAX_DENSE_ELEMENTS):
             return (1 - self.epsilon) * self.probs.toarray() + floor
@@ -211,8 +219,8 @@ class Fixed(KeyedPolicy):
     def pooled(self, shares: Mapping[int, float]) -> Policy:
         slots = self.slots
         if self.first_slot is not None:
-            owner, slot = np.divmod(np.arange(self.probs.shape[0]), self.n_slots)
-            slots = slot + self.first_slot, owner
+            key, slot = np.divmod(np.arange(self.probs.shape[0]), self.n_slots)
+            slots = slot + self.first_slot, key
         if slots is None:
             return self
         mixing, row_map = self._mixing(slots, shares)
@@ -227,11 +235,20 @@ class SoftmaxOfFactors(KeyedPolicy):
 
     @property
     def has_zeros(self) -> bool:  # type: ignore[override]
-        is_whole = self.epsilon > 0 or bool(self.towers and self.towers.known.all())
-        return bool(self.filters.names) or not is_whole
+        if self.filters.names:
+            return True
+        scores_every_item = self.towers is not None and self.towers.known.all()
+        return not (self.epsilon > 0 or scores_every_item)
 
     def rows(self, row: np.ndarray, action: np.ndarray, keys: Keys) -> PolicyRows:
         assert self.towers is not None
         eligible = self.filters.eligible(keys, len(row)) if self.filters.names else None
-        rule = self.temperature, self.epsilon
-        return FactorRows(self.name, action, self.towers, row, *rule, eligible)
+        return FactorRows(
+            self.name,
+            action,
+            self.towers,
+            row,
+            temperature=self.temperature,
+            epsilon=self.epsilon,
+            eligible=eligible,
+        )

@@ -34,23 +34,23 @@ class Lists:
         merit: np.ndarray,
         scores: np.ndarray | None,
     ) -> tuple[Lists, np.ndarray]:
-        """List k is `rows[starts[k]:starts[k + 1]]` of the other arrays, by descending `merit`.
+        """Rank rows `rows[starts[k]:starts[k + 1]]` of the arrays as list k, by descending `merit`.
 
-        A tie goes to the lower item number. Also returns each row's flags: whether it has
-        `REPEATED` an item of its list, and whether it is `TIED` with an earlier row.
+        A tie goes to the lower item number. Returns the lists, and each row's flags: `REPEATED` if
+        an earlier row of its list has the same item, and `TIED` if one has the same merit.
         """
-        narrow = np.uint16 if np.diff(starts).max(initial=0) <= 2**16 else np.int32
+        rank_type = np.uint16 if np.diff(starts).max(initial=0) <= 2**16 else np.int32
         lists = cls(
             starts,
             np.empty(len(rows), np.int32),
-            np.empty(len(rows), narrow),
+            np.empty(len(rows), rank_type),
             None if scores is None else np.empty(len(rows), np.float32),
         )
         flags = np.zeros(len(items), np.uint8)
 
-        def sort(some: slice) -> None:
-            span = slice(starts[some.start], starts[some.stop])
-            firsts = starts[some.start : some.stop + 1] - span.start
+        def sort(block: slice) -> None:
+            span = slice(starts[block.start], starts[block.stop])
+            firsts = starts[block.start : block.stop + 1] - span.start
             row, item = _by_item(firsts, rows[span], items[rows[span]])
             order = ragged.best_places(firsts, item, merit[row], len(row))
             ranks = np.arange(len(row)) - np.repeat(firsts[:-1], np.diff(firsts))
@@ -66,19 +66,19 @@ class Lists:
 
     @classmethod
     def of_probabilities(cls, probs: sparse.csr_matrix) -> Lists:
-        """Each row's items that have any, with its logarithm as their score."""
+        """Rank each row's items of positive probability. Their scores are the logarithms."""
         probs = probs.multiply(probs > 0).tocsr()
-        rows, starts = np.arange(probs.nnz, dtype=np.int32), probs.indptr.astype(np.int64)
-        lists = cls.of(starts, rows, probs.indices.astype(np.int32), probs.data, None)[0]
+        starts = probs.indptr.astype(np.int64)
+        rows = np.arange(probs.nnz, dtype=np.int32)
+        lists, _ = cls.of(starts, rows, probs.indices.astype(np.int32), probs.data, scores=None)
         return replace(lists, scores=np.log(probs.sorted_indices().data))
 
     @cached_property
     def ordered(self) -> tuple[np.ndarray, np.ndarray]:
-        """The entries of each list from its best, and their items."""
+        """`(entries, their items)`, with each list in order of rank instead of item number."""
         entries = np.empty(len(self.items), np.int32)
-        entries[np.repeat(self.starts[:-1], np.diff(self.starts)) + self.ranks] = np.arange(
-            len(entries)
-        )
+        list_start = np.repeat(self.starts[:-1], np.diff(self.starts))
+        entries[list_start + self.ranks] = np.arange(len(entries))
         return entries, self.items[entries]
 
     @cached_property
@@ -86,7 +86,10 @@ class Lists:
         return int(np.diff(self.starts).max())
 
     def entries(self, key: np.ndarray, item: np.ndarray, n_items: int = 0) -> np.ndarray:
-        """Each item's entry in its key's list, or -1. Lists of all `n_items` need no search."""
+        """Return each item's entry in its key's list, or -1 if it is not listed.
+
+        If every list holds all `n_items`, no search is needed.
+        """
         if not len(self.items):
             return np.full(len(key), -1)
         if len(self.items) == n_items * (len(self.starts) - 1):
@@ -96,12 +99,12 @@ class Lists:
         return np.where((entry >= start) & (self.items[entry] == item), entry, -1)
 
     def with_empty(self) -> Lists:
-        """And one more list, of nothing."""
+        """Return these lists with an empty one appended."""
         return replace(self, starts=np.append(self.starts, self.starts[-1]))
 
 
 def _by_item(starts: np.ndarray, rows: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The `rows` and the `items` of each list, in the order of the items."""
+    """Return `rows` and `items`, sorted by item within each list."""
     shape = len(starts) - 1, items.max(initial=0) + 1
     matrix = sparse.csr_matrix((rows.copy(), items, starts), shape)
     matrix.sort_indices()
@@ -109,7 +112,7 @@ def _by_item(starts: np.ndarray, rows: np.ndarray, items: np.ndarray) -> tuple[n
 
 
 def _later_equals(rows: np.ndarray, values: np.ndarray, ranks: np.ndarray) -> np.ndarray:
-    """Of neighbours in one list that have equal `values`, all `rows` but the earliest."""
+    """Return all but the earliest of the `rows` in each run of equal `values` within a list."""
     is_new = (ranks == 0) | changes(values)
     if is_new.all():
         return rows[:0]

@@ -21,9 +21,10 @@ GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2^64 over the golden ratio.
 class Pair:
     """Checked rounds, the policy to evaluate and, if it was kept, the policy that logged them.
 
-    With an `exposure` for each round, the policies are mixtures over a list's slots. A
-    `reference` can show what an unknown logging policy can. That `is_narrow` if it can show far
-    fewer items than the reference, or than the log holds, and nothing says which.
+    With an `exposure` for each round, the policies are mixtures over a list's slots. A `reference`
+    stands in for an unknown logging policy, and can show the same items. `is_narrow` says that the
+    logging policy can show far fewer items in a round than the reference, or than the log holds,
+    and that nothing says which.
     """
 
     log: Log
@@ -39,7 +40,10 @@ class Pair:
         return self.known_logging
 
     def check_logged_actions(self) -> None:
-        """Call this after the first sweep, when the summary costs nothing more."""
+        """Raise if the logging policy gives a logged action no probability.
+
+        Call this after the first sweep, when those probabilities cost nothing more.
+        """
         if self.known_logging is not None and self.logging.has_zeros:
             logged = self.logging.logged
             rule = "give each logged `action` a probability above 0"
@@ -56,19 +60,19 @@ def n_draws_for(n_rounds: int) -> int:
 
 @dataclass(frozen=True)
 class Draws:
-    """`count` actions from the target policy in each round, and the seed of all else random."""
+    """`count` actions from the target policy in each round. `seed` drives all random choices."""
 
     pair: Pair
     count: int
     seed: int
 
     def rng(self, purpose: str) -> np.random.Generator:
-        """A stream of its own for each use, so that no step shifts another's draws."""
+        """Return a separate stream for each purpose, so that no step shifts another's draws."""
         return np.random.default_rng([self.seed, *purpose.encode()])
 
     @cached_property
     def actions(self) -> np.ndarray:
-        """`(rounds, count)`, stratified within each round."""
+        """The drawn actions, `(rounds, count)`, stratified within each round."""
         log = self.pair.log
         offset = log.uniforms(self.seed, "draws")
         if log.count is not None:  # A few rounds stand for many, so their draws must spread evenly.
@@ -80,7 +84,10 @@ class Draws:
         return np.full(len(self.pair.log), 1 / self.count)
 
     def with_shares(self, most_listed: int = 0) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Each draw and its share; or each action and its probability, if actions are so few."""
+        """Yield an action for each round with its weight, once for each draw.
+
+        With at most `most_listed` actions, yield every action with its exact probability instead.
+        """
         target = self.pair.target
         if target.n_actions > most_listed:
             return ((action, self.share) for action in self.actions.T)

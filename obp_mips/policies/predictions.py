@@ -1,4 +1,4 @@
-"""The team's own predicted reward of each item in each round."""
+"""The user's own predicted reward of each item in each round."""
 
 from __future__ import annotations
 
@@ -20,9 +20,8 @@ class Predictions:
     lists: Lists
 
     def __call__(self, log: Log, actions: np.ndarray) -> np.ndarray:
-        """In the shape of `actions`, which has a row for each round; or NaN for no prediction."""
+        """Return the prediction, or NaN, for each of the `actions`, which have a row per round."""
         assert self.lists.scores is not None
-        entry = self.lists.entries(
-            np.repeat(log.keys[PREDICTED], actions.shape[1]), actions.ravel()
-        )
+        key = np.repeat(log.keys[PREDICTED], actions.shape[1])
+        entry = self.lists.entries(key, actions.ravel())
         return np.where(entry >= 0, self.lists.scores[entry], np.nan).reshape(actions.shape)

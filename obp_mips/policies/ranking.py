@@ -51,11 +51,15 @@ class Ranking:
 
     def best(self, depth: int) -> tuple[np.ndarray, np.ndarray]:
         """Return each round's `depth` best items, and a mask of the places that hold one."""
-        lists, (keys, place) = self.lists, np.unique(self._list, return_inverse=True)
+        lists = self.lists
+        keys, key_of_round = np.unique(self._list, return_inverse=True)
         row, entry = ragged.entries(lists.starts[keys], lists.starts[keys + 1])
         is_best = lists.ranks[entry] < depth
         items = np.full((len(keys), min(depth, self.longest)), -1, np.int32)
         items[row[is_best], lists.ranks[entry[is_best]]] = lists.items[entry[is_best]]
-        items = items[place]
-        is_there, items = items >= 0, np.maximum(items, 0)
-        return items, is_there if self.eligible is None else is_there & ~self.eligible.lacks(items)
+        items = items[key_of_round]
+        is_there = items >= 0
+        items = np.maximum(items, 0)
+        if self.eligible is not None:
+            is_there &= ~self.eligible.lacks(items)
+        return items, is_there

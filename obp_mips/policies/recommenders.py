@@ -13,10 +13,13 @@ import pandas as pd
 from ..log.times import duration
 from ..validation import check_integer, check_number
 
-OF_THE_LOG = ("clicked", "shown")
+#: What `skip` can take from the log itself. The second includes the first.
+LOG_SKIPS = ("clicked", "shown")
 
 
-class _Served:
+class _Recommender:
+    """The serving options that `Ranked` and `Factors` share, and their checks."""
+
     top_k: int | None
     epsilon: float
     temperature: float | None
@@ -32,10 +35,12 @@ class _Served:
         if self.temperature is not None:
             check_number(self.temperature, "temperature", 0, math.inf)
         for name in ("distinct", "beyond_pool"):
-            if not isinstance(flag := getattr(self, name), bool | np.bool_):
+            flag = getattr(self, name)
+            if not isinstance(flag, bool | np.bool_):
                 raise TypeError(f"`{name}` must be True or False, but it is {flag!r}")
         if self.explore_slots is not None:
-            for slot in (slots := np.ravel(self.explore_slots).tolist()):
+            slots = np.ravel(self.explore_slots).tolist()
+            for slot in slots:
                 check_integer(slot, "explore_slots", 0)
             if slots and not self.epsilon:
                 raise ValueError(
@@ -43,33 +48,34 @@ class _Served:
                     "slots always show a random item"
                 )
             object.__setattr__(self, "explore_slots", tuple(slots))
+        self._check_fallback()
+
+    def _check_fallback(self) -> None:
         if isinstance(self.fallback, Retrained):
             raise TypeError(
                 "`fallback` must be `Ranked`, `Factors` or a table, but it is `Retrained`"
             )
+        if not isinstance(self.fallback, _Recommender):
+            return
         for name in ("skip", "explore_slots", "distinct", "beyond_pool"):
-            of_fallback = (
-                getattr(self.fallback, name) if isinstance(self.fallback, _Served) else None
-            )
-            if (
-                of_fallback is not None
-                and of_fallback is not False
-                and not _is_same(of_fallback, getattr(self, name))
-            ):
+            option = getattr(self.fallback, name)
+            is_set = option is not None and option is not False
+            if is_set and not _is_same(option, getattr(self, name)):
                 raise ValueError(
                     f"A `fallback` is served with its policy's `{name}`, but it has another. Give "
                     "it to the policy"
                 )
 
 
-def _is_same(one: Any, other: Any) -> bool:
-    return one is other or (
-        isinstance(one, str | tuple | bool) and type(other) is type(one) and one == other
-    )
+def _is_same(first: Any, second: Any) -> bool:
+    """Compare plain options by value, and anything else, such as a table, by identity."""
+    if first is second:
+        return True
+    return isinstance(first, str | tuple | bool) and type(second) is type(first) and first == second
 
 
 @dataclass(frozen=True, eq=False)
-class Ranked(_Served):
+class Ranked(_Recommender):
     """A ranked list for each user or other key, as a candidate or as `logging` in `evaluate`.
 
     With no `top_k` or `temperature`, the best item is shown; if the log has a `position`, the r-th
@@ -123,7 +129,7 @@ class Ranked(_Served):
 
 
 @dataclass(frozen=True, eq=False)
-class Factors(_Served):
+class Factors(_Recommender):
     """A policy that ranks every item by the dot product of a user's vector and the item's.
 
     Parameters
@@ -178,10 +184,14 @@ class Retrained:
 
 
 def skips_of(rule: Ranked | Factors) -> tuple[str | None, list[Any]]:
-    """What `skip` takes from the log, and its tables."""
+    """Split `skip` into what it takes from the log (one of `LOG_SKIPS`, or None) and its tables."""
     if rule.skip is None:
         return None, []
-    words, tables = list[str](), list[Any]()
-    for each in rule.skip if isinstance(rule.skip, list | tuple) else [rule.skip]:
-        (words if isinstance(each, str) and each in OF_THE_LOG else tables).append(each)
-    return max(words, key=OF_THE_LOG.index, default=None), tables
+    skips = rule.skip if isinstance(rule.skip, list | tuple) else [rule.skip]
+    words, tables = [], []
+    for skip in skips:
+        if isinstance(skip, str) and skip in LOG_SKIPS:
+            words.append(skip)
+        else:
+            tables.append(skip)
+    return max(words, key=LOG_SKIPS.index, default=None), tables

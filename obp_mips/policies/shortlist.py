@@ -10,10 +10,11 @@ import numpy as np
 from scipy import sparse
 
 from ..numerics import ragged
+from ..numerics.sampling import Rows
 from ..numerics.threads import for_blocks, in_lanes, slices
 from . import kernels
 from .base import PolicyRows, Values
-from .floors import Cells, Floor, PoolFloor, Rows, SharedFloor, StockFloor
+from .floors import Cells, Floor, PoolFloor, SharedFloor, StockFloor
 
 ROWS_PER_BLOCK = 2**16
 MAX_LISTING = 256
@@ -38,11 +39,14 @@ class Listed:
         return Listed(self.start[rows], self.stop[rows], self.actions, self.probs, self.scale)
 
     def arguments(self, rows: Rows) -> tuple:
-        """These rounds' fields, as the kernels take them."""
+        """Return the fields for these rounds, in the order that kernels take them."""
         return self.start[rows], self.stop[rows], self.actions, self.probs, self.scale
 
     def probabilities(self, wanted: np.ndarray, cell: np.ndarray | None = None) -> np.ndarray:
-        """Of each round's row of `wanted` items; or of cells, given each item's `cell`."""
+        """Return the probability of each entry in a round's row of `wanted`.
+
+        The entries are items or, given each item's `cell`, cells.
+        """
         out = np.empty(wanted.shape)
 
         def fill(rows: slice) -> None:
@@ -53,7 +57,7 @@ class Listed:
         return out
 
     def mass(self, n_actions: int) -> np.ndarray:
-        """Each item's probability, summed over the rounds."""
+        """Return each item's probability, summed over the rounds."""
 
         def work(lane: Iterator[slice]) -> np.ndarray:
             mass = np.zeros(n_actions)
@@ -95,14 +99,15 @@ class Shortlist(PolicyRows):
         """Each round follows its `segment`'s row of `table`, by default the only one."""
         return cls(name, action, table.shape[1], floor=SharedFloor.of(table, len(action), segment))
 
-    def _with(self, listed: Listed | None, floor: Floor | None) -> Shortlist:
-        return Shortlist(self.name, self.action, self.n_actions, listed, floor)
-
     def _take(self, rows: Rows, action: np.ndarray) -> Shortlist:
-        listed, floor = self.listed and self.listed.take(rows), self.floor and self.floor.take(rows)
+        listed = None if self.listed is None else self.listed.take(rows)
+        floor = None if self.floor is None else self.floor.take(rows)
         return Shortlist(self.name, action, self.n_actions, listed, floor)
 
-    def _added(self, listed: np.ndarray, of_floor: Callable[[Floor], np.ndarray]) -> np.ndarray:
+    def _plus_floor(
+        self, listed: np.ndarray, of_floor: Callable[[Floor], np.ndarray]
+    ) -> np.ndarray:
+        """Add the floor's part of some quantity to its `listed` part, in place."""
         if self.floor is None:
             return listed
         floor = of_floor(self.floor)
@@ -124,13 +129,14 @@ class Shortlist(PolicyRows):
         if self.single is not None:
             return len(self) * self.single
         listed = self.listed.mass(self.n_actions) if self.listed else np.zeros(self.n_actions)
-        return self._added(listed, lambda floor: floor.spread(np.ones((len(self), 1)))[:, 0])
+        return self._plus_floor(listed, lambda floor: floor.spread(np.ones((len(self), 1)))[:, 0])
 
     @property
     def _table(self) -> np.ndarray | None:
         """The floor's distributions, if every round has one of them in full."""
-        is_whole = isinstance(self.floor, SharedFloor) and self.floor.share is None
-        return self.floor.table if is_whole else None  # type: ignore[union-attr]
+        if isinstance(self.floor, SharedFloor) and self.floor.share is None:
+            return self.floor.table
+        return None
 
     @cached_property
     def has_zeros(self) -> bool:
@@ -146,25 +152,25 @@ class Shortlist(PolicyRows):
         listed = np.zeros((len(self.action[rows]), self.n_actions))
         if self.listed:
             self.listed.take(rows).matrix(self.n_actions).toarray(out=listed)
-        return self._added(listed, lambda floor: floor.take(rows).block())
+        return self._plus_floor(listed, lambda floor: floor.take(rows).block())
 
     def probabilities(self, actions: np.ndarray) -> np.ndarray:
         probs = self.listed.probabilities(actions) if self.listed else np.zeros(actions.shape)
-        return self._added(probs, lambda floor: floor.probabilities(actions))
+        return self._plus_floor(probs, lambda floor: floor.probabilities(actions))
 
     def in_cells(self, cells: Cells) -> np.ndarray:
-        """The probability of the cell that each round asks for."""
+        """Return the probability of the cell that each round asks for."""
         probs = np.zeros(len(self))
         if self.listed:
             probs = self.listed.probabilities(cells.of_round[:, None], cells.of_item)[:, 0]
-        return self._added(probs, lambda floor: floor.in_cells(cells))
+        return self._plus_floor(probs, lambda floor: floor.in_cells(cells))
 
     def spread(self, values: np.ndarray) -> np.ndarray:
         total = np.zeros((self.n_actions, values.shape[1]))
         if self.listed:
             for rows in slices(len(self), 16 * ROWS_PER_BLOCK):
                 total += self.listed.take(rows).matrix(self.n_actions).T @ values[rows]
-        return self._added(total, lambda floor: floor.spread(values))
+        return self._plus_floor(total, lambda floor: floor.spread(values))
 
     def listing(self) -> sparse.csr_matrix | None:
         if self.listed is None:
@@ -179,7 +185,7 @@ class Shortlist(PolicyRows):
     def summed_by(
         self, group: np.ndarray, count: np.ndarray, n_groups: int
     ) -> sparse.csr_matrix | None:
-        """`(groups, actions)`: the sum of `count` times the distributions, if that is sparse."""
+        """Sum `count` times the distributions by `group`, or return None if that is not sparse."""
         if self.listed is None and isinstance(self.floor, SharedFloor):
             probs, row = sparse.csr_matrix(self.floor.table), self.floor.segment
         elif (probs := self.listing()) is not None:
@@ -192,24 +198,31 @@ class Shortlist(PolicyRows):
         if callable(values) or isinstance(self.floor, StockFloor):
             return super().scaled(values)
         if isinstance(self.floor, PoolFloor):
-            return self._with(Listed.of(self.listing()), None).scaled(values)
-        listed = self.listed and Listed.of(self.listed.matrix(self.n_actions))
-        listed = listed and replace(listed, probs=listed.probs * values[listed.actions])
-        floor = self.floor and replace(self.floor, table=self.floor.table * values)
-        return self._with(listed, floor)
+            merged = Shortlist(self.name, self.action, self.n_actions, Listed.of(self.listing()))
+            return merged.scaled(values)
+        listed = floor = None
+        if self.listed is not None:
+            listed = Listed.of(self.listed.matrix(self.n_actions))
+            listed = replace(listed, probs=listed.probs * values[listed.actions])
+        if self.floor is not None:
+            floor = replace(self.floor, table=self.floor.table * values)
+        return Shortlist(self.name, self.action, self.n_actions, listed, floor)
 
     def sample(self, uniforms: np.ndarray) -> np.ndarray:
-        drawn, none = np.empty(uniforms.shape, np.int32), np.zeros(len(self), np.int64)
-        listed = self.listed or Listed(none, none, none[:0], np.zeros(0))
+        drawn = np.empty(uniforms.shape, np.int32)
+        zeros = np.zeros(len(self), np.int64)
+        listed = self.listed or Listed(zeros, zeros, actions=zeros[:0], probs=np.zeros(0))
         floor = self.floor
         if isinstance(floor, StockFloor):
-            stock = (floor.share, floor.stock.spans, floor.stock.sizes, floor.period)
-            kernels.draw_in_stock(*listed.arguments(slice(None))[:4], *stock, uniforms, drawn)
+            lists = listed.start, listed.stop, listed.actions, listed.probs
+            stock = floor.share, floor.stock.spans, floor.stock.sizes, floor.period
+            kernels.draw_in_stock(*lists, *stock, uniforms, drawn)
             return drawn
         cdfs = np.cumsum(floor.table, axis=1) if isinstance(floor, SharedFloor) else np.empty(0)
 
         def draw(rows: slice) -> None:
-            probs, cumulative = listed.take(rows).matrix(self.n_actions), None
+            probs = listed.take(rows).matrix(self.n_actions)
+            cumulative = None
             if isinstance(floor, PoolFloor):
                 probs = _with_pools(probs, floor.take(rows))
             elif isinstance(floor, SharedFloor):
@@ -221,7 +234,8 @@ class Shortlist(PolicyRows):
 
 
 def _with_pools(probs: sparse.csr_matrix, floor: PoolFloor) -> sparse.csr_matrix:
-    probs.sort_indices()  # So are the pools, and the sum is then a merge.
+    """Return the listed `probs` plus the floor, with what is left by rounding set to 0."""
+    probs.sort_indices()  # The pools are sorted too, so the sum is a merge.
     probs = floor.matrix() + probs
     probs.data *= probs.data > ROUNDING * np.repeat(floor.share, np.diff(probs.indptr))
     return probs
@@ -230,15 +244,18 @@ def _with_pools(probs: sparse.csr_matrix, floor: PoolFloor) -> sparse.csr_matrix
 def _inverted(
     probs: sparse.csr_matrix, uniforms: np.ndarray, cumulative: SharedFloor | None = None
 ) -> np.ndarray:
-    """The items at which each round's CDF passes its `uniforms`.
+    """Return the items at which each round's CDF passes its `uniforms`.
 
     The CDF is that of the listed `probs`, plus a floor whose table holds `cumulative` sums.
     """
     probs.sort_indices()
-    start, stop, last = probs.indptr[:-1], probs.indptr[1:], probs.shape[1] - 1
-    row, items = ragged.entries(start, stop)[0], np.append(probs.indices, last)
+    start, stop = probs.indptr[:-1], probs.indptr[1:]
+    last = probs.shape[1] - 1
+    row, _ = ragged.entries(start, stop)
+    items = np.append(probs.indices, last)
     running = np.append(0, np.cumsum(probs.data))
-    cdf, total = running[1:] - running[start][row], running[stop] - running[start]
+    cdf = running[1:] - running[start][row]
+    total = running[stop] - running[start]
     if cumulative is not None:
         cdf += cumulative.take(row).probabilities(probs.indices[:, None])[:, 0]
         total += cumulative.probabilities(np.full((len(start), 1), last))[:, 0]

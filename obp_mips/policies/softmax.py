@@ -46,10 +46,10 @@ class SoftmaxPolicy(Policy):
 
     def at(self, log: Log, name: str) -> PolicyRows:
         check_rows(len(self.context_vectors), name, len(log))
-        narrow = self.context_vectors.dtype == self.action_vectors.dtype == np.float32
-        towers = np.divide(self.action_vectors, self.temperature, dtype="f4" if narrow else "f8")
-        model = Towers(self.context_vectors, towers, np.ones(self.n_actions, bool))
-        return FactorRows(name, log.action, model, np.arange(len(log)))
+        is_float32 = self.context_vectors.dtype == self.action_vectors.dtype == np.float32
+        items = np.divide(self.action_vectors, self.temperature, dtype="f4" if is_float32 else "f8")
+        towers = Towers(self.context_vectors, items, known=np.ones(self.n_actions, bool))
+        return FactorRows(name, log.action, towers, np.arange(len(log)))
 
 
 class FactorRows(PolicyRows):
@@ -71,13 +71,22 @@ class FactorRows(PolicyRows):
         eligible: Eligible | None = None,
     ) -> None:
         super().__init__(name, action, towers.n_items)
-        self._towers, self._key, self._eligible = towers, key, eligible
-        self._temperature, self._epsilon = temperature, epsilon
+        self._towers = towers
+        self._key = key
+        self._temperature = temperature
+        self._epsilon = epsilon
+        self._eligible = eligible
 
     def _take(self, rows: np.ndarray | slice, action: np.ndarray) -> FactorRows:
-        eligible = None if self._eligible is None else self._eligible.take(rows)
-        rule = self._temperature, self._epsilon
-        return FactorRows(self.name, action, self._towers, self._key[rows], *rule, eligible)
+        return FactorRows(
+            self.name,
+            action,
+            self._towers,
+            self._key[rows],
+            temperature=self._temperature,
+            epsilon=self._epsilon,
+            eligible=None if self._eligible is None else self._eligible.take(rows),
+        )
 
     @property
     def block_size(self) -> int:
@@ -87,19 +96,22 @@ class FactorRows(PolicyRows):
 
     def block(self, rows: slice) -> np.ndarray:
         block = self._towers.all_scores(self._key[rows], self._temperature)
-        barred, sizes = (np.arange(0), np.arange(0)), np.full(len(block), self.n_actions)
-        if self._eligible is not None:
+        if self._eligible is None:
+            barred = np.arange(0), np.arange(0)
+            sizes = np.full(len(block), self.n_actions)
+        else:
             eligible = self._eligible.take(rows)
             barred, sizes = eligible.barred(), eligible.sizes
         block[barred] = -np.inf
-        for part in slices(len(block), TILE_ELEMENTS // self.n_actions):
-            logits, first = block[part], (rows.start or 0) + part.start
+        for tile in slices(len(block), TILE_ELEMENTS // self.n_actions):
+            logits = block[tile]
+            first = (rows.start or 0) + tile.start
             top = logits.max(axis=1, keepdims=True)
             require(np.isfinite(top[:, 0]), self.name, "have finite logits", top[:, 0], first)
             with np.errstate(over="ignore"):
                 logits -= top
             np.exp(logits, out=logits)
-            _normalize(logits, self._epsilon, self._epsilon / sizes[part])
+            _normalize(logits, self._epsilon, self._epsilon / sizes[tile])
         block[barred] = 0
         return block
 

@@ -12,7 +12,7 @@ from .base import PolicyRows, sweep
 # The mass is exact up to this many (round, action) pairs, and from draws beyond it.
 MAX_EXACT_ELEMENTS = 5e7
 N_DRAWS = 20_000
-MAX_UNSUPPORTED_MASS = 0.05  # Of a target that gets a verdict.
+MAX_UNSUPPORTED_MASS = 0.05  # A target with more gets no verdict.
 
 
 def is_small(policy: PolicyRows) -> bool:
@@ -20,7 +20,7 @@ def is_small(policy: PolicyRows) -> bool:
 
 
 def exact_lost_mass(target: PolicyRows, logging: PolicyRows, cells: Any = None) -> float:
-    """The target's mean probability of what the logging policy cannot produce in that round.
+    """Return the target's mean probability of what the logging policy cannot produce in a round.
 
     That is an action or, given an `(actions, embeddings)` matrix of probabilities, an embedding.
     """
@@ -31,25 +31,22 @@ def exact_lost_mass(target: PolicyRows, logging: PolicyRows, cells: Any = None) 
         return float((shown - shown.multiply(logged != 0)).sum()) / len(target)
     lost = np.empty(len(target))
 
-    def visit(rows: slice, first: np.ndarray, second: np.ndarray) -> None:
+    def visit(rows: slice, shown: np.ndarray, logged: np.ndarray) -> None:
         if cells is not None:
-            first, second = first @ cells, second @ cells
-        lost[rows] = (first * (second == 0)).sum(axis=1)
+            shown, logged = shown @ cells, logged @ cells
+        lost[rows] = (shown * (logged == 0)).sum(axis=1)
 
     sweep([target, logging], visit)
     return float(lost.mean())
 
 
-def at_target_draws(target: PolicyRows, logging: PolicyRows) -> PolicyRows:
-    """The logging policy in a bounded sample of rounds, with actions drawn from the target."""
-    rounds = sample(range(len(target)), N_DRAWS)
-    uniforms = np.random.default_rng(0).random((len(rounds), 1))
-    return logging.take(rounds, target.take(rounds).sample(uniforms)[:, 0])
-
-
 def deficient_mass(target: PolicyRows, logging: PolicyRows) -> float:
+    """Return the target's mean probability of actions that the logging policy never takes there."""
     if not logging.has_zeros:
         return 0.0
     if is_small(target):
         return exact_lost_mass(target, logging)
-    return float(np.mean(at_target_draws(target, logging).logged == 0))
+    rounds = sample(range(len(target)), N_DRAWS)
+    uniforms = np.random.default_rng(0).random((len(rounds), 1))
+    drawn = target.take(rounds).sample(uniforms)[:, 0]
+    return float(np.mean(logging.take(rounds, drawn).logged == 0))

@@ -59,7 +59,8 @@ class TopKPolicy(Policy):
         starts = actions.shape[1] * np.arange(len(actions) + 1)
         bad = kernels.first_bad_row(starts, actions.ravel(), probs.ravel(), self.n_actions)
         if bad >= 0:
-            row, listed = rows.start + bad, actions[bad : bad + 1]
+            row = rows.start + bad
+            listed = actions[bad : bad + 1]
             in_range = (listed >= 0) & (listed < self.n_actions)
             require(in_range, "actions", f"be in the range 0 to {self.n_actions - 1}", listed, row)
             check_distributions(probs[bad : bad + 1], "probs", row)
@@ -95,7 +96,8 @@ class SparsePolicy(Policy):
         check_rows(self.matrix.shape[0], name, len(log))
         starts, actions = self.matrix.indptr, self.matrix.indices
         probs = as_floats(as_numbers(self.matrix.data, name, (1,)))
-        if (bad := kernels.first_bad_row(starts, actions, probs, self.n_actions)) >= 0:
+        bad = kernels.first_bad_row(starts, actions, probs, self.n_actions)
+        if bad >= 0:
             check_distributions(self.matrix[[bad]].toarray(), name, bad)
         listed = Listed(starts[:-1], starts[1:], actions, probs)
         return Shortlist(name, log.action, self.n_actions, listed)

@@ -8,6 +8,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from ..numerics import ragged
 from ..numerics.categories import group
 from ..numerics.compiling import kernel
 from ..numerics.threads import CACHED_NUMBERS, for_blocks, one_blas_thread, slices
@@ -18,7 +19,7 @@ SCORED_USERS, SCORED_ITEMS = 128, 2048  # A tile of scores that stays in the cac
 
 @dataclass(frozen=True)
 class Towers:
-    """An item that is not `known` has no score.
+    """The vectors of the users and of the items. An item that is not `known` has no score.
 
     `items` and `known` may hold several versions of the catalogue, one after another. `version`
     then says which of them goes with each row of `users`.
@@ -36,29 +37,30 @@ class Towers:
 
     @cached_property
     def n_known(self) -> np.ndarray:
-        """By user."""
+        """For each user, the number of items that have a score."""
         counts = self.known.reshape(self.n_versions, -1).sum(axis=1)
         return counts[np.zeros(len(self.users), int) if self.version is None else self.version]
 
     def with_stranger(self) -> Towers:
-        """And one more user, to whom all items are alike."""
+        """Return the towers with one more user, for whom every item scores 0."""
         version = None if self.version is None else np.append(self.version, 0)
         return replace(self, users=np.pad(self.users, ((0, 1), (0, 0))), version=version)
 
     def places(self, key: np.ndarray, item: np.ndarray) -> np.ndarray:
-        """The rows of `items` and `known` that these users meet."""
+        """Return each item's row of `items` and `known`, in the version that its user meets."""
         return item if self.version is None else item + self.version[key] * self.n_items
 
     def scores(self, key: np.ndarray, item: np.ndarray) -> np.ndarray:
-        """The score of each pair of a user's `key` and an `item`."""
-        place, scores = self.places(key, item), np.empty(len(key))
+        """Return the score of each pair of a user's `key` and an `item`."""
+        place = self.places(key, item)
+        scores = np.empty(len(key))
         for pairs in slices(len(key), CACHED_NUMBERS // self.users.shape[1]):
             users, items = self.users.take(key[pairs], 0), self.items.take(place[pairs], 0)
             scores[pairs] = np.einsum("ij,ij->i", users, items)
         return scores
 
     def all_scores(self, key: np.ndarray, temperature: float) -> np.ndarray:
-        """`(keys, items)`, over the temperature. An item with no vector has minus infinity."""
+        """Return `(keys, items)` scores over the temperature. An unknown item has -inf."""
         users = (self.users[key] / temperature).astype(self.items.dtype, copy=False)
         scores = np.empty((len(users), self.n_items), self.items.dtype)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -72,7 +74,7 @@ class Towers:
         return scores
 
     def versions(self, key: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each version: which of these users go with it, its items, and which are known."""
+        """Yield, for each version in use, its users' places in `key`, its `items` and `known`."""
         version = np.zeros(len(key), np.int32) if self.version is None else self.version[key]
         members, starts = group(version, self.n_versions)
         for v in np.flatnonzero(np.diff(starts)):
@@ -85,38 +87,41 @@ class Towers:
         moments = np.empty((2, len(self.users)))
         for users, items, known in self.versions(np.arange(len(self.users))):
             mean = items.mean(axis=0, dtype=np.float64, where=known[:, None])
-            centered = (items[part][known[part]] - mean for part in slices(len(items), 2**16))
+            centered = (items[rows][known[rows]] - mean for rows in slices(len(items), 2**16))
             covariance = sum(block.T @ block for block in centered) / known.sum()
-            for rows in (users[part] for part in slices(len(users), 2**16)):
+            for batch in slices(len(users), 2**16):
+                rows = users[batch]
                 variance = np.einsum("ij,ij->i", self.users[rows] @ covariance, self.users[rows])
                 moments[:, rows] = self.users[rows] @ mean, np.sqrt(np.maximum(variance, 0))
         return moments
 
     def lists(self, depth: int | np.ndarray, wanted: np.ndarray) -> Lists:
-        """The `depth` best items of each `wanted` user. No array is users x items."""
-        sizes, users = wanted * np.minimum(depth, self.n_known), np.flatnonzero(wanted)
-        starts, dtype = np.append(0, sizes.cumsum()), np.result_type(self.users, self.items)
+        """Return the `depth` best items of each `wanted` user. No array is users x items."""
+        sizes = wanted * np.minimum(depth, self.n_known)
+        starts = ragged.offsets(sizes)
+        dtype = np.result_type(self.users, self.items)
         best, scores = np.empty(starts[-1], np.int32), np.empty(starts[-1], dtype)
 
-        def visit(users: np.ndarray, items: np.ndarray, numbers: np.ndarray, rows: slice) -> None:
-            vectors, size = self.users[users[rows]], sizes[users[rows]]
-            kept = np.full((len(vectors), size.max()), -np.inf, dtype)
-            chosen, is_wanted = (
-                np.zeros(kept.shape, np.int32),
-                np.arange(size.max()) < size[:, None],
-            )
-            for part in slices(len(items), SCORED_ITEMS):
-                _keep_best(vectors @ items[part].T, numbers[part], kept, chosen)
-            places = (starts[users[rows], None] + np.arange(size.max()))[is_wanted]
-            best[places], scores[places] = chosen[is_wanted], kept[is_wanted]
+        def rank(users: np.ndarray, items: np.ndarray, numbers: np.ndarray, block: slice) -> None:
+            """Fill the lists of `users[block]`, given the known items' vectors and numbers."""
+            users = users[block]
+            vectors = self.users[users]
+            ranks = np.arange(sizes[users].max())
+            top_scores = np.full((len(users), len(ranks)), -np.inf, dtype)
+            top_items = np.zeros(top_scores.shape, np.int32)
+            for tile in slices(len(items), SCORED_ITEMS):
+                _keep_best(vectors @ items[tile].T, numbers[tile], top_scores, top_items)
+            is_wanted = ranks < sizes[users, None]
+            places = (starts[users, None] + ranks)[is_wanted]
+            best[places], scores[places] = top_items[is_wanted], top_scores[is_wanted]
 
+        wanted_users = np.flatnonzero(wanted)
         with one_blas_thread:
-            for rows, items, known in self.versions(users):
-                chosen = users[rows][np.argsort(sizes[users[rows]], kind="stable")]
+            for rows, items, known in self.versions(wanted_users):
+                users = wanted_users[rows]
+                users = users[np.argsort(sizes[users], kind="stable")]
                 numbers = np.flatnonzero(known).astype(np.int32)
-                for_blocks(
-                    len(chosen), SCORED_USERS, partial(visit, chosen, items[numbers], numbers)
-                )
+                for_blocks(len(users), SCORED_USERS, partial(rank, users, items[numbers], numbers))
         return Lists.of(starts, np.arange(len(best), dtype=np.int32), best, scores, scores)[0]
 
 

@@ -22,7 +22,11 @@ EARLIEST = -13.0  # The log of the first time, over the whole rate. Two items se
 
 
 def slot_probabilities(starts: np.ndarray, logits: np.ndarray, n_slots: int) -> np.ndarray:
-    """`(items, slots)`, for runs of descending logits. Slots past a run's end stay empty."""
+    """Return each item's probability in each slot, as `(items, slots)`.
+
+    Request i has the descending `logits[starts[i]:starts[i + 1]]`. If it has fewer items than
+    slots, its last slots stay empty.
+    """
     out = np.zeros((len(logits), n_slots))
     for_blocks(len(starts) - 1, 2**9, lambda r: _fill(starts[r.start : r.stop + 1], logits, out))
     return out
@@ -31,10 +35,8 @@ def slot_probabilities(starts: np.ndarray, logits: np.ndarray, n_slots: int) -> 
 @kernel
 def _fill(starts: np.ndarray, logits: np.ndarray, out: np.ndarray) -> None:
     for run in range(len(starts) - 1):
-        run_logits, probs = (
-            logits[starts[run] : starts[run + 1]],
-            out[starts[run] : starts[run + 1]],
-        )
+        run_logits = logits[starts[run] : starts[run + 1]]
+        probs = out[starts[run] : starts[run + 1]]
         n, n_slots = len(run_logits), min(len(run_logits), out.shape[1])
         if n == 0 or run_logits[0] == run_logits[-1]:
             probs[:, :n_slots] = 1 / max(n, 1)
