@@ -11,8 +11,8 @@ import pandas as pd
 from ..numerics.categories import representatives
 
 MAX_NUMERIC_LEVELS = 12
-MAX_LEVELS = 64  # Of one context column.
-MAX_WIDTH = 400  # Of all one-hot context columns together, and of the position.
+MAX_LEVELS = 64  # In one context column.
+MAX_WIDTH = 400  # For all one-hot context columns together, and again for the position.
 MIN_UNUSUAL_UNITS = 20
 POSITION = -1
 
@@ -21,10 +21,10 @@ POSITION = -1
 class Pooled:
     """A column's rarer values, which the covariates do not tell apart."""
 
-    column: int  # Of the context, or POSITION.
+    column: int  # A column of the context, or POSITION.
     n_kept: int
     n_values: int
-    share: float  # Of the rounds.
+    share: float  # The share of the rounds that have such a value.
 
 
 class Coding:
@@ -46,21 +46,21 @@ class Coding:
     ) -> None:
         context = np.ascontiguousarray(context, np.float64)
         self.of_the_item = sorted({*_set_by_action(context, words, action, unit), *left_out})
-        counts, ranges = _describe(context)
-        worded = {j for j, labels in words.items() if labels.any()}
-        few = [j for j, count in enumerate(counts) if count <= MAX_NUMERIC_LEVELS]
-        if sum(counts[j] - 1 for j in few) > MAX_WIDTH:
-            few = [j for j in few if counts[j] <= 2]
-        numeric = [j for j in range(len(counts)) if j not in few and j not in self.of_the_item]
+        n_distinct, ranges = _describe(context)
+        discrete = [j for j, count in enumerate(n_distinct) if count <= MAX_NUMERIC_LEVELS]
+        if sum(n_distinct[j] - 1 for j in discrete) > MAX_WIDTH:
+            discrete = [j for j in discrete if n_distinct[j] <= 2]
+        numeric = sorted(set(range(context.shape[1])) - {*discrete, *self.of_the_item})
         self._numeric = np.array(numeric, np.int64)
         self._ranges = ranges[self._numeric]
-        gappy = self._numeric[self._ranges[:, 3] < len(context)].tolist()
+        with_gaps = self._numeric[self._ranges[:, 3] < len(context)].tolist()
 
         self.pooled: list[Pooled] = []
-        self._levels: dict[int, np.ndarray] = {}
-        self._seen: dict[int, np.ndarray] = {}  # Of the columns whose values are all told apart.
-        most = min(MAX_LEVELS, max(MAX_NUMERIC_LEVELS + 1, MAX_WIDTH // max(1, len(worded))))
-        for j in sorted({*few, *gappy} - {*self.of_the_item}):
+        self._levels: dict[int, np.ndarray] = {}  # By column, the labels that get an indicator.
+        self._seen: dict[int, np.ndarray] = {}  # By column, every label, unless some are pooled.
+        n_with_words = sum(1 for column in words.values() if column.any())
+        most = min(MAX_LEVELS, max(MAX_NUMERIC_LEVELS + 1, MAX_WIDTH // max(1, n_with_words)))
+        for j in sorted({*discrete, *with_gaps} - {*self.of_the_item}):
             self._choose_levels(j, self._labels(j, context, words), most)
         if position is not None:
             self._choose_levels(POSITION, position, MAX_WIDTH)
@@ -72,16 +72,20 @@ class Coding:
         return np.array([*self._numeric, *coded], np.int64)
 
     def _labels(self, j: int, context: np.ndarray, words: Mapping[int, np.ndarray]) -> np.ndarray:
-        spelled = words.get(j, 0)
-        if j in self._numeric:  # Its numbers are then one level.
-            return labels(context[:, j] * 0, spelled * np.isnan(context[:, j]))
-        return labels(context[:, j], spelled)
+        word = words.get(j, 0)
+        if j in self._numeric:  # All its numbers are then one level.
+            return labels(context[:, j] * 0, word * np.isnan(context[:, j]))
+        return labels(context[:, j], word)
 
-    def _choose_levels(self, column: int, found: np.ndarray, most: int) -> None:
-        """Levels are in order of first appearance, so how they are spelled does not matter."""
-        code, levels = pd.factorize(found)
+    def _choose_levels(self, column: int, cells: np.ndarray, most: int) -> None:
+        """Give indicators to the `most` commonest labels among a column's `cells`.
+
+        Levels are in order of first appearance, so how they are spelled does not matter.
+        """
+        code, levels = pd.factorize(cells)
         if len(levels) <= most:
-            self._levels[column], self._seen[column] = levels[1:], levels
+            self._levels[column] = levels[1:]  # The first is the baseline.
+            self._seen[column] = levels
             return
         counts = np.bincount(code)
         kept = np.sort(np.argsort(-counts, kind="stable")[:most])
@@ -89,7 +93,7 @@ class Coding:
         self.pooled.append(Pooled(column, most, len(levels), 1 - counts[kept].sum() / len(code)))
 
     def unseen(self, context: np.ndarray, words: Mapping[int, np.ndarray]) -> dict[int, int]:
-        """By column, how many cells are unlike any that the coding was fitted on, if any are."""
+        """Count the cells unlike any that the coding was fitted on, in each column with any."""
         is_new = {j: np.isnan(context[:, j]) for j in self._numeric if j not in self._levels}
         for j in self._seen.keys() - {POSITION}:
             is_new[j] = ~np.isin(self._labels(j, context, words), self._seen[j])
@@ -109,7 +113,7 @@ class Coding:
 
 
 def labels(numbers: np.ndarray, words: np.ndarray | int) -> np.ndarray:
-    """One integer for each distinct number, each distinct word, and the empty cell."""
+    """Return one integer for each distinct number, each distinct word, and the empty cell."""
     bits = (numbers.astype(np.float64) + 0.0).view(np.int64)  # Adding 0 turns -0.0 into 0.0.
     return np.where(np.isnan(numbers) | (words != 0), words, ~bits)
 
@@ -117,23 +121,32 @@ def labels(numbers: np.ndarray, words: np.ndarray | int) -> np.ndarray:
 def _set_by_action(
     context: np.ndarray, words: Mapping[int, np.ndarray], action: np.ndarray, unit: np.ndarray
 ) -> list[int]:
-    """The columns that never differ between rounds of one action, where chance would make them."""
+    """Return the columns that never differ between rounds of one action, where chance would."""
+    # Each round is compared with its action's first round, if that is of another unit.
     first = representatives(action, int(action.max()) + 1)[action]
-    later, columns = np.flatnonzero(unit != unit[first]), []
+    later = np.flatnonzero(unit != unit[first])
+    if not len(later):
+        return []
     head = later[:256]  # Most columns differ here already.
-    for j in np.flatnonzero(~(np.abs(context[head] - context[first[head]]) > 0).any(axis=0)):
+    differs = (np.abs(context[head] - context[first[head]]) > 0).any(axis=0)
+    columns = []
+    for j in np.flatnonzero(~differs):
         cells = labels(context[:, j], words.get(j, 0))
-        if len(later) and (cells[later] == cells[first[later]]).all():
+        if (cells[later] == cells[first[later]]).all():
             code = pd.factorize(cells[later])[0]
             unusual = later[code != np.bincount(code).argmax()]
-            columns += [int(j)] if len(np.unique(unit[unusual])) >= MIN_UNUSUAL_UNITS else []
+            if len(np.unique(unit[unusual])) >= MIN_UNUSUAL_UNITS:
+                columns.append(int(j))
     return columns
 
 
 def _describe(context: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Per column: its distinct numbers, counted until they are many; and their least, mean,
-    greatest and count."""
-    counts, ranges = [], np.tile([np.inf, 0, -np.inf, 0], (context.shape[1], 1))
+    """Return each column's count of distinct numbers, and their least, mean, greatest and count.
+
+    The first count is exact only up to `MAX_NUMERIC_LEVELS`.
+    """
+    counts = []
+    ranges = np.tile([np.inf, 0, -np.inf, 0], (context.shape[1], 1))
     for column, figures in zip(context.T, ranges, strict=True):
         known = column[~np.isnan(column)]
         is_many = len(pd.unique(known[:1000])) > MAX_NUMERIC_LEVELS

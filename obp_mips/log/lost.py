@@ -26,7 +26,7 @@ class LostRewards:
 
     @classmethod
     def of(cls, alert: Alert, amounts: pd.Series, is_slight: bool = False) -> LostRewards:
-        """Of many rounds, every few stand for them all."""
+        """Sum the `amounts` by round. Past `MAX_PLACED` rounds, every k-th stands for k of them."""
         placed = amounts.groupby(level=0).sum()
         step = 1 + len(placed) // MAX_PLACED
-        return cls(alert, placed.iloc[::step] * step, 0.0, is_slight)
+        return cls(alert, placed.iloc[::step] * step, is_slight=is_slight)

@@ -51,20 +51,20 @@ class Log:
     keys
         For each policy table, the row that applies in each round: see `policies/keyed.py`.
     coding, left_out
-        That of the whole log's covariates. By default it is fitted on these rounds, without the
-        columns of the context that are left out.
+        The coding of the whole log's covariates. By default it is fitted on these rounds, without
+        the columns of the context that are left out.
     rewards
-        By number, if there are several. `reward` is then one of them.
+        Each reward by its number, if there are several. `reward` is then one of them.
     segment, request, slot
         The name of each round's segment; a hash of its list; and its position there, as a number.
     last_slot
-        That of each round's list, if lists differ in it.
+        The last slot of each round's list, if lists differ in length.
     time
         See `times.py`.
     user
         A hash of the user, or 0 for a stranger.
     arm
-        In an A/B test, its number. The control's is 0.
+        In an A/B test, the number of each round's arm. The control's is 0.
     count
         How many rounds each stands for, if not 1, and never more than `most_count`. Integers count
         equal rounds. Floats are sample weights: the log `is_thinned`, and the others were not seen.
@@ -106,6 +106,7 @@ class Log:
         pscore: Any = None,
         cluster: Any = None,
     ) -> Log:
+        """Validate a caller's arrays, and return them as a whole log."""
         reward = np.ascontiguousarray(as_finite(reward, "reward", (1,)), np.float64)
         within = f"be within {MAX_MAGNITUDE:g} of 0"
         require(np.abs(reward) <= MAX_MAGNITUDE, "reward", within, reward)
@@ -167,9 +168,8 @@ class Log:
         if self.count is None:
             return self
         rows = np.flatnonzero(self.uniforms(0, "uncounted") * self.most_count < self.count)
-        return replace(
-            self.take(rows), count=None, most_count=1 if self.is_thinned else self.most_count
-        )
+        most_count = 1 if self.is_thinned else self.most_count
+        return replace(self.take(rows), count=None, most_count=most_count)
 
     @property
     def all_rewards(self) -> list[np.ndarray]:
@@ -177,9 +177,11 @@ class Log:
 
     @property
     def commonest_reward(self) -> int:
+        """The number of the reward that is most often not 0."""
         return int(np.argmax(np.count_nonzero(self.all_rewards, axis=1)))
 
     def rewarded(self, number: int) -> Log:
+        """Return the log with this one of its `rewards` as its `reward`."""
         return replace(self, reward=self.rewards[number]) if self.rewards else self
 
     def rows_in(self, segments: frozenset[str]) -> np.ndarray:
@@ -198,20 +200,23 @@ class Log:
             return self
         key = max((column for column in self.keys.values() if column.ndim == 1), key=np.max)
         key = key >> max(0, int(key.max()).bit_length() - 18)  # Near keys are as good as equal.
-        return self.take(group(key, key.max() + 1)[0])
+        order, _ = group(key, key.max() + 1)
+        return self.take(order)
 
     def __add__(self, other: Log) -> Log:
         number = np.concatenate([sampling.as_integers(log.number) for log in (self, other)])
         return self._mapped(lambda *pair: np.concatenate(pair), number, self, other)
 
     def _mapped(self, function: Callable[..., np.ndarray], number: Any, *logs: Log) -> Log:
-        def over(*values: Any) -> Any:
+        """Return a log in which each per-round array is `function` of that array in the `logs`."""
+
+        def apply(values: list[Any]) -> Any:
             if isinstance(values[0], Mapping):
-                return {key: function(*(each[key] for each in values)) for key in values[0]}
+                return {key: function(*(arrays[key] for arrays in values)) for key in values[0]}
             return None if values[0] is None else function(*values)
 
-        names = (each.name for each in fields(self) if each.name not in _NOT_PER_ROUND)
-        columns = {name: over(*(getattr(log, name) for log in logs)) for name in names}
+        names = (spec.name for spec in fields(self) if spec.name not in _NOT_PER_ROUND)
+        columns = {name: apply([getattr(log, name) for log in logs]) for name in names}
         return replace(self, number=number, action_embed=None, **columns)
 
     def sample(self, most: int) -> np.ndarray:
@@ -233,7 +238,7 @@ class Log:
         return ((place + sampling.uniforms(run, seed, "folds") * n_folds) % n_folds).astype(np.int8)
 
     def independent_rows(self) -> np.ndarray:
-        """One round of each cluster, for a test that needs independent rounds."""
+        """Return one row of each cluster, for a test that needs independent rounds."""
         if self.cluster is None:
             return np.arange(len(self))
         order = np.argsort(self.uniforms(0, "independent"))
@@ -266,7 +271,7 @@ class Log:
 
     def covariates(self, rows: Rows = slice(None)) -> np.ndarray:
         """Return the context and the position of these rounds, as a numeric matrix."""
-        return self.fitted_coding(*self._known(rows))
+        return self.fitted_coding(*self._coding_inputs(rows))
 
     @cached_property
     def fitted_coding(self) -> Coding:
@@ -275,21 +280,23 @@ class Log:
         rows = self.bounded_rows
         action = self.action[rows]
         unit = np.arange(len(action)) if self.cluster is None else self.cluster[rows]
-        return Coding(*self._known(rows), action, unit, self.left_out)
+        return Coding(*self._coding_inputs(rows), action, unit, self.left_out)
 
     @cached_property
     def bounded_rows(self) -> Rows:
         """The rows that models are fitted on and checks are made on."""
         return slice(None) if len(self) <= SAMPLE_ROUNDS else self.sample(SAMPLE_ROUNDS)
 
-    def _known(self, rows: Rows) -> tuple[np.ndarray, Mapping[int, np.ndarray], np.ndarray | None]:
+    def _coding_inputs(
+        self, rows: Rows
+    ) -> tuple[np.ndarray, Mapping[int, np.ndarray], np.ndarray | None]:
         context = np.empty((len(self), 0)) if self.context is None else self.context
         position = None if self.position is None else self.position[rows]
         return context[rows], {j: words[rows] for j, words in self.words.items()}, position
 
 
 def _taken(column: np.ndarray, rows: Rows) -> np.ndarray:
-    """A column that is one value, broadcast, stays so."""
+    """Return these rows of a column. A column that is one broadcast value stays broadcast."""
     if isinstance(rows, slice):
         return column[rows]
     if column.strides == (0,) and len(column):

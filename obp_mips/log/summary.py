@@ -18,13 +18,26 @@ NARROW = 0.9  # The share of the items below which a round's choice counts as li
 
 @dataclass(frozen=True)
 class Propensities:
-    inverse_sums: np.ndarray  # Of 1 / pscore, by action.
-    inverse: Moments  # Of 1 / pscore.
+    """Sums over a log's propensities. Those of its parts add up."""
+
+    inverse_sums: np.ndarray  # The sum of 1 / pscore, by action.
+    inverse: Moments  # The moments of 1 / pscore.
     lowest: tuple[float, int]  # With the number of the first round that has it.
     highest: float
-    square_sums: (
-        np.ndarray
-    )  # The variance of each of the `inverse_sums`, if rounds are independent.
+    square_sums: np.ndarray  # The variances of the `inverse_sums`, if rounds are independent.
+
+    @classmethod
+    def of(cls, log: Log, pscore: np.ndarray) -> Propensities:
+        inverse = 1.0 / pscore
+        terms = inverse if log.count is None else inverse * log.count
+        squares = terms * (terms if log.is_thinned else inverse)
+        return cls(
+            inverse_sums=np.bincount(log.action, terms, log.n_actions),
+            inverse=Moments.of(inverse[None].astype(np.float64, copy=False), log.group, log.count),
+            lowest=(float(pscore.min()), int(log.number[pscore.argmin()])),
+            highest=pscore.max(),
+            square_sums=np.bincount(log.action, squares, log.n_actions),
+        )
 
     def __add__(self, other: Propensities) -> Propensities:
         return Propensities(
@@ -46,7 +59,11 @@ class Rewarded:
 
     @classmethod
     def of(cls, log: Log, most: int) -> Rewarded:
-        """Rows of very many rounds have only one model, which must not have seen them."""
+        """Sample at most `most` of a log's rewarded rounds.
+
+        It keeps none if each row stands for very many rounds. Such a log has only one model, which
+        must not have seen them.
+        """
         rows = np.flatnonzero(log.reward != 0)
         n_rounds = len(rows) if log.count is None else log.count[rows].sum()
         rows = rows[sampling.sample(sampling.as_integers(log.number)[rows], most)]
@@ -57,19 +74,14 @@ class Rewarded:
         return Rewarded(self.kept + other.kept, self.n_rounds + other.n_rounds, most)._cut()
 
     def _cut(self) -> Rewarded:
-        kept = self.kept
-        return (
-            self
-            if len(kept) <= self.most
-            else replace(self, kept=kept.take(kept.sample(self.most)))
-        )
+        return replace(self, kept=_sampled(self.kept, self.most))
 
 
 @dataclass(frozen=True)
 class Favoured:
     """A sample of the rounds that show a target's best items, drawn without a look at the rewards.
 
-    Each has a random key over its interest, and the lowest keys are kept. Samples add up.
+    A round's key is a uniform draw divided by its interest. The lowest are kept, so samples add up.
     """
 
     kept: Log
@@ -77,7 +89,7 @@ class Favoured:
 
     @classmethod
     def of(cls, log: Log, interests: Iterable[tuple[np.ndarray, np.ndarray]]) -> Favoured:
-        """Each target gives some rows, and their interest to it."""
+        """Draw the sample. `interests` has, for each target, some rows and their weights."""
         total = np.zeros(len(log))
         for rows, interest in interests:
             total[rows] += interest
@@ -92,15 +104,16 @@ class Favoured:
     @classmethod
     def _lowest(cls, log: Log, rows: np.ndarray, keys: np.ndarray) -> Favoured:
         most = rounds.SAMPLE_ROUNDS // 2
-        is_kept = keys < (np.partition(keys, most)[most] if len(keys) > most else np.inf)
+        ceiling = np.partition(keys, most)[most] if len(keys) > most else np.inf
+        is_kept = keys < ceiling
         return cls(log.take(rows[is_kept]), keys[is_kept])
 
 
 @dataclass(frozen=True)
 class Informative:
-    """Rounds, each of which stands for `counts` of the log's, unless they are all.
+    """Rounds to fit on. Each stands for `counts` of the log's, which is None if all are here.
 
-    `usual` has two rows: what a round would about stand for with a reward, and without one.
+    `usual` is `(2, rounds)`: the typical count of such a round if it has a reward, and if not.
     """
 
     log: Log
@@ -119,67 +132,61 @@ class Summary:
     most: int
     counts: np.ndarray  # By action.
     propensities: Propensities | None
-    largest: Sequence[tuple[float, int]]  # Of each reward, in size, with its round's number.
+    largest: Sequence[tuple[float, int]]  # Each reward's value furthest from 0, and its round.
     first_time: int
     rewards: Sequence[Rewarded]  # For each reward.
-    thinning: float = (
-        1  # The largest sample weight. A count's variance is up to that many times its mean.
-    )
-    reward: int = 0  # The one that it is about.
+    #: The largest sample weight. A count's variance is up to that many times its mean.
+    thinning: float = 1
+    reward: int = 0  # The number of the reward that the summary is about.
     favoured: Log | None = None
 
     @classmethod
     def of(cls, log: Log, bounded: bool = True) -> Summary:
         """Summarize some rounds. Unless `bounded`, the sample keeps all of them."""
-        most, propensities = rounds.SAMPLE_ROUNDS if bounded else len(log), None
-        if (pscore := log.pscore) is not None:
-            inverse = 1.0 / pscore
-            terms = inverse if log.count is None else inverse * log.count
-            sums = np.bincount(log.action, terms, log.n_actions)
-            squares = terms * (terms if log.is_thinned else inverse)
-            moments = Moments.of(inverse[None].astype(np.float64, copy=False), log.group, log.count)
-            lowest = float(pscore.min()), int(log.number[pscore.argmin()])
-            squares = np.bincount(log.action, squares, log.n_actions)
-            propensities = Propensities(sums, moments, lowest, pscore.max(), squares)
-        # The rounds before an unbroken run compete with it. Those of a segment may be few.
+        most = rounds.SAMPLE_ROUNDS if bounded else len(log)
         kept = log.uncounted()
-        if (so_far := kept.number.stop if isinstance(kept.number, range) else len(kept)) > most:
-            kept = kept.take(sampling.reservoir(kept.number, most, so_far))
-        largest = [_largest(reward, log.number) for reward in log.all_rewards]
-        first = times.END_OF_TIME if log.time is None else times.extent(log.time)[0]
-        each = range(len(largest))
-        rewards = [
-            Rewarded.of(log.rewarded(k), _room(rounds.SAMPLE_ROUNDS, len(each))) for k in each
-        ]
+        # An unbroken run of rounds competes for the sample with all the rounds before it.
+        # Scattered rounds, such as a segment's, may have no rivals but each other.
+        n_rivals = kept.number.stop if isinstance(kept.number, range) else len(kept)
+        if n_rivals > most:
+            kept = kept.take(sampling.reservoir(kept.number, most, n_rivals))
+        n_rewards = len(log.all_rewards)
+        room = _room(rounds.SAMPLE_ROUNDS, n_rewards)
         return cls(
-            kept,
-            most,
-            log.action_counts,
-            propensities,
-            largest,
-            first,
-            rewards,
-            log.most_count if log.is_thinned else 1,
+            reservoir=kept,
+            most=most,
+            counts=log.action_counts,
+            propensities=None if log.pscore is None else Propensities.of(log, log.pscore),
+            largest=[_largest(reward, log.number) for reward in log.all_rewards],
+            first_time=times.END_OF_TIME if log.time is None else times.extent(log.time)[0],
+            rewards=[Rewarded.of(log.rewarded(k), room) for k in range(n_rewards)],
+            thinning=log.most_count if log.is_thinned else 1,
         )
 
     def __add__(self, other: Summary) -> Summary:
-        kept, most = self.reservoir + other.reservoir, min(self.most, other.most)
+        kept = self.reservoir + other.reservoir
+        most = min(self.most, other.most)
+        propensities = None
+        if self.propensities is not None and other.propensities is not None:
+            propensities = self.propensities + other.propensities
+        largest = zip(self.largest, other.largest, strict=True)
         return Summary(
-            kept.take(kept.sample(most)) if len(kept) > 2 * most else kept,
-            most,
-            self.counts + other.counts,
-            self.propensities and other.propensities and self.propensities + other.propensities,
-            [max(pair, key=_size) for pair in zip(self.largest, other.largest, strict=True)],
-            min(self.first_time, other.first_time),
-            [a + b for a, b in zip(self.rewards, other.rewards, strict=True)],
-            self.thinning,
+            reservoir=_sampled(kept, most) if len(kept) > 2 * most else kept,
+            most=most,
+            counts=self.counts + other.counts,
+            propensities=propensities,
+            largest=[max(pair, key=_size) for pair in largest],
+            first_time=min(self.first_time, other.first_time),
+            rewards=[a + b for a, b in zip(self.rewards, other.rewards, strict=True)],
+            thinning=self.thinning,
         )
 
     def at_most(self, most: int) -> Summary:
         """Return the summary with at most `most` rounds in its sample."""
         if most >= self.most:
             return self
-        kept, room = self.reservoir, _room(most, len(self.rewards))
+        kept = self.reservoir
+        room = _room(most, len(self.rewards))
         rewards = [replace(rewarded, most=room)._cut() for rewarded in self.rewards]
         return replace(self, reservoir=kept.take(kept.sample(most)), most=most, rewards=rewards)
 
@@ -195,7 +202,8 @@ class Summary:
         """Bounds on the number of items that a round can show: the mean of 1 / propensity."""
         assert self.propensities is not None
         inverse = self.propensities.inverse
-        mean, noise = float(inverse.mean[0]), 4 * inverse.std_error(np.ones(1))
+        mean = float(inverse.mean[0])
+        noise = 4 * inverse.std_error(np.ones(1))
         return mean - noise, mean + noise
 
     @cached_property
@@ -210,11 +218,10 @@ class Summary:
 
     @cached_property
     def sample(self) -> Log:
-        kept = self.reservoir
-        return kept if len(kept) <= self.most else kept.take(kept.sample(self.most))
+        return _sampled(self.reservoir, self.most)
 
     def informative(self, reward: int | None = None) -> Informative:
-        """The rounds to fit a reward model on.
+        """Return the rounds to fit a reward model on.
 
         Rare rewards hold nearly all that a log knows. So these are the sample's rounds with no
         reward, and as many with one as there is room for: a case-control sample. It may be drawn by
@@ -223,41 +230,55 @@ class Summary:
         if self.n_rounds <= min(len(self.sample), rounds.SAMPLE_ROUNDS):
             return Informative(self.sample)
         reward = self.reward if reward is None else reward
-        log, rewarded = self.sample.take(self.sample.bounded_rows), self.rewards[reward]
-        log = log.rewarded(reward)
-        favoured = (
-            log.take(np.arange(0)) if self.favoured is None else self.favoured.rewarded(reward)
-        )
-        sides = [log.take(np.flatnonzero((log.reward != 0) == side)) for side in (True, False)]
-        sides[0] = max(sides[0], rewarded.kept, key=len)
-        sides = [
-            side.take(np.flatnonzero(~np.isin(side.number, favoured.number))) for side in sides
-        ]
-        n_rewarded = rewarded.n_rounds - np.count_nonzero(favoured.reward)
-        sizes = n_rewarded, self.n_rounds - len(favoured) - n_rewarded
-        counts = [s.counts * (n / (s.counts.sum() or 1)) for s, n in zip(sides, sizes, strict=True)]
-        usual = np.ones((2, len(favoured) + sum(map(len, sides))))
-        usual[:, len(favoured) :] = [[max(1, c @ c / (c.sum() or 1))] for c in counts]
-        both = replace(sides[0], count=None, most_count=log.most_count) + sides[1]
-        both = favoured + both if len(favoured) else both
-        order, all_counts = (
-            np.argsort(both.number),
-            np.concatenate([np.ones(len(favoured)), *counts]),
-        )
-        return Informative(
-            both.take(order).rewarded(self.reward), all_counts[order], usual[:, order]
-        )
+        log = self.sample.take(self.sample.bounded_rows).rewarded(reward)
+        favoured = log.take(np.arange(0))
+        if self.favoured is not None:
+            favoured = self.favoured.rewarded(reward)
+
+        rewarded = self.rewards[reward]
+        cases = max(log.take(np.flatnonzero(log.reward != 0)), rewarded.kept, key=len)
+        controls = log.take(np.flatnonzero(log.reward == 0))
+        cases, controls = _without(cases, favoured), _without(controls, favoured)
+        n_cases = rewarded.n_rounds - np.count_nonzero(favoured.reward)
+        n_controls = self.n_rounds - len(favoured) - n_cases
+        case_counts, usual_case = _scaled_counts(cases, n_cases)
+        control_counts, usual_control = _scaled_counts(controls, n_controls)
+
+        chosen = replace(cases, count=None, most_count=log.most_count) + controls
+        if len(favoured):
+            chosen = favoured + chosen
+        counts = np.concatenate([np.ones(len(favoured)), case_counts, control_counts])
+        usual = np.ones((2, len(chosen)))
+        usual[:, len(favoured) :] = [[usual_case], [usual_control]]
+        order = np.argsort(chosen.number)
+        return Informative(chosen.take(order).rewarded(self.reward), counts[order], usual[:, order])
+
+
+def _sampled(log: Log, most: int) -> Log:
+    return log if len(log) <= most else log.take(log.sample(most))
+
+
+def _without(log: Log, other: Log) -> Log:
+    return log.take(np.flatnonzero(~np.isin(log.number, other.number)))
+
+
+def _scaled_counts(log: Log, total: float) -> tuple[np.ndarray, float]:
+    """Return the counts scaled to sum to `total`, and their self-weighted mean, at least 1."""
+    counts = log.counts * (total / (log.counts.sum() or 1))
+    return counts, max(1, counts @ counts / (counts.sum() or 1))
 
 
 def _room(most: int, n_rewards: int) -> int:
+    """Return how many rewarded rounds to keep for each reward."""
     return most // max(2, n_rewards)
 
 
 def _largest(reward: np.ndarray, number: range | np.ndarray) -> tuple[float, int]:
-    return max(
-        ((float(reward[i]), int(number[i])) for i in (reward.argmin(), reward.argmax())), key=_size
-    )
+    extremes = [(float(reward[i]), int(number[i])) for i in (reward.argmin(), reward.argmax())]
+    return max(extremes, key=_size)
 
 
-def _size(found: tuple[float, int]) -> tuple[float, int]:
-    return abs(found[0]), -found[1]
+def _size(extreme: tuple[float, int]) -> tuple[float, int]:
+    """Order rewards by their magnitude. The earlier round wins a tie."""
+    reward, number = extreme
+    return abs(reward), -number

@@ -19,23 +19,24 @@ MAX_DAYS, MAX_PERIODS = 14, 26
 
 
 def format_time(time: int) -> str:
-    """In ISO 8601, to its last digit that is not 0."""
+    """Write a time in ISO 8601: to the day, the second or the microsecond, as it needs."""
     unit = "D" if time % DAY == 0 else "s" if time % SECOND == 0 else "us"
     return str(np.datetime64(int(time), "us").astype(f"M8[{unit}]")).replace("T", " ")
 
 
 def extent(time: np.ndarray) -> tuple[int, int]:
-    """The first and the last. Of no times, it is the pair that `widest` ignores."""
+    """Return the first and the last time. With no times, return a pair that `widest` ignores."""
     return int(time.min(initial=END_OF_TIME, where=time != NO_TIME)), int(time.max(initial=NO_TIME))
 
 
 def days_of(time: np.ndarray) -> float | None:
-    """How long rounds with a sample of these times took to log. None if under an hour.
+    """Return how many days a log covers, given a sample of its times, or None if under an hour.
 
-    Each distinct time counts as one step, so a date as a whole day. A pause of over a week, or the
-    distance to a stray time, does not count.
+    Each distinct time counts as one step, so a date counts as a whole day. A pause of over a week,
+    or the distance to a stray time, does not count.
     """
-    steps = np.diff(distinct := np.unique(time[time != NO_TIME]))
+    distinct = np.unique(time[time != NO_TIME])
+    steps = np.diff(distinct)
     if not len(steps):
         return 1.0 if len(distinct) and distinct[0] % DAY == 0 else None
     n_days = steps[steps <= max(7 * DAY, 3 * np.median(steps))].mean() * len(distinct) / DAY
@@ -43,6 +44,7 @@ def days_of(time: np.ndarray) -> float | None:
 
 
 def widest(one: tuple[int, int], other: tuple[int, int]) -> tuple[int, int]:
+    """Return the smallest extent that covers both."""
     return min(one[0], other[0]), max(one[1], other[1])
 
 
@@ -59,7 +61,7 @@ class Periods:
         return cls(first // DAY * DAY, 1 if round(n_days) <= MAX_DAYS else 7 * weeks)
 
     def of(self, time: np.ndarray) -> np.ndarray:
-        """Each round's number of a period, or -1."""
+        """Return the number of each time's period, or -1 if it is before the first."""
         return np.maximum((time - self.first) // (self.days * DAY), -1)
 
     def label(self, period: int) -> str:
@@ -67,14 +69,15 @@ class Periods:
 
 
 def duration(span: object) -> int:
-    """A `timedelta`, or text such as "7d", in microseconds. Anything else is 0."""
+    """Return a `timedelta`, or text such as "7d", in microseconds. Anything else gives 0."""
     if isinstance(span, datetime.timedelta | np.timedelta64):
         return pd.Timedelta(span) // pd.Timedelta(microseconds=1)
     if not isinstance(span, str) or not re.fullmatch(r"(?i:\s*P?T?[\d.][\d.a-z ]*[a-z]\s*)", span):
         return 0
     if re.search(r"\dM\s*$", span) and "T" not in span:  # It may mean months or minutes.
         return 0
-    with session() as database:  # It reads ISO 8601's "P1DT12H" once that is "1D12H".
+    interval = re.sub(r"^\s*PT?|(?<=D)T", "", span)  # DuckDB needs "1D12H" for ISO's "P1DT12H".
+    with session() as database:
         query = "SELECT epoch(try_cast(? AS INTERVAL))"
-        (seconds,) = database.execute(query, [re.sub(r"^\s*PT?|(?<=D)T", "", span)]).fetchall()[0]
+        (seconds,) = database.execute(query, [interval]).fetchall()[0]
     return round((seconds or 0) * SECOND)
