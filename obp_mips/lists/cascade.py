@@ -23,11 +23,12 @@ WEAKEST, STRONGEST = 0.7, 2.0
 
 @dataclass(frozen=True)
 class Cascade:
-    """`rates` are the logged shares of lists with a click in each slot, in order.
+    """How often users leave a list after a click.
 
-    `stopping` is the share of users who leave after a click, or 0 if the log shows none, and
-    `error` is how far off that may be. `part` is how much of each slot's clicks a segment has, if
-    it holds only some slots of its lists.
+    `rates` are the logged shares of lists with a click in each slot, in order. `stopping` is the
+    share of users who leave after a click, or 0 if the log shows none, and `error` is how far off
+    that may be. `part` is how much of each slot's clicks a segment has, if it holds only some slots
+    of its lists.
     """
 
     rates: np.ndarray
@@ -37,6 +38,7 @@ class Cascade:
 
     @classmethod
     def of(cls, lists: ListSample) -> Cascade:
+        """Compare the pairs of clicks within lists with those that independent slots would give."""
         hits = lists.frame[lists.frame["event"]].dropna(subset="slot")
         rates = hits["slot"].value_counts().reindex(lists.slots.index, fill_value=0).to_numpy()
         rates = rates / max(1, lists.n_lists)
@@ -51,30 +53,32 @@ class Cascade:
         error = math.sqrt(max(np.square(pairs).sum(), 1.0)) / expected
         if (1 - ratio) * math.sqrt(expected) <= MIN_Z or 1 - ratio <= MIN_Z * error / 2:
             # Whoever clicked again did not leave, which settles it if most slots have a reward.
-            stayed = pairs.sum() / (lists.n_lists * rates @ np.arange(len(rates))[::-1] or math.inf)
-            return cls(rates, 0.0, max(0.0, min(1 - ratio + error, 1 - stayed)))
+            most_pairs = lists.n_lists * rates @ np.arange(len(rates))[::-1]
+            stayed = pairs.sum() / (most_pairs or math.inf)
+            return cls(rates, stopping=0.0, error=max(0.0, min(1 - ratio + error, 1 - stayed)))
         # The ratio is (1 - stopping) / (1 - stopping * c), for a seen slot's click rate c.
         typical = rates @ later / later.sum()
-        return cls(rates, (1 - ratio) / (1 - ratio * typical), error)
+        return cls(rates, stopping=(1 - ratio) / (1 - ratio * typical), error=error)
 
     def within(self, whole: ListSample, part: ListSample) -> Cascade:
-        counts = [lists.slots * lists.n_lists for lists in (part, whole)]
-        return replace(self, part=(counts[0] / counts[1]).fillna(0).to_numpy())
+        """Return the cascade for a segment that holds only a `part` of the `whole` lists."""
+        share = (part.slots * part.n_lists) / (whole.slots * whole.n_lists)
+        return replace(self, part=share.fillna(0).to_numpy())
 
     @property
     def is_found(self) -> bool:
         return self.stopping > 0
 
     def factors(self, ratio: float, scale: float = 1) -> np.ndarray:
-        """What to multiply a value by, if slot by slot it has `ratio` times the logged clicks.
+        """Return what to multiply a value by, if slot by slot it has `ratio` times the clicks.
 
-        First the estimate, and then the two ends of what a log `scale` times as long leaves open.
+        The first factor is the estimate. The other two are the ends of the range that a log `scale`
+        times as long leaves open.
         """
-        least, most = np.clip(
-            self.stopping + self.error / math.sqrt(scale) * np.array([-1, 1]), 0, 1
-        )
-        found = np.array([self._factor(ratio, s) for s in (self.stopping, least, most)])
-        return found ** [1, WEAKEST, STRONGEST if self.is_found else 1]
+        margin = self.error / math.sqrt(scale)
+        least, most = np.clip([self.stopping - margin, self.stopping + margin], 0, 1)
+        factors = np.array([self._factor(ratio, share) for share in (self.stopping, least, most)])
+        return factors ** [1, WEAKEST, STRONGEST if self.is_found else 1]
 
     def _factor(self, ratio: float, stopping: float) -> float:
         if not stopping or not self.rates.any() or not 0 < ratio < math.inf:

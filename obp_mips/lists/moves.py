@@ -25,9 +25,10 @@ _CELL = ["key", "slot", "segment"]
 class Moves:
     """Every round of each pair of a user and an item whose random `key` is below `ceiling`.
 
-    `columns` has rows of a pair, slot and segment, with the item and the number of rounds; and for
-    reward j, the sum of its sizes as "sum j" and of their squares as "squares j". Only once it is
-    `settled` are there at most `MAX_CELLS`, one for each. That is slow, so it waits.
+    A cell is a pair, a slot and a segment. Each row of `columns` has a cell, its item and its
+    number of rounds. For reward j, "sum j" is the sum of its absolute values, and "squares j" of
+    its squares. A cell may have several rows until the moves are `settled`, which is slow and so is
+    put off.
     """
 
     columns: Mapping[str, np.ndarray]
@@ -52,51 +53,59 @@ class Moves:
 
     def __add__(self, other: Moves) -> Moves:
         ceiling = min(self.ceiling, other.ceiling)
-        parts = [(part.columns, part.columns["key"] < ceiling) for part in (self, other)]
-        columns = {k: np.concatenate([part[k][kept] for part, kept in parts]) for k in self.columns}
+        keep, keep_other = self.columns["key"] < ceiling, other.columns["key"] < ceiling
+        columns = {
+            name: np.concatenate([column[keep], other.columns[name][keep_other]])
+            for name, column in self.columns.items()
+        }
         both = Moves(columns, ceiling)
         return both.settled if len(columns["key"]) > 3 * MAX_CELLS // 2 else both
 
     @cached_property
     def settled(self) -> Moves:
+        """The moves with one row for each cell, and at most `MAX_CELLS` of them."""
         columns, ceiling = self.columns, self.ceiling
         if not len(columns["key"]):
             return Moves(columns, ceiling)
         cell, n_cells = combine([pd.factorize(columns[name])[0] for name in _CELL])
         first = representatives(cell, n_cells)
-        if len(key := columns["key"][first]) > MAX_CELLS:
+        key = columns["key"][first]
+        if len(key) > MAX_CELLS:
             ceiling = np.partition(key, MAX_CELLS)[MAX_CELLS]
         kept = np.flatnonzero(key < ceiling)
-        merged = {
-            name: column[first[kept]]
-            if name in (*_CELL, "item")
-            else np.bincount(cell, column)[kept]
-            for name, column in columns.items()
-        }
+        merged = {}
+        for name, column in columns.items():
+            if name in (*_CELL, "item"):
+                merged[name] = column[first[kept]]
+            else:
+                merged[name] = np.bincount(cell, column)[kept]
         return Moves(merged, ceiling)
 
     def within(self, segments: frozenset[str]) -> Moves:
-        whole = self.settled
-        return whole._where(pd.Index(whole.columns["segment"]).isin(segments))
+        settled = self.settled
+        return settled._where(pd.Index(settled.columns["segment"]).isin(segments))
 
     def allocation(self, slots: Sequence[int], reward: int) -> Allocation:
-        """Of the pairs that moved and were clicked. Relevance drops out, given their total."""
+        """Return where the clicks fell, for the pairs that moved and were clicked.
+
+        Given a pair's total of clicks, its relevance drops out.
+        """
         frame = pd.DataFrame(self.settled.columns, copy=False)
         frame = frame[frame["slot"].isin(slots)]
         frame = frame[frame["key"].isin(frame["key"][frame[f"sum {reward}"] > 0])]
         pair, keys = pd.factorize(frame["key"], sort=True)
-        cell, shape = (
-            pd.Index(slots).get_indexer(frame["slot"]) * len(keys) + pair,
-            (len(slots), len(keys)),
-        )
+        shape = len(slots), len(keys)
+        cell = pd.Index(slots).get_indexer(frame["slot"]) * len(keys) + pair
         shown, clicks, squares = (
             np.bincount(cell, frame[name], np.prod(shape)).reshape(shape)
             for name in ("rounds", f"sum {reward}", f"squares {reward}")
         )
-        item, moved = np.zeros(len(keys), np.int64), np.count_nonzero(shown, axis=0) > 1
+        item = np.zeros(len(keys), np.int64)
         item[pair] = frame["item"]
+        moved = np.count_nonzero(shown, axis=0) > 1
         shown, clicks, squares = shown[:, moved], clicks[:, moved], squares.sum(axis=0)[moved]
         # A round holds at most one click, so those of a well-liked item have less room to vary.
-        n_rounds, n_clicks = shown.sum(axis=0), clicks.sum(axis=0) ** 2 / squares
+        n_rounds = shown.sum(axis=0)
+        n_clicks = clicks.sum(axis=0) ** 2 / squares
         room = np.maximum(n_rounds - n_clicks, 0) / (n_rounds - 1)
         return Allocation(clicks, shown, squares * room, item[moved])

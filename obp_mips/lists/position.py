@@ -37,16 +37,16 @@ CONTRADICTED = "the log contradicts the `slot_weights` given"
 
 @dataclass(frozen=True)
 class SlotWeights:
-    """For the slots that inform each other.
+    """The position-based model of the slots that are pooled.
 
     Attributes
     ----------
     frequencies, examination
         By slot: the share of lists that have it, and b, which averages 1 over their rounds.
     source
-        Of b: "given", "draws", "moves", or "assumed" if the log cannot tell.
+        Where b comes from: "given", "draws", "moves", or "assumed" if the log cannot tell.
     covariance, slopes
-        Of log b over that of the first slot; and by target, its value's derivatives in that.
+        The covariance of log(b / the first slot's b); and by target, its value's gradient in that.
     floor, ranges
         If b is assumed: the least that it may be, over that of the first slot; and by target, how
         far below and above any b that does not rise can take its value.
@@ -73,15 +73,15 @@ class SlotWeights:
         return self.examination.reindex(log.slot, fill_value=1.0).to_numpy()
 
     def variance(self, target: str) -> float:
-        """What estimating b adds to that of its value."""
+        """Return what estimating b adds to the variance of a target's value."""
         slopes = self.slopes.get(target)
         return 0.0 if slopes is None else max(0.0, float(slopes @ self.covariance @ slopes))
 
 
-class Slots:
-    """What a log's informative rounds show of its common slots.
+class SlotEvidence:
+    """What a log's rewarded rounds show about the examination of its common slots.
 
-    It looks as if `logging` had made it, once its rounds are weighted by `reweighting`.
+    Once its rounds are weighted by `reweighting`, the log looks as if `logging` had made it.
     """
 
     def __init__(
@@ -92,15 +92,12 @@ class Slots:
         frequencies: pd.Series,
         moves: Moves | None,
     ) -> None:
-        self._frequencies, self._n_rounds, self._moves = (
-            frequencies.iloc[:MAX_SLOTS],
-            len(log),
-            moves,
-        )
+        self._frequencies = frequencies.iloc[:MAX_SLOTS]
         self._slots = list(self._frequencies.index)
-        rows = np.flatnonzero(
-            np.isin(np.asarray(log.slot), self._slots) & np.any(log.all_rewards, axis=0)
-        )
+        self._n_rounds = len(log)
+        self._moves = moves
+        is_rewarded = np.any(log.all_rewards, axis=0)
+        rows = np.flatnonzero(np.isin(np.asarray(log.slot), self._slots) & is_rewarded)
         self._log, self._reweighting = log.take(rows), reweighting[rows]
         self._chances = self._by_slot(logging)
         self._commonest = log.commonest_reward
@@ -108,7 +105,7 @@ class Slots:
         self._clicked = np.flatnonzero(self._signal)
 
     def _by_slot(self, policy: Policy) -> np.ndarray:
-        """The chance that each rewarded round's item is shown in each slot."""
+        """Return the chance that a policy shows each rewarded round's item in each slot."""
         chances = policy.by_slot(self._log, self._slots) if len(self._log) else np.zeros((1, 0))
         if self._frequencies.min() < COMMON_SHARE:
             return (np.array(self._slots)[:, None] <= self._log.last_slot) * chances
@@ -116,15 +113,20 @@ class Slots:
 
     @cached_property
     def _drawn(self) -> Allocation:
-        log, sizes = self._log.take(self._clicked), self._signal[self._clicked]
-        sizes, shown = sizes / sizes.max(initial=1e-300), np.array(self._slots)[:, None] == log.slot
-        return Allocation(
-            shown * sizes, self._chances[:, self._clicked], sizes**2, log.action, log.group
-        )
+        """The clicks, with the logging policy's own chances of showing their items in each slot."""
+        log = self._log.take(self._clicked)
+        sizes = self._signal[self._clicked]
+        sizes = sizes / sizes.max(initial=1e-300)
+        in_slot = np.array(self._slots)[:, None] == log.slot
+        chances = self._chances[:, self._clicked]
+        return Allocation(in_slot * sizes, chances, sizes**2, log.action, log.group)
 
     @cached_property
     def _best(self) -> Allocation:
-        """Moves were not made at random, so they serve only where the draws agree with them."""
+        """The more precise of the draws and the moves.
+
+        Moves were not made at random, so they serve only where the draws agree with them.
+        """
         drawn = self._drawn
         moved = self._moves.allocation(self._slots, self._commonest) if self._moves else drawn
         is_better = moved.error < drawn.error and drawn.p_value_of(moved.examination) >= LEVEL
@@ -136,60 +138,73 @@ class Slots:
     def _weights(self, shown: np.ndarray, b: np.ndarray) -> np.ndarray:
         return b @ shown / (b @ self._chances)
 
-    def _value(self, weights: np.ndarray) -> np.ndarray:
-        return weights @ (self._reweighting * self._log.reward) / self._n_rounds
-
     def weights(
         self,
         targets: Mapping[str, Policy],
         given: Sequence[float] | None,
         may_assume: Callable[[], bool],
     ) -> SlotWeights | str:
-        """Or why the model cannot be used."""
-        best, drawn, floor = self._best, self._drawn, None
+        """Return the slots' weights, or the reason why the model cannot be used."""
+        best, drawn = self._best, self._drawn
+        covariance = np.zeros((len(self._slots), len(self._slots)))
+        floor = None
         if given is not None:
-            b, source = self._scaled(given[: len(self._slots)]), "given"
+            source = "given"
+            b = self._scaled(given[: len(self._slots)])
             if (drawn if drawn.is_informative else best).p_value_of(b) < LEVEL:
                 return CONTRADICTED
         elif best.is_informative:
-            b, source = self._scaled(best.examination), "draws" if best is drawn else "moves"
+            source = "draws" if best is drawn else "moves"
+            b = self._scaled(best.examination)
+            covariance = best.covariance
         elif may_assume():
-            b, source = self._scaled(np.sqrt(steep := self._steep())), "assumed"
-            floor = min(MAX_FLOOR, steep.min() / 2)
+            source = "assumed"
+            steepest = self._steepest()
+            b = self._scaled(np.sqrt(steepest))
+            floor = min(MAX_FLOOR, steepest.min() / 2)
         else:
             return UNSEEN
-        shown = {name: self._by_slot(one) for name, one in targets.items()}
-        p_values = [*best.p_values_by_item()] if best.is_informative else []
-        if drawn.is_informative:
-            probes = [
-                *(np.log1p(self._weights(of_target, b)) for of_target in shown.values()),
-                np.log(b @ self._chances),
-            ]
-            p_values += [drawn.p_value_by(probe[self._clicked]) for probe in probes]
-        if p_values and min(p_values) < LEVEL / len(p_values):
+        shown = {name: self._by_slot(policy) for name, policy in targets.items()}
+        if self._is_uneven(b, shown):
             return UNEVEN
-        covariance = best.covariance if source in ("draws", "moves") else np.zeros((len(b), len(b)))
-        found = SlotWeights(self._frequencies, pd.Series(b, self._slots), source, covariance, floor)
-        return self._with_shown(found, shown)
+        slots = SlotWeights(self._frequencies, pd.Series(b, self._slots), source, covariance, floor)
+        return self._with_sensitivity(slots, shown)
 
-    def with_targets(self, found: SlotWeights, targets: Mapping[str, Policy]) -> SlotWeights:
-        return self._with_shown(found, {name: self._by_slot(one) for name, one in targets.items()})
+    def _is_uneven(self, b: np.ndarray, shown: Mapping[str, np.ndarray]) -> bool:
+        """Test whether b varies with the item, with a target's weight or with the propensity."""
+        p_values = list(self._best.p_values_by_item()) if self._best.is_informative else []
+        if self._drawn.is_informative:
+            probes = [np.log1p(self._weights(of_target, b)) for of_target in shown.values()]
+            probes.append(np.log(b @ self._chances))
+            p_values += [self._drawn.p_value_by(probe[self._clicked]) for probe in probes]
+        return bool(p_values) and min(p_values) < LEVEL / len(p_values)
 
-    def _with_shown(self, found: SlotWeights, shown: Mapping[str, np.ndarray]) -> SlotWeights:
-        b, chances = found.examination.to_numpy(), self._chances
-        slopes = {
-            name: self._value(
-                b[:, None] * (of_target - self._weights(of_target, b) * chances) / (b @ chances)
-            )
+    def with_targets(self, slots: SlotWeights, targets: Mapping[str, Policy]) -> SlotWeights:
+        shown = {name: self._by_slot(policy) for name, policy in targets.items()}
+        return self._with_sensitivity(slots, shown)
+
+    def _with_sensitivity(self, slots: SlotWeights, shown: Mapping[str, np.ndarray]) -> SlotWeights:
+        """Add the `slopes` and any `ranges` of the targets, given their chances in each slot."""
+        b = slots.examination.to_numpy()
+        chances = self._chances
+        rewards = self._reweighting * self._log.reward
+        slopes = {}
+        for name, of_target in shown.items():
+            excess = of_target - self._weights(of_target, b) * chances
+            gradient = b[:, None] * excess / (b @ chances)
+            slopes[name] = gradient @ rewards / self._n_rounds
+        if slots.floor is None:
+            return replace(slots, slopes=slopes)
+        ranges = {
+            name: extreme_shifts(of_target, chances, rewards / self._n_rounds, b, slots.floor)
             for name, of_target in shown.items()
         }
-        if found.floor is None:
-            return replace(found, slopes=slopes)
-        rewards = self._reweighting * self._log.reward / self._n_rounds
-        ranges = {k: extreme_shifts(v, chances, rewards, b, found.floor) for k, v in shown.items()}
-        return replace(found, slopes=slopes, ranges=ranges)
+        return replace(slots, slopes=slopes, ranges=ranges)
 
-    def _steep(self) -> np.ndarray:
-        """1 / k or, if they fall faster, the slots' own click rates: as if order meant nothing."""
+    def _steepest(self) -> np.ndarray:
+        """Return b = 1 / k, or the slots' relative click rates where those fall faster.
+
+        The click rates would be b itself if the order of the items meant nothing.
+        """
         rates = (self._drawn.clicks.sum(axis=1) + 1) / self._frequencies.to_numpy()
         return np.minimum(rates / rates[0], 1 / np.arange(1, len(rates) + 1))

@@ -26,7 +26,7 @@ class ListSample:
     frame: pd.DataFrame
     ceiling: float = 1.0
     moves: Moves | None = None
-    whole: ListSample | None = None  # Of a segment that holds only some slots of these lists.
+    whole: ListSample | None = None  # All the lists, if this segment has only some of their slots.
 
     @classmethod
     def of(cls, log: Log) -> ListSample:
@@ -41,15 +41,17 @@ class ListSample:
         if log.user is None or log.slot is None:
             return cls(pd.DataFrame(columns))._bounded()
         columns |= {"user": log.user, "item": log.action}
-        return cls(pd.DataFrame(columns), 1.0, Moves.of(log))._bounded()
+        return cls(pd.DataFrame(columns), moves=Moves.of(log))._bounded()
 
     def __add__(self, other: ListSample) -> ListSample:
         frame = pd.concat([self.frame, other.frame], ignore_index=True)
-        moves = self.moves and other.moves and self.moves + other.moves
+        moves = None if self.moves is None or other.moves is None else self.moves + other.moves
         return ListSample(frame, min(self.ceiling, other.ceiling), moves)._bounded()
 
     def _bounded(self) -> ListSample:
-        key, most, ceiling = self.frame["key"].to_numpy(), rounds.SAMPLE_ROUNDS, self.ceiling
+        key = self.frame["key"].to_numpy()
+        most = rounds.SAMPLE_ROUNDS
+        ceiling = self.ceiling
         if len(key) > most:
             ceiling = min(ceiling, np.partition(key, most)[most])
         return ListSample(self.frame[key < ceiling], ceiling, self.moves)
@@ -57,9 +59,8 @@ class ListSample:
     def within(self, segments: frozenset[str]) -> ListSample:
         rows = self.frame[self.frame["segment"].isin(segments)]
         is_cut = len(rows) < COMMON_SHARE * self.frame["key"].isin(rows["key"]).sum()
-        return ListSample(
-            rows, self.ceiling, self.moves and self.moves.within(segments), self if is_cut else None
-        )
+        moves = None if self.moves is None else self.moves.within(segments)
+        return ListSample(rows, self.ceiling, moves, whole=self if is_cut else None)
 
     @cached_property
     def n_lists(self) -> int:
@@ -76,10 +77,10 @@ class ListSample:
 
     @property
     def common_slots(self) -> pd.Series:
-        """Which of the others a list has may depend on the user."""
+        """The `slots` that nearly every list has. The others may depend on the user."""
         return self.slots[self.slots >= COMMON_SHARE]
 
     def repeated_slot(self) -> int | None:
-        """The number of a round whose list has its slot already."""
+        """Return the number of the first round that repeats a slot of its list, if any does."""
         ordered = self.frame.sort_values("number").dropna(subset="slot")
         return next(iter(ordered["number"][ordered.duplicated(["key", "slot"])]), None)

@@ -21,29 +21,29 @@ Z = 2.0
 def extreme_shifts(
     shown: np.ndarray, chances: np.ndarray, rewards: np.ndarray, assumed: np.ndarray, floor: float
 ) -> tuple[float, float]:
-    """The least and the greatest change from the value at the `assumed` b, with its own noise.
+    """Return the least and greatest change from the value at the `assumed` b, with its noise.
 
     `shown` and `chances` are pi and pi_0, with a row for each slot and a column for each rewarded
-    round. The `rewards` are each round's over the length of the log.
+    round. `rewards` has each round's reward, divided by the length of the log.
     """
     usual = assumed @ shown / (assumed @ chances)
-    n_drops, depth = len(assumed) - 1, -np.log(floor)
+    n_drops = len(assumed) - 1
+    depth = -np.log(floor)
     scale = np.abs(rewards).sum() or 1.0
 
-    def end(side: int, drops: np.ndarray) -> float:
-        """Negated for the upper `side`, so that both are minima."""
+    def loss(side: int, drops: np.ndarray) -> float:
+        """Return the change's bound on this `side`, signed so that both sides are minimized."""
         b = np.exp(-np.append(0, drops.cumsum()))
         changes = rewards / scale * (b @ shown / (b @ chances) - usual)
         return float(-side * changes.sum() - Z * np.linalg.norm(changes))
 
     def furthest(side: int) -> float:
         corners = np.vstack([np.zeros(n_drops), depth * np.eye(n_drops)])
-        start = min(corners, key=partial(end, side))
+        objective = partial(loss, side)
+        start = min(corners, key=objective)
         within = LinearConstraint(np.ones(n_drops), 0, depth)
         bounds = [(0, depth)] * n_drops
-        found = minimize(
-            partial(end, side), start, method="SLSQP", bounds=bounds, constraints=within
-        )
-        return -side * scale * min(found.fun, end(side, start), 0)
+        result = minimize(objective, start, method="SLSQP", bounds=bounds, constraints=within)
+        return -side * scale * min(result.fun, objective(start), 0)
 
     return furthest(-1), furthest(1)
