@@ -39,16 +39,20 @@ class Columns:
         def taken(array: np.ndarray) -> np.ndarray:
             return array[rows] if isinstance(rows, slice) else array.take(rows, axis=0)
 
-        values = ({k: taken(v) for k, v in each.items()} for each in (self.numbers, self.vectors))
-        return Columns(taken(self.codes), self.sizes, *values)
+        numbers = {dim: taken(values) for dim, values in self.numbers.items()}
+        vectors = {dim: taken(values) for dim, values in self.vectors.items()}
+        return Columns(taken(self.codes), self.sizes, numbers, vectors)
 
     def splice(self, dim: int, other: Columns) -> Columns:
         """A copy whose column `dim` comes from `other`."""
         codes = self.codes.copy()
         codes[:, dim] = other.codes[:, dim]
-        pairs = (self.numbers, other.numbers), (self.vectors, other.vectors)
-        values = ({k: new[k] if k == dim else v for k, v in old.items()} for old, new in pairs)
-        return Columns(codes, self.sizes, *values)
+        numbers, vectors = dict(self.numbers), dict(self.vectors)
+        if dim in numbers:
+            numbers[dim] = other.numbers[dim]
+        if dim in vectors:
+            vectors[dim] = other.vectors[dim]
+        return Columns(codes, self.sizes, numbers, vectors)
 
     def exact(self, dim: int) -> np.ndarray:
         """Codes that are equal only where the values are: a continuous column is not binned."""
@@ -66,14 +70,15 @@ def as_table(value: Any, name: str) -> pd.DataFrame | np.ndarray:
 
 
 def split_columns(table: pd.DataFrame | np.ndarray) -> list[np.ndarray]:
-    if isinstance(table, pd.DataFrame):
-        return [
-            np.asarray(column.astype(str).where(column.notna()))
-            if isinstance(column.dtype, pd.CategoricalDtype)
-            else np.asarray(column)
-            for _, column in table.items()
-        ]
-    return list(table.T)
+    """Return each column as an array. A pandas category becomes text, with its gaps kept."""
+    if not isinstance(table, pd.DataFrame):
+        return list(table.T)
+    columns = []
+    for _, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(str).where(column.notna())
+        columns.append(np.asarray(column))
+    return columns
 
 
 def encode(table: pd.DataFrame | np.ndarray, name: str) -> Columns:
@@ -109,24 +114,26 @@ def bin_edges(values: np.ndarray) -> np.ndarray:
 
 def combine(columns: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
     """Number the distinct rows of non-negative integer columns: `(cell of each row, cells)`."""
-    cell, span = np.zeros(len(columns[0]), np.int64), 1
+    cell = np.zeros(len(columns[0]), np.int64)
+    span = 1  # Every cell's number is below this.
     for column in columns:
         size = int(column.max()) + 1
         if span * size >= 2**62:
-            cell, seen = pd.factorize(cell)
-            span = len(seen)
-        cell, span = cell * size + column, span * size
+            cell, distinct = pd.factorize(cell)
+            span = len(distinct)
+        cell = cell * size + column
+        span *= size
     is_first = changes(cell)  # Equal rows often lie together, as the slots of a list do.
     if 2 * np.count_nonzero(is_first) > len(cell):
-        cell, seen = pd.factorize(cell)
-        return cell.astype(np.int32), len(seen)
+        cell, distinct = pd.factorize(cell)
+        return cell.astype(np.int32), len(distinct)
     first = np.flatnonzero(is_first)
-    cell, seen = pd.factorize(cell[first])
-    return np.repeat(cell.astype(np.int32), np.diff(first, append=len(is_first))), len(seen)
+    cell, distinct = pd.factorize(cell[first])
+    return np.repeat(cell.astype(np.int32), np.diff(first, append=len(is_first))), len(distinct)
 
 
 def changes(values: np.ndarray) -> np.ndarray:
-    """Whether each starts a run of equal values."""
+    """Return a mask of the elements that start a run of equal values."""
     return np.append(True, values[1:] != values[:-1])[: len(values)]
 
 

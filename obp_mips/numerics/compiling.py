@@ -13,7 +13,8 @@ from functools import cached_property
 from typing import Any
 
 #: The array elements that the NumPy forms may handle in one process, and in one call.
-MAX_ELEMENTS, MAX_ELEMENTS_AT_ONCE = 2**27, 2**22
+MAX_ELEMENTS = 2**27
+MAX_ELEMENTS_AT_ONCE = 2**22
 LONG_TABLE = 2**19  # In rows.
 
 _n_elements = 0
@@ -28,7 +29,8 @@ def is_worth_compiling(n_elements: int) -> bool:
 
 def expect_table(n_rows: int) -> None:
     """A long table would soon use up the allowance, so its work starts with the kernels."""
-    is_worth_compiling(MAX_ELEMENTS if n_rows > LONG_TABLE else 0)
+    if n_rows > LONG_TABLE:
+        is_worth_compiling(MAX_ELEMENTS)
 
 
 class Kernel:
@@ -68,15 +70,15 @@ class Kernel:
 
     @property
     def _numba_type_(self) -> Any:
-        """By this, one kernel can call another."""
+        """Numba reads this attribute, which lets one kernel call another."""
         return self.compiled._numba_type_
 
 
 def kernel(function: Callable[..., Any]) -> Kernel:
-    """Its sums may be reordered, for speed. NaN and infinity still propagate."""
+    """Make a kernel whose sums may be reordered, for speed. NaN and infinity still propagate."""
     return Kernel(function, {"reassoc", "contract"})
 
 
 def exact_kernel(function: Callable[..., Any]) -> Kernel:
-    """It keeps the order of its sums, and so equals its NumPy form."""
+    """Make a kernel that keeps the order of its sums, and so equals its NumPy form."""
     return Kernel(function, set())

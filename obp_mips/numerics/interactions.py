@@ -75,18 +75,18 @@ def coarsened(code: np.ndarray, size: int) -> tuple[np.ndarray, int]:
 
 
 def scales_of(embedding: Columns) -> Scales:
-    return {dim: (seen.mean(), seen.std() or 1) for dim, seen in embedding.numbers.items()}
+    return {dim: (values.mean(), values.std() or 1) for dim, values in embedding.numbers.items()}
 
 
 def blocks(x: np.ndarray, embedding: Columns, dims: Dims, scales: Scales) -> list[Block]:
-    """The context alone, then each dimension. A continuous one is a slope plus a few steps."""
-    everyone = np.zeros(len(x), np.int32)
-    design = [Block(x, everyone, 1)]
+    """Return the context's block, then each dimension's: a slope and a few steps if continuous."""
+    one_category = np.zeros(len(x), np.int32)
+    design = [Block(x, one_category, 1)]
     for dim in dims:
         code, size = np.ascontiguousarray(embedding.codes[:, dim]), embedding.sizes[dim]
         if dim in embedding.numbers:
             standard = (embedding.numbers[dim] - scales[dim][0]) / scales[dim][1]
-            design.append(Block(x * standard[:, None], everyone, 1))
+            design.append(Block(x * standard[:, None], one_category, 1))
             code, size = coarsened(code, size)
         design.append(Block(x, code, size))
     return design

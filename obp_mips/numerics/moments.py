@@ -47,10 +47,10 @@ class Moments:
             return cls(columns.shape[1], mean, scatter, sums)
         totals = np.vstack([columns * count, count])
         sums = None if group is None else _by_group(totals, group, n_groups)[:-1]
-        whole = cls(*_weighted(columns, count), sums)
-        if count.dtype.kind != "f":
-            return whole
-        return replace(whole, squared=cls(*_weighted(columns, count**2)), n_rows=len(count))
+        moments = cls(*_weighted(columns, count), sums)
+        if count.dtype.kind != "f":  # Integers count equal rounds, and floats are sample weights.
+            return moments
+        return replace(moments, squared=cls(*_weighted(columns, count**2)), n_rows=len(count))
 
     def __add__(self, other: Moments) -> Moments:
         count = self.count + other.count
@@ -58,17 +58,13 @@ class Moments:
         between = np.outer(gap, gap) * (self.count * other.count / count)
         mean = self.mean + gap * (other.count / count)
         groups = None if self.groups is None else self.groups + other.groups
-        return Moments(
-            count,
-            mean,
-            self.scatter + other.scatter + between,
-            groups,
-            self.squared and other.squared and self.squared + other.squared,
-            self.n_rows + other.n_rows,
-        )
+        squared = self.squared + other.squared if self.squared and other.squared else None
+        scatter = self.scatter + other.scatter + between
+        n_rows = self.n_rows + other.n_rows
+        return Moments(count, mean, scatter, groups=groups, squared=squared, n_rows=n_rows)
 
     def with_constants(self, constants: np.ndarray) -> Moments:
-        """With further quantities, which are the same in every round."""
+        """Append further quantities, which are the same in every round."""
         groups = self.groups
         if groups is not None:
             groups = np.vstack([groups[:-1], np.outer(np.append(constants, 1), groups[-1])])
@@ -77,6 +73,7 @@ class Moments:
 
     @cached_property
     def n_units(self) -> int:
+        """The number of independent units: groups if rounds are clustered, and otherwise rows."""
         if self.groups is None:
             return self.n_rows or int(self.count)
         return self._occupied.shape[1]
@@ -91,11 +88,10 @@ class Moments:
     @cached_property
     def _noise(self) -> np.ndarray:
         """The covariance of the sums, if rows are independent."""
-        if (squared := self.squared) is None:
+        if self.squared is None:
             return self.scatter
-        return squared.scatter + squared.count * np.outer(
-            squared.mean - self.mean, squared.mean - self.mean
-        )
+        gap = self.squared.mean - self.mean
+        return self.squared.scatter + self.squared.count * np.outer(gap, gap)
 
     @property
     def usual_weight(self) -> float:
@@ -114,7 +110,7 @@ class Moments:
         return math.sqrt(max(0.0, self.error_covariance(gradient[None]).item()))
 
     def error_covariance(self, gradients: np.ndarray) -> np.ndarray:
-        """That of several such functions, whose gradients are the rows. It needs two units."""
+        """The error covariance of functions of the means, a gradient a row. It needs two units."""
         if self.groups is None:
             products = gradients @ self._noise @ gradients.T / float(self.count) ** 2
         else:
@@ -123,30 +119,26 @@ class Moments:
         return products * self.n_units / (self.n_units - 1)
 
     def by_group(self, gradient: np.ndarray) -> np.ndarray:
-        """Each group's part in the error of such a function."""
+        """Each group's part in the error of a function of the means that has this gradient."""
         assert self.groups is not None
         return np.einsum("k,kg->g", self._slopes(gradient[None])[0], self.groups)
 
     def _slopes(self, gradients: np.ndarray) -> np.ndarray:
-        """In each group's sums and in its size."""
+        """Turn gradients in the means into gradients in a group's sums and in its size."""
         return np.column_stack([gradients, -gradients @ self.mean]) / self.count
 
     def scaled(self, factor: float) -> Moments:
         """What a log `factor` times as long is expected to give, with clusters of the same size."""
-        count, groups = max(2, round(self.count * factor)), self.groups
+        count = max(2, round(self.count * factor))
         factor = count / self.count
-        if groups is not None:
+        groups = None
+        if self.groups is not None:
             expected = np.outer(np.append(self.mean, 1), self._occupied[-1])
             groups = factor * expected + math.sqrt(factor) * (self._occupied - expected)
-        squared = self.squared and self.squared.scaled(factor)
-        return Moments(
-            count,
-            self.mean,
-            self.scatter * factor,
-            groups,
-            squared,
-            math.ceil(self.n_rows * factor),
-        )
+        squared = self.squared.scaled(factor) if self.squared else None
+        scatter = self.scatter * factor
+        n_rows = math.ceil(self.n_rows * factor)
+        return Moments(count, self.mean, scatter, groups=groups, squared=squared, n_rows=n_rows)
 
     def design_effect(self, column: int) -> float:
         """How many times clustering raises the variance of a mean; 1 unless it clearly does."""
@@ -158,7 +150,9 @@ class Moments:
 
 
 def _weighted(columns: np.ndarray, weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-    centred = columns - (mean := (columns * weights).sum(axis=1) / weights.sum())[:, None]
+    """Return the total weight, and the weighted mean and scatter."""
+    mean = (columns * weights).sum(axis=1) / weights.sum()
+    centred = columns - mean[:, None]
     return weights.sum().item(), mean, centred * weights @ centred.T
 
 
@@ -169,7 +163,7 @@ def effective_size(weights: np.ndarray, group: np.ndarray | None) -> float:
 
 
 def _moments(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The two forms round differently, so the choice depends on nothing but the size."""
+    """Return the mean and the scatter. The two forms round differently, so size alone chooses."""
     if columns.shape[1] >= MANY_ROUNDS:
         return _moments_in_tiles(columns)
     mean = columns.mean(axis=1)
@@ -202,7 +196,7 @@ def _moments_in_tiles(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _by_group(columns: np.ndarray, group: np.ndarray, n_groups: int) -> np.ndarray:
-    """Each row's sums, and then the groups' sizes."""
+    """Return each quantity's sums by group, and the groups' sizes as a last row."""
     if is_worth_compiling(columns.size // 4):
         return _add_by_group(columns, group, np.zeros((len(columns) + 1, n_groups)))
     group = group.astype(np.intp)

@@ -18,7 +18,7 @@ def offsets(lengths: np.ndarray) -> np.ndarray:
 
 
 def entries(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For every entry of every row, in order: its row, and its place in the array."""
+    """Return the row of every entry of every row, in order, and its place in the array."""
     lengths = stop - start
     row = np.repeat(np.arange(len(start)), lengths)
     place = np.arange(len(row))
@@ -27,8 +27,9 @@ def entries(start: np.ndarray, stop: np.ndarray) -> tuple[np.ndarray, np.ndarray
 
 
 def concatenated(start: np.ndarray, stop: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The rows, one after another."""
-    if is_worth_compiling(size := (stop - start).sum()):
+    """Return the rows' values, one row after another."""
+    size = (stop - start).sum()
+    if is_worth_compiling(size):
         return _concatenated(start, stop, values, np.empty(size, values.dtype))
     return values[entries(start, stop)[1]]
 
@@ -48,7 +49,7 @@ def _concatenated(
 def bisect(
     start: np.ndarray, stop: np.ndarray, values: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """In each ascending row, the place of the first value above its `wanted`, or else its stop."""
+    """Find in each ascending row the place of the first value above `wanted`, or else its stop."""
     low, size = start.astype(np.int64), (stop - start).astype(np.int64)
     if is_worth_compiling(len(low)):
         return _bisect(low, size, values, wanted)
@@ -86,17 +87,17 @@ def matching_sums(
     weights: np.ndarray | None = None,
     labels: np.ndarray | None = None,
 ) -> np.ndarray:
-    """For each number in `wanted[i]`, the count of row i's items that equal it.
+    """For each number in `wanted[i]`, count the items of row i that equal it.
 
-    With `weights`, it is the sum of theirs. With `labels`, an item stands for its label.
+    With `weights`, sum those items' weights instead. With `labels`, an item stands for its label.
     """
     out = np.empty(wanted.shape)
     if is_worth_compiling((stop - start).sum() * (1 + wanted.shape[1] // 4)):
         return _matching_sums(start, stop, items, wanted, weights, labels, out)
     row, place = entries(start, stop)
-    found = items[place] if labels is None else labels[items[place]]
+    label = items[place] if labels is None else labels[items[place]]
     for j, column in enumerate(wanted.T):
-        matches = np.flatnonzero(found == column[row])
+        matches = np.flatnonzero(label == column[row])
         matched = None if weights is None else weights[place[matches]]
         out[:, j] = np.bincount(row[matches], matched, len(out))
     return out
@@ -116,10 +117,10 @@ def _matching_sums(
         for j in range(wanted.shape[1]):
             sought, count, total = wanted[i, j], 0, 0.0
             for place in range(np.uint64(start[i]), np.uint64(stop[i])):
-                found = items[place] if labels is None else labels[np.uint32(items[place])]
+                label = items[place] if labels is None else labels[np.uint32(items[place])]
                 if weights is None:
-                    count += found == sought
-                elif found == sought:
+                    count += label == sought
+                elif label == sought:
                     total += weights[place]
             out[i, j] = count + total
     return out
@@ -158,9 +159,9 @@ def _add_by_item(
 
 
 def best_places(starts: np.ndarray, items: np.ndarray, scores: np.ndarray, most: int) -> np.ndarray:
-    """Of rows that follow each other: the places of each one's `most` highest scores, in order.
+    """Return the places of each row's `most` highest scores, from the highest down.
 
-    A tie goes to the lower item.
+    Row i is `starts[i]:starts[i + 1]`. A tie goes to the lower item.
     """
     lengths = np.diff(starts)
     kept = np.minimum(lengths, most)

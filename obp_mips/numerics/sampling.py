@@ -31,7 +31,7 @@ def as_integers(numbers: range | np.ndarray) -> np.ndarray:
 
 
 def sample(numbers: range | np.ndarray, most: int) -> np.ndarray:
-    """The ascending places of the `most` numbers with the lowest hashes, or of them all."""
+    """Return the ascending places of the `most` numbers with the lowest hashes, or of them all."""
     if len(numbers) <= most:
         return np.arange(len(numbers))
     rows = reservoir(numbers, most, len(numbers))
@@ -41,17 +41,17 @@ def sample(numbers: range | np.ndarray, most: int) -> np.ndarray:
 
 
 def reservoir(numbers: range | np.ndarray, most: int, among: int) -> np.ndarray:
-    """The places of those that can be in a `sample` from `among` numbers or more."""
+    """Return the places of the numbers that could be in a `sample` from `among` numbers or more."""
     ceiling = (most + 8 * math.sqrt(most) + 30) / among  # Too low once in 10^15 logs.
-    parts = [
-        rows.start + np.flatnonzero(uniforms(as_integers(numbers[rows]), 0, "sample") < ceiling)
-        for rows in slices(len(numbers), HASHED_AT_ONCE)
-    ]
-    return np.concatenate(parts)
+    places = []
+    for rows in slices(len(numbers), HASHED_AT_ONCE):
+        hashes = uniforms(as_integers(numbers[rows]), 0, "sample")
+        places.append(rows.start + np.flatnonzero(hashes < ceiling))
+    return np.concatenate(places)
 
 
 def _split_mix(z: np.ndarray, salt: np.uint64) -> np.ndarray:
-    """The SplitMix64 generator (Steele, Lea and Flood, 2014) at the places `z`, which it spoils."""
+    """Evaluate SplitMix64 (Steele, Lea and Flood, 2014) at the places `z`, which it overwrites."""
     z *= np.uint64(0x9E3779B97F4A7C15)
     z += salt
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

@@ -30,14 +30,15 @@ def check_classifier(estimator: Any, name: str) -> None:
 def fresh_copy(estimator: Any, random_state: int) -> Any:
     """An unfitted copy, seeded wherever the caller left the seed open."""
     copy = clone(estimator)
-    seeds = [k for k, v in copy.get_params().items() if k.endswith("random_state") and v is None]
+    params = copy.get_params()
+    seeds = [name for name in params if name.endswith("random_state") and params[name] is None]
     return copy.set_params(**dict.fromkeys(seeds, random_state))
 
 
 def features(
     context: np.ndarray | None, embedding: Columns, dims: Dims, drop_first: bool = True
 ) -> np.ndarray:
-    """The context, then each dimension: as it is if continuous, and one-hot if not."""
+    """Return the context's columns and then each dimension's, one-hot unless it is continuous."""
     width = sum(1 if dim in embedding.numbers else embedding.sizes[dim] for dim in dims)
     check_memory(
         2 * 8 * len(embedding) * width,
@@ -50,5 +51,6 @@ def features(
             parts.append(embedding.numbers[dim][:, None])
         else:
             size = embedding.sizes[dim]
-            parts.append(embedding.codes[:, [dim]] == np.arange(drop_first and size > 1, size))
+            first = 1 if drop_first and size > 1 else 0
+            parts.append(embedding.codes[:, [dim]] == np.arange(first, size))
     return np.hstack(parts).astype(np.float64, copy=False)

@@ -42,23 +42,25 @@ class _OneBlasThread(ContextDecorator):
     """
 
     def __init__(self) -> None:
-        self._lock, self._inside, self._limit = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._n_inside = 0
+        self._limit = ExitStack()
 
     @cached_property
     def _controller(self) -> ThreadpoolController:
-        """Kept, because finding the libraries takes milliseconds."""
+        """The controller is cached, because finding the libraries takes milliseconds."""
         return ThreadpoolController().select(user_api="blas")
 
     def __enter__(self) -> None:
         with self._lock:
-            if not self._inside:
+            if not self._n_inside:
                 self._limit.enter_context(self._controller.limit(limits=1))
-            self._inside += 1
+            self._n_inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
-            self._inside -= 1
-            if not self._inside:
+            self._n_inside -= 1
+            if not self._n_inside:
                 self._limit.close()
 
 
@@ -66,6 +68,7 @@ one_blas_thread = _OneBlasThread()
 
 
 def slices(stop: int, size: int, start: int = 0) -> Iterator[slice]:
+    """Cut `start:stop` into consecutive slices of at most `size` rows."""
     size = max(1, size)
     return (slice(first, min(first + size, stop)) for first in range(start, stop, size))
 
@@ -116,10 +119,10 @@ def for_blocks(n_rows: int, block_size: int, visit: Callable[[slice], object]) -
 
 
 def side_by_side(function: Callable[[Any], T], inputs: Sequence[Any]) -> list[T]:
-    """`map`, in threads. BLAS keeps to one each."""
+    """Map `function` over `inputs` in threads, in each of which BLAS keeps to one thread."""
 
     def work(lane: Iterator[slice]) -> list[T]:
-        return [function(inputs[at.start]) for at in lane]
+        return [function(inputs[rows.start]) for rows in lane]
 
     with one_blas_thread:
         return [result for lane in in_lanes(len(inputs), 1, work, quiet=True) for result in lane]

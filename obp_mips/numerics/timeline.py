@@ -30,11 +30,12 @@ class Timeline:
         cls, key: np.ndarray, time: np.ndarray, n_keys: int
     ) -> tuple[Timeline, np.ndarray]:
         """As `of`, but equal rows share one entry. Also returns the entry of each row."""
-        every, rows = cls.of(key, time, n_keys)
-        is_new = changes(every.keys) | changes(every.times)
-        entry, n_before = np.empty(len(rows), np.int32), np.append(0, is_new.cumsum())
+        timeline, rows = cls.of(key, time, n_keys)
+        is_new = changes(timeline.keys) | changes(timeline.times)
+        n_before = np.append(0, is_new.cumsum())
+        entry = np.empty(len(rows), np.int32)
         entry[rows] = n_before[1:] - 1
-        return cls(n_before[every.starts], every.times[is_new]), entry
+        return cls(n_before[timeline.starts], timeline.times[is_new]), entry
 
     def __len__(self) -> int:
         return len(self.times)

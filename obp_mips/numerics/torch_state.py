@@ -10,7 +10,7 @@ import torch
 
 @contextmanager
 def own_torch() -> Iterator[None]:
-    """With gradients, and one thread: more would hang in a forked child, and change the sums."""
+    """Turn gradients on, and use one thread: more would hang a forked child and change the sums."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)
     try:

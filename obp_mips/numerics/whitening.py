@@ -39,7 +39,7 @@ class Whitener:
         return self.rotation.shape[1]
 
     def keeping(self, components: np.ndarray | slice) -> Whitener:
-        """Components are numbered from the largest."""
+        """Return a whitener with only these components, which are numbered from the largest."""
         return Whitener(self.mean, self.rotation[:, components])
 
     def __call__(self, x: np.ndarray) -> np.ndarray:
