@@ -30,7 +30,7 @@ from ..validation import check_actions, require
 from .core.model import WeightModel
 from .core.weighting import BayesWeighting, Embeddings
 
-MAX_KEPT = 16  # Of the results that each cost a pass over the catalogue.
+MAX_CACHED = 16  # The size of each cache of results that cost a pass over the catalogue.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,14 +67,14 @@ class CatalogWeights(WeightModel):
                     f"or be left out, but it has {log.action_embed.shape[1]}"
                 )
             pairs = zip(split_columns(log.action_embed), split_columns(table), strict=True)
-            for dim, (given, listed) in enumerate(pairs):
+            for dim, (logged, listed) in enumerate(pairs):
                 rule = f"equal the logged action's row of `action_features` in column {dim}"
-                require(_same(given, listed[log.action]), "action_embed", rule, given)
+                require(_same(logged, listed[log.action]), "action_embed", rule, logged)
         return CatalogWeights(Catalog(features))
 
 
 def _same(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Equal as values or, since a pandas category is read as text, as text."""
+    """Compare elements as values, and also as text, since a pandas category is read as text."""
     same = first.astype(object) == second.astype(object)
     return same if same.all() else same | (first.astype(str) == second.astype(str))
 
@@ -99,23 +99,24 @@ class Catalog:
         """The cell of each item when only `dims` count."""
         if dims == self.features.dims:
             return self.cell, self.n_cells
-        if (kept := self._coarse.get(dims)) is None:
-            if len(self._coarse) >= MAX_KEPT:
+        cached = self._coarse.get(dims)
+        if cached is None:
+            if len(self._coarse) >= MAX_CACHED:
                 self._coarse = {}
             coarse, n_cells = self.merged(dims)
-            kept = self._coarse[dims] = coarse[self.cell], n_cells
-        return kept
+            cached = self._coarse[dims] = coarse[self.cell], n_cells
+        return cached
 
     def shared_mass(self, shared: np.ndarray, dims: Dims) -> np.ndarray:
-        """`(segments, cells)` probabilities. Recent ones are kept, as each costs a catalogue."""
+        """Sum `(segments, items)` probabilities into `(segments, cells)`, and cache the result."""
         key = (id(shared), dims)
-        kept = self._shared.get(key)
-        if kept is None or kept[0] is not shared:  # An id means nothing in another process.
-            if len(self._shared) >= MAX_KEPT:
+        cached = self._shared.get(key)
+        if cached is None or cached[0] is not shared:  # An id means nothing in another process.
+            if len(self._shared) >= MAX_CACHED:
                 self._shared = {}
             # Holding on to `shared` stops its id from being reused.
-            kept = self._shared[key] = shared, _pool(shared, *self.cells(dims))
-        return kept[1]
+            cached = self._shared[key] = shared, _pool(shared, *self.cells(dims))
+        return cached[1]
 
 
 class CatalogWeighting(BayesWeighting):
@@ -149,7 +150,8 @@ class CatalogWeighting(BayesWeighting):
 
     def unsupported_mass(self, dims: Dims) -> float:
         target, logging = self.pair.target, self.pair.logging
-        if logging.has_zeros and (shared := logging.single) is not None:
+        shared = logging.single if logging.has_zeros else None
+        if shared is not None:
             cell, _ = self.catalog.cells(dims)
             return float(target.mass[np.bincount(cell, shared)[cell] == 0].sum()) / len(target)
         return super().unsupported_mass(dims)
@@ -164,14 +166,13 @@ class CatalogWeighting(BayesWeighting):
     ) -> np.ndarray:
         if isinstance(policy, Blend):
             parts = zip(policy.shares, policy.parts, strict=True)
-            return np.sum(
-                [share * self._marginal(part, action, subsets) for share, part in parts], axis=0
-            )
+            terms = [share * self._marginal(part, action, subsets) for share, part in parts]
+            return np.sum(terms, axis=0)
         if isinstance(policy, Shortlist):
-            return self._of_shortlist(policy, action, subsets)
-        return self._of_blocks(policy, action, subsets)
+            return self._shortlist_marginal(policy, action, subsets)
+        return self._dense_marginal(policy, action, subsets)
 
-    def _of_shortlist(
+    def _shortlist_marginal(
         self, policy: Shortlist, action: np.ndarray, subsets: Sequence[Dims]
     ) -> np.ndarray:
         out = np.empty((len(subsets), len(action)))
@@ -181,7 +182,7 @@ class CatalogWeighting(BayesWeighting):
             probs[:] = policy.in_cells(Cells(cell, n_cells, cell.take(action), summed))
         return out
 
-    def _of_blocks(
+    def _dense_marginal(
         self, policy: PolicyRows, action: np.ndarray, subsets: Sequence[Dims]
     ) -> np.ndarray:
         catalog = self.catalog
@@ -212,6 +213,7 @@ def _pool(block: np.ndarray, cell: np.ndarray, n_cells: int) -> np.ndarray:
 def _sum_members(
     block: np.ndarray, logged: np.ndarray, members: np.ndarray, starts: np.ndarray, out: np.ndarray
 ) -> None:
+    """Set `out[i]` to the sum of row i of `block` over the members of cell `logged[i]`."""
     for i in range(len(block)):
         total = 0.0
         for member in members[starts[logged[i]] : starts[logged[i] + 1]]:

@@ -55,7 +55,7 @@ class ClassifierWeighting(Weighting):
     def __init__(self, pair: Pair, draws: Draws, model: ClassifierWeights) -> None:
         super().__init__(pair, draws)
         self._model = model
-        self._kept: dict[int, np.ndarray] = {}
+        self._cached_ratios: dict[int, np.ndarray] = {}  # By the first row of each block.
         log = pair.log
         self._classes = np.flatnonzero(log.action_counts)
         check_memory(
@@ -97,8 +97,8 @@ class ClassifierWeighting(Weighting):
             return False
         mass = self.pair.logging.spread((position[:, None] == np.unique(position)) * 1.0)
         mass = mass[mass.any(axis=1)]
-        alike = np.outer(mass.sum(axis=1), mass.sum(axis=0)) / mass.sum()
-        return bool((np.square(mass - alike) / alike).mean() > 0.5)
+        expected = np.outer(mass.sum(axis=1), mass.sum(axis=0)) / mass.sum()
+        return bool((np.square(mass - expected) / expected).mean() > 0.5)
 
     def _fit_weights(self, dims: Dims) -> np.ndarray:
         pair, log = self.pair, self.pair.log
@@ -120,25 +120,26 @@ class ClassifierWeighting(Weighting):
         return np.concatenate(parts)
 
     def _action_weights(self, rows: slice) -> np.ndarray:
-        """w(x, a) for the logged actions. Computed policies' are kept for the next subset."""
-        if rows.start in self._kept:
-            return self._kept[rows.start]
+        """Return w(x, a) for every action that was logged. It is cached for computed policies."""
+        if rows.start in self._cached_ratios:
+            return self._cached_ratios[rows.start]
         policies = self.pair.target, self.pair.logging
         target, logging = (policy.block(rows).take(self._classes, axis=1) for policy in policies)
         ratio = np.divide(target, logging, out=np.zeros(target.shape), where=logging > 0)
         if any(policy.is_computed for policy in policies):
-            self._kept[rows.start] = ratio
+            self._cached_ratios[rows.start] = ratio
         return ratio
 
     def _fit_on_counts(
         self, classifier: CategoricalNB, dims: Dims
     ) -> Callable[[slice], np.ndarray]:
         """Naive Bayes depends on counts alone, so it need see each distinct round only once."""
-        codes, action = self.embedding.codes[:, dims], self.pair.log.action
-        if self._needs_position and (position := self.pair.log.position) is not None:
-            codes = np.column_stack([codes, position])
-        pair, n_pairs = combine([*codes.T, action])
-        first = representatives(pair, n_pairs)
-        classifier.fit(codes[first], action[first], sample_weight=np.bincount(pair))
+        log = self.pair.log
+        codes = self.embedding.codes[:, dims]
+        if self._needs_position and log.position is not None:
+            codes = np.column_stack([codes, log.position])
+        cell, n_cells = combine([*codes.T, log.action])
+        first = representatives(cell, n_cells)
+        classifier.fit(codes[first], log.action[first], sample_weight=np.bincount(cell))
         posterior = classifier.predict_proba(codes[first])
-        return lambda rows: posterior[pair[rows]]
+        return lambda rows: posterior[cell[rows]]

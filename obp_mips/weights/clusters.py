@@ -35,7 +35,8 @@ class ClusterWeights(WeightModel):
     clusters: Any
 
     def bind(self, pair: Pair, draws: Draws) -> BayesWeighting:
-        log, clusters = pair.log, as_codes(self.clusters, "clusters", (1, 2, 3))
+        log = pair.log
+        clusters = as_codes(self.clusters, "clusters", (1, 2, 3))
         if clusters.ndim == 1:
             clusters = np.broadcast_to(clusters, (len(log), len(clusters)))
         check_rows(len(clusters), "clusters", len(log))
@@ -43,7 +44,7 @@ class ClusterWeights(WeightModel):
         clusters, position = at_positions(clusters, log, "clusters")
         if position is not None:
             clusters = clusters[np.arange(len(log)), :, position]
-        if clusters.max() > clusters.size:  # Hashes, say.
+        if clusters.max() > clusters.size:  # Renumber sparse labels, such as hashes.
             clusters = np.unique(clusters, return_inverse=True)[1].reshape(clusters.shape)
         return ClusterWeighting(pair, draws, clusters)
 
@@ -53,7 +54,8 @@ class ClusterWeighting(BayesWeighting):
 
     def __init__(self, pair: Pair, draws: Draws, clusters: np.ndarray) -> None:
         super().__init__(pair, draws)
-        self._clusters, self._rounds = clusters, np.arange(len(clusters))
+        self._clusters = clusters
+        self._rounds = np.arange(len(clusters))
         self._n_clusters = int(clusters.max()) + 1
 
     @cached_property
@@ -67,7 +69,8 @@ class ClusterWeighting(BayesWeighting):
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
     ) -> Sequence[np.ndarray]:
-        rounds, cluster = self._rounds[sample.rounds], self.embedding_of(sample).codes
+        rounds = self._rounds[sample.rounds]
+        cluster = self.embedding_of(sample).codes
         out = np.empty((2, len(subsets), len(rounds)))
 
         def visit(rows: slice, *blocks: np.ndarray) -> None:

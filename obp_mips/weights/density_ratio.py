@@ -70,12 +70,11 @@ class DensityRatioWeights(WeightModel):
     def __post_init__(self) -> None:
         if self.estimator is not None:
             check_classifier(self.estimator, "estimator")
-        if not isinstance(
-            self.embedding_model, KnownWeights | CatalogWeights | FittedWeights | None
-        ):
+        model = self.embedding_model
+        if not isinstance(model, KnownWeights | CatalogWeights | FittedWeights | None):
             raise TypeError(
                 "`embedding_model` must be KnownWeights, CatalogWeights or FittedWeights, "
-                f"but it is {self.embedding_model!r}"
+                f"but it is {model!r}"
             )
 
     @property
@@ -97,10 +96,12 @@ class _Reweighting(WeightModel):
     """A shared policy that the log can be reweighted to look like, and the balancing after it."""
 
     def __init__(self, model: DensityRatioWeights, summary: Summary) -> None:
-        self.model, counts, sample = model, summary.counts, summary.sample
+        self.model = model
+        counts, sample = summary.counts, summary.sample
         pscores = summary.propensities if model.estimator is None else None
         self.uses_pscore = pscores is not None
-        self.shared, self._factor = counts[None] / summary.n_rounds, None
+        self.shared = counts[None] / summary.n_rounds
+        self._factor = None
         if pscores is not None and pscores.lowest[0] < pscores.highest:
             # A round's weight is its action's factor over its pscore. Any factor gives a valid
             # weight; the count keeps it near 1.
@@ -108,7 +109,8 @@ class _Reweighting(WeightModel):
             self.shared = mass[None] / mass.sum()
             self._factor = counts * (summary.n_rounds / mass.sum())
 
-        self.whitener, to_shared = Whitener.fit(sample.covariates()), self.to_shared(sample)
+        self.whitener = Whitener.fit(sample.covariates())
+        to_shared = self.to_shared(sample)
         is_noisy = to_shared.mean() ** 2 < MIN_EFFECTIVE_SHARE * np.square(to_shared).mean()
         self.unsampled_share = 1 - len(sample) / summary.n_rounds
         # Propensities are right on average, so a fit would only add its noise to other rounds.
@@ -121,6 +123,7 @@ class _Reweighting(WeightModel):
         self.n_folds = 1 if summary.thinning == 1 else 2
 
     def to_shared(self, log: Log) -> np.ndarray:
+        """Return the weights under which the shared policy appears to have made `log`."""
         return np.ones(len(log)) if self._factor is None else self._factor[log.action] / log.pscore
 
     def bind(self, pair: Pair, draws: Draws) -> Weighting:
@@ -128,12 +131,15 @@ class _Reweighting(WeightModel):
 
 
 class DensityRatioWeighting(Weighting):
+    """The embedding model's weights against the shared policy, times the log's reweighting."""
+
     knows_posterior = False
 
     def __init__(self, pair: Pair, draws: Draws, fitted: _Reweighting) -> None:
         super().__init__(pair, draws)
-        log, self._fitted, self._classifier = pair.log, fitted, fitted.model.estimator
-        shared = pair.reference or Shortlist.shared("pscore", log.action, fitted.shared)
+        self._fitted = fitted
+        self._classifier = fitted.model.estimator
+        shared = pair.reference or Shortlist.shared("pscore", pair.log.action, fitted.shared)
         inner = fitted.model.embedding_model or FittedWeights()
         self._inner = inner.bind(replace(pair, known_logging=shared), draws)
 
@@ -172,21 +178,25 @@ class DensityRatioWeighting(Weighting):
         if not new or not fitted.balances or self._classifier is not None or is_limited:
             return
         if fitted.imbalance is None:
-            logged = self._x, self.embedding, fitted.to_shared(self.pair.log)
-            fitted.imbalance = Imbalance(*logged, self.target_draws())
+            to_shared = fitted.to_shared(self.pair.log)
+            fitted.imbalance = Imbalance(self._x, self.embedding, to_shared, self.target_draws())
         for dims, base in zip(new, self._unbalanced(new), strict=True):
-            training_weights = (
-                [base] if fitted.n_folds == 1 else [2 * base * ~in_fold for in_fold in self._folds]
-            )
-            fitted.balancing[dims] = [self._balance(in_fold, dims) for in_fold in training_weights]
+            if fitted.n_folds == 1:
+                training_weights = [base]
+            else:
+                training_weights = [2 * base * ~in_fold for in_fold in self._folds]
+            fitted.balancing[dims] = [self._balance(weights, dims) for weights in training_weights]
 
     def _balance(self, base: np.ndarray, dims: Dims) -> Balance | None:
+        if not base.any():
+            return None
         assert self._fitted.imbalance is not None
-        given = base, self._narrow, self.embedding, dims, effective_size(base, self.pair.log.group)
-        return self._fitted.imbalance.balance(*given) if base.any() else None
+        size = effective_size(base, self.pair.log.group)
+        return self._fitted.imbalance.balance(base, self._balanced_x, self.embedding, dims, size)
 
     @cached_property
     def _folds(self) -> list[np.ndarray]:
+        """A mask of the rounds in each fold."""
         log, n_folds = self.pair.log, self._fitted.n_folds
         fold = log.folds(n_folds, self.draws.seed) if n_folds > 1 else np.zeros(len(log), np.int8)
         return [fold == number for number in range(n_folds)]
@@ -199,7 +209,7 @@ class DensityRatioWeighting(Weighting):
             for fold, balance in enumerate(self._fitted.balancing.get(dims, ())):
                 if balance:
                     rows = np.flatnonzero(row * self._folds[fold])
-                    row[rows] *= balance.factor(self._narrow[rows], self.embedding.take(rows))
+                    row[rows] *= balance.factor(self._balanced_x[rows], self.embedding.take(rows))
         return weights
 
     def _unbalanced(self, subsets: Sequence[Dims]) -> np.ndarray:
@@ -212,15 +222,19 @@ class DensityRatioWeighting(Weighting):
 
     @property
     def _x(self) -> np.ndarray:
+        """The whitened covariates, after a constant 1."""
         return self._fitted.whitener(self.pair.log.covariates())
 
     @cached_property
-    def _narrow(self) -> np.ndarray:
+    def _balanced_x(self) -> np.ndarray:
+        """`_x` in only the directions that are balanced."""
         assert self._fitted.imbalance is not None
         return self._x @ self._fitted.imbalance.directions
 
     def _classified(self, base: np.ndarray, dims: Dims) -> np.ndarray:
-        rng, x = self.draws.rng("density ratio"), self._x[:, 1:]
+        """Multiply `base` by the cross-fitted odds that each (x, e) pair is a shuffled one."""
+        rng = self.draws.rng("density ratio")
+        x = self._x[:, 1:]
         e = features(None, self.embedding, dims)
 
         def pairs(rounds: np.ndarray, sources: np.ndarray) -> np.ndarray:
@@ -230,7 +244,8 @@ class DensityRatioWeighting(Weighting):
             return np.hstack(parts)
 
         check_integer(len(base), "len(reward)", 4)
-        odds, half = np.empty(len(base)), self.pair.log.folds(2, self.draws.seed)
+        odds = np.empty(len(base))
+        half = self.pair.log.folds(2, self.draws.seed)
         for held_out in (0, 1):
             train, test = np.flatnonzero(half != held_out), np.flatnonzero(half == held_out)
             inputs = np.vstack([pairs(train, train), pairs(train, rng.permutation(train))])

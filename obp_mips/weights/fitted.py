@@ -58,28 +58,30 @@ class FittedWeighting(TableWeighting):
         self._stochastic = [dim for dim, count in enumerate(counts) if not count.is_deterministic]
         self.is_deterministic = not self._stochastic
         self._too_fine = [dim for dim in self._stochastic if counts[dim].is_too_fine]
-        tables, owns = zip(*(count.probabilities() for count in counts), strict=True)
-        super().__init__(pair, draws, embedding, np.concatenate(tables), np.column_stack(owns))
+        tables, factors = zip(*(count.probabilities() for count in counts), strict=True)
+        super().__init__(pair, draws, embedding, np.concatenate(tables), np.column_stack(factors))
 
     def unchecked_weights(self, subsets: Sequence[Dims]) -> np.ndarray:
         """True weights average 1. Remove the part of the sample's departure that is table noise."""
         weights = super().unchecked_weights(subsets)
         for row, dims in zip(weights, subsets, strict=True):
-            if 0 < (mean := row.mean()) < np.inf:
+            mean = row.mean()
+            if 0 < mean < np.inf:
                 row *= (1 + self._signal_share[list(dims)].prod() * (mean - 1)) / mean
         return weights
 
     @cached_property
     def _signal_share(self) -> np.ndarray:
         """Per dimension, the share of a weight's second moment that is not sampling noise."""
-        shares, mass = np.ones(len(self.dims)), self.pair.target.mass
+        shares = np.ones(len(self.dims))
+        mass = self.pair.target.mass
         n_logged = self.pair.log.action_counts
         for dim in self._stochastic:
             table = self.rows_of(dim)
             lift = table / np.maximum(table.mean(axis=1, keepdims=True), 1e-300)
             noise = (lift * (1 - table)).sum(axis=0) / np.maximum(n_logged - 1, 1)
-            whole = (lift * table).sum(axis=0)
-            shares[dim] = 1 - (mass * np.minimum(noise, whole - 1)).sum() / (mass * whole).sum()
+            moment = (lift * table).sum(axis=0)
+            shares[dim] = 1 - (mass * np.minimum(noise, moment - 1)).sum() / (mass * moment).sum()
         return np.clip(shares, 0, 1)
 
     @cached_property
@@ -108,23 +110,26 @@ class FittedWeighting(TableWeighting):
 
     def samples(self, exact: bool = False) -> Iterator[tuple[Embeddings, np.ndarray]]:
         """An action's embedding is drawn whole from its logged rounds: no independence needed."""
-        log, rng = self.pair.log, self.draws.rng("embeddings")
+        log = self.pair.log
+        rng = self.draws.rng("embeddings")
         members, starts = group(log.action, log.n_actions)
-        offset, left = rng.random(len(log)), np.ones(len(log))
+        offset = rng.random(len(log))
+        share_left = np.ones(len(log))
         steps = rng.permutation(self.draws.count) / self.draws.count
         for action, step in zip(self.draws.actions.T, steps, strict=True):
             place = starts[action] + ((offset + step) % 1 * log.action_counts[action]).astype(int)
             source = members[np.minimum(place, len(log) - 1)]
             share = self._stand_in[action] / self.draws.count
-            left -= share
+            share_left -= share
             yield Embeddings(slice(None), log.action[source], source), share
-        if np.abs(left).max() > 1e-9:
+        if np.abs(share_left).max() > 1e-9:  # It goes to the pooled distribution.
             for source in rng.integers(len(log), size=(2, len(log))):
-                yield Embeddings(slice(None), log.action[source], source), left / 2
+                yield Embeddings(slice(None), log.action[source], source), share_left / 2
 
     def alerts(self) -> Iterator[Alert]:
         yield from unlogged_alerts(self.pair)
-        for dim in self._too_fine[:1]:
+        if self._too_fine:
+            dim = self._too_fine[0]
             yield Alert(
                 "too_many_categories",
                 f"Embedding dimension {dim} has {self.embedding.sizes[dim]:,} categories, and an "
@@ -152,14 +157,15 @@ class _Counts:
 
     def __init__(self, log: Log, dim: int) -> None:
         embedding = log.embedding
-        self._code, self._action = embedding.codes[:, dim].astype(np.int64), log.action
+        self._code = embedding.codes[:, dim].astype(np.int64)
+        self._action = log.action
         self._n_logged = log.action_counts
         shape = (embedding.sizes[dim], log.n_actions)
         cell = self._code * log.n_actions + log.action
         self._counts = np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape)
         self._pooled = self._counts.sum(axis=1, keepdims=True) / len(log)
         self.is_deterministic = np.count_nonzero(self._counts) == np.count_nonzero(self._n_logged)
-        self._others = self._counts.take(cell) - 1
+        self._others = self._counts.take(cell) - 1  # The other rounds in each round's cell.
         is_wide = shape[0] > MAX_FINE_CATEGORIES and dim not in embedding.numbers
         self.is_too_fine = is_wide and np.mean(self._others == 0) > 0.25
         if dim in embedding.numbers and not self.is_deterministic:
@@ -168,15 +174,15 @@ class _Counts:
             )
 
     def probabilities(self) -> tuple[np.ndarray, np.ndarray]:
-        """The table, and the factor by which leaving each round out changes its own entry."""
+        """Return p(e|a), and the factor by which leaving each round out changes its own entry."""
         n_logged = self._n_logged
         if self.is_deterministic:
             table = np.where(n_logged > 0, self._counts / np.maximum(n_logged, 1), self._pooled)
             return table, np.ones(len(self._code))
         prior = PRIOR_ROUNDS * self._pooled
         table = (self._counts + prior) / (n_logged + PRIOR_ROUNDS)
-        others = n_logged[self._action] - 1
-        left_out = (self._others + prior[self._code, 0]) / (others + PRIOR_ROUNDS)
+        n_other_rounds = n_logged[self._action] - 1
+        left_out = (self._others + prior[self._code, 0]) / (n_other_rounds + PRIOR_ROUNDS)
         return table, left_out / table[self._code, self._action]
 
 
@@ -187,7 +193,7 @@ def _smooth_counts(
 
     The model is value = location[a] + scale[a] * noise, with one noise distribution of any shape.
     """
-    n_own = n_logged[action]
+    n_same_action = n_logged[action]
     location = np.bincount(action, values, len(n_logged)) / np.maximum(n_logged, 1)
     residual = values - location[action]
     squares = np.bincount(action, residual**2, len(n_logged))
@@ -196,9 +202,10 @@ def _smooth_counts(
     scale = np.sqrt((squares + PRIOR_SPREAD_ROUNDS * variance) / (freedom + PRIOR_SPREAD_ROUNDS))
 
     levels = np.linspace(0, 1, 101)
-    noise = np.quantile((residual / scale[action])[n_own > 1], levels)
+    noise = np.quantile((residual / scale[action])[n_same_action > 1], levels)
     edges = np.concatenate([[-np.inf], bin_edges(values), [np.inf]])
     cdf = np.interp((edges[:, None] - location) / scale, noise, levels)
-    without_own = location[action] - residual / np.maximum(n_own - 1, 1)
-    own_cdf = np.interp((edges[[code, code + 1]] - without_own) / scale[action], noise, levels)
-    return np.diff(cdf, axis=0) * n_logged, (own_cdf[1] - own_cdf[0]) * (n_own - 1)
+    left_out_location = location[action] - residual / np.maximum(n_same_action - 1, 1)
+    bin_bounds = (edges[[code, code + 1]] - left_out_location) / scale[action]
+    low, high = np.interp(bin_bounds, noise, levels)
+    return np.diff(cdf, axis=0) * n_logged, (high - low) * (n_same_action - 1)

@@ -67,7 +67,7 @@ class KnownWeights(WeightModel):
             possible = p_e_a[log.action[:, None], codes, np.arange(n_dims)] > 0
             rule = "have a probability above 0 in `p_e_a`, given the logged `action`"
             require(possible, "action_embed", rule, codes)
-        if np.count_nonzero(p_e_a) == n_actions * n_dims:
+        if np.count_nonzero(p_e_a) == n_actions * n_dims:  # Each action has one embedding.
             features = Columns(p_e_a.argmax(axis=1).astype(np.int32), (n_cat,) * n_dims)
             return CatalogWeights(Catalog(features))
         return KnownWeights(p_e_a)
@@ -75,9 +75,10 @@ class KnownWeights(WeightModel):
 
 class KnownWeighting(TableWeighting):
     def alerts(self) -> Iterator[Alert]:
-        log, tables = self.pair.log, [self.rows_of(dim) for dim in self.dims]
+        log = self.pair.log
+        tables = [self.rows_of(dim) for dim in self.dims]
         yield from misfit.table_alerts(log, self.embedding, tables)
         # Known weights take little time, and this check should not be most of it.
         n_rounds = max(MIN_CHECKED_ROUNDS, len(log) // 8)
-        dims = [dim for dim, table in enumerate(tables) if table.max(axis=0).min() < 1]
-        yield from assumptions.alerts_for(log, self.embedding, dims, "`p_e_a`", n_rounds)
+        stochastic = [dim for dim, table in enumerate(tables) if table.max(axis=0).min() < 1]
+        yield from assumptions.alerts_for(log, self.embedding, stochastic, "`p_e_a`", n_rounds)

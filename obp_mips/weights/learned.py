@@ -59,8 +59,6 @@ class LearnedWeighting(Weighting):
     knows_posterior = False
 
     def __init__(self, pair: Pair, draws: Draws, model: LearnedWeights) -> None:
-        from .core.action_vectors import fit_vectors  # torch takes seconds to import.
-
         super().__init__(pair, draws)
         log = pair.log
         self._folds = log.folds(N_FOLDS, draws.seed)
@@ -69,50 +67,61 @@ class LearnedWeighting(Weighting):
                 f"`reward` must have at least {N_FOLDS} rows to learn from, and several clusters "
                 f"if it has any, but it has {len(log)} rows"
             )
+        # Find any fault in the policies now, and not after a long fit.
         _ = pair.target.logged
         pair.check_logged_actions()
-        x = log.covariates()
-        self._cuts: list[str] = []
-        x = self._leading(x, MAX_CONTEXT_COMPONENTS, "context")
+        self._cut_warnings: list[str] = []
+        x = self._leading_components(log.covariates(), MAX_CONTEXT_COMPONENTS, "context")
         check_memory(
             8 * log.n_actions * x.shape[1] * (2 * N_FOLDS + 8),
             f"LearnedWeights for {log.n_actions:,} actions",
             "Use CatalogWeights",
         )
-        given = model.action_features
-        known = []
-        if given is not None:
-            wide = _item_features(given, log.n_actions)
-            known.append(self._leading(wide, MAX_FEATURE_COMPONENTS, "action_features"))
+        item_features = []
+        if model.action_features is not None:
+            wide = _item_features(model.action_features, log.n_actions)
+            leading = self._leading_components(wide, MAX_FEATURE_COMPONENTS, "action_features")
+            item_features.append(leading)
 
-        vectors = np.empty((N_FOLDS, log.n_actions, x.shape[1]))
-        for fold in range(N_FOLDS):
-            rounds = np.flatnonzero(self._folds != fold)
-            rounds = rounds[sample(rounds, MAX_TRAINING_ROUNDS)]
-            seen, action, reward = x[rounds], log.action[rounds], log.reward[rounds]
-            mean_contexts = [
-                _mean_context(p.take(rounds), seen) for p in (pair.target, pair.logging)
-            ]
-            start = _along_mean_contexts(mean_contexts, seen, action, reward)
-            rest = reward - np.einsum("ip,ip->i", seen, start[action])
-            vectors[fold] = start + fit_vectors(seen, action, rest, mean_contexts + known)
+        # A score is a base that all actions share, plus a term for each principal axis of v(a).
+        vectors = self._cross_fitted_vectors(x, item_features)
         average = vectors.mean(axis=1)
         self._base = np.einsum("ip,ip->i", x, average[self._folds])
         vectors -= average[:, None]
         mean = vectors.mean(axis=0)
         axes = np.linalg.eigh(mean.T @ mean)[1][:, ::-1][:, : model.n_dims]
-        self._vectors, self._tastes = vectors @ axes, x @ axes
+        self._vectors = vectors @ axes
         self._edges = [bin_edges(column) for column in (mean @ axes).T]
 
-        self._scores = self._tastes * self._vectors[self._folds, log.action]
+        tastes = x @ axes
+        self._scores = tastes * self._vectors[self._folds, log.action]
         drawn = (self._vectors[self._folds, action] for action in self.draws.actions.T)
-        self._target_scores = (self._tastes * sum(drawn)).mean(axis=0) / self.draws.count
+        self._target_scores = (tastes * sum(drawn)).mean(axis=0) / self.draws.count
         self._embedding = self._embedding_of(log.action)
 
-    def _leading(self, x: np.ndarray, most: int, name: str) -> np.ndarray:
+    def _cross_fitted_vectors(self, x: np.ndarray, item_features: list[np.ndarray]) -> np.ndarray:
+        """Return v(a) as `(folds, actions, components)`. Each fold's is fitted on the others."""
+        from .core.action_vectors import fit_vectors  # torch takes seconds to import.
+
+        log = self.pair.log
+        policies = self.pair.target, self.pair.logging
+        vectors = np.empty((N_FOLDS, log.n_actions, x.shape[1]))
+        for fold in range(N_FOLDS):
+            rounds = np.flatnonzero(self._folds != fold)
+            rounds = rounds[sample(rounds, MAX_TRAINING_ROUNDS)]
+            context, action, reward = x[rounds], log.action[rounds], log.reward[rounds]
+            mean_contexts = [_mean_context(policy.take(rounds), context) for policy in policies]
+            start = _along_mean_contexts(mean_contexts, context, action, reward)
+            residual = reward - np.einsum("ip,ip->i", context, start[action])
+            groups = mean_contexts + item_features
+            vectors[fold] = start + fit_vectors(context, action, residual, groups)
+        return vectors
+
+    def _leading_components(self, x: np.ndarray, most: int, name: str) -> np.ndarray:
+        """Whiten `x` and keep its `most` largest components. Note a warning if it has more."""
         whitener = Whitener.fit(x)
         if len(whitener) > most:
-            self._cuts.append(
+            self._cut_warnings.append(
                 f"LearnedWeights uses only the {most} largest of the {len(whitener)} principal "
                 f"components of `{name}`. Any effect on the reward that lies in the others biases "
                 "the estimate. Pass only the columns that matter most."
@@ -141,7 +150,8 @@ class LearnedWeighting(Weighting):
         return 0.0  # The weights depend on the score alone, and not on its support.
 
     def alerts(self) -> Iterator[Alert]:
-        yield from (Alert("context_cut", text) for text in self._cuts)
+        for text in self._cut_warnings:
+            yield Alert("context_cut", text)
         yield Alert(
             "learned_embedding",
             "The embeddings were learned from the same rewards, with a linear model. Whatever it "
@@ -157,28 +167,37 @@ class LearnedWeighting(Weighting):
         """Of all weights with a given mean score, `max(0, score - floor)` vary least."""
         score = self._base + self._scores[:, dims].sum(axis=1)
         noise = np.var(self.pair.log.reward - score)
-        wanted = self._base.mean() + self._target_scores[dims].sum() - score.mean()
-        score, wanted = (score - score.mean()) * np.sign(wanted), abs(wanted)
+        gap = self._base.mean() + self._target_scores[dims].sum() - score.mean()
+        score = (score - score.mean()) * np.sign(gap)
         if score.std() <= 1e-6 * self.pair.log.reward.std() or noise == 0:
             return np.ones(len(score))
-
-        ranked = np.sort(score)[::-1]
-        floors = np.concatenate([ranked[1:], ranked[-1] - score.std() * np.geomspace(0.1, 1e3, 50)])
-        above = np.minimum(np.arange(1, len(floors) + 1), len(score))
-        first, second = (np.cumsum(ranked**power)[above - 1] for power in (1, 2))
-        total = first - above * floors
-        usable = total > 1e-6 * score.std()
-        floors, above, first, second, total = (
-            a[usable] for a in (floors, above, first, second, total)
-        )
-        bias = (second - floors * first) / total - wanted
-        variance = noise * (second - 2 * floors * first + above * floors**2) / total**2
-        weights = np.maximum(score - floors[np.argmin(bias**2 + variance)], 0)
+        weights = np.maximum(score - _best_floor(score, abs(gap), noise), 0)
         return weights / weights.mean()
 
 
+def _best_floor(score: np.ndarray, target_mean: float, noise: float) -> float:
+    """Return the floor at which the weights `max(0, score - floor)` have the least squared error.
+
+    The bias is the weighted mean score less `target_mean`. `noise` is the variance of the reward
+    around the score.
+    """
+    ranked = np.sort(score)[::-1]
+    floors = np.concatenate([ranked[1:], ranked[-1] - score.std() * np.geomspace(0.1, 1e3, 50)])
+    # These are the count, the sum and the sum of squares of the scores above each floor.
+    count = np.minimum(np.arange(1, len(floors) + 1), len(score))
+    sums = np.cumsum(ranked)[count - 1]
+    squares = np.cumsum(ranked**2)[count - 1]
+    usable = sums - count * floors > 1e-6 * score.std()
+    floors, count, sums, squares = floors[usable], count[usable], sums[usable], squares[usable]
+
+    total_weight = sums - count * floors
+    bias = (squares - floors * sums) / total_weight - target_mean
+    variance = noise * (squares - 2 * floors * sums + count * floors**2) / total_weight**2
+    return floors[np.argmin(bias**2 + variance)]
+
+
 def _mean_context(policy: PolicyRows, x: np.ndarray) -> np.ndarray:
-    """Per action: how much the policy shows it, and the mean context in which it does."""
+    """Return, per action, the log of how much the policy shows it and its mean context there."""
     sums = policy.spread(x)
     mass = sums[:, :1] + 1
     return np.hstack([np.log(mass), sums[:, 1:] / mass])
@@ -187,17 +206,19 @@ def _mean_context(policy: PolicyRows, x: np.ndarray) -> np.ndarray:
 def _along_mean_contexts(
     mean_contexts: Sequence[np.ndarray], x: np.ndarray, action: np.ndarray, reward: np.ndarray
 ) -> np.ndarray:
-    """Vectors that are multiples of the mean contexts, by least squares.
+    """Fit vectors that are multiples of the mean contexts, by least squares.
 
     A policy that knows anything shows an item to the contexts that like it, so v(a) points along
     its mean context. These few multiples are learned far sooner than a whole matrix.
     """
     is_slope = np.arange(x.shape[1]) > 0
-    parts = [(a - a.mean(axis=0)) * mask for a in mean_contexts for mask in (is_slope, ~is_slope)]
-    parts = [part for part in parts if part.std() > 1e-6]
-    scores = [np.einsum("ip,ip->i", x, part[action]) for part in parts]
+    centred = [means - means.mean(axis=0) for means in mean_contexts]
+    bases = [means * mask for means in centred for mask in (is_slope, ~is_slope)]
+    bases = [basis for basis in bases if basis.std() > 1e-6]
+    scores = [np.einsum("ip,ip->i", x, basis[action]) for basis in bases]
     multiples = np.linalg.lstsq(np.column_stack([*scores, x]), reward, rcond=1e-6)[0]
-    return sum((m * part for m, part in zip(multiples, parts, strict=False)), 0 * mean_contexts[0])
+    terms = (multiple * basis for multiple, basis in zip(multiples, bases, strict=False))
+    return sum(terms, 0 * mean_contexts[0])
 
 
 def _item_features(action_features: Any, n_actions: int) -> np.ndarray:

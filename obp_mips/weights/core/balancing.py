@@ -19,48 +19,60 @@ from scipy.special import logsumexp
 from ...numerics.categories import Columns, Dims
 from ...numerics.interactions import Block, blocks, scales_of
 
-MAX_DIRECTIONS, MAX_DIMS, MAX_STEPS = 16, 6, 60
-MAX_CATEGORIES = 256  # Of a dimension: those that the target shows most. The rest count as one.
+MAX_DIRECTIONS = 16
+MAX_DIMS = 6
+MAX_STEPS = 60
+# A dimension keeps this many categories, those that the target shows most. The rest count as one.
+MAX_CATEGORIES = 256
+
+#: Embeddings from the target policy, and each one's share of its round: see `target_draws`.
+Draw = tuple[Columns, np.ndarray]
 
 
 class Imbalance:
     """How a log, under some `weights`, differs from the target's `draws`. `x` is whitened."""
 
     def __init__(
-        self, x: np.ndarray, embedding: Columns, weights: np.ndarray, draws: Iterable[tuple]
+        self, x: np.ndarray, embedding: Columns, weights: np.ndarray, draws: Iterable[Draw]
     ) -> None:
-        draws, (count, width) = list(draws), x.shape
-        self._scales, self._places = scales_of(embedding), {}
-        for dim, size in enumerate(embedding.sizes):
-            if size > MAX_CATEGORIES and dim not in embedding.numbers:
-                mass = sum(np.bincount(e.codes[:, dim], share, size) for e, share in draws)
-                ranks = np.argsort(np.argsort(-mass, kind="stable"))
-                self._places[dim] = np.minimum(ranks, MAX_CATEGORIES).astype(np.int32)
+        draws = list(draws)
+        n_rounds, width = x.shape
+        self._scales = scales_of(embedding)
+        self._capped_codes = _capped_codes(embedding, draws)
 
         # Each category's gap in the context's mean, as z-scores, shows where the imbalance lies.
-        wanted, scatter, self._strength = {}, np.zeros((width - 1, width - 1)), {}
+        goals = {dim: self._target_means(x, draws, dim) for dim in embedding.dims}
+        scatter = np.zeros((width - 1, width - 1))
+        self._strength = {}
         for dim in embedding.dims:
-            each = ([b.sums(s / count) for b in self._design(x, e, (dim,))[1:]] for e, s in draws)
-            wanted[dim] = [np.sum(means, axis=0) for means in zip(*each, strict=True)]
-            logged = self._design(x, embedding, (dim,))[-1].sums(weights / count)
-            both = (wanted[dim][-1][:, 0] > 0) & (logged[:, 0] > 0)
-            target, logged = wanted[dim][-1][both], logged[both]
-            z = target[:, 1:] / target[:, :1] - logged[:, 1:] / logged[:, :1]
-            z *= np.sqrt(count / (1 / target[:, :1] + 1 / logged[:, :1]))
-            scatter, self._strength[dim] = scatter + z.T @ z, np.square(z).sum() - z.size
+            logged = self._design(x, embedding, (dim,))[-1].sums(weights / n_rounds)
+            z = _context_gaps(goals[dim][-1], logged, n_rounds)
+            scatter += z.T @ z
+            self._strength[dim] = np.square(z).sum() - z.size
+
         #: They map `x` to its constant and the part that is balanced, which `balance` takes.
         self.directions = np.eye(width)[:, : MAX_DIRECTIONS + 1]
         if width > MAX_DIRECTIONS + 1:
             self.directions[1:, 1:] = np.linalg.eigh(scatter)[1][:, -MAX_DIRECTIONS:]
-        self._context = x.mean(axis=0) @ self.directions
-        self._wanted = {dim: np.vstack(each) @ self.directions for dim, each in wanted.items()}
+        self._context_goal = x.mean(axis=0) @ self.directions
+        self._goals = {dim: np.vstack(means) @ self.directions for dim, means in goals.items()}
+
+    def _target_means(self, x: np.ndarray, draws: Sequence[Draw], dim: int) -> list[np.ndarray]:
+        """Return the target policy's mean of the features in each block of one dimension."""
+        by_draw = []
+        for embedding, share in draws:
+            design = self._design(x, embedding, (dim,))[1:]
+            by_draw.append([block.sums(share / len(x)) for block in design])
+        return [np.sum(means, axis=0) for means in zip(*by_draw, strict=True)]
 
     def _design(self, x: np.ndarray, embedding: Columns, dims: Dims) -> list[Block]:
+        """Return the `blocks` of `dims`, with each dimension's rare categories merged."""
         design = blocks(x, embedding, (), self._scales)
         for dim in dims:
             *slope, steps = blocks(x, embedding, (dim,), self._scales)[1:]
-            if dim in self._places:
-                steps = replace(steps, code=self._places[dim][steps.code], size=MAX_CATEGORIES + 1)
+            if dim in self._capped_codes:
+                code = self._capped_codes[dim][steps.code]
+                steps = replace(steps, code=code, size=MAX_CATEGORIES + 1)
             design += [*slope, steps]
         return design
 
@@ -69,20 +81,25 @@ class Imbalance:
     ) -> Balance:
         """Make `base` times a factor average 1, and give the log about the target's means.
 
-        `size` is the effective one of `base`. Each coefficient has a unit normal prior, which keeps
-        it finite when no weights can match the means.
+        `size` is the effective sample size of `base`. Each coefficient has a unit normal prior,
+        which keeps it finite when no weights can match the means.
         """
-        kept = tuple(sorted(sorted(dims, key=lambda dim: -self._strength[dim])[:MAX_DIMS]))
-        rows, features = np.flatnonzero(base), partial(self._design, dims=kept)
-        design, log_base = features(x[rows], embedding.take(rows)), np.log(base[rows])
-        goal = np.vstack([self._context, *(self._wanted[dim] for dim in kept)]).ravel()
+        strongest = sorted(dims, key=lambda dim: -self._strength[dim])[:MAX_DIMS]
+        kept = tuple(sorted(strongest))
+        features = partial(self._design, dims=kept)
+        rows = np.flatnonzero(base)
+        design = features(x[rows], embedding.take(rows))
+        log_base = np.log(base[rows])
+        goal = np.vstack([self._context_goal, *(self._goals[dim] for dim in kept)]).ravel()
         # Searching in units of each coefficient's own precision takes far fewer steps.
         shares = np.concatenate([block.totals(base[rows] / base.sum()) for block in design])
         units = (shares.repeat(x.shape[1]) + 1 / size) ** -0.5
 
-        def dual(place: np.ndarray) -> tuple[float, np.ndarray]:
-            logits = log_base + _scores(theta := place * units, design)
-            share = np.exp(logits - (total := logsumexp(logits)))
+        def dual(scaled_theta: np.ndarray) -> tuple[float, np.ndarray]:
+            theta = scaled_theta * units
+            logits = log_base + _scores(theta, design)
+            total = logsumexp(logits)
+            share = np.exp(logits - total)
             means = np.concatenate([block.sums(share).ravel() for block in design])
             loss = total + np.einsum("i,i", theta, theta / size / 2 - goal)
             return loss, (means - goal + theta / size) * units
@@ -109,7 +126,33 @@ class Balance:
         return np.exp(np.minimum(scores + self.offset, self.ceiling))
 
 
+def _capped_codes(embedding: Columns, draws: Sequence[Draw]) -> dict[int, np.ndarray]:
+    """For each dimension with too many categories, recode them by their rank under the target."""
+    codes = {}
+    for dim, size in enumerate(embedding.sizes):
+        if size > MAX_CATEGORIES and dim not in embedding.numbers:
+            mass = sum(np.bincount(drawn.codes[:, dim], share, size) for drawn, share in draws)
+            ranks = np.argsort(np.argsort(-mass, kind="stable"))
+            codes[dim] = np.minimum(ranks, MAX_CATEGORIES).astype(np.int32)
+    return codes
+
+
+def _context_gaps(target: np.ndarray, logged: np.ndarray, n_rounds: int) -> np.ndarray:
+    """Return z-scores of the gap in the mean context, for each category that both sides show.
+
+    The arguments have a row per category: its probability, and then that times its mean context.
+    """
+    both = (target[:, 0] > 0) & (logged[:, 0] > 0)
+    target, logged = target[both], logged[both]
+    z = target[:, 1:] / target[:, :1] - logged[:, 1:] / logged[:, :1]
+    z *= np.sqrt(n_rounds / (1 / target[:, :1] + 1 / logged[:, :1]))
+    return z
+
+
 def _scores(theta: np.ndarray, design: Sequence[Block]) -> np.ndarray:
+    """Return `theta . features` for each round."""
     ends = np.cumsum([block.size * block.x.shape[1] for block in design])[:-1]
-    parts = zip(design, np.split(theta, ends), strict=True)
-    return sum((b.predict(part.reshape(b.size, -1)) for b, part in parts), np.zeros(1))
+    scores = np.zeros(1)
+    for block, coefficients in zip(design, np.split(theta, ends), strict=True):
+        scores = scores + block.predict(coefficients.reshape(block.size, -1))
+    return scores

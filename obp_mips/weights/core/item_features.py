@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from ...numerics.sampling import sample
 
-FINE, EXACT = " (fine)", " (exact)"  # End the names of a feature's finer dimensions.
+FINE, EXACT = " (fine)", " (exact)"  # The suffixes that name a feature's finer dimensions.
 MAX_COMPONENTS = 32
 TAG_COMPONENTS = 16
 N_BRANCHES = 8
@@ -28,25 +28,27 @@ def components(values: np.ndarray | sparse.csr_matrix) -> np.ndarray:
 
     Tags are weighted by their rarity, and each item's are scaled to length 1.
     """
-    most, rows = MAX_COMPONENTS, sample(range(values.shape[0]), MAX_FITTED_ITEMS)
     if sparse.issparse(values):
         counts = np.ravel(values.sum(axis=0))
         shared = np.flatnonzero(counts > 1)
         if not len(shared):
             return np.zeros((values.shape[0], 1))
         rarity = sparse.diags(1 + np.log(values.shape[0] / counts[shared]))
-        values, most = normalize(values[:, shared] @ rarity), TAG_COMPONENTS
+        values = normalize(values[:, shared] @ rarity)
+        n_components = min(TAG_COMPONENTS, *values.shape)
     else:
         missing = np.isnan(values)
         values = np.where(missing, 0, values)
         values -= ~missing * (values.sum(axis=0) / np.maximum((~missing).sum(axis=0), 1))
-    axes = randomized_svd(values[rows], min(most, *values.shape), n_iter=2, random_state=0)[2]
+        n_components = min(MAX_COMPONENTS, *values.shape)
+    rows = sample(range(values.shape[0]), MAX_FITTED_ITEMS)
+    axes = randomized_svd(values[rows], n_components, n_iter=2, random_state=0)[2]
     scores = values @ axes.T
     return (scores - scores.mean(axis=0)).astype(np.float32)
 
 
 def nested_clusters(points: np.ndarray) -> Iterator[np.ndarray]:
-    """Up to 8 clusters and then, if there are items enough, each of them cut in 8 again."""
+    """Yield each item's cluster among up to 8 and then, if items are many, among up to 8 x 8."""
     coarse = k_means(points)
     yield coarse
     if len(points) >= MIN_ITEMS_PER_CLUSTER * N_BRANCHES**2:
@@ -57,16 +59,19 @@ def nested_clusters(points: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def k_means(points: np.ndarray, most: int = N_BRANCHES) -> np.ndarray:
-    count = min(most, max(1, len(points) // MIN_ITEMS_PER_CLUSTER))
-    model = KMeans(count, n_init=1, max_iter=20, random_state=0)
+    """Return each point's cluster. There are at most `most` clusters, and fewer for few points."""
+    n_clusters = min(most, max(1, len(points) // MIN_ITEMS_PER_CLUSTER))
+    model = KMeans(n_clusters, n_init=1, max_iter=20, random_state=0)
+    rows = sample(range(len(points)), MAX_FITTED_ITEMS)
     # More OpenMP threads would hang in a forked child.
     with threadpool_limits(1, "openmp"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # That there are fewer distinct points than clusters.
-        return model.fit(points[sample(range(len(points)), MAX_FITTED_ITEMS)]).predict(points)
+        warnings.simplefilter("ignore")  # There may be fewer distinct points than clusters.
+        return model.fit(points[rows]).predict(points)
 
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
-    """A skewed number, such as a price or a count, on a scale that a slope suits."""
-    known, scores = ~np.isnan(values), np.zeros((len(values), 1), np.float32)
+    """Map a skewed number, such as a price, to the normal quantile of its rank, and NaN to 0."""
+    known = ~np.isnan(values)
+    scores = np.zeros((len(values), 1), np.float32)
     scores[known, 0] = ndtri((stats.rankdata(values[known]) - 0.5) / known.sum())
     return scores

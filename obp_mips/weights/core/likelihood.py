@@ -30,7 +30,7 @@ class LikelihoodWeighting(BayesWeighting):
     def __init__(self, pair: Pair, draws: Draws, likelihood: Callable[..., np.ndarray]) -> None:
         super().__init__(pair, draws)
         self._likelihood = likelihood
-        self._given = pair.log.given_embedding
+        self._action_embed = pair.log.given_embedding
 
     def marginals(
         self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
@@ -39,26 +39,27 @@ class LikelihoodWeighting(BayesWeighting):
         rounds, source = everything[sample.rounds], everything[sample.source]
         out = np.empty((2, len(subsets), len(rounds)))
         is_logged = sample.source is sample.rounds
-        shift = None if is_logged else self._own_log_likelihood
+        shift = None if is_logged else self._logged_log_likelihood
 
         def visit(rows: slice, *blocks: np.ndarray) -> None:
-            embed = self._given.take(source[rows], axis=0)
-            given = self._call(rounds[rows], embed)
+            embed = self._action_embed.take(source[rows], axis=0)
+            values = self._call(rounds[rows], embed)
             if is_logged:
-                logged = given[np.arange(len(given)), sample.action[rows]]
+                logged = values[np.arange(len(values)), sample.action[rows]]
                 rule = "have a likelihood above 0 in `p_e_a`, given the logged `action`"
                 require(logged > 0, "action_embed", rule, logged, rounds[rows][0])
-            if given.ndim == 3:
+            is_factored = values.ndim == 3
+            if is_factored:
                 with np.errstate(divide="ignore"):
-                    given = np.log(given)
+                    values = np.log(values)
             for s, dims in enumerate(subsets):
-                if given.ndim == 3:
-                    total = given[:, :, dims].sum(axis=2)
+                if is_factored:
+                    total = values[:, :, dims].sum(axis=2)
                     # Draws are compared across rounds, so their scale may depend on e alone.
                     top = total.max(axis=1) if shift is None else shift[source[rows]]
                     likelihood = np.exp(np.minimum(total - top[:, None], 700))
                 elif dims == self.dims:
-                    likelihood = given
+                    likelihood = values
                 else:
                     likelihood = self._sum_out(rounds[rows], embed, dims)
                 for p, block in enumerate(blocks):
@@ -68,12 +69,13 @@ class LikelihoodWeighting(BayesWeighting):
         return list(out)
 
     @cached_property
-    def _own_log_likelihood(self) -> np.ndarray:
-        log, rounds = self.pair.log, np.arange(len(self.pair.log))
+    def _logged_log_likelihood(self) -> np.ndarray:
+        """log p(e|x, a) of each round's logged embedding and action."""
+        log = self.pair.log
         parts = []
         for rows in slices(len(log), self.pair.target.block_size):
-            given = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
-            logged = given[np.arange(len(given)), log.action[rows]]
+            values = self._call_on_logged(np.arange(rows.start, rows.stop))
+            logged = values[np.arange(len(values)), log.action[rows]]
             parts.append(np.log(logged).reshape(len(logged), -1).sum(axis=1))
         return np.concatenate(parts)
 
@@ -87,13 +89,16 @@ class LikelihoodWeighting(BayesWeighting):
         Round i gives e_j the share p(e_j|x_i, target) / sum_l p(e_j|x_l, logging), over the l in
         their group. This is multiple importance sampling, and is unbiased.
         """
-        pair, n_rounds, size = self.pair, len(self.pair.log), self.draws.count
+        pair = self.pair
+        n_rounds, size = len(pair.log), self.draws.count
         place = self.draws.rng("groups").permutation(n_rounds)
-        at_place, first = np.argsort(place), place // size * size
-        group_size = np.minimum(size, n_rounds - first)
-        drawn, pooled = [], np.zeros(n_rounds)
+        round_at = np.argsort(place)
+        group_start = place // size * size
+        group_size = np.minimum(size, n_rounds - group_start)
+        drawn = []
+        pooled = np.zeros(n_rounds)
         for shift in range(size):
-            source = at_place[first + (place + shift) % group_size]
+            source = round_at[group_start + (place + shift) % group_size]
             sample = Embeddings(slice(None), pair.log.action[source], source)
             marginals = self.marginals(pair.target, pair.logging, sample, [self.dims])
             target, logging = (marginal[0] * (shift < group_size) for marginal in marginals)
@@ -107,7 +112,8 @@ class LikelihoodWeighting(BayesWeighting):
             return 0.0
         reached = sum(share for _, share in self._exchanged)
         lost = 1 - np.mean(reached)
-        return float(lost) if lost > 3 * np.std(reached) / np.sqrt(len(self._given) / 4) else 0.0
+        noise = 3 * np.std(reached) / np.sqrt(len(self.pair.log) / 4)
+        return float(lost) if lost > noise else 0.0
 
     def alerts(self) -> Iterator[Alert]:
         log, logging = self.pair.log, self.pair.logging
@@ -115,27 +121,33 @@ class LikelihoodWeighting(BayesWeighting):
         rounds = rounds[sample_of(rounds, max(200, MAX_CHECKED_ELEMENTS // log.n_actions))]
         parts = []
         for rows in slices(len(rounds), logging.block_size):
-            given = self._call(rounds[rows], self._given.take(rounds[rows], axis=0))
+            values = self._call_on_logged(rounds[rows])
+            prior = logging.take(rounds[rows]).block(slice(None))
             with np.errstate(divide="ignore"):
-                logs = np.log(given).reshape(*given.shape[:2], -1).sum(axis=2)
-                posterior = softmax(logs + np.log(logging.take(rounds[rows]).block(slice(None))), 1)
+                log_likelihood = np.log(values).reshape(*values.shape[:2], -1).sum(axis=2)
+                posterior = softmax(log_likelihood + np.log(prior), axis=1)
             parts.append(misfit.calibration(posterior.T, log.action[rounds[rows]]))
-        return misfit.likelihood_alerts(np.sum(parts, axis=0))
+        gap, variance = np.sum(parts, axis=0)
+        return misfit.likelihood_alerts(gap, variance)
+
+    def _call_on_logged(self, rounds: np.ndarray) -> np.ndarray:
+        return self._call(rounds, self._action_embed.take(rounds, axis=0))
 
     def _call(self, rounds: np.ndarray, embed: pd.DataFrame | np.ndarray) -> np.ndarray:
+        """Return the checked likelihood of `embed` under each action, in these rounds' contexts."""
         log = self.pair.log
         name = "p_e_a(context, action_embed)"
         context = None if log.context is None else log.context[rounds]
-        given = as_numbers(self._likelihood(context, embed), name, (2, 3))
+        values = as_numbers(self._likelihood(context, embed), name, (2, 3))
         shape = (len(rounds), log.n_actions, len(self.dims))
-        if given.shape != shape[: given.ndim]:
+        if values.shape != shape[: values.ndim]:
             raise ValueError(
                 f"`{name}` must have shape {shape[:2]} or {shape} for a block of {shape[0]} rows, "
-                f"but it has shape {given.shape}"
+                f"but it has shape {values.shape}"
             )
-        valid = np.isfinite(given) & (given >= 0)
-        require(valid, name, "be finite and non-negative", given, rounds[0])
-        return given.astype(np.float64, copy=False)
+        valid = np.isfinite(values) & (values >= 0)
+        require(valid, name, "be finite and non-negative", values, rounds[0])
+        return values.astype(np.float64, copy=False)
 
     def _sum_out(
         self, rounds: np.ndarray, embed: pd.DataFrame | np.ndarray, dims: Dims
@@ -171,6 +183,6 @@ class LikelihoodWeighting(BayesWeighting):
 
     def _grid(self, dim: int) -> np.ndarray:
         if dim not in self.embedding.numbers:
-            return pd.unique(split_columns(self._given)[dim])
+            return pd.unique(split_columns(self._action_embed)[dim])
         values = self.embedding.numbers[dim]
         return np.linspace(values.min(), values.max(), GRID_POINTS)

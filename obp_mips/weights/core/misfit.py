@@ -22,19 +22,20 @@ _ADVICE = (
 def calibration(
     probs: np.ndarray, outcome: np.ndarray, case: np.ndarray | None = None
 ) -> np.ndarray:
-    """The sum of the outcomes' probabilities less its expectation, and its variance.
+    """Return the sum of the outcomes' probabilities less its expectation, and its variance.
 
     Outcome i should follow column `case[i]` of `probs`, which by default is column i.
     """
     case = np.arange(len(outcome)) if case is None else case
     counts = np.bincount(case, minlength=probs.shape[1])
-    second, third = np.einsum("oc,oc->c", probs, probs), np.einsum("oc,oc,oc->c", *[probs] * 3)
-    gap = probs[outcome, case].sum() - np.einsum("c,c", counts, second)
-    return np.array([gap, np.einsum("c,c", counts, third - second**2)])
+    squares = np.einsum("oc,oc->c", probs, probs)
+    cubes = np.einsum("oc,oc,oc->c", probs, probs, probs)
+    gap = probs[outcome, case].sum() - np.einsum("c,c", counts, squares)
+    return np.array([gap, np.einsum("c,c", counts, cubes - squares**2)])
 
 
 def table_alerts(log: Log, embedding: Columns, tables: Sequence[np.ndarray]) -> Iterator[Alert]:
-    """`tables[k]` is p(e_k|a), with a row per category."""
+    """Warn of the first dimension k that does not fit `tables[k]`, its p(e_k|a) by category."""
     rounds = slice(None) if log.cluster is None else log.independent_rows()
     action = log.action[rounds]
     counts = np.bincount(action, minlength=log.n_actions).astype(np.float64)
@@ -44,7 +45,8 @@ def table_alerts(log: Log, embedding: Columns, tables: Sequence[np.ndarray]) -> 
         expected = np.einsum("ca,a->c", table, counts)
         gaps = np.append(np.bincount(code, minlength=len(table)) - expected, gap)
         variances = np.append(expected - np.einsum("ca,ca,a->c", table, table, counts), variance)
-        if (z := np.max(np.abs(gaps) / np.sqrt(variances + VARIANCE_FLOOR))) > MAX_Z:
+        z = np.max(np.abs(gaps) / np.sqrt(variances + VARIANCE_FLOOR))
+        if z > MAX_Z:
             yield Alert(
                 "embedding_misfit",
                 f"Embedding dimension {dim} does not fit `p_e_a` (z = {z:.1f}). {_ADVICE}",
@@ -52,9 +54,10 @@ def table_alerts(log: Log, embedding: Columns, tables: Sequence[np.ndarray]) -> 
             return
 
 
-def likelihood_alerts(sums: np.ndarray) -> Iterator[Alert]:
-    """`sums` is the `calibration` of the logged actions under pi_0(a|x, e)."""
-    if (z := abs(sums[0]) / np.sqrt(sums[1] + VARIANCE_FLOOR)) > MAX_Z:
+def likelihood_alerts(gap: float, variance: float) -> Iterator[Alert]:
+    """Warn if this `calibration` of the logged actions under pi_0(a|x, e) is too far from 0."""
+    z = abs(gap) / np.sqrt(variance + VARIANCE_FLOOR)
+    if z > MAX_Z:
         yield Alert(
             "embedding_misfit", f"The embedding does not fit `p_e_a` (z = {z:.1f}). {_ADVICE}"
         )

@@ -36,4 +36,5 @@ class WeightModel(ABC):
         return self
 
     @abstractmethod
-    def bind(self, pair: Pair, draws: Draws) -> Weighting: ...
+    def bind(self, pair: Pair, draws: Draws) -> Weighting:
+        """Apply the model to one batch of rounds, with its target and logging policies."""

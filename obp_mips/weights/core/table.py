@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import khatri_rao
@@ -19,8 +19,22 @@ from . import table_kernels
 from .weighting import MAX_LISTED_EMBEDDINGS, BayesWeighting, Embeddings
 
 
+class _Rounds(NamedTuple):
+    """The arrays with a row per round that the table kernels take, in their order."""
+
+    table_rows: np.ndarray
+    leave_one_out: np.ndarray
+    action: np.ndarray
+
+    def take(self, rows: slice) -> _Rounds:
+        return _Rounds(self.table_rows[rows], self.leave_one_out[rows], self.action[rows])
+
+
 class TableWeighting(BayesWeighting):
-    """`table` has one row per (dimension, category), in that order, and one column per action."""
+    """`table` has one row per (dimension, category), in that order, and one column per action.
+
+    `leave_one_out` has a factor per round and dimension: see `table_kernels.py`.
+    """
 
     def __init__(
         self,
@@ -28,10 +42,12 @@ class TableWeighting(BayesWeighting):
         draws: Draws,
         embedding: Columns,
         table: np.ndarray,
-        own_likelihoods: np.ndarray | None = None,
+        leave_one_out: np.ndarray | None = None,
     ) -> None:
         super().__init__(pair, draws)
-        self._embedding, self.table, self._own = embedding, table, own_likelihoods
+        self._embedding = embedding
+        self.table = table
+        self._leave_one_out = leave_one_out
         self.offsets = np.cumsum((0, *embedding.sizes)).astype(np.int32)
 
     @property
@@ -51,13 +67,14 @@ class TableWeighting(BayesWeighting):
         return reduce(khatri_rao, map(self.rows_of, dims)).T
 
     def samples(self, exact: bool = False) -> Iterator[tuple[Embeddings, np.ndarray]]:
-        pair, rng = self.pair, self.draws.rng("embeddings")
-        if exact and (cells := self.cell_probabilities(self.dims)) is not None:
+        cells = self.cell_probabilities(self.dims) if exact else None
+        if cells is not None:
             yield from self._every_embedding(cells)
             return
+        rng = self.draws.rng("embeddings")
         cdfs = [self.rows_of(dim).cumsum(axis=0) for dim in self.dims]
         # A Latin hypercube in each round: every dimension's uniforms are evenly spaced.
-        offsets = rng.random((len(cdfs), len(pair.log)))
+        offsets = rng.random((len(cdfs), len(self.pair.log)))
         steps = np.array([rng.permutation(self.draws.count) for _ in cdfs]).T / self.draws.count
         for action, step in zip(self.draws.actions.T, steps, strict=True):
             codes = np.zeros((len(action), len(cdfs)), np.int32)
@@ -68,6 +85,7 @@ class TableWeighting(BayesWeighting):
             yield Embeddings(slice(None), action, fresh=fresh), self.draws.share
 
     def _every_embedding(self, cells: np.ndarray) -> Iterator[tuple[Embeddings, np.ndarray]]:
+        """Yield each possible embedding, with its probability under the target in each round."""
         n_rounds, sizes = len(self.pair.log), self.embedding.sizes
         shares = np.empty((n_rounds, cells.shape[1]))
         sweep([self.pair.target], lambda rows, block: np.matmul(block, cells, out=shares[rows]))
@@ -80,52 +98,62 @@ class TableWeighting(BayesWeighting):
         self, first: PolicyRows, second: PolicyRows, sample: Embeddings, subsets: Sequence[Dims]
     ) -> Sequence[np.ndarray]:
         index = self.embedding_of(sample).codes + self.offsets[:-1]
-        factors = np.ones(index.shape) if self._own is None else self._own[sample.source]
-        rounds = (index, factors, np.ascontiguousarray(sample.action, np.int64))
+        if self._leave_one_out is None:
+            factors = np.ones(index.shape)
+        else:
+            factors = self._leave_one_out[sample.source]
+        rounds = _Rounds(index, factors, np.ascontiguousarray(sample.action, np.int64))
         if isinstance(first, Shortlist) and isinstance(second, Shortlist):
             return [
-                np.array([self._of_shortlist(policy, rounds, np.array(dims)) for dims in subsets])
+                np.array([self._shortlist_marginal(policy, rounds, dims) for dims in subsets])
                 for policy in (first, second)
             ]
+        return self._dense_marginals(first, second, rounds, subsets)
 
-        out = np.empty((2, len(subsets), len(index)))
+    def _dense_marginals(
+        self, first: PolicyRows, second: PolicyRows, rounds: _Rounds, subsets: Sequence[Dims]
+    ) -> list[np.ndarray]:
+        out = np.empty((2, len(subsets), len(rounds.action)))
+        # Subsets that each leave out one of the same dimensions are computed in a single pass.
         parent = np.array(sorted(set().union(*subsets)))
         drops_one = len(subsets) > 3 and all(len(dims) == len(parent) - 1 for dims in subsets)
         dropped = np.searchsorted(parent, [parent.sum() - sum(dims) for dims in subsets])
 
         def visit(rows: slice, *blocks: np.ndarray, mass: Any = None, sums: Any = None) -> None:
-            given = (self.table, *(array[rows] for array in rounds))
+            inputs = (self.table, *rounds.take(rows))
             if drops_one:
                 left_out = np.empty((2, len(parent), len(blocks[0])))
-                table_kernels.drop_one(*given, parent, *blocks, left_out)
+                table_kernels.drop_one(*inputs, parent, *blocks, left_out)
                 out[:, :, rows] = left_out[:, dropped]
             else:
                 for s, dims in enumerate(map(np.array, subsets)):
-                    table_kernels.marginals(*given, dims, *blocks, out[:, s, rows], mass, sums)
+                    table_kernels.marginals(*inputs, dims, *blocks, out[:, s, rows], mass, sums)
 
-        sweep([first, second], visit, len(subsets) == 1 and first.needs_scan and second.needs_scan)
+        scans = len(subsets) == 1 and first.needs_scan and second.needs_scan
+        sweep([first, second], visit, scans=scans)
         return list(out)
 
-    def _of_shortlist(
-        self, policy: Shortlist, rounds: tuple[np.ndarray, ...], dims: np.ndarray
-    ) -> np.ndarray:
+    def _shortlist_marginal(self, policy: Shortlist, rounds: _Rounds, subset: Dims) -> np.ndarray:
         out = np.zeros(len(policy))
-        if isinstance(floor := policy.floor, SharedFloor):  # Arrays have no other kind.
-            members, starts = group(*combine([floor.segment, *rounds[0].T[dims]]))
-            shared = (self.table, *rounds, dims, floor.table, floor.segment, members)
-            for_blocks(
-                len(starts) - 1,
-                policy.block_size,
-                lambda r: table_kernels.shared_marginals(
-                    *shared, starts[r.start : r.stop + 1], out
-                ),
-            )
-        if listed := policy.listed:
-            for_blocks(
-                len(policy),
-                2**14,
-                lambda r: table_kernels.add_listed(
-                    self.table, *(array[r] for array in rounds), dims, *listed.arguments(r), out[r]
-                ),
-            )
+        dims = np.array(subset)
+        floor, listed = policy.floor, policy.listed
+        if isinstance(floor, SharedFloor):  # Policies that come as arrays have no other kind.
+            cell, n_cells = combine([floor.segment, *rounds.table_rows.T[dims]])
+            members, starts = group(cell, n_cells)
+
+            def add_floor(cells: slice) -> None:
+                bounds = starts[cells.start : cells.stop + 1]
+                table_kernels.shared_marginals(
+                    self.table, *rounds, dims, floor.table, floor.segment, members, bounds, out
+                )
+
+            for_blocks(n_cells, policy.block_size, add_floor)
+        if listed:
+
+            def add_listed(rows: slice) -> None:
+                table_kernels.add_listed(
+                    self.table, *rounds.take(rows), dims, *listed.arguments(rows), out[rows]
+                )
+
+            for_blocks(len(policy), 2**14, add_listed)
         return out

@@ -4,7 +4,7 @@ Each factor is divided by the logged action's own, which cancels in a weight. Th
 then has likelihood 1 and the others have their likelihood ratio against it, so hundreds of
 dimensions neither underflow nor need logarithms.
 
-The logged action's likelihood is then replaced by the product of `own_likelihoods`. That is 1
+The logged action's likelihood is then replaced by the product of `leave_one_out`. That is 1
 for a known table; a fitted table uses it to take a round's own embedding back out of the counts.
 """
 
@@ -41,7 +41,7 @@ def _multiply(
 def marginals(
     table: np.ndarray,
     index: np.ndarray,
-    own_likelihoods: np.ndarray,
+    leave_one_out: np.ndarray,
     action: np.ndarray,
     dims: np.ndarray,
     first: np.ndarray,
@@ -79,18 +79,18 @@ def marginals(
         if sums is not None:
             sums[0, i, 0], sums[0, i, 1] = first_total, first_low
             sums[1, i, 0], sums[1, i, 1] = second_total, second_low
-        scale, own_likelihood = 1 / f0[logged] / f1[logged] / f2[logged], 1.0
+        scale, logged_likelihood = 1 / f0[logged] / f1[logged] / f2[logged], 1.0
         for k in dims:
-            own_likelihood *= own_likelihoods[i, k]
-        out[0, i] = first_sum * scale + first_row[logged] * own_likelihood
-        out[1, i] = second_sum * scale + second_row[logged] * own_likelihood
+            logged_likelihood *= leave_one_out[i, k]
+        out[0, i] = first_sum * scale + first_row[logged] * logged_likelihood
+        out[1, i] = second_sum * scale + second_row[logged] * logged_likelihood
 
 
 @kernel
 def drop_one(
     table: np.ndarray,
     index: np.ndarray,
-    own_likelihoods: np.ndarray,
+    leave_one_out: np.ndarray,
     action: np.ndarray,
     dims: np.ndarray,
     first: np.ndarray,
@@ -137,7 +137,7 @@ def drop_one(
             logged = 1.0
             for other in range(n_dims):
                 if other != k:
-                    logged *= own_likelihoods[i, dims[other]]
+                    logged *= leave_one_out[i, dims[other]]
             out[0, k, i] = sums[0, k] + logged * first[i, action[i]]
             out[1, k, i] = sums[1, k] + logged * second[i, action[i]]
 
@@ -146,7 +146,7 @@ def drop_one(
 def add_listed(
     table: np.ndarray,
     index: np.ndarray,
-    own_likelihoods: np.ndarray,
+    leave_one_out: np.ndarray,
     action: np.ndarray,
     dims: np.ndarray,
     start: np.ndarray,
@@ -163,9 +163,7 @@ def add_listed(
             for k in dims:
                 row = index[i, k]
                 term *= (
-                    own_likelihoods[i, k]
-                    if a == action[i]
-                    else table[row, a] / table[row, action[i]]
+                    leave_one_out[i, k] if a == action[i] else table[row, a] / table[row, action[i]]
                 )
             out[i] += term
 
@@ -174,7 +172,7 @@ def add_listed(
 def shared_marginals(
     table: np.ndarray,
     index: np.ndarray,
-    own_likelihoods: np.ndarray,
+    leave_one_out: np.ndarray,
     action: np.ndarray,
     dims: np.ndarray,
     shared: np.ndarray,
@@ -201,5 +199,5 @@ def shared_marginals(
                     others += probs[a] * likelihood[a] if a != action[i] else 0.0
                 others /= likelihood[action[i]]
             for k in dims:
-                logged *= own_likelihoods[i, k]
+                logged *= leave_one_out[i, k]
             out[i] = others + logged

@@ -25,18 +25,21 @@ MAX_WEIGHT = 1e40
 class Embeddings:
     """One embedding for each of some rounds: the logged ones, or draws."""
 
-    rounds: Rows  # Those whose contexts and policies apply.
-    action: np.ndarray  # One that can produce each embedding.
+    rounds: Rows  # The rounds whose contexts and policies apply.
+    action: np.ndarray  # For each embedding, an action that can produce it.
     source: Rows | None = None  # The logged rounds that the embeddings come from, if they do.
     fresh: Columns | None = None  # The embeddings, if neither `source` nor `action` gives them.
 
     def take(self, kept: np.ndarray) -> Embeddings:
-        """Some entries of a draw for all rounds."""
+        """Narrow a draw that covers all rounds to the rounds `kept`."""
         source = None if self.source is None else np.arange(len(self.action))[self.source][kept]
-        return Embeddings(kept, self.action[kept], source, self.fresh and self.fresh.take(kept))
+        fresh = None if self.fresh is None else self.fresh.take(kept)
+        return Embeddings(kept, self.action[kept], source, fresh)
 
 
 class Weighting(ABC):
+    """The weights of one batch of rounds, for one target policy."""
+
     #: Whether `bayes` gives the true pi_0(a|x, e), which the check for a direct effect needs.
     knows_posterior = True
 
@@ -94,7 +97,7 @@ class Weighting(ABC):
         return 0.0 if bayes is None or bayes is self else bayes.estimation_variance
 
     def sampling_variance(self, dims: Dims) -> float:
-        """Likewise, what `learn` adds by seeing only a sample of the log."""
+        """The variance that `learn` adds by seeing only a sample of the log, in the same unit."""
         return 0.0
 
     @property
@@ -133,7 +136,7 @@ class BayesWeighting(Weighting):
 
     def samples(self, exact: bool = False) -> Iterator[tuple[Embeddings, np.ndarray]]:
         """The draws of `target_draws`. By default each follows from its action."""
-        for action, share in self.draws.with_shares(exact * MAX_LISTED_EMBEDDINGS):
+        for action, share in self.draws.with_shares(MAX_LISTED_EMBEDDINGS if exact else 0):
             yield Embeddings(slice(None), action), share
 
     @property
@@ -170,11 +173,13 @@ class BayesWeighting(Weighting):
         if self.has_full_support:
             return 0.0
         target, logging = self.pair.target, self.pair.logging
-        if support.is_small(target) and (cells := self.cell_probabilities(dims)) is not None:
+        cells = self.cell_probabilities(dims) if support.is_small(target) else None
+        if cells is not None:
             return support.exact_lost_mass(target, logging, cells)
-        total, rounds = 0.0, self.pair.log.sample(support.N_DRAWS // self.draws.count)
+        rounds = self.pair.log.sample(support.N_DRAWS // self.draws.count)
         logging = logging.take(rounds)
         exposure = None if self.pair.exposure is None else self.pair.exposure[rounds]
+        total = 0.0
         for drawn, share in self.samples():
             marginal = self.marginals(logging, logging, drawn.take(rounds), [dims])[0][0]
             total += np.average(share[rounds] * (marginal == 0), weights=exposure)
@@ -191,7 +196,9 @@ def policies_of(
     pairs = {k: w.draws.pair if by_slot else w.pair for k, w in weightings.items()}
     policies: dict[str | None, PolicyRows] = {name: pair.target for name, pair in pairs.items()}
     logging = next(iter(pairs.values())).known_logging
-    return policies | ({None: logging} if logging else {})
+    if logging:
+        policies[None] = logging
+    return policies
 
 
 def divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
