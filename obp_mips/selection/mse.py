@@ -11,7 +11,7 @@ from .slope import Candidate, Selection
 
 
 def ranked_path(gains: np.ndarray, min_dims: int) -> list[Dims]:
-    """Nested subsets, from each dimension's part in the modelled gain of the target policy."""
+    """Return nested subsets, dropping first the dimension with the least modelled gain or loss."""
     ranked = [int(dim) for dim in np.argsort(-np.abs(gains), kind="stable")]
     return [tuple(sorted(ranked[:size])) for size in range(len(ranked), min_dims - 1, -1)]
 

@@ -55,7 +55,8 @@ def slope(evaluate: Evaluate, dims: Dims, min_dims: int, greedy: bool) -> Select
             value, width = candidate.value, candidate.half_width
             if value + width < low or value - width > high:
                 break
-            low, high = max(low, value - SLACK * width), min(high, value + SLACK * width)
+            low = max(low, value - SLACK * width)
+            high = min(high, value + SLACK * width)
             n_accepted += 1
         if n_accepted < len(path):
             break
@@ -74,6 +75,7 @@ def check_exact_is_feasible(n_dims: int, min_dims: int, operations_each: float) 
 
 
 def path_frame(selection: Selection | None) -> pd.DataFrame:
+    """Return a table with a row for each candidate. It is empty if there was no selection."""
     if selection is None:
         return pd.DataFrame(np.empty((0, len(_PATH_COLUMNS))), columns=_PATH_COLUMNS)
     rows = [
