@@ -1,4 +1,4 @@
-"""The door for arrays: OBP's arguments in, an `Estimate` out."""
+"""Runs the engine on OBP's array arguments, and returns an `Estimate`."""
 
 from __future__ import annotations
 
@@ -28,14 +28,16 @@ from ..weights.known import KnownWeights
 
 
 def _are_alike(first: Any, second: Any) -> bool:
-    """Up to the last digits, in which one table differs between processors."""
+    """Compare two `p_e_a`. Tables may differ in their last digits, as between processors."""
     if callable(first) or callable(second):
-        return first == second if callable(first) and callable(second) else False
-    return np.shape(first) == np.shape(second) and np.allclose(first, second, 1e-9, 0)
+        return callable(first) and callable(second) and first == second
+    return np.shape(first) == np.shape(second) and np.allclose(first, second, rtol=1e-9, atol=0)
 
 
 @dataclass(frozen=True)
 class Arrays:
+    """A checked log, with the target and the logging policy in its rounds."""
+
     log: Log
     target: PolicyRows
     logging: PolicyRows | None
@@ -57,9 +59,9 @@ class Arrays:
         log = Log.checked(n_actions=target.n_actions, **logged)
         return cls(log, target.at(log, "action_dist"), logging.at(log, "pi_b") if logging else None)
 
-    def predictions(self, given: Any) -> PolicyRows:
+    def predictions(self, estimated_rewards: Any) -> PolicyRows:
         name = "estimated_rewards_by_reg_model"
-        array = as_numbers(given, name, (2, 3))
+        array = as_numbers(estimated_rewards, name, (2, 3))
         check_rows(len(array), name, len(self.log))
         check_actions(array.shape[1], name, self.log.n_actions)
         return DenseRows(name, self.log.action, *at_positions(array, self.log, name))
@@ -81,17 +83,13 @@ class Arrays:
             model = ClassifierWeights(classifier)
         else:
             model = FittedWeights()
-        if (
-            isinstance(model, DensityRatioWeights)
-            and not model.embedding_model
-            and p_e_a is not None
-        ):
-            model = replace(model, embedding_model=KnownWeights(p_e_a))
-        if self.logging is None and isinstance(
-            model, CatalogWeights | KnownWeights | FittedWeights
-        ):
-            model = DensityRatioWeights(embedding_model=model)
-        if self.logging is None and model.needs_logging:
+        if isinstance(model, DensityRatioWeights) and p_e_a is not None:
+            model = replace(model, embedding_model=model.embedding_model or KnownWeights(p_e_a))
+        if self.logging is not None:
+            return model
+        if isinstance(model, CatalogWeights | KnownWeights | FittedWeights):
+            return DensityRatioWeights(embedding_model=model)
+        if model.needs_logging:
             raise ValueError(
                 f"`pi_b` must be given for {type(model).__name__}, but it is None. Without it, use "
                 "DensityRatioWeights"
@@ -102,22 +100,27 @@ class Arrays:
         self, name: str, estimator: Estimator, model: WeightModel | None, alpha: float, seed: int
     ) -> Estimate:
         check_number(alpha, "alpha", 0, 1)
-        log, logging = self.log, WholePolicy(self.logging) if self.logging else None
-        checked = model and model.checked(log)
+        log = self.log
+        logging = WholePolicy(self.logging) if self.logging else None
+        checked = None if model is None else model.checked(log)
         setup = Setup({"": WholePolicy(self.target)}, logging, checked, seed)
         summary = Summary.of(log, bounded=checked is None or checked.works_in_parts)
         check = SNIPS if logging or log.pscore is not None else None
         fitted = fit(SummarizedLog.of(Whole(log), setup, summary), {name: estimator}, check)
         evaluation = conclude(fitted, fitted.scorer(log), alpha)[""]
-        headline, batch = evaluation.headline, (fitted.log.whole or {})[""]
-        terms, is_normalized = evaluation.used.terms(batch), evaluation.used.normalized
-        if is_normalized and not terms.columns["weight"].any() and not headline.allows_for_bias:
+
+        headline, used = evaluation.headline, evaluation.used
+        assert fitted.log.whole is not None
+        batch = fitted.log.whole[""]
+        terms = used.terms(batch)
+        weights = terms.columns["weight"]
+        if used.normalized and not weights.any() and not headline.allows_for_bias:
             raise ValueError(
                 "`action_dist` must give some logged round a weight above 0 for a self-normalized "
                 "estimate, but every weight is 0"
             )
         # Shrinkage shifts the terms, so their spread is honest.
-        round_rewards, weights = terms.round_rewards(is_normalized), terms.columns["weight"]
+        round_rewards = terms.round_rewards(used.normalized)
         if len(terms.columns) > 1:
             round_rewards += headline.value - round_rewards.mean()
         return Estimate(
@@ -128,7 +131,7 @@ class Arrays:
             # Selection computes many subsets' weights in one array, which must not be kept alive.
             weights=weights.copy() if headline.selection else weights,
             round_rewards=round_rewards,
-            selected_dims=batch.resolved(evaluation.used.dims),
+            selected_dims=batch.resolved(used.dims),
             selection_path=path_frame(headline.selection),
             diagnostics=evaluation.diagnostics,
             warnings=tuple(alert.text for alert in evaluation.alerts),

@@ -74,11 +74,24 @@ class ObpEstimator(BaseOffPolicyEstimator):
         **kwargs
             Ignored, so that a whole feedback dictionary can be passed.
         """
-        data = {"reward": reward, "action": action, "action_embed": action_embed, "pi_b": pi_b}
-        data |= {"action_dist": action_dist, "context": context, "position": position}
-        optional = {"p_e_a": p_e_a, "predictions": estimated_rewards_by_reg_model}
-        optional |= {"pscore_avg": pscore_avg}
-        return self._estimate(alpha, optional, **data, pscore=pscore, cluster=cluster)
+        optional = {
+            "p_e_a": p_e_a,
+            "predictions": estimated_rewards_by_reg_model,
+            "pscore_avg": pscore_avg,
+        }
+        return self._estimate(
+            alpha,
+            optional,
+            reward=reward,
+            action=action,
+            action_embed=action_embed,
+            pi_b=pi_b,
+            action_dist=action_dist,
+            context=context,
+            position=position,
+            pscore=pscore,
+            cluster=cluster,
+        )
 
     def estimate_policy_value(
         self,

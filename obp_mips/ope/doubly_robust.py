@@ -52,8 +52,12 @@ class MarginalizedDoublyRobust(MIPS):
             raise TypeError(f"`exact` must be True or False, but it is {self.exact!r}")
 
     def _base(self, predictions: Callable[[], Any] | None) -> DoublyRobust | Adaptive:
-        given = predictions() if predictions and self.reward_model is None else None
-        return DoublyRobust(None, self.reward_model, given, self._per_action, self.exact)
+        return DoublyRobust(
+            reward_model=self.reward_model,
+            predictions=predictions() if predictions and self.reward_model is None else None,
+            per_action=self._per_action,
+            exact=self.exact,
+        )
 
 
 @dataclass

@@ -29,38 +29,40 @@ class EmbeddingOffPolicyEvaluation(OffPolicyEvaluation):
     def __post_init__(self) -> None:
         super().__post_init__()
         counts = Counter(estimator.estimator_name for estimator in self.ope_estimators)
-        for name, count in (pair for pair in counts.most_common(1) if pair[1] > 1):
+        if len(counts) < len(self.ope_estimators):
+            name, count = counts.most_common(1)[0]
             raise ValueError(
                 f"`ope_estimators` must differ in `estimator_name`, but {count} are named {name!r}"
             )
 
-    def _create_estimator_inputs(self, action_dist: Any, **given: Any) -> dict[str, dict[str, Any]]:
-        theirs = [
-            name for name, e in self.ope_estimators_.items() if not isinstance(e, ObpEstimator)
-        ]
-        if theirs:
+    def _create_estimator_inputs(self, action_dist: Any, **kwargs: Any) -> dict[str, dict]:
+        estimators = self.ope_estimators_
+        from_obp = [name for name in estimators if not isinstance(estimators[name], ObpEstimator)]
+        if from_obp:
             if getattr(action_dist, "ndim", None) != 3:
                 raise ValueError(
-                    f"`action_dist` must be a 3D array for OBP's own estimators {theirs}, but it "
+                    f"`action_dist` must be a 3D array for OBP's own estimators {from_obp}, but it "
                     f"is a {type(action_dist).__name__}. Use this package's IPS as the baseline"
                 )
-            # For OBP's checks, which its estimators rely on.
-            others = {key: value for key, value in given.items() if key not in _EMBEDDING_INPUTS}
+            # This runs OBP's checks, which its estimators rely on.
+            others = {key: value for key, value in kwargs.items() if key not in _EMBEDDING_INPUTS}
             super()._create_estimator_inputs(action_dist, **others)
+        return {name: self._inputs_for(name, action_dist, kwargs) for name in estimators}
 
-        inputs = {}
-        for name, estimator in self.ope_estimators_.items():
-            given_to = {key: self.bandit_feedback.get(key) for key in _LOG_INPUTS}
-            given_to |= {k: v.get(name) if isinstance(v, dict) else v for k, v in given.items()}
-            embed, logged = given_to.get("action_embed"), self.bandit_feedback.get("action_embed")
-            is_described = embed is None or np.array_equal(embed, logged)
-            for key in _wanted_from_feedback(estimator):
-                if key == "p_e_a" and (given.get(key) is not None or not is_described):
-                    continue
-                if given_to.get(key) is None:
-                    given_to[key] = self.bandit_feedback.get(key)
-            inputs[name] = {**given_to, "action_dist": action_dist}
-        return inputs
+    def _inputs_for(self, name: str, action_dist: Any, passed: dict[str, Any]) -> dict[str, Any]:
+        """Return one estimator's arguments: those `passed`, and the rest from the feedback."""
+        feedback = self.bandit_feedback
+        inputs = {key: feedback.get(key) for key in _LOG_INPUTS}
+        for key, value in passed.items():
+            inputs[key] = value.get(name) if isinstance(value, dict) else value
+        embed = inputs.get("action_embed")
+        is_logged_embedding = embed is None or np.array_equal(embed, feedback.get("action_embed"))
+        for key in _wanted_from_feedback(self.ope_estimators_[name]):
+            if key == "p_e_a" and (passed.get(key) is not None or not is_logged_embedding):
+                continue
+            if inputs.get(key) is None:
+                inputs[key] = feedback.get(key)
+        return {**inputs, "action_dist": action_dist}
 
 
 def _wanted_from_feedback(estimator: Any) -> tuple[str, ...]:

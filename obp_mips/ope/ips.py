@@ -26,7 +26,8 @@ class IPS(ObpEstimator):
 
     def _estimate(self, alpha: float, optional: Mapping[str, Any], **data: Any) -> Estimate:
         arrays = Arrays.checked(None, **data)
-        return arrays.estimate(self.estimator_name, ESTIMATORS[self._kind], None, alpha, 0)
+        estimator = ESTIMATORS[self._kind]
+        return arrays.estimate(self.estimator_name, estimator, model=None, alpha=alpha, seed=0)
 
 
 @dataclass

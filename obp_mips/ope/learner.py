@@ -40,7 +40,7 @@ class EmbeddingPolicyLearner(BaseOfflinePolicyLearner):
     Attributes
     ----------
     objective_
-        After `fit`, the one that was used.
+        The objective that `fit` used.
     """
 
     objective: str = "auto"
@@ -74,7 +74,14 @@ class EmbeddingPolicyLearner(BaseOfflinePolicyLearner):
         """
         context = as_finite(context, "context", (2,))
         log = Log.checked(
-            reward, action, self.n_actions, action_embed, context, position, pscore, cluster
+            reward,
+            action,
+            self.n_actions,
+            action_embed=action_embed,
+            context=context,
+            position=position,
+            pscore=pscore,
+            cluster=cluster,
         )
         logging = None
         if pi_b is not None:
@@ -84,10 +91,17 @@ class EmbeddingPolicyLearner(BaseOfflinePolicyLearner):
         for name, table in (("action_context", action_context), ("p_e_a", p_e_a)):
             if shape := getattr(table, "shape", ()):
                 check_actions(shape[0], name, self.n_actions, "n_actions")
-        log, model = _described(log, action_context, p_e_a)
-        summary = Summary.of(log)
-        examples = Examples(log, np.ones(len(log)), logging, summary, model, self.random_state)
-        self._policy, self._width = learn_policy(examples, self.objective), context.shape[1]
+        log, model = _with_embedding_model(log, action_context, p_e_a)
+        examples = Examples(
+            log=log,
+            counts=np.ones(len(log)),
+            logging=logging,
+            summary=Summary.of(log),
+            embedding=model,
+            seed=self.random_state,
+        )
+        self._policy = learn_policy(examples, self.objective)
+        self._width = context.shape[1]
         self.objective_ = self._policy.objective
 
     def predict(self, context: np.ndarray) -> np.ndarray:
@@ -119,15 +133,18 @@ class EmbeddingPolicyLearner(BaseOfflinePolicyLearner):
                 f"`context` must have rows of {self._width} columns, as in `fit`, but it has shape "
                 f"{context.shape}"
             )
-        size = 16 * len(context) * self.n_actions * self.len_list * is_dense
-        check_memory(size, "An array of rounds x actions", "Use `policy`, which is compact")
+        if is_dense:
+            size = 16 * len(context) * self.n_actions * self.len_list
+            check_memory(size, "An array of rounds x actions", "Use `policy`, which is compact")
         return self._policy.towers(context, {})
 
 
-def _described(log: Log, features: Any, p_e_a: Any) -> tuple[Log, Any]:
+def _with_embedding_model(log: Log, features: Any, p_e_a: Any) -> tuple[Log, Any]:
+    """Return the log, with its embedding as codes if p(e|a) is counted, and the model of p(e|a)."""
     if log.action_embed is None:
-        given = np.zeros((log.n_actions, 1), int) if features is None else features
-        return log, CatalogWeights(given).checked(log)
+        if features is None:
+            features = np.zeros((log.n_actions, 1), int)
+        return log, CatalogWeights(features).checked(log)
     if p_e_a is None:
         logged = log.embedding
         if logged.numbers:
@@ -135,7 +152,8 @@ def _described(log: Log, features: Any, p_e_a: Any) -> tuple[Log, Any]:
                 f"`action_embed` must be categorical, but column {min(logged.numbers)} has "
                 "fractions. Bin it or, if it is fixed for each action, pass it as `action_context`"
             )
-        log, p_e_a = replace(log, action_embed=logged.codes), expected_embeddings(log)
+        p_e_a = expected_embeddings(log)
+        log = replace(log, action_embed=logged.codes)
     if callable(p_e_a):
         raise ValueError("`p_e_a` must be an array to learn with, but it is a function")
     return log, KnownWeights(p_e_a).checked(log)

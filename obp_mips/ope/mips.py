@@ -68,9 +68,10 @@ class MIPS(ObpEstimator):
                 "`weight_model` must be a weight model such as FittedWeights(), "
                 f"but it is {self.weight_model!r}"
             )
-        self._selected(Weighted())
+        self._selected(Weighted())  # This checks the arguments of selection.
 
     def _base(self, predictions: Callable[[], Any] | None) -> Weighted | DoublyRobust | Adaptive:
+        """Return the engine's estimator. `predictions()` checks and returns the call's own."""
         return Weighted(normalized=self._normalized)
 
     def _selected(self, base: Weighted | DoublyRobust | Adaptive) -> Selected:
@@ -79,9 +80,10 @@ class MIPS(ObpEstimator):
     def _estimate(self, alpha: float, optional: Mapping[str, Any], **data: Any) -> Estimate:
         if data["pi_b"] is None and optional["pscore_avg"] is not None:
             data["pscore"] = optional["pscore_avg"]
-        arrays, given = Arrays.checked(self.n_actions, **data), optional["predictions"]
+        arrays = Arrays.checked(self.n_actions, **data)
         model = arrays.weight_model(self.weight_model, optional["p_e_a"], self.pi_a_x_e_estimator)
-        base = self._base(None if given is None else lambda: arrays.predictions(given))
+        predicted = optional["predictions"]
+        base = self._base(None if predicted is None else lambda: arrays.predictions(predicted))
         estimator = self._selected(base) if self.embedding_selection_method else base
         return arrays.estimate(self.estimator_name, estimator, model, alpha, self.random_state)
 

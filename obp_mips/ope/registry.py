@@ -5,6 +5,8 @@ from __future__ import annotations
 from importlib import import_module
 
 _PACKAGE = __name__.partition(".")[0]
+#: The module of OBP that gets the classes of each of this package's layers.
+_HOSTS = {"ope": "obp.ope", "weights": "obp.ope", "policies": "obp.ope", "dataset": "obp.dataset"}
 
 
 def register() -> None:
@@ -14,11 +16,10 @@ def register() -> None:
     """
     package = import_module(_PACKAGE)
     for name in package.__all__:
-        ours = getattr(package, name)
-        layer = ours.__module__.split(".")[1]
-        if layer in ("ope", "weights", "policies", "dataset") and isinstance(ours, type):
-            module = "policy" if name.endswith("Learner") else "ope"
-            host = import_module(f"obp.{'dataset' if layer == 'dataset' else module}")
+        public = getattr(package, name)
+        layer = public.__module__.split(".")[1]
+        if layer in _HOSTS and isinstance(public, type):
+            host = import_module("obp.policy" if name.endswith("Learner") else _HOSTS[layer])
             if not hasattr(host, name):
-                setattr(host, name, ours)
+                setattr(host, name, public)
                 host.__all__.append(name)
