@@ -30,16 +30,18 @@ class Population:
         return float(sum(probs @ mean[code, k] for k, code in enumerate(self.features.T)))
 
     def favourites(self, top_k: int, rng: np.random.Generator) -> np.ndarray:
-        """`(users, top_k)`: one item from each of a user's best combinations of features.
+        """Return `(users, top_k)` items: one from each of a user's best combinations of features.
 
-        With fewer combinations than `top_k`, each item counts as its own.
+        With fewer combinations than `top_k`, each item counts as a combination.
         """
         cell, n_cells = combine(list(self.features.T))
         if n_cells < top_k:
             cell, n_cells = np.arange(len(cell)), len(cell)
-        items, (members, starts) = representatives(cell, n_cells), group(cell, n_cells)
-        users, best = np.arange(len(self.terms))[:, None], np.empty((len(self.terms), top_k), int)
+        items = representatives(cell, n_cells)
+        users = np.arange(len(self.terms))[:, None]
+        best = np.empty((len(users), top_k), int)
         for rows in slices(len(users), BLOCK_ELEMENTS // n_cells):
             scores = self.reward(users[rows], items)
             best[rows] = np.argpartition(-scores, top_k - 1, axis=1)[:, :top_k]
+        members, starts = group(cell, n_cells)
         return members[rng.integers(starts[best], starts[best + 1])].astype(np.int32)

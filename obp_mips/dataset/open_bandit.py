@@ -42,10 +42,9 @@ class OpenBanditEmbeddingDataset(OpenBanditDataset):
     def load_raw_data(self) -> None:
         """Read the needed columns, leaving out the affinity columns that are most of the file."""
         path = self.data_path / self.raw_data_file
-        users = [name for name in pd.read_csv(path, nrows=0) if name.startswith("user_feature")]
-        data = pd.read_csv(
-            path, usecols=LOG_COLUMNS + users, dtype=dict.fromkeys(users, "category")
-        )
+        header = pd.read_csv(path, nrows=0)
+        user_types = {name: "category" for name in header if name.startswith("user_feature")}
+        data = pd.read_csv(path, usecols=[*LOG_COLUMNS, *user_types], dtype=user_types)
         items = pd.read_csv(self.data_path / "item_context.csv", index_col=0)
         self.item_context = items.sort_values("item_id", ignore_index=True)
         ids = self.item_context["item_id"].to_numpy()

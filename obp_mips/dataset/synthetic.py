@@ -30,7 +30,7 @@ BLOCK_ELEMENTS = 2**17
 # OBP's reward functions switch to per-row coefficients when a batch happens to have as many rows
 # as they have coefficients, so they are never called on fewer rows than this.
 MIN_FUNCTION_ROWS = 1024
-SCALING_BLOCKS = 16  # Of that many contexts, on which `standardize` sets its constants.
+SCALING_BLOCKS = 16  # `standardize` sets its constants on this many blocks of those rows.
 
 
 def epsilon_greedy_policy(expected_reward: np.ndarray, epsilon: float = 0.05) -> np.ndarray:
@@ -90,7 +90,7 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         self._complete_state()
 
     def _complete_state(self) -> None:
-        """The parent's attributes, for code that reads them. No batch draws from `random_`."""
+        """Set the parent's attributes, for code that reads them. No batch draws from `random_`."""
         self.__dict__.setdefault("random_", np.random.RandomState(self.random_state % 2**32))
         if self.reward_type == "continuous":
             self.reward_min, self.reward_max = 0, 1e10
@@ -107,12 +107,14 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
 
     @property
     def _has_default_action_context(self) -> bool:
-        given: Any = self.action_context
-        return given is None or (np.ndim(given) == 2 and given is _one_hot(len(given)))
+        features: Any = self.action_context
+        return features is None or (np.ndim(features) == 2 and features is _one_hot(len(features)))
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle would write the default `action_context` out in full."""
-        return vars(self) | ({"action_context": None} if self._has_default_action_context else {})
+        state = vars(self).copy()
+        if self._has_default_action_context:  # A pickle would write it out in full.
+            state["action_context"] = None
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
@@ -140,7 +142,8 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
                 "`standardize` must be False with a `reward_function` for binary rewards, whose "
                 "terms are probabilities already, but it is True"
             )
-        if (noise := getattr(self, "reward_noise_distribution", "normal")) != "normal":
+        noise = getattr(self, "reward_noise_distribution", "normal")
+        if noise != "normal":
             raise ValueError(f"`reward_noise_distribution` must be 'normal', but it is {noise!r}")
 
     def obtain_batch_bandit_feedback(
@@ -153,32 +156,23 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         q_x_e = self._category_rewards(context)
         expected_reward = self._action_rewards(q_x_e)
         logits = self._logging_logits(context, expected_reward)
-
-        pi_b = np.empty((n_rounds, self.n_actions))
-        drawn = np.empty((n_rounds, 1), np.int64)
-        for rows in slices(n_rounds, BLOCK_ELEMENTS // self.n_actions):
-            block = np.multiply(logits[rows], self.beta, out=pi_b[rows])
-            if deficient := self.n_deficient_actions:
-                barred = np.argpartition(rng.random(block.shape), deficient, axis=1)[:, :deficient]
-                np.put_along_axis(block, barred, -np.inf, axis=1)
-            kernels.invert(_softmax_in_place(block), rng.random((len(block), 1)), drawn[rows])
-        action = drawn[:, 0]
+        pi_b, action = self._draw_actions(logits, n_rounds, rng)
         embedding = self._draw_embeddings(action, rng)
         mean = np.take_along_axis(q_x_e, embedding[:, None], axis=1)[:, 0] @ self.cat_dim_importance
 
-        seen = slice(self.n_unobserved_cat_dim, None)
+        observed = slice(self.n_unobserved_cat_dim, None)
         return {
             "n_rounds": n_rounds,
             "n_actions": self.n_actions,
             "context": context,
-            "action_context": self.action_context_reg[:, seen].copy(),
+            "action_context": self.action_context_reg[:, observed].copy(),
             "action": action,
-            "action_embed": embedding[:, seen],
+            "action_embed": embedding[:, observed],
             "position": None,
             "reward": self._draw_rewards(mean, rng),
             "expected_reward": expected_reward,
-            "q_x_e": q_x_e[:, :, seen],
-            "p_e_a": self.p_e_a[:, :, seen].copy(),
+            "q_x_e": q_x_e[:, :, observed],
+            "p_e_a": self.p_e_a[:, :, observed].copy(),
             "pi_b": pi_b[:, :, None],
             "pscore": pi_b[np.arange(n_rounds), action],
         }
@@ -206,19 +200,19 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         check_integer(n_rounds, "n_rounds", 1)
         check_integer(top_k, "top_k", 1, self.n_actions)
         check_integer(n_users, "n_users", 1)
-        fixed, rng = np.random.default_rng(self._truth_seed), self._batch_rng(random_state)
-        popularity = np.exp(fixed.normal(size=self.n_actions))
+        rng = self._batch_rng(random_state)
+        world_rng = np.random.default_rng(self._truth_seed)
+        popularity = np.exp(world_rng.normal(size=self.n_actions))
         popularity[: self.n_deficient_actions] = 0
         popularity /= popularity.sum()
-        contexts = fixed.normal(size=(n_users, self.dim_context))
+        contexts = world_rng.normal(size=(n_users, self.dim_context))
         terms = self._category_rewards(contexts) * self.cat_dim_importance
         population = Population(terms, self.action_context_reg)
-        favourites = population.favourites(top_k, fixed)
+        favourites = population.favourites(top_k, world_rng)
 
         user = rng.integers(n_users, size=n_rounds)
-        action = rng.permutation(
-            np.repeat(np.arange(self.n_actions), rng.multinomial(n_rounds, popularity))
-        )
+        counts = rng.multinomial(n_rounds, popularity)
+        action = rng.permutation(np.repeat(np.arange(self.n_actions), counts))
         probs = np.full((n_rounds, top_k), 1 / top_k)
         target = TopKPolicy(favourites[user], probs, self.n_actions, epsilon)
         greedy = population.reward(np.arange(n_users)[:, None], favourites).mean()
@@ -268,9 +262,8 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         check_integer(n_contexts, "n_contexts", 1)
         rng = np.random.default_rng(self._truth_seed)
         total = 0.0
-        for rows in slices(
-            n_contexts, 8 * BLOCK_ELEMENTS // max(self.n_actions, self.p_e_a[0].size)
-        ):
+        block_size = 8 * BLOCK_ELEMENTS // max(self.n_actions, self.p_e_a[0].size)
+        for rows in slices(n_contexts, block_size):
             context = rng.normal(size=(rows.stop - rows.start, self.dim_context))
             q = self.calc_expected_reward(context)
             if policy is None:
@@ -301,7 +294,8 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         """Each dimension's mean and standard deviation. They are the world's, and not a batch's."""
         rng = np.random.default_rng([self.random_state, 0, 2])
         contexts = rng.normal(size=(SCALING_BLOCKS, MIN_FUNCTION_ROWS, self.dim_context))
-        moments = [(t.mean(axis=(0, 1)), t.var(axis=(0, 1))) for t in map(self._terms, contexts)]
+        blocks = map(self._terms, contexts)
+        moments = [(terms.mean(axis=(0, 1)), terms.var(axis=(0, 1))) for terms in blocks]
         means, variances = np.transpose(moments, (1, 0, 2))
         spread = np.sqrt(variances.mean(axis=0) + means.var(axis=0))
         return means.mean(axis=0), np.where(spread > 1e-12, spread, 1)
@@ -319,12 +313,12 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
         takes_z_score = "z_score" in inspect.signature(self.reward_function).parameters
         options = {"z_score": False} if takes_z_score else {}
         padded = np.resize(context, (max(len(context), MIN_FUNCTION_ROWS), context.shape[1]))
-        terms = [
-            self.reward_function(
+        terms = []
+        for k, latent in enumerate(self.latent_cat_param):
+            term = self.reward_function(
                 context=padded, action_context=latent, random_state=self.random_state + k, **options
-            )[: len(context)]
-            for k, latent in enumerate(self.latent_cat_param)
-        ]
+            )
+            terms.append(term[: len(context)])
         stacked = as_finite(np.stack(terms, axis=2), "reward_function", (3,))
         if self.reward_type == "binary":
             rule = "return probabilities when `reward_type` is 'binary'"
@@ -343,6 +337,21 @@ class SyntheticEmbeddingDataset(SyntheticBanditDatasetWithActionEmbeds):
             action_context=np.array(self.action_context),
             random_state=self.random_state,
         )
+
+    def _draw_actions(
+        self, logits: np.ndarray, n_rounds: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the logging policy's distribution in each round, and an action drawn from it."""
+        pi_b = np.empty((n_rounds, self.n_actions))
+        drawn = np.empty((n_rounds, 1), np.int64)
+        deficient = self.n_deficient_actions
+        for rows in slices(n_rounds, BLOCK_ELEMENTS // self.n_actions):
+            block = np.multiply(logits[rows], self.beta, out=pi_b[rows])
+            if deficient:
+                barred = np.argpartition(rng.random(block.shape), deficient, axis=1)[:, :deficient]
+                np.put_along_axis(block, barred, -np.inf, axis=1)
+            kernels.invert(_softmax_in_place(block), rng.random((len(block), 1)), drawn[rows])
+        return pi_b, drawn[:, 0]
 
     def _draw_embeddings(self, action: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         embedding = np.empty((len(action), self.n_cat_dim), np.int64)
