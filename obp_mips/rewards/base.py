@@ -1,4 +1,4 @@
-"""What a reward model sees, and what it is."""
+"""The inputs of a reward model, and its interface."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from ..numerics.categories import Columns
 
 @dataclass(frozen=True)
 class Inputs:
-    """`weights` are each round's in a likelihood, if some were thinned: see `worth`."""
+    """The covariates `x` and the embedding of some rounds. For their `weights`, see `worth`."""
 
     x: np.ndarray
     embedding: Columns
@@ -24,9 +24,9 @@ class Inputs:
 
 
 def worth(weights: np.ndarray, reward: np.ndarray) -> np.ndarray:
-    """How many rounds each stands for, scaled so that a likelihood claims no false precision.
+    """Scale a thinned log's sample weights, so that a likelihood claims no false precision.
 
-    The variance of its gradient is then its curvature, as it is with no weights.
+    The variance of the likelihood's gradient is then its curvature, as it is with no weights.
     """
     squares = weights * np.square(reward - np.average(reward, weights=weights))
     return weights / np.average(weights, weights=squares if squares.any() else None)
@@ -34,7 +34,7 @@ def worth(weights: np.ndarray, reward: np.ndarray) -> np.ndarray:
 
 #: A model in some rounds: from an embedding for each of them to their expected rewards.
 Rewards = Callable[[Columns], np.ndarray]
-#: It takes the rounds' covariates. Work on those is then done once, however many items are tried.
+#: A fitted model. Work on the rounds' covariates is done once, however many items are then tried.
 Predictor = Callable[[np.ndarray], Rewards]
 #: Fits a predictor to inputs and rewards, with a seed.
 Learner = Callable[[Inputs, np.ndarray, int], Predictor]

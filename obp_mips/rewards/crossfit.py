@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -27,23 +27,25 @@ class CrossFit:
     predictors: Sequence[Predictor]
 
     def __call__(self, x: np.ndarray, folds: np.ndarray) -> Rewards:
-        parts = []
+        blocks = []
         for fold, predictor in enumerate(self.predictors):
-            rounds = np.flatnonzero(folds == fold)
-            for rows in (rounds[part] for part in slices(len(rounds), PREDICTED_ROUNDS)):
-                parts.append((rows, predictor(x[rows])))
+            in_fold = np.flatnonzero(folds == fold)
+            for span in slices(len(in_fold), PREDICTED_ROUNDS):
+                rows = in_fold[span]
+                blocks.append((rows, predictor(x[rows])))
 
         def rewards(embedding: Columns) -> np.ndarray:
             predicted = np.empty(len(folds))
 
-            def fill(part: tuple[np.ndarray, Rewards]) -> None:
-                predicted[part[0]] = part[1](embedding.take(part[0]))
+            def fill(block: tuple[np.ndarray, Rewards]) -> None:
+                rows, predict = block
+                predicted[rows] = predict(embedding.take(rows))
 
             if len(folds) < MIN_THREADED_ROUNDS:
-                for part in parts:
-                    fill(part)
+                for block in blocks:
+                    fill(block)
             else:
-                side_by_side(fill, parts)
+                side_by_side(fill, blocks)
             if not np.isfinite(predicted).all():
                 raise ValueError("`reward_model` must predict finite values, but some are not")
             return predicted
@@ -53,7 +55,7 @@ class CrossFit:
 
 @dataclass(frozen=True)
 class Training:
-    """Rounds to cross-fit on. `group` is the log's."""
+    """The rounds to cross-fit on. `group` has their clusters, as in `Log.group`."""
 
     inputs: Inputs
     reward: np.ndarray
@@ -73,28 +75,41 @@ class Training:
 
     def _without(self, fold: int, learner: Learner) -> Predictor:
         rounds = np.flatnonzero(self.folds != fold)
-        if not np.ptp(reward := self.reward[rounds]):
+        reward = self.reward[rounds]
+        if not np.ptp(reward):
             return lambda _: lambda embedding: np.full(len(embedding), reward[0])
         return learner(self.inputs.take(rounds), reward, self.seed)
 
     def boosted_if_better(self, linear: CrossFit) -> CrossFit:
-        """Boosting is slower and noisier, so it must win on the first fold by a standard error."""
+        """Return boosting, alone or on top of `linear`, if it predicts better; or else `linear`.
+
+        Boosting is slower and noisier, so it must win on the first fold by a standard error.
+        """
         rows = np.flatnonzero(self.folds == 0)
         if len(self.folds) - len(rows) < MIN_BOOSTING_ROUNDS or not len(rows):
             return linear
-        held_out, group = self.inputs.take(rows), None if self.group is None else self.group[rows]
+        held_out = self.inputs.take(rows)
+        group = None if self.group is None else self.group[rows]
 
         def loss(predictor: Predictor) -> np.ndarray:
             errors = self.reward[rows] - predictor(held_out.x)(held_out.embedding)
             return errors**2 * (1 if held_out.weights is None else held_out.weights)
 
-        def on_top(fold: int) -> Predictor:
+        def clear_gain(predictor: Predictor) -> float:
+            gain = Moments.of((linear_loss - loss(predictor))[None], group)
+            return gain.mean[0] if gain.mean[0] > gain.std_error(np.ones(1)) else 0.0
+
+        def fit_on_top(fold: int) -> Predictor:
             return self._without(fold, partial(BoostedModel, start=linear.predictors[fold]))
 
-        ways: list[Callable[[int], Predictor]] = [on_top, lambda f: self._without(f, BoostedModel)]
-        firsts, base = side_by_side(lambda way: way(0), ways), loss(linear.predictors[0])
-        gains = [Moments.of((base - loss(first))[None], group) for first in firsts]
-        sure = [gain.mean[0] * (gain.mean[0] > gain.std_error(np.ones(1))) for gain in gains]
-        if not sure[best := int(np.argmax(sure))]:
+        def fit_alone(fold: int) -> Predictor:
+            return self._without(fold, BoostedModel)
+
+        fitters = [fit_on_top, fit_alone]
+        on_first_fold = side_by_side(lambda fit: fit(0), fitters)
+        linear_loss = loss(linear.predictors[0])
+        gains = [clear_gain(predictor) for predictor in on_first_fold]
+        best = int(np.argmax(gains))
+        if not gains[best]:
             return linear
-        return CrossFit([firsts[best], *side_by_side(ways[best], range(1, N_FOLDS))])
+        return CrossFit([on_first_fold[best], *side_by_side(fitters[best], range(1, N_FOLDS))])

@@ -35,7 +35,7 @@ LIST_TIME = 600 * SECOND  # The slots of one list may be logged one by one, as t
 
 @dataclass(frozen=True)
 class Past:
-    """Of some rounds: each one's user's fold, and its entries of the `histories`."""
+    """For each of some rounds: its user's fold, and the range of `histories` that precedes it."""
 
     histories: Histories
     fold: np.ndarray
@@ -48,19 +48,20 @@ class Past:
 
     @property
     def tastes(self) -> np.ndarray:
-        """The second factor of the similarity."""
-        sums, size = self.histories.sums, np.maximum(self.stop - self.start, 1)
+        """The user's factor in the similarity: the sum of v over H / sqrt(|H|)."""
+        sums = self.histories.sums
+        size = np.maximum(self.stop - self.start, 1)
         return (sums[self.stop] - sums[self.start]) / np.sqrt(size)[:, None]
 
     def columns(self, actions: np.ndarray) -> np.ndarray:
-        """The repeat and the similarity of each of a round's `actions`."""
+        """Return the repeat and the similarity of each of a round's `actions`."""
         histories = self.histories
-        places, out = histories.place.take(actions), np.zeros((2, *actions.shape))
-        _fill(
+        out = np.zeros((2, *actions.shape))
+        _fill_columns(
             self.fold,
             self.start,
             self.stop,
-            places,
+            histories.place.take(actions),
             histories.liked,
             histories.sums,
             histories.vectors,
@@ -70,7 +71,7 @@ class Past:
 
 
 class Histories:
-    """Entries are in the order of the user, and then of time.
+    """All users' liked rounds, with an entry for each, sorted by user and then by time.
 
     Attributes
     ----------
@@ -79,22 +80,22 @@ class Histories:
     liked
         Each entry's item, by that place.
     vectors, sums
-        By fold and place; and their running sums over the entries, from 0.
+        The items' vectors by fold and place, and their running sums over the entries, from 0.
     """
 
     def __init__(self, liked: Log, seed: int) -> None:
-        user, moment, self._seed = np.asarray(liked.user), _moments(liked), seed
-        order = np.lexsort((liked.action, moment, user))
+        self._seed = seed
+        user, time = np.asarray(liked.user), _times(liked)
+        order = np.lexsort((liked.action, time, user))
         self._users, first = np.unique(user[order], return_index=True)
-        self._starts, self._moments = np.append(first, len(order)), moment[order]
+        self._starts = np.append(first, len(order))
+        self._moments = time[order]
         self.items, self.liked = np.unique(liked.action[order], return_inverse=True)
         self.place = np.full(liked.n_actions, -1, np.int32)
         self.place[self.items] = np.arange(len(self.items))
 
-        shape = self.n_users, len(self.items)
-        matrix = sparse.csr_matrix(
-            (np.ones(len(order)), self.liked, self._starts), shape, copy=True
-        )
+        entries = np.ones(len(order)), self.liked, self._starts
+        matrix = sparse.csr_matrix(entries, shape=(self.n_users, len(self.items)), copy=True)
         matrix.sum_duplicates()
         folds = self._folds(self._users)
         self.vectors = np.array([_vectors(matrix[folds != fold].sign()) for fold in range(N_FOLDS)])
@@ -103,7 +104,7 @@ class Histories:
 
     @classmethod
     def of(cls, log: Log, weights: np.ndarray | None, seed: int) -> Histories | None:
-        """None unless some user came back after a liked round."""
+        """Return the log's histories, or None unless some user came back after a liked round."""
         if log.user is None:
             return None
         is_liked = (log.reward > np.average(log.reward, weights=weights)) & (log.user != 0)
@@ -117,22 +118,28 @@ class Histories:
         return len(self._users)
 
     def before(self, log: Log) -> Past:
-        lag = LIST_TIME * (log.time is not None and log.request is not None)
-        return self._until(np.asarray(log.user), _moments(log) - lag)
+        """Return what each round's user had liked before that round, or before its list."""
+        is_timed_list = log.time is not None and log.request is not None
+        lag = LIST_TIME if is_timed_list else 0
+        return self._until(np.asarray(log.user), _times(log) - lag)
 
-    def whole(self, user: np.ndarray) -> Past:
+    def at_end(self, user: np.ndarray) -> Past:
+        """Return all that each user has liked."""
         return self._until(user, np.full(len(user), np.iinfo(np.int64).max))
 
-    def _until(self, user: np.ndarray, moment: np.ndarray) -> Past:
-        number = pd.Index(self._users).get_indexer(user)
-        start, end = self._starts[number], self._starts[np.where(number < 0, -1, number + 1)]
-        return Past(self, self._folds(user), start, bisect(start, end, self._moments, moment - 1))
+    def _until(self, user: np.ndarray, time: np.ndarray) -> Past:
+        number = pd.Index(self._users).get_indexer(user)  # An unknown user gets an empty range.
+        start = self._starts[number]
+        end = self._starts[np.where(number < 0, -1, number + 1)]
+        stop = bisect(start, end, self._moments, time - 1)
+        return Past(self, self._folds(user), start, stop)
 
     def _folds(self, user: np.ndarray) -> np.ndarray:
         return (uniforms(user, self._seed, "folds") * N_FOLDS).astype(np.int64)
 
 
-def _moments(log: Log) -> np.ndarray:
+def _times(log: Log) -> np.ndarray:
+    """Return each round's time or, if there are none, a random one that a list's slots share."""
     if log.time is not None:
         return log.time
     unit = as_integers(log.number) if log.request is None else log.request
@@ -140,18 +147,25 @@ def _moments(log: Log) -> np.ndarray:
 
 
 def _vectors(liked: sparse.csr_matrix) -> np.ndarray:
-    """Each user and item counts by the root of its likes. A user with one links no items."""
-    liked, vectors = liked[liked.getnnz(axis=1) > 1], np.zeros((liked.shape[1], RANK))
-    if len(known := np.flatnonzero(counts := liked.getnnz(axis=0))):
+    """Return each item's vector in a truncated SVD of the users x items matrix of likes.
+
+    Each user and item counts by the root of its likes. A user with one links no items.
+    """
+    vectors = np.zeros((liked.shape[1], RANK))
+    liked = liked[liked.getnnz(axis=1) > 1]
+    counts = liked.getnnz(axis=0)
+    known = np.flatnonzero(counts)
+    if len(known):
         scaled = normalize(liked)[:, known] @ sparse.diags(counts[known] ** -0.25)
         _, values, right = randomized_svd(scaled, min(RANK, *scaled.shape), random_state=0)
-        squares = np.square(found := right.T * values).sum(axis=1, keepdims=True)
-        vectors[known, : len(values)] = found / np.sqrt(squares + squares.mean())
+        factors = right.T * values
+        squares = np.square(factors).sum(axis=1, keepdims=True)
+        vectors[known, : len(values)] = factors / np.sqrt(squares + squares.mean())
     return vectors
 
 
 @kernel
-def _fill(
+def _fill_columns(
     fold: np.ndarray,
     start: np.ndarray,
     stop: np.ndarray,

@@ -29,15 +29,18 @@ class Link:
 
     @classmethod
     def of(cls, reward: np.ndarray, weights: np.ndarray | None = None) -> Link:
-        """It is the same, but for `origin` and `unit`, whatever unit the reward is in."""
-        low, high, zeros = reward.min(), reward.max(), reward == 0
-        mean, share = (np.average(values, weights=weights) for values in (reward, zeros))
+        """Choose the link for these rewards. Their unit changes only `origin` and `unit`."""
+        low, high = reward.min(), reward.max()
+        mean = np.average(reward, weights=weights)
         variance = np.average(np.square(reward - mean), weights=weights)
-        if low < 0 or (share < MIN_ZERO_SHARE and not (zeros | (reward == high)).all()):
-            return cls(False, mean, np.sqrt(variance) / 2 or abs(high), 4.0)
+        is_zero = reward == 0
+        has_few_zeros = np.average(is_zero, weights=weights) < MIN_ZERO_SHARE
+        if low < 0 or (has_few_zeros and not (is_zero | (reward == high)).all()):
+            unit = np.sqrt(variance) / 2 or abs(high)
+            return cls(is_logit=False, origin=mean, unit=unit, dispersion=4.0)
         unit = high or 1.0
         dispersion = variance / (mean * (unit - mean)) if low < high else 1.0
-        return cls(True, 0.0, unit, dispersion)
+        return cls(is_logit=True, origin=0.0, unit=unit, dispersion=dispersion)
 
     def scaled(self, reward: Any) -> Any:
         return (reward - self.origin) / self.unit
@@ -54,6 +57,10 @@ class Link:
     def variance(self, mean: Any) -> Any:
         return mean * (1 - mean) if self.is_logit else np.ones_like(mean)
 
+    def slope(self, eta: Any) -> Any:
+        """Return the derivative of `mean` at `eta`, which is also the variance there."""
+        return self.variance(self.mean(eta))
+
     def log_likelihood(self, y: Any, eta: Any) -> Any:
-        """Up to a constant, at a dispersion of 1."""
+        """Return each round's log likelihood up to a constant, at a dispersion of 1."""
         return y * eta - np.logaddexp(0, eta) if self.is_logit else -np.square(y - eta) / 2

@@ -22,7 +22,7 @@ def check_reward_model(model: Any) -> None:
 
 
 def supplied_learner(model: Any, reward: np.ndarray) -> Learner:
-    """Fit copies of `model` on the context, then the embedding with categories one-hot."""
+    """Return a learner that fits copies of `model` on the context and the one-hot embedding."""
     if is_classifier(model):
         rule = "be 0 or 1 when `reward_model` is a classifier"
         require((reward == 0) | (reward == 1), "reward", rule, reward)
