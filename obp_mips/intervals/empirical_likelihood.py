@@ -22,33 +22,34 @@ import numpy as np
 def ends(
     mean: np.ndarray, scatter: np.ndarray, count: int, extremes: np.ndarray, quantile: float
 ) -> tuple[float, float]:
-    """The interval's ends for the mean of z.
+    """Return the interval's ends for the mean of z.
 
     Parameters
     ----------
     mean, scatter, count
-        Of the rounds' (z, d): the means, the centred sums of products, and their number.
+        The means of the rounds' (z, d), their centred sums of products, and the number of rounds.
     extremes
         A row (z, d) for each round that the log may have missed.
     quantile
         Student's t, for the interval's level.
     """
-    centres, variances, misfits = np.transpose(
-        [_with_round(mean, scatter, count, extreme) for extreme in extremes]
-    )
+    fits = [_with_round(mean, scatter, count, extreme) for extreme in extremes]
+    centres, variances, misfits = np.transpose(fits)
     weights = extremes[:, 1]
     best = misfits[weights.argmax() if mean[1] < 0 else weights.argmin()]
     slack = quantile**2 + best - misfits
     is_plausible = slack >= 0
-    centres, margins = centres[is_plausible], np.sqrt((slack * variances)[is_plausible])
+    centres = centres[is_plausible]
+    margins = np.sqrt((slack * variances)[is_plausible])
     return float((centres - margins).min()), float((centres + margins).max())
 
 
 def _with_round(
     mean: np.ndarray, scatter: np.ndarray, count: int, extreme: np.ndarray
 ) -> tuple[float, float, float]:
-    """The estimate, its variance and the weights' misfit, in a log with one more round."""
-    gap, total = extreme - mean, count + 1
+    """Return the estimate, its variance and the weights' misfit, in a log with one more round."""
+    gap = extreme - mean
+    total = count + 1
     term, excess = mean + gap / total
     (zz, zd), (_, dd) = scatter + np.outer(gap, gap) * count / total
     dd = dd or math.inf  # Equal weights say nothing of the terms.

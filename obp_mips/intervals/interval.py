@@ -30,7 +30,7 @@ class Interval:
         return replace(self, lower=self.lower + min(bias, 0), upper=self.upper + max(bias, 0))
 
     def at(self, value: float) -> Interval:
-        """The same interval for another estimate, extended to hold it if need be."""
+        """Return the same interval for another estimate, extended to hold it if need be."""
         return Interval(value, min(self.lower, value), max(self.upper, value), self.std_error)
 
     def within(self, low: float, high: float) -> Interval:
@@ -49,14 +49,17 @@ def t_quantile(alpha: float, n_units: int) -> float:
 
 
 def student(sums: Sums, value: float, gradient: Gradient, alpha: float) -> Interval:
-    """Student's interval, for a function of the means that has this value and gradient."""
+    """Return Student's interval for a function of the means with this value and gradient."""
     std_error = sums.std_error(gradient)
     margin = t_quantile(alpha, sums.moments.n_units) * std_error
     return Interval(value, value - margin, value + margin, std_error)
 
 
 def weighted_mean(sums: Sums, normalized: bool) -> tuple[float, Gradient]:
-    """mean direct + mean term, or with sum term / sum weight; and its gradient."""
+    """Return the weighted estimate and its gradient.
+
+    It is mean direct + mean term or, if `normalized`, mean direct + sum term / sum weight.
+    """
     weight, term = sums.mean("weight"), sums.mean("term")
     if not (normalized and weight > 0):
         return sums.mean("direct") + term, {"direct": 1, "term": 1}
@@ -65,7 +68,7 @@ def weighted_mean(sums: Sums, normalized: bool) -> tuple[float, Gradient]:
 
 
 def weighted_interval(sums: Sums, normalized: bool, alpha: float, variance: float = 0) -> Interval:
-    """Student's interval of `weighted_mean`, widened by a round that the log may have missed.
+    """Return Student's interval of `weighted_mean`, widened by a round that the log may lack.
 
     With heavy-tailed weights, a log that happens to lack its heaviest round gives both a wrong
     estimate and a small standard error. So each side's variance includes one more round: as heavy
@@ -75,22 +78,27 @@ def weighted_interval(sums: Sums, normalized: bool, alpha: float, variance: floa
     `variance` is what estimating the weights adds.
     """
     value, gradient = weighted_mean(sums, normalized)
-    n_units, std_error = sums.moments.n_units, math.sqrt(sums.std_error(gradient) ** 2 + variance)
-    if n_units < 2 or sums.mean("weight") == 0:
+    std_error = math.sqrt(sums.std_error(gradient) ** 2 + variance)
+    n_units = sums.moments.n_units
+    mean_weight = sums.mean("weight")
+    if n_units < 2 or mean_weight == 0:
         return Interval(value, -math.inf, math.inf, math.inf if normalized else std_error)
-    count, mean_weight = sums.count, sums.mean("weight")
-    heaviest = float(sums.heaviest.max()) * sums.design_effect("weight") * sums.thinning() / count
+
+    # The missed round's share of the total weight, in each of the two cases.
+    heaviest = float(sums.heaviest.max()) * sums.design_effect("weight") * sums.thinning()
+    heaviest /= sums.count
     missed = max(0.0, 1 - mean_weight)
     typical = sums.mean_product("term", "weight") / sums.mean_product("weight", "weight")
     origin = 0.0
     if normalized:
         origin = sums.mean("term") / mean_weight
-        heaviest, missed = heaviest / (mean_weight + heaviest), missed / (mean_weight + missed)
+        heaviest /= mean_weight + heaviest
+        missed /= mean_weight + missed
     spread = math.sqrt(sums.covariance("residual", "residual"))
 
     def margin(side: int) -> float:
         # A rare reward, such as a click, moves the estimate by far more than one `spread`.
-        rare = heaviest * max(0.0, _reach(sums, side) - spread)
+        rare = heaviest * max(0.0, _rare_residual(sums, side) - spread)
         # Missing weight may be spread over several rounds, so it gets a less extreme residual.
         residuals = typical + side * spread * np.array([1, 0.5])
         residuals = np.clip(residuals, *sums.residual_range)
@@ -100,12 +108,13 @@ def weighted_interval(sums: Sums, normalized: bool, alpha: float, variance: floa
     return Interval(value, value - margin(-1), value + margin(+1), std_error)
 
 
-def _reach(sums: Sums, side: int) -> float:
-    """How far the rare residuals on one side lie from the mean: third moment over second."""
-    mean, (low, high) = sums.mean("residual"), sums.residual_range
+def _rare_residual(sums: Sums, side: int) -> float:
+    """Return how far one side's rare residuals are from the mean: third moment over second."""
+    low, high = sums.residual_range
     if low == high:
         # Nothing shows the scale. A log of all 0 or all 1 is taken to be of clicks.
         return float(high == (0 if side > 0 else 1))
+    mean = sums.mean("residual")
     variance = sums.covariance("residual", "residual")
     skew = sums.covariance("residual", "residual squared") / variance - 2 * mean
     return min(side * skew, high - mean if side > 0 else mean - low)

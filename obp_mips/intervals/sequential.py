@@ -13,12 +13,13 @@ import math
 
 from scipy.special import ndtr
 
-#: It is tightest, with z = 3.04, at about 16,000 rounds. z stays below 4 from 1,600 to 100 million.
+#: At an alpha of 0.05, z is least, 3.04, at about 16,000 rounds. It stays below 4 from 1,400 rounds
+#: to 44 million.
 RHO_SQUARED = 5e-4
 
 
 def level_at(n_rounds: float, alpha: float) -> float:
-    """The alpha at which an ordinary interval is as wide as the sequence."""
+    """Return the alpha at which an ordinary interval is as wide as the sequence."""
     scaled = n_rounds * RHO_SQUARED
     z = math.sqrt(2 * (1 + 1 / scaled) * math.log(math.sqrt(1 + scaled) / alpha))
     return max(2 * float(ndtr(-z)), 1e-12)

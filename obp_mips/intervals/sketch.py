@@ -25,7 +25,7 @@ class Sketch:
     def of(
         cls, columns: Mapping[Hashable, np.ndarray], unit: np.ndarray, weights: np.ndarray | None
     ) -> Sketch:
-        """`unit` numbers each round's cluster, or else the round."""
+        """Sum the `columns` by group. `unit` numbers each round's cluster, or else the round."""
         group = (unit % N_GROUPS).astype(np.intp)
         sums = {
             name: np.bincount(group, column if weights is None else column * weights, N_GROUPS)
@@ -38,11 +38,12 @@ class Sketch:
         return Sketch(sums, self.sizes + other.sizes)
 
     def error_covariance(self, *gradients: Mapping) -> np.ndarray:
-        """As `Means.error_covariance`."""
+        """Approximate `Means.error_covariance` from the groups' sums."""
         totals = np.zeros((len(gradients), N_GROUPS))
         for total, gradient in zip(totals, gradients, strict=True):
             for name, slope in gradient.items():
                 total += slope * self.sums[name]
-        count, n_units = self.sizes.sum(), np.count_nonzero(self.sizes)
+        count = self.sizes.sum()
+        n_units = np.count_nonzero(self.sizes)
         errors = (totals - np.outer(totals.sum(axis=1), self.sizes / count)) / count
         return errors @ errors.T * n_units / max(1, n_units - 1)
