@@ -9,7 +9,7 @@ from .selected import Selected
 from .weighted import Weighted
 
 SNIPS = Weighted(ITEMS, normalized=True)
-#: It stands beside the others, wherever the log has probabilities.
+#: Reports show it beside the other estimators, wherever the log has probabilities.
 LOG_ONLY = LogOnly()
 
 ESTIMATORS: dict[str, Estimator] = {

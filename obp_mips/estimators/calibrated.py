@@ -26,31 +26,34 @@ class Calibrated:
 
     @classmethod
     def of(cls, predictions: Predictions, log: Log) -> Calibrated:
-        given = predictions(log, log.action[:, None])[:, 0]
-        centre = float(np.nanmean(given)) if np.isfinite(given).any() else 0.0
-        gaps = np.nan_to_num(given - centre)
+        predicted = predictions(log, log.action[:, None])[:, 0]
+        centre = float(np.nanmean(predicted)) if np.isfinite(predicted).any() else 0.0
+        gaps = np.nan_to_num(predicted - centre)
         slope = max(0.0, gaps @ (log.reward - log.reward.mean()) / (gaps @ gaps or 1))
-        return cls(predictions, centre, slope, (slope * gaps.min(), slope * gaps.max()))
+        return cls(predictions, centre, slope, ends=(slope * gaps.min(), slope * gaps.max()))
 
     def __call__(self, log: Log, actions: np.ndarray) -> np.ndarray:
         gaps = np.nan_to_num(self.predictions(log, actions) - self.centre)
         return np.clip(self.slope * gaps, *self.ends)
 
     def control(self, batch: Batch) -> np.ndarray:
-        """d q(x, a) - (q(x, pi) - q(x, pi_0)); or w q(x, a) - q(x, pi) if pi_0 is not stated.
+        """Return each round's control variate, whose mean is 0 whatever q is.
+
+            d q(x, a) - (q(x, pi) - q(x, pi_0)),  or  w q(x, a) - q(x, pi) if pi_0 is not stated
 
         What the logging policy never shows is left out of q(x, pi), as it is of the first term.
         """
         log, weighting = batch.log, batch.weighting()
-        draws, logged = weighting.draws, self(log, log.action[:, None])[:, 0]
-        of_target = self(log, draws.actions)
-        control = batch.weights(ITEMS) * logged
+        draws = weighting.draws
+        q_logged = self(log, log.action[:, None])[:, 0]
+        q_target = self(log, draws.actions)
+        control = batch.weights(ITEMS) * q_logged
         if (logging := draws.pair.known_logging) is not None:
-            of_target *= weighting.pair.logging.probabilities(draws.actions) > 0
+            q_target *= weighting.pair.logging.probabilities(draws.actions) > 0
             # The same uniforms give the same draws where the two policies agree.
             drawn = batch.once(
                 "logging draws",
                 lambda: Draws(Pair(log, logging, None), draws.count, draws.seed).actions,
             )
-            control += self(log, drawn).mean(axis=1) - logged
-        return batch.exposure * (control - of_target.mean(axis=1))
+            control += self(log, drawn).mean(axis=1) - q_logged
+        return batch.exposure * (control - q_target.mean(axis=1))

@@ -34,69 +34,74 @@ CONTROL_VARIATE = "control variate"
 
 @dataclass(frozen=True)
 class LogOnly(Fitted):
-    """If the logging policy is stated, `fit` adds what it says of the rounds that were not seen."""
+    """V = mean r + mean d (r - beta).
+
+    If the logging policy is stated, `fit` adds what it implies of the rounds that were not seen.
+    """
 
     lightest: float = 0.0  # The range of the weights that a round can have.
     heaviest: float = 0.0
     unsupported: float = 0.0  # The candidate's probability of items that it never shows.
     is_stated: bool = False
-    predicted: Calibrated | None = None
+    calibrated: Calibrated | None = None
 
     dims = ITEMS
 
     @property
     def key(self) -> Hashable:
-        return "log_only" if self.predicted else Weighted(ITEMS).key
+        return "log_only" if self.calibrated else Weighted(ITEMS).key
 
     def fit(self, sample: Sample) -> LogOnly:
         overlap = Overlap.of(sample, ITEMS)
-        lightest, heaviest = float(overlap.logged.min()), float(overlap.drawn.max())
-        is_stated = sample.weighting().pair.known_logging is not None
-        predicted = Calibrated.of(sample.predictions, sample.log) if sample.predictions else None
-        return LogOnly(lightest, heaviest, sample.unsupported_mass(ITEMS), is_stated, predicted)
+        calibrated = Calibrated.of(sample.predictions, sample.log) if sample.predictions else None
+        return LogOnly(
+            lightest=float(overlap.logged.min()),
+            heaviest=float(overlap.drawn.max()),
+            unsupported=sample.unsupported_mass(ITEMS),
+            is_stated=sample.weighting().pair.known_logging is not None,
+            calibrated=calibrated,
+        )
 
     def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
         return {"weight": batch.weights(ITEMS), **self.control(batch)}
 
     def control(self, batch: Batch) -> Mapping[str, np.ndarray]:
-        """The column of the term whose mean is 0, if there are predictions."""
-        if (predicted := self.predicted) is None:
+        """Return the control variate's column, if there are predictions."""
+        if (calibrated := self.calibrated) is None:
             return {}
-        return batch.latest(CONTROL_VARIATE, lambda: {CONTROL_VARIATE: predicted.control(batch)})
+        return batch.latest(CONTROL_VARIATE, lambda: {CONTROL_VARIATE: calibrated.control(batch)})
 
     def _term(self, prefix: str) -> Gradient:
-        return {f"{prefix}term": 1.0} | ({CONTROL_VARIATE: -1.0} if self.predicted else {})
+        """Return w r less any control variate, as the factors of their columns."""
+        term = {f"{prefix}term": 1.0}
+        if self.calibrated:
+            term[CONTROL_VARIATE] = -1.0
+        return term
 
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:
-        return self.of_columns(sums, alpha, "", sums.heaviest.max())
+        return self.of_columns(sums, alpha, prefix="", heaviest=sums.heaviest.max())
 
     def of_columns(self, sums: Sums, alpha: float, prefix: str, heaviest: float) -> Conclusion:
-        """Student's interval, and as `biases` how much further the empirical likelihood goes.
+        """Return Student's interval, with how much further empirical likelihood goes as `biases`.
 
         The sums have the columns "weight" and "term" under that `prefix`, and `heaviest` is the
         largest weight among their rounds.
         """
-        (low, high), (baseline, by_baseline) = sums.reward_bounds, sums.baseline
+        low, high = sums.reward_bounds
+        baseline, by_baseline = sums.baseline
         quantile = t_quantile(alpha, sums.moments.n_units)
         if not math.isfinite(quantile):
-            anything = Interval(baseline, low, high, math.inf)
-            return Conclusion(baseline, anything, by_baseline, sums, "log", allows_for_bias=True)
+            whole_range = Interval(baseline, low, high, math.inf)
+            return Conclusion(baseline, whole_range, by_baseline, sums, "log", allows_for_bias=True)
 
-        # In the estimate, the items that are never shown earn the baseline.
-        mean, scatter = self._moments(sums, prefix, 1 - self.unsupported)
-        (_, products), (_, squares) = scatter + sums.count * np.outer(mean, mean)
-        # In lists that are only reordered, each list's d sums to 0 but for rounding.
-        beta = products / (squares + sums.count * np.finfo(float).eps)
-        value = float(np.clip(baseline + mean[0] - beta * mean[1], low, high))
-        by_weights = {**self._term(prefix), f"{prefix}weight": -beta}
-        gradient = combined((1, by_weights), (self.unsupported, by_baseline))
+        value, gradient = self._estimate(sums, prefix)
         plain = student(sums, value, gradient, alpha).within(low, high)
         margin = quantile * sums.std_error(combined((1, gradient), (-1, by_baseline)))
 
-        # In the interval, they may earn anything.
-        moments = *self._moments(sums, prefix, 1), sums.count
+        # In the interval, the items that are never shown may earn anything.
+        mean, scatter = self._moments(sums, prefix, share=1)
         ends = [
-            empirical_likelihood.ends(*moments, extremes, quantile)
+            empirical_likelihood.ends(mean, scatter, sums.count, extremes, quantile)
             for extremes in self._extremes(sums, prefix, heaviest, quantile)
         ]
         lower = baseline + np.min(ends) + self.unsupported * low
@@ -106,9 +111,21 @@ class LogOnly(Fitted):
         biases = float(below), float(above)
         return Conclusion(value, plain, gradient, sums, "log", allows_for_bias=True, biases=biases)
 
+    def _estimate(self, sums: Sums, prefix: str) -> tuple[float, Gradient]:
+        """Return the value and its gradient. Items that are never shown earn the baseline."""
+        baseline, by_baseline = sums.baseline
+        mean, scatter = self._moments(sums, prefix, share=1 - self.unsupported)
+        (_, products), (_, squares) = scatter + sums.count * np.outer(mean, mean)
+        # In lists that are only reordered, each list's d sums to 0 but for rounding.
+        beta = products / (squares + sums.count * np.finfo(float).eps)
+        value = float(np.clip(baseline + mean[0] - beta * mean[1], *sums.reward_bounds))
+        by_weights = {**self._term(prefix), f"{prefix}weight": -beta}
+        return value, combined((1, by_weights), (self.unsupported, by_baseline))
+
     def _moments(self, sums: Sums, prefix: str, share: float) -> tuple[np.ndarray, np.ndarray]:
-        """The means and the scatter of w r less that share of the baseline, and of the excess d."""
-        weight, term, (baseline, by_baseline) = f"{prefix}weight", self._term(prefix), sums.baseline
+        """Return the means and scatter of (z, d), for z = w r less a `share` of the baseline."""
+        weight, term = f"{prefix}weight", self._term(prefix)
+        baseline, by_baseline = sums.baseline
         earned = sum(sign * sums.mean(name) for name, sign in term.items())
         excess = sums.mean(weight) - (1 - self.unsupported)
         mean = np.array([earned - share * baseline, excess])
@@ -120,9 +137,12 @@ class LogOnly(Fitted):
     def _extremes(
         self, sums: Sums, prefix: str, heaviest: float, quantile: float
     ) -> Iterator[np.ndarray]:
-        """Each is a whole cluster, and the heaviest stands for any weight that is missing."""
-        cluster = max(sums.design_effect(prefix + name) for name in ("weight", "term"))
-        size = cluster * sums.thinning("reward")
+        """Yield sets of the most extreme rounds (z, d) that the log may have missed.
+
+        Each round counts as a whole cluster, and the heaviest stands for any missing weight.
+        """
+        design_effect = max(sums.design_effect(prefix + name) for name in ("weight", "term"))
+        size = design_effect * sums.thinning("reward")
         missing = sums.count * (self.unseen_mass(sums, prefix, quantile) - self.unsupported)
         least = max(0.0, min(self.lightest, 1 - 2 * self.unsupported - ROUNDING))
         most = max(self.heaviest, heaviest, 1 + ROUNDING + missing / size)
@@ -131,16 +151,17 @@ class LogOnly(Fitted):
             pairs = itertools.product((least, most), rewards)
             return np.array([((w - 1) * r, w - 1 + self.unsupported) for w, r in pairs])
 
-        (low, high), (least_q, most_q) = (
-            sums.reward_bounds,
-            self.predicted.ends if self.predicted else (0, 0),
-        )
+        low, high = sums.reward_bounds
+        least_q, most_q = self.calibrated.ends if self.calibrated else (0, 0)
         yield size * corners(low - most_q, high - least_q)
         if sums.moments.usual_weight > 1:  # A row with no reward stands for many.
-            yield cluster * sums.moments.usual_weight * corners(0.0)
+            yield design_effect * sums.moments.usual_weight * corners(0.0)
 
     def unseen_mass(self, sums: Sums, prefix: str, quantile: float) -> float:
-        """What is never shown. Propensities show that as a mean weight that is too low."""
+        """Return the share of the candidate's choices that the logging policy never shows.
+
+        With only propensities, it is what the mean weight clearly falls short of 1 by.
+        """
         if self.is_stated or sums.scale is not None:
             return self.unsupported
         weight = f"{prefix}weight"

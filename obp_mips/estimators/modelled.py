@@ -30,18 +30,22 @@ class Direct(NamedTuple):
 
 
 def average_draws(draws: Iterable[tuple[np.ndarray, np.ndarray]], centre: float) -> Direct:
-    """Per round, the mean of (value, share) draws.
+    """Return each round's mean over the (value, share) draws, and the variance between them.
 
     Shares sum to 1 only on average, so whatever they leave over goes to `centre`.
     """
     mean: Any = centre
     total: Any = 0.0
-    squares, count = 0.0, 0
+    squares = 0.0
+    count = 0
     for value, share in draws:
-        value = value - centre
-        mean, total = mean + share * value, total + value
-        squares, count = squares + np.square(value).mean(), count + 1
-    return Direct(mean, max(0.0, (squares - np.square(total).mean() / count) / max(1, count - 1)))
+        gap = value - centre
+        mean = mean + share * gap
+        total = total + gap
+        squares += np.square(gap).mean()
+        count += 1
+    variance = (squares - np.square(total).mean() / count) / max(1, count - 1)
+    return Direct(mean, max(0.0, variance))
 
 
 def folds_of(batch: Batch) -> np.ndarray:
@@ -49,22 +53,29 @@ def folds_of(batch: Batch) -> np.ndarray:
 
 
 def training_of(sample: Sample) -> Training:
-    """Models are of the reward at an exposure of 1. Pooled weights correct no other kind."""
-    training_set, seed = sample.training_set(), sample.weighting().draws.seed
+    """Return the rounds that reward models are fitted on.
+
+    Their rewards are at an exposure of 1, since pooled weights correct no other kind of model.
+    """
+    training_set = sample.training_set()
     batch, rows = training_set.batches[sample.target], training_set.rows
-    log, exposure, weighting = batch.log.take(rows), batch.exposure[rows], batch.weighting()
-    embedding, log = weighting.embedding.take(rows), replace(log, coding=batch.log.fitted_coding)
+    weighting = batch.weighting()
+    log = replace(batch.log.take(rows), coding=batch.log.fitted_coding)
+    exposure = batch.exposure[rows]
+    embedding = weighting.embedding.take(rows)
     if training_set.earlier is not None:
         assert weighting.bayes is not None
-        log = replace(log, keys={}, pscore=None, arm=None) + training_set.earlier[0]
-        exposure = np.append(exposure, training_set.earlier[1])
+        earlier_log, earlier_exposure = training_set.earlier
+        log = replace(log, keys={}, pscore=None, arm=None) + earlier_log
+        exposure = np.append(exposure, earlier_exposure)
         embedding = weighting.bayes.embedding_of(Embeddings(slice(None), log.action))
     inputs = Inputs(log.covariates(), embedding, training_set.weights)
+    seed = sample.weighting().draws.seed
     return Training(inputs, log.reward / exposure, log.folds(N_FOLDS, seed), seed, log.group)
 
 
 def cross_fit(sample: Sample, learner: Learner) -> CrossFit:
-    """Estimators with equal learners share the fit."""
+    """Cross-fit `learner` on the sample. Estimators with equal learners share the fit."""
     return sample.once(learner, lambda: training_of(sample).fit(learner))
 
 
@@ -73,11 +84,11 @@ def rewards_in(batch: Batch, model: CrossFit) -> Rewards:
 
 
 def fitted_by(model: Any, batch: Batch) -> np.ndarray:
-    """Its reward of what was logged, which every target shares."""
+    """Return the model's reward of each round's logged item, which every target shares."""
     return batch.once((model, "fitted"), lambda: model.fitted(batch))
 
 
-def of_actions(action: np.ndarray, log: Log) -> Columns:
+def id_embedding(action: np.ndarray, log: Log) -> Columns:
     return Columns(action.astype(np.int32)[:, None], (log.n_actions,))
 
 
@@ -90,42 +101,50 @@ class FittedRewards:
     exact: bool
 
     def fitted(self, batch: Batch) -> np.ndarray:
-        fitted, log = rewards_in(batch, self.q)(batch.weighting().embedding), batch.log
+        fitted = rewards_in(batch, self.q)(batch.weighting().embedding)
         if self.effects is None:
             return fitted
-        return fitted + rewards_in(batch, self.effects)(of_actions(log.action, log))
+        return fitted + rewards_in(batch, self.effects)(id_embedding(batch.log.action, batch.log))
 
     def direct(self, batch: Batch) -> Direct:
-        weighting, rewards = batch.weighting(), rewards_in(batch, self.q)
+        weighting = batch.weighting()
+        rewards = rewards_in(batch, self.q)
         values = ((rewards(drawn), share) for drawn, share in weighting.target_draws(self.exact))
         direct = average_draws(values, fitted_by(self, batch).mean())
         if self.effects is None:
             return direct
         effects = rewards_in(batch, self.effects)
-        actions = weighting.draws.with_shares(self.exact * MAX_LISTED_EMBEDDINGS)
-        added = sum(share * effects(of_actions(a, batch.log)) for a, share in actions)
+        actions = weighting.draws.with_shares(MAX_LISTED_EMBEDDINGS if self.exact else 0)
+        added = sum(share * effects(id_embedding(a, batch.log)) for a, share in actions)
         return Direct(direct.values + added, direct.draw_variance)
 
+    def _in_few_rounds(self, sample: Batch) -> tuple[np.ndarray, Rewards]:
+        """Return the rows of a small sample, and the model in those rounds."""
+        rounds = sample.log.sample(GAIN_ROUNDS)
+        return rounds, self.q(sample.log.covariates(rounds), folds_of(sample)[rounds])
+
     def draw_variance(self, sample: Batch) -> float:
-        """That of `direct`, from a few of the rounds."""
-        rounds, draws = sample.log.sample(GAIN_ROUNDS), sample.weighting().target_draws(self.exact)
-        rewards = self.q(sample.log.covariates(rounds), folds_of(sample)[rounds])
+        """Estimate the `draw_variance` of `direct` from a few of the rounds."""
+        rounds, rewards = self._in_few_rounds(sample)
+        draws = sample.weighting().target_draws(self.exact)
         values = ((rewards(drawn.take(rounds)), share[rounds]) for drawn, share in draws)
         return average_draws(values, 0).draw_variance
 
     def gains(self, sample: Batch) -> np.ndarray:
-        """Per dimension, the modelled reward lost by giving the target the logged value there."""
-        weighting, rounds = sample.weighting(), sample.log.sample(GAIN_ROUNDS)
-        logged, n_draws = weighting.embedding.take(rounds), weighting.draws.count
-        rewards = self.q(sample.log.covariates(rounds), folds_of(sample)[rounds])
+        """Return what the target loses in the model, if one dimension gets its logged value."""
+        rounds, rewards = self._in_few_rounds(sample)
+        weighting = sample.weighting()
+        logged = weighting.embedding.take(rounds)
+        n_draws = weighting.draws.count
         gains = np.zeros(len(logged.dims))
         # Draws are in the order of the actions, so take some from across the range.
         step = n_draws // GAIN_DRAWS
         for drawn, share in itertools.islice(weighting.target_draws(), step // 2, n_draws, step):
             drawn = drawn.take(rounds)
-            whole = rewards(drawn)
+            q_target = rewards(drawn)
             for dim in logged.dims:
-                gains[dim] += np.mean(share[rounds] * (whole - rewards(drawn.splice(dim, logged))))
+                lost = q_target - rewards(drawn.splice(dim, logged))
+                gains[dim] += np.mean(share[rounds] * lost)
         return gains
 
 
@@ -144,17 +163,23 @@ class GivenRewards:
     exact: bool
 
     def _bayes(self, batch: Batch) -> BayesWeighting | None:
-        bayes, takes_risk = batch.weighting().bayes, self.per_action or self.exact
+        """Return the weighting that averages q under pi_0(a|x, e), or None to use q as it is."""
+        bayes = batch.weighting().bayes
+        takes_risk = self.per_action or self.exact
         return None if bayes is None or (bayes.is_deterministic and takes_risk) else bayes
 
     def fitted(self, batch: Batch) -> np.ndarray:
-        q, bayes = self.q.during(batch.log), self._bayes(batch)
+        q = self.q.during(batch.log)
+        bayes = self._bayes(batch)
         logged = at_actions(q, q.action[:, None])[:, 0]
         return logged if bayes is None else _posterior_mean(bayes, q, bayes.logged(), logged)
 
     def direct(self, batch: Batch) -> Direct:
-        q, bayes, weighting = self.q.during(batch.log), self._bayes(batch), batch.weighting()
-        direct, drawn, actions = np.empty(len(q)), np.empty(len(q)), weighting.draws.actions
+        q = self.q.during(batch.log)
+        bayes = self._bayes(batch)
+        weighting = batch.weighting()
+        actions = weighting.draws.actions
+        direct, drawn = np.empty(len(q)), np.empty(len(q))
 
         def visit(rows: slice, target: np.ndarray) -> None:
             block = q.block(rows)
@@ -166,13 +191,17 @@ class GivenRewards:
         if bayes is None:
             return Direct(direct)
         # Draws estimate only how far the posterior means fall from `direct`, which is exact.
-        base, samples = direct if self.exact else drawn, bayes.samples(self.exact)
-        gap = average_draws(((_posterior_mean(bayes, q, e, base) - base, s) for e, s in samples), 0)
+        base = direct if self.exact else drawn
+        gaps = (
+            (_posterior_mean(bayes, q, embeddings, base) - base, share)
+            for embeddings, share in bayes.samples(self.exact)
+        )
+        gap = average_draws(gaps, 0)
         return Direct(direct + gap.values, gap.draw_variance)
 
 
 def at_actions(q: PolicyRows, actions: np.ndarray) -> np.ndarray:
-    """The predictions at each round's row of `actions`."""
+    """Return the predictions at each round's row of `actions`, and check that all are finite."""
     predicted = np.empty(actions.shape)
 
     def visit(rows: slice) -> None:

@@ -23,6 +23,11 @@ MAX_PREFETCHED_DIMS = 6
 
 @dataclass(frozen=True)
 class Selected:
+    """The `base` estimator on a subset of the embedding's dimensions.
+
+    The `method` "mse" chooses by a reward model, and "greedy" and "exact" choose by SLOPE++.
+    """
+
     base: Weighted | DoublyRobust | Adaptive
     method: str | None
     min_dims: int = 1
@@ -41,25 +46,27 @@ class Selected:
         check_integer(self.min_dims, "min_emb_dim", 1, len(dims))
         if self.method != "mse":
             selection = self._slope(sample)
-            fitted = self._on(sample, [selection.dims, dims])
+            fitted = self._fit_on(sample, [selection.dims, dims])
             return _Choice(fitted, [selection.dims], dims, self.delta, selection)
         modelled = self.base if isinstance(self.base, DoublyRobust) else DoublyRobust()
         path = ranked_path(modelled.gains(sample), self.min_dims)
         reference = modelled if isinstance(self.base, Weighted) else replace(self.base, dims=dims)
-        return _Choice([*self._on(sample, path), reference.fit(sample)], path, dims, self.delta)
+        fitted = [*self._fit_on(sample, path), reference.fit(sample)]
+        return _Choice(fitted, path, dims, self.delta)
 
-    def _on(self, sample: Sample, subsets: Sequence[Dims]) -> list[Fitted]:
+    def _fit_on(self, sample: Sample, subsets: Sequence[Dims]) -> list[Fitted]:
         sample.learn(subsets)
         return [replace(self.base, dims=dims).fit(sample) for dims in subsets]
 
     def _slope(self, sample: Sample) -> Selection:
-        """Each size that is tried takes a pass over the log."""
-        weighting, known = sample.weighting(), dict[Dims, Candidate]()
+        """Choose by SLOPE++. Each size of subset that is tried takes a pass over the log."""
+        weighting = sample.weighting()
         dims, pair = weighting.dims, weighting.pair
+        known: dict[Dims, Candidate] = {}
 
         def candidates(subsets: Sequence[Dims]) -> list[Candidate]:
             if new := [subset for subset in subsets if subset not in known]:
-                fitted = self._on(sample, new)
+                fitted = self._fit_on(sample, new)
                 known.update(_candidates(new, fitted, sample.scan(fitted), self.delta))
             return [known[subset] for subset in subsets]
 
@@ -76,14 +83,14 @@ class Selected:
 
 @dataclass(frozen=True)
 class _Choice(Fitted):
-    """`fitted` has an estimator for each subset of `path`, and then the reference on `every` one.
+    """`fitted` has an estimator for each subset of `path`, and then the reference on `all_dims`.
 
     SLOPE++ has made its `selection` already. Otherwise it is made from the whole log's sums.
     """
 
     fitted: Sequence[Fitted]
     path: Sequence[Dims]
-    every: Dims
+    all_dims: Dims
     delta: float
     selection: Selection | None = None
 
@@ -92,25 +99,26 @@ class _Choice(Fitted):
         return self.fitted
 
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:
-        reference, selection = self.fitted[-1].conclude(sums.parts[-1], alpha), self.selection
+        reference = self.fitted[-1].conclude(sums.parts[-1], alpha)
+        selection = self.selection
         if selection is None:
             known = _candidates(self.path, self.fitted, sums.parts, self.delta)
             quantile = t_quantile(self.delta, sums.moments.n_units)
             selection = reward_aware(list(known.values()), reference.value, quantile)
         place = self.path.index(selection.dims)
         chosen = self.fitted[place].conclude(sums.parts[place], alpha)
-        if selection.dims != self.every:
+        if selection.dims != self.all_dims:
             # Dropping dimensions adds a bias that the chosen estimator's spread does not show.
             chosen = replace(chosen, centred=chosen.centred.reaching(reference.interval))
         return replace(chosen, selection=selection)
 
 
 def _candidates(
-    subsets: Sequence[Dims], fitted: Iterable[Fitted], every: Iterable[Sums], delta: float
+    subsets: Sequence[Dims], fitted: Iterable[Fitted], all_sums: Iterable[Sums], delta: float
 ) -> dict[Dims, Candidate]:
     candidates = {}
-    for dims, one, sums in zip(subsets, fitted, every, strict=False):
-        conclusion = one.conclude(sums, delta)
+    for dims, estimator, sums in zip(subsets, fitted, all_sums, strict=False):
+        conclusion = estimator.conclude(sums, delta)
         half_width = t_quantile(delta, sums.moments.n_units) * conclusion.sampling_error
         candidates[dims] = Candidate(dims, conclusion.value, half_width)
     return candidates

@@ -18,8 +18,9 @@ MAX_UNKNOWN_MASS = 0.9
 class Weighted(Fitted):
     """V = mean w r or, if `normalized`, sum w r / sum w.
 
-    `fit` adds what the weights know of their own error: `Weighting.estimation_variance` and
-    `Weighting.unknown_mass`.
+    w is the target's probability over the logging policy's: of the logged item for IPS, whose
+    `dims` are `ITEMS`, and of those dimensions of its embedding for MIPS. `fit` adds what the
+    weights know of their own error: `Sample.weight_variance` and `Weighting.unknown_mass`.
     """
 
     dims: Dims | None = None

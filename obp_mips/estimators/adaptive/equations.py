@@ -25,7 +25,7 @@ class Step:
     Attributes
     ----------
     shift, variance
-        The step itself; and its variance, with that of the residuals under u.
+        The step itself, and its variance plus that of the residuals under u.
     unreached, feature_slope
         The mean of V over the part of the candidate that u leaves, and under f.
     by_features
@@ -41,17 +41,18 @@ class Step:
 
 @dataclass(frozen=True)
 class Equations:
-    """Of rounds with the residual e and the variance V: sum V z z', and sum e z."""
+    """For residuals e of variance V, `information` is sum V z z' and `score` is sum e z."""
 
     information: np.ndarray
     score: np.ndarray
-    heaviest: float  # Of the items' weights, before they were shrunk.
+    heaviest: float  # The largest weight on an item, before it was shrunk.
     slopes: np.ndarray | None = None  # See `Model.slopes`.
 
     @classmethod
     def of(cls, model: Model, batch: Batch, weights: np.ndarray, heaviest: float) -> Equations:
-        """`weights` has the rows f and u."""
-        log, link, design = batch.log, model.link, model.design(batch)[1]
+        """Return the sums over one batch. `weights` has the rows f and u."""
+        log, link = batch.log, model.link
+        _, design = model.design(batch)
 
         def shared() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
             fitted = fitted_by(model, batch)
@@ -61,7 +62,8 @@ class Equations:
             return variance, residual, scaled.T @ scaled, residual @ design
 
         variance, residual, information, score = batch.once((model, "equations"), shared)
-        border, corner = (weights * variance) @ design, (weights * variance) @ weights.T
+        border = (weights * variance) @ design
+        corner = (weights * variance) @ weights.T
         information = np.block([[information, border.T], [border, corner]])
         return cls(information, np.append(score, weights @ residual), heaviest)
 
@@ -76,24 +78,28 @@ class Equations:
     def step(
         self, model: Model, slopes: np.ndarray, n_rounds: float, dispersion: float, error: float
     ) -> Step:
-        """From the sample's coefficients towards the whole log's posterior mode.
+        """Take one Newton step from the sample's coefficients towards the whole log's mode.
 
-        `slopes` are the value's in those coefficients. The coefficient of f starts at 0, with the
-        prior standard deviation `error`.
+        `slopes` are the value's derivatives in those coefficients. The coefficient of f starts at
+        0, with the prior standard deviation `error`. In the letters of docs/adaptive.md:
+
+            D = slopes - mean u V x        P = sum V x x' / phi + inv(T)
+            shift = D' inv(P) (sum x e / phi - inv(T) theta)
         """
-        information, reached = self.information[:ITEM, :ITEM], self.information[ITEM] / n_rounds
+        information = self.information[:ITEM, :ITEM]
+        reached = self.information[ITEM] / n_rounds
         # So scaled, f is about 1 on the candidate's choices, and moves its value as the level does.
         mass, squares = self.information[FEATURES, [LEVEL, FEATURES]]
         units = np.append(np.ones(len(slopes)), mass / squares if squares else 0.0)
-        left = slopes - reached[:FEATURES]
-        left = np.append(left, left[LEVEL])
+        unreached = slopes - reached[:FEATURES]
+        unreached = np.append(unreached, unreached[LEVEL])
 
         variances = np.append(model.variances, error**2)
         precision = information * np.outer(units, units) / dispersion + np.diag(1 / variances)
         gradient = self.score[:ITEM] * units / dispersion
         gradient -= np.append(model.coefficients, 0) / variances
-        influence = np.linalg.solve(precision, left)
+        influence = np.linalg.solve(precision, unreached)
 
         by_features = influence[-1] * units[-1] * n_rounds / dispersion
-        variance = influence @ left + dispersion * reached[ITEM] / n_rounds
-        return Step(influence @ gradient, variance, left[LEVEL], mass / n_rounds, by_features)
+        variance = influence @ unreached + dispersion * reached[ITEM] / n_rounds
+        return Step(influence @ gradient, variance, unreached[LEVEL], mass / n_rounds, by_features)

@@ -34,12 +34,17 @@ GUESS = Alert(
 )
 GUESS_REASON = "the log holds too few rounds of its items, and the model cannot stand in for them"
 PROFILED_ROUNDS = 4096  # The columns are averaged over a candidate's choices in this many.
-CLEAR = 0.99  # The probability from which a direct effect is reported.
+MIN_P_DIRECT_EFFECT = 0.99  # A direct effect is reported above this posterior probability.
 
 
 @dataclass(frozen=True)
 class Adaptive:
-    """V = mean q(x, pi) + mean u (r - q(x, a)) + the regression's step on the whole log."""
+    """V = mean q(x, pi) + mean u (r - q(x, a)) + the regression's step on the whole log.
+
+    q is the `Model`, and `Equations.step` is the step. u is the item's weight w, capped smoothly:
+
+        u = w - d^2 / (cap + d),    d = max(0, w - 1)
+    """
 
     dims: Dims | None = None
     reward_model: Any = None
@@ -47,27 +52,30 @@ class Adaptive:
     constants: Constants = field(default_factory=Constants)
 
     def fit(self, sample: Sample) -> FittedAdaptive:
-        c, pair = self.constants, sample.weighting().pair
+        constants = self.constants
         model = sample.once(replace(self, dims=None), lambda: self._model(sample))
-        dims = self.dims or _steady_dims(model.feature_skills, sample, c.min_effective_share)
+        dims = self.dims or _select_dims(model, sample, constants.min_effective_share)
         sample.learn([dims])
         rows = sample.log.sample(PROFILED_ROUNDS)
         slopes = sample.once((model, sample.target), lambda: model.slopes(sample, rows) / len(rows))
         n_events = sample.n_rounds * slopes[LEVEL] / model.dispersion
+        pair = sample.weighting().pair
         pscore = pair.log.pscore if pair.known_logging is None else pair.logging.logged
         breadth = 1.0 if pscore is None else np.mean(1 / pscore) / pair.log.n_actions
+
+        def draw_variance() -> float:
+            return average_draws(model.draws(sample), 0).draw_variance
+
         return FittedAdaptive(
             dims=dims,
             model=model,
-            constants=c,
+            constants=constants,
             slopes=slopes,
-            cap=model.scale * n_events / c.half_trust,
+            cap=model.scale * n_events / constants.half_trust,
             log_only=None if pscore is None else LogOnly().fit(sample),
             unsupported=sample.unsupported_mass(dims),
-            unseen_error=max(model.scale, c.scales[-1] * (1 / float(breadth) - 1)),
-            direct_error=sample.draw_error(
-                lambda: average_draws(model.draws(sample), 0).draw_variance
-            ),
+            unseen_error=max(model.scale, constants.scales[-1] * (1 / float(breadth) - 1)),
+            direct_error=sample.draw_error(draw_variance),
         )
 
     def _model(self, sample: Sample) -> Model:
@@ -77,23 +85,27 @@ class Adaptive:
         return Model(sample, learner, self.predictions, self.constants)
 
 
-def _steady_dims(skills: list[float], sample: Sample, min_share: float) -> Dims:
-    """Of fixed features: from the most skilful, each that keeps the weights steady."""
+def _select_dims(model: Model, sample: Sample, min_share: float) -> Dims:
+    """Return the features to weight on. A stochastic embedding keeps them all.
+
+    From the most skilful, each is kept if the effective sample size stays `min_share` of the log.
+    """
     bayes, log = sample.weighting().bayes, sample.log
     if bayes is None or not bayes.is_deterministic:
         return sample.weighting().dims
 
-    def share(*dims: int) -> float:
-        return effective_size(bayes.weights([tuple(sorted(dims))])[0], log.group) / len(log)
+    def effective_share(*dims: int) -> float:
+        weights = bayes.weights([tuple(sorted(dims))])[0]
+        return effective_size(weights, log.group) / len(log)
 
     # Past the sample's length, the weights get both finer and steadier as the log grows.
     min_share *= math.sqrt(len(log) / sample.n_rounds)
-    ranked = np.argsort(np.negative(skills), kind="stable").tolist()
+    ranked = np.argsort(np.negative(model.feature_skills), kind="stable").tolist()
     kept: list[int] = []
     for dim in ranked:
-        if skills[dim] > 1 and share(*kept, dim) >= min_share:
+        if model.feature_skills[dim] > 1 and effective_share(*kept, dim) >= min_share:
             kept.append(dim)
-    return tuple(sorted(kept or [max(ranked, key=share)]))
+    return tuple(sorted(kept or [max(ranked, key=effective_share)]))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +113,7 @@ class FittedAdaptive(Fitted):
     dims: Dims = field()
     model: Model = field()
     constants: Constants
-    slopes: np.ndarray  # Of the model's value in its coefficients, in the sample.
+    slopes: np.ndarray  # The derivatives of the model's value in its coefficients, in the sample.
     cap: float  # The most by which a shrunk weight exceeds 1.
     log_only: LogOnly | None  # None if the log has no probabilities.
     unsupported: float  # The candidate's mass on features that the logging policy never shows.
@@ -117,28 +129,32 @@ class FittedAdaptive(Fitted):
         return "adaptive", self.dims, repr(self.constants)
 
     def _item_weights(self, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        """Plain and shrunk. Mass that the two policies share is never shrunk."""
+        """Return w and the shrunk weight u. Mass that the two policies share is never shrunk."""
         weight = batch.weights(ITEMS) if self.log_only else np.zeros(len(batch.log))
         excess = np.maximum(weight - 1, 0)
         return weight, weight - excess**2 / (self.cap + excess)
 
     def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
         weight, shrunk = self._item_weights(batch)
-        reward, fitted = batch.log.reward, batch.exposure * fitted_by(self.model, batch)
-        return {
+        reward = batch.log.reward
+        fitted = batch.exposure * fitted_by(self.model, batch)
+        columns = {
             "weight": batch.weights(self.dims),
             "fitted": fitted,
             "item weight": weight * batch.exposure,
             "item term": weight * reward,
             "shrunk term": shrunk * (reward - fitted),
-            **(self.log_only.control(batch) if self.log_only else {}),
         }
+        if self.log_only:
+            columns.update(self.log_only.control(batch))
+        return columns
 
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
         return batch.latest(self.model, lambda: self._expected(batch))
 
     def _expected(self, batch: Batch) -> Mapping[str, np.ndarray]:
-        link, draws = self.model.link, list(self.model.draws(batch))
+        link = self.model.link
+        draws = list(self.model.draws(batch))
         direct = average_draws(draws, fitted_by(self.model, batch).mean()).values
         slope = sum(share * link.variance(link.scaled(reward)) for reward, share in draws)
         return {"direct": batch.exposure * direct, "direct slope": batch.exposure * slope}
@@ -153,48 +169,47 @@ class FittedAdaptive(Fitted):
         return replace(equations, slopes=self.model.slopes(batch, np.arange(len(batch.log))))
 
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:
-        """The model's result, if it adds enough to that of the log alone."""
-        found = self.by_model(sums, alpha)
+        """Return the model's result if it adds enough to that of the log alone, or else that."""
+        by_model = self.by_model(sums, alpha)
         if self.log_only is None:
-            return found
-        alone = self.log_only.of_columns(sums, alpha, "item ", sums.equations.heaviest)
-        narrow, wide = lifts.lift(found, alpha), lifts.lift(alone, alpha)
-        # A plan is for reaching a verdict.
-        adds_verdict = sums.scale is not None or (wide.holds(0) and not narrow.holds(0))
-        if narrow.width * (1 if adds_verdict else self.constants.min_narrowing) < wide.width:
-            return found
-        noise = math.hypot(lifts.sampling_error(found), self.direct_error)
+            return by_model
+        by_log = self.log_only.of_columns(sums, alpha, "item ", sums.equations.heaviest)
+        model_lift, log_lift = lifts.lift(by_model, alpha), lifts.lift(by_log, alpha)
+        is_planned = sums.scale is not None  # A plan is for reaching a verdict.
+        adds_verdict = is_planned or (log_lift.holds(0) and not model_lift.holds(0))
+        min_narrowing = 1 if adds_verdict else self.constants.min_narrowing
+        if model_lift.width * min_narrowing < log_lift.width:
+            return by_model
+
+        # The interval is the log's. So is the value, if that is surer than the model's noise.
+        noise = math.hypot(lifts.sampling_error(by_model), self.direct_error)
         noise *= 2 * t_quantile(alpha, sums.moments.n_units)
-        value, baseline = alone.value if wide.width < noise else found.value, sums.baseline[0]
-        value = np.clip(value, baseline + wide.lower, baseline + wide.upper)
-        value = float(np.clip(value, alone.interval.lower, alone.interval.upper))
-        alone = replace(alone, value=value, has_direct_effect=found.has_direct_effect)
-        return replace(alone, alerts=found.alerts, reason=found.reason) if wide.holds(0) else alone
+        value = by_log.value if log_lift.width < noise else by_model.value
+        baseline, _ = sums.baseline
+        value = np.clip(value, baseline + log_lift.lower, baseline + log_lift.upper)
+        value = float(np.clip(value, by_log.interval.lower, by_log.interval.upper))
+        by_log = replace(by_log, value=value, has_direct_effect=by_model.has_direct_effect)
+        if log_lift.holds(0):
+            return replace(by_log, alerts=by_model.alerts, reason=by_model.reason)
+        return by_log
 
     def by_model(self, sums: Sums, alpha: float) -> Conclusion:
-        """The regression's value, with an interval that is built on the link's scale."""
-        low, high = sums.reward_bounds
+        """Return the regression's value, with an interval that is built on the link's scale."""
         is_untrained = sums.has_a_handful or not np.ptp(sums.reward_range)
         if is_untrained or sums.moments.n_units < 2 or not sums.mean("weight"):
+            low, high = sums.reward_bounds
             value = float(np.clip(sums.mean("direct"), *sums.reward_range))
-            anything = Interval(value, low, high, (high - low) / 4)
+            whole_range = Interval(value, low, high, (high - low) / 4)
             alerts = () if is_untrained else (GUESS,)
-            return Conclusion(value, anything, {}, sums, allows_for_bias=True, alerts=alerts)
+            return Conclusion(value, whole_range, {}, sums, allows_for_bias=True, alerts=alerts)
 
-        link, quantile = self.model.link, t_quantile(alpha, sums.moments.n_units)
+        quantile = t_quantile(alpha, sums.moments.n_units)
         value, gradient, std_error, unreached = self._estimate(sums)
-        eta = self.model.eta(value)
-        margin = quantile * std_error / link.unit / link.variance(link.mean(eta))
-        # A model shrinks every effect, so the end away from the logged value reaches further.
-        gain = np.clip(eta - self.model.eta(sums.mean("reward")), -1, 1)
-        missed = quantile * self.constants.error * unreached * gain
-        lower = float(link.reward(eta - margin + min(missed, 0)))
-        upper = float(link.reward(eta + margin + max(missed, 0)))
-        interval = Interval(value, lower, upper, std_error).within(low, high).at(value)
-
+        interval, margin = self._interval(sums, value, std_error, unreached, quantile)
         unseen = self.log_only.unseen_mass(sums, "item ", quantile) if self.log_only else 0.0
         is_guess = margin + unseen * quantile * self.unseen_error > 1
-        has_direct_effect, shift = self.model.p_direct_effect > CLEAR, 0.0
+        has_direct_effect = self.model.p_direct_effect > MIN_P_DIRECT_EFFECT
+        shift = 0.0
         if has_direct_effect and self.log_only and not self.log_only.is_stated:
             # The model lacks production's ranks, so the residuals under f may be due to those.
             shift = self._estimate(sums, feature_prior=1e-6)[0] - value
@@ -213,38 +228,55 @@ class FittedAdaptive(Fitted):
     def _estimate(
         self, sums: Sums, feature_prior: float | None = None
     ) -> tuple[float, Gradient, float, float]:
-        """The value, its gradient and standard error, and the share that is left to the model.
+        """Return the value, its gradient and standard error, and the share left to the model.
 
         The `feature_prior` is the spread of the coefficient of f, by default the model's error.
         """
         model, link = self.model, self.model.link
+        whole_log = sums.whole or sums
+        scale = sums.scale or 1
         error = self.constants.error * (1 + model.scale)
-        whole, unit = sums.whole or sums, link.unit
         slopes = self.slopes if sums.equations.slopes is None else sums.equations.slopes
         slopes = slopes * sums.mean("direct slope") / slopes[LEVEL]
         thinning = max(sums.thinning(), sums.thinning("shrunk term"))
-        dispersion = model.dispersion * thinning / (sums.scale or 1)
-        n_rounds = whole.count / (sums.scale or 1)
+        dispersion = model.dispersion * thinning / scale
+        n_rounds = whole_log.count / scale
         step = sums.equations.step(model, slopes, n_rounds, dispersion, feature_prior or error)
 
-        usual = link.variance(link.mean(model.eta(whole.mean("reward"))))
-        by_level = (step.unreached - step.by_features * step.feature_slope) / usual
+        logged_slope = link.slope(model.eta(whole_log.mean("reward")))
+        by_level = (step.unreached - step.by_features * step.feature_slope) / logged_slope
         by_residuals = {"shrunk term": 1, "term": step.by_features, "residual": by_level}
         gradient = by_residuals | {"direct": 1}
+
         value = sums.mean("direct") + sums.mean("shrunk term")
         # A long step overshoots on one of the two scales, so it is taken on the other.
         eta = model.eta(value)
-        on_link = link.reward(eta + step.shift / link.variance(link.mean(eta))) - value
-        value += min(unit * step.shift, on_link, key=abs)
+        on_link = link.reward(eta + step.shift / link.slope(eta)) - value
+        value += min(link.unit * step.shift, on_link, key=abs)
         # A period shares the whole log's step, and departs from it by its own residuals.
-        value += sum(gradient[k] * (sums.mean(k) - whole.mean(k)) for k in ("term", "residual"))
-
-        variance = sums.std_error(gradient) ** 2 + self.direct_error**2 / (sums.scale or 1)
-        # Rounds that happen to lack a heavy click spread less than the model expects them to.
-        variance += max(0.0, unit**2 * step.variance - sums.std_error(by_residuals) ** 2)
-        variance += (unit * error * step.unreached) ** 2
+        value += sum(gradient[k] * (sums.mean(k) - whole_log.mean(k)) for k in ("term", "residual"))
         value = float(np.clip(value, *sums.reward_bounds))
+
+        variance = sums.std_error(gradient) ** 2 + self.direct_error**2 / scale
+        # Rounds that happen to lack a heavy click spread less than the model expects them to.
+        variance += max(0.0, link.unit**2 * step.variance - sums.std_error(by_residuals) ** 2)
+        variance += (link.unit * error * step.unreached) ** 2
         return value, gradient, math.sqrt(variance), abs(step.unreached) / slopes[LEVEL]
+
+    def _interval(
+        self, sums: Sums, value: float, std_error: float, unreached: float, quantile: float
+    ) -> tuple[Interval, float]:
+        """Return the interval about `value`, and its margin on the link's scale."""
+        link = self.model.link
+        eta = self.model.eta(value)
+        margin = quantile * std_error / link.unit / link.slope(eta)
+        # A model shrinks every effect, so the end away from the logged value reaches further.
+        gain = np.clip(eta - self.model.eta(sums.mean("reward")), -1, 1)
+        missed = quantile * self.constants.error * unreached * gain
+        lower = float(link.reward(eta - margin + min(missed, 0)))
+        upper = float(link.reward(eta + margin + max(missed, 0)))
+        interval = Interval(value, lower, upper, std_error)
+        return interval.within(*sums.reward_bounds).at(value), margin
 
     def _biases(
         self,
@@ -254,7 +286,11 @@ class FittedAdaptive(Fitted):
         quantile: float,
         bounds: tuple[float, float],
     ) -> tuple[float, ...]:
-        """For the `unseen` items, a `shift`, and unsupported features, which can earn anything."""
+        """Return how far below and above the interval the truth may be, within the `bounds`.
+
+        That is due to the `unseen` share of items, to a possible `shift` of the value, and to
+        unsupported features, which can earn anything.
+        """
         if not (unseen or shift or self.unsupported):
             return ()
         eta = self.model.eta(interval.value) + quantile * self.unseen_error * np.array([-1, 1])

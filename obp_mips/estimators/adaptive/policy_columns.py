@@ -1,4 +1,4 @@
-"""What each policy makes of an item in a round, as columns for the regression.
+"""Each policy's preference for an item in a round, as columns for the regression.
 
 A recommender earns its value by telling apart items with equal features, so its rank or score of
 an item carries what the features lack. Every column is near 0 for an ordinary item and of the
@@ -21,15 +21,19 @@ Policies = Mapping[str | None, PolicyRows]
 
 
 class PolicyColumns:
-    """`sampled` has the policies in the log's sample, which gives each item's popularity.
+    """Makes the columns. Each item's popularity is from the policies in the `sampled` rounds.
 
     A candidate that has `leaked` has seen the rewards, and gets no columns. Each arm of an A/B test
     has its own: a candidate that resembles one would otherwise get the credit for its picks.
     """
 
     def __init__(self, sampled: Policies, leaked: frozenset[str]) -> None:
-        candidates = {k: v for k, v in sampled.items() if k is not None and k not in leaked}
-        self._left_out = leaked | _represented(candidates)
+        candidates = {
+            name: policy
+            for name, policy in sampled.items()
+            if name is not None and name not in leaked
+        }
+        self._left_out = leaked | _redundant(candidates)
         self._popularity = [
             preference(policy.mass / len(policy), policy.n_actions)
             for _, policy in self._recommenders(sampled)
@@ -43,8 +47,9 @@ class PolicyColumns:
                 yield name, policy
 
     def __call__(self, policies: Policies, actions: np.ndarray) -> Iterator[np.ndarray]:
-        """Columns in the shape of `actions`, which has a row for each round."""
-        novelty, best = None, np.zeros(actions.shape)
+        """Yield each column in the shape of `actions`, which has a row for each round."""
+        best = np.zeros(actions.shape)
+        novelty = None
         if (logging := policies.get(None)) is not None:
             shown = preference(logging.probabilities(actions), logging.n_actions)
             novelty = np.maximum(0, 1 - 2 * shown)
@@ -53,8 +58,9 @@ class PolicyColumns:
             if (ranking := policy.ranking) is None:
                 preferred = preference(policy.probabilities(actions), policy.n_actions)
             else:
-                ranks, preferred = ranking.ranks(actions), np.zeros(actions.shape)
+                ranks = ranking.ranks(actions)
                 is_listed = ranks >= 0
+                preferred = np.zeros(actions.shape)
                 preferred[is_listed] = 1 - np.log1p(ranks[is_listed]) / np.log1p(ranking.longest)
                 yield is_listed.astype(float)
                 if ranking.towers is not None:
@@ -67,8 +73,8 @@ class PolicyColumns:
         yield best
 
 
-def _represented(candidates: Mapping[str, PolicyRows]) -> set[str]:
-    """Those of a sweep that need no columns, since others that have them choose much the same.
+def _redundant(candidates: Mapping[str, PolicyRows]) -> set[str]:
+    """Return the candidates that need no columns, since others choose much the same items.
 
     The candidate that is least like those kept so far is kept next, so their order plays no part.
     """
@@ -76,33 +82,33 @@ def _represented(candidates: Mapping[str, PolicyRows]) -> set[str]:
         return set()
     shared = _shared_choices(list(candidates.values()))
     kept = [shared.mean(axis=0).argmin()]
-    while (nearest := shared[kept].max(axis=0)).min() < 0.5 or len(kept) < MIN_WITH_COLUMNS:
+    nearest = shared[kept].max(axis=0)
+    while nearest.min() < 0.5 or len(kept) < MIN_WITH_COLUMNS:
         nearest[kept] = np.inf
         kept.append(nearest.argmin())
+        nearest = shared[kept].max(axis=0)
     return {name for i, name in enumerate(candidates) if i not in kept}
 
 
 def _shared_choices(policies: Sequence[PolicyRows]) -> np.ndarray:
-    """For each pair, the probability mass that they have in common."""
+    """Estimate the probability mass that each pair of policies has in common."""
     rows = slice(None, None, 1 + len(policies[0]) // COMPARED_ROUNDS)
     policies = [policy.take(rows) for policy in policies]
     uniforms = np.random.default_rng(0).random((len(policies[0]), 1))
     drawn = np.hstack([policy.sample(uniforms) for policy in policies])
-    at_own_draws = np.hstack(
-        [policy.probabilities(drawn[:, [i]]) for i, policy in enumerate(policies)]
-    )
-    return np.array(
-        [np.minimum(1, one.probabilities(drawn) / at_own_draws).mean(0) for one in policies]
-    )
+    by_drawer = [policy.probabilities(drawn[:, [i]]) for i, policy in enumerate(policies)]
+    drawn_probability = np.hstack(by_drawer)
+    ratios = (policy.probabilities(drawn) / drawn_probability for policy in policies)
+    return np.array([np.minimum(1, ratio).mean(axis=0) for ratio in ratios])
 
 
 def preference(probability: np.ndarray, n_actions: int) -> np.ndarray:
-    """0 for an item that is never shown, and 1 for one that always is."""
+    """Put a probability on a log scale, from 0 for never shown to 1 for always shown."""
     return np.log1p(probability * n_actions) / np.log1p(n_actions)
 
 
 def _standard_scores(ranking: Ranking, actions: np.ndarray) -> np.ndarray:
-    """Among the user's scores of all items. It is 0 for an item that has no vector."""
+    """Standardize each score among the user's scores of all items. With no vector, it is 0."""
     towers, user = ranking.towers, ranking.key[:, None]
     assert towers is not None
     scores = towers.scores(np.repeat(ranking.key, actions.shape[1]), actions.ravel())
