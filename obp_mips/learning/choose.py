@@ -15,7 +15,7 @@ from ..policies.lists import Lists
 from ..policies.towers import Towers
 from ..progress import phase
 from .examples import Examples
-from .greedy import Greedy, personal
+from .greedy import Greedy, fit_personal
 from .personal import Personal
 
 OBJECTIVES = ("auto", "greedy", "likelihood", "mips", "potec")
@@ -23,7 +23,7 @@ OBJECTIVES = ("auto", "greedy", "likelihood", "mips", "potec")
 
 @dataclass(frozen=True)
 class LearnedPolicy:
-    """`users` maps covariates to their vectors."""
+    """`users` maps covariates to the users' vectors, and `items` has each item's vector."""
 
     objective: str
     coding: Coding
@@ -34,15 +34,12 @@ class LearnedPolicy:
     def towers(
         self, context: np.ndarray, words: dict[int, np.ndarray], user: np.ndarray | None = None
     ) -> Towers:
-        users, items = self.users(self.coding(context, words, None)), self.items
-        towers = Towers(
-            users.astype(np.float32), items.astype(np.float32), np.ones(len(items), bool)
-        )
-        return (
-            towers
-            if self.personal is None or user is None
-            else self.personal.added_to(towers, user)
-        )
+        """Return the towers for these contexts. With the `user` hashes, histories count too."""
+        users = self.users(self.coding(context, words, None)).astype(np.float32)
+        towers = Towers(users, self.items.astype(np.float32), np.ones(len(self.items), bool))
+        if self.personal is None or user is None:
+            return towers
+        return self.personal.added_to(towers, user)
 
 
 def check_objective(objective: object) -> None:
@@ -53,25 +50,26 @@ def check_objective(objective: object) -> None:
 
 
 def best_items(towers: Towers, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each user's best items and their scores, from the first."""
+    """Return each user's `count` best items and their scores, with the best first."""
     lists: Lists = towers.lists(count, np.ones(len(towers.users), bool))
     assert lists.scores is not None
     order = np.argsort(lists.ranks.reshape(len(towers.users), -1), axis=1)
-    items, scores = (
-        np.take_along_axis(v.reshape(order.shape), order, 1) for v in (lists.items, lists.scores)
-    )
+    items = np.take_along_axis(lists.items.reshape(order.shape), order, axis=1)
+    scores = np.take_along_axis(lists.scores.reshape(order.shape), order, axis=1)
     return items, scores
 
 
 def learn_policy(examples: Examples, objective: str) -> LearnedPolicy:
-    """For "auto" it is the greedy one: no validation rounds have shown another to be better."""
+    """Learn a policy. "auto" is "greedy", since no validation rounds have shown a better one."""
     with one_blas_thread:
         if objective in ("auto", "greedy"):
             phase("fitting a reward model")
             greedy = Greedy.fit(examples)
-            given = greedy.model.users, greedy.cautious(examples), personal(examples)
-            return LearnedPolicy("greedy", examples.coding, *given)
-        from .tuning import maximized  # Only these need torch.
+            items = greedy.cautious_items(examples)
+            personal = fit_personal(examples)
+            return LearnedPolicy("greedy", examples.coding, greedy.model.users, items, personal)
+        from .tuning import maximized  # Only the other objectives need torch.
 
         phase(f"learning by {objective}")
-        return LearnedPolicy(objective, examples.coding, *maximized(examples, objective))
+        users, items = maximized(examples, objective)
+        return LearnedPolicy(objective, examples.coding, users, items)

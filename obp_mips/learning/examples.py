@@ -19,7 +19,7 @@ from ..weights.core.weighting import Weighting
 from ..weights.density_ratio import DensityRatioWeights
 from ..weights.known import KnownWeights
 
-MAX_ROUNDS = 2**17  # With a reward, and as many without.
+MAX_ROUNDS = 2**17  # The most rounds with a reward that are learned from, and the most without.
 MIN_REWARDS = 30
 VALIDATION_SHARE = 0.25
 
@@ -48,7 +48,7 @@ class ItemInputs:
 
 
 def expected_embeddings(log: Log) -> np.ndarray:
-    """The posterior mean of p(e|a), under a Dirichlet prior about each dimension's shares.
+    """Return the posterior mean of p(e|a), under a Dirichlet prior about each dimension's shares.
 
     Under a weak prior, the best-looking action would be one that was logged once, by luck. So the
     prior's strength comes from how often two rounds of one action share a category.
@@ -56,8 +56,10 @@ def expected_embeddings(log: Log) -> np.ndarray:
     logged = log.embedding
     counts = np.zeros((log.n_actions, max(logged.sizes), len(logged.sizes)))
     np.add.at(counts, (log.action[:, None], logged.codes, np.array(logged.dims)), 1)
-    shares, rounds = counts.sum(axis=0) / len(log), counts.sum(axis=1, keepdims=True)
-    by_chance, pairs = np.square(shares).sum(axis=0), (rounds * (rounds - 1)).sum(axis=(0, 1))
+    shares = counts.sum(axis=0) / len(log)
+    rounds = counts.sum(axis=1, keepdims=True)
+    by_chance = np.square(shares).sum(axis=0)
+    pairs = (rounds * (rounds - 1)).sum(axis=(0, 1))
     excess = (counts * (counts - 1)).sum(axis=(0, 1)) - by_chance * pairs
     correlation = np.clip((excess + 0.5) / ((1 - by_chance) * pairs + 1), 0.01, 0.999)
     strength = 1 / correlation - 1
@@ -71,12 +73,11 @@ class Examples:
     log: Log
     counts: np.ndarray
     logging: PolicyRows | None
-    summary: Summary  # Of the rounds that these stand for.
+    summary: Summary  # It describes all the rounds that these stand for.
     embedding: CatalogWeights | KnownWeights
     seed: int
-    eligible: PolicyRows | None = (
-        None  # Uniform over what each round could show, if not every item.
-    )
+    #: It is uniform over what each round could show, or None if that was every item.
+    eligible: PolicyRows | None = None
 
     def __post_init__(self) -> None:
         reward = self.log.reward
@@ -96,7 +97,7 @@ class Examples:
 
     @cached_property
     def coding(self) -> Coding:
-        """A list serves every slot."""
+        """The coding of the context. It leaves out the slot, since one list serves every slot."""
         return replace(self.log, position=None, coding=None).fitted_coding
 
     @cached_property
@@ -104,10 +105,10 @@ class Examples:
         return replace(self.log, position=None, coding=self.coding).covariates()
 
     @cached_property
-    def worth(self) -> np.ndarray:
-        """Each round's weight in a likelihood."""
-        seen = 1 if self.log.is_thinned else self.log.counts
-        return worth(self.counts / seen, self.log.reward) * seen
+    def likelihood_weights(self) -> np.ndarray:
+        """Each round's weight in a likelihood. Rounds that were all seen count in full."""
+        n_seen = 1 if self.log.is_thinned else self.log.counts
+        return worth(self.counts / n_seen, self.log.reward) * n_seen
 
     @cached_property
     def is_validation(self) -> np.ndarray:
@@ -118,18 +119,18 @@ class Examples:
 
     @cached_property
     def propensity(self) -> np.ndarray:
-        """With none logged, each item's share of the log."""
+        """Each logged item's probability or, if that is not known, its share of the log."""
         if self.logging is not None:
             return self.logging.logged
         shares = self.summary.counts / self.summary.n_rounds
         return shares[self.log.action] if self.log.pscore is None else self.log.pscore
 
     def uniform_weights(self, model: WeightModel) -> np.ndarray:
-        """p(e|uniform) / p(e|x, logging), from which any policy's weight follows."""
-        shared = np.full((1, self.log.n_actions), 1 / self.log.n_actions)
+        """Return p(e|uniform) / p(e|x, logging), from which any policy's weight follows."""
+        uniform = np.full((1, self.log.n_actions), 1 / self.log.n_actions)
 
-        def bound(model: WeightModel, log: Log) -> Weighting:
-            pair = Pair(log, Shortlist.shared("uniform", log.action, shared), self.logging)
+        def bind(model: WeightModel, log: Log) -> Weighting:
+            pair = Pair(log, Shortlist.shared("uniform", log.action, uniform), self.logging)
             return model.bind(pair, Draws(pair, n_draws_for(len(log)), self.seed))
 
         log = replace(self.log, count=None)
@@ -139,9 +140,9 @@ class Examples:
             summary = replace(self.summary, reservoir=sample, most=len(sample))
             log = replace(log, coding=sample.fitted_coding)
             model = DensityRatioWeights(embedding_model=model).fit(summary)  # type: ignore[arg-type]
-            learner = bound(model, sample)
+            learner = bind(model, sample)
             learner.learn([learner.dims])
-        weighting = bound(model, log)
+        weighting = bind(model, log)
         return weighting.weights([weighting.dims])[0]
 
 
@@ -154,7 +155,8 @@ class Stratified:
 
     @classmethod
     def of(cls, log: Log) -> Stratified:
-        strata = [log.take(np.flatnonzero((log.reward != 0) == side)) for side in (True, False)]
+        has_reward = log.reward != 0
+        strata = [log.take(np.flatnonzero(mask)) for mask in (has_reward, ~has_reward)]
         return cls(tuple(map(_bounded, strata)), np.array(list(map(len, strata))))
 
     def __add__(self, other: Stratified) -> Stratified:
@@ -162,7 +164,7 @@ class Stratified:
         return Stratified(tuple(_bounded(a + b) for a, b in pairs), self.sizes + other.sizes)
 
     def weighted(self) -> tuple[Log, np.ndarray]:
-        """The rounds, and how many each stands for."""
+        """Return the rounds, and how many each stands for."""
         lengths = np.array(list(map(len, self.samples)))
         counts = np.repeat(self.sizes / np.maximum(lengths, 1), lengths)
         log = self.samples[0] + self.samples[1]

@@ -25,15 +25,16 @@ from .examples import Examples
 from .personal import Personal
 
 LEARNER = Linear(max_crossed=16, max_cells=0)  # An id says all that a combination would.
-CAUTION = 8.0  # Times its variance, which the policy takes off a score.
-#: Of the regression on the history: the level, the stretch, and the columns of `Past`.
+CAUTION = 8.0  # The policy takes this many times its variance off a score.
+#: The prior variances in the regression on the history: of the level, the stretch, the activity,
+#: the repeat and the similarity.
 PRIOR = np.array([25, 0.03, 1, 9, 1])
 MIN_Z = 2.0  # A column that is less sure than this is not worth its place in the vectors.
 
 
 @dataclass(frozen=True)
 class Greedy:
-    """`level` is what all items share in each example, on the link's scale."""
+    """The model and its items' vectors. `level` is what all items share of each example's eta."""
 
     model: LinearModel
     items: np.ndarray
@@ -43,48 +44,57 @@ class Greedy:
     def fit(cls, examples: Examples) -> Greedy:
         inputs = _inputs(examples)
         model = LEARNER(inputs, examples.log.reward)
-        scores = np.einsum(
-            "ik,ik->i", model.users(inputs.x), model.items(_in_slot_0(inputs.embedding))
-        )
-        return cls(
-            model,
-            _items(model, examples, inputs.embedding),
-            model.eta(inputs.x)(inputs.embedding) - scores,
-        )
+        logged_items = model.items(_in_slot_0(inputs.embedding))
+        scores = np.einsum("ik,ik->i", model.users(inputs.x), logged_items)
+        level = model.eta(inputs.x)(inputs.embedding) - scores
+        return cls(model, _item_vectors(model, examples, inputs.embedding), level)
 
-    def cautious(self, examples: Examples) -> np.ndarray:
-        """The items' vectors, less what the examples leave unsure of each."""
-        log, link = examples.log, self.model.link
+    def cautious_items(self, examples: Examples) -> np.ndarray:
+        """Return the items' vectors, less a penalty for the variance of each id's effect."""
+        log, weights = examples.log, examples.likelihood_weights
+        link = self.model.link
         # At the mean reward: at an item's own, a lucky click would also make it look surer.
-        mean = link.scaled(np.average(log.reward, weights=examples.worth))
-        information = examples.worth * link.variance(mean) / link.dispersion
-        users, prior = self.model.users(examples.covariates), np.sqrt(self.model.priors[-2])
-        return self.items - CAUTION * variance_vectors(
-            users, log.action, information, prior, log.n_actions
-        )
+        mean = link.scaled(np.average(log.reward, weights=weights))
+        information = weights * link.variance(mean) / link.dispersion
+        users = self.model.users(examples.covariates)
+        id_prior = np.sqrt(self.model.priors[-2])
+        variances = variance_vectors(users, log.action, information, id_prior, log.n_actions)
+        return self.items - CAUTION * variances
 
 
-def personal(examples: Examples) -> Personal | None:
-    """The slopes are fitted to what the model leaves in rounds that it has not seen."""
-    log, worth, inputs = examples.log, examples.worth, _inputs(examples)
-    if (histories := Histories.of(log, worth, examples.seed)) is None:
+def fit_personal(examples: Examples) -> Personal | None:
+    """Fit the slopes on the users' histories. Return None if neither is clearly other than 0.
+
+    They are fitted to what the model leaves in rounds that it has not seen.
+    """
+    log, weights = examples.log, examples.likelihood_weights
+    if (histories := Histories.of(log, weights, examples.seed)) is None:
         return None
-    link, folds = Link.of(log.reward, worth), log.folds(N_FOLDS, examples.seed)
-    fitted = Training(inputs, log.reward, folds, examples.seed).fit(LEARNER)
-    offset = link.eta(link.scaled(fitted(inputs.x, folds)(inputs.embedding)))
-    past, centred = histories.before(log), offset - np.average(offset, weights=worth)
+    inputs = _inputs(examples)
+    link = Link.of(log.reward, weights)
+    folds = log.folds(N_FOLDS, examples.seed)
+    cross_fit = Training(inputs, log.reward, folds, examples.seed).fit(LEARNER)
+    predicted = cross_fit(inputs.x, folds)(inputs.embedding)
+    offset = link.eta(link.scaled(predicted))
+
+    past = histories.before(log)
+    centred = offset - np.average(offset, weights=weights)
     columns = [np.ones(len(log)), centred, past.activity, *past.columns(log.action[:, None])]
     design = np.column_stack(columns)
-    regression = Regression(design, offset, link.scaled(log.reward), worth / link.dispersion, link)
-    slopes = regression.mode(PRIOR, 0 * PRIOR)
+    y = link.scaled(log.reward)
+    regression = Regression(design, offset, y, weights / link.dispersion, link)
+    slopes = regression.mode(PRIOR, start=np.zeros(len(PRIOR)))
+
     information = regression.information(link.mean(offset + design @ slopes))
     errors = np.sqrt(np.linalg.inv(information + np.diag(1 / PRIOR)).diagonal())
-    repeat, similarity = (slopes * (np.abs(slopes) > MIN_Z * errors) / max(1 + slopes[1], 0.5))[-2:]
+    is_clear = np.abs(slopes) > MIN_Z * errors
+    stretch = max(1 + slopes[1], 0.5)  # The scores that the slopes join are not stretched.
+    repeat, similarity = (slopes * is_clear / stretch)[-2:]
     return Personal(histories, repeat, similarity) if repeat or similarity else None
 
 
 def _inputs(examples: Examples) -> Inputs:
-    """The embedding's dimensions, then the id, then the slot."""
+    """Return the model's inputs, whose dimensions are the embedding's, the id and the slot."""
     log, model = examples.log, examples.embedding
     if isinstance(model, KnownWeights):
         _, size, n_dims = np.asarray(model.p_e_a).shape
@@ -94,7 +104,7 @@ def _inputs(examples: Examples) -> Inputs:
     position = np.zeros(len(log)) if log.position is None else log.position
     slots, slot = np.unique(position, return_inverse=True)
     embedding = _with_ids(features, log.action, slot, (log.n_actions, len(slots)))
-    return Inputs(examples.covariates, embedding, examples.worth)
+    return Inputs(examples.covariates, embedding, examples.likelihood_weights)
 
 
 def _with_ids(
@@ -108,19 +118,21 @@ def _in_slot_0(embedding: Columns) -> Columns:
     return replace(embedding, codes=np.pad(embedding.codes[:, :-1], ((0, 0), (0, 1))))
 
 
-def _items(model: LinearModel, examples: Examples, logged: Columns) -> np.ndarray:
-    """If embeddings are drawn, an item's vector is their mean."""
-    ids, weights = np.arange(examples.log.n_actions), examples.embedding
-    if isinstance(weights, CatalogWeights):
-        return model.items(
-            _with_ids(weights.action_features.features, ids, 0 * ids, logged.sizes[-2:])
-        )
+def _item_vectors(model: LinearModel, examples: Examples, logged: Columns) -> np.ndarray:
+    """Return every item's vector. If embeddings are drawn, it is the mean over p(e|a)."""
+    embedding = examples.embedding
+    if isinstance(embedding, CatalogWeights):
+        ids = np.arange(examples.log.n_actions)
+        features = embedding.action_features.features
+        return model.items(_with_ids(features, ids, np.zeros_like(ids), logged.sizes[-2:]))
 
     def varying(dim: int) -> np.ndarray:
-        codes = np.outer(np.arange(logged.sizes[dim]), np.array(logged.dims) == dim)
-        return model.items(Columns(codes.astype(np.int32), logged.sizes))
+        """Return a vector for each category of `dim`, with the other dimensions at their first."""
+        codes = np.zeros((logged.sizes[dim], len(logged.dims)), np.int32)
+        codes[:, dim] = np.arange(len(codes))
+        return model.items(Columns(codes, logged.sizes))
 
-    each, p_e_a = [varying(dim) for dim in logged.dims[:-1]], np.asarray(weights.p_e_a)
-    return each[-1] + sum(
-        p_e_a[:, :, k] @ (effects - effects[0]) for k, effects in enumerate(each[:-1])
-    )
+    *by_feature, by_id = (varying(dim) for dim in logged.dims[:-1])
+    p_e_a = np.asarray(embedding.p_e_a)
+    effects = (p_e_a[:, :, k] @ (vectors - vectors[0]) for k, vectors in enumerate(by_feature))
+    return by_id + sum(effects)

@@ -1,4 +1,4 @@
-"""What is maximized. Each is a term per round, whose mean has the gradient that is named.
+"""The objectives. Each function returns a term for each round, and their mean is maximized.
 
 `logits` has a row per round and a column per item. Where the columns are a sample of the items,
 each has the log of how many it stands for added to it.

@@ -12,10 +12,11 @@ from torch import Tensor, nn
 
 from .examples import ItemInputs
 
-MAX_WIDTH = 16  # Of the context in a user's vector. A wider one is projected to it.
+MAX_WIDTH = 16  # A user's vector has this much of the context. A wider one is projected to it.
 SLOPE_SHARE = 0.6  # An item's appeal varies this much between users, for 1 between items.
 PROJECTION_SCALE = 0.1
-MAX_STEPS, TOLERANCE = 40, 0.05  # The tolerance is in log likelihood.
+MAX_STEPS = 40
+TOLERANCE = 0.05  # L-BFGS stops at this change in log likelihood.
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class TwoTowers(nn.Module):
         super().__init__()
         self._codes, self._vectors = tensor(items.codes), tensor(items.vectors * 1.0)
         self._features = scales.features / math.sqrt(max(1, items.n_features))
-        self._ids, width = scales.ids, min(n_context, MAX_WIDTH)
+        self._ids = scales.ids
+        width = min(n_context, MAX_WIDTH)
         self._spread = tensor(np.array([1.0] + [SLOPE_SHARE / math.sqrt(width or 1)] * width))
 
         def zeros(*shape: int) -> nn.Parameter:
@@ -53,55 +55,56 @@ class TwoTowers(nn.Module):
         self.by_id = zeros(len(items.codes), 1 + width)
 
     def users(self, x: Tensor) -> Tensor:
-        """`x` is a constant, and then the context's principal components from the largest."""
+        """Return the users' vectors. `x` is a constant and the context's principal components."""
         width = len(self._spread)
+        # The largest components come first and are kept. The rest are projected onto them.
         rest = x[:, width:] @ self.projection * PROJECTION_SCALE
         return x[:, :width] + nn.functional.pad(rest, (1, 0))
 
     def items(self) -> Tensor:
-        described = self._vectors @ self.by_vector
+        by_features = self._vectors @ self.by_vector
         for codes in self._codes.T:
-            described = described + self.by_category.index_select(0, codes)
-        return (self._features * described + self._ids * self.by_id) * self._spread
+            by_features = by_features + self.by_category.index_select(0, codes)
+        return (self._features * by_features + self._ids * self.by_id) * self._spread
 
     def _curvatures(self, by_item: Tensor) -> list[Tensor]:
-        """Roughly the objective's second derivative in each parameter, from that in each item."""
+        """Approximate the objective's second derivative in each parameter from that by item."""
         by_category = torch.zeros(len(self.by_category), dtype=torch.float32)
         for codes in self._codes.T:
             by_category.index_add_(0, codes, by_item)
-        described, total = (self._features * self._spread) ** 2, by_item.sum()
+        by_features = (self._features * self._spread) ** 2
         return [
-            total * (PROJECTION_SCALE * self._features * self._spread[-1]) ** 2,
-            by_category[:, None] * described,
-            (by_item @ self._vectors**2)[:, None] * described,
+            by_item.sum() * (PROJECTION_SCALE * self._features * self._spread[-1]) ** 2,
+            by_category[:, None] * by_features,
+            (by_item @ self._vectors**2)[:, None] * by_features,
             by_item[:, None] * (self._ids * self._spread) ** 2,
         ]
 
     def maximize(self, objective: Callable[[TwoTowers], Tensor], curvature: Tensor) -> None:
-        """The objective less the penalty, by L-BFGS in units of each parameter's own precision."""
+        """Maximize the objective less the penalty by L-BFGS, in units scaled by the curvature."""
         parameters = list(self.parameters())
         units = [(1 + curve) ** -0.5 for curve in self._curvatures(curvature)]
-        places = [torch.zeros_like(p) for p in parameters]
+        positions = [torch.zeros_like(p) for p in parameters]
         optimizer = torch.optim.LBFGS(
-            places,
+            positions,
             max_iter=MAX_STEPS,
             history_size=8,
             tolerance_change=TOLERANCE,
             line_search_fn="strong_wolfe",
         )
 
-        def move() -> None:
-            for parameter, place, unit in zip(parameters, places, units, strict=True):
-                parameter.data = place * unit
+        def set_parameters() -> None:
+            for parameter, position, unit in zip(parameters, positions, units, strict=True):
+                parameter.data = position * unit
 
         def loss() -> Tensor:
-            move()
+            set_parameters()
             penalty = torch.stack([(p**2).sum() for p in parameters]).sum() / 2
             total = penalty.double() - objective(self)
             gradients = torch.autograd.grad(total, parameters)
-            for place, gradient, unit in zip(places, gradients, units, strict=True):
-                place.grad = gradient * unit
+            for position, gradient, unit in zip(positions, gradients, units, strict=True):
+                position.grad = gradient * unit
             return total.detach()
 
         optimizer.step(loss)
-        move()
+        set_parameters()

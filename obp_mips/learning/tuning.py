@@ -8,10 +8,12 @@ import numpy as np
 
 from ..numerics.torch_state import own_torch
 from .examples import Examples
-from .tasks import LikelihoodTask, MipsTask, PotecTask, Task
+from .tasks import LikelihoodTask, MipsTask, PotecTask, Served, Task
 from .towers import Scales
 
-FIRST_SCALES, STEP, MAX_MOVES = Scales(0.8, 0.5), 2.5, 3
+FIRST_SCALES = Scales(features=0.8, ids=0.5)
+STEP = 2.5  # The factor by which the scales move.
+MAX_MOVES = 3
 TASKS: dict[str, Callable[[Examples], Task]] = {
     "likelihood": LikelihoodTask,
     "mips": MipsTask,
@@ -20,16 +22,15 @@ TASKS: dict[str, Callable[[Examples], Task]] = {
 
 
 @own_torch()
-def maximized(
-    examples: Examples, objective: str
-) -> tuple[Callable[[np.ndarray], np.ndarray], np.ndarray]:
-    """The users' tower, and the items' vectors."""
+def maximized(examples: Examples, objective: str) -> Served:
+    """Fit the towers to an objective, and return the users' tower and the items' vectors."""
     task = TASKS[objective](examples)
-    return task.served(task.fit(_tuned(task), np.arange(len(examples.log))))
+    towers = task.fit(_tuned(task), np.arange(len(examples.log)))
+    return task.served(towers)
 
 
 def _tuned(task: Task) -> Scales:
-    """Move the scales for as long as the validation rounds gain."""
+    """Return the scales, moved up or else down for as long as the validation rounds gain."""
     is_validation = task.examples.is_validation
 
     def score(scales: Scales) -> float:
@@ -39,9 +40,11 @@ def _tuned(task: Task) -> Scales:
     scales, best = FIRST_SCALES, score(FIRST_SCALES)
     for step in (STEP, 1 / STEP):
         for _ in range(MAX_MOVES):
-            if not (gained := score(moved := scales.times(step, step))) > best + 0.1:
+            moved = scales.times(step, step)
+            moved_score = score(moved)
+            if not moved_score > best + 0.1:
                 break
-            scales, best = moved, gained
+            scales, best = moved, moved_score
         if scales != FIRST_SCALES:
             break
     return scales
