@@ -225,7 +225,7 @@ class Served(KeyedPolicy):
     def _shown(self, key: np.ndarray, keys: Keys) -> Shown:
         eligible = self.filters.eligible(keys, len(key))
         slots = np.arange(self.n_slots)
-        epsilon = np.full(len(key), self.epsilon)
+        epsilon = np.full(len(key), self.epsilon, float)
         chosen = sparse.csr_matrix((len(key) * self.n_slots, self.n_actions))
         for ranker, rows, best in self._best(key, keys, eligible):
             probs = ranker.rule.probabilities(best, self.n_slots, self.n_actions)

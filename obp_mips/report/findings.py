@@ -105,7 +105,7 @@ def guardrails(report: Results, name: str) -> str:
     sentences = []
     for reward, status in report.policies[name].guardrails.items():
         size = report.guardrails[reward]
-        logged = abs(report.rewards[reward].logged.value)
+        logged = abs(report.rewards[reward].logged.value) if report.rewards else 0
         # An amount is shown as a share too, in case its percent sign was forgotten.
         if "%" not in size and logged:
             size += f" ({percent(float(size) / logged, 0)})"

@@ -46,13 +46,14 @@ def lift_plot(report: Results) -> str:
         within = policy.within_log
         if within and policy.doubt:
             rows.append(row(f"{name}, within the log", within.lift, within.verdict))
-        spanned.append(rows[-1].interval)
+        headline = rows[-1].interval
+        spanned.append(headline)
         for check in policy.sensitivity:
             ends = check_range(report, policy, check)
             cause = _CHECKS.get(check.code, check.code.replace("_", " "))
             colour = COLOURS["cannot tell"] if check.overturns else BLUE
             rows.append(Row(f"… allowing for {cause}", ends, colour))
-            if ends.width < 4 * spanned[-1].width:
+            if ends.width < 4 * headline.width:
                 spanned.append(ends)
         if ranking := policy.like_for_like:
             rows.append(row("… like for like", ranking.lift, ranking.verdict))

@@ -57,9 +57,10 @@ def overview(report: Results) -> str:
         leads = "is the best that keeps its guardrails"
     else:
         leads = "is the best whose ranking is shown to be better"
+    better, worse = (f"{counts[k]} {'is' if counts[k] == 1 else 'are'} {k}" for k in ("better", "worse"))
     return (
-        f"Of {len(report.policies)} candidates, {counts['better']} are better than "
-        f"{baseline(report)}, {counts['worse']} are worse, and the log cannot tell for "
+        f"Of {len(report.policies)} candidates, {better} than "
+        f"{baseline(report)}, {worse}, and the log cannot tell for "
         f"{counts['cannot tell']}. {shortlisted} could be the best. {name} {leads}: allowing for "
         f"its having been picked, its lift is at least {_least_lift(report, name)}."
     )

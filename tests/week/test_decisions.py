@@ -42,6 +42,9 @@ def test_guardrails_hold_fail_or_stay_open():
     assert "Next: Take new" in text_of(report) and "guardrail of -1% on revenue fails" in text_of(
         report
     )
+    of_clicks = report.rewards["click"]
+    for shown in (text_of(of_clicks), of_clicks.details(), of_clicks._repr_html_()):
+        assert "on revenue fails" in " ".join(shown.split())
     amount = report.rewards["revenue"].policies["new"].lift.value
     report = run({"new": targets["new"]}, guardrails={"revenue": amount})
     assert json.loads(report.to_json())["policies"]["new"]["guardrails"] == {
