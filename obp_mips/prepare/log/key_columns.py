@@ -27,7 +27,7 @@ PROBED_ROWS, PROBED_ROUNDS = 2**14, 2**20
 
 
 def split_header(table: Table, used: Sequence[str], log: LogTable) -> tuple[list[str], list[str]]:
-    """A table's columns beyond those `used`: the keys of the log, and the others."""
+    """Split a table's columns, but for those `used`, into the keys of the log and the others."""
     taken = set(map(table.header.find, used))
     rest = [n for i, n in enumerate(table.header.names) if i not in taken and not is_index(n)]
     return [n for n in rest if log.is_key(n)], [n for n in rest if not log.is_key(n)]
@@ -44,10 +44,11 @@ def key_columns(
     log: LogTable,
     used: Mapping[str, str],
     features: Collection[str] = (),
+    *,
     may_lack_keys: bool = False,
     is_pool: bool = False,
 ) -> tuple[list[str], list[str]]:
-    """The keys, and the columns with no use.
+    """Return the table's key columns and its columns with no use, and note them in the ledger.
 
     `used` has the role of each other column, and `features` are the item table's columns.
     """
@@ -56,17 +57,18 @@ def key_columns(
     roles = {role: name for name, role in used.items() if role in (ITEM, RANK, PROBABILITY)}
     doubtful = [name for name in keys if not log.is_declared(name) and table.n_rows]
     # The first rows are enough to show that a column is needed, but not that it is not.
-    for few in (table.head(PROBED_ROWS), table):
+    for probed in (table.head(PROBED_ROWS), table):
         if doubtful:
-            rows = _Rows.of(few, [*keys, *dated], roles, dated)
-            doubtful = [name for name in doubtful if rows.is_whole_by(_but(keys, name))]
+            rows = _Rows.of(probed, [*keys, *dated], roles, dated)
+            doubtful = [name for name in doubtful if rows.has_one_list_per(_without(keys, name))]
     if doubtful:
         rounds = _hashed(log.table.head(PROBED_ROUNDS), [*keys, log.roles.action])
     for name in sorted(doubtful, key=lambda name: rows.coverage(rounds, [name])):
-        rest = _but(keys, name)
-        if not rows.is_whole_by(rest):
+        rest = _without(keys, name)
+        if not rows.has_one_list_per(rest):
             continue
-        is_key = rows.is_key(name, rest, rounds, is_among(name, list(features)), may_lack_keys)
+        is_feature = is_among(name, list(features))
+        is_key = rows.is_key(name, rest, rounds, is_feature, may_lack_keys)
         if is_key is None and is_pool and is_id(name):
             continue  # Pools that share no item are usual, as are the variants of separate tests.
         if is_key is None:
@@ -77,7 +79,8 @@ def key_columns(
             )
             table.ledger.alerts.append(Alert("doubtful_key", text))
         elif not is_key:
-            keys, others = rest, [*others, name]
+            keys = rest
+            others.append(name)
     table.use({**dict.fromkeys(keys, "key"), **dict.fromkeys(dated, "version"), **used})
     return keys, others
 
@@ -103,9 +106,10 @@ class _Rows:
         return cls(_hashed(table, names), cells, dated)
 
     def _lists(self, names: Sequence[str]) -> np.ndarray:
+        """Return the number of each row's list, if these columns are the keys."""
         return pd.factorize(_combined(self.keys, [*names, *self.dated]))[0]
 
-    def is_whole_by(self, names: Sequence[str]) -> bool:
+    def has_one_list_per(self, names: Sequence[str]) -> bool:
         """Whether these keys leave no item or rank twice in a list, nor two rows for a user."""
         lists = self._lists(names)
         if PROBABILITY in self.cells and np.bincount(lists, self.cells[PROBABILITY]).max() > 1.5:
@@ -114,9 +118,9 @@ class _Rows:
         return not any(pd.DataFrame({0: lists, 1: mark}).duplicated().any() for mark in marks)
 
     def coverage(self, rounds: pd.DataFrame, names: Sequence[str]) -> float:
-        """The share of the rounds that find a list by these keys."""
-        found = pd.Index(_combined(rounds, names)).isin(_combined(self.keys, names))
-        return float(found.mean()) if len(found) else 1.0
+        """Return the share of the rounds that find a list by these keys."""
+        has_list = pd.Index(_combined(rounds, names)).isin(_combined(self.keys, names))
+        return float(has_list.mean()) if len(has_list) else 1.0
 
     def is_key(
         self,
@@ -126,11 +130,17 @@ class _Rows:
         is_feature: bool,
         may_lack_keys: bool,
     ) -> bool | None:
-        """None if nothing tells. The last column of the log's `rounds` is the item."""
-        merged, split = np.bincount(self._lists(rest)), np.bincount(self._lists([*rest, name]))
+        """Return whether `name` is a key beside the `rest`, or None if nothing tells.
+
+        `rounds` has the hashes of the log's keys and, in its last column, of the shown item.
+        """
+        merged = np.bincount(self._lists(rest))  # The lengths of the lists without it.
+        split = np.bincount(self._lists([*rest, name]))
         with_it, without = self.coverage(rounds, [*rest, name]), self.coverage(rounds, rest)
-        if len(split) == len(merged):
-            return not (with_it == 0 < without if may_lack_keys else with_it < without)
+        if len(split) == len(merged):  # It splits no list, and can only keep rounds from theirs.
+            if may_lack_keys:
+                return with_it > 0 or without == 0
+            return with_it >= without
         if RANK in self.cells or PROBABILITY in self.cells:  # Its lists would each start anew.
             return False
         hides_lists = not is_id(name) and with_it < without / 2
@@ -146,7 +156,7 @@ class _Rows:
         return False if is_feature else None
 
 
-def _but(names: Sequence[str], name: str) -> list[str]:
+def _without(names: Sequence[str], name: str) -> list[str]:
     return [other for other in names if other != name]
 
 

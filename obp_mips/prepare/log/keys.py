@@ -28,9 +28,9 @@ SAME_INSTANT = " (are two versions valid from the same instant?)"
 class Keys:
     """Numbers the combinations of some key columns, in order of first appearance.
 
-    `values` has each column's own. `pairs` has, for each column but the first, its combinations
-    with those before it. With `versions`, a number stands for one version of one combination. Each
-    lasts until the next of that combination, or until the next of the `cutoffs`.
+    `values` has each column's distinct values. `pairs` has, for each column but the first, its
+    combinations with those before it. With `versions`, a number stands for one version of one
+    combination. Each lasts until the next of that combination, or until the next of the `cutoffs`.
     """
 
     names: tuple[str, ...] = ()
@@ -47,7 +47,8 @@ class Keys:
         for name in names:
             cells = (part.column(name) for part in table.parts)
             distinct = joined([pc.unique(as_text(c) if c.type.num_fields else c) for c in cells])
-            values, pairs = Vocabulary(distinct, table.is_label(name)), keys.pairs
+            values = Vocabulary(distinct, table.is_label(name))
+            pairs = keys.pairs
             if keys.names:
                 pair = _paired(keys.find(table), table.map(name, values.find), len(values))
                 pairs += (Vocabulary(pa.array(pair, mask=pair < 0)),)
@@ -59,7 +60,8 @@ class Keys:
         """Return the table's keys, and the number of each row's key. An empty key is an error."""
         table.check_ids(names)
         keys = cls.of(table, names)
-        table.refuse((key := keys.find(table)) < 0, names, "no key")
+        key = keys.find(table)
+        table.refuse(key < 0, names, "no key")
         return keys, key
 
     def __len__(self) -> int:
@@ -94,7 +96,7 @@ class Keys:
 
     def _codes(self, key: np.ndarray) -> list[np.ndarray]:
         """Split keys without versions into the code of their value in each column."""
-        codes = list[np.ndarray]()
+        codes: list[np.ndarray] = []
         for values, pairs in zip(self.values[:0:-1], self.pairs[::-1], strict=True):
             key, code = np.divmod(pairs.values.to_numpy()[key], len(values))
             codes.insert(0, code)
@@ -105,13 +107,15 @@ class Keys:
         plain = np.array([key]) if self.versions is None else self.versions.keys[[key]]
         columns = zip(self.names, self.values, self._codes(plain), strict=True)
         words = [f"{name} {values[code[0]]!r}" for name, values, code in columns]
-        words += [f"from {format_time(self.versions.times[key])}"] if self.versions else []
+        if self.versions:
+            words.append(f"from {format_time(self.versions.times[key])}")
         return " ".join(words)
 
     def apart(self, name: str) -> tuple[pa.Array, np.ndarray]:
-        """For each key: its value in one column, and a number for its values in the others."""
-        codes, place = self._codes(np.arange(self.n_plain)), self.names.index(name)
-        values = self.values[place].values.take(codes.pop(place))
+        """Return each key's value in the column `name`, and a number for its other values."""
+        codes = self._codes(np.arange(self.n_plain))
+        column = self.names.index(name)
+        values = self.values[column].values.take(codes.pop(column))
         others = combine([np.zeros(self.n_plain, np.int64), *codes])[0]
         if self.versions is None:
             return values, others
@@ -134,20 +138,19 @@ class Keys:
         if not column:
             return self, key
         time = Clock.of(table, column[0]).checked(table)
-        if log.clock and log.clock.is_plausible:
+        if log.has_plausible_times:
+            is_too_small = (time > 0) & (time < RECENT) & (table.numbers(column[0]) > 1)
             what = "a number that is too small for a time since 1970 (write it as 2024-01-31)"
-            table.refuse(
-                (time > 0) & (time < RECENT) & (table.numbers(column[0]) > 1), column, what
-            )
+            table.refuse(is_too_small, column, what)
         # A list's rows usually lie together, so only the first of each run is sorted.
         first = np.flatnonzero(changes(key) | changes(time))
         versions, entry = Timeline.distinct(key[first], time[first], len(self))
         is_close = (np.diff(versions.times) < SECOND) & ~changes(versions.keys)[1:]
         if is_close.any():
-            one, other = map(format_time, versions.times[np.argmax(is_close) :][:2])
+            earlier, later = map(format_time, versions.times[np.argmax(is_close) :][:2])
             raise ValueError(
                 f"A key's versions must be at least a second apart, but {table.name} has one from "
-                f"{one} and one from {other}. Give all rows of a list the same {column[0]!r}"
+                f"{earlier} and one from {later}. Give all rows of a list the same {column[0]!r}"
             )
         if log.clock is None and len(versions) == len(self):
             return self, key  # There is nothing to choose between.
@@ -156,9 +159,9 @@ class Keys:
         return dated, np.repeat(entry, np.diff(first, append=len(key)))
 
     def crossed(self, times: np.ndarray) -> tuple[Keys, np.ndarray, np.ndarray]:
-        """Keys that also start a version at each of the ascending `times`, and have none before.
+        """Return keys that also start a version at each of the ascending `times`, and none before.
 
-        For each of those, its number among these keys and the place of its time.
+        Also return each new key's number among the old keys, and the index of its time in `times`.
         """
         key, time = np.repeat(np.arange(self.n_plain), len(times)), np.tile(times, self.n_plain)
         if self.versions is not None:
@@ -170,7 +173,10 @@ class Keys:
 
 
 def version_column(table: Table, log: LogTable) -> list[str]:
-    """One that the log has too is a key like any other."""
+    """Return `[VALID_FROM]` if that column dates the table's versions, or else an empty list.
+
+    If the log has the column too, it is a key like any other.
+    """
     is_dated = VALID_FROM in table.header and (table.cutoffs or not log.is_key(VALID_FROM))
     return [VALID_FROM] if is_dated else []
 

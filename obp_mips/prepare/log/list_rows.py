@@ -22,11 +22,15 @@ PLACE = "(place in the list)"
 
 
 def has_list_rows(table: Table, roles: Roles) -> bool:
-    """By the rewards, since an id may have brackets or bars of its own; or by the ids' type."""
-    head, name = table.head(100), [roles.action, *roles.rewards[:1]][-1]
-    items, last = head.column(roles.action), head.column(name)
-    holds_ids = is_text(last) and np.isnan(head.numbers(name)).all()
-    return _has_lists(last) or ((holds_ids or not is_text(items)) and _has_lists(items))
+    """Whether each row of the log holds a list of items.
+
+    The first reward decides, or else the ids' type, since an id may have brackets or bars itself.
+    """
+    head = table.head(100)
+    name = roles.rewards[0] if roles.rewards else roles.action
+    items, rewards = head.column(roles.action), head.column(name)
+    holds_ids = is_text(rewards) and np.isnan(head.numbers(name)).all()
+    return _has_lists(rewards) or ((holds_ids or not is_text(items)) and _has_lists(items))
 
 
 def _has_lists(cells: pa.Array) -> bool:
@@ -34,13 +38,15 @@ def _has_lists(cells: pa.Array) -> bool:
 
 
 def by_slot(log: LogTable, spool: Spool) -> LogTable:
-    """Any other column is repeated for each slot, so a list there stays a vector.
+    """Return the log with a row for each slot. If it has no position, the slots count from 1.
 
-    If the log has no position, its slots count from 1.
+    The item, rewards, propensity, count and position are unnested. Any other column is repeated for
+    each slot, so a list there stays a vector.
     """
-    table, roles = log.table, replace(log.roles, position=log.position or POSITION, place=PLACE)
-    listed = [roles.action, *roles.rewards, roles.propensity, roles.count, roles.position]
-    names = [name for name in listed if name and name in table.header]
+    table = log.table
+    roles = replace(log.roles, position=log.position or POSITION, place=PLACE)
+    per_slot = [roles.action, *roles.rewards, roles.propensity, roles.count, roles.position]
+    names = [name for name in per_slot if name and name in table.header]
     head = table.head(10_000)
     of_ids = [name for name in roles.rewards if name in names and _holds_ids(head, name, roles)]
     parts = [_slots(replace(table, parts=[p]), names, of_ids, spool) for p in table.parts]
@@ -49,6 +55,8 @@ def by_slot(log: LogTable, spool: Spool) -> LogTable:
 
 
 def numbered_from(log: LogTable, first_slot: int) -> LogTable:
+    """Return the log with a position that counts each list's slots from `first_slot`."""
+
     def position(part: Part) -> pa.Array:
         return pa.array(part.column(PLACE).to_numpy() + first_slot)
 
@@ -58,7 +66,7 @@ def numbered_from(log: LogTable, first_slot: int) -> LogTable:
 
 
 def _holds_ids(head: Table, name: str, roles: Roles) -> bool:
-    """Whether a reward's lists are mostly shorter than the items', and made of those."""
+    """Whether a reward lists the rewarded items: its lists are mostly shorter, and of shown ids."""
     shown, rewarded = lists_in(head.column(roles.action)), lists_in(head.column(name))
     is_shown = np.isin(_entries(rewarded), _entries(shown))
     is_shorter = np.mean(lengths(rewarded) < lengths(shown)) > 0.5
@@ -66,23 +74,27 @@ def _holds_ids(head: Table, name: str, roles: Roles) -> bool:
 
 
 def _entries(lists: pa.Array) -> np.ndarray:
-    """A hash of each, with its row."""
+    """Return a hash of each entry of the lists, combined with the number of its row."""
     row = np.repeat(np.arange(1, len(lists) + 1, dtype=np.uint64), lengths(lists))
     return combined([row, id_hashes(lists.flatten())])
 
 
 def _slots(table: Table, names: list[str], of_ids: list[str], spool: Spool) -> Part:
-    """Of a table of one part. The first of the `names` is the item."""
+    """Unnest the columns `names` of a table of one part. The first of them is the item.
+
+    The rewards in `of_ids` list the ids of the rewarded items, and become a flag for each slot.
+    """
     shown = lists_in(table.column(names[0]))
-    sizes, columns = lengths(shown), {}
+    sizes = lengths(shown)
+    columns = {}
     for name in names:
         lists = shown if name == names[0] else lists_in(table.column(name))
         if name in of_ids:
-            rewarded, every = pd.Index(_entries(lists)), pd.Index(_entries(shown))
+            rewarded, slots = pd.Index(_entries(lists)), pd.Index(_entries(shown))
             row = np.repeat(np.arange(len(lists)), lengths(lists))
-            is_stray = np.isin(np.arange(len(lists)), row[~rewarded.isin(every) & (rewarded != 0)])
+            is_stray = np.isin(np.arange(len(lists)), row[~rewarded.isin(slots) & (rewarded != 0)])
             table.refuse(is_stray, [name], "an item that was not shown")
-            columns[name] = pa.array(every.isin(rewarded))
+            columns[name] = pa.array(slots.isin(rewarded))
         else:
             what = f"no list with an entry for each item in {names[0]!r}"
             table.refuse(lengths(lists) != sizes, [name], what)

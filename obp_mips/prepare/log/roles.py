@@ -21,7 +21,10 @@ NO_SEGMENT = "(empty)"
 
 @dataclass(frozen=True)
 class Roles:
-    """`place` counts the slots of a row that held a list, and so shows where each list starts."""
+    """The name of the log's column for each role.
+
+    `place` counts the slots of a row that held a list, and so shows where each list starts.
+    """
 
     action: str
     rewards: tuple[str, ...]
@@ -38,7 +41,7 @@ class Roles:
 
     @property
     def of_the_round(self) -> list[str]:
-        """Those that are not known until an item is chosen."""
+        """The columns whose values are not known until an item is chosen."""
         others = [self.propensity, self.count, self.sample_weight]
         return [self.action, *self.rewards, *filter(None, others)]
 
@@ -51,9 +54,14 @@ class Roles:
     def has_lists(self) -> bool:
         return bool(self.request or self.place)
 
+    @property
+    def has_whole_lists(self) -> bool:
+        """Whether the log has lists with numbered slots, of which thinning has removed none."""
+        return bool(self.has_lists and self.position and not self.sample_weight)
+
 
 def decode_roles(roles: Roles, table: Table, number: range | np.ndarray) -> dict[str, Any]:
-    """Fields of a `Log`, whose rounds have these numbers."""
+    """Return the fields of a `Log` for the table's rows, whose rounds have these numbers."""
     rewards = [_reward(table, name) for name in roles.rewards]
     decoded: dict[str, Any] = {"reward": rewards[0]}
     if len(rewards) > 1:
@@ -78,14 +86,14 @@ def decode_roles(roles: Roles, table: Table, number: range | np.ndarray) -> dict
 
 
 def unit_hashes(table: Table, names: Sequence[str]) -> np.ndarray:
-    """Of each row's user, request or cluster. It is 0 if a cell is empty."""
+    """Return a hash of each row's user, request or cluster. It is 0 if a cell is empty."""
 
     def of_cells(cells: pa.Array) -> np.ndarray:
         small = small_hashes(cells)
         return hashed(as_id(cells)) if small is None else small
 
-    each = [table.map(name, of_cells) for name in names]
-    return combined(each or [np.ones(table.n_rows, np.uint64)])
+    by_column = [table.map(name, of_cells) for name in names]
+    return combined(by_column or [np.ones(table.n_rows, np.uint64)])
 
 
 def slot_numbers(table: Table, name: str) -> np.ndarray:
@@ -104,7 +112,7 @@ def _units(table: Table, name: str, lacking: str) -> np.ndarray:
 
 def _segments(table: Table, names: Sequence[str]) -> np.ndarray:
     labels = [as_id(table.column(name)).fill_null(NO_SEGMENT) for name in names]
-    if len(names) > 1:  # Otherwise two segments could be spelled alike.
+    if len(names) > 1:  # Quote any label with a comma, or two segments could be spelled alike.
         labels = [pc.replace_substring_regex(x, r'(?s)^(.*(, |").*)$', r'"\1"') for x in labels]
     coded = pc.binary_join_element_wise(*labels, ", ").dictionary_encode()
     return coded.dictionary.to_numpy(zero_copy_only=False)[coded.indices.to_numpy()]

@@ -38,16 +38,18 @@ class Span:
     gaps: tuple[Gap, ...] = ()
 
     def not_before(self, time: int, why: str) -> Span:
+        """Return a span in which the rounds before `time` only train the models."""
         return replace(self, unseen_from=time, why=why) if time > self.unseen_from else self
 
     @property
     def earlier(self) -> Span | None:
+        """The span of the rounds that only train the models, or None if there can be none."""
         if self.unseen_from <= self.start:
             return None
         return Span(self.is_strict, self.start, min(self.end, self.unseen_from), gaps=self.gaps)
 
     def outside(self, time: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
-        """Each reason not to judge a round, and the rounds for which it holds."""
+        """Yield each reason not to judge a round, with a mask of the rounds for which it holds."""
         if max(self.start, self.unseen_from) > NO_TIME or self.end < END_OF_TIME:
             yield UNTIMED, time == NO_TIME
         if self.start > NO_TIME:
@@ -55,10 +57,8 @@ class Span:
         if self.end < END_OF_TIME:
             yield f"are not before `end` ({format_time(self.end)})", time >= self.end
         if self.unseen_from > NO_TIME:
-            yield (
-                f"are before {self.why} ({format_time(self.unseen_from)})",
-                time < self.unseen_from,
-            )
+            why = f"are before {self.why} ({format_time(self.unseen_from)})"
+            yield why, time < self.unseen_from
         for start, end, why in self.gaps:
             yield why, (start <= time) & (time < end)
 
@@ -80,20 +80,24 @@ class Limits:
                 f"`start` must be before `end`, but they are {format_time(start)} and "
                 f"{format_time(end)}"
             )
-        given: Any = options.trained_until
-        given = given if isinstance(given, Mapping) else dict.fromkeys(candidates, given)
-        for name in (name for name in given if str(name) not in candidates):
+        until: Any = options.trained_until
+        if not isinstance(until, Mapping):
+            until = dict.fromkeys(candidates, until)
+        if unknown := [name for name in until if str(name) not in candidates]:
             raise ValueError(
-                f"A key of `trained_until` must be one of {list(candidates)}, but it has {name!r}"
+                f"A key of `trained_until` must be one of {list(candidates)}, but it has "
+                f"{unknown[0]!r}"
             )
         trained = {
-            str(k): moment(v, "trained_until", clock) for k, v in given.items() if v is not None
+            str(name): moment(time, "trained_until", clock)
+            for name, time in until.items()
+            if time is not None
         }
         return cls(start, end, trained)
 
     @property
     def given(self) -> dict[str, int]:
-        """By the option's name."""
+        """The limits that were given, by the option's name. `trained_until` is the latest one."""
         times = {"start": self.start, "end": self.end}
         times["trained_until"] = max(self.trained.values(), default=NO_TIME)
         return {name: time for name, time in times.items() if NO_TIME < time < END_OF_TIME}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -37,9 +37,10 @@ MIN_SHARE_AT_0 = 0.05  # Of the rows at position 1. Fewer at position 0 are stra
 
 @dataclass(frozen=True)
 class LogTable:
-    """`person` and `context` are columns that the user named.
+    """The log's table, with the roles of its columns.
 
-    `user_keys` join it to the users' table, which gives it the `user_columns`.
+    `person` and `context` are columns that the user named. The `user_keys` join it to the users'
+    table, which gives it the `user_columns`.
     """
 
     table: Table
@@ -63,20 +64,19 @@ class LogTable:
     def time(self) -> str | None:
         return self.clock.column if self.clock else None
 
+    @property
+    def has_plausible_times(self) -> bool:
+        return self.clock is not None and self.clock.is_plausible
+
     def is_key(self, name: str) -> bool:
         """Whether the log has this column, and its value was known before the item was chosen."""
         return name in self.table.header and not is_among(name, self.roles.of_the_round)
 
     def is_declared(self, name: str) -> bool:
         """Whether the user, or its name, says that this column describes the user or request."""
-        named = [
-            *self.roles.columns,
-            *self.person,
-            *self.context,
-            *self.user_keys,
-            *self.user_columns,
-        ]
-        return self.is_key(name) and (is_among(name, named) or is_person(name))
+        of_users = [*self.person, *self.user_keys, *self.user_columns]
+        declared = [*self.roles.columns, *self.context, *of_users]
+        return self.is_key(name) and (is_among(name, declared) or is_person(name))
 
     def varies_by_round(self, name: str) -> bool:
         """Whether a column tells one user's rounds apart."""
@@ -88,10 +88,10 @@ class LogTable:
         They are those that the user named; or else one with a name such as 'user_id'; or else a
         policy's `keys`; or else the cluster.
         """
-        cluster = [*filter(None, [self.roles.cluster])]
-        named = [name for name in (*keys, *cluster, *self.table.names) if is_person(name)][:1]
-        steady = [name for name in keys if not self.varies_by_round(name)]
-        return list(self.person) or named or steady or cluster
+        cluster = [self.roles.cluster] if self.roles.cluster else []
+        user_ids = [name for name in (*keys, *cluster, *self.table.names) if is_person(name)]
+        steady_keys = [name for name in keys if not self.varies_by_round(name)]
+        return list(self.person) or user_ids[:1] or steady_keys or cluster
 
     def timed(self, named: str | None, spool: Spool) -> LogTable:
         """Return the log with its clock, and a column `TIME` that is parsed on first use."""
@@ -103,25 +103,21 @@ class LogTable:
             read = spool.once(lambda: pa.array(clock.of_part(part)))
             return part.with_columns({TIME: read}, is_listed=False)
 
-        parts = list(map(with_time, self.table.parts))
-        return replace(
-            self, table=replace(self.table, parts=parts), clock=clock, names_its_time=bool(named)
-        )
+        table = replace(self.table, parts=list(map(with_time, self.table.parts)))
+        return replace(self, table=table, clock=clock, names_its_time=bool(named))
 
     def _found_clock(self) -> Clock | None:
-        """The likeliest column with a usual name; or, if that has only days, one that is finer."""
+        """Find the likeliest time column with a usual name or, if it has only days, a finer one."""
         usual = list(self._clocks(name for name in TIME_NAMES if name in self.table.header))
-        clock = next((one for one in usual if one.is_plausible), next(iter(usual), None))
-        if clock is None or not clock.is_plausible:
-            return clock
+        clock = next((clock for clock in usual if clock.is_plausible), None)
+        if clock is None:
+            return usual[0] if usual else None
         if resolution(clock.times(self.table.head(1000))) < DAY:
             return clock
-        some = self.table.filter(
-            np.arange(self.table.n_rows) % (1 + self.table.n_rows // 1000) == 0
-        )
+        sample = evenly_sampled(self.table, 1000)
         for finer in self._clocks(n for n in self.table.names if MOMENT.fullmatch(normal(n))):
             # The day may be a local one. A nightly load has one time of day.
-            hours = (finer.times(some) - clock.times(some)) / HOUR
+            hours = (finer.times(sample) - clock.times(sample)) / HOUR
             if np.abs(hours - 12).max() < 26 and hours.std() > 2:
                 return finer
         return clock
@@ -176,13 +172,27 @@ class LogTable:
         """Return the log with a new column, which has `values` in these `rows` and 0 elsewhere."""
 
         def column(first: int, n_rows: int) -> pa.Array:
-            within, cells = slice(*rows.searchsorted([first, first + n_rows])), np.zeros(n_rows)
+            within = slice(*rows.searchsorted([first, first + n_rows]))
+            cells = np.zeros(n_rows)
             cells[rows[within] - first] = values[within]
             return pa.array(cells)
 
-        pairs = zip(self.table.parts, self.table.starts, strict=False)
-        parts = [p.with_columns({name: partial(column, first, p.n_rows)}) for p, first in pairs]
+        return self.with_lazy_column(name, column)
+
+    def with_lazy_column(
+        self, name: str, column: Callable[[int, int], pa.Array], is_listed: bool = True
+    ) -> LogTable:
+        """Return the log with a new column, which `column(first_row, n_rows)` makes on demand."""
+        parts = [
+            part.with_columns({name: partial(column, first, part.n_rows)}, is_listed=is_listed)
+            for part, first in zip(self.table.parts, self.table.starts, strict=False)
+        ]
         return replace(self, table=replace(self.table, parts=parts))
+
+
+def evenly_sampled(table: Table, max_rows: int) -> Table:
+    """Return at most `max_rows` of the table's rows, at equal steps."""
+    return table.filter(np.arange(table.n_rows) % (1 + table.n_rows // max_rows) == 0)
 
 
 def is_person(name: str) -> bool:

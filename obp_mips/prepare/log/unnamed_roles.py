@@ -12,7 +12,7 @@ from ...alerts import Alert
 from ...read.header import normal
 from ...read.labels import is_empty
 from ...read.table import Table
-from .table import LogTable
+from .table import LogTable, evenly_sampled
 
 PROBED_ROWS = 2**16
 MIN_REWARDED = 10
@@ -23,13 +23,13 @@ _WEIGHT = re.compile(
 
 
 def unnamed_weights(log: LogTable, unused: Sequence[str]) -> Iterator[Alert]:
-    """By their names, or by their being 1 just where there is a reward."""
+    """Warn of each unused column that is named like a weight, or is 1 just in the rewarded rows."""
     parts = log.table.parts
-    ends = replace(log.table, parts=[*parts[:1], *parts[1:][-1:]])
-    ends = ends.filter(np.arange(ends.n_rows) % (1 + ends.n_rows // PROBED_ROWS) == 0)
-    is_rewarded = np.any([ends.numbers(name) != 0 for name in log.roles.rewards], axis=0)
-    for name in (name for name in unused if name in ends.names):
-        if _looks_like_a_weight(ends, name, is_rewarded):
+    first_and_last = replace(log.table, parts=[*parts[:1], *parts[1:][-1:]])
+    sample = evenly_sampled(first_and_last, PROBED_ROWS)
+    is_rewarded = np.any([sample.numbers(name) != 0 for name in log.roles.rewards], axis=0)
+    for name in unused:
+        if name in sample.names and _looks_like_a_weight(sample, name, is_rewarded):
             yield Alert(
                 "unnamed_weight",
                 f"Column {name!r} looks like a weight or a count, but each row was taken for one "
@@ -48,24 +48,26 @@ def _looks_like_a_weight(rows: Table, name: str, is_rewarded: np.ndarray) -> boo
     numbers = np.where(is_empty(rows.column(name)), 1, numbers)
     if _WEIGHT.fullmatch(normal(name)):
         return np.isfinite(numbers).mean() > 0.9 and 0 <= np.nanmin(numbers) < np.nanmax(numbers)
-    kept, others = numbers[is_rewarded], numbers[~is_rewarded]
-    is_whole = len(kept) >= MIN_REWARDED and kept[0] in (1, 100) and (kept == kept[0]).all()
-    return is_whole and len(others) > 0 and (others > 0).all() and np.mean(others != kept[0]) > 0.5
+    rewarded, others = numbers[is_rewarded], numbers[~is_rewarded]
+    if len(rewarded) < MIN_REWARDED or not len(others):
+        return False
+    unit = rewarded[0]  # Thinning keeps every rewarded row, with a weight of 1 or a rate of 100%.
+    keeps_rewards = unit in (1, 100) and (rewarded == unit).all()
+    return keeps_rewards and (others > 0).all() and np.mean(others != unit) > 0.5
 
 
 def unnamed_propensities(unused: Sequence[str]) -> Iterator[Alert]:
-    for name in (
-        name for name in unused if re.fullmatch(".*(propensity|pscore)(score)?", normal(name))
-    ):
-        yield Alert(
-            "unnamed_propensity",
-            f"Column {name!r} was not used, so the chance of each item was estimated. If it is the "
-            "chance with which the item was shown, name it as `propensity` (--propensity).",
-        )
+    for name in unused:
+        if re.fullmatch(".*(propensity|pscore)(score)?", normal(name)):
+            yield Alert(
+                "unnamed_propensity",
+                f"Column {name!r} was not used, so the chance of each item was estimated. If it is "
+                "the chance with which the item was shown, name it as `propensity` (--propensity).",
+            )
 
 
 def mixed_positions(log: LogTable) -> Iterator[Alert]:
-    """Of a log of lists, every one of which has a first slot."""
+    """Warn if a log of whole lists has too few rows at position 0 for every list to start there."""
     at_0, at_1 = log.slot_counts[:2]
     if log.slots.start == 0 and at_0 < 0.9 * at_1:
         text = (

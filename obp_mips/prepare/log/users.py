@@ -26,7 +26,7 @@ ROW = "(row of the users)"
 
 @dataclass(frozen=True)
 class Users:
-    """A key's number is its row. `columns` are those that the log lacks."""
+    """The users' table, with the `columns` that the log lacks. A key's number is its row."""
 
     table: Table
     keys: Keys
@@ -54,7 +54,7 @@ class Users:
         return cls(table, keys, {name: _parsed(table, name) for name in others})
 
     def joined(self, table: Table, spool: Spool) -> Table:
-        """`table`, in which these columns serve wherever its own do."""
+        """Return `table` with the users' columns added, each looked up when it is needed."""
 
         def rows_of(part: Part) -> pa.Array:
             key = self.keys.find(replace(table, parts=[part]))
@@ -71,22 +71,26 @@ class Users:
         return replace(table, parts=parts)
 
     def check(self, joined: Table) -> None:
+        """Raise an error unless every row of the `joined` table found its user."""
         joined.check_ids(self.keys.names)
         is_unknown = np.asarray(joined.column(ROW).is_null())
         joined.refuse(is_unknown, self.keys.names, f"no row in {self.table.name}")
 
 
 def _parsed(table: Table, name: str) -> pa.Array:
-    """Decimal marks follow this file's custom, and not the log's. No two labels may merge."""
+    """Return a column, with any text of fractions parsed by this file's own decimal mark.
+
+    It stays text if parsing would merge two labels, such as "1.1" and "1.10".
+    """
     column = table.column(name)
     if not is_text(column) or table.is_label(name):
         return column
     numbers, words = table.numbers_and_words(name)
-    parsed, known = pa.array(numbers, from_pandas=True), ~np.isnan(numbers)
-    if len(strays(words)) or not (numbers[known] % 1 > 0).any():
+    is_number = ~np.isnan(numbers)
+    if len(strays(words)) or not (numbers[is_number] % 1 > 0).any():
         return column
-    is_faithful = len(pc.unique(parsed.filter(pa.array(known)))) == len(
-        pc.unique(column.filter(pa.array(known)))
-    )
+    parsed = pa.array(numbers, from_pandas=True)
+    n_numbers = len(pc.unique(parsed.filter(pa.array(is_number))))
+    n_labels = len(pc.unique(column.filter(pa.array(is_number))))
     has_comma = pc.any(pc.match_substring(column, ",")).as_py()
-    return parsed if is_faithful or has_comma else column
+    return parsed if n_numbers == n_labels or has_comma else column
