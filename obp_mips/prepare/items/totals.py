@@ -20,24 +20,32 @@ MAX_JUDGED_ROWS = 1000
 
 
 def total_rows(table: Table, action: str, others: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    """Which rows, and what each calls itself: in place of its id or, with none, in another cell."""
+    """Return a mask of the rows that are totals, and their labels.
+
+    Such a label stands in place of the id or, if the id is empty, in one of the `others`.
+    """
     ids = table.column(action)
-    found = _by_id(table, action, others)
-    names = as_text(ids.filter(pa.array(found))).to_pylist()
+    is_total = _totals_by_id(table, action, others)
+    labels = as_text(ids.filter(pa.array(is_total))).to_pylist()
     if ids.null_count or (is_text(ids) and not pc.min(pc.binary_length(ids)).as_py()):
         rows = np.flatnonzero(mask(as_text(ids).is_null()))
-        for cells in (as_text(table.column(name).take(rows)) for name in others):
-            is_total = mask(pc.match_substring_regex(cells, _LABEL, ignore_case=True))
-            found[rows[is_total]] = True
-            names += cells.filter(pa.array(is_total)).to_pylist()
-    return found, names
+        for name in others:
+            cells = as_text(table.column(name).take(rows))
+            is_label = mask(pc.match_substring_regex(cells, _LABEL, ignore_case=True))
+            is_total[rows[is_label]] = True
+            labels += cells.filter(pa.array(is_label)).to_pylist()
+    return is_total, labels
 
 
-def _by_id(table: Table, action: str, others: Sequence[str]) -> np.ndarray:
-    """Among numbered items, the word is enough. Among named ones, "Total" may be an item."""
-    found, ids = np.zeros(table.n_rows, bool), table.column(action)
+def _totals_by_id(table: Table, action: str, others: Sequence[str]) -> np.ndarray:
+    """Return a mask of the rows that have a total's label in place of their id.
+
+    Among numbered items, the word is enough. Among named ones, "Total" may be an item.
+    """
+    is_total = np.zeros(table.n_rows, bool)
+    ids = table.column(action)
     if table.is_label(action) or not is_text(ids) or pc.all(pc.ascii_is_decimal(ids)).as_py():
-        return found
+        return is_total
     text = as_text(ids)
 
     def matches(pattern: str, rows: np.ndarray | None = None) -> np.ndarray:
@@ -57,16 +65,18 @@ def _by_id(table: Table, action: str, others: Sequence[str]) -> np.ndarray:
         is_bare = (signs >= 0).all(axis=0) & matches(has_word, rows)
         is_last = rows == table.n_rows - 1
         is_sum = (signs > 0).all(axis=0) & bool(others)
-        found[rows] = is_sum | (is_bare & (is_last | (signs > 0).any(axis=0)))
-    return found
+        is_total[rows] = is_sum | (is_bare & (is_last | (signs > 0).any(axis=0)))
+    return is_total
 
 
 def _signs(table: Table, name: str, rows: np.ndarray) -> np.ndarray:
-    """For each row: 1 if its cell is empty or the sum of the others, -1 if it is a word that
-    another row has, and otherwise 0."""
+    """Return 1 for each row whose cell looks like a total's, -1 if like an item's, and else 0.
+
+    A total's cell is empty or the sum of the others. An item's is a word that another row has too.
+    """
     numbers, words = table.numbers_and_words(name)
     rest = np.nansum(np.delete(numbers, rows))
     others = pa.array(np.delete(np.arange(len(words)), rows))
     is_shared = mask(pc.is_in(words.take(rows), words.take(others), skip_nulls=True))
     is_empty = np.isnan(numbers[rows]) & mask(words.take(rows).is_null())
-    return 1 * (is_empty | np.isclose(numbers[rows], rest, 1e-3)) - is_shared
+    return (is_empty | np.isclose(numbers[rows], rest, rtol=1e-3)).astype(int) - is_shared
