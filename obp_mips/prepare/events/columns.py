@@ -25,14 +25,14 @@ _ROW_NUMBERS = ("id", "event_id", "row_id")
 
 @dataclass(frozen=True)
 class EventTable:
-    """One reward's table.
+    """The table of events behind one reward, with the roles of its columns.
 
     Attributes
     ----------
     ids, item, slot
         The columns that it shares with the log. The `ids` name a user, a request or the like.
     exact
-        Those of them that all agree between an event and its round, in a clean export.
+        All of those columns. In a clean export, an event and its round agree in each.
     is_stated
         Whether the user named them. No other way to match is then tried.
     """
@@ -51,16 +51,12 @@ class EventTable:
 
     @classmethod
     def open(cls, reward: str, events: Events, log: LogTable, reader: Reader) -> EventTable:
-        action, where = log.roles.action, dict(events.where or {})
+        action = log.roles.action
+        filters = tuple(events.where or {})
         expected = [action, *log.table.header.names]
         table = reader.open(events.table, f"events[{reward!r}]", expected, is_held=False)
-        table.require([*filter(None, [events.value]), *where])
-        names = [name for name in table.header.names if name not in log.table.header]
-        items = [name for name in names if ITEM_ID.fullmatch(normal(name))]
-        if action not in table.header and len(items) == 1:
-            table = table.renamed(items[0], action)
-            note = f"In {table.name}, {items[0]!r} was taken for the log's {action!r}."
-            table.ledger.notes.append(note)
+        table.require([*filter(None, [events.value]), *filters])
+        table = _with_the_logs_item_id(table, log)
 
         if events.within or events.time:
             log.needs_time(f"`events[{reward!r}]`")
@@ -71,55 +67,87 @@ class EventTable:
                 "name such as 'timestamp' that holds times. Name it as `time` in `Events`"
             )
         used = {clock.column: "time"} if clock else {}
-        used |= {events.value: "value"} if events.value else {}
+        if events.value:
+            used[events.value] = "value"
         on = [events.on] if isinstance(events.on, str) else events.on
         exact = tuple(on or _shared_ids(table, log, list(used)))
         for either in (table, log.table):
             either.require(exact)
             either.use(dict.fromkeys(exact, "id"))
-        table.use(used | dict.fromkeys(where, "filter"))
+        table.use(used | dict.fromkeys(filters, "filter"))
 
         item = next((name for name in exact if is_among(name, [action])), None)
         slot = next((name for name in exact if is_among(name, [log.position])), None)
-        ids = tuple(name for name in exact if name not in (item, slot))
-        rules = (bool(on), clock, duration(events.within), events.value, tuple(where))
-        return cls(reward, table, ids, item, slot, exact, *rules)
+        return cls(
+            reward=reward,
+            table=table,
+            ids=tuple(name for name in exact if name not in (item, slot)),
+            item=item,
+            slot=slot,
+            exact=exact,
+            is_stated=bool(on),
+            clock=clock,
+            within=duration(events.within),
+            value=events.value,
+            filters=filters,
+        )
+
+    @property
+    def time(self) -> str | None:
+        return self.clock.column if self.clock else None
 
     def other_columns(self) -> list[str]:
-        """Those with no role, but for a second time, such as that of arrival or of a partition."""
-        used = [*self.exact, self.value, self.clock.column if self.clock else None]
+        """Return the columns with no role, but for any second time, such as that of arrival."""
+        used = [*self.exact, self.value, self.time]
         names = [name for name in self.table.names if not is_among(name, used)]
         return [name for name in names if not (self.clock and _is_of_arrival(self, name))]
 
 
+def _with_the_logs_item_id(table: Table, log: LogTable) -> Table:
+    """If the table lacks the log's item id, rename its only column that is named like one."""
+    action = log.roles.action
+    names = [name for name in table.header.names if name not in log.table.header]
+    item_ids = [name for name in names if ITEM_ID.fullmatch(normal(name))]
+    if action in table.header or len(item_ids) != 1:
+        return table
+    note = f"In {table.name}, {item_ids[0]!r} was taken for the log's {action!r}."
+    table.ledger.notes.append(note)
+    return table.renamed(item_ids[0], action)
+
+
 def is_of_kind(table: Table, events: Events) -> np.ndarray:
-    """Which rows meet every condition in `where`."""
+    """Return a mask of the rows that meet every condition in `where`."""
     meets = np.ones(table.n_rows, bool)
     for name, wanted in (events.where or {}).items():
-        meets &= np.isin(
-            table.map(name, id_hashes), id_hashes(pa.array(np.ravel(wanted).astype(str)))
-        )
+        values = pa.array(np.ravel(wanted).astype(str))
+        meets &= np.isin(table.map(name, id_hashes), id_hashes(values))
     return meets
 
 
 def is_a_day(name: str) -> bool:
-    """Such a column may lie beside the time itself."""
+    """Whether a column is named as a date. It may lie beside one with the time itself."""
     return normal(name).endswith(("date", "dt", "day"))
 
 
 def _is_of_arrival(source: EventTable, name: str) -> bool:
-    """Times that are near the event's own, or are named as moments. A day of travel is neither."""
-    head, is_named = source.table.head(1000), bool(MOMENT.fullmatch(normal(name)))
+    """Whether a column has a second time of the event, such as that of arrival or of a partition.
+
+    Its times are near the event's own, or it is named as a moment. A day of travel is neither.
+    """
+    head = source.table.head(1000)
+    is_named = bool(MOMENT.fullmatch(normal(name)))
     is_number = is_numeric(head.column(name)) or np.isfinite(head.numbers(name)).any()
     if is_number and not (is_named or is_a_day(name)):  # An id may be as large as a time.
         return False
-    if source.clock is None or not (clock := Clock.of(head, name)).is_plausible:
+    clock = Clock.of(head, name)
+    if source.clock is None or not clock.is_plausible:
         return False
     is_near = np.median(np.abs(clock.times(head) - source.clock.times(head))) < 2 * DAY
     return bool(is_near) or (is_named and not is_a_day(name))
 
 
 def _clock(table: Table, named: str | None, log: LogTable) -> Clock | None:
+    """Return the clock of the column `named`, or else of the likeliest column of times, if any."""
     if named is not None:
         return Clock.of(table, named)
     of_log = log.needs_time("")
@@ -136,7 +164,10 @@ def _clock(table: Table, named: str | None, log: LogTable) -> Clock | None:
 
 
 def _shared_ids(table: Table, log: LogTable, used: Sequence[str]) -> list[str]:
-    """A device or a price may well differ between a round and its event."""
+    """Return the columns by which events are matched to rounds.
+
+    Of the shared columns, ids are preferred: a device or a price may well differ between the two.
+    """
     roles = log.roles
     taken = [*used, *roles.rewards, *TIME_NAMES, *_ROW_NUMBERS, *log.user_columns]
     shared = [n for n in table.header.names if n in log.table.header and not is_index(n)]

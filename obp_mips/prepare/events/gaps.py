@@ -22,9 +22,10 @@ _MINUTES = f"SELECT time - time % {MINUTE} AS time, count(*) AS rounds FROM roun
 
 
 def gaps_of(matches: Matches, rewards: pd.Series) -> tuple[list[Gap], list[LostRewards]]:
-    """Sets the rounds of each minute beside those of them that `earned` an event.
+    """Return the gaps in an event table, and the rewards lost on days that have too few events.
 
-    `rewards` are by the number of the round.
+    For each minute, its `rounds` are compared with those of them that `earned` an event. `rewards`
+    are indexed by the number of the round.
     """
     join, is_matched = matches.join, matches.is_matched
     minutes = join.frame(_MINUTES).set_index("time").sort_index()
@@ -33,8 +34,8 @@ def gaps_of(matches: Matches, rewards: pd.Series) -> tuple[list[Gap], list[LostR
     earned = (shown_at - shown_at % MINUTE).value_counts()
     minutes["earned"] = earned.reindex(minutes.index, fill_value=0)
 
-    most = MAX_MISSED * minutes["rounds"].sum() / is_matched.sum()
-    gaps = _without_events(join, minutes["rounds"], most)
+    max_rounds = MAX_MISSED * minutes["rounds"].sum() / is_matched.sum()
+    gaps = _without_events(join, minutes["rounds"], max_rounds)
     minutes = _in_busy_hours(_outside(minutes, gaps), join)
     gaps += _without_rewards(minutes, join.source.table.name)
     return gaps, list(_thin_days(_outside(minutes, gaps), join, rewards, shown_at // DAY))
@@ -46,45 +47,45 @@ def _outside(minutes: pd.DataFrame, gaps: list[Gap]) -> pd.DataFrame:
     return minutes
 
 
-def _without_events(join: Join, rounds: pd.Series, most: float) -> list[Gap]:
-    """Before the first event, on days with none, and after the last, if over `most` rounds are.
+def _without_events(join: Join, rounds: pd.Series, max_rounds: float) -> list[Gap]:
+    """Return the gaps before the first event, on days with none, and after the last event.
 
-    Otherwise the events are taken to be complete up to the last time in either table.
+    Each must hold over `max_rounds` rounds. If no more follow the last event, the events are taken
+    to be complete up to the last time in either table.
     """
-    source, within, slack = join.source, join.source.within, join.event_unit - 1
-    name, time = source.table.name, join.events["time"].to_numpy() - slack
-    (log_end,) = join.one("SELECT max(time) FROM rounds")
+    name, within = join.source.table.name, join.source.within
+    slack = join.event_unit - 1
+    time = join.events["time"].to_numpy() - slack
+    (log_end,) = join.first_row("SELECT max(time) FROM rounds")
     is_sound = time < log_end + 365 * DAY  # A later event has a wrong clock.
     first, last = int(time.min()), int(time.max(initial=time.min(), where=is_sound))
-    begin, end, gaps = first - (within or DAY), last + slack, []
-    n_before, n_after = join.one(
+    begin, end = first - (within or DAY), last + slack
+    n_before, n_after = join.first_row(
         f"SELECT count(*) FILTER (time < {begin}), count(*) FILTER (time > {end}) FROM rounds"
     )
-    if n_before > most:
+    gaps = []
+    if n_before > max_rounds:
         gaps.append(Gap(NO_TIME, begin, f"are before {name} begins ({format_time(begin)})"))
+
     days = rounds.groupby(rounds.index // DAY).sum().loc[first // DAY : last // DAY]
-    for day in days.index[days > most].difference(np.unique(np.append(time, time + slack) // DAY)):
+    event_days = np.unique(np.append(time, time + slack) // DAY)
+    for day in days.index[days > max_rounds].difference(event_days):
         why = f"need days on which {name} has no events"
         gaps.append(Gap(day * DAY - within, (day + 1) * DAY, why))
-    end = end if n_after > most else max(end, log_end)
-    why = (
-        f"had their window for {source.reward!r} still open"
-        if within
-        else "are after the last event"
-    )
-    return [
-        *gaps,
-        Gap(
-            end - within + 1,
-            END_OF_TIME,
-            f"{why} at the end of {name} ({format_time(end - end % SECOND)})",
-        ),
-    ]
+
+    if n_after <= max_rounds:
+        end = max(end, log_end)
+    why = "are after the last event"
+    if within:
+        why = f"had their window for {join.source.reward!r} still open"
+    why += f" at the end of {name} ({format_time(end - end % SECOND)})"
+    return [*gaps, Gap(end - within + 1, END_OF_TIME, why)]
 
 
 def _in_busy_hours(minutes: pd.DataFrame, join: Join) -> pd.DataFrame:
-    """An hour of the day that never earns, as when a shop is closed, is no gap."""
-    hour, table = minutes.index // HOUR % 24, join.source.table
+    """Drop the hours of the day that never earn, as when a shop is closed. They are no gaps."""
+    table = join.source.table
+    hour = minutes.index // HOUR % 24
     hours = minutes.groupby(hour).sum()
     n_days = pd.Series(minutes.index // DAY).groupby(hour).nunique()
     idle = hours[(hours["earned"] == 0) & (n_days > 1)]
@@ -99,7 +100,10 @@ def _in_busy_hours(minutes: pd.DataFrame, join: Join) -> pd.DataFrame:
 
 
 def _without_rewards(minutes: pd.DataFrame, name: str) -> list[Gap]:
-    """Runs of minutes that earned nothing. Of many such, the longest is longer by chance."""
+    """Return the runs of minutes that earned nothing, and are too long for that to be chance.
+
+    The limit grows with the number of runs, since the longest of many is longer.
+    """
     is_silent = minutes["earned"].to_numpy() == 0
     if is_silent.all():
         return []
@@ -113,21 +117,23 @@ def _without_rewards(minutes: pd.DataFrame, name: str) -> list[Gap]:
 def _thin_days(
     minutes: pd.DataFrame, join: Join, rewards: pd.Series, day_of: pd.Series
 ) -> Iterator[LostRewards]:
-    """Days that earned under half of the usual, as after an export of only some servers.
+    """Yield the loss of days that earned under half the usual, as after a partial export.
 
     The events that such a day does have stand for those that it lost.
     """
-    days, table = minutes.groupby(minutes.index // DAY).sum(), join.source.table
+    table = join.source.table
+    days = minutes.groupby(minutes.index // DAY).sum()
     usual = days["rounds"] * (days["earned"] / days["rounds"]).median()
     is_thin = days["earned"] + Z * np.sqrt(usual) < usual / 2
     n_earned, n_usual = days["earned"][is_thin].sum(), usual[is_thin].sum()
     if n_usual - n_earned > NOTABLE * days["earned"].sum():
         dates = ", ".join(format_time(day * DAY) for day in days.index[is_thin][:5])
         text = (
-            f"Of the rounds of {dates}, "
-            f"{n_earned:,} have an event in {table.name}, where about {n_usual:,.0f} are usual. If "
-            "that is a gap in the export, mend it or leave those days out."
+            f"Of the rounds of {dates}, {n_earned:,} have an event in {table.name}, where about "
+            f"{n_usual:,.0f} are usual. If that is a gap in the export, mend it or leave those "
+            "days out."
         )
-        doubt, remedy = "some days lack most of their rewards", f"Export {table.name} again."
+        doubt = "some days lack most of their rewards"
+        remedy = f"Export {table.name} again."
         lost = rewards[day_of.isin(days.index[is_thin])] * (n_usual / max(n_earned, 1) - 1)
         yield LostRewards.of(Alert("events_unmatched", text, doubt, remedy), lost)

@@ -40,8 +40,9 @@ _UUID = r"^\{?(\w{8})-?(\w{4})-?(\w{4})-?(\w{4})-?(\w{12})\}?$"
 
 @dataclass(frozen=True)
 class Join:
-    """`rounds` in the database and `events` have each row's number, its time and its ids' hashes.
+    """A table of events and the log, ready to be queried together.
 
+    The SQL table `rounds` and the frame `events` have each row's number, time and ids' hashes.
     An event that has only its day, say, is given the end of that day, so that it may follow any
     round in it.
 
@@ -63,11 +64,15 @@ class Join:
 
     @classmethod
     def load(cls, database: Any, source: EventTable, log: LogTable) -> Join:
-        table, log_times = source.table, no_times
-        time, event_unit, log_unit = no_times(table), 1, 1
-        if source.clock and log.clock:  # A date with no zone is in the zone of the other table.
-            time, log_times = source.clock.checked(table), partial(log.times, is_needed=True)
-            event_unit, log_unit = resolution(time), DAY
+        table = source.table
+        time, log_times = no_times(table), no_times
+        event_unit = log_unit = 1
+        if source.clock and log.clock:
+            time = source.clock.checked(table)
+            log_times = partial(log.times, is_needed=True)
+            event_unit = resolution(time)
+            log_unit = DAY  # Each batch below may show it to be finer.
+            # A date with no zone is in the zone of the other table.
             if event_unit == DAY and source.clock.zone is None:
                 time = replace(source.clock, local_zone=log.clock.zone).checked(table)
             if log.clock.zone is None and resolution(log.times(log.table.head(1000))) == DAY:
@@ -87,14 +92,14 @@ class Join:
             shown_at = log_times(batch)
             log_unit = min(log_unit, resolution(shown_at))
             database.register("batch", _with_nulls(hashed(batch, first, shown_at)))
-            action = "INSERT INTO rounds" if first else "CREATE TEMP TABLE rounds AS"
-            database.execute(f"{action} SELECT * FROM batch").fetchall()
+            statement = "INSERT INTO rounds" if first else "CREATE TEMP TABLE rounds AS"
+            database.execute(f"{statement} SELECT * FROM batch").fetchall()
         events = pd.DataFrame(hashed(table, 0, time + event_unit - 1))
-        join = cls(database, source, log, events, columns, log_unit, event_unit)
+        join = cls(database, source, log, events, columns, log_unit=log_unit, event_unit=event_unit)
         for name in words:  # Letter case counts only if it tells two of the log's ids apart.
             key = columns[name]
             query = f"SELECT count(DISTINCT {key}) = count(DISTINCT {key}_folded) FROM rounds"
-            if join.one(query)[0]:
+            if join.first_row(query)[0]:
                 columns[name] += "_folded"
         return join
 
@@ -105,7 +110,7 @@ class Join:
         hashes[rows] = _folded(cells) if key.endswith("_folded") else id_hashes(cells)
         return replace(self, events=self.events.assign(**{key: hashes}))
 
-    def one(self, query: str) -> tuple:
+    def first_row(self, query: str) -> tuple:
         return self.database.execute(query).fetchall()[0]
 
     def frame(self, query: str) -> pd.DataFrame:
@@ -148,18 +153,21 @@ class Join:
 
         The column with the most distinct values comes first.
         """
-        n_values, found, log = {}, {}, self.log
+        log = self.log
+        moment = "time" if self.source.clock else "row"
+        n_values, is_request = {}, {}
         for name in self.source.ids:
-            key, moment = self.columns[name], "time" if self.source.clock else "row"
-            n_values[name], n_moments = self.one(
+            key = self.columns[name]
+            n_values[name], n_moments = self.first_row(
                 f"SELECT count(DISTINCT {key}), count(DISTINCT ({key}, {moment})) FROM rounds "
                 f"WHERE {key} IS NOT NULL"
             )
             is_visitor = is_person(name) or is_visit(name)
             is_visitor |= is_among(name, [*log.whose(), log.roles.cluster])
             is_of_a_moment = n_moments <= 1.01 * n_values[name] and not is_visitor
-            found[name] = is_of_a_moment or is_among(name, [log.roles.request])
-        return {name: found[name] for name in sorted(found, key=n_values.__getitem__, reverse=True)}
+            is_request[name] = is_of_a_moment or is_among(name, [log.roles.request])
+        by_specificity = sorted(n_values, key=n_values.__getitem__, reverse=True)
+        return {name: is_request[name] for name in by_specificity}
 
 
 def _has_words(table: Table, name: str) -> bool:
@@ -175,8 +183,7 @@ def _folded(cells: pa.Array) -> np.ndarray:
 
 
 def _with_nulls(cells: dict[str, np.ndarray]) -> pa.Table:
-    """An empty id has the hash 0, and equals no other."""
+    """Return the cells as a table in which an empty id, whose hash is 0, is null."""
     masks = {name: values == 0 for name, values in cells.items() if name.startswith("id")}
-    return pa.table(
-        {name: pa.array(values, mask=masks.get(name)) for name, values in cells.items()}
-    )
+    columns = {name: pa.array(values, mask=masks.get(name)) for name, values in cells.items()}
+    return pa.table(columns)

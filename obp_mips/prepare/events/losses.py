@@ -36,87 +36,97 @@ WHERE abs(asked.time - rounds.time) / {step} < 60 GROUP BY ALL
 
 
 class Loss(NamedTuple):
-    """About `n_events`, of which row `example` is one. `cause` completes "3 events ...".
+    """About `n_events` lost events, such as row `example`. `cause` completes "3 events ...".
 
-    `found` has each `event` that may be one, and its likely `round`. The loss `misleads` if the
+    `suspects` has each `event` that may be one, and its likely `round`. The loss `misleads` if the
     events that did match may have gone to the wrong rounds.
     """
 
     n_events: int
     example: int
     cause: str
-    found: pd.DataFrame | None = None
+    suspects: pd.DataFrame | None = None
     misleads: bool = False
 
 
 def lost_events(matches: Matches, items: Items, value: np.ndarray) -> Iterator[LostRewards]:
-    """The largest loss, if there is one. `value` has each event's."""
-    source, n_matched = matches.join.source, np.count_nonzero(matches.is_matched)
+    """Yield the largest loss, if there is one. `value` has each event's value."""
     if matches.is_matched.all():
         return
+    source, table = matches.join.source, matches.join.source.table
+    n_matched = np.count_nonzero(matches.is_matched)
     losses = [*_by_item(matches, items), *_by_slot(matches), *_by_clock(matches), *_by_id(matches)]
     loss = max(losses, key=lambda loss: loss.n_events, default=Loss(0, 0, ""))
+    suspects = None if loss.suspects is None or loss.suspects.empty else loss.suspects
     is_slight = loss.n_events < NOTABLE * n_matched
-    if loss.n_events and not (is_slight and (loss.found is None or loss.found.empty)):
-        table, shown = (
-            source.table,
-            [*source.exact, *([source.clock.column] if source.clock else ())],
-        )
-        text = (
-            f"In {table.name}, about {loss.n_events:,} events {loss.cause}. They were not counted, "
-            f"beside {n_matched:,} that were, so {source.reward!r} is too low. An example is "
-            f"{table.example(loss.example)}, with {table.cells(loss.example, shown)}."
-        )
-        share = loss.n_events / (loss.n_events + n_matched)
-        doubt = f"about {share:.{int(is_slight)}%} of the rewards found no round"
-        alert = Alert("events_unmatched", text, doubt, f"Mend those events in {table.name}.")
-        if loss.found is None or loss.found.empty:
-            amount = loss.n_events * np.abs(value).mean()
-            yield LostRewards(alert, unplaced=np.inf if loss.misleads else amount)
-        else:
-            amounts = pd.Series(value[loss.found["event"]], loss.found["round"].to_numpy())
-            yield LostRewards.of(alert, amounts * (loss.n_events / len(amounts)), is_slight)
+    if not loss.n_events or (is_slight and suspects is None):
+        return
+
+    columns = [*source.exact, source.time] if source.time else source.exact
+    text = (
+        f"In {table.name}, about {loss.n_events:,} events {loss.cause}. They were not counted, "
+        f"beside {n_matched:,} that were, so {source.reward!r} is too low. An example is "
+        f"{table.example(loss.example)}, with {table.cells(loss.example, columns)}."
+    )
+    share = loss.n_events / (loss.n_events + n_matched)
+    percent = f"{share:.1%}" if is_slight else f"{share:.0%}"
+    doubt = f"about {percent} of the rewards found no round"
+    alert = Alert("events_unmatched", text, doubt, f"Mend those events in {table.name}.")
+    if suspects is None:
+        amount = loss.n_events * np.abs(value).mean()
+        yield LostRewards(alert, unplaced=np.inf if loss.misleads else amount)
+    else:
+        amounts = pd.Series(value[suspects["event"]], suspects["round"].to_numpy())
+        yield LostRewards.of(alert, amounts * (loss.n_events / len(amounts)), is_slight=is_slight)
 
 
 def _following(matches: Matches, key: list[str], rows: np.ndarray, cause: str) -> Iterator[Loss]:
-    """The excess of these events that closely follow a round with their `key`, over those that
-    closely precede one. Close is as most matched events are."""
+    """Yield a loss if more of these events closely follow a round with their `key` than precede it.
+
+    The loss is that excess. Close means as close as most matched events are to their rounds.
+    """
     join = matches.join
     if not rows.any() or join.source.clock is None:
         return
-    found, slack = join.nearest(key, rows), (join.log_unit + join.event_unit - 2) / 2
+    nearest = join.nearest(key, rows)
+    slack = (join.log_unit + join.event_unit - 2) / 2
     close = min(np.quantile(matches.delay[matches.is_matched].clip(0), 0.95) - slack, HOUR + slack)
-    delay, lead = found["delay"] - slack, found["lead"] + slack  # Between the times' midpoints.
+    delay, lead = nearest["delay"] - slack, nearest["lead"] + slack  # Between the times' midpoints.
     distance = np.where(delay.abs() < lead, delay, -lead) * (delay.abs() != lead)
     is_after = (distance > 0) & (distance <= close)
-    n_after, n_before = is_after.sum(), np.count_nonzero((distance < 0) & (distance >= -close))
+    is_before = (distance < 0) & (distance >= -close)
+    n_after, n_before = is_after.sum(), np.count_nonzero(is_before)
     if n_after - n_before > Z * np.sqrt(n_after + n_before):
-        after = found[is_after]
+        after = nearest[is_after]
         is_settled = join.source.item in key or not after["is_tied"].any()
         yield Loss(n_after - n_before, after["event"].min(), cause, after if is_settled else None)
 
 
 def _by_item(matches: Matches, items: Items) -> Iterator[Loss]:
-    source, rows = matches.join.source, matches.is_waiting & ~matches.has_item
+    """Yield the losses of events whose item the catalogue lacks."""
+    join, source = matches.join, matches.join.source
+    rows = matches.is_waiting & ~matches.has_item
     if source.item is None or not rows.any():
         return
     ids = as_text(source.table.filter(rows).column(source.item))
     cause = "name an item that the catalogue lacks, but that has one's id in it, as a variant does"
     for affix in (r"[^\pL\d][\pL\d]+$", r"^.*[^\pL\d]"):
-        plain = pc.replace_substring_regex(ids, affix, "")
-        if (is_like := items.ids.find(plain) >= 0).any():
-            found = matches.join.with_ids(source.item, rows, plain).nearest(source.exact, rows)
-            example = np.flatnonzero(rows)[np.argmax(is_like)]
-            yield Loss(is_like.sum(), example, cause, found[found["delay"] <= matches.join.window])
+        stems = pc.replace_substring_regex(ids, affix, "")
+        is_variant = items.ids.find(stems) >= 0
+        if is_variant.any():
+            nearest = join.with_ids(source.item, rows, stems).nearest(source.exact, rows)
+            example = np.flatnonzero(rows)[np.argmax(is_variant)]
+            yield Loss(is_variant.sum(), example, cause, nearest[nearest["delay"] <= join.window])
     for name in source.ids:
         # Shipping, say, is in one basket with an event that found its round.
-        basket = pd.MultiIndex.from_frame(matches.join.events[[matches.join.columns[name], "time"]])
+        basket = pd.MultiIndex.from_frame(join.events[[join.columns[name], "time"]])
         is_alone = ~basket.isin(basket[matches.is_matched])
         cause = f"closely follow a round with their {name!r}, but name no item of the catalogue"
         yield from _following(matches, [name], rows & is_alone, cause)
 
 
 def _by_slot(matches: Matches) -> Iterator[Loss]:
+    """Yield the loss of events that have a round's id, but a slot that the log never has."""
     join, source = matches.join, matches.join.source
     if source.slot and source.ids and not source.item:
         is_unknown = matches.is_waiting & ~join.is_logged(source.slot, matches.is_waiting)
@@ -129,15 +139,16 @@ def _by_slot(matches: Matches) -> Iterator[Loss]:
 
 
 def _by_id(matches: Matches) -> Iterator[Loss]:
-    """Events that nearly match a round: by one id and the item, or by the item alone."""
+    """Yield the losses of events that match a round by the item and one id, or the item alone."""
     join, source = matches.join, matches.join.source
     if source.item is None:
         return
     rows = matches.is_waiting & matches.has_item
-    for name in source.ids if len(source.exact) > 2 else ():
-        others = some([other for other in source.exact if other not in (name, source.item)])
-        cause = f"closely follow a round with their {name!r} and item, but differ in {others}"
-        yield from _following(matches, [name, source.item], rows, cause)
+    if len(source.exact) > 2:
+        for name in source.ids:
+            others = some([other for other in source.exact if other not in (name, source.item)])
+            cause = f"closely follow a round with their {name!r} and item, but differ in {others}"
+            yield from _following(matches, [name, source.item], rows, cause)
     one_in = 1 + join.log.table.n_rows // PROBED_ROUNDS
     is_probed = join.events[join.columns[source.item]].to_numpy() % np.uint64(one_in) == 0
     cause = f"closely follow a round with their item, but have an empty or other {some(source.ids)}"
@@ -146,46 +157,55 @@ def _by_id(matches: Matches) -> Iterator[Loss]:
 
 
 def _by_clock(matches: Matches) -> Iterator[Loss]:
-    """A wrong clock or zone puts many events at one distance from their rounds.
+    """Yield the losses to a wrong clock or zone, which puts many events at one distance in time.
 
-    The distances of events that are really late only ever grow rarer. An order from elsewhere may
-    well come just before a round, but then it does so whatever its item.
+    An order from elsewhere may well come just before a round, but then it does so whatever its
+    item. So the events are counted again with their items shuffled.
     """
-    join, is_lost = matches.join, matches.is_late | matches.is_early
+    join = matches.join
+    is_lost = matches.is_late | matches.is_early
     if not is_lost.any():
         return
-    step, one_in = max(HOUR // 4, join.log_unit, join.event_unit), 1 + len(is_lost) // PROBED_EVENTS
-    is_probed, is_unmatched = np.arange(len(is_lost)) % one_in == 0, ~matches.is_matched
+    step = max(HOUR // 4, join.log_unit, join.event_unit)
+    one_in = 1 + len(is_lost) // PROBED_EVENTS
+    is_probed = np.arange(len(is_lost)) % one_in == 0
+    is_unmatched = ~matches.is_matched
     join.database.register("lost", join.events[["row"]].assign(is_lost=is_unmatched)[is_probed])
 
     def by_distance(join: Join) -> pd.DataFrame:
         query = _DISTANCES.format(step=step, key=join.ask(join.source.exact, is_probed))
         return join.frame(query).set_index("steps").reindex(range(-61, 62), fill_value=0)
 
-    found, by_chance = by_distance(join), 0
+    counts = by_distance(join)
+    by_chance = 0
     if join.source.item is not None:
-        item = join.events[key := join.columns[join.source.item]].to_numpy().copy()
+        key = join.columns[join.source.item]
+        item = join.events[key].to_numpy().copy()
         item[is_unmatched] = np.random.default_rng(0).permutation(item[is_unmatched])
         by_chance = by_distance(replace(join, events=join.events.assign(**{key: item})))["lost"]
-    events, lost = found["events"], found["lost"]
+    # Another round with the same ids has about the same weight.
+    near = matches.exact[is_lost[matches.exact["event"]]]
+    near = near.assign(round=np.where(near["delay"] < near["lead"], near["round"], near["next"]))
+    for steps, (_, n_lost, example) in _peaks(counts, by_chance).iterrows():
+        hours = steps * step / HOUR
+        how_much = f"about {abs(hours):g} h" if abs(hours) >= 0.5 else "a little"
+        direction = "late" if hours > 0 else "early"
+        cause = f"come {how_much} too {direction}: a clock or a time zone is wrong"
+        yield Loss(int(n_lost) * one_in, int(example), cause, near[near["round"] >= 0])
+
+
+def _peaks(counts: pd.DataFrame, by_chance: pd.Series | int) -> pd.DataFrame:
+    """Return the rows of `counts`, by distance, at which the lost events form a peak.
+
+    Events that are really late form none, since they only ever grow rarer with the distance.
+    """
+    events, lost = counts["events"], counts["lost"]
     # Events just before a round lie beside the many that just follow one.
     beside = events.shift(1).where(events.index < 0, np.maximum(events.shift(1), events.shift(-1)))
     is_peak = (events > 3 * beside + Z * np.sqrt(events)) & (lost > events / 4)
     is_peak &= lost > 2 * by_chance + Z * np.sqrt(lost)
     # In a busy log, chance puts many events at every distance, and the peak stands on those.
     usual = np.maximum(np.maximum(lost.shift(1), lost.shift(-1)), by_chance)
-    stands_out = (events - beside > Z * np.sqrt(events + beside)) & (
-        lost - usual > Z * np.sqrt(lost + usual)
-    )
-    found["lost"] = lost.where(is_peak, lost - usual)
-    is_peak |= stands_out
-    # Another round with the same ids has about the same weight.
-    near = matches.exact[is_lost[matches.exact["event"]]]
-    near = near.assign(round=np.where(near["delay"] < near["lead"], near["round"], near["next"]))
-    for steps, (_, n_lost, example) in found[is_peak].iterrows():
-        hours = steps * step / HOUR
-        how = f"about {abs(hours):g} h" if abs(hours) >= 0.5 else "a little"
-        cause = (
-            f"come {how} too {'late' if hours > 0 else 'early'}: a clock or a time zone is wrong"
-        )
-        yield Loss(int(n_lost) * one_in, int(example), cause, near[near["round"] >= 0])
+    stands_out = events - beside > Z * np.sqrt(events + beside)
+    stands_out &= lost - usual > Z * np.sqrt(lost + usual)
+    return counts.assign(lost=lost.where(is_peak, lost - usual))[is_peak | stands_out]

@@ -50,6 +50,10 @@ class Events:
 
 def events_of(options: Options) -> dict[str, Events]:
     """Return the `events` option as `Events` by reward. A bare table is the first reward's."""
-    given = {} if options.events is None else options.events
-    given = given if isinstance(given, Mapping) else {listed(options.reward)[0]: given}
-    return {str(k): rule if isinstance(rule, Events) else Events(rule) for k, rule in given.items()}
+    events = {} if options.events is None else options.events
+    if not isinstance(events, Mapping):
+        events = {listed(options.reward)[0]: events}
+    return {
+        str(reward): source if isinstance(source, Events) else Events(source)
+        for reward, source in events.items()
+    }
