@@ -23,6 +23,7 @@ ID, BIAS, ITEMS = "id", "bias", "items"
 
 
 def with_tables(rule: Ranked | Factors, name: str) -> Ranked | Factors:
+    """Return the rule with any arrays in it turned into tables."""
     if isinstance(rule, Ranked):
         return replace(rule, table=_lists(rule.table, name)) if is_arrays(rule.table) else rule
     sides = {side: getattr(rule, side) for side in ("users", "items")}
@@ -31,9 +32,8 @@ def with_tables(rule: Ranked | Factors, name: str) -> Ranked | Factors:
 
 def is_arrays(source: Any) -> bool:
     if isinstance(source, tuple | list):
-        return any(_is_array(one) for one in source) and not any(
-            isinstance(one, Ranked | Factors | pd.DataFrame) for one in source
-        )
+        has_policies = any(isinstance(entry, Ranked | Factors | pd.DataFrame) for entry in source)
+        return any(map(_is_array, source)) and not has_policies
     if isinstance(source, pd.DataFrame):  # As `pd.DataFrame(vectors, index=ids)` makes it.
         return source.index.name is None and source.columns.equals(pd.RangeIndex(source.shape[1]))
     return _is_array(source) or isinstance(source, np.lib.npyio.NpzFile)
@@ -45,16 +45,17 @@ def _is_array(source: Any) -> bool:
     return is_file or isinstance(source, np.ndarray) or hasattr(source, "detach")
 
 
-def _arrays(source: Any, other_side: str) -> Iterator[np.ndarray]:
+def _arrays(source: Any, other_side: str | None = None) -> Iterator[np.ndarray]:
+    """Yield the arrays in a source, but for those of an archive with `other_side` in their name."""
     if isinstance(source, str | os.PathLike):
         try:
             with open(os.path.expanduser(source), "rb") as file:
                 yield from _arrays(np.load(file, allow_pickle=False), other_side)
         except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            hint = " Save ids as `ids.astype(str)`" * ("pickle" in str(error))
+            hint = " Save ids as `ids.astype(str)`" if "pickle" in str(error) else ""
             raise ValueError(f"{printable(source)} cannot be read: {error}.{hint}") from None
     elif isinstance(source, np.lib.npyio.NpzFile):
-        names = [name for name in source.files if other_side not in name.lower()]
+        names = [name for name in source.files if not (other_side and other_side in name.lower())]
         yield from (source[name] for name in names if _has_rows(source, name))
     elif isinstance(source, pd.DataFrame):
         yield from (source.index.to_numpy(), source.to_numpy())
@@ -69,15 +70,15 @@ def _arrays(source: Any, other_side: str) -> Iterator[np.ndarray]:
         by_row = {row: label for label, row in source.items()} if is_by_id else source
         yield np.array([by_row.get(row) for row in range(len(source))])
     elif isinstance(source, tuple | list) and any(map(_is_array, source)):
-        yield from (
-            array for one in source if one is not None for array in _arrays(one, other_side)
-        )
+        for entry in source:
+            if entry is not None:
+                yield from _arrays(entry, other_side)
     else:
         yield np.asarray(source.detach().cpu() if hasattr(source, "detach") else source)
 
 
 def _has_rows(archive: np.lib.npyio.NpzFile, name: str) -> bool:
-    """A saved model's settings have none, and some of them are pickled."""
+    """Whether an entry is more than a scalar, without loading it: a setting may be pickled."""
     with archive.zip.open(f"{name}.npy") as file:
         return b"'shape': ()" not in file.read(256)
 
@@ -87,11 +88,16 @@ def _is_labels(array: np.ndarray) -> bool:
 
 
 def _factors(source: Any, side: str, name: str) -> pa.Table:
-    arrays = list(_arrays(source, "item" if side == "users" else "user"))
-    flat = [one.ravel() for one in arrays if one.shape[1:] in ((), (1,))]
-    wide = [one for one in arrays if one.ndim == 2 and (one.shape[1] > 1 or len(arrays) == 1)]
-    flat = flat if len(arrays) > 1 else []
-    ids, biases = ([one for one in flat if _is_labels(one) == kind] for kind in (True, False))
+    """Return one side's vectors, with any ids and biases, as a table."""
+    arrays = list(_arrays(source, other_side="item" if side == "users" else "user"))
+    if len(arrays) == 1:  # Alone, even a single column is the vectors.
+        flat = []
+        wide = [array for array in arrays if array.ndim == 2]
+    else:
+        flat = [array.ravel() for array in arrays if array.shape[1:] in ((), (1,))]
+        wide = [array for array in arrays if array.ndim == 2 and array.shape[1] > 1]
+    ids = [array for array in flat if _is_labels(array)]
+    biases = [array for array in flat if not _is_labels(array)]
     is_sound = len(wide) == 1 and wide[0].dtype.kind in "fiu" and max(len(ids), len(biases)) < 2
     if not is_sound or len(wide + flat) < len(arrays) or len(set(map(len, arrays))) > 1:
         raise ValueError(
@@ -99,31 +105,32 @@ def _factors(source: Any, side: str, name: str) -> pa.Table:
             f"biases, but it has {_shapes(arrays)}"
         )
     columns = {ID: _column(ids[0]) if ids else np.arange(len(wide[0])), "vector": _rows(wide[0])}
-    return pa.table(columns | dict(zip([BIAS], biases, strict=False)))
+    if biases:
+        columns[BIAS] = biases[0]
+    return pa.table(columns)
 
 
 def _lists(source: Any, name: str) -> pa.Table:
-    """The items, and perhaps their scores; and before them, perhaps each row's user."""
-    arrays = list(_arrays(source, "\0"))
-    rows = [np.atleast_2d(one) for one in arrays if one.ndim == max(a.ndim for a in arrays)]
-    users = [one for one in arrays if one.ndim < max(a.ndim for a in arrays)]
-    rows.sort(key=lambda one: one.dtype.kind == "f")
-    is_sound = len(rows) in (1, 2) and rows[0].ndim == 2 and rows[0].shape == rows[-1].shape
-    is_sound = (
-        is_sound and rows[0].dtype.kind != "f" and (len(rows) < 2 or rows[1].dtype.kind == "f")
-    )
-    if not is_sound or [one.shape for one in users] not in ([], [rows[0].shape[:1]]):
+    """Return an array of ranked items, with any scores and users' ids, as a table of lists."""
+    arrays = list(_arrays(source))
+    ndim = max((array.ndim for array in arrays), default=0)
+    rows = [np.atleast_2d(array) for array in arrays if array.ndim == ndim]
+    users = [array for array in arrays if array.ndim < ndim]
+    rows.sort(key=lambda array: array.dtype.kind == "f")
+    are_floats = [array.dtype.kind == "f" for array in rows]
+    has_items = are_floats in ([False], [False, True])  # The items, and perhaps their scores.
+    is_sound = has_items and rows[0].ndim == 2 and rows[0].shape == rows[-1].shape
+    if not is_sound or [ids.shape for ids in users] not in ([], [rows[0].shape[:1]]):
         raise ValueError(
             f"The arrays of {name} must be item ids with a row for each user, and perhaps their "
             f"scores and the users' ids, but they are {_shapes(arrays)}"
         )
     if len(rows) == 2:  # Asked for more items than it has, implicit pads with item 0 and score 0.
-        is_padding = (
-            (rows[0] == 0) & (rows[1] == 0) & ((rows[0] == 0).sum(axis=1, keepdims=True) > 1)
-        )
+        is_item_0 = rows[0] == 0
+        is_padding = is_item_0 & (rows[1] == 0) & (is_item_0.sum(axis=1, keepdims=True) > 1)
         rows[1] = np.where(is_padding, -np.inf, rows[1])
     columns = dict(zip((ITEMS, "score"), map(_rows, rows), strict=False))
-    if max(one.ndim for one in arrays) > 1:
+    if ndim > 1:
         columns[ID] = _column(users[0]) if users else pa.array(np.arange(len(rows[0])))
     return pa.table(columns)
 
@@ -138,4 +145,4 @@ def _rows(values: np.ndarray) -> pa.Array:
 
 
 def _shapes(arrays: list[np.ndarray]) -> str:
-    return ", ".join(f"{one.dtype} of shape {one.shape}" for one in arrays) or "none"
+    return ", ".join(f"{array.dtype} of shape {array.shape}" for array in arrays) or "none"

@@ -25,7 +25,7 @@ from ..log.table import LogTable
 from .arrays import BIAS, ID
 from .history import History
 from .nested import with_the_logs_ids
-from .ranked import n_shown
+from .ranked import UNKNOWN_AND_UNSHOWN, n_shown
 from .scores import Scores
 from .training import Training
 
@@ -41,34 +41,81 @@ HistoryOf = Callable[[Sequence[str]], History | None]
 
 def read_factors(
     users: Table,
-    of_items: Table,
+    item_table: Table,
     rule: Factors,
     items: Items,
     log: LogTable,
     has_pools: bool,
     history_of: HistoryOf,
 ) -> Scores:
-    if of_items.id not in of_items.header and ID in of_items.header:
-        of_items = replace(of_items, id=ID)
-    users, column = with_the_logs_ids(users, log), of_items.header.spelling(of_items.id)
-    used, item_vectors = _vectors(of_items, lambda name: name == column)
-    of_items.use(used | {column: ITEM} | dict.fromkeys(version_column(of_items, log), "version"))
+    """Read the users' and the items' vectors, and rank each user's best items by dot product."""
+    if item_table.id not in item_table.header and ID in item_table.header:
+        item_table = replace(item_table, id=ID)
+    users = with_the_logs_ids(users, log)
+    column = item_table.header.spelling(item_table.id)
+    used, item_vectors = _vectors(item_table, lambda name: name == column)
+    versions = dict.fromkeys(version_column(item_table, log), "version")
+    item_table.use(used | {column: ITEM} | versions)
     biases = [name for name, role in used.items() if role == BIAS]
     used, user_vectors = _vectors(users, log.is_key)  # A user's bias moves all items alike.
-    names = key_columns(users, log, used, (), rule.fallback is not None)[0]
+    names, _ = key_columns(users, log, used, may_lack_keys=rule.fallback is not None)
     if user_vectors.shape[1] != item_vectors.shape[1]:
         raise ValueError(
             f"The vectors of `Factors` must be of one length, but {users.name} has "
-            f"{user_vectors.shape[1]} numbers in each and {of_items.name} has "
+            f"{user_vectors.shape[1]} numbers in each and {item_table.name} has "
             f"{item_vectors.shape[1]}"
         )
     by = f"ranked by the dot product of {user_vectors.shape[1]} factors"
     if biases:
-        bias, by = np.sum([of_items.numbers(name) for name in biases], axis=0), by + " and a bias"
-        of_items.refuse(~(np.abs(bias) <= MAX_FACTOR), biases, "a bias that is not a finite number")
-        item_vectors = np.column_stack([item_vectors, bias.astype(item_vectors.dtype)])
+        by += " and a bias"
+        item_vectors = _with_bias(item_vectors, item_table, biases)
         user_vectors = np.pad(user_vectors, ((0, 0), (0, 1)), constant_values=1)
 
+    keys, user_vectors = _by_key(users, names, user_vectors, log)
+    item = items.find(item_table, column)
+    keys, towers = _towers(keys, user_vectors, item_table, item, item_vectors, items, log)
+    n_known = towers.n_known.min()
+    if (rule.top_k or 1) > n_known:
+        raise ValueError(
+            f"`top_k` must be at most the {n_known} items of {item_table.name}, but it is "
+            f"{rule.top_k}"
+        )
+    n_lacking = len(items) - n_known
+    if n_lacking:
+        users.ledger.notes.append(
+            f"{'Up to ' if towers.n_versions > 1 else ''}{n_lacking:,} items have no vector in "
+            f"{item_table.name}, and are not ranked."
+        )
+
+    is_unknown = item < 0
+    is_shown = np.zeros(len(item), bool)
+    if has_pools:  # A pool is ranked when it is needed.
+        lists = towers.lists(1, np.zeros(len(keys), bool))
+    else:
+        depth = n_shown(rule, keys, log)
+        lists = _best_items(towers, keys, depth, history_of(names), log)
+        if is_unknown.any():
+            is_shown[is_unknown] = _could_be_shown(item_vectors[is_unknown], towers, lists, depth)
+    if is_unknown[0] and n_lacking == is_unknown.sum() and item_table.cells(0, [column]) == "0":
+        hint = ", while as many items have no vector (are these row numbers, and not ids?)"
+        item_table.refuse(is_unknown, [column], items.lacking + hint)
+    item_table.refuse(is_shown, [column], items.lacking)
+    unknown = item_table.outcome(UNKNOWN_AND_UNSHOWN, is_unknown, [column])
+    item_table.account(np.count_nonzero(item >= 0), [unknown])
+    return Scores(users.name, keys, lists, towers, order=by, training=Training.read(item_table))
+
+
+def _with_bias(vectors: np.ndarray, table: Table, biases: list[str]) -> np.ndarray:
+    """Return the vectors with the sum of the columns `biases` as one more factor."""
+    bias = np.sum([table.numbers(name) for name in biases], axis=0)
+    table.refuse(~(np.abs(bias) <= MAX_FACTOR), biases, "a bias that is not a finite number")
+    return np.column_stack([vectors, bias.astype(vectors.dtype)])
+
+
+def _by_key(
+    users: Table, names: list[str], vectors: np.ndarray, log: LogTable
+) -> tuple[Keys, np.ndarray]:
+    """Return the users' keys, with any versions, and their vectors in the order of those keys."""
     dated = version_column(users, log)
     if not names and not dated and users.n_rows > 1:
         raise ValueError(
@@ -79,62 +126,35 @@ def read_factors(
     keys, key = keys.dated(users, key, dated, log)
     refuse_duplicates(users, key, names, keys)
     users.account(len(keys))
-    item = items.find(of_items, column)
-    by_key = user_vectors[np.argsort(key)] if dated else user_vectors
-    keys, towers = _towers(keys, by_key, of_items, item, item_vectors, items, log)
-    if (rule.top_k or 1) > (n_known := towers.n_known.min()):
-        raise ValueError(
-            f"`top_k` must be at most the {n_known} items of {of_items.name}, but it is "
-            f"{rule.top_k}"
-        )
-    if n_lacking := len(items) - n_known:
-        users.ledger.notes.append(
-            f"{'Up to ' if towers.n_versions > 1 else ''}{n_lacking:,} items have no vector in "
-            f"{of_items.name}, and are not ranked."
-        )
-
-    if has_pools:  # A pool is ranked when it is needed.
-        lists = towers.lists(1, np.zeros(len(keys), bool))
-    else:
-        lists = _best_items(towers, keys, n_shown(rule, keys, log), history_of(names), log)
-    if (is_unknown := item < 0).any():
-        if is_unknown[0] and n_lacking == is_unknown.sum() and of_items.cells(0, [column]) == "0":
-            what = ", while as many items have no vector (are these row numbers, and not ids?)"
-            of_items.refuse(is_unknown, [column], items.lacking + what)
-        if not has_pools:
-            is_shown, depth = is_unknown.copy(), n_shown(rule, keys, log)
-            is_shown[is_unknown] = _could_be_shown(item_vectors[is_unknown], towers, lists, depth)
-            of_items.refuse(is_shown, [column], items.lacking)
-    what = "name an item that the catalogue lacks, and are not shown"
-    of_items.account(np.count_nonzero(item >= 0), [of_items.outcome(what, is_unknown, [column])])
-    return Scores(users.name, keys, lists, towers, order=by, training=Training.read(of_items))
+    return keys, vectors[np.argsort(key)] if dated else vectors
 
 
 def _vectors(table: Table, is_key: Callable[[str], bool]) -> tuple[dict[str, str], np.ndarray]:
-    """The roles of the columns that hold the vectors and any biases; and the vectors."""
+    """Return the roles of the columns that hold the vectors and any biases, and the vectors."""
     table.check_size(MAX_VECTOR_ROWS)
     head = table.parts[0]
     sizes = {name: vector_length(head.column(name)) for name in table.names}
-    found = {name: [name] for name, size in sizes.items() if size}
-    if not found:  # The log may hold the same factors as its context. They are still no keys.
-        found = {k: v for k, v in numbered(table.names).items() if len(v) > 1 or not is_key(v[0])}
-        found = {k: v for k, v in found.items() if not all(map(is_key, v))} or found
-    if len(found) != 1:
+    groups = {name: [name] for name, size in sizes.items() if size}
+    if not groups:  # The log may hold the same factors as its context. They are still no keys.
+        groups = {k: v for k, v in numbered(table.names).items() if len(v) > 1 or not is_key(v[0])}
+        groups = {k: v for k, v in groups.items() if not all(map(is_key, v))} or groups
+    if len(groups) != 1:
         raise ValueError(
             f"{table.name} must have one vector, as a list column or as numbered columns, but it "
-            f"has {len(found)}: its columns are {some(table.names)}"
+            f"has {len(groups)}: its columns are {some(table.names)}"
         )
-    (columns,) = found.values()
-    if size := sizes[columns[0]]:
+    (columns,) = groups.values()
+    size = sizes[columns[0]]
+    if size:
         vectors = vectors_in(table, columns[0], size)
     else:
         is_narrow = all(head.column(name).type == pa.float32() for name in columns)
-        vectors = np.stack(
-            [table.numbers(c).astype("f4" if is_narrow else "f8") for c in columns], 1
-        )
+        dtype = "f4" if is_narrow else "f8"
+        vectors = np.stack([table.numbers(name).astype(dtype) for name in columns], axis=1)
     is_bad = ~(np.abs(vectors) <= MAX_FACTOR)
     what = f"a vector that is missing, or holds other than finite numbers up to {MAX_FACTOR:g}"
-    table.refuse(is_bad.any(axis=1), [columns[0 if size else np.argmax(is_bad.any(axis=0))]], what)
+    first_bad = 0 if size else np.argmax(is_bad.any(axis=0))
+    table.refuse(is_bad.any(axis=1), [columns[first_bad]], what)
     biases = (name for name in table.names if _BIAS.fullmatch(normal(name)) and not is_key(name))
     return dict.fromkeys(biases, BIAS) | dict.fromkeys(columns, "vector"), vectors
 
@@ -144,46 +164,59 @@ def _towers(
     users: np.ndarray,
     table: Table,
     item: np.ndarray,
-    given: np.ndarray,
+    item_vectors: np.ndarray,
     items: Items,
     log: LogTable,
 ) -> tuple[Keys, Towers]:
-    """Row i of the items' `table` has the vector `given[i]`. Each of its versions is whole."""
-    column, none = table.header.spelling(table.id), np.zeros(table.n_rows, np.int32)
-    dated, version = Keys().dated(table, none, version_column(table, log), log)
-    table.refuse((item < 0) & (item.max() < 0), [column], items.lacking)
-    place, size = version.astype(np.int64) * len(items) + item, len(dated) * len(items)
+    """Return the keys and the towers, in which the items' vectors are in the catalogue's order.
+
+    Row i of the items' `table` has `item[i]` and `item_vectors[i]`. If that table has versions,
+    each replaces the last as a whole, and starts a new version of every key.
+    """
+    column = table.header.spelling(table.id)
+    no_key = np.zeros(table.n_rows, np.int32)
+    dated, version = Keys().dated(table, no_key, version_column(table, log), log)
+    if item.max() < 0:
+        table.refuse(item < 0, [column], items.lacking)
+    place = version.astype(np.int64) * len(items) + item
     refuse_duplicates(table, np.where(item < 0, -1 - np.arange(len(item)), place), [column], dated)
+    size = len(dated) * len(items)
     what = f"Holding {len(dated):,} versions of {table.name}"
-    check_memory(size * given[0].nbytes, what, "Give all items of a version one `valid_from`")
-    users = users.astype(dtype := np.result_type(users, given), copy=False)
-    vectors, known = np.zeros((size, given.shape[1]), dtype), np.zeros(size, bool)
-    vectors[place[item >= 0]], known[place[item >= 0]] = given[item >= 0], True
+    remedy = "Give all items of a version one `valid_from`"
+    check_memory(size * item_vectors[0].nbytes, what, remedy)
+    dtype = np.result_type(users, item_vectors)
+    users = users.astype(dtype, copy=False)
+    vectors = np.zeros((size, item_vectors.shape[1]), dtype)
+    vectors[place[item >= 0]] = item_vectors[item >= 0]
+    known = np.zeros(size, bool)
+    known[place[item >= 0]] = True
     if dated.versions is None:
         return keys, Towers(users, vectors, known)
-    keys, old, version = keys.crossed(dated.versions.times)
-    return keys, Towers(users[old], vectors, known, version, len(dated))
+    keys, old_key, version = keys.crossed(dated.versions.times)
+    return keys, Towers(users[old_key], vectors, known, version, len(dated))
 
 
 def _could_be_shown(vectors: np.ndarray, towers: Towers, lists: Lists, depth: float) -> np.ndarray:
-    """Of items that are not in the catalogue: whether each would be among some user's best."""
+    """Return whether an item with each of these vectors would be among some user's `depth` best."""
     if math.isinf(depth) or lists.scores is None:
         return np.ones(len(vectors), bool)
-    last, found = np.flatnonzero(lists.ranks == depth - 1), np.zeros(len(vectors), bool)
+    last = np.flatnonzero(lists.ranks == depth - 1)
     users = towers.users[lists.starts.searchsorted(last, "right") - 1]
+    is_shown = np.zeros(len(vectors), bool)
     for rows in slices(len(users), 2**22 // len(vectors)):
-        found |= (users[rows] @ vectors.T > lists.scores[last[rows], None]).any(axis=0)
-    return found
+        is_shown |= (users[rows] @ vectors.T > lists.scores[last[rows], None]).any(axis=0)
+    return is_shown
 
 
 def _best_items(
     towers: Towers, keys: Keys, depth: float, history: History | None, log: LogTable
 ) -> Lists:
-    """Of the catalogue, for the users that the log has: as many more as each may pass over."""
+    """Rank the best items for each user in the log, and as many more as that user may pass over."""
     n_skipped = np.full(len(keys) + 2, -1)  # Rounds with no key go to the last two.
     needs_time = keys.versions is not None or bool(history and history.needs_time)
     for _, batch in log.table.batches():
-        key = keys.find(batch, time := log.times(batch) if needs_time else None)
+        time = log.times(batch) if needs_time else None
+        key = keys.find(batch, time)
         if history is None:
             n_skipped[key] = 0
         else:

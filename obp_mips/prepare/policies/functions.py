@@ -6,8 +6,8 @@ It is asked once for each distinct context, about the items of that context's po
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,15 +35,13 @@ def is_function(source: Any) -> bool:
 
 
 def with_context_numbers(log: LogTable) -> LogTable:
-    """With a column `CONTEXT` that is worked out when it is first needed."""
+    """Return the log with a column `CONTEXT`, which is worked out when it is first needed."""
     numbers = Contexts(log)
 
     def column(first: int, n_rows: int) -> pa.Array:
         return pa.array(numbers.of_round[first : first + n_rows])
 
-    pairs = zip(log.table.parts, log.table.starts, strict=False)
-    parts = [p.with_columns({CONTEXT: partial(column, at, p.n_rows)}, False) for p, at in pairs]
-    return replace(log, table=replace(log.table, parts=parts))
+    return log.with_lazy_column(CONTEXT, column, is_listed=False)
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Contexts:
 
     @property
     def keys(self) -> list[str]:
-        """The users' table follows from these."""
+        """The columns that make a context. Those of the users' table follow from them."""
         log = self.log
         names = [*log.whose(), *log.user_keys, *log.context]
         return list(dict.fromkeys(map(log.table.header.spelling, names)))
@@ -68,7 +66,7 @@ class Contexts:
 
 @dataclass(frozen=True)
 class Caller:
-    """Its `log` has the column `CONTEXT`."""
+    """Calls the user's functions on pairs of a context and an item. Its `log` has `CONTEXT`."""
 
     log: LogTable
     items: Items
@@ -86,19 +84,20 @@ class Caller:
 
     @cached_property
     def _frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Of the contexts, and of the items. A name that both have gets "_item" in the second."""
-        names, table = [*Contexts(self.log).keys, *self.log.user_columns], self.items.table
+        """A frame of the contexts and one of the items, where a name in both ends in "_item"."""
+        names = [*Contexts(self.log).keys, *self.log.user_columns]
         contexts = {name: typed(self._firsts, name).to_pandas() for name in names}
-        described = {}
+        table = self.items.table
+        items = {}
         for name in table.names:
             label = self.log.roles.action if is_among(name, [table.id]) else name
-            described[f"{label}_item" if label in contexts else label] = typed(
-                table, name
-            ).to_pandas()
-        return pd.DataFrame(contexts, range(self._firsts.n_rows)), pd.DataFrame(described)
+            if label in contexts:
+                label += "_item"
+            items[label] = typed(table, name).to_pandas()
+        return pd.DataFrame(contexts, range(self._firsts.n_rows)), pd.DataFrame(items)
 
     def _pairs(self, name: str, has_pools: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The context and the item of each row to score."""
+        """Return the context and the item of each row to score."""
         n_contexts, n_items = int(self._context.max()) + 1, len(self.items)
         if self.pools is None or not has_pools:
             _check_size(name, n_contexts * n_items, "Give each request's `pool`, or less `context`")
@@ -112,7 +111,10 @@ class Caller:
         return np.divmod(pd.unique(pairs + sets.packed().items), n_items)
 
     def scores(self, function: Callable, name: str, action: str, has_pools: bool) -> pa.Table:
-        """Its keys are the log's own, unless those hold a context that can be no key."""
+        """Call the function on every pair, and return a table of the keys, items and scores.
+
+        The keys are the log's own columns, or `CONTEXT` if there is context or an empty key.
+        """
         phase(f"calling {name}")
         context, item = self._pairs(name, has_pools)
         scores = np.empty(len(item))
@@ -137,31 +139,34 @@ def _check_size(name: str, n_pairs: int, remedy: str) -> None:
 
 
 def _called(function: Callable, frame: pd.DataFrame, name: str) -> np.ndarray:
-    n_rows, given = len(frame), frame.copy()
+    """Return the function's score for each row of the frame, checked and in the frame's order."""
+    n_rows = len(frame)
+    argument = frame.copy()
     try:
-        result = function(given)
-        found = np.asarray(result, np.float64)
+        result = function(argument)
+        scores = np.asarray(result, np.float64)
     except (Exception, SystemExit) as error:
         raise ValueError(
             f"The function of {name} failed on {n_rows:,} rows with the columns {list(frame)}: "
             f"{type(error).__name__}: {error}"
         ) from error
     rule = f"The function of {name} must return one finite number for each of its {n_rows:,} rows"
-    if found.shape not in ((n_rows,), (n_rows, 1)):
-        hint = ". Of `predict_proba`, take `[:, 1]`" * (found.shape == (n_rows, 2))
-        raise ValueError(f"{rule}, but it returned the shape {found.shape}{hint}")
-    indexed = result if isinstance(result, pd.Series | pd.DataFrame) else given
-    found = _in_order(found.ravel(), indexed.index.get_level_values(-1))
-    if len(bad := np.flatnonzero(~np.isfinite(found))):
+    if scores.shape not in ((n_rows,), (n_rows, 1)):
+        hint = ". Of `predict_proba`, take `[:, 1]`" if scores.shape == (n_rows, 2) else ""
+        raise ValueError(f"{rule}, but it returned the shape {scores.shape}{hint}")
+    indexed = result if isinstance(result, pd.Series | pd.DataFrame) else argument
+    scores = _in_order(scores.ravel(), indexed.index.get_level_values(-1))
+    bad = np.flatnonzero(~np.isfinite(scores))
+    if len(bad):
         raise ValueError(
-            f"{rule}, but it returned {len(bad):,} that are not finite, such as {found[bad[0]]} "
+            f"{rule}, but it returned {len(bad):,} that are not finite, such as {scores[bad[0]]} "
             f"for {frame.iloc[bad[:1], :5].to_dict('records')[0]}"
         )
-    return found
+    return scores
 
 
 def _in_order(scores: np.ndarray, index: pd.Index) -> np.ndarray:
-    """A function may sort or group its rows. Their index then still tells which is which."""
+    """Put the scores back in order by their `index`, as a function may sort or group its rows."""
     is_of_rows = index.name is None and pd.api.types.is_integer_dtype(index)
     if is_of_rows and np.array_equal(np.sort(index), np.arange(len(scores))):
         return scores[np.argsort(index)]

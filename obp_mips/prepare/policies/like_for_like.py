@@ -25,18 +25,20 @@ MAX_LOG_RATIO = 30.0
 def twin_of(
     candidate: PolicyTable, production: PolicyTable, items: Items, log: LogTable
 ) -> PolicyTable | None:
-    """None if it explores as production does, or if it is not known how either does."""
-    (scores, rule), (of_production, wanted) = candidate.stated[0], production.stated[0]
-    is_ranker = of_production.lists is not None
-    if scores.is_uniform or of_production.is_uniform or not (is_ranker or wanted.epsilon):
+    """Return the twin, or None if the two explore alike or it is not known how either explores."""
+    scores, rule = candidate.stated[0]
+    production_scores, wanted = production.stated[0]
+    is_ranker = production_scores.lists is not None
+    if scores.is_uniform or production_scores.is_uniform or not (is_ranker or wanted.epsilon):
         return None
     twin = replace(rule, epsilon=wanted.epsilon, explore_slots=wanted.explore_slots, fallback=None)
-    if can_draw := is_ranker and _can_draw(scores, wanted, production.policy.n_slots):
+    can_draw = is_ranker and _can_draw(scores, wanted, production.policy.n_slots)
+    if can_draw:
         twin = replace(twin, top_k=wanted.top_k, temperature=wanted.temperature)
     if _exploration(twin) == _exploration(rule):
         return None
     if can_draw and wanted.temperature:
-        ratio = _relative_scale(scores, of_production, wanted.temperature, wanted.top_k)
+        ratio = _relative_scale(scores, production_scores, wanted.temperature, wanted.top_k)
         twin = replace(twin, temperature=wanted.temperature * ratio)
     stated = [(scores, replace(twin, distinct=wanted.distinct)), *candidate.stated[1:]]
     try:
@@ -51,7 +53,7 @@ def _exploration(rule: Ranked | Factors) -> tuple:
 
 
 def _can_draw(scores: Scores, rule: Ranked | Factors, n_slots: int) -> bool:
-    """Whether it has the ranks and the scores that the rule's `top_k` and `temperature` need."""
+    """Whether `scores` has the ranks and values that the rule's `top_k` and `temperature` need."""
     if scores.lists is None or scores.towers is not None:
         return scores.towers is not None
     is_long = np.diff(scores.lists.starts).min() >= max(rule.top_k or 1, n_slots)
@@ -59,43 +61,43 @@ def _can_draw(scores: Scores, rule: Ranked | Factors, n_slots: int) -> bool:
 
 
 def _relative_scale(
-    scores: Scores, of_production: Scores, temperature: float, top_k: int | None
+    scores: Scores, production_scores: Scores, temperature: float, top_k: int | None
 ) -> float:
-    """The factor on the temperature that gives a softmax of `scores` production's mean entropy.
+    """Return the factor on the temperature that gives `scores` production's mean softmax entropy.
 
     Models score on scales of their own, such as logits or probabilities.
     """
-    candidate, theirs = _sampled_lists(scores), _sampled_lists(of_production)
-    length = min(
-        top_k or np.inf, *(np.median(list(map(len, lists))) for lists in (candidate, theirs))
-    )
+    candidate, production = _sampled_lists(scores), _sampled_lists(production_scores)
+    medians = [np.median(list(map(len, lists))) for lists in (candidate, production)]
+    length = min(top_k or np.inf, *medians)
 
     def entropy(lists: list[np.ndarray], log_ratio: float) -> float:
         scale = temperature * np.exp(log_ratio)
-        return float(np.mean([entr(softmax(one[: int(length)] / scale)).sum() for one in lists]))
+        return float(np.mean([entr(softmax(row[: int(length)] / scale)).sum() for row in lists]))
 
     def excess(log_ratio: float) -> float:
         return entropy(candidate, log_ratio) - wanted
 
-    wanted = entropy(theirs, 0)
+    wanted = entropy(production, 0)
     if not excess(-MAX_LOG_RATIO) < 0 < excess(MAX_LOG_RATIO):  # The scores are mostly ties.
         return 1.0
-    return float(f"{np.exp(brentq(excess, -MAX_LOG_RATIO, MAX_LOG_RATIO, xtol=1e-5)):.3g}")
+    ratio = np.exp(brentq(excess, -MAX_LOG_RATIO, MAX_LOG_RATIO, xtol=1e-5))
+    return float(f"{ratio:.3g}")
 
 
 def _sampled_lists(scores: Scores) -> list[np.ndarray]:
-    """Some keys' scores, from the best. The order of the table's rows plays no part."""
+    """Return some keys' scores, in descending order. The order of the rows plays no part."""
 
     def evenly(keys: np.ndarray, by: np.ndarray) -> np.ndarray:
         return keys[np.argsort(by)][:: 1 + len(keys) // SAMPLED_LISTS]
 
     if (towers := scores.towers) is not None:
         keys = evenly(np.arange(len(towers.users)), np.linalg.norm(towers.users, axis=1))
-        found = [towers.all_scores(key[None], 1)[0] for key in keys]
+        rows = [towers.all_scores(key[None], 1)[0] for key in keys]
     else:
         lists = scores.lists
         assert lists is not None and lists.scores is not None
         keys = np.flatnonzero(np.diff(lists.starts))
         keys = evenly(keys, np.maximum.reduceat(lists.scores, lists.starts[keys]))
-        found = [lists.scores[lists.starts[key] : lists.starts[key + 1]] for key in keys]
-    return [-np.sort(-one[np.isfinite(one)].astype(float)) for one in found]
+        rows = [lists.scores[lists.starts[key] : lists.starts[key + 1]] for key in keys]
+    return [-np.sort(-row[np.isfinite(row)].astype(float)) for row in rows]

@@ -35,20 +35,28 @@ _OF_RECORDS = r"^\s*[\[(]\s*(\w*[\[({])|^\s*\{[^:]*:"
 
 
 def ordering(header: Header, log: LogTable) -> dict[str, str]:
-    """The columns that rank a table's items, by their role. A smaller distance is better."""
-    found = {role: header.spelling(role) for role in (RANK, SCORE) if role in header}
+    """Return the columns that rank a table's items, by their role. A smaller distance is better."""
+    order = {role: header.spelling(role) for role in (RANK, SCORE) if role in header}
     for role, pattern in ORDER_NAMES.items():
+        is_outranked = (role == DISTANCE and SCORE in order) or (role == RANK and SCORE in header)
+        if role in order or is_outranked:
+            continue
         alike = [name for name in header.names if re.fullmatch(pattern, normal(name))]
-        alike = [name for name in alike if not log.is_key(name)] or ([] if found else alike)
-        is_outranked = (role == DISTANCE and SCORE in found) or (role == RANK and SCORE in header)
-        if role not in found and not is_outranked and len(alike) == 1:
-            found |= {} if log.is_declared(alike[0]) else {role: alike[0]}
-    return found
+        not_keys = [name for name in alike if not log.is_key(name)]
+        if not_keys or order:  # One that the log has too is a last resort.
+            alike = not_keys
+        if len(alike) == 1 and not log.is_declared(alike[0]):
+            order[role] = alike[0]
+    return order
 
 
 def with_the_logs_ids(table: Table, log: LogTable) -> Table:
-    """Spark calls the user "id", and LensKit calls the two "user" and "item"."""
-    names, user = table.header.names, log.whose(log.user_keys)
+    """Return the table with its user and item ids under the log's names.
+
+    Spark calls the user "id", and LensKit calls the two "user" and "item".
+    """
+    names = table.header.names
+    user = log.whose(log.user_keys)
     if any(name in table.header for name in user) or normal(table.id) == ID:
         return table
     if ID in table.header:
@@ -60,11 +68,8 @@ def with_the_logs_ids(table: Table, log: LogTable) -> Table:
         return table.renamed(ID, user[0]) if len(user) == 1 else table
     for wanted in (*user[:1], table.id):
         short = [name for name in names if normal(name) + ID == normal(wanted)]
-        if (
-            short
-            and wanted not in table.header
-            and (is_person(wanted) or ITEM_ID.match(normal(wanted)))
-        ):
+        is_usual = is_person(wanted) or ITEM_ID.match(normal(wanted))
+        if short and is_usual and wanted not in table.header:
             table = table.renamed(short[0], wanted)
     return table
 
@@ -75,22 +80,26 @@ def is_nested(cells: pa.Array) -> bool:
 
 
 def unnested(table: Table, log: LogTable) -> Table:
-    """The table itself, unless its items are in lists. A list with no scores is in order."""
+    """Return the table with a row for each item. A list with no scores is ranked by its order."""
     first = replace(table, parts=table.parts[:1])
     ranked = [*ordering(table.header, log).values(), *filter(table.header.has_one, [PROBABILITY])]
     if ranked and not is_nested(first.column(ranked[0])):
         return table
     table = _without_envelopes(table, log)
     names = [name for name in table.names if not log.is_key(name)]
-    if not (nested := [name for name in names if is_nested(table.parts[0].column(name))]):
+    nested = [name for name in names if is_nested(table.parts[0].column(name))]
+    if not nested:
         return table
-    parts, n_bytes, is_empty = [], 0, []
+    parts, is_empty = [], []
+    n_bytes = 0
     for part in table.parts:
         columns, sizes = _flat(part, nested, table, log)
-        check_held(table.name, n_bytes := n_bytes + sum(cells.nbytes for cells in columns.values()))
+        n_bytes += sum(cells.nbytes for cells in columns.values())
+        check_held(table.name, n_bytes)
         flat = Part.of(part.header.owner, columns, ".")
         flat.header.training = part.header.training
-        parts.append(replace(flat, place=part.take(np.repeat(np.arange(len(sizes)), sizes)).place))
+        parent = np.repeat(np.arange(len(sizes)), sizes)
+        parts.append(replace(flat, place=part.take(parent).place))
         is_empty.append(sizes == 0)
     empty = table.outcome("have an empty list", np.concatenate(is_empty))
     table.account(table.n_rows - empty.rows, [empty])
@@ -98,7 +107,7 @@ def unnested(table: Table, log: LogTable) -> Table:
 
 
 def _without_envelopes(table: Table, log: LogTable) -> Table:
-    """A service may answer with a record around the user, and another around the list."""
+    """Open the records that a service may put around the user or the list into their fields."""
 
     def fields(cells: pa.Array) -> dict[str, pa.Array]:
         if is_text(cells):
@@ -106,37 +115,39 @@ def _without_envelopes(table: Table, log: LogTable) -> Table:
         return dict(zip((field.name for field in cells.type), cells.flatten(), strict=True))
 
     for name in table.names:
-        first, inner = table.parts[0].column(name).drop_null()[:1], {}
-        if pa.types.is_struct(first.type) or (
-            is_text(first) and str(first.to_pylist())[2:4] == '{"'
-        ):
+        first = table.parts[0].column(name).drop_null()[:1]
+        is_json_record = is_text(first) and str(first.to_pylist())[2:4] == '{"'
+        inner = {}
+        if pa.types.is_struct(first.type) or is_json_record:
             with suppress(ValueError, pa.ArrowException):
                 inner = fields(first)
         if any(log.is_key(key) or pa.types.is_list(cells.type) for key, cells in inner.items()):
-            table = replace(
-                table, parts=[p.replaced(name, fields(p.column(name))) for p in table.parts]
-            )
+            parts = [part.replaced(name, fields(part.column(name))) for part in table.parts]
+            table = replace(table, parts=parts)
     return table
 
 
 def _flat(
     part: Part, nested: list[str], table: Table, log: LogTable
 ) -> tuple[dict[str, pa.Array], np.ndarray]:
-    """The columns with a row for each item, and the length of each list."""
+    """Return the part's columns with a row for each item, and the length of each list."""
     lists = {name: _lists(part.column(name), table.name) for name in nested}
     size = lengths(lists[nested[0]])
     for name in nested:
-        if (differs := lengths(lists[name]) != size).any():
+        differs = lengths(lists[name]) != size
+        if differs.any():
             raise ValueError(
                 f"{table.name} must have lists of one length in {nested[0]!r} and {name!r}, but "
                 f"they differ in {part.place(int(np.argmax(differs)))}"
             )
     inner = dict(pair for name, cells in lists.items() for pair in _fields(name, cells.flatten()))
-    parent, item = np.repeat(np.arange(part.n_rows), size), _items_among(inner, table, log)
+    item = _items_among(inner, table, log)
+    parent = np.repeat(np.arange(part.n_rows), size)
     columns = {name: part.column(name).take(parent) for name in table.names if name not in nested}
     columns |= {table.id if name == item else name: cells for name, cells in inner.items()}
     header = Header(table.name, list(columns))
-    if SCORE in (order := ordering(header, log)) and RANK not in order:
+    order = ordering(header, log)
+    if SCORE in order and RANK not in order:
         steps = np.diff(as_numbers(columns[order[SCORE]], ".").clip(-1e30))[np.diff(parent) == 0]
         if (steps > 0).any() and not (steps < 0).any():
             text = (
@@ -150,9 +161,11 @@ def _flat(
 
 
 def _items_among(columns: dict[str, pa.Array], table: Table, log: LogTable) -> str:
+    """Return which of the unnested columns holds the items."""
     header = Header(table.name, list(columns))
-    for name in (name for name in (table.id, table.id + "s") if name in header):
-        return header.spelling(name)
+    for name in (table.id, table.id + "s"):
+        if name in header:
+            return header.spelling(name)
     numbers = [*ordering(header, log).values(), PROBABILITY]
     others = [name for name in columns if name not in numbers]
     if len(others) > 1:
@@ -163,18 +176,21 @@ def _items_among(columns: dict[str, pa.Array], table: Table, log: LogTable) -> s
 
 
 def _fields(name: str, entries: pa.Array) -> Iterator[tuple[str, pa.Array]]:
-    """An entry is a value, a record, or a pair of an item and its score."""
+    """Yield the columns in a list's entries, which are values, records or (item, score) pairs."""
     if pa.types.is_struct(entries.type):
         names = [field.name for field in entries.type]
-        names = [name, SCORE] if names in (["key", "value"], ["_1", "_2"]) else names
+        if names in (["key", "value"], ["_1", "_2"]):
+            names = [name, SCORE]
         yield from zip(names, entries.flatten(), strict=True)
     elif entries.type.num_fields and pc.min(pc.list_value_length(entries)).as_py() == 2:
-        yield from ((label, pc.list_element(entries, k)) for k, label in enumerate((name, SCORE)))
+        yield name, pc.list_element(entries, 0)
+        yield SCORE, pc.list_element(entries, 1)
     else:
         yield name, entries
 
 
 def _lists(cells: pa.Array, owner: str) -> pa.Array:
+    """Return a column of lists, maps, records or their text as an array of lists."""
     if pa.types.is_map(cells.type):
         return pa.ListArray.from_arrays(cells.offsets, cells.values)
     rows: list[list | dict]
@@ -184,11 +200,14 @@ def _lists(cells: pa.Array, owner: str) -> pa.Array:
         rows = [_parsed(text, owner) for text in without_types(as_text(cells)).to_pylist()]
     else:
         return lists_in(cells)
-    pairs = (
-        [p for p in row.items() if p[1] is not None] if isinstance(row, dict) else row
-        for row in rows
-    )
-    return pa.array([[_record(entry) for entry in row] for row in pairs])
+    return pa.array([_records(row) for row in rows])
+
+
+def _records(row: list | dict) -> list[dict[str, str | None]]:
+    """Return a row's entries as records of text. A dict has an entry for each item with a score."""
+    if isinstance(row, dict):
+        row = [(item, score) for item, score in row.items() if score is not None]
+    return [_record(entry) for entry in row]
 
 
 def _record(entry: dict | tuple) -> dict[str, str | None]:
@@ -197,7 +216,7 @@ def _record(entry: dict | tuple) -> dict[str, str | None]:
 
 
 def _parsed(text: str | None, owner: str) -> list | dict:
-    """NumPy prints an array of records or of pairs with no commas."""
+    """Parse a list or a dict in JSON, or as Python prints it, or as NumPy does with no commas."""
     text = re.sub(r"array\((\[[^\]\[]*\])[^()]*\)", r"\1", text or "[]")
     text = re.sub(r"([\])}])\s+([\[({])", r"\1, \2", text)
     for parse in (json.loads, ast.literal_eval):

@@ -58,7 +58,7 @@ class Pools:
 def read_pools(
     source: Any, action: str, reader: Reader, items: Items, log: LogTable, rows: Table
 ) -> Pools:
-    """`rows` is the log with its lists whole."""
+    """Read the pools from a table, or from a column of `rows`, the log before it was unnested."""
     if isinstance(source, str) and source in rows.header and not os.path.isfile(source):
         return _of_column(rows.header.spelling(source), items, log, rows)
     if isinstance(source, str) and source.isidentifier() and not os.path.exists(source):
@@ -67,24 +67,25 @@ def read_pools(
 
 
 def _of_lists(table: Table, column: str, items: Items) -> ItemSets:
-    """Each row's items, with any repeats. An empty cell in a list is padding."""
+    """Return each row's items, with any repeats. An empty cell in a list is padding."""
     lists = lists_in(table.column(column))
-    starts, ids = np.append(0, lengths(lists).cumsum()), lists.flatten()
+    starts = np.append(0, lengths(lists).cumsum())
+    ids = lists.flatten()
     if ids.null_count:
-        starts, ids = np.append(0, mask(ids.is_valid()).cumsum())[starts], ids.drop_null()
+        starts = np.append(0, mask(ids.is_valid()).cumsum())[starts]
+        ids = ids.drop_null()
     numbers = items.ids.find(ids).astype(np.int32, copy=False)
     if numbers.min(initial=0) < 0:
-        lost = np.flatnonzero(numbers < 0)
-        is_bad = np.isin(np.arange(table.n_rows), starts.searchsorted(lost, "right") - 1)
-        shown = [
-            p.replaced(column, {column: pa.repeat(ids[lost[0]], p.n_rows)}) for p in table.parts
-        ]
-        table.with_parts(shown).refuse(is_bad, [column], items.lacking)
+        unknown = np.flatnonzero(numbers < 0)
+        is_bad = np.isin(np.arange(table.n_rows), starts.searchsorted(unknown, "right") - 1)
+        example = ids[unknown[0]]  # The error quotes this id, and not the whole list.
+        parts = [p.replaced(column, {column: pa.repeat(example, p.n_rows)}) for p in table.parts]
+        table.with_parts(parts).refuse(is_bad, [column], items.lacking)
     return ItemSets.of(starts, numbers)
 
 
 def _of_column(column: str, items: Items, log: LogTable, rows: Table) -> Pools:
-    """Equal pools, such as those of one request's slots, are kept once."""
+    """Read the pools from a column of the log. Equal ones, as in one request, are kept once."""
 
     def of_batch(batch: Table) -> tuple[ItemSets, np.ndarray, np.ndarray]:
         sets = _of_lists(batch, column, items)
@@ -95,15 +96,16 @@ def _of_column(column: str, items: Items, log: LogTable, rows: Table) -> Pools:
         return _without_repeats(distinct, len(items)).packed(), hashes, pool.astype(np.int32)
 
     rows.use({column: "pool"})
-    sets, hashes, pools = zip(*side_by_side(of_batch, [b for _, b in rows.batches()]), strict=True)
+    batches = [batch for _, batch in rows.batches()]
+    sets, hashes, local_pools = zip(*side_by_side(of_batch, batches), strict=True)
+    # Each batch numbered its own pools. These are their numbers in the whole log.
     number, distinct = pd.factorize(np.concatenate(hashes))
-    numbers = np.split(number.astype(np.int32), np.cumsum([len(one) for one in hashes])[:-1])
-    of_round = np.concatenate([each[pool] for each, pool in zip(numbers, pools, strict=True)])
-    found = _joined(sets, rows.name).take(representatives(number, len(distinct)))
-    rows.ledger.notes.append(
-        f"Each round's pool is its list in column {column!r}, of {_sizes(found)}."
-    )
-    return Pools(f"column {column!r}", _with_none(found), rows, column, of_round=of_round)
+    by_batch = np.split(number.astype(np.int32), np.cumsum(list(map(len, hashes)))[:-1])
+    of_round = np.concatenate([n[pool] for n, pool in zip(by_batch, local_pools, strict=True)])
+    pools = _joined(sets, rows.name).take(representatives(number, len(distinct)))
+    note = f"Each round's pool is its list in column {column!r}, of {_sizes(pools)}."
+    rows.ledger.notes.append(note)
+    return Pools(f"column {column!r}", _with_empty(pools), rows, column, of_round=of_round)
 
 
 def _of_table(table: Table, items: Items, log: LogTable) -> Pools:
@@ -115,42 +117,55 @@ def _of_table(table: Table, items: Items, log: LogTable) -> Pools:
         batches = [batch for _, batch in table.batches()]
         runs = _joined(side_by_side(lambda b: _of_lists(b, column, items), batches), table.name)
         heads = table
-    else:  # The rows of one pool usually lie together, so only the first of each run is looked up.
-        check_held(f"The pools in {table.name}", 4 * table.n_rows)
-        item = items.find(table, column).astype(np.int32, copy=False)
-        table.refuse(item < 0, [column], items.lacking)
-        is_head = table.over_parts(lambda part: _starts_a_run(part, [*names, *dated]))
-        runs, heads = (
-            ItemSets.of(np.append(np.flatnonzero(is_head), len(item)), item),
-            table.filter(is_head),
-        )
+    else:
+        runs, heads = _runs(table, column, [*names, *dated], items)
     keys, key = Keys.of_rows(heads, names)
     keys, key = keys.dated(heads, key, dated, log)
-
-    is_first = changes(key)  # A pool may lie across two parts.
-    runs = ItemSets.of(np.append(runs.start[is_first], len(runs.items)), runs.items)
-    members, starts = group(key[is_first], len(keys))
-    runs = runs.take(members)
-    if len(runs) > len(keys):
-        runs = ItemSets.of(np.append(0, runs.counts.cumsum())[starts], runs.packed().items)
+    runs = _merged_by_key(runs, key, len(keys))
     pools = _without_repeats(runs, len(items))
 
     per = f"one for each {' and '.join(map(repr, names))}" if names else "one for all rounds"
-    per += f", from its {dated[0]!r} until the next" if keys.versions else ""
+    if keys.versions:
+        per += f", from its {dated[0]!r} until the next"
     table.ledger.notes.append(f"The pools in {table.name} are {per}, of {_sizes(pools)}.")
-    n_kept, n_repeats = int(pools.counts.sum()), int(runs.counts.sum() - pools.counts.sum())
+    n_kept = int(pools.counts.sum())
+    n_repeats = int(runs.counts.sum()) - n_kept
     if are_lists:
         table.account(table.n_rows)
     if n_repeats or not are_lists:
         repeats = Outcome("name an item that is already in its pool", n_repeats)
         replace(table, is_unnested=are_lists).account(n_kept, [repeats])
-    return Pools(table.name, _with_none(pools), table, column, are_lists, dated, keys)
+    sets = _with_empty(pools)
+    return Pools(table.name, sets, table, column, has_lists=are_lists, dated=dated, keys=keys)
+
+
+def _runs(table: Table, column: str, names: list[str], items: Items) -> tuple[ItemSets, Table]:
+    """Return the items of each run of rows that agree in `names`, and the first row of each.
+
+    The rows of one pool usually lie together, so only those first rows need to be looked up.
+    """
+    check_held(f"The pools in {table.name}", 4 * table.n_rows)
+    item = items.find(table, column).astype(np.int32, copy=False)
+    table.refuse(item < 0, [column], items.lacking)
+    is_head = table.over_parts(lambda part: _starts_a_run(part, names))
+    return ItemSets.of(np.append(np.flatnonzero(is_head), len(item)), item), table.filter(is_head)
+
+
+def _merged_by_key(runs: ItemSets, key: np.ndarray, n_keys: int) -> ItemSets:
+    """Return one set for each key, with the items of all of its runs."""
+    is_first = changes(key)  # A pool may lie across two parts.
+    runs = ItemSets.of(np.append(runs.start[is_first], len(runs.items)), runs.items)
+    members, starts = group(key[is_first], n_keys)
+    runs = runs.take(members)
+    if len(runs) > n_keys:
+        return ItemSets.of(np.append(0, runs.counts.cumsum())[starts], runs.packed().items)
+    return runs
 
 
 def _keys_of(
     table: Table, column: str, are_lists: bool, items: Items, log: LogTable
 ) -> tuple[list[str], list[str]]:
-    """The key columns, and that of the time from which each pool holds, if there is one."""
+    """Return the key columns, and that of the time from which each pool holds, if there is one."""
     of_item = [RANK, SCORE, PROBABILITY, log.position]
     used = {name: UNUSED for name in table.header.names if is_among(name, of_item)}
     used[column] = "items" if are_lists else ITEM
@@ -181,7 +196,7 @@ def _starts_a_run(part: Part, names: list[str]) -> np.ndarray:
 
 
 def _items_column(table: Table) -> tuple[str, bool]:
-    """The item id or, failing that, the one column of lists; and whether it holds lists."""
+    """Return the item id or else the table's only column of lists, and whether it holds lists."""
     head = table.head(100)
     if table.id in table.header:  # An item's own id may hold a bar.
         return table.id, as_lists(head.column(table.id)) is not None
@@ -195,20 +210,19 @@ def _items_column(table: Table) -> tuple[str, bool]:
 def _joined(parts: Sequence[ItemSets], name: str) -> ItemSets:
     counts = np.concatenate([part.counts for part in parts])
     check_held(f"The pools in {name}", 4 * int(counts.sum()))
-    return ItemSets.of(
-        np.append(0, counts.cumsum()), np.concatenate([part.items for part in parts])
-    )
+    items = np.concatenate([part.items for part in parts])
+    return ItemSets.of(np.append(0, counts.cumsum()), items)
 
 
 def _without_repeats(sets: ItemSets, n_items: int) -> ItemSets:
-    """The same sets, each in ascending order. Their array is reused if it may be."""
+    """Return each set's distinct items in ascending order. A writeable array is sorted in place."""
     items = sets.items if sets.items.flags.writeable else sets.items.copy()
     stop = sets.stop.copy()
 
     def sort(rows: slice) -> None:
-        few = sets.take(rows).packed()
-        entries = np.ones(len(few.items), bool), few.items, np.append(0, few.stop)
-        matrix = sparse.csr_matrix(entries, (len(few), n_items))
+        block = sets.take(rows).packed()
+        entries = np.ones(len(block.items), bool), block.items, np.append(0, block.stop)
+        matrix = sparse.csr_matrix(entries, (len(block), n_items))
         if not matrix.has_canonical_format:
             matrix.sum_duplicates()
             stop[rows] = sets.start[rows] + np.diff(matrix.indptr)
@@ -218,7 +232,7 @@ def _without_repeats(sets: ItemSets, n_items: int) -> ItemSets:
     return ItemSets(sets.start, stop, items)
 
 
-def _with_none(sets: ItemSets) -> ItemSets:
+def _with_empty(sets: ItemSets) -> ItemSets:
     return ItemSets(np.append(sets.start, 0), np.append(sets.stop, 0), sets.items)
 
 
@@ -228,7 +242,7 @@ def _sizes(sets: ItemSets) -> str:
 
 
 def _hashes(sets: ItemSets) -> np.ndarray:
-    """Of each set, in whatever order it is."""
+    """Return a hash of each set that does not depend on the order of its items."""
     of_item = uniforms(np.arange(sets.items.max(initial=0) + 1), 0, "pools").view(np.uint64)
     totals = np.zeros(len(sets.items) + 1, np.uint64)
     np.cumsum(of_item[sets.items], out=totals[1:])

@@ -43,20 +43,22 @@ class PredictionTable:
 
 
 def read_predictions(source: Any, reader: Reader, caller: Caller) -> PredictionTable:
-    log, items, pools, action = caller.log, caller.items, caller.pools, caller.log.roles.action
+    log, items, pools = caller.log, caller.items, caller.pools
+    action = log.roles.action
     if isinstance(source, str) and not os.path.exists(source):
         if pools is not None and source in pools.table.header:
             return _of_pools(pools, source, items, log)
         if source.isidentifier():
-            found = pools.table.header.lacks(source) if pools else f"there is no file {source!r}"
-            raise ValueError(f"`{NAME}` must be a table or a column of the `pool`, but {found}")
+            why = pools.table.header.lacks(source) if pools else f"there is no file {source!r}"
+            raise ValueError(f"`{NAME}` must be a table or a column of the `pool`, but {why}")
     if is_function(source):
         source = caller.scores(source, NAME, action, has_pools=True)
     table = reader.open(source, NAME, [action])
     table.check_size(MAX_POLICY_ROWS)
     column = _column_of(table, log)
     used = {table.id: ITEM, column: PREDICTION}
-    keys, key = Keys.of_rows(table, key_columns(table, log, used, items.described, True)[0])
+    names, _ = key_columns(table, log, used, items.described, may_lack_keys=True)
+    keys, key = Keys.of_rows(table, names)
     keys, key = keys.dated(table, key, version_column(table, log), log)
     item, values = items.find(table, table.id), table.numbers(column)
     table.refuse(~np.isfinite(values), [column], "a prediction that is not a finite number")
@@ -68,12 +70,13 @@ def read_predictions(source: Any, reader: Reader, caller: Caller) -> PredictionT
 
 
 def _column_of(table: Table, log: LogTable) -> str:
-    """One called so, or one that is named like a score, or else the only one with no other use."""
+    """Find the predictions: in `PREDICTION`, a column named like a score, or the only one left."""
     table.require([table.id])
     others = split_header(table, [table.id, *version_column(table, log)], log)[1]
     if PREDICTION in table.header:
         return table.header.spelling(PREDICTION)
-    if column := ordering(table.header, log).get(SCORE, others[0] if len(others) == 1 else None):
+    only_other = others[0] if len(others) == 1 else None
+    if column := ordering(table.header, log).get(SCORE, only_other):
         return column
     raise ValueError(
         f"`{NAME}` must have a column {PREDICTION!r}, but {table.name} has {some(table.names)}"
@@ -81,21 +84,25 @@ def _column_of(table: Table, log: LogTable) -> str:
 
 
 def _of_pools(pools: Pools, column: str, items: Items, log: LogTable) -> PredictionTable:
-    """A row of the pools' table has one item, or a list of them with a list of predictions."""
-    table, of_round = pools.table, None
+    """Read predictions from a column of the pools' table, which holds lists if the pools do."""
+    table = pools.table
+    of_round = None
     table.use({column: PREDICTION})
     if pools.of_round is None:
         time = Clock.of(table, pools.dated[0]).checked(table) if pools.keys.versions else None
-        key, n_keys = pools.keys.find(table, time), len(pools.keys)
+        n_keys = len(pools.keys)
+        key = pools.keys.find(table, time)
     else:
-        key = of_round = np.arange(n_keys := table.n_rows)
+        n_keys = table.n_rows
+        key = of_round = np.arange(n_keys)
         if log.roles.place is not None:
             of_round = np.repeat(key, lengths(lists_in(table.column(log.roles.action))))
     if pools.has_lists:
         ids, cells = (lists_in(table.column(name)) for name in (pools.column, column))
         what = f"no prediction for each item in {pools.column!r}"
         table.refuse(lengths(ids) != lengths(cells), [column], what)
-        key, item = np.repeat(key, lengths(ids)), items.ids.find(ids.flatten())
+        key = np.repeat(key, lengths(ids))
+        item = items.ids.find(ids.flatten())
         values = as_numbers(cells.flatten(), ".")
     else:
         item, values = items.find(table, pools.column), table.numbers(column)
@@ -107,8 +114,9 @@ def _of_pools(pools: Pools, column: str, items: Items, log: LogTable) -> Predict
 def _lists(
     key: np.ndarray, n_keys: int, item: np.ndarray, values: np.ndarray, name: str
 ) -> tuple[Lists, np.ndarray]:
-    """Of the rows that have an item; and which rows repeat one."""
-    is_known, is_repeat = item >= 0, np.zeros(len(item), bool)
+    """Return each key's list of known items, and a mask of the rows that repeat an item."""
+    is_known = item >= 0
+    is_repeat = np.zeros(len(item), bool)
     if not is_known.any():
         raise ValueError(f"`{NAME}` must have a number for some of the items, but {name} has none")
     key, item, values = key[is_known].astype(np.int32), item[is_known], values[is_known]

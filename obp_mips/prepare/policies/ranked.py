@@ -25,10 +25,11 @@ from .scores import MAX_POLICY_ROWS, Scores, key_hint
 from .training import TRAINED_UNTIL, Training
 
 LOWEST = -1e30  # Libraries score what they filter out as minus infinity, or the least float.
+UNKNOWN_AND_UNSHOWN = "name an item that the catalogue lacks, and are not shown"
 
 
 def n_shown(rule: Ranked | Factors, keys: Keys, log: LogTable) -> float:
-    """How far down its list a policy goes, if it passes over nothing."""
+    """Return how far down its list a policy goes, if it passes over nothing."""
     if rule.top_k or rule.temperature:
         return rule.top_k or math.inf
     is_by_slot = log.position is not None and not is_among(log.position, keys.names)
@@ -43,17 +44,19 @@ def read_ranked(
     log: LogTable,
     has_pools: bool,
 ) -> Scores:
-    """`order` is as `ordering` gives it. With none, each key must have just one item."""
-    action, first = (
-        table.id,
-        next((role for role in (RANK, SCORE, DISTANCE) if role in order), RANK),
-    )
+    """Read a table with a row for each key and item as a ranked list for each key.
+
+    `order` is as `ordering` gives it. If it is empty, each key must have just one item.
+    """
+    action = table.id
+    ranked_by = next((role for role in (RANK, SCORE, DISTANCE) if role in order), RANK)
     if rule.temperature is not None and not order.keys() - {RANK}:
         raise ValueError(
             f"`temperature` needs a column {SCORE!r}, but {table.name} has only {RANK!r}"
         )
     used = {action: ITEM} | {column: role for role, column in order.items()}
-    names, ignored = key_columns(table, log, used, items.described, rule.fallback is not None)
+    has_fallback = rule.fallback is not None
+    names, ignored = key_columns(table, log, used, items.described, may_lack_keys=has_fallback)
     table.check_size(MAX_POLICY_ROWS)
     check_held(table.name, 12 * table.n_rows)
     keys, key = Keys.of_rows(table, names)
@@ -63,60 +66,68 @@ def read_ranked(
             f"{table.header.lacks(PROBABILITY)}. A policy needs it, or 'rank', or 'score'"
         )
 
-    item, merits = items.find(table, action), _merits(table, order)
+    item = items.find(table, action)
+    merits = _merits(table, order)
     is_padding = _padding(table, item, merits)
     depth = 0 if has_pools and not rule.beyond_pool else n_shown(rule, keys, log)
     is_unscored = np.zeros(table.n_rows, bool)
     for role, column in order.items():
-        merit, what = merits[role], f"a {role} that is missing or is not a finite number"
+        merit = merits[role]
         is_valid = np.abs(merit) < -LOWEST
+        what = f"a {role} that is missing or is not a finite number"
         if role == RANK:
             is_valid &= (merit <= 0) & (merit == np.rint(merit))
             what = "a rank that is missing or is not a whole number from 0"
-        elif np.isnan(merit).any() and first == RANK:
+        elif np.isnan(merit).any() and ranked_by == RANK:
             is_valid |= _fill_scores(table, column, merits, key, rule)
         elif np.isnan(merit).any():
-            is_unscored = (
-                _unscored(table, column, merit, key, n_shown(rule, keys, log)) & ~is_padding
-            )
+            is_unscored = _unscored(table, column, merit, key, n_shown(rule, keys, log))
+            is_unscored &= ~is_padding
         table.refuse(~(is_valid | is_padding | is_unscored), [column], what)
     is_unknown = (item < 0) & ~is_padding & ~is_unscored
     if is_unknown.any():  # Lower down, an item that has left the catalogue does no harm.
-        place = _places(key, -merits[first], np.isin(key, key[is_unknown]) & ~is_padding)
+        place = _places(key, -merits[ranked_by], np.isin(key, key[is_unknown]) & ~is_padding)
         table.refuse(is_unknown & (place <= depth), [action], items.lacking)
     left_out = [
         table.outcome("are padding", is_padding),
         table.outcome("have no score, below the items that are shown", is_unscored),
-        table.outcome(
-            "name an item that the catalogue lacks, and are not shown", is_unknown, [action]
-        ),
+        table.outcome(UNKNOWN_AND_UNSHOWN, is_unknown, [action]),
     ]
     if any(outcome.rows for outcome in left_out):
-        table = table.filter(kept := ~(is_padding | is_unscored | is_unknown))
-        key, item, merits = key[kept], item[kept], {k: v[kept] for k, v in merits.items()}
+        kept = ~(is_padding | is_unscored | is_unknown)
+        table = table.filter(kept)
+        key, item = key[kept], item[kept]
+        merits = {role: merit[kept] for role, merit in merits.items()}
         table.check_size(MAX_POLICY_ROWS)
     table.account(len(item), left_out)
 
     members, starts = group(key, len(keys))
-    sizes, least = np.diff(starts), rule.top_k or 1
-    if rule.fallback is None and not has_pools and (is_short := (sizes < least)[key]).any():
-        length = sizes[key[np.argmax(is_short)]]
-        what = f"a key whose list is shorter than `top_k` ({least}), with {length} items"
-        table.refuse(is_short, names or [action], what)
+    if not (has_fallback or has_pools):
+        _refuse_short_lists(table, names, key, np.diff(starts), rule.top_k or 1)
     scores = merits.get(SCORE, merits.get(DISTANCE))
-    lists, flags = Lists.of(starts, members, item, merits[first], scores)
+    lists, flags = Lists.of(starts, members, item, merits[ranked_by], scores)
     twice = f"that is twice in one list{key_hint(ignored, keys)}"
     table.refuse(flags & REPEATED > 0, [*names, action], f"an item {twice}")
     if RANK in order:
         table.refuse(flags & TIED > 0, [*names, order[RANK]], f"a rank {twice}")
         _compare_with_scores(lists, table, order[RANK])
     note_ignored(table, [name for name in ignored if not is_among(name, [TRAINED_UNTIL])])
-    by = f"ranked by {order[first]!r}" if order else "of one item"
+    by = f"ranked by {order[ranked_by]!r}" if order else "of one item"
     return Scores(table.name, keys, lists, order=by, training=Training.read(table))
 
 
+def _refuse_short_lists(
+    table: Table, names: list[str], key: np.ndarray, sizes: np.ndarray, top_k: int
+) -> None:
+    is_short = (sizes < top_k)[key]
+    if is_short.any():
+        length = sizes[key[np.argmax(is_short)]]
+        what = f"a key whose list is shorter than `top_k` ({top_k}), with {length} items"
+        table.refuse(is_short, names or [table.id], what)
+
+
 def _merits(table: Table, order: Mapping[str, str]) -> dict[str, np.ndarray]:
-    """By role, each row's number, of which more is better.
+    """Return each role's column as numbers, with the sign that makes a higher one better.
 
     Scores set the order only if there are no ranks, and then need all their digits.
     """
@@ -129,6 +140,7 @@ def _merits(table: Table, order: Mapping[str, str]) -> dict[str, np.ndarray]:
 
 
 def _padding(table: Table, item: np.ndarray, merits: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Return a mask of the rows that only fill a list up: lowest scores, item -1, or blanks."""
     is_padding = np.any([merit <= LOWEST for merit in merits.values()], axis=0)
     if item.min() < 0:
         is_blank = table.map(table.id, is_empty) & np.any(np.isnan([*merits.values()]), axis=0)
@@ -143,8 +155,12 @@ def _is_blank(table: Table, column: str) -> np.ndarray:
 def _fill_scores(
     table: Table, column: str, merits: Mapping[str, np.ndarray], key: np.ndarray, rule: Ranked
 ) -> np.ndarray:
-    """Beside ranks, an empty score that no softmax needs becomes its list's lowest. Says which."""
-    score, is_filled = merits.get(SCORE, merits.get(DISTANCE)), _is_blank(table, column)
+    """Give each empty score that no softmax needs its list's lowest, and return a mask of those.
+
+    This is for a table that has ranks too. The scores in `merits` are changed in place.
+    """
+    score = merits.get(SCORE, merits.get(DISTANCE))
+    is_filled = _is_blank(table, column)
     if rule.temperature is not None:
         is_filled &= _places(key, -merits[RANK], ~np.isnan(merits[RANK])) > (rule.top_k or math.inf)
     lowest = pd.Series(score).where(lambda s: s > LOWEST).groupby(key).transform("min").fillna(0)
@@ -155,20 +171,21 @@ def _fill_scores(
 def _unscored(
     table: Table, column: str, merit: np.ndarray, key: np.ndarray, depth: float
 ) -> np.ndarray:
-    """The rows with an empty score that come after the rest of their list, and below `depth`."""
+    """Return a mask of the rows with no score that end a list with `depth` or more before them."""
     place = _places(key, np.arange(len(key)), np.ones(len(key), bool))
     last_scored = pd.Series(place * np.isfinite(merit)).groupby(key).transform("max").to_numpy()
     return _is_blank(table, column) & (place > last_scored) & (last_scored >= depth)
 
 
 def _places(key: np.ndarray, rank: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Of these rows in their lists, from 1. Any other row's is infinite."""
+    """Return the place of each of the `rows` in its list, from 1, and infinity for other rows."""
     place = np.full(len(key), np.inf, np.float32)
     place[rows] = pd.Series(rank[rows]).groupby(key[rows]).rank(method="min")
     return place
 
 
 def _compare_with_scores(lists: Lists, table: Table, column: str) -> None:
+    """Warn if, in the first lists, the better ranks mostly have the worse scores."""
     if lists.scores is None:
         return
     starts = lists.starts[:1001]

@@ -24,18 +24,22 @@ from .history import History, read_history
 from .nested import ordering, unnested, with_the_logs_ids
 from .ranked import read_ranked
 from .retrained import Backtest
-from .scores import Scores, read_probabilities, sums_to_one
+from .scores import Scores, as_rule, is_uniform, read_probabilities, sums_to_one
 from .serving import PolicyTable, note_policy, served
 
 
 @dataclass(frozen=True)
 class PolicyReader:
-    """`rows` is the log with its lists whole. `given` is that as it was passed, or None."""
+    """Reads each policy against one log and catalogue.
+
+    `rows` is the log before any lists in it were unnested. `original_log` is the log as the user
+    passed it, or None if rows were dropped from it or rewards added.
+    """
 
     reader: Reader
     items: Items
     log: LogTable
-    given: Any
+    original_log: Any
     rows: Table
     limits: Limits
     filters: Filters
@@ -45,13 +49,13 @@ class PolicyReader:
     def _backtest(self) -> Backtest:
         self.log.needs_time("`Retrained`")
         time = self.log.times(self.rows, is_needed=True)
-        return Backtest(self.given, self.rows, time, self.limits, self.reader)
+        return Backtest(self.original_log, self.rows, time, self.limits, self.reader)
 
     def read(self, source: Any, name: str, action: str) -> PolicyTable:
-        """`action` is its own name for the item id."""
+        """Read a policy with its fallbacks and history. `action` is its name for the item id."""
         if isinstance(source, Retrained):
             source = self._backtest.run(source, name, action)
-        first = rule = _as_rule(source)
+        first = rule = as_rule(source)
         filters = replace(self.filters, pools=None) if first.beyond_pool else self.filters
         has_pools = filters.pools is not None
 
@@ -59,11 +63,14 @@ class PolicyReader:
         def history_of(*keys: str) -> History | None:
             return self._history(first, name, action, keys)
 
-        stated = [(self._scores(rule, name, action, has_pools, lambda k: history_of(*k)), rule)]
-        history = history_of(*stated[0][0].keys.names)
-        while rule.fallback is not None and not stated[-1][0].is_uniform:
-            rule, label = _as_rule(rule.fallback), name + "'s fallback" * len(stated)
-            stated.append((self._scores(rule, label, action, has_pools, lambda _: history), rule))
+        scores = self._scores(rule, name, action, has_pools, lambda keys: history_of(*keys))
+        history = history_of(*scores.keys.names)
+        stated = [(scores, rule)]
+        while rule.fallback is not None and not scores.is_uniform:
+            rule = as_rule(rule.fallback)
+            label = name + "'s fallback" * len(stated)
+            scores = self._scores(rule, label, action, has_pools, lambda _: history)
+            stated.append((scores, rule))
         if history is not None:
             filters = Filters(len(self.items), filters.pools, filters.stock, history.skips)
         table = served(stated, filters, history, self.items, self.log)
@@ -75,20 +82,24 @@ class PolicyReader:
     ) -> Scores:
         if isinstance(rule, Ranked) and is_function(rule.table):
             rule = replace(rule, table=self.caller.scores(rule.table, name, action, has_pools))
-        rule, items, log = with_tables(rule, name), self.items, self.log
+        rule = with_tables(rule, name)
+        items, log = self.items, self.log
         if isinstance(rule, Factors):
             users = self.reader.open(rule.users, name, [*log.table.header.names, "vector", ID])
             expected = [action, "vector", "features"]
-            of_items = self.reader.open(rule.items, f"{name}'s item factors", expected)
-            return read_factors(users, of_items, rule, items, log, has_pools, history_of)
+            item_table = self.reader.open(rule.items, f"{name}'s item factors", expected)
+            return read_factors(
+                users, item_table, rule, items, log, has_pools=has_pools, history_of=history_of
+            )
         table = None
-        if not (isinstance(rule.table, str) and rule.table == "uniform"):
+        if not is_uniform(rule.table):
             table = unnested(self.reader.open(rule.table, name, [action, PROBABILITY]), log)
             if table.is_unnested or ID not in table.header:
                 table = with_the_logs_ids(table, log)
             order = ordering(table.header, log)
             if PROBABILITY not in table.header or (order and not sums_to_one(table, log)):
-                return read_ranked(table, order, rule, items, log, self.filters.pools is not None)
+                log_has_pools = self.filters.pools is not None
+                return read_ranked(table, order, rule, items, log, has_pools=log_has_pools)
         if rule.top_k is not None or rule.temperature is not None:
             raise ValueError(
                 "`top_k` and `temperature` need ranks or scores, but "
@@ -96,7 +107,7 @@ class PolicyReader:
             )
         if table is None:
             return Scores("uniform")
-        return read_probabilities(table, items, log, rule.fallback is not None)
+        return read_probabilities(table, items, log, has_fallback=rule.fallback is not None)
 
     def _history(
         self, rule: Ranked | Factors, name: str, action: str, keys: Sequence[str]
@@ -116,7 +127,3 @@ class PolicyReader:
                 "that as a table"
             )
         return read_history(kind, table, keys, self.items, self.log) if kind or table else None
-
-
-def _as_rule(source: Any) -> Ranked | Factors:
-    return source if isinstance(source, Ranked | Factors) else Ranked(source)

@@ -21,12 +21,12 @@ CERTAIN = 1 - 1e-6
 
 
 def replay(log: LogTable, items: Items, filters: Filters) -> tuple[Replayed, np.ndarray] | None:
-    """The policy, and each round's row of it. None if nothing is known to limit a round's choice.
+    """Return the implied logging policy, and each round's row of it.
 
-    Bad rows are left for the decoding to report.
+    Return None if nothing is known to limit a round's choice. The decoding reports any bad rows.
     """
     table, roles = log.table, log.roles
-    position = roles.position if roles.has_lists and not roles.sample_weight else None
+    position = roles.position if roles.has_whole_lists else None
     if not (position or (roles.propensity and filters.names)):
         return None
     is_certain = np.ones(table.n_rows, bool)
@@ -35,10 +35,14 @@ def replay(log: LogTable, items: Items, filters: Filters) -> tuple[Replayed, np.
     if not (filters.names or is_certain.any()):
         return None
     item = np.maximum(table.map(roles.action, items.ids.find), 0)
-    request, slot, slots = np.arange(len(item)), np.zeros(len(item), np.int16), range(1)
     if position:
         slots = range(max(log.slots.start, int(np.argmax(log.slot_counts > 0))), log.slots.stop)
-        request, slot = log.requests, slot_numbers(table, position) - slots.start
+        request = log.requests
+        slot = slot_numbers(table, position) - slots.start
+    else:
+        slots = range(1)
+        request = np.arange(len(item))
+        slot = np.zeros(len(item), np.int16)
 
     held = np.full((request.max() + 1, len(slots)), ABSENT, np.int32)
     held[request[slot >= 0], slot[slot >= 0]] = np.where(is_certain, item, DRAWN)[slot >= 0]

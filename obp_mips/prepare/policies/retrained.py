@@ -22,13 +22,14 @@ from ...read.table import Part, Table
 from ..log.keys import VALID_FROM
 from ..log.span import Limits
 from .arrays import is_arrays, with_tables
+from .scores import as_rule, is_uniform
 
 MAX_CUTOFFS = 1000
 FALLBACK = "fallback."
 
 
 class Backtest:
-    """The log is held in memory, since `train` gets its rows as a DataFrame."""
+    """Retrains policies on a log's past. The log is held in memory, as `train` gets a DataFrame."""
 
     def __init__(
         self, logs: Any, table: Table, time: np.ndarray, limits: Limits, reader: Reader
@@ -39,46 +40,46 @@ class Backtest:
             self._frame = pa.table({name: typed(table, name) for name in table.names}).to_pandas()
 
     def run(self, rule: Retrained, name: str, action: str) -> Ranked | Factors:
-        """One policy, whose tables have a version for each cutoff."""
-        cutoffs, first = self._cutoffs(duration(rule.every), name), None
+        """Train at each cutoff, and return one policy whose tables have a version for each."""
+        cutoffs = self._cutoffs(duration(rule.every), name)
+        first = None
         parts: dict[str, list[Part]] = {}
         for number, cutoff in enumerate(cutoffs, 1):
             phase(f"training {name} up to {format_time(cutoff)}, {number} of {len(cutoffs)}")
             where = f"{name} at the cutoff {format_time(cutoff)}"
             policy = self._trained(rule, name, cutoff)
             tables = _tables(policy, name)
-            first = first or (policy, _rule(policy))
-            if _rule(policy) != first[1]:
+            serving = _describe_rule(policy)
+            if first is None:
+                first, first_serving = policy, serving
+            if serving != first_serving:
                 raise ValueError(
-                    f"`train` must serve every version in one way, but it gave {first[1]} at "
-                    f"first, and {_rule(policy)} for {where}"
+                    f"`train` must serve every version in one way, but it gave {first_serving} at "
+                    f"first, and {serving} for {where}"
                 )
             for field, source in tables.items():
                 label = where if field == "table" else f"`{field}` of {where}"
-                expected = (
-                    [*map(str, self._frame), "vector"] if field.endswith("users") else [action]
-                )
+                is_users = field.endswith("users")
+                expected = [*map(str, self._frame), "vector"] if is_users else [action]
                 opened = self._reader.afresh().open(source, label, expected)
                 parts.setdefault(field, []).extend(_copied(opened, label, cutoff))
         phase("reading the tables")
+        stacked = {}
+        for field, versions in parts.items():
+            label = name + "'s fallback" * field.count(FALLBACK)
+            if field.endswith("items"):
+                label += "'s item factors"
+            stacked[field] = replace(self._reader.table(label, versions, action), cutoffs=cutoffs)
         assert first is not None
-        labels = {
-            field: name
-            + "'s fallback" * field.count(FALLBACK)
-            + "'s item factors" * field.endswith("items")
-            for field in parts
-        }
-        stacked: dict[str, Any] = {
-            field: replace(self._reader.table(labels[field], of_field, action), cutoffs=cutoffs)
-            for field, of_field in parts.items()
-        }
-        return _with(first[0], stacked)
+        return _replace_tables(first, stacked)
 
     def _cutoffs(self, every: int, name: str) -> tuple[int, ...]:
-        """Those with some rounds before them, and some to judge before the next."""
-        limits, first = self._limits, int(self._time.min())
+        """Return the cutoffs with some rounds before them, and some to judge before the next."""
+        limits = self._limits
+        first = int(self._time.min())
         origin = max(limits.given.get(option, NO_TIME) for option in ("start", "trained_until"))
-        origin = origin if origin > NO_TIME else first - first % min(every, DAY)
+        if origin == NO_TIME:
+            origin = first - first % min(every, DAY)
         judged = self._time[(self._time >= origin) & (self._time < limits.end)]
         cutoffs = origin + every * np.unique((judged - origin) // every)
         cutoffs = cutoffs[cutoffs > first]
@@ -102,11 +103,8 @@ class Backtest:
             ) from error
         if isinstance(policy, Ranked | Factors):
             return policy
-        if (
-            hasattr(policy, "columns")
-            or is_arrays(policy)
-            or (isinstance(policy, str | os.PathLike) and policy != "uniform")
-        ):
+        is_path = isinstance(policy, str | os.PathLike) and not is_uniform(policy)
+        if hasattr(policy, "columns") or is_arrays(policy) or is_path:
             return Ranked(policy)
         raise TypeError(
             f"`train` of {name} must return `Ranked`, `Factors` or a policy's table, but at the "
@@ -115,60 +113,64 @@ class Backtest:
 
 
 def _tables(policy: Ranked | Factors, owner: str) -> dict[str, Any]:
+    """Return the policy's tables by their field. A fallback's fields start with `FALLBACK`."""
     policy = with_tables(policy, owner)
-    names = ["table"] if isinstance(policy, Ranked) else ["users", "items"]
-    # Beside the log's own history, the first version's table serves.
+    fields = ["table"] if isinstance(policy, Ranked) else ["users", "items"]
+    kind, skip_tables = skips_of(policy)
+    if skip_tables and not kind:  # Beside the log's own history, the first version's table serves.
+        fields.append("skip")
+    tables = {field: getattr(policy, field) for field in fields}
+    if policy.fallback is not None:
+        fallback = replace(as_rule(policy.fallback), skip=None)
+        for field, table in _tables(fallback, owner).items():
+            if not is_uniform(table):
+                tables[FALLBACK + field] = table
+    return tables
+
+
+def _replace_tables(policy: Ranked | Factors, tables: dict[str, Any]) -> Ranked | Factors:
+    """Return the policy with these tables, whose keys are as `_tables` gives them."""
+    fields = {field: table for field, table in tables.items() if not field.startswith(FALLBACK)}
+    of_fallback = {k.removeprefix(FALLBACK): v for k, v in tables.items() if k not in fields}
+    if of_fallback:
+        fallback = replace(as_rule(policy.fallback), skip=None)
+        fields["fallback"] = _replace_tables(fallback, of_fallback)
+    return replace(policy, **fields)
+
+
+def _describe_rule(policy: Ranked | Factors) -> str:
+    """Return how a policy is served, as its call without the tables."""
     kind, tables = skips_of(policy)
-    found = {name: getattr(policy, name) for name in names + ["skip"] * bool(tables and not kind)}
-    later = {} if policy.fallback is None else _tables(replace(_fallback(policy), skip=None), owner)
-    is_table = {
-        name: not isinstance(found, str) or found != "uniform" for name, found in later.items()
-    }
-    return found | {FALLBACK + name: table for name, table in later.items() if is_table[name]}
-
-
-def _fallback(policy: Ranked | Factors) -> Ranked | Factors:
-    fallback = policy.fallback
-    return fallback if isinstance(fallback, Ranked | Factors) else Ranked(fallback)
-
-
-def _with(policy: Ranked | Factors, tables: dict[str, Any]) -> Ranked | Factors:
-    """The reverse of `_tables`."""
-    direct = {name: table for name, table in tables.items() if not name.startswith(FALLBACK)}
-    if later := {
-        name.removeprefix(FALLBACK): tables[name] for name in tables.keys() - direct.keys()
-    }:
-        direct["fallback"] = _with(replace(_fallback(policy), skip=None), later)
-    return replace(policy, **direct)
-
-
-def _rule(policy: Ranked | Factors) -> str:
-    kind, tables = skips_of(policy)
-    skip = " and ".join(filter(None, [kind and repr(kind), tables and "a table"])) or None  # type: ignore[list-item]
+    skips = [repr(kind)] if kind else []
+    if tables:
+        skips.append("a table")
     names = ["top_k", "epsilon", "temperature"]
     names += [n for n in ("explore_slots", "distinct", "beyond_pool") if getattr(policy, n)]
-    stated = [f"{name}={getattr(policy, name)!r}" for name in names]
-    stated += [] if policy.fallback is None else [f"fallback={_rule(_fallback(policy))}"]
-    return f"{type(policy).__name__}({', '.join(stated)}, skip={skip})"
+    arguments = [f"{name}={getattr(policy, name)!r}" for name in names]
+    if policy.fallback is not None:
+        arguments.append(f"fallback={_describe_rule(as_rule(policy.fallback))}")
+    return f"{type(policy).__name__}({', '.join(arguments)}, skip={' and '.join(skips) or None})"
 
 
 def _copied(table: Table, name: str, cutoff: int) -> list[Part]:
-    """The next call may write to the same file, or train the same arrays further."""
+    """Return a copy of the table's parts, as the version that is valid from `cutoff`.
+
+    The next call of `train` may write to the same file, or train the same arrays further.
+    """
     if VALID_FROM in table.header:
         raise ValueError(f"{name} must be one version, but it has a column {VALID_FROM!r}")
     if not table.n_rows and not name.startswith("`skip`"):
         raise ValueError(f"{name} has no rows")
     parts = []
     for part in table.parts:
-        copy = {column: pa.concat_arrays([part.column(column)]) for column in table.names}
-        parts.append(
-            Part.of(name, copy, part.decimal).with_constants({VALID_FROM: format_time(cutoff)})
-        )
+        columns = {column: pa.concat_arrays([part.column(column)]) for column in table.names}
+        copy = Part.of(name, columns, part.decimal)
+        parts.append(copy.with_constants({VALID_FROM: format_time(cutoff)}))
     return parts
 
 
 def typed(table: Table, name: str) -> pa.Array:
-    """Text that holds numbers becomes numbers, unless an id would then be spelled otherwise."""
+    """Return a column with its text parsed as numbers, unless that would respell an id."""
     column = table.column(name)
     if table.is_label(name) or not is_text(column):
         return column

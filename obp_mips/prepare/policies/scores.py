@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from ...policies.lists import Lists
+from ...policies.recommenders import Factors, Ranked
 from ...policies.towers import Towers
 from ...read.labels import id_hashes
 from ...read.table import Table
@@ -27,7 +29,7 @@ SUM_TOLERANCE = 2e-3
 
 @dataclass(frozen=True)
 class Scores:
-    """For each of the `keys`: a ranked list, perhaps from factors, or a row of `probs`.
+    """A ranked list, perhaps from factors, or a row of `probs`, for each of the `keys`.
 
     With neither, it is the uniform policy. `order` says in words how the lists are ranked.
     """
@@ -45,8 +47,16 @@ class Scores:
         return self.lists is None and self.probs is None
 
 
+def as_rule(source: Any) -> Ranked | Factors:
+    return source if isinstance(source, Ranked | Factors) else Ranked(source)
+
+
+def is_uniform(source: Any) -> bool:
+    return isinstance(source, str) and source == "uniform"
+
+
 def key_hint(ignored: Sequence[str], keys: Keys) -> str:
-    """Why a list may seem to hold something twice."""
+    """Return a hint, for an error message, at why a list may seem to hold something twice."""
     if keys.versions is not None and not keys.cutoffs:
         return SAME_INSTANT
     return f" (the log has no key column {some(ignored)})" if ignored else ""
@@ -55,7 +65,7 @@ def key_hint(ignored: Sequence[str], keys: Keys) -> str:
 def read_probabilities(table: Table, items: Items, log: LogTable, has_fallback: bool) -> Scores:
     action = table.id
     used = {action: ITEM, PROBABILITY: PROBABILITY}
-    names, ignored = key_columns(table, log, used, items.described, has_fallback)
+    names, ignored = key_columns(table, log, used, items.described, may_lack_keys=has_fallback)
     table.check_size(MAX_POLICY_ROWS)
     item, probs = items.find(table, action), table.numbers(PROBABILITY)
     table.refuse(item < 0, [action], items.lacking)
@@ -64,25 +74,26 @@ def read_probabilities(table: Table, items: Items, log: LogTable, has_fallback: 
     keys, key = Keys.of_rows(table, names)
     keys, key = keys.dated(table, key, version_column(table, log), log)
 
-    total, hint = np.bincount(key, probs), key_hint(ignored, keys)
+    hint = key_hint(ignored, keys)
+    total = np.bincount(key, probs)
     entries = probs / np.maximum(total, 0.5)[key], (key, item)
     matrix = sparse.csr_matrix(entries, (len(total), len(items)))
     if matrix.nnz < table.n_rows:
         is_repeat = pd.Index(key.astype(np.int64) * len(items) + item).duplicated()
         table.refuse(is_repeat, [*names, action], f"a duplicate of an earlier row's key{hint}")
-    if (is_off := (np.abs(total - 1) > SUM_TOLERANCE)[key]).any():
+    is_off = (np.abs(total - 1) > SUM_TOLERANCE)[key]
+    if is_off.any():
         per = f" for their {' and '.join(names)}" if names else ""
-        what = (
-            f"probabilities that do not sum to 1{per}, but to {total[key[np.argmax(is_off)]]:.6g}"
-        )
-        table.refuse(is_off, [*names, PROBABILITY], what + hint)
+        first_total = total[key[np.argmax(is_off)]]
+        what = f"probabilities that do not sum to 1{per}, but to {first_total:.6g}{hint}"
+        table.refuse(is_off, [*names, PROBABILITY], what)
     note_ignored(table, ignored)
     table.account(len(item))
     return Scores(table.name, keys, probs=matrix)
 
 
 def sums_to_one(table: Table, log: LogTable) -> bool:
-    """Whether the keys' probabilities mostly do. A model's chances of a click would not."""
+    """Whether most keys' probabilities sum to 1, as a model's chances of a click would not."""
     names = split_header(table, [table.id, PROBABILITY], log)[0] + version_column(table, log)
     keys = [table.map(name, id_hashes) for name in names] or [np.zeros(table.n_rows)]
     totals = pd.Series(table.numbers(PROBABILITY)).groupby(keys, sort=False).sum()

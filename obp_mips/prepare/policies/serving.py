@@ -37,7 +37,7 @@ class PolicyTable:
     position
         The key column that is the log's position, if one is.
     stated
-        What it was made from.
+        The scores and rules that it was made from: its own, and then its fallbacks'.
     """
 
     policy: KeyedPolicy
@@ -54,7 +54,7 @@ class PolicyTable:
 
     @property
     def columns(self) -> list[str]:
-        """Those of the log that it depends on."""
+        """The columns of the log that the policy depends on."""
         names = [name for keys in (self.keys, *(self.fallbacks or ())) for name in keys.names]
         if self.history is not None:
             names += [*self.history.keys.names, *filter(None, [self.history.request])]
@@ -66,7 +66,10 @@ class PolicyTable:
         return is_dated or bool(self.history and self.history.needs_time)
 
     def checked(self, rounds: Table, key: np.ndarray, remedy: str = "") -> np.ndarray:
-        """The first row for each `key`. With a fallback, one that is missing is after the last."""
+        """Return the policy's first row for each round's `key`.
+
+        A missing key is an error, unless there is a fallback. It then comes after the last key.
+        """
         if self.fallbacks is not None:
             key = np.where(key < 0, len(self.keys), key)
         lacking = "vector" if self.policy.towers else "list" if self.policy.lists else "policy"
@@ -85,8 +88,13 @@ def uniform_over(filters: Filters) -> KeyedPolicy:
 def served(
     stated: Sequence[Stated], filters: Filters, history: History | None, items: Items, log: LogTable
 ) -> PolicyTable:
-    """The first is the policy itself, and the others its fallbacks. The last may be uniform."""
-    (scores, rule), has_fallback = stated[0], len(stated) > 1
+    """Build a policy from scores and rules, in the simplest form that can hold it.
+
+    The first of the `stated` is the policy's own, and any others are its fallbacks'. The last may
+    be uniform.
+    """
+    scores, rule = stated[0]
+    has_fallback = len(stated) > 1
     position = next((name for name in scores.keys.names if is_among(name, [log.position])), None)
     _check(scores.name, position, rule, has_fallback, log)
     ties_slots = rule.distinct or rule.explore_slots is not None
@@ -102,32 +110,23 @@ def served(
     if scores.is_uniform:
         return PolicyTable(uniform_over(filters), scores.keys, history=history, stated=stated)
 
-    common: dict[str, Any] = {
-        "name": scores.name,
-        "n_actions": len(items),
-        "filters": filters,
-        "epsilon": rule.epsilon,
-        "lists": scores.lists,
-        "towers": scores.towers.with_stranger()
-        if scores.towers and has_fallback
-        else scores.towers,
-        "trained_on": scores.training and scores.training.rounds(items),
-    }
+    common = _common_fields(scores, filters, items, has_fallback)
+    common["epsilon"] = rule.epsilon
     if slots:
         common |= {"first_slot": slots.start, "n_slots": len(slots)}
-    elif position and (rule.explore_slots or (log.roles.has_lists and not log.roles.sample_weight)):
+    elif position and (rule.explore_slots or log.roles.has_whole_lists):
         common["slots"] = _slots_by_key(scores, position)
 
     is_softmax = scores.towers is not None and rule.temperature is not None and rule.top_k is None
+    needs_lists = slots or has_fallback or rule.explore_slots is not None or filters.pools
     policy: KeyedPolicy
-    if is_softmax and not (
-        slots or has_fallback or rule.explore_slots is not None or filters.pools
-    ):
+    if is_softmax and not needs_lists:
         policy = SoftmaxOfFactors(**common, temperature=rule.temperature or 1)
     elif is_fixed and scores.probs is not None:
         policy = Fixed(**common, probs=scores.probs)
     elif is_fixed:
-        policy = Fixed(**common, probs=rankers[0].probabilities(len(slots or [0]), filters))
+        n_slots = len(slots) if slots else 1
+        policy = Fixed(**common, probs=rankers[0].probabilities(n_slots, filters))
     else:
         explore_slots = None if rule.explore_slots is None else tuple(rule.explore_slots)
         policy = Served(
@@ -138,11 +137,36 @@ def served(
             distinct=rule.distinct,
         )
     fallbacks = tuple(s.keys for s, _ in stated[1:] if not s.is_uniform) if has_fallback else None
-    until = scores.training.until if scores.training else None
-    return PolicyTable(policy, scores.keys, fallbacks, history, position, until, stated)
+    return PolicyTable(
+        policy=policy,
+        keys=scores.keys,
+        fallbacks=fallbacks,
+        history=history,
+        position=position,
+        trained_until=scores.training.until if scores.training else None,
+        stated=stated,
+    )
+
+
+def _common_fields(
+    scores: Scores, filters: Filters, items: Items, has_fallback: bool
+) -> dict[str, Any]:
+    """Return the fields that every form of `KeyedPolicy` takes from the scores."""
+    towers = scores.towers
+    if towers and has_fallback:
+        towers = towers.with_stranger()
+    return {
+        "name": scores.name,
+        "n_actions": len(items),
+        "filters": filters,
+        "lists": scores.lists,
+        "towers": towers,
+        "trained_on": scores.training.rounds(items) if scores.training else None,
+    }
 
 
 def _slots_by_key(scores: Scores, position: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return each key's slot and the number of its list, for a policy keyed by `position`."""
     if scores.towers is not None:
         raise ValueError(
             f"With `request`, the factors in {scores.name} must not depend on the slot"
@@ -152,13 +176,16 @@ def _slots_by_key(scores: Scores, position: str) -> tuple[np.ndarray, np.ndarray
 
 
 def _ranker(scores: Scores, stated: Ranked | Factors, first: Ranked | Factors) -> Ranker:
-    """A fallback takes from its policy the parts of the rule that it does not state."""
-    top_k, temperature, lists = stated.top_k, stated.temperature, scores.lists
+    """Return the ranker of a policy or a fallback. What is not `stated` is taken from `first`."""
+    top_k, temperature = stated.top_k, stated.temperature
+    lists = scores.lists
     if lists is None:  # A table of probabilities has their logarithms as its scores.
-        lists, temperature = Lists.of_probabilities(scores.probs), 1.0
+        lists = Lists.of_probabilities(scores.probs)
+        temperature = 1.0
     elif top_k is None and temperature is None:
         has_scores = scores.towers is not None or lists.scores is not None
-        top_k, temperature = first.top_k, first.temperature if has_scores else None
+        top_k = first.top_k
+        temperature = first.temperature if has_scores else None
     rule = Rule(top_k, temperature, first.distinct)
     return Ranker(lists, scores.towers, rule, stated.epsilon or first.epsilon)
 
@@ -174,28 +201,29 @@ def _check(
     if log.position is None and (rule.explore_slots or (rule.distinct and log.roles.request)):
         option = "explore_slots" if rule.explore_slots else "distinct"
         raise ValueError(f"`{option}` needs the log's column of slots, but `position` is None")
-    for slot in (slot for slot in rule.explore_slots or () if slot not in log.slots):
-        raise ValueError(
-            f"`explore_slots` must hold values of {log.position!r}, from {log.slots[0]} to "
-            f"{log.slots[-1]}, but it has {slot}"
-        )
+    for slot in rule.explore_slots or ():
+        if slot not in log.slots:
+            raise ValueError(
+                f"`explore_slots` must hold values of {log.position!r}, from {log.slots[0]} to "
+                f"{log.slots[-1]}, but it has {slot}"
+            )
 
 
 def note_policy(table: PolicyTable, log: LogTable) -> None:
-    stated = table.stated
-    slots, history = None if table.policy.first_slot is None else log.slots, table.history
-    (scores, rule), notes = stated[0], log.table.ledger.notes
+    """Say in the ledger's notes how the policy was read, and what it shows."""
+    notes = log.table.ledger.notes
+    scores, rule = table.stated[0]
     name, keys = scores.name, scores.keys
     if scores.lists is not None:
         per = f"a list for each {' and '.join(map(repr, keys.names))}" if keys.names else "one list"
-        if keys.versions and (count := len(np.unique(keys.versions.times))) > 1:
-            per += f", in versions from {count:,} times"
-        notes.append(
-            f"{name} was read as {per}, {scores.order}. It shows {_shows(rule, slots, log)}."
-        )
-    if history is not None:
-        notes.append(f"{name} passes over {history.note}")
-    if fallbacks := ", then ".join(other.name for other, _ in stated[1:]):
+        n_times = len(np.unique(keys.versions.times)) if keys.versions else 1
+        if n_times > 1:
+            per += f", in versions from {n_times:,} times"
+        shows = _shows(rule, None if table.policy.first_slot is None else log.slots, log)
+        notes.append(f"{name} was read as {per}, {scores.order}. It shows {shows}.")
+    if table.history is not None:
+        notes.append(f"{name} passes over {table.history.note}")
+    if fallbacks := ", then ".join(other.name for other, _ in table.stated[1:]):
         notes.append(f"Where {name} has no list, or too short a one, it takes from {fallbacks}.")
     if rule.beyond_pool:
         notes.append(f"{name} may choose outside the pool.")

@@ -23,7 +23,7 @@ TRAINED_UNTIL = "trained_until"  # A column, because a copy in CSV loses the met
 
 @dataclass(frozen=True)
 class Training:
-    """`until` is when its rounds end, if they had times.
+    """The rounds that trained a policy. `until` is when they end, if they had times.
 
     A log without times is recognized by a few rewarded rounds: their `numbers` and `items`. They
     are the first to be in any sample of a log that starts with the same rows.
@@ -36,9 +36,9 @@ class Training:
     @classmethod
     def of(cls, log: Log, items: Items, until: int | None) -> Training:
         rewarded = log.take(np.flatnonzero(log.reward))
-        few = rewarded.take(rewarded.sample(N_REMEMBERED))
-        labels = as_text(items.labels.take(few.action)).to_pylist()
-        return cls(until, np.asarray(few.number).tolist(), labels)
+        sample = rewarded.take(rewarded.sample(N_REMEMBERED))
+        labels = as_text(items.labels.take(sample.action)).to_pylist()
+        return cls(until, np.asarray(sample.number).tolist(), labels)
 
     @classmethod
     def read(cls, table: Table) -> Training | None:
@@ -56,7 +56,7 @@ class Training:
         return {TRAINING: json.dumps(asdict(self))}
 
     def recorded_in(self, columns: Mapping[str, Any]) -> pa.Table:
-        """A table of these columns that `read` recognizes."""
+        """Return a table of these columns, from which `read` can recover this record."""
         table = pa.table(columns, metadata=self.stamp)
         if self.until is None:
             return table
@@ -64,5 +64,5 @@ class Training:
         return table.append_column(TRAINED_UNTIL, pa.repeat(until, len(table)))
 
     def rounds(self, items: Items) -> tuple[np.ndarray, np.ndarray]:
-        """As `KeyedPolicy.trained_on`."""
+        """Return the remembered rounds' numbers and item codes, for `KeyedPolicy.trained_on`."""
         return np.array(self.numbers), items.ids.find(pa.array(self.items, pa.string()))
