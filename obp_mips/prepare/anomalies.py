@@ -48,18 +48,19 @@ class AnomalousRounds:
     def _mark(
         self, is_anomalous: np.ndarray, columns: Sequence[str], what: str, kind: int = IMPOSSIBLE
     ) -> None:
-        if (is_anomalous := is_anomalous & (self._kind == 0)).any():
-            self.faults[Fault(tuple(columns), what, kind)] = as_integers(self._log.number)[
-                is_anomalous
-            ]
-            self._kind[is_anomalous] = kind
+        """Record a fault for the rounds in the mask that have none yet."""
+        is_new = is_anomalous & (self._kind == 0)
+        if is_new.any():
+            self.faults[Fault(tuple(columns), what, kind)] = as_integers(self._log.number)[is_new]
+            self._kind[is_new] = kind
 
     def kinds(self) -> np.ndarray:
         """Return, for each round, `IMPOSSIBLE`, `MISMATCHED` or 0 if it is sound."""
         inputs, keys, action = self._inputs, self._log.keys, self._log.action
         item = inputs.roles.action
         if pools := inputs.pools:
-            sets, names = pools.sets.take(keys[POOL]), list(pools.keys.names)
+            sets = pools.sets.take(keys[POOL])
+            names = list(pools.keys.names)
             where = "" if pools.name == "pool" else f" in {pools.name}"
             self._mark(sets.counts == 0, names or [item], f"no pool{where}")
             if all(p.policy.filters.pools is not None for p in inputs.loggers.values()):
@@ -79,14 +80,15 @@ class AnomalousRounds:
         return self._kind
 
     def _check_enough_items(self, table: PolicyTable, policy: Served, keys: Keys) -> None:
-        row, pools, roles = keys[policy.token], self._inputs.pools, self._inputs.roles
-        parts = slices(len(row), MAX_LISTED // policy.width)
-        found = [policy.runs_out(row[part], taken(keys, part)) for part in parts]
-        is_bare, is_short = map(np.concatenate, zip(*found, strict=True))
-        names = [
-            *(table.columns or (pools.keys.names if pools else ())),
-            *filter(None, [roles.position]),
-        ]
+        """Mark the rounds whose pool is too small, and refuse others where the policy runs out."""
+        pools, roles = self._inputs.pools, self._inputs.roles
+        row = keys[policy.token]
+        blocks = slices(len(row), MAX_LISTED // policy.width)
+        masks = [policy.runs_out(row[block], taken(keys, block)) for block in blocks]
+        is_bare, is_short = map(np.concatenate, zip(*masks, strict=True))
+        names = table.columns or list(pools.keys.names if pools else ())
+        if roles.position:
+            names = [*names, roles.position]
         names = names or [roles.action]
         if policy.filters.pools is not None:
             self._mark(is_bare, names, "a pool too small to fill that slot")
@@ -97,25 +99,24 @@ class AnomalousRounds:
         self._table.refuse((is_short | is_bare) & (self._kind == 0), names, what)
 
     def _check_logged_items(self, table: PolicyTable, arm: int, stated: np.ndarray) -> None:
-        """Fills in `stated` for the arm's rounds."""
+        """Fill in `stated` for the arm's rounds, and mark those that contradict it."""
         log, policy, roles = self._log, table.policy, self._inputs.roles
-        is_asked = (self._kind == 0) & (log.arm is None or log.arm == arm)
-        rows = np.flatnonzero(is_asked)
+        is_checked = (self._kind == 0) & (log.arm is None or log.arm == arm)
+        rows = np.flatnonzero(is_checked)
         row = log.keys[policy.token][rows]
         stated[rows] = policy.chances(row, log.action[:, None], log.keys, rows)[:, 0]
-        named = (
-            "the logging policy" if table.name == "logging" else f"the logging policy {table.name}"
-        )
-        what = f"an item that {named} never shows there"
+        logger = "the logging policy"
+        if table.name != "logging":
+            logger += f" {table.name}"
+        what = f"an item that {logger} never shows there"
         if policy.lists is not None:
-            what += (
-                " (does it lack a `top_k`, an `epsilon`, some `explore_slots`, a `pool` or stock?)"
-            )
+            options = "a `top_k`, an `epsilon`, some `explore_slots`, a `pool` or stock"
+            what += f" (does it lack {options}?)"
         if table.history is not None:
             what += " (did it not `skip` that item?)"
         slot = [roles.position] if roles.position and policy.n_slots > 1 else []
         self._mark(stated < MIN_PROBABILITY, [*table.keys.names, *slot, roles.action], what)
         if log.pscore is not None and roles.propensity:
             differs = np.abs(log.pscore - stated) > PROPENSITY_TOLERANCE * stated
-            what = f"a propensity that is not that of {named}"
-            self._mark(differs & is_asked, [roles.action, roles.propensity], what, MISMATCHED)
+            what = f"a propensity that is not that of {logger}"
+            self._mark(differs & is_checked, [roles.action, roles.propensity], what, MISMATCHED)

@@ -19,10 +19,11 @@ class Cluster:
     """Each batch is sent to the workers once, and stays there for all passes over the log."""
 
     def __init__(self, client: Any) -> None:
-        self._client, self._sent = client, dict[Load, Any]()
+        self._client = client
+        self._sent: dict[Load, Any] = {}
 
     def total(self, job: Callable[[Any], Any], batches: Sequence[Load]) -> Any:
-        """The sum of `job` over the batches, or None. What a dead worker held is sent again."""
+        """Return the sum of `job` over the batches, or None. A dead worker's data is resent."""
         client = self._client
         for _ in range(MAX_ATTEMPTS):
             try:
@@ -40,7 +41,7 @@ class Cluster:
         return self._sent[load]
 
     def _scattered(self, value: Any) -> Any:
-        """Values inside a graph would all pass through the scheduler's memory."""
+        """Send a value to the workers. In a graph, it would pass through the scheduler's memory."""
         return self._client.scatter(_Opaque(value), hash=False)
 
 
@@ -56,20 +57,21 @@ def _run(job: _Opaque, batch: _Opaque) -> Any:
 
 
 def summed(totals: Sequence[Any]) -> Any:
-    """The sum of those that are not None, or None."""
-    found = [total for total in totals if total is not None]
-    return reduce(operator.add, found) if found else None
+    """Return the sum of the totals that are not None, or None if all are."""
+    present = [total for total in totals if total is not None]
+    return reduce(operator.add, present) if present else None
 
 
 @contextmanager
 def connected(scheduler: Any, logs: Any) -> Iterator[Cluster | None]:
-    """Inside, every Dask DataFrame is computed on it, though it is not the default client.
+    """Yield the scheduler's cluster, and meanwhile compute every Dask DataFrame on it.
 
-    With none, it is the default client if the `logs` are Dask's, and there is one.
+    It does not become the default client. With no `scheduler`, yield the default client's cluster
+    if there is one and the `logs` are a Dask DataFrame, and otherwise None.
     """
     if scheduler is None:
         client = default_client() if is_dask(logs) else None
-        yield client and Cluster(client)
+        yield None if client is None else Cluster(client)
         return
     try:
         import dask

@@ -19,10 +19,11 @@ from ..read.formats.folders import stem_of
 from ..read.header import normal
 from ..read.labels import is_empty
 from ..read.sources import Reader
-from ..read.table import Part
+from ..read.table import Part, Table
 from ..read.times import AMBIGUOUS
 from ..read.vectors import vector_length
 from ..validation import some
+from .items.catalogue import Items
 from .log.keys import Keys
 from .log.list_rows import numbered_from
 from .log.roles import Roles
@@ -53,13 +54,14 @@ class Inputs(Opened):
     loggers
         The stated logging policies, by arm. The first is the control.
     replayed, replayed_rows
-        With none stated: what the propensities show of it, and each round's row of that.
+        If no logging policy was stated: the one that the propensities imply, and each round's row
+        of it.
     context
         Each column's length if it holds vectors, and otherwise 0.
     twins
-        By candidate: the same, served with production's exploration, if that is another policy.
+        Each candidate as it would be with production's exploration, if that is another policy.
     factors
-        Further context, for each key of some policies.
+        Further context: some policies, each with a vector for each of its keys.
     """
 
     targets: Mapping[str, PolicyTable]
@@ -93,18 +95,21 @@ class Inputs(Opened):
     @property
     def key_columns(self) -> list[str]:
         names = [name for policy in self.policies for name in policy.columns]
-        names += self.predicted.keys.names if self.predicted else ()
-        return [*names, *(self.pools.keys.names if self.pools else ()), *self.log.user_keys]
+        if self.predicted:
+            names += self.predicted.keys.names
+        if self.pools:
+            names += self.pools.keys.names
+        return [*names, *self.log.user_keys]
 
     @property
     def context_names(self) -> list[str]:
         """The table's column behind each column of the rounds' context."""
         names = [name for name, length in self.context.items() for _ in range(length or 1)]
-        return names + [policy.name for policy, table in self.factors for _ in table.T]
+        return names + [policy.name for policy, vectors in self.factors for _ in vectors.T]
 
 
 def id_columns(given: Mapping[str, str], candidates: Sequence[str]) -> dict[str, str]:
-    """The item id's name in each table. One that is not given is that of the log."""
+    """Return the item id's name in each table. Where it is not given, it is the log's."""
     if unknown := [name for name in given if name not in (*TABLES, *candidates)]:
         raise ValueError(
             f"A key of `action` must be one of {list(TABLES)} or a candidate's name, but it has "
@@ -125,40 +130,63 @@ def with_policies(
     limits = Limits.of(options, list(named), opened.log.clock)
     for option in limits.given:
         log.needs_time(f"`{option}`")
-    is_as_given = not (opened.repeats.rows or opened.events.rewards)
-    given = options.logs if is_as_given else None
+    is_unchanged = not (opened.repeats.rows or opened.events.rewards)
     caller = Caller(log, opened.items, opened.pools)
-    given_tables = (opened.items, log, given, opened.rows, limits, opened.filters, caller)
-    read = PolicyReader(reader, *given_tables).read
-    targets = {name: read(one, name, ids.get(name, ids["target"])) for name, one in named.items()}
-    loggers = {
-        arm: read(one, f"arm {arm}" if log.roles.arm else "logging", ids["logging"])
-        for arm, one in _by_arm(opened.logging, log).items()
-    }
-    production, twins = next(iter(loggers.values()), None), {}
-    for name, table in targets.items():
-        if production and (twin := twin_of(table, production, opened.items, log)):
-            twins[name] = twin
-    slots = [p.policy.slots[0] for p in (*targets.values(), *loggers.values()) if p.policy.slots]
-    has_no_positions = (
-        log.roles.place is not None and (log.position or "") not in opened.rows.header
+    policy_reader = PolicyReader(
+        reader=reader,
+        items=opened.items,
+        log=log,
+        original_log=options.logs if is_unchanged else None,
+        rows=opened.rows,
+        limits=limits,
+        filters=opened.filters,
+        caller=caller,
     )
-    if has_no_positions and any(slot.min() == 0 for slot in slots):  # A policy counts them from 0.
+    targets = {
+        name: policy_reader.read(source, name, ids.get(name, ids["target"]))
+        for name, source in named.items()
+    }
+    loggers = {}
+    for arm, source in _by_arm(opened.logging, log).items():
+        name = f"arm {arm}" if log.roles.arm else "logging"
+        loggers[arm] = policy_reader.read(source, name, ids["logging"])
+    twins = _twins(targets, loggers, opened.items, log)
+    if _must_count_from_zero(log, opened.rows, [*targets.values(), *loggers.values()]):
         log = numbered_from(log, 0)
         targets, loggers, twins = map(_from_zero, (targets, loggers, twins))
-    log = _with_user(log, next(iter(loggers.values()), None), opened.pools is not None)
+    log = _with_user(log, next(iter(loggers.values()), None), has_pools=opened.pools is not None)
     context = _context(log, [*targets.values(), *loggers.values()])
-    inputs = Inputs(
-        **vars(replace(opened, log=log)), targets=targets, loggers=loggers, context=context
-    )
-    inputs = replace(inputs, twins=twins)
+    fields = vars(replace(opened, log=log))
+    inputs = Inputs(**fields, targets=targets, loggers=loggers, context=context, twins=twins)
     if options.reward_model is not None:
         inputs = replace(inputs, predicted=read_predictions(options.reward_model, reader, caller))
-    if not loggers and (found := replay(log, opened.items, opened.filters)):
-        inputs = replace(inputs, replayed=found[0], replayed_rows=found[1])
+    if not loggers:
+        replayed, replayed_rows = replay(log, opened.items, opened.filters) or (None, None)
+        inputs = replace(inputs, replayed=replayed, replayed_rows=replayed_rows)
     inputs = replace(inputs, span=_span(inputs, limits))
     _note_columns(inputs)
+    _warn_of_columns(inputs)
     return inputs
+
+
+def _twins(
+    targets: Mapping[str, PolicyTable],
+    loggers: Mapping[str, PolicyTable],
+    items: Items,
+    log: LogTable,
+) -> dict[str, PolicyTable]:
+    if not loggers:
+        return {}
+    production = next(iter(loggers.values()))
+    twins = {name: twin_of(table, production, items, log) for name, table in targets.items()}
+    return {name: twin for name, twin in twins.items() if twin}
+
+
+def _must_count_from_zero(log: LogTable, rows: Table, tables: Sequence[PolicyTable]) -> bool:
+    """Whether the log's lists came with no positions, and some policy counts its slots from 0."""
+    if log.roles.place is None or (log.position or "") in rows.header:
+        return False
+    return any(table.policy.slots[0].min() == 0 for table in tables if table.policy.slots)
 
 
 def _by_arm(logging: Any, log: LogTable) -> dict[str, Any]:
@@ -172,7 +200,7 @@ def _by_arm(logging: Any, log: LogTable) -> dict[str, Any]:
     if logging is not None and not isinstance(logging, Mapping):
         arms = Keys.of(log.table, [log.roles.arm]).values[0].values.to_pylist()
         logging = dict.fromkeys(sorted(arms), logging)
-    stated = {str(arm): one for arm, one in (logging or {}).items() if one is not None}
+    stated = {str(arm): source for arm, source in (logging or {}).items() if source is not None}
     if not 1 <= len(stated) == len(logging) <= MAX_ARMS:
         raise ValueError(
             f"With `arm`, `logging` must have a stated policy for each of at most {MAX_ARMS} "
@@ -183,12 +211,12 @@ def _by_arm(logging: Any, log: LogTable) -> dict[str, Any]:
 
 
 def _from_zero(tables: Mapping[str, PolicyTable]) -> dict[str, PolicyTable]:
-    return {
-        name: t
-        if t.policy.first_slot is None
-        else replace(t, policy=replace(t.policy, first_slot=0))
-        for name, t in tables.items()
-    }
+    """Return the policies with their first slot, if they have one, numbered 0."""
+    renumbered = dict(tables)
+    for name, table in tables.items():
+        if table.policy.first_slot is not None:
+            renumbered[name] = replace(table, policy=replace(table.policy, first_slot=0))
+    return renumbered
 
 
 def _with_user(log: LogTable, control: PolicyTable | None, has_pools: bool) -> LogTable:
@@ -196,13 +224,16 @@ def _with_user(log: LogTable, control: PolicyTable | None, has_pools: bool) -> L
 
     It is empty if everyone gets the same list, and None if no column is known to name the user.
     """
-    roles, user = log.roles, tuple(log.whose(log.user_keys)) or None
+    roles = log.roles
+    user = tuple(log.whose(log.user_keys)) or None
     has_lists = roles.has_lists and roles.position
     if roles.arm or (control is None and (has_lists or roles.propensity is None)):
         user = tuple(log.whose()) or None
     elif control is not None and has_lists:
         keys = [key for key in control.keys.names if key != control.position]
-        user = tuple(log.whose(keys)) or (None if keys or has_pools else ())
+        user = tuple(log.whose(keys))
+        if not user and (keys or has_pools):
+            user = None
     cluster = roles.cluster or (user[0] if roles.arm and user else None)  # Arms go by user.
     return replace(log, roles=replace(roles, user=user, cluster=cluster))
 
@@ -213,16 +244,23 @@ def _context(log: LogTable, policies: Sequence[PolicyTable]) -> dict[str, int]:
     A policy's key with few values, such as a segment, is added: it likely bears on the reward.
     """
     keys = [name for p in policies if p.keys.n_plain <= MAX_SEGMENT_KEYS for name in p.keys.names]
-    given, context = [*log.context, *log.user_columns], dict[str, int]()
-    for name in (
-        name for name in (*given, *keys) if not is_among(name, [log.position, CONTEXT, *context])
-    ):
-        lengths = (vector_length(part.column(name)) for part in log.table.parts if _has(part, name))
-        context[name] = next(lengths, 0) if name in given else 0
+    declared = [*log.context, *log.user_columns]
+    context: dict[str, int] = {}
+    for name in (*declared, *keys):
+        if not is_among(name, [log.position, CONTEXT, *context]):
+            context[name] = _vector_length(log.table, name) if name in declared else 0
     return context
 
 
-def _has(part: Part, name: str) -> bool:
+def _vector_length(table: Table, name: str) -> int:
+    """Return the length of a column's vectors, or 0, judging by the first part that has values."""
+    for part in table.parts:
+        if _has_values(part, name):
+            return vector_length(part.column(name))
+    return 0
+
+
+def _has_values(part: Part, name: str) -> bool:
     cells = part.column(name)
     return not (is_empty(cells[:1000]).all() and is_empty(cells).all())
 
@@ -233,14 +271,18 @@ def _span(inputs: Inputs, limits: Limits) -> Span | None:
     A column that was found only by its name must hold plausible times, and have no other role.
     """
     log, notes = inputs.log, inputs.log.table.ledger.notes
-    if (clock := log.clock) is None:
+    clock = log.clock
+    if clock is None:
         return None
     is_needed = bool(
-        log.names_its_time or limits.given or inputs.events.is_timed or inputs.items.stock
+        log.names_its_time
+        or limits.given
+        or inputs.events.is_timed
+        or inputs.items.stock
+        or any(policy.needs_time for policy in inputs.policies)
+        or (inputs.predicted and inputs.predicted.keys.versions)
+        or (inputs.pools and inputs.pools.keys.versions)
     )
-    is_needed |= any(policy.needs_time for policy in inputs.policies)
-    is_needed |= bool(inputs.predicted and inputs.predicted.keys.versions)
-    is_needed |= bool(inputs.pools and inputs.pools.keys.versions)
     has_role = is_among(clock.column, [*log.roles.columns, *inputs.context, *inputs.key_columns])
     if not is_needed and has_role:
         if clock.is_plausible:
@@ -250,7 +292,7 @@ def _span(inputs: Inputs, limits: Limits) -> Span | None:
         why = AMBIGUOUS if clock.is_ambiguous else "values that do not look like times"
         notes.append(f"Column {clock.column!r} was not read as the time (--time): it has {why}.")
         return None
-    span = replace(limits.span(clock, is_needed), gaps=tuple(inputs.events.gaps))
+    span = replace(limits.span(clock, is_strict=is_needed), gaps=tuple(inputs.events.gaps))
     for policy in inputs.policies:
         if (versions := policy.keys.versions) is not None:
             span = span.not_before(int(versions.times.min()), f"the first version of {policy.name}")
@@ -262,8 +304,8 @@ def _span(inputs: Inputs, limits: Limits) -> Span | None:
 
 def _note_columns(inputs: Inputs) -> None:
     """Record in the ledger what each of the log's columns was used for."""
-    log, roles, ledger = inputs.log, inputs.roles, inputs.log.table.ledger
-    named: dict[str, Sequence[str | None]] = {
+    log, roles = inputs.log, inputs.roles
+    by_role: dict[str, Sequence[str | None]] = {
         "key": inputs.key_columns,
         "context": list(inputs.context),
         "segment": roles.by,
@@ -276,23 +318,31 @@ def _note_columns(inputs: Inputs) -> None:
         "reward": [name for name in roles.rewards if name not in inputs.events.rewards],
         "item": [roles.action],
     }
-    uses = {name: role for role, names in named.items() for name in names if name}
+    uses = {name: role for role, names in by_role.items() for name in names if name}
     log.table.require(list(uses))
     added = [*log.user_columns, CONTEXT]
-    added += [] if (log.position or "") in inputs.rows.header else [log.position or ""]
+    if log.position and log.position not in inputs.rows.header:
+        added.append(log.position)
     log.table.use({name: role for name, role in uses.items() if not is_among(name, added)})
 
+
+def _warn_of_columns(inputs: Inputs) -> None:
+    """Warn of unused columns that seem to have a role, and of positions numbered in two ways."""
+    log, roles, ledger = inputs.log, inputs.roles, inputs.log.table.ledger
     unused = [n for n in ledger.unused_columns(log.name) if not is_among(n, inputs.items.described)]
     if not (roles.count or roles.sample_weight):
         ledger.alerts.extend(unnamed_weights(log, unused))
     if not (roles.propensity or inputs.loggers):
         ledger.alerts.extend(unnamed_propensities(unused))
-    if roles.has_lists and roles.position and not roles.sample_weight:
+    if roles.has_whole_lists:
         ledger.alerts.extend(mixed_positions(log))
 
 
 def _file_name(source: Any) -> str | None:
-    """Factors in `als/users.parquet` are named "als"; any other file by its own stem."""
+    """Return the name of a policy's file or function, or None if it has none.
+
+    A file is named by its stem, but factors in `als/users.parquet` are named "als".
+    """
     path = source.users if isinstance(source, Factors) else source
     path = path.table if isinstance(path, Ranked) else path
     if not isinstance(path, str | os.PathLike):
@@ -308,9 +358,8 @@ def by_name(target: Any) -> dict[str, Any]:
     if isinstance(target, Mapping):
         named = {str(name): source for name, source in target.items()}
     else:
-        sources = (
-            list(target) if isinstance(target, list | tuple) and not is_arrays(target) else [target]
-        )
+        is_several = isinstance(target, list | tuple) and not is_arrays(target)
+        sources = list(target) if is_several else [target]
         named = {}
         for i, source in enumerate(sources):
             name = "target" if len(sources) == 1 else f"target_{i + 1}"

@@ -14,7 +14,7 @@ from ..read.table import Table
 from ..read.vectors import lengths, lists_in
 from ..validation import Outcome
 from .events.attribution import Attribution
-from .events.options import events_of
+from .events.options import Events, events_of
 from .items.catalogue import STOCK_COLUMNS, Items, read_items
 from .log.list_rows import by_slot, has_list_rows
 from .log.repeats import repeated_rounds
@@ -48,66 +48,104 @@ class Opened:
 
         `ids` gives the name of the item id in each table.
         """
-        table, logging = (
-            reader.open(options.logs, "logs", [roles.action], is_held=False),
-            options.logging,
-        )
+        table = reader.open(options.logs, "logs", [roles.action], is_held=False)
+        logging = options.logging
         if _column_named(logging, table):
-            roles, logging = replace(roles, propensity=roles.propensity or logging), None
-        events = events_of(options)
-        if events and options.reward == Options.reward:  # The default need not exist.
-            guarded = options.guardrails or ()
-            found = [name for name in roles.rewards if name in events or name in table.header]
-            roles = replace(roles, rewards=tuple(dict.fromkeys([*found, *events, *guarded])))
-        for name in (name for name in events if name not in roles.rewards):
-            reader.ledger.notes.append(
-                f"The events {name!r} were not used: they are not in `reward`."
-            )
-        events = {name: rule for name, rule in events.items() if name in roles.rewards}
-        stored = replace(roles, rewards=tuple(name for name in roles.rewards if name not in events))
-        table.require(stored.of_the_round)
-        if not table.n_rows:
-            raise ValueError(f"{table.name} has no rows")
-        table.use({})  # So that it comes first in the ledger.
-        table.account(0)
+            roles = replace(roles, propensity=roles.propensity or logging)
+            logging = None
+        rewards, events = _rewards_and_events(options, roles, table, reader)
+        logged_rewards = tuple(name for name in rewards if name not in events)
+        log = _read_log(table, replace(roles, rewards=logged_rewards), options, reader)
 
-        person = tuple(filter(None, [_column_named(options.users, table)]))
-        log = LogTable(table, stored, None, person, tuple(listed(options.context)))
-        log, has_lists = log.timed(options.time, reader.spool), has_list_rows(table, stored)
-        repeats = log.table.outcome("are duplicates", is_repeat := repeated_rounds(log, has_lists))
-        log = replace(log, table=(rows := log.table.filter(~is_repeat)))
+        has_lists = has_list_rows(table, log.roles)
+        is_repeat = repeated_rounds(log, has_lists)
+        repeats = log.table.outcome("are duplicates", is_repeat)
+        rows = log.table.filter(~is_repeat)
+        log = replace(log, table=rows)
         if has_lists:
             log = by_slot(log, reader.spool)
             is_empty = rows.map(roles.action, lambda cells: lengths(lists_in(cells)) == 0)
             empty = rows.outcome("have an empty list", is_empty)
             rows.account(rows.n_rows - empty.rows, [repeats, empty])
-        log, users = replace(log, roles=replace(log.roles, rewards=roles.rewards)), None
-        if options.users is not None and not person:
+        log = replace(log, roles=replace(log.roles, rewards=rewards))
+
+        users = None
+        if options.users is not None and not log.person:
             users = Users.read(reader.open(options.users, "users", table.header.names), log)
-            joined, columns = users.joined(log.table, reader.spool), tuple(users.columns)
-            log = replace(log, table=joined, user_keys=users.keys.names, user_columns=columns)
+            log = replace(
+                log,
+                table=users.joined(log.table, reader.spool),
+                user_keys=users.keys.names,
+                user_columns=tuple(users.columns),
+            )
         _check_columns(log, [name for name in log.roles.columns if name not in events])
 
-        described = reader.open(options.items, "items", [ids["items"]])
-        described.require([name for name in reader.categorical if name not in log.table.header])
-        has_times = log.clock is not None and (log.names_its_time or log.clock.is_plausible)
-        features = None if options.features is None else listed(options.features)
-        named = {usual: getattr(options, usual) for usual in STOCK_COLUMNS}
-        described.require([name for name in named.values() if name])
-        stock_columns = [name or usual for usual, name in named.items()]
-        items = read_items(described, features, has_times, stock_columns)
+        items = _open_items(options, ids["items"], log, reader)
         attribution = Attribution.of(events, log, items, reader)
-        log, pools = attribution.log, None
+        log = attribution.log
+        pools = None
         if options.pool is not None:
-            if logging is None and not (roles.propensity or (log.roles.has_lists and log.position)):
-                raise ValueError(
-                    "`pool` needs `logging` or `propensity`, but both are None. If each item of a "
-                    "pool was as likely as any other, `logging` is 'uniform'"
-                )
+            _check_pool_has_logging(logging, log.roles)
             pools = read_pools(options.pool, ids["pool"], reader, items, log, rows)
-        filters = Filters(len(items), pools.sets if pools else None, items.stock)
-        rows = rows if has_lists else log.table
-        return cls(log, rows, repeats, items, users, attribution, pools, filters, logging)
+        return cls(
+            log=log,
+            rows=rows if has_lists else log.table,
+            repeats=repeats,
+            items=items,
+            users=users,
+            events=attribution,
+            pools=pools,
+            filters=Filters(len(items), pools.sets if pools else None, items.stock),
+            logging=logging,
+        )
+
+
+def _rewards_and_events(
+    options: Options, roles: Roles, table: Table, reader: Reader
+) -> tuple[tuple[str, ...], dict[str, Events]]:
+    """Return the names of all rewards, and the `Events` of those that come from event tables."""
+    rewards = roles.rewards
+    events = events_of(options)
+    if events and options.reward == Options.reward:  # The default need not exist.
+        present = [name for name in rewards if name in events or name in table.header]
+        rewards = tuple(dict.fromkeys([*present, *events, *(options.guardrails or ())]))
+    for name in events:
+        if name not in rewards:
+            note = f"The events {name!r} were not used: they are not in `reward`."
+            reader.ledger.notes.append(note)
+    return rewards, {name: rule for name, rule in events.items() if name in rewards}
+
+
+def _read_log(table: Table, roles: Roles, options: Options, reader: Reader) -> LogTable:
+    """Check that the table has rows and the columns of a round, and find its times."""
+    table.require(roles.of_the_round)
+    if not table.n_rows:
+        raise ValueError(f"{table.name} has no rows")
+    table.use({})  # So that it comes first in the ledger.
+    table.account(0)
+    user_column = _column_named(options.users, table)
+    person = (user_column,) if user_column else ()
+    log = LogTable(table, roles, person=person, context=tuple(listed(options.context)))
+    return log.timed(options.time, reader.spool)
+
+
+def _open_items(options: Options, item_id: str, log: LogTable, reader: Reader) -> Items:
+    table = reader.open(options.items, "items", [item_id])
+    table.require([name for name in reader.categorical if name not in log.table.header])
+    has_times = log.clock is not None and (log.names_its_time or log.clock.is_plausible)
+    features = None if options.features is None else listed(options.features)
+    renamed = {usual: getattr(options, usual) for usual in STOCK_COLUMNS}
+    table.require([name for name in renamed.values() if name])
+    stock_columns = [name or usual for usual, name in renamed.items()]
+    return read_items(table, features, has_times, stock_columns)
+
+
+def _check_pool_has_logging(logging: Any, roles: Roles) -> None:
+    if logging is None and not (roles.propensity or (roles.has_lists and roles.position)):
+        raise ValueError(
+            "`pool` needs `logging` or `propensity`, but both are None. If each item of a "
+            "pool was as likely as any other, `logging` is 'uniform'"
+        )
 
 
 def _column_named(source: Any, table: Table) -> str | None:
@@ -117,7 +155,7 @@ def _column_named(source: Any, table: Table) -> str | None:
     return table.header.spelling(name) if is_column else None
 
 
-def _check_columns(log: LogTable, named: list[str]) -> None:
+def _check_columns(log: LogTable, required: list[str]) -> None:
     covariates = [*filter(None, [log.position]), *log.context, *log.user_columns]
     if len(covariates) > MAX_CONTEXT_COLUMNS:
         raise ValueError(
@@ -125,12 +163,13 @@ def _check_columns(log: LogTable, named: list[str]) -> None:
             f"{len(covariates)}"
         )
     for option, names in (("context", covariates), ("by", log.roles.by)):
-        for name in (name for name in names if is_among(name, log.roles.of_the_round)):
-            raise ValueError(
-                f"`{option}` must hold only what is known before an item is chosen, but it has "
-                f"{name!r}"
-            )
-    log.table.require([*named, *covariates])
+        for name in names:
+            if is_among(name, log.roles.of_the_round):
+                raise ValueError(
+                    f"`{option}` must hold only what is known before an item is chosen, but it has "
+                    f"{name!r}"
+                )
+    log.table.require([*required, *covariates])
     if log.roles.count and log.roles.has_lists:
         raise ValueError(
             "`count` must not be given for lists: a row of totals does not say which rounds were "

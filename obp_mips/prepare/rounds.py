@@ -39,9 +39,11 @@ class Rounds:
     Attributes
     ----------
     left_out
-        The log's other rows, each outcome with the number of rounds that it stands for.
+        The outcomes of the log's other rows, each with the number of rounds that it stands for.
     anomalies
-        Those of all batches: see `Batch`.
+        The numbers of the rows that have each fault.
+    expansion
+        What turns a row into the rounds that it stands for, if the log has counts or weights.
     shows_marks
         Whether a scan's `keys` have "anomalous", and ("facet", name) for each grouping of rounds.
     """
@@ -102,11 +104,13 @@ class Rounds:
             loaders = list(filter(None, side_by_side(stored, batches)))
         release_memory()
         n_rows = sum(batch.table.n_rows for batch in batches)
-        left_out = _summed(one for batch in batches for one in batch.left_out)
+        left_out = _merged(outcome for batch in batches for outcome in batch.left_out)
         anomalies: dict[Fault, np.ndarray] = {}
-        for fault, rows in (pair for batch in batches for pair in batch.anomalies.items()):
-            anomalies[fault] = np.append(anomalies.get(fault, rows[:0]), rows)
-        return cls(decoder.inputs, loaders, spool, n_rows, left_out, anomalies), batches
+        for batch in batches:
+            for fault, rows in batch.anomalies.items():
+                anomalies[fault] = np.append(anomalies.get(fault, rows[:0]), rows)
+        rounds = cls(decoder.inputs, loaders, spool, n_rows, left_out=left_out, anomalies=anomalies)
+        return rounds, batches
 
     @property
     def has_impossible(self) -> bool:
@@ -117,35 +121,35 @@ class Rounds:
         if self.inputs.span is None or self.inputs.span.earlier is None:
             return None
         rounds = self._decoded(Decoder.of(self.inputs, only_trains=True), self.spool)[0]
-        return (
-            replace(rounds, expansion=self.expansion, cluster=self.cluster)
-            if rounds.n_rows
-            else None
-        )
+        if not rounds.n_rows:
+            return None
+        return replace(rounds, expansion=self.expansion, cluster=self.cluster)
 
     def without(self, why: str, is_out: Callable[[Log], np.ndarray]) -> Rounds:
         """Return these rounds less those that `is_out` selects. `why` completes "3 rounds ..."."""
-        batches, outcomes, gone = [], list(self.left_out.values()), [np.arange(0)]
+        batches = []
+        outcomes = list(self.left_out.values())
+        dropped = [np.arange(0)]
         for load in self.batches:
             log, count = load()
             out = is_out(_marked(log))
             if not out.any():
                 batches.append(load)
                 continue
-            gone.append(as_integers(log.number)[out])
-            outcome = Outcome(why, int(out.sum()), self.inputs.log.table.example(gone[-1][0]))
+            dropped.append(as_integers(log.number)[out])
+            outcome = Outcome(why, int(out.sum()), self.inputs.log.table.example(dropped[-1][0]))
             outcomes.append((outcome, out.sum() if count is None else count[out].sum()))
-            if len(rows := np.flatnonzero(~out)):
-                batches.append(
-                    _stored(self.spool, log.take(rows), None if count is None else count[rows])
-                )
-        numbers = np.concatenate(gone)
+            kept = np.flatnonzero(~out)
+            if len(kept):
+                kept_count = None if count is None else count[kept]
+                batches.append(_stored(self.spool, log.take(kept), kept_count))
+        numbers = np.concatenate(dropped)
         anomalies = {fault: np.setdiff1d(rows, numbers) for fault, rows in self.anomalies.items()}
         return replace(
             self,
             batches=batches,
             n_rows=self.n_rows - len(numbers),
-            left_out=_summed(outcomes),
+            left_out=_merged(outcomes),
             anomalies=anomalies,
         )
 
@@ -161,20 +165,21 @@ class Rounds:
     @property
     def anomalous_rows(self) -> str:
         """A sentence on each kind of anomaly, with its count and its first row."""
-        table, sentences = self.inputs.log.table, []
+        table = self.inputs.log.table
+        sentences = []
         for (columns, what, _), rows in self.anomalies.items():
             if len(rows):
-                sentences.append(
-                    table.described(np.isin(np.arange(table.n_rows), rows), columns, what)
-                )
+                is_anomalous = np.isin(np.arange(table.n_rows), rows)
+                sentences.append(table.described(is_anomalous, columns, what))
         return "\n".join(sentences)
 
     def account(self) -> None:
-        """Puts the log's rows in the ledger."""
-        table, outcomes = self.inputs.log.table, [outcome for outcome, _ in self.left_out.values()]
-        table.account(
-            self.n_rows, outcomes if table.is_unnested else [self.inputs.repeats, *outcomes]
-        )
+        """Put the log's rows in the ledger."""
+        table = self.inputs.log.table
+        outcomes = [outcome for outcome, _ in self.left_out.values()]
+        if not table.is_unnested:  # Otherwise the repeats were counted with the rows of lists.
+            outcomes.insert(0, self.inputs.repeats)
+        table.account(self.n_rows, outcomes)
 
     def label(self, action: int) -> object:
         return self.inputs.items.ids[action]
@@ -201,9 +206,11 @@ class Rounds:
     def _in_threads(self, job: Callable[[Rows], Any]) -> list[Any]:
         def work(lane: Iterator[slice]) -> Any:
             total = None
-            for at in lane:
-                if (found := job(rows := self.batches[at.start]())) is not None:
-                    total = found if total is None else total + found
+            for block in lane:
+                rows = self.batches[block.start]()
+                result = job(rows)
+                if result is not None:
+                    total = result if total is None else total + result
                 progress.advance(len(rows[0]))
             return total
 
@@ -215,7 +222,10 @@ class Rounds:
 
 
 def _stored(spool: Spool, log: Log, count: np.ndarray | None) -> Callable[[], Rows]:
-    """Put a batch in the spool, and return the function that loads it."""
+    """Put a batch in the spool, and return the function that loads it.
+
+    A key that is 0 in every round is held as a single number.
+    """
     keys = {
         name: key if key.any() or key.ndim > 1 else np.broadcast_to(key[0], len(key))
         for name, key in log.keys.items()
@@ -224,7 +234,8 @@ def _stored(spool: Spool, log: Log, count: np.ndarray | None) -> Callable[[], Ro
     return spool.put((replace(log, keys=keys), count), n_bytes)
 
 
-def _summed(outcomes: Iterable[tuple[Outcome, float]]) -> dict[str, tuple[Outcome, float]]:
+def _merged(outcomes: Iterable[tuple[Outcome, float]]) -> dict[str, tuple[Outcome, float]]:
+    """Add up the rows and the rounds of each outcome, and keep its first example."""
     total: dict[str, tuple[Outcome, float]] = {}
     for outcome, n_rounds in outcomes:
         first, so_far = total.get(outcome.outcome, (outcome._replace(rows=0), 0))
@@ -259,4 +270,6 @@ def _aggregated(
 ) -> T:
     log, count = rows
     log = _marked(log) if shows_marks else _unmarked(log)
-    return aggregate(log if expansion is None or count is None else expansion.rounds_of(log, count))
+    if expansion is not None and count is not None:
+        return aggregate(expansion.rounds_of(log, count))
+    return aggregate(log)
