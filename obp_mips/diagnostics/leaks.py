@@ -70,7 +70,7 @@ class Leak:
     why: str = ""  # What was seen, or why it was not checked.
     of_the_log: Alert | None = None
 
-    def given(self, misfit: float) -> Leak:
+    def allowing_for_misfit(self, misfit: float) -> Leak:
         """Void the finding if the `misfit` of the propensities, on which it rests, is large."""
         if not self.is_found or self is _LEARNED or 1 + misfit < MAX_PROPENSITY_ERROR:
             return self

@@ -78,7 +78,7 @@ class Diagnostics(Mapping[str, float]):
 
 
 @dataclass(frozen=True)
-class Given:
+class LoggingInputs:
     """What the user gave of how the log was made, so that no remedy asks for it again."""
 
     is_stated: bool
@@ -118,7 +118,7 @@ def tail_index(heaviest: np.ndarray, count: int) -> float:
 
 
 def alerts_for(
-    figures: Diagnostics, sums: Sums, needs_weights: bool, given: Given, fit_variance: float
+    figures: Diagnostics, sums: Sums, needs_weights: bool, given: LoggingInputs, fit_variance: float
 ) -> Iterator[Alert]:
     """Yield the warnings on an estimate's weights, rewards and clusters.
 
@@ -163,7 +163,7 @@ def _unsupported(figures: Diagnostics) -> Iterator[Alert]:
 
 
 def _mean_weight(
-    figures: Diagnostics, noise: float, given: Given, *, needs_weights: bool
+    figures: Diagnostics, noise: float, given: LoggingInputs, *, needs_weights: bool
 ) -> Iterator[Alert]:
     """Warn if the mean weight, whose standard error is `noise`, is not near 1."""
     mean = figures.mean_weight
@@ -236,7 +236,7 @@ def _few_rewards(figures: Diagnostics, sums: Sums) -> Iterator[Alert]:
         "few_rewards",
         f"{opening} {n_effective:.0f}. A few more or fewer would change the estimate a lot. Log "
         "more rounds, or add a more frequent reward (--reward).",
-        doubt=doubt if sums.has_a_handful else "",
+        doubt=doubt if sums.has_few_rewards else "",
         remedy=_LOG_MORE,
     )
 

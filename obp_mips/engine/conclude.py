@@ -79,7 +79,7 @@ def conclude(
     evaluations = {}
     for target in fit.fitted:
         candidate = log.setup.twins.get(target, target)
-        leak = log.leaks.get(candidate, Leak()).given(misfit.size if misfit else 0.0)
+        leak = log.leaks.get(candidate, Leak()).allowing_for_misfit(misfit.size if misfit else 0.0)
         unlogged = float(masses[target][summary.counts == 0].sum()) / summary.n_rounds
         bounded = mismatches
         if mismatches and misfit is not None:

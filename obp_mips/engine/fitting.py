@@ -18,7 +18,7 @@ from ..log.summary import Favoured
 from ..log.times import Periods
 from ..numerics.threads import one_blas_thread
 from ..policies.picks import interest
-from ..rewards.base import worth
+from ..rewards.base import likelihood_weights
 from .batch import Batch
 from .lost_rewards import Found
 from .protocol import Estimator, Fitted, Sample, TrainingSet
@@ -94,7 +94,7 @@ class SummarizedLog:
         informative, slots = summary.informative(), setup.slots
         log = informative.log
         if informative.counts is not None and informative.usual is not None:
-            weights = worth(informative.counts, log.reward)
+            weights = likelihood_weights(informative.counts, log.reward)
             hit, miss = informative.usual
             thinned = informative.counts / hit, np.maximum(miss / hit, 1)
             if len(self.summary.sample) == self.summary.n_rounds:  # It is held whole.

@@ -64,7 +64,7 @@ class Within:
 
     def __call__(self, log: Log) -> Any:
         log = log if self.segments is None else log.take(log.rows_in(self.segments))
-        return self.aggregate(log.rewarded(self.reward)) if len(log) else None
+        return self.aggregate(log.with_reward(self.reward)) if len(log) else None
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ def of_the_sums(
 ) -> Iterator[Alert]:
     yield from headline.alerts
     pair, log = batch.weighting().pair, batch.log
-    given = weight_checks.Given(
+    given = weight_checks.LoggingInputs(
         is_stated=pair.known_logging is not None,
         has_propensities=log.pscore is not None,
         has_pools=POOL in log.keys,

@@ -145,7 +145,7 @@ def _summarized(
     earlier: Log | None,
 ) -> SummarizedLog:
     """Return the log of one reward, in the segment that has these `values` and first `sums`."""
-    summary = sums["summary"].rewarded(reward)
+    summary = sums["summary"].with_reward(reward)
     if checked.post_treatment:
         sample = replace(summary.sample, left_out=tuple(checked.post_treatment))
         summary = replace(summary, reservoir=sample)

@@ -119,7 +119,7 @@ class Sums(Means):
         return replace(self, names=(*self.names, *constants), moments=moments, periods=periods)
 
     @property
-    def has_a_handful(self) -> bool:
+    def has_few_rewards(self) -> bool:
         """Whether fewer than `HANDFUL` rounds, and fewer than half of them, have a reward."""
         return self.n_nonzero_rewards * (self.scale or 1) < min(HANDFUL, self.count / 2)
 

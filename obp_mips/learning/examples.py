@@ -12,7 +12,7 @@ from ..log.covariates import Coding
 from ..numerics import sampling
 from ..policies import PolicyRows, Shortlist
 from ..policies.pair import Draws, Pair, n_draws_for
-from ..rewards.base import worth
+from ..rewards.base import likelihood_weights
 from ..weights.catalog import Catalog, CatalogWeights
 from ..weights.core.model import WeightModel
 from ..weights.core.weighting import Weighting
@@ -108,7 +108,7 @@ class Examples:
     def likelihood_weights(self) -> np.ndarray:
         """Each round's weight in a likelihood. Rounds that were all seen count in full."""
         n_seen = 1 if self.log.is_thinned else self.log.counts
-        return worth(self.counts / n_seen, self.log.reward) * n_seen
+        return likelihood_weights(self.counts / n_seen, self.log.reward) * n_seen
 
     @cached_property
     def is_validation(self) -> np.ndarray:

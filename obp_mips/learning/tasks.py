@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..numerics.categories import Columns, group
 from ..numerics.threads import slices
-from ..numerics.torch_state import own_torch
+from ..numerics.torch_state import single_threaded_torch
 from ..numerics.whitening import Whitener
 from ..weights.catalog import Catalog, CatalogWeights
 from ..weights.core.item_features import k_means
@@ -295,7 +295,7 @@ def _white(whitener: Whitener, covariates: np.ndarray) -> Tensor:
 
 
 def _users(whitener: Whitener, towers: TwoTowers, covariates: np.ndarray) -> np.ndarray:
-    with own_torch(), torch.no_grad():
+    with single_threaded_torch(), torch.no_grad():
         return towers.users(_white(whitener, covariates)).numpy()
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..numerics.torch_state import own_torch
+from ..numerics.torch_state import single_threaded_torch
 from .examples import Examples
 from .tasks import LikelihoodTask, MipsTask, PotecTask, Served, Task
 from .towers import Scales
@@ -21,7 +21,7 @@ TASKS: dict[str, Callable[[Examples], Task]] = {
 }
 
 
-@own_torch()
+@single_threaded_torch()
 def maximized(examples: Examples, objective: str) -> Served:
     """Fit the towers to an objective, and return the users' tower and the items' vectors."""
     task = TASKS[objective](examples)

@@ -180,7 +180,7 @@ class Log:
         """The number of the reward that is most often not 0."""
         return int(np.argmax(np.count_nonzero(self.all_rewards, axis=1)))
 
-    def rewarded(self, number: int) -> Log:
+    def with_reward(self, number: int) -> Log:
         """Return the log with this one of its `rewards` as its `reward`."""
         return replace(self, reward=self.rewards[number]) if self.rewards else self
 

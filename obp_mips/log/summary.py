@@ -110,7 +110,7 @@ class Favoured:
 
 
 @dataclass(frozen=True)
-class Informative:
+class CaseControlSample:
     """Rounds to fit on. Each stands for `counts` of the log's, which is None if all are here.
 
     `usual` is `(2, rounds)`: the typical count of such a round if it has a reward, and if not.
@@ -159,7 +159,7 @@ class Summary:
             propensities=None if log.pscore is None else Propensities.of(log, log.pscore),
             largest=[_largest(reward, log.number) for reward in log.all_rewards],
             first_time=times.END_OF_TIME if log.time is None else times.extent(log.time)[0],
-            rewards=[Rewarded.of(log.rewarded(k), room) for k in range(n_rewards)],
+            rewards=[Rewarded.of(log.with_reward(k), room) for k in range(n_rewards)],
             thinning=log.most_count if log.is_thinned else 1,
         )
 
@@ -190,8 +190,8 @@ class Summary:
         rewards = [replace(rewarded, most=room)._cut() for rewarded in self.rewards]
         return replace(self, reservoir=kept.take(kept.sample(most)), most=most, rewards=rewards)
 
-    def rewarded(self, number: int) -> Summary:
-        return replace(self, reservoir=self.sample.rewarded(number), reward=number)
+    def with_reward(self, number: int) -> Summary:
+        return replace(self, reservoir=self.sample.with_reward(number), reward=number)
 
     @cached_property
     def n_rounds(self) -> int:
@@ -220,7 +220,7 @@ class Summary:
     def sample(self) -> Log:
         return _sampled(self.reservoir, self.most)
 
-    def informative(self, reward: int | None = None) -> Informative:
+    def informative(self, reward: int | None = None) -> CaseControlSample:
         """Return the rounds to fit a reward model on.
 
         Rare rewards hold nearly all that a log knows. So these are the sample's rounds with no
@@ -228,12 +228,12 @@ class Summary:
         another `reward` than the summary's. The `favoured` rounds stand for themselves.
         """
         if self.n_rounds <= min(len(self.sample), rounds.SAMPLE_ROUNDS):
-            return Informative(self.sample)
+            return CaseControlSample(self.sample)
         reward = self.reward if reward is None else reward
-        log = self.sample.take(self.sample.bounded_rows).rewarded(reward)
+        log = self.sample.take(self.sample.bounded_rows).with_reward(reward)
         favoured = log.take(np.arange(0))
         if self.favoured is not None:
-            favoured = self.favoured.rewarded(reward)
+            favoured = self.favoured.with_reward(reward)
 
         rewarded = self.rewards[reward]
         cases = max(log.take(np.flatnonzero(log.reward != 0)), rewarded.kept, key=len)
@@ -251,7 +251,9 @@ class Summary:
         usual = np.ones((2, len(chosen)))
         usual[:, len(favoured) :] = [[usual_case], [usual_control]]
         order = np.argsort(chosen.number)
-        return Informative(chosen.take(order).rewarded(self.reward), counts[order], usual[:, order])
+        return CaseControlSample(
+            chosen.take(order).with_reward(self.reward), counts[order], usual[:, order]
+        )
 
 
 def _sampled(log: Log, most: int) -> Log:

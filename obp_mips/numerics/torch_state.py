@@ -9,7 +9,7 @@ import torch
 
 
 @contextmanager
-def own_torch() -> Iterator[None]:
+def single_threaded_torch() -> Iterator[None]:
     """Turn gradients on, and use one thread: more would hang a forked child and change the sums."""
     before = torch.get_num_threads()
     torch.set_num_threads(1)

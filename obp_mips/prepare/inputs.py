@@ -129,7 +129,7 @@ def with_policies(
     log = with_context_numbers(opened.log)
     limits = Limits.of(options, list(named), opened.log.clock)
     for option in limits.given:
-        log.needs_time(f"`{option}`")
+        log.require_clock(f"`{option}`")
     is_unchanged = not (opened.repeats.rows or opened.events.rewards)
     caller = Caller(log, opened.items, opened.pools)
     policy_reader = PolicyReader(
@@ -225,13 +225,13 @@ def _with_user(log: LogTable, control: PolicyTable | None, has_pools: bool) -> L
     It is empty if everyone gets the same list, and None if no column is known to name the user.
     """
     roles = log.roles
-    user = tuple(log.whose(log.user_keys)) or None
+    user = tuple(log.user_id_columns(log.user_keys)) or None
     has_lists = roles.has_lists and roles.position
     if roles.arm or (control is None and (has_lists or roles.propensity is None)):
-        user = tuple(log.whose()) or None
+        user = tuple(log.user_id_columns()) or None
     elif control is not None and has_lists:
         keys = [key for key in control.keys.names if key != control.position]
-        user = tuple(log.whose(keys))
+        user = tuple(log.user_id_columns(keys))
         if not user and (keys or has_pools):
             user = None
     cluster = roles.cluster or (user[0] if roles.arm and user else None)  # Arms go by user.

@@ -57,7 +57,9 @@ def overview(report: Results) -> str:
         leads = "is the best that keeps its guardrails"
     else:
         leads = "is the best whose ranking is shown to be better"
-    better, worse = (f"{counts[k]} {'is' if counts[k] == 1 else 'are'} {k}" for k in ("better", "worse"))
+    better, worse = (
+        f"{counts[k]} {'is' if counts[k] == 1 else 'are'} {k}" for k in ("better", "worse")
+    )
     return (
         f"Of {len(report.policies)} candidates, {better} than "
         f"{baseline(report)}, {worse}, and the log cannot tell for "

@@ -23,7 +23,7 @@ class Inputs:
         return Inputs(self.x[rows], self.embedding.take(rows), weights)
 
 
-def worth(weights: np.ndarray, reward: np.ndarray) -> np.ndarray:
+def likelihood_weights(weights: np.ndarray, reward: np.ndarray) -> np.ndarray:
     """Scale a thinned log's sample weights, so that a likelihood claims no false precision.
 
     The variance of the likelihood's gradient is then its curvature, as it is with no weights.

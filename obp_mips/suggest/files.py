@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from ..prepare.events.columns import is_a_day
-from ..prepare.log.table import MOMENT, PERSON, THING, TIME_NAMES
+from ..prepare.log.table import ITEM_WORDS, MOMENT, PERSON, TIME_NAMES
 from ..prepare.policies.arrays import is_arrays
 from ..prepare.policies.nested import ORDER_NAMES, is_nested
 from ..read.formats.folders import stem_of
@@ -28,7 +28,7 @@ from ..validation import some
 SAMPLED_ROWS = 100_000
 #: Of a column's `normal` name, by its role in a log.
 NAMES = {
-    "action": rf"(shown|recommended)?({THING})(id|code|key)?s?(inview|shown)?",
+    "action": rf"(shown|recommended)?({ITEM_WORDS})(id|code|key)?s?(inview|shown)?",
     "reward": r"(is|has|was)?(click(ed|s)?|reward|label|conver(sion|ted)|purchased?|ordered|liked?)"
     r"|revenue|.*idsclicked",
     "propensity": r".*(propensity|pscore|probability|prob)(score)?"
@@ -222,7 +222,7 @@ class Files:
         elif (
             is_catalogue
             and not self.items
-            and (not file.order or file.is_called(f"{THING}|catalog"))
+            and (not file.order or file.is_called(f"{ITEM_WORDS}|catalog"))
         ):
             self.items = file
         elif file.is_called("pool") and not self.pool and (item or has_lists):

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from ..alerts import Alert
+from ..diagnostics.departures import Departure, Search
 from ..diagnostics.logging_policy import misstated
-from ..diagnostics.misfits import Found, Search
 from ..log import Log
 from ..log.times import DAY, format_time
 from ..prepare.inputs import Inputs
@@ -67,7 +67,7 @@ def audited(rounds: Rounds) -> tuple[Rounds, tuple[Alert, ...]]:
     return rounds, tuple(alerts)
 
 
-def _is_in(found: Found, log: Log) -> np.ndarray:
+def _is_in(found: Departure, log: Log) -> np.ndarray:
     return np.isin(log.keys["facet", found.facet], found.values)
 
 
@@ -79,7 +79,7 @@ def _left_out(count: int, n_rounds: int, why: str) -> Alert:
     )
 
 
-def _described(found: Found, rounds: Rounds, n_rounds: int) -> str:
+def _described(found: Departure, rounds: Rounds, n_rounds: int) -> str:
     return (
         f"The mismatch is in {_named(found, rounds.inputs)}, with "
         f"{float(f'{100 * found.n_rounds / n_rounds:.2g}'):g}% of the rounds. There, {found.how}. "
@@ -87,7 +87,7 @@ def _described(found: Found, rounds: Rounds, n_rounds: int) -> str:
     )
 
 
-def _named(found: Found, inputs: Inputs) -> str:
+def _named(found: Departure, inputs: Inputs) -> str:
     """Name the slots, days, pools or keys that do not fit, as in "1 day (2024-03-05)"."""
     pools, logging = inputs.pools, inputs.control
     first = found.values[:N_NAMED].tolist()

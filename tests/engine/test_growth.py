@@ -11,7 +11,7 @@ import pytest
 import obp_mips as om
 from obp_mips.log import Log, Summary, rounds
 from obp_mips.log.summary import Favoured
-from obp_mips.rewards.base import worth
+from obp_mips.rewards.base import likelihood_weights
 from obp_mips.rewards.link import Link
 from obp_mips.rewards.regression import Regression
 from tests.shop import figures
@@ -43,7 +43,7 @@ def test_the_informative_rounds_stand_for_the_whole_log(rate, monkeypatch):
     parts = (Summary.of(log.take(rows)) for rows in (slice(7000, None), slice(7000)))
     assert (next(parts) + next(parts)).informative().log.number.tolist() == kept.number.tolist()
 
-    weights = worth(counts, kept.reward)
+    weights = likelihood_weights(counts, kept.reward)
     squares = weights * np.square(kept.reward - log.reward.mean())
     assert weights @ squares == pytest.approx(squares.sum())
 
@@ -54,8 +54,8 @@ def test_a_second_reward_has_informative_rounds_of_its_own(monkeypatch):
     summary = Summary.of(
         replace(Log.checked(rewards[0], np.zeros(20_000, int), 1), rewards=rewards)
     )
-    assert summary.rewarded(1).informative().log.reward.sum() == rewards[1].sum()
-    by_first = summary.rewarded(1).informative(0).log
+    assert summary.with_reward(1).informative().log.reward.sum() == rewards[1].sum()
+    by_first = summary.with_reward(1).informative(0).log
     assert by_first.rewards[0].sum() == 400 and by_first.reward is by_first.rewards[1]
 
 

@@ -174,6 +174,15 @@ def test_a_fallback_keeps_a_rule_of_its_own_and_may_have_its_own_fallback():
     np.testing.assert_allclose(dense(policy, pool="pool"), truth)
 
 
+@pytest.mark.parametrize("zero", [0, 0.0], ids=repr)
+def test_a_fallback_explores_though_its_policy_does_not(zero):
+    fallback = om.Ranked(POPULAR, epsilon=0.5)
+    policy = om.Factors(FACTORS[0][2:], FACTORS[1], epsilon=zero, fallback=fallback)
+    is_known = LOG[["user_id"]].to_numpy() > 1
+    truth = np.where(is_known, expected(), expected(np.tile(POPULARITY, (6, 1)), epsilon=0.5))
+    np.testing.assert_allclose(dense(policy, pool="pool"), truth)
+
+
 def test_a_uniform_fallback_draws_among_the_items_that_are_left():
     probs = dense(om.Ranked(scored(SHORT), fallback="uniform", distinct=True), pool="pool")
     for request, own in zip(

@@ -195,7 +195,7 @@ class FittedAdaptive(Fitted):
 
     def by_model(self, sums: Sums, alpha: float) -> Conclusion:
         """Return the regression's value, with an interval that is built on the link's scale."""
-        is_untrained = sums.has_a_handful or not np.ptp(sums.reward_range)
+        is_untrained = sums.has_few_rewards or not np.ptp(sums.reward_range)
         if is_untrained or sums.moments.n_units < 2 or not sums.mean("weight"):
             low, high = sums.reward_bounds
             value = float(np.clip(sums.mean("direct"), *sums.reward_range))

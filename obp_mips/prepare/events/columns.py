@@ -59,7 +59,7 @@ class EventTable:
         table = _with_the_logs_item_id(table, log)
 
         if events.within or events.time:
-            log.needs_time(f"`events[{reward!r}]`")
+            log.require_clock(f"`events[{reward!r}]`")
         clock = _clock(table, events.time, log) if log.clock else None
         if events.within and clock is None:
             raise ValueError(
@@ -150,7 +150,7 @@ def _clock(table: Table, named: str | None, log: LogTable) -> Clock | None:
     """Return the clock of the column `named`, or else of the likeliest column of times, if any."""
     if named is not None:
         return Clock.of(table, named)
-    of_log = log.needs_time("")
+    of_log = log.require_clock("")
     usual = [name for name in (of_log.column, *TIME_NAMES) if name in table.header]
     others = [name for name in table.header.names if MOMENT.fullmatch(normal(name))]
     for name in sorted(dict.fromkeys([*usual, *others]), key=is_a_day):
@@ -172,7 +172,7 @@ def _shared_ids(table: Table, log: LogTable, used: Sequence[str]) -> list[str]:
     taken = [*used, *roles.rewards, *TIME_NAMES, *_ROW_NUMBERS, *log.user_columns]
     shared = [n for n in table.header.names if n in log.table.header and not is_index(n)]
     shared = [name for name in shared if not is_among(name, taken)]
-    named = [roles.action, roles.request, roles.cluster, *log.whose()]
+    named = [roles.action, roles.request, roles.cluster, *log.user_id_columns()]
     ids = [
         name
         for name in shared

@@ -163,7 +163,7 @@ class Join:
                 f"WHERE {key} IS NOT NULL"
             )
             is_visitor = is_person(name) or is_visit(name)
-            is_visitor |= is_among(name, [*log.whose(), log.roles.cluster])
+            is_visitor |= is_among(name, [*log.user_id_columns(), log.roles.cluster])
             is_of_a_moment = n_moments <= 1.01 * n_values[name] and not is_visitor
             is_request[name] = is_of_a_moment or is_among(name, [log.roles.request])
         by_specificity = sorted(n_values, key=n_values.__getitem__, reverse=True)

@@ -154,7 +154,7 @@ class Keys:
             )
         if log.clock is None and len(versions) == len(self):
             return self, key  # There is nothing to choose between.
-        log.needs_time(f"`{column[0]}` in {table.name}")
+        log.require_clock(f"`{column[0]}` in {table.name}")
         dated = replace(self, versions=versions, cutoffs=table.cutoffs)
         return dated, np.repeat(entry, np.diff(first, append=len(key)))
 

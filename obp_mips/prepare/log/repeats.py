@@ -145,7 +145,7 @@ def repeated_rounds(log: LogTable, has_list_rows: bool) -> np.ndarray:
     if roles.count:
         return np.zeros(table.n_rows, bool)
     head = table.head(PROBED_ROWS)
-    user = [name for name in log.whose() if name in table.header]
+    user = [name for name in log.user_id_columns() if name in table.header]
     names = filter(None, (*user, roles.action, roles.position, *roles.rewards))
     content = [n for n in names if n in table.header and not head.column(n).type.num_fields]
     request = [roles.request] if roles.request and (roles.position or has_list_rows) else []

@@ -24,11 +24,11 @@ TIME_NAMES = (  # noqa: SIM905
     "timestamp time_ms timestamp_ms event_timestamp event_time impression_time request_time time "
     "ts ts_ms datetime unix_time created_at logged_at shown_at served_at date event_date dt day"
 ).split()
-THING = (
+ITEM_WORDS = (
     "item|product|article|video|movie|sku|asin|ad|listing|content|news|doc|document|track|song|book"
     "|offer|post|job"
 )
-ITEM_ID = re.compile(rf"({THING})(id|code|key)?")
+ITEM_ID = re.compile(rf"({ITEM_WORDS})(id|code|key)?")
 PERSON = re.compile(r"uid|(user|customer|visitor|member|account|client|person)(id)?")
 MOMENT = re.compile(r".*(time|stamp|date|ts|at|ms|utc)")
 TIME = "(time)"  # The column of times, once they are read.
@@ -82,7 +82,7 @@ class LogTable:
         """Whether a column tells one user's rounds apart."""
         return is_among(name, [self.position, self.roles.request, self.time])
 
-    def whose(self, keys: Sequence[str] = ()) -> list[str]:
+    def user_id_columns(self, keys: Sequence[str] = ()) -> list[str]:
         """Return the columns that name the user.
 
         They are those that the user named; or else one with a name such as 'user_id'; or else a
@@ -127,7 +127,7 @@ class LogTable:
             with suppress(ValueError):  # Some file lacks it, say.
                 yield Clock.of(self.table, self.table.header.spelling(name))
 
-    def needs_time(self, what: str) -> Clock:
+    def require_clock(self, what: str) -> Clock:
         """Return the clock, or raise an error which says that `what` needs one."""
         if self.clock is None:
             raise ValueError(

@@ -54,7 +54,7 @@ class Contexts:
     def keys(self) -> list[str]:
         """The columns that make a context. Those of the users' table follow from them."""
         log = self.log
-        names = [*log.whose(), *log.user_keys, *log.context]
+        names = [*log.user_id_columns(), *log.user_keys, *log.context]
         return list(dict.fromkeys(map(log.table.header.spelling, names)))
 
     @cached_property

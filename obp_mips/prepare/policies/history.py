@@ -92,7 +92,7 @@ def read_history(
         when = f"from its {clock.column!r} on" if clock else "in every round"
         notes.append(f"the items in {table.name}{same}, {when}")
     if kind:
-        log.needs_time(f"`skip={kind!r}`")
+        log.require_clock(f"`skip={kind!r}`")
         click = next((n for n in log.roles.rewards if "click" in normal(n)), log.roles.rewards[0])
         for _, batch in log.table.batches():
             rows = batch.filter(batch.numbers(click) > 0) if kind == "clicked" else batch
@@ -163,7 +163,7 @@ def _clock_in(table: Table, log: LogTable) -> Clock | None:
         raise ValueError(f"`skip` must have one column of times, but {table.name} has {names}")
     if not clocks:
         return None
-    log.needs_time(f"Column {clocks[0].column!r} of {table.name}")
+    log.require_clock(f"Column {clocks[0].column!r} of {table.name}")
     return clocks[0]
 
 
@@ -182,7 +182,7 @@ def _keys_in(table: Table, log: LogTable) -> list[str]:
 
 
 def _user_columns(kind: str, keys: Sequence[str], log: LogTable) -> list[str]:
-    if names := log.whose(keys):
+    if names := log.user_id_columns(keys):
         return names
     raise ValueError(
         f"`skip={kind!r}` needs to know whose rounds are whose, but the policy has no key and the "

@@ -56,7 +56,7 @@ def with_the_logs_ids(table: Table, log: LogTable) -> Table:
     Spark calls the user "id", and LensKit calls the two "user" and "item".
     """
     names = table.header.names
-    user = log.whose(log.user_keys)
+    user = log.user_id_columns(log.user_keys)
     if any(name in table.header for name in user) or normal(table.id) == ID:
         return table
     if ID in table.header:

@@ -47,7 +47,7 @@ class PolicyReader:
 
     @cached_property
     def _backtest(self) -> Backtest:
-        self.log.needs_time("`Retrained`")
+        self.log.require_clock("`Retrained`")
         time = self.log.times(self.rows, is_needed=True)
         return Backtest(self.original_log, self.rows, time, self.limits, self.reader)
 

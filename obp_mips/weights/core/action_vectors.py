@@ -13,7 +13,7 @@ import torch
 
 from ...numerics.interactions import Block
 from ...numerics.threads import slices
-from ...numerics.torch_state import own_torch
+from ...numerics.torch_state import single_threaded_torch
 
 N_ITERATIONS = 12
 
@@ -35,7 +35,7 @@ def fit_vectors(
     block = Block(x, code.astype(np.int32), len(logged))
     y = (reward - reward.mean()) / scale
 
-    with own_torch():
+    with single_threaded_torch():
         arrays = (block.grams(), block.sums(y), features[logged], group_of)
         weights, departures = _fit(len(y), *map(torch.from_numpy, arrays))
     vectors = features @ weights.numpy()

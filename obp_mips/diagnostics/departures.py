@@ -34,7 +34,7 @@ MAX_COUNTED = 200_000  # Of groups.
 _OPPOSITES = {"likelier": "less likely", "better ranked": "worse ranked"}
 
 
-class Found(NamedTuple):
+class Departure(NamedTuple):
     """The `values` of a facet in which the log departs from the policy, from the worst."""
 
     score: float
@@ -148,14 +148,14 @@ class Search:
                 if (expected := rows.summed_by(value, log.counts, MAX_COUNTED)) is not None:
                     yield name, (shown, expected)
 
-    def where(self, tally: Tally) -> Found | None:
+    def where(self, tally: Tally) -> Departure | None:
         """Return the facet that gathers the departures most closely, with its values at fault."""
         # Anomalous rounds are the surest sign, so nothing else is looked at if there are any.
         findings = _by_anomalous_rounds(tally) if tally.n_anomalous else self._by_items(tally)
         # Of two that are as good, the first is the plainer.
         return max(findings, key=lambda found: round(np.log1p(found.score), 1), default=None)
 
-    def _by_items(self, tally: Tally) -> Iterator[Found]:
+    def _by_items(self, tally: Tally) -> Iterator[Departure]:
         """Compare the logged items with fresh draws, and failing that with the expected counts."""
         summary = tally.summary
         if summary is None or self.logging is None:
@@ -183,7 +183,7 @@ class Search:
         return any(_by_draws(sample, self.logging.at(sample, "logging"), facets))
 
 
-def _by_anomalous_rounds(tally: Tally) -> Iterator[Found]:
+def _by_anomalous_rounds(tally: Tally) -> Iterator[Departure]:
     for facet, groups in tally.groups.items():
         rounds, anomalous = (groups[name].to_numpy(np.int64) for name in ("rounds", "anomalous"))
         p_value = bdtrc(anomalous - 1, rounds, tally.n_anomalous / tally.n_rounds)
@@ -193,7 +193,7 @@ def _by_anomalous_rounds(tally: Tally) -> Iterator[Found]:
         suspects = suspects.sort_values("anomalous", ascending=False, kind="stable")
         score = (suspects["anomalous"] ** 2 / suspects["rounds"] - 1).sum()
         share = suspects["anomalous"].sum() / suspects["rounds"].sum()
-        yield Found(
+        yield Departure(
             score=max(0, score),
             facet=facet,
             values=suspects.index.to_numpy(),
@@ -203,7 +203,7 @@ def _by_anomalous_rounds(tally: Tally) -> Iterator[Found]:
         )
 
 
-def _by_draws(log: Log, rows: PolicyRows, facets: Mapping[str, np.ndarray]) -> Iterator[Found]:
+def _by_draws(log: Log, rows: PolicyRows, facets: Mapping[str, np.ndarray]) -> Iterator[Departure]:
     """Yield the groups whose logged items are unlike fresh draws from the policy.
 
     A logged item and a fresh draw are exchangeable, so Hoeffding's bound holds.
@@ -233,10 +233,12 @@ def _by_draws(log: Log, rows: PolicyRows, facets: Mapping[str, np.ndarray]) -> I
             if len(scores):
                 direction = probe if total[scores.index[0]] > 0 else _OPPOSITES[probe]
                 how = f"the items shown are {direction} than the policy's own draws"
-                yield Found(scores.sum() / gaps[probe].var(), facet, scores.index.to_numpy(), how)
+                yield Departure(
+                    scores.sum() / gaps[probe].var(), facet, scores.index.to_numpy(), how
+                )
 
 
-def _by_counts(tally: Tally) -> Iterator[Found]:
+def _by_counts(tally: Tally) -> Iterator[Departure]:
     for facet, (shown, expected) in tally.cells.items():
         cells = (shown + expected).tocoo()
         counts, means = (np.ravel(matrix[cells.row, cells.col]) for matrix in (shown, expected))
@@ -245,4 +247,4 @@ def _by_counts(tally: Tally) -> Iterator[Found]:
         if len(values):
             order = np.argsort(-excess[values], kind="stable")
             how = "some items were shown far more often than they should have been"
-            yield Found(excess[values].sum(), facet, values[order], how)
+            yield Departure(excess[values].sum(), facet, values[order], how)
