@@ -1,4 +1,4 @@
-"""From the columns that a library gives to parts whose columns are plain, and are read once."""
+"""Turns the columns that a library gives into parts, whose columns are plain and are read once."""
 
 from __future__ import annotations
 
@@ -32,33 +32,30 @@ def lazy_parts(
     spool: Spool | None,
     first_row: int = 0,
 ) -> list[Part]:
-    """`load` is called the first time that a column is needed, and never again.
+    """Split rows into parts that call `load` for a column once, when it is first needed.
 
     With no `spool`, the columns are in memory already.
     """
     spans = list(slices(max(1, n_rows), table.BATCH_ROWS))
-    lock, stored = threading.Lock(), dict[str, list[Callable[[], pa.Array]]]()
+    lock = threading.Lock()
+    stored: dict[str, list[Callable[[], pa.Array]]] = {}
 
     def read(i: int, name: str) -> pa.Array:
         with lock:
             if name not in stored:
-                whole = load(name)
-                pieces = (plain(whole[rows], f"{header.owner}, column {name!r}") for rows in spans)
+                column = load(name)
+                pieces = (plain(column[rows], f"{header.owner}, column {name!r}") for rows in spans)
                 stored[name] = [spool.put(p, p.nbytes) if spool else p.slice for p in pieces]
         return stored[name][i]()
 
     def place(start: int, row: int) -> str:
         return f"row {first_row + start + row + 1}"
 
-    return [
-        Part(
-            header,
-            min(rows.stop, n_rows) - rows.start,
-            partial(read, i),
-            partial(place, rows.start),
-        )
-        for i, rows in enumerate(spans)
-    ]
+    parts = []
+    for i, rows in enumerate(spans):
+        length = min(rows.stop, n_rows) - rows.start
+        parts.append(Part(header, length, partial(read, i), partial(place, rows.start)))
+    return parts
 
 
 def stored_part(
@@ -68,7 +65,7 @@ def stored_part(
     first_row: int,
     lines: np.ndarray | None = None,
 ) -> Part:
-    """Of rows that are at hand now. `lines` has the line of a text file that each starts on."""
+    """Put columns in the spool as one part. `lines` gives each row's first line in a text file."""
     stored = {}
     for name, column in zip(header.names, columns, strict=True):
         column = plain(column, f"{header.owner}, column {name!r}")
@@ -83,7 +80,7 @@ def stored_part(
 
 
 def plain(column: Column, where: str) -> pa.Array:
-    """One array, of a type that all of Arrow's functions take."""
+    """Return the column as one array, of a type that all of Arrow's functions take."""
     if isinstance(column, pa.ChunkedArray):
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if getattr(column.type, "extension_name", "").startswith("pandas."):  # Periods, or bands.
@@ -102,7 +99,7 @@ def plain(column: Column, where: str) -> pa.Array:
 
 
 def _without_views(kind: pa.DataType) -> pa.DataType:
-    """Polars writes text as views, which Arrow cannot filter."""
+    """Return the type without views. Polars writes text as views, which Arrow cannot filter."""
     if pa.types.is_struct(kind):
         return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
     if hasattr(kind, "value_field"):
@@ -111,8 +108,9 @@ def _without_views(kind: pa.DataType) -> pa.DataType:
 
 
 def from_text(cells: Iterable[str | None]) -> pa.Array:
-    """Half of an emoji, as a cut string leaves it, becomes a question mark."""
-    return pa.array([cell and cell.encode(errors="replace") for cell in cells], pa.string())
+    """Make a text column. Half of an emoji, as a cut string leaves it, becomes a question mark."""
+    encoded = [None if cell is None else cell.encode(errors="replace") for cell in cells]
+    return pa.array(encoded, pa.string())
 
 
 def has_bytes(kind: pa.DataType) -> bool:
@@ -120,12 +118,18 @@ def has_bytes(kind: pa.DataType) -> bool:
 
 
 def arrow_header(name: str, schema: pa.Schema, n_rows: int) -> tuple[Header, dict[str, range]]:
-    """And any named index of evenly spaced numbers, of which pandas saves only the ends."""
+    """Return a schema's header, and the values of any named `RangeIndex` by its name.
+
+    pandas saves only the ends of such an index, so it is not among the schema's columns.
+    """
     ranges = {}
     for index in (schema.pandas_metadata or {}).get("index_columns", ()):
-        if isinstance(index, dict) and not is_index(label := str(index["name"] or "")):
+        if not isinstance(index, dict):
+            continue
+        label = str(index["name"] or "")
+        if not is_index(label) and label not in schema.names:
             values = range(index["start"], index["stop"], index["step"])
-            if len(values) == n_rows and label not in schema.names:  # Or rows were since dropped.
+            if len(values) == n_rows:  # Otherwise rows were dropped after pandas saved it.
                 ranges[label] = values
     training = (schema.metadata or {}).get(TRAINING.encode())
-    return Header(name, [*schema.names, *ranges], (), training), ranges
+    return Header(name, [*schema.names, *ranges], training=training), ranges

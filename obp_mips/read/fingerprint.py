@@ -9,28 +9,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..validation import UNUSED
-from .labels import as_text, hashed, is_text
+from .labels import as_text, hashed, is_list, is_text
 from .table import Table
 
 N_DIGITS = 16
 
 
 def fingerprint(table: Table) -> str:
-    """It changes with any such cell, and with the order of the rows or a column's type."""
-    roles, whole = table.ledger.columns.get(table.name, {}), hashlib.sha256()
+    """Return a digest that changes with any used cell, the rows' order or a column's type."""
+    roles = table.ledger.columns.get(table.name, {})
+    total = hashlib.sha256()
     for name in sorted(name for name in table.names if roles.get(name) != UNUSED):
         digests: dict[str, hashlib._Hash] = {}
         for part in table.parts:
             _add(part.column(name), digests, name)
         for path, digest in sorted(digests.items()):
-            whole.update(path.encode(errors="replace") + digest.digest())
-    return whole.hexdigest()[:N_DIGITS]
+            total.update(path.encode(errors="replace") + digest.digest())
+    return total.hexdigest()[:N_DIGITS]
 
 
 def _add(cells: pa.Array, digests: dict[str, hashlib._Hash], path: str) -> None:
-    """A list's lengths and its entries have a digest each."""
-    kind = cells.type
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
+    """Feed the cells to `digests[path]`. Lists feed it their lengths, and another their entries."""
+    if is_list(cells):
         _add(cells.flatten(), digests, f"{path}/entries")
         cells = pc.list_value_length(cells).cast(pa.int64())
     if pa.types.is_timestamp(cells.type):

@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"\s*[-+]?[.,]?\d[\d.,]*(e[-+]?\d+)?%?\s*", re.IGNORECASE)
 
 @lru_cache(2**16)
 def normal(name: str) -> str:
-    """The form in which names are compared. Case does not count, nor separators but in numbers."""
+    """Return a name as it is compared: in lower case, with separators only between digits."""
     words = re.sub(r"[\s_.\-]+", "_", unicodedata.normalize("NFC", name).strip().casefold())
     return re.sub(r"(?<!\d)_|_(?!\d)", "", words)
 
@@ -36,15 +36,22 @@ def is_number(cell: str) -> bool:
 
 
 class Header:
-    """The columns of `owner`. The `unlisted` ones are found by name, but are not in `names`."""
+    """The column names of the file or frame `owner`.
+
+    The `unlisted` ones are found by name, but are not in `names`. `training` is what the file's
+    metadata says of a learned policy's training, if anything.
+    """
 
     def __init__(
         self, owner: str, names: Sequence[str], unlisted: Iterable[str] = (), training: Any = None
     ) -> None:
         check_columns(owner, len(names))
+        self.owner = owner
+        self.names = list(names)
+        self.unlisted = list(unlisted)
         self.training = training
-        self.owner, self.names, self.unlisted = owner, list(names), list(unlisted)
-        self._all, self._places = [*self.names, *self.unlisted], dict[str, list[int]]()
+        self._all = [*self.names, *self.unlisted]
+        self._places: dict[str, list[int]] = {}
         for i, name in enumerate(self._all):
             self._places.setdefault(normal(name), []).append(i)
 
@@ -67,25 +74,32 @@ class Header:
         return self._all[self.find(name)]
 
     def lacks(self, name: str) -> str:
-        spelled = {normal(found[:100]): found for found in self.names if not is_index(found)}
-        near = difflib.get_close_matches(normal(name), list(spelled)[:1000], n=1, cutoff=0.5)
-        hint = f" Did you mean {spelled[near[0]][:100]!r}?" if near else ""
-        listed = ", ".join(repr(found[:40]) for found in list(spelled.values())[:12])
-        more = ", ..." if len(spelled) > 12 else ""
+        """Return the message for a missing column, which suggests the nearest name."""
+        columns = {normal(column[:100]): column for column in self.names if not is_index(column)}
+        near = difflib.get_close_matches(normal(name), list(columns)[:1000], n=1, cutoff=0.5)
+        hint = f" Did you mean {columns[near[0]][:100]!r}?" if near else ""
+        listed = ", ".join(repr(column[:40]) for column in list(columns.values())[:12])
+        more = ", ..." if len(columns) > 12 else ""
         return f"{self.owner} has no column {name!r}.{hint} It has {listed}{more}"
 
 
-def naming(rows: Iterable[Sequence[str]], expected: Sequence[str]) -> int | None:
-    """The first row that has one of the `expected` names, which tells a header from a title."""
+def row_with_names(rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int | None:
+    """Return the index of the first row that has an `expected` name, and so is not a title."""
     wanted = set(map(normal, expected)) - {""}
-    pairs = zip(range(MAX_TITLE_LINES), rows, strict=False)
-    return next((i for i, row in pairs if any(normal(c[:200]) in wanted for c in row)), None)
+    for i, row in enumerate(rows[:MAX_TITLE_LINES]):
+        if any(normal(cell[:200]) in wanted for cell in row):
+            return i
+    return None
 
 
 def header_row(name: str, rows: Sequence[Sequence[str]], expected: Sequence[str]) -> int:
-    """Failing the `expected` names it is the likeliest, so that an error can suggest a column."""
+    """Return the index of the header: the first row that has one of the `expected` names.
+
+    If none has, it is the likeliest row, so that a later error can suggest a column.
+    """
     filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
-    if (number := naming(rows, expected)) is not None:
+    number = row_with_names(rows, expected)
+    if number is not None:
         first = next((row for row in rows[number + 1 :] if any(row)), [])
         for i, row in enumerate(rows[:number]):
             if filled[i] == len(rows[number]) > 1 and _are_alike(row, first):
@@ -97,7 +111,8 @@ def header_row(name: str, rows: Sequence[Sequence[str]], expected: Sequence[str]
     number = next(i for i, count in enumerate(filled) if count > max(filled) / 2)
     row, below = rows[number], rows[number + 1 : number + 50]
     repeats = any(a == b != "" for other in below for a, b in zip(row, other, strict=False))
-    if repeats or (_are_alike(row, below[0]) if below else any(map(is_number, row))):
+    has_numbers = _are_alike(row, below[0]) if below else any(map(is_number, row))
+    if repeats or has_numbers:
         raise ValueError(
             f"{name} has no header: line {number + 1} holds values, {list(row[:6])!r:.120}, and no "
             f"column name such as {expected[0]!r}. Add a first line that names the columns"
@@ -107,10 +122,11 @@ def header_row(name: str, rows: Sequence[Sequence[str]], expected: Sequence[str]
 
 def _are_alike(first: Sequence[str], second: Sequence[str]) -> bool:
     """Whether two rows have numbers in the same cells."""
-    one, other = (list(map(is_number, row)) for row in (first, second))
-    return any(one) and one == other
+    numeric = list(map(is_number, first))
+    return any(numeric) and numeric == list(map(is_number, second))
 
 
-def title_note(name: str, number: int) -> list[str]:
-    note = f"In {name}, the header is line {number + 1}. What is above it was skipped."
-    return [note] if number else []
+def note_title(name: str, number: int, notes: list[str]) -> None:
+    """Add a note if the header, whose index is `number`, has lines above it."""
+    if number:
+        notes.append(f"In {name}, the header is line {number + 1}. What is above it was skipped.")

@@ -20,17 +20,21 @@ LOST_DIGITS = "an id that has lost digits as a float (store it as text or as an 
 _DATE = r"\d{4}[-/]\d\d[-/]\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)? ?(Z|UTC|[-+]\d\d(:?\d\d)?)?)?"
 _ODD_NUMBER = r"[-+]?(0\d+|\d*\.\d+|\d+\.|[\d.]*\d\.?[eE][-+]?\d\d?)|\+\d+"
 _WHOLE_NUMBER = r"-?\d+\.0*|\d(\.\d+)?[eE]\+\d\d"  # As pandas and R write one.
-
-
 _RESPELLED = rf"^(?:{_WHOLE_NUMBER}|(?i:true|false)|{_DATE}|'{FORMULA}.*)$"
 
 
 def mask(array: pa.Array) -> np.ndarray:
+    """Convert Arrow's booleans to NumPy's, with False for null."""
     return array.fill_null(False).to_numpy(zero_copy_only=False)
 
 
+def matching(text: pa.Array, pattern: str) -> np.ndarray:
+    """Return which cells hold a match of a regular expression."""
+    return mask(pc.match_substring_regex(text, pattern))
+
+
 def quoted(cell: pa.Scalar) -> str:
-    """For a message."""
+    """Return a cell as a message shows it."""
     is_moment = pa.types.is_temporal(cell.type)  # One may be beyond Python's years.
     value = (cell.cast(pa.string()) if is_moment else cell).as_py()
     return "an empty cell" if value in (None, "") else repr(value)[:80]
@@ -44,13 +48,18 @@ def is_text(array: pa.Array) -> bool:
     return pa.types.is_string(array.type) or pa.types.is_large_string(array.type)
 
 
+def is_list(array: pa.Array) -> bool:
+    kinds = (pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list)
+    return any(kind(array.type) for kind in kinds)
+
+
 def is_numeric(array: pa.Array) -> bool:
     kinds = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)
     return any(kind(array.type) for kind in kinds)
 
 
 def as_text(array: pa.Array) -> pa.Array:
-    """Trimmed text, with null for an empty cell. A moment with a time zone is given in UTC."""
+    """Return cells as trimmed text, with null for an empty one. Zoned times are given in UTC."""
     if is_numeric(array):
         return _number_text(array)
     if pa.types.is_timestamp(array.type) or pa.types.is_time(array.type):
@@ -59,9 +68,9 @@ def as_text(array: pa.Array) -> pa.Array:
         return pc.replace_substring_regex(text, " 00:00:00$", "")
     try:
         is_custom = isinstance(array.type, pa.BaseExtensionType)  # Such as a UUID.
-        text = _each(array, str) if is_custom else array.cast(pa.string())
+        text = _map_cells(array, str) if is_custom else array.cast(pa.string())
     except pa.ArrowException:  # Lists, say.
-        text = _each(array, str)
+        text = _map_cells(array, str)
     text = pc.utf8_trim_whitespace(text)
     if not mask(pc.string_is_ascii(text)).all():
         text = pc.utf8_normalize(text, "NFC")
@@ -79,7 +88,7 @@ def _number_text(array: pa.Array) -> pa.Array:
 
 
 def as_id(array: pa.Array) -> pa.Array:
-    """`as_text`, without the ".0" that a missing value makes pandas write after whole numbers."""
+    """Return `as_text`, without the ".0" that pandas writes after integers if one is missing."""
     text = as_text(array)
     if not is_text(array) or not pc.any(pc.ends_with(text, ".0")).as_py():
         return text
@@ -87,12 +96,12 @@ def as_id(array: pa.Array) -> pa.Array:
 
 
 def whole_numbers(text: pa.Array) -> pa.Array:
-    """With "7.0" and "1e+05" as plain digits."""
+    """Rewrite whole numbers such as "7.0" and "1e+05" as plain digits."""
     return _rewrite(text, _WHOLE_NUMBER, _decimal)
 
 
 def canonical(text: pa.Array, of_numbers: bool) -> pa.Array:
-    """One spelling for each moment, flag and whole number; and, if `of_numbers`, for any number.
+    """Give each time, flag and whole number one spelling; and, if `of_numbers`, every number.
 
     A flag becomes 0 or 1 and a day 20240131, as other tables may hold them. Text that was kept from
     being a spreadsheet's formula loses its apostrophe.
@@ -113,30 +122,30 @@ def _decimal(text: str) -> str:
 
 def _moment(text: str) -> str:
     try:
-        found = pd.Timestamp(text)
+        time = pd.Timestamp(text)
     except ValueError:
         return text
-    found = found.tz_convert(None) if found.tzinfo else found
-    return found.strftime("%Y%m%d") if found == found.normalize() else found.isoformat()
+    if time.tzinfo:
+        time = time.tz_convert(None)
+    return time.strftime("%Y%m%d") if time == time.normalize() else time.isoformat()
 
 
-def _each(array: pa.Array, function: Callable[[Any], str]) -> pa.Array:
+def _map_cells(array: pa.Array, function: Callable[[Any], str]) -> pa.Array:
     return pa.array([None if v is None else function(v) for v in array.to_pylist()], pa.string())
 
 
 def _rewrite(text: pa.Array, pattern: str, function: Callable[[str], str]) -> pa.Array:
     """Apply `function` once to each distinct cell that matches."""
-    matches = mask(pc.match_substring_regex(text, f"^(?:{pattern})$"))
+    matches = matching(text, f"^(?:{pattern})$")
     if not matches.any():
         return text
     coded = text.filter(pa.array(matches)).dictionary_encode()
-    return pc.replace_with_mask(
-        text, matches, _each(coded.dictionary, function).take(coded.indices)
-    )
+    rewritten = _map_cells(coded.dictionary, function).take(coded.indices)
+    return pc.replace_with_mask(text, matches, rewritten)
 
 
 def has_lost_digits(array: pa.Array) -> np.ndarray:
-    """Which ids are, or have been, floats too large to tell neighbouring integers apart."""
+    """Return which ids are, or have been, floats too large to tell neighbouring integers apart."""
     if pa.types.is_floating(array.type):
         values = array.to_numpy(zero_copy_only=False)
         return np.abs(values) >= 2.0 ** (np.finfo(values.dtype).nmant + 1)
@@ -144,11 +153,11 @@ def has_lost_digits(array: pa.Array) -> np.ndarray:
     if b"." not in characters and b"+" not in characters:
         return np.zeros(len(array), bool)
     rounded = r"^\s*-?(\d([.,]\d+)?[eE]\+(1[1-9]|[2-9]\d)|(9\d{15}|\d{17,})\.0)\s*$"
-    return mask(pc.match_substring_regex(array, rounded))
+    return matching(array, rounded)
 
 
 def joined(pieces: Sequence[pa.Array]) -> pa.Array:
-    """One column as stored, or as text if its pieces differ in type."""
+    """Concatenate the pieces of a column: as they are stored, or as text if they differ in type."""
     typed = {piece.type for piece in pieces if piece.null_count < len(piece)}
     if len(typed) > 1:
         pieces = [as_text(piece) for piece in pieces]
@@ -159,33 +168,38 @@ def joined(pieces: Sequence[pa.Array]) -> pa.Array:
 
 
 def hashed(text: pa.Array) -> np.ndarray:
-    """A 64-bit hash of each cell that is the same in every process, and 0 for an empty one."""
+    """Return a 64-bit hash of each cell, the same in every process, or 0 for an empty one."""
     if text.null_count == len(text):
         return np.broadcast_to(np.uint64(0), len(text))
-    found = hash_text(text)
-    return found * mask(text.is_valid()) if text.null_count else found
+    hashes = hash_text(text)
+    return hashes * mask(text.is_valid()) if text.null_count else hashes
 
 
 def id_hashes(array: pa.Array, is_label: bool = False) -> np.ndarray:
-    """`hashed`, so that ids which match in a `Vocabulary` are equal: 7, "007" and 7.0, say."""
+    """Hash ids so that those which match in a `Vocabulary` are equal: 7, "007" and 7.0, say."""
     if (small := small_hashes(array)) is not None:
         return small
     text = as_id(array)
     if is_label or pa.types.is_integer(array.type):
         return hashed(text)
-    if mask(pc.match_substring_regex(text, _RESPELLED)).any():
-        text = canonical(text, False)
-    if (is_padded := mask(pc.and_(pc.starts_with(text, "0"), pc.ascii_is_decimal(text)))).any():
+    if matching(text, _RESPELLED).any():
+        text = canonical(text, of_numbers=False)
+    is_padded = mask(pc.and_(pc.starts_with(text, "0"), pc.ascii_is_decimal(text)))
+    if is_padded.any():
         text = pc.if_else(is_padded, pc.utf8_lpad(pc.utf8_ltrim(text, "0"), 1, "0"), text)
     return hashed(text)
 
 
 def small_hashes(array: pa.Array) -> np.ndarray | None:
-    """Of small whole numbers' text. Looking one up is ten times as fast as spelling it."""
+    """Return the hashes of small whole numbers' text, or None for any other column.
+
+    Looking a hash up is ten times as fast as writing the number as text and hashing that.
+    """
     if not pa.types.is_integer(array.type) or array.null_count or not len(array):
         return None
     ids = array.to_numpy()
-    if ids.min() < 0 or (size := 1 << int(ids.max()).bit_length()) > len(ids) * 4:
+    size = 1 << int(ids.max()).bit_length()
+    if ids.min() < 0 or size > len(ids) * 4:
         return None
     return _hashes_below(size).take(ids.astype(np.intp, copy=False))
 
@@ -196,7 +210,7 @@ def _hashes_below(size: int) -> np.ndarray:
 
 
 def combined(hashes: Sequence[np.ndarray]) -> np.ndarray:
-    """One hash of several columns'. It is 0 if any is."""
+    """Combine several columns' hashes into one for each row, which is 0 if any of them is."""
     total, *others = hashes
     for column in others:
         total = (total * np.uint64(0x9E3779B97F4A7C15) + column) * ((column != 0) & (total != 0))

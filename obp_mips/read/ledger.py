@@ -11,7 +11,7 @@ from ..validation import UNUSED, USED, Outcome
 
 @dataclass
 class Ledger:
-    """The tables of one run share it.
+    """A record of rows, columns and notes that all the tables of one run share.
 
     Attributes
     ----------
@@ -30,7 +30,8 @@ class Ledger:
     alerts: list[Alert] = field(default_factory=list)
 
     def account(self, table: str, n_used: int, others: Iterable[Outcome] = ()) -> None:
-        self.rows[table] = [Outcome(USED, int(n_used)), *(one for one in others if one.rows)]
+        """Record how many rows of a table were used, and what became of the others."""
+        self.rows[table] = [Outcome(USED, int(n_used)), *(other for other in others if other.rows)]
 
     def unused_columns(self, table: str) -> list[str]:
         return [name for name, role in self.columns[table].items() if role == UNUSED]

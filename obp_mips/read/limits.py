@@ -35,25 +35,30 @@ def check_blank_rows(name: str, n_blank: int, n_rows: int) -> None:
         )
 
 
-def check_expansion(name: str, n_bytes: int, stored: int, always: int = ANY_EXPANDED_BYTES) -> None:
-    if n_bytes > (most := max(always, MAX_EXPANSION * stored)):
+def check_expansion(name: str, n_bytes: int, stored: int, floor: int = ANY_EXPANDED_BYTES) -> None:
+    """Refuse a file of `stored` bytes that expands too far. Up to `floor` is always allowed."""
+    limit = max(floor, MAX_EXPANSION * stored)
+    if n_bytes > limit:
         raise ValueError(
-            f"{name} expands from {stored:,} bytes to over {most:,}, the limit for a file of that "
+            f"{name} expands from {stored:,} bytes to over {limit:,}, the limit for a file of that "
             "size that is held in memory. If it is a real table, pass it as plain CSV or as Parquet"
         )
 
 
 def check_held(name: str, n_bytes: float) -> None:
-    """Decoding takes a few times the memory of the columns themselves."""
-    if n_bytes > 2**24 and n_bytes > (most := usable_memory() / 4):
+    """Refuse columns that take over a quarter of the memory: decoding needs a few times theirs."""
+    if n_bytes <= 2**24:
+        return
+    limit = usable_memory() / 4
+    if n_bytes > limit:
         raise ValueError(
             f"{name} takes {n_bytes / 1e9:,.1f} GB or more once read, and the limit is a quarter "
-            f"of the memory at hand: {most / 1e9:,.1f} GB. Pass fewer rows or columns"
+            f"of the memory at hand: {limit / 1e9:,.1f} GB. Pass fewer rows or columns"
         )
 
 
 def release_memory() -> None:
-    """What threads have freed stays with their allocators, where the next stage cannot use it."""
+    """Return freed memory to the system. Threads' allocators would keep it from the next stage."""
     pa.default_memory_pool().release_unused()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -20,17 +20,21 @@ MEMORY_BYTES = 2**26
 
 class _Pickler(pickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
-        """A column that is one value, broadcast, stays so."""
+        """Pickle a broadcast column as its one value and its length."""
         if isinstance(value, np.ndarray) and value.strides == (0,) and len(value):
             return np.broadcast_to, (value[0], len(value))
         return NotImplemented
 
 
 class Spool:
-    """The file goes when the last of its values does, or with the process however that ends."""
+    """A store that keeps its first `MEMORY_BYTES` in memory, and the rest in a temporary file.
+
+    The file is removed when the last of its values is dropped, or when the process ends in any way.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._n_held = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._n_held = 0
 
     @cached_property
     def _file(self) -> IO[bytes]:
@@ -39,15 +43,16 @@ class Spool:
         return file
 
     def put(self, value: T, n_bytes: int) -> Callable[[], T]:
-        """A function that gives the value back."""
+        """Store a value, and return a function that gives it back."""
         with self._lock:
             if self._n_held + n_bytes <= MEMORY_BYTES:
                 self._n_held += n_bytes
                 return lambda: value
-        head, arrays = io.BytesIO(), list[pickle.PickleBuffer]()
+        head = io.BytesIO()
+        arrays: list[pickle.PickleBuffer] = []
         # A slice of an Arrow array would be written with all of its parent.
         compact = pa.concat_arrays([value]) if isinstance(value, pa.Array) else value
-        _Pickler(head, 5, buffer_callback=arrays.append).dump(compact)
+        _Pickler(head, protocol=5, buffer_callback=arrays.append).dump(compact)
         pieces = [head.getbuffer(), *(array.raw() for array in arrays)]
         try:
             with self._lock:
@@ -62,15 +67,15 @@ class Spool:
         return partial(self._get, start, [piece.nbytes for piece in pieces])
 
     def _get(self, start: int, sizes: list[int]) -> Any:
-        head, *arrays = pieces = [np.empty(size, np.uint8) for size in sizes]
+        pieces = [np.empty(size, np.uint8) for size in sizes]
         with self._lock:
             self._file.seek(start)
             for piece in pieces:
                 self._file.readinto(piece)  # type: ignore[attr-defined]
-        return pickle.loads(head.data, buffers=arrays)
+        return pickle.loads(pieces[0].data, buffers=pieces[1:])
 
     def once(self, read: Callable[..., pa.Array]) -> Callable[..., pa.Array]:
-        """`read`, called only once with each value of its arguments."""
+        """Wrap `read` so that it runs once for each set of arguments, and its result is stored."""
         kept: dict[tuple, Callable[[], pa.Array]] = {}
 
         def cached(*arguments: Any) -> pa.Array:

@@ -42,6 +42,11 @@ class Part:
         header = Header(name, list(columns))
         return cls(header, n_rows, columns.__getitem__, lambda row: f"row {row + 1}", decimal)
 
+    @classmethod
+    def empty(cls, header: Header) -> Part:
+        """Make the part of a file that has a header and no rows."""
+        return replace(cls.of(header.owner, {}), header=header)
+
     def column(self, name: str) -> pa.Array:
         return self.read(self.header.spelling(name)) if self.n_rows else pa.nulls(0)
 
@@ -84,13 +89,13 @@ class Part:
             for name, value in values.items()
             if name not in self.header
         }
-        return self.with_columns(columns, is_listed) if columns else self
+        return self.with_columns(columns, is_listed=is_listed) if columns else self
 
     def replaced(self, old: str, columns: Mapping[str, pa.Array]) -> Part:
         """Return the part with `columns` in place of its column `old`."""
         part = self.with_columns({name: cells.slice for name, cells in columns.items()})
         names = [name for name in part.header.names if name != old or name in columns]
-        return replace(part, header=Header(part.header.owner, names, (), part.header.training))
+        return replace(part, header=Header(part.header.owner, names, training=part.header.training))
 
     def renamed(self, old: str, new: str) -> Part:
         if old not in self.header:
@@ -108,13 +113,13 @@ class Table:
     Attributes
     ----------
     id
-        Its own name for the item id.
+        The name of its column of item ids.
     labels
         The `normal` names of the columns that the user listed as categorical.
     cutoffs
-        If it is a retrained policy's tables in one, when each replaced the whole of the last.
+        If it joins the tables of a retrained policy, the time at which each replaced the last.
     is_unnested
-        Whether its rows held lists, and it now has a row for each of their items.
+        Whether the source's rows held lists, which were split into a row for each item.
     """
 
     name: str
@@ -138,8 +143,8 @@ class Table:
         """Every column of any part."""
         first, *others = (part.header for part in self.parts)
         later = {normal(name): name for header in others for name in header.names}
-        seen = set(map(normal, first.names))
-        names = [*first.names, *(name for key, name in later.items() if key not in seen)]
+        in_first = set(map(normal, first.names))
+        names = [*first.names, *(name for key, name in later.items() if key not in in_first)]
         unlisted = [name for name in first.unlisted if normal(name) not in later]
         return Header(self.name, names, unlisted, first.training)
 
@@ -156,15 +161,14 @@ class Table:
         """Note in the ledger what these columns are taken for."""
         unused = {name: UNUSED for name in self.header.names if not is_index(name)}
         uses = self.ledger.columns.setdefault(self.name, unused)
-        uses.update(
-            {self.header.spelling(n): role for n, role in roles.items() if n in self.header}
-        )
+        for name, role in roles.items():
+            if name in self.header:
+                uses[self.header.spelling(name)] = role
 
     def account(self, n_used: int, others: Sequence[Outcome] = ()) -> None:
         """Note in the ledger what became of its rows."""
-        self.ledger.account(
-            f"{self.name}, by item" if self.is_unnested else self.name, n_used, others
-        )
+        name = f"{self.name}, by item" if self.is_unnested else self.name
+        self.ledger.account(name, n_used, others)
 
     def require(self, names: Sequence[str]) -> None:
         """Raise an error unless every part has all of these columns."""
@@ -191,10 +195,12 @@ class Table:
 
     def column(self, name: str) -> pa.Array:
         self.require([name])
-        pieces, n_bytes = [], 8 * self.n_rows
+        pieces = []
+        n_bytes = 8 * self.n_rows
         for part in self.parts:
             pieces.append(part.column(name))
-            check_held(self.name, n_bytes := n_bytes + pieces[-1].nbytes)
+            n_bytes += pieces[-1].nbytes
+            check_held(self.name, n_bytes)
         return joined(pieces)
 
     def map(self, name: str, function: Callable[[pa.Array], np.ndarray]) -> np.ndarray:
@@ -218,25 +224,29 @@ class Table:
         pairs = [numbers_and_words(part.column(name), part.decimal) for part in self.parts]
         if len(pairs) == 1:
             return pairs[0]
-        return np.concatenate([n for n, _ in pairs]), pa.concat_arrays([w for _, w in pairs])
+        numbers, words = zip(*pairs, strict=True)
+        return np.concatenate(numbers), pa.concat_arrays(words)
 
     def with_parts(self, parts: Sequence[Part]) -> Table:
+        """Return the table with the parts that have rows, or else with the first for its header."""
         return replace(self, parts=[part for part in parts if part.n_rows] or parts[:1])
 
     def filter(self, kept: np.ndarray) -> Table:
-        masks = np.split(kept, self.starts[1:-1])
-        pairs = zip(self.parts, masks, strict=True)
-        return self.with_parts([p if m.all() else p.take(np.flatnonzero(m)) for p, m in pairs])
+        parts = []
+        for part, is_kept in zip(self.parts, np.split(kept, self.starts[1:-1]), strict=True):
+            parts.append(part if is_kept.all() else part.take(np.flatnonzero(is_kept)))
+        return self.with_parts(parts)
 
     def head(self, n_rows: int) -> Table:
-        few = replace(self, parts=self.parts[: max(1, int(self.starts.searchsorted(n_rows)))])
-        return few if few.n_rows <= n_rows else few.filter(np.arange(few.n_rows) < n_rows)
+        n_parts = max(1, int(self.starts.searchsorted(n_rows)))
+        head = replace(self, parts=self.parts[:n_parts])
+        return head if head.n_rows <= n_rows else head.filter(np.arange(head.n_rows) < n_rows)
 
     def renamed(self, old: str, new: str) -> Table:
         return replace(self, parts=[part.renamed(old, new) for part in self.parts])
 
     def batches(self) -> Iterator[tuple[int, Table]]:
-        """Tables of up to `BATCH_ROWS` rows or one part, each with the number of its first row."""
+        """Yield a first row's number and a table of up to `BATCH_ROWS` rows, or of one part."""
         first = 0
         for i, end in enumerate(self.starts[1:]):
             is_last = i + 1 == len(self.parts)
@@ -260,19 +270,20 @@ class Table:
 
     def described(self, bad: np.ndarray, columns: Sequence[str], what: str) -> str:
         """Return a sentence on the `bad` rows, in which `what` completes "3 rows have ..."."""
-        first, count = int(np.argmax(bad)), np.count_nonzero(bad)
-        (part, row), found = self._locate(first), self.cells(first, columns)
-        is_one_file = (
-            self._locate(int(np.flatnonzero(bad)[-1]))[0].header.owner == part.header.owner
-        )
-        name, place = (
-            (part.header.owner, part.place(row)) if is_one_file else (self.name, self.place(first))
-        )
-        rows = "1 row has" if count == 1 else f"{count:,} rows have"
-        text = f"{name}, column {some(columns)}: {rows} {what}. The first is {place}, with {found}."
-        if "number" in what and re.fullmatch(r"'-?\d{1,3}[.,]\d{3}'", found):
+        bad_rows = np.flatnonzero(bad)
+        first, last = int(bad_rows[0]), int(bad_rows[-1])
+        part, row = self._locate(first)
+        last_part, _ = self._locate(last)
+        if last_part.header.owner == part.header.owner:
+            name, place = part.header.owner, part.place(row)
+        else:
+            name, place = self.name, self.place(first)
+        cells = self.cells(first, columns)
+        rows = "1 row has" if len(bad_rows) == 1 else f"{len(bad_rows):,} rows have"
+        text = f"{name}, column {some(columns)}: {rows} {what}. The first is {place}, with {cells}."
+        if "number" in what and re.fullmatch(r"'-?\d{1,3}[.,]\d{3}'", cells):
             return f"{text} That mark may be a decimal or a thousands separator: set `decimal`."
-        if not found.isascii():
+        if not cells.isascii():
             return f"{text} If the files differ in their code page, set `encoding`."
         return text
 

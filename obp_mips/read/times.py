@@ -14,12 +14,13 @@ import pyarrow.compute as pc
 
 from ..database import session
 from ..log.times import DAY, NO_TIME, SECOND
-from .labels import as_text, is_numeric, is_text, mask
+from .labels import as_text, is_numeric, is_text, matching
 from .numbers import as_numbers
 from .table import Part, Table
 
-# From March 1973 a number's size shows its unit. Beside such times, an earlier one stands for none.
-RECENT, LAST = 10**8 * SECOND, 84_000 * DAY
+# From March 1973 a number's size shows its unit. Among such times, an earlier one is a placeholder.
+RECENT = 10**8 * SECOND
+LAST = 84_000 * DAY  # A value that is this far from 1970, either way, is not a time.
 _SERIAL = "a spreadsheet's day numbers"
 #: Ways of writing a time as one number: the least and the greatest, and a unit or a format.
 _NUMBERS: dict[str, tuple[float, float, Any]] = {
@@ -46,6 +47,7 @@ _PARTS = (
     rf" ?(?:Z|UTC|GMT)?(?:([-+]\d\d:?\d?\d?)(?: \w+)?|({_ZONE_NAME}))?)?$"
 )
 # DuckDB casts ISO 8601 with any zone. Other text is put in that order for it.
+_OF_ISO = "SELECT epoch_us(try_cast(text AS TIMESTAMPTZ)) AS time FROM cells"
 _OF_TEXT = f"""
 WITH split AS (
     SELECT text, regexp_extract(upper(text), '{_PARTS}',
@@ -79,18 +81,18 @@ class Clock:
     Attributes
     ----------
     form
-        In words. For numbers, it may be a key of `_NUMBERS`.
+        How the times are written, in words. For numbers, it may be a key of `_NUMBERS`.
     zone
-        The one that the column states, if it does.
+        The time zone that the column states, if it does.
     local_zone
-        The one in which its times are meant, if it states none and that is not UTC.
+        The time zone in which its times are meant, if it states none and that is not UTC.
     """
 
     column: str
     form: str = ""
     day_first: bool | None = None  # Of dates such as 03/04/2024.
     floor: int = -LAST
-    readable: float = 0.0  # The share of the first cells.
+    readable: float = 0.0  # The share of the sampled cells that hold a time.
     is_ambiguous: bool = False
     zone: Any = None
     local_zone: Any = None
@@ -99,21 +101,24 @@ class Clock:
     def of(cls, table: Table, column: str) -> Clock:
         """Work out how a column's times are written, from a sample of its cells."""
         table.require([column])
-        first = table.parts[0].column(column)
-        head, day_first = first[:: 1 + len(first) // 1000], None
-        if has_year_last := bool(_has_year_last(head).any()):
+        cells = table.parts[0].column(column)
+        sample = cells[:: 1 + len(cells) // 1000]
+        has_year_last = bool(_has_year_last(sample).any())
+        day_first = None
+        if has_year_last:
             orders = (_day_first(part.column(column)) for part in table.parts)
             day_first = next((order for order in orders if order is not None), None)
-        form = _form_of_numbers(head)
-        time = as_times(head, day_first, form)
-        if not (is_read := time != NO_TIME).any():
+        form = _form_of_numbers(sample)
+        time = as_times(sample, day_first, form)
+        is_read = time != NO_TIME
+        if not is_read.any():
             return cls(column, day_first=day_first, is_ambiguous=has_year_last)
         floor = RECENT if np.median(time[is_read]) >= RECENT else -LAST
-        zone = _zone(head.filter(pa.array(is_read)))
+        zone = _zone(sample.filter(pa.array(is_read)))
         order = {None: "", True: " with the day first", False: " with the month first"}[day_first]
         zones = "with no time zone, taken as UTC" if zone is None else "in their own time zones"
         form = form or f"dates{order}, {zones}"
-        return cls(column, form, day_first, floor, is_read.mean(), zone=zone)
+        return cls(column, form, day_first, floor=floor, readable=is_read.mean(), zone=zone)
 
     @property
     def is_plausible(self) -> bool:
@@ -138,7 +143,8 @@ class Clock:
     def checked(self, table: Table) -> np.ndarray:
         """Return each row's time. A cell that holds none is an error."""
         time = self.times(table)
-        if (is_missing := time == NO_TIME).any():
+        is_missing = time == NO_TIME
+        if is_missing.any():
             if self.day_first is None:
                 is_ambiguous = is_missing & table.map(self.column, _has_year_last)
                 table.refuse(is_ambiguous, [self.column], AMBIGUOUS)
@@ -147,20 +153,23 @@ class Clock:
 
 
 def resolution(time: np.ndarray) -> int:
-    """The unit that these times were cut to, or 1 if they were not. Days may be local ones."""
+    """Return the unit that the times were cut to, or 1 if they were not. Days may be local ones."""
     time = time[time != NO_TIME]
     if len(time) and not (time % DAY).any():
         return DAY
-    for unit in _RESOLUTIONS if len(time) >= MIN_TIMES_FOR_A_UNIT else _RESOLUTIONS[-1:]:
+    units = _RESOLUTIONS if len(time) >= MIN_TIMES_FOR_A_UNIT else [SECOND]
+    for unit in units:
         if not (time[:1000] % unit).any() and not (time % unit).any():
-            # Summer time gives local midnight a second time of day.
-            is_daily = unit >= 900 * SECOND and np.ptp(time % DAY) in _SUMMER_SHIFTS
-            return (
-                DAY
-                if is_daily and np.ptp(time) > DAY // 2 and len(np.unique(time % DAY)) < 3
-                else unit
-            )
+            return DAY if unit >= 900 * SECOND and _are_local_midnights(time) else unit
     return 1
+
+
+def _are_local_midnights(time: np.ndarray) -> bool:
+    """Whether times on several days share one time of day, or two as summer time gives them."""
+    of_day = time % DAY
+    if np.ptp(of_day) not in _SUMMER_SHIFTS:
+        return False
+    return bool(np.ptp(time) > DAY // 2 and len(np.unique(of_day)) < 3)
 
 
 def moment(value: Any, name: str, clock: Clock | None) -> int:
@@ -175,7 +184,8 @@ def moment(value: Any, name: str, clock: Clock | None) -> int:
     form = _form_of_numbers(cell)
     if form == _SERIAL and not (clock and clock.form == _SERIAL):
         form = ""
-    if (time := int(as_times(cell, _day_first(cell), form)[0])) == NO_TIME:
+    time = int(as_times(cell, _day_first(cell), form)[0])
+    if time == NO_TIME:
         fault = AMBIGUOUS if _has_year_last(cell)[0] else NOT_A_TIME
         raise ValueError(f"`{name}` must be a time, but it is {value!r:.80}: {fault}")
     return time
@@ -191,30 +201,31 @@ def as_times(array: pa.Array, day_first: bool | None, form: str = "") -> np.ndar
         time = _of_numbers(as_numbers(array, "."), form)
     elif is_text(array):  # The digits of a duration, say, would pass for a time.
         text = pc.utf8_trim_whitespace(array)
-        is_iso = mask(pc.match_substring_regex(text, _ISO))
-        time[is_iso] = _by_duckdb(text.filter(pa.array(is_iso)), "try_cast(text AS TIMESTAMPTZ)")
-        if (is_left := time == NO_TIME).any():
+        is_iso = matching(text, _ISO)
+        time[is_iso] = _by_duckdb(text.filter(pa.array(is_iso)), _OF_ISO)
+        is_left = time == NO_TIME
+        if is_left.any():
             time[is_left] = _of_text(text.filter(pa.array(is_left)), day_first, form)
     return np.where(np.abs(time) < LAST, time, NO_TIME)
 
 
 def _of_text(text: pa.Array, day_first: bool | None, form: str) -> np.ndarray:
-    is_number = mask(pc.match_substring_regex(text, r"^[-+]?[\d, ]+[.,]?\d*([eE][-+]?\d+)?$"))
+    is_number = matching(text, r"^[-+]?[\d, ]+[.,]?\d*([eE][-+]?\d+)?$")
     time = np.empty(len(text), np.int64)
     time[is_number] = _of_numbers(as_numbers(text.filter(pa.array(is_number)), "."), form)
-    formats = [*{None: [], True: ["%d-%m-%Y"], False: ["%m-%d-%Y"]}[day_first], *_DATES]
-    time[~is_number] = _by_duckdb(
-        text.filter(pa.array(~is_number)), query=_OF_TEXT, formats=formats
-    )
+    formats = _DATES
+    if day_first is not None:
+        formats = ["%d-%m-%Y" if day_first else "%m-%d-%Y", *_DATES]
+    time[~is_number] = _by_duckdb(text.filter(pa.array(~is_number)), _OF_TEXT, formats=formats)
     return time
 
 
-def _by_duckdb(text: pa.Array, cast: str = "", query: str = "", **parameters: Any) -> np.ndarray:
+def _by_duckdb(text: pa.Array, query: str, **parameters: Any) -> np.ndarray:
+    """Run a query that reads `text` from the table `cells`, and return its column `time`."""
     if not len(text):
         return np.empty(0, np.int64)
     with session() as database:
         database.register("cells", pa.table({"text": text}))
-        query = query or f"SELECT epoch_us({cast}) AS time FROM cells"
         return np.ma.filled(database.execute(query, parameters).fetchnumpy()["time"], NO_TIME)
 
 
@@ -222,7 +233,8 @@ def _of_numbers(numbers: np.ndarray, form: str) -> np.ndarray:
     unit = _NUMBERS[form][2] if form in _NUMBERS else None
     if isinstance(unit, str):
         digits = pa.array(np.where(np.abs(numbers) < 1e14, numbers, 0).astype(np.int64))
-        return _by_duckdb(digits, f"try_strptime(text::VARCHAR, '{unit}')")
+        query = f"SELECT epoch_us(try_strptime(text::VARCHAR, '{unit}')) AS time FROM cells"
+        return _by_duckdb(digits, query)
     if unit is not None:  # A float holds such a day to about a microsecond.
         micros = np.round((numbers - _SPREADSHEET_1970) * unit, -3)
     else:
@@ -232,7 +244,9 @@ def _of_numbers(numbers: np.ndarray, form: str) -> np.ndarray:
 
 def _form_of_numbers(cells: pa.Array) -> str:
     """Return how numbers encode times, in words; or "" unless most cells are numbers."""
-    numbers = as_numbers(cells, ".", False) if is_numeric(cells) or is_text(cells) else np.empty(0)
+    if not (is_numeric(cells) or is_text(cells)):
+        return ""
+    numbers = as_numbers(cells, ".", yes_and_no=False)
     known = numbers[np.isfinite(numbers)]
     if 2 * len(known) <= len(numbers) - cells.null_count or not len(known):
         return ""
@@ -248,17 +262,16 @@ def _form_of_numbers(cells: pa.Array) -> str:
 def _has_year_last(array: pa.Array) -> np.ndarray:
     if not is_text(array):
         return np.zeros(len(array), bool)
-    return mask(pc.match_substring_regex(as_text(array), _YEAR_LAST))
+    return matching(as_text(array), _YEAR_LAST)
 
 
 def _day_first(array: pa.Array) -> bool | None:
     """Whether dates such as 25/03/2024 have the day first; or None if nothing shows it."""
     dates = pc.unique(pc.utf8_slice_codeunits(as_text(array), 0, 10)).drop_null().to_pylist()
-    pairs = [
-        found.groups() for date in dates if (found := re.match(r"(\d\d?)\D(\d\d?)\D\d{4}", date))
-    ]
-    first, second = (any(int(pair[place]) > 12 for pair in pairs) for place in (0, 1))
-    return None if first == second else first
+    matches = [re.match(r"(\d\d?)\D(\d\d?)\D\d{4}", date) for date in dates]
+    first_is_day = any(int(match[1]) > 12 for match in matches if match)
+    second_is_day = any(int(match[2]) > 12 for match in matches if match)
+    return None if first_is_day == second_is_day else first_is_day
 
 
 def _zone(times: pa.Array) -> Any:
@@ -266,8 +279,9 @@ def _zone(times: pa.Array) -> Any:
     if not is_text(times):
         return getattr(times.type, "tz", None)
     pattern = r":\d\d[\d.,]* ?(?:(\w+/\S+)|(?:UTC|GMT)?([-+]\d\d):?(\d\d)?|Z|UTC|GMT)"
-    if (found := re.search(pattern, times[0].as_py())) is None:
+    match = re.search(pattern, times[0].as_py())
+    if match is None:
         return None
-    hours = int(found[2] or 0)
-    offset = datetime.timedelta(hours=hours, minutes=int(found[3] or 0) * (-1 if hours < 0 else 1))
-    return found[1] or datetime.timezone(offset)
+    hours, minutes = int(match[2] or 0), int(match[3] or 0)
+    offset = datetime.timedelta(hours=hours, minutes=-minutes if hours < 0 else minutes)
+    return match[1] or datetime.timezone(offset)

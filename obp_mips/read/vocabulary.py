@@ -21,11 +21,13 @@ class Vocabulary:
     """
 
     def __init__(self, values: pa.Array, is_label: bool = False) -> None:
-        self._is_typed, self._is_label = is_numeric(values), is_label
+        self._is_typed = is_numeric(values)
+        self._is_label = is_label
         distinct = pc.unique(values if pa.types.is_integer(values.type) else as_text(values))
         distinct = distinct.drop_null()
         integers = _as_integers(distinct[:1])  # The first is enough to show that they are words.
-        integers = integers if integers.null_count else _as_integers(distinct)
+        if not integers.null_count:
+            integers = _as_integers(distinct)
         self._is_integer = len(integers) > 0 and not integers.null_count and not is_label
         if self._is_integer:
             ids = integers.to_numpy()
@@ -45,29 +47,32 @@ class Vocabulary:
         return self.values[number].as_py()
 
     def find(self, values: pa.Array) -> np.ndarray:
-        """Each value's number, or -1."""
-        is_number = is_numeric(values)
+        """Return each value's number, or -1 if it has none."""
         if self._is_integer:
-            found = self._find_integers(_as_integers(values))
-        elif is_number:  # It has no spelling, so 7 cannot choose between "7" and "007".
-            return _places(as_text(values), self._canonical(True))
+            codes = self._find_integers(_as_integers(values))
+        elif is_numeric(values):  # A number has no spelling to choose between "7" and "007".
+            return _places(as_text(values), self._canonical(of_numbers=True))
         else:
-            found = _places(
-                values.cast(pa.string()) if is_text(values) else as_text(values), self.values
-            )
-        if found.min(initial=0) >= 0:
-            return found
-        found, lost = found.copy(), found < 0
-        text = as_text(values.filter(pa.array(lost)))
+            text = values.cast(pa.string()) if is_text(values) else as_text(values)
+            codes = _places(text, self.values)
+        if codes.min(initial=0) >= 0:
+            return codes
+        codes = codes.copy()
+        is_unmatched = codes < 0
+        codes[is_unmatched] = self._find_respelled(values.filter(pa.array(is_unmatched)))
+        return codes
+
+    def _find_respelled(self, values: pa.Array) -> np.ndarray:
+        """Look values up as trimmed text and, failing that, by their canonical spelling."""
+        text = as_text(values)
         if self._is_integer:
-            found[lost] = self._find_integers(_as_integers(canonical(text, True)))
-            return found
+            return self._find_integers(_as_integers(canonical(text, of_numbers=True)))
         exact = _places(text, self.values)
-        if not (self._is_label and is_text(values)):
-            equal = _places(canonical(text, self._is_typed), self._canonical(self._is_typed))
-            exact = np.where(exact < 0, equal, exact)
-        found[lost] = exact
-        return found
+        if self._is_label and is_text(values):
+            return exact
+        respelled = canonical(text, of_numbers=self._is_typed)
+        equal = _places(respelled, self._canonical(of_numbers=self._is_typed))
+        return np.where(exact < 0, equal, exact)
 
     def _find_integers(self, integers: pa.Array) -> np.ndarray:
         if self._table is not None and len(integers) and not integers.null_count:
@@ -77,9 +82,9 @@ class Vocabulary:
         return _places(integers, self.values)
 
     def _canonical(self, of_numbers: bool) -> pa.Array:
-        """With null for the values that share a spelling."""
+        """Return each value's canonical spelling, or null where several values share one."""
         if of_numbers not in self._spellings:
-            text = canonical(self.values, of_numbers)
+            text = canonical(self.values, of_numbers=of_numbers)
             code = text.dictionary_encode().indices.to_numpy()
             self._spellings[of_numbers] = pc.if_else(np.bincount(code)[code] > 1, None, text)
         return self._spellings[of_numbers]
@@ -90,7 +95,7 @@ def _places(values: pa.Array, among: pa.Array) -> np.ndarray:
 
 
 def _as_integers(array: pa.Array) -> pa.Array:
-    """int64, with null for whatever is not a whole number."""
+    """Return cells as int64, with null for whatever is not a whole number."""
     if is_numeric(array):
         try:
             return array.cast(pa.int64())

@@ -5,7 +5,7 @@ from __future__ import annotations
 import codecs
 import itertools
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -40,7 +40,7 @@ _NOT_TABLES = {
 
 
 class NotATable(ValueError):
-    """A file that a folder of tables may well hold beside them."""
+    """Raised for a file of another kind, such as a folder of tables may well hold beside them."""
 
     def __init__(self, file: File, kind: str) -> None:
         super().__init__(f"{file.name} is {kind}. A table must be {READABLE}")
@@ -56,7 +56,7 @@ class Formats:
     notes: list[str]
 
     def read(self, file: File, expected: Sequence[str]) -> list[Part]:
-        """The header should have one of the `expected` columns. An empty file has no parts."""
+        """Read a file that should have one of the `expected` columns. If empty, it has no parts."""
         with file.opened() as stream:
             if file.member is None and (start := stream.peek(6)).startswith(_COLUMNAR):
                 parts = self._columnar(file, start, partial(pa.OSFile, bytes(file.path)))
@@ -73,13 +73,14 @@ class Formats:
     ) -> list[Part]:
         start = b""
         for block in blocks:
-            if len(start := start + block) >= START_BYTES:
+            start += block
+            if len(start) >= START_BYTES:
                 break
         blocks = itertools.chain([start], blocks)
         if start.startswith(_COLUMNAR):
-            return self._columnar(file, start, partial(pa.BufferReader, _whole(file, blocks)))
+            return self._columnar(file, start, partial(pa.BufferReader, _joined(file, blocks)))
         if start.startswith(b"PK\x03\x04"):
-            content = _whole(file, blocks).to_pybytes()
+            content = _joined(file, blocks).to_pybytes()
             if b"xl/workbook.xml" not in content:
                 raise NotATable(file, "a document, or a zip archive inside another")
             return read_workbook(file.name, content, expected, self.decimal, self.notes)
@@ -87,6 +88,9 @@ class Formats:
             if re.match(pattern, start[:1024].removeprefix(codecs.BOM_UTF8)):
                 raise NotATable(file, kind)
         lines = whole_lines(file.name, start, blocks, self.encoding, self.notes)
+        return self._of_text(file, lines, expected)
+
+    def _of_text(self, file: File, lines: Iterator[str], expected: Sequence[str]) -> list[Part]:
         text = next(lines, "") + next(lines, "")
         if re.match(r"[^\n]*[\x00-\x08]", text[:1024]):
             raise NotATable(file, "binary data of an unknown kind")
@@ -98,10 +102,10 @@ class Formats:
         return read_json_lines(file.name, lines, self.spool)
 
 
-def _whole(file: File, blocks: Iterable[bytes]) -> pa.Buffer:
-    """In memory that Arrow owns: a thread of its own must hold no Python object at the exit."""
-    whole = pa.BufferOutputStream()
+def _joined(file: File, blocks: Iterable[bytes]) -> pa.Buffer:
+    """Join blocks in memory that Arrow owns: its threads must hold no Python object at exit."""
+    buffer = pa.BufferOutputStream()
     for block in blocks:
-        check_held(file.name, whole.tell())
-        whole.write(block)
-    return whole.getvalue()
+        check_held(file.name, buffer.tell())
+        buffer.write(block)
+    return buffer.getvalue()

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 
 import pyarrow as pa
@@ -21,7 +20,7 @@ Opener = Callable[[], pa.NativeFile]
 
 
 def read_parquet(file: File, opened: Opener, spool: Spool) -> Iterator[Part]:
-    """Only the columns that are asked for are ever read."""
+    """Yield parts that read a column from the file only when it is asked for."""
     try:
         with opened() as source:
             metadata = pq.read_metadata(source)
@@ -42,17 +41,25 @@ def read_parquet(file: File, opened: Opener, spool: Spool) -> Iterator[Part]:
         _check_length(file, rows.stop - rows.start, len(column))
         return column
 
-    groups, first, n_rows = list[int](), 0, 0
+    first_row = 0
+    for groups, n_rows in _gathered_row_groups(metadata):
+        rows = slice(first_row, first_row + n_rows)
+        yield from lazy_parts(header, n_rows, partial(load, groups, rows), spool, first_row)
+        first_row += n_rows
+    _check_length(file, metadata.num_rows, first_row)
+    if not first_row:
+        yield Part.empty(header)
+
+
+def _gathered_row_groups(metadata: pq.FileMetaData) -> Iterator[tuple[list[int], int]]:
+    """Yield runs of row groups that are long enough for a part, each with its count of rows."""
+    groups, n_rows = [], 0
     for group in range(metadata.num_row_groups):
         groups.append(group)
         n_rows += metadata.row_group(group).num_rows
         if n_rows >= table.BATCH_ROWS / 2 or group + 1 == metadata.num_row_groups:
-            rows = slice(first, first + n_rows)
-            yield from lazy_parts(header, n_rows, partial(load, groups, rows), spool, first)
-            groups, first, n_rows = [], first + n_rows, 0
-    _check_length(file, metadata.num_rows, first)
-    if not first:
-        yield replace(Part.of(file.name, {}), header=header)
+            yield groups, n_rows
+            groups, n_rows = [], 0
 
 
 def _check_length(file: File, n_listed: int, n_held: int) -> None:
@@ -61,8 +68,10 @@ def _check_length(file: File, n_listed: int, n_held: int) -> None:
 
 
 def read_arrow(file: File, opened: Opener, spool: Spool) -> list[Part]:
-    """In the file format, which Feather is, or the streaming one."""
-    parts, n_rows, options = [], 0, pa.ipc.IpcReadOptions(use_threads=False)
+    """Read Arrow's file format, which Feather is, or its streaming format."""
+    options = pa.ipc.IpcReadOptions(use_threads=False)
+    stored = []
+    n_rows = 0
     with opened() as source:
         if source.read_at(6, 0) == b"ARROW1":
             reader = pa.ipc.open_file(source, options=options)
@@ -79,12 +88,12 @@ def read_arrow(file: File, opened: Opener, spool: Spool) -> list[Part]:
         for batch in batches:
             check_held(file.name, batch.get_total_buffer_size())
             batch.validate(full=True)
-            parts.append((n_rows, stored_part(header, batch.columns, spool, n_rows)))
+            stored.append((n_rows, stored_part(header, batch.columns, spool, n_rows)))
             n_rows += len(batch)
-    ranges = arrow_header(file.name, reader.schema, n_rows)[1]
-    return [
-        part.with_columns(
-            {k: partial(pa.array, v[first:][: part.n_rows]) for k, v in ranges.items()}
-        )
-        for first, part in parts
-    ] or [replace(Part.of(file.name, {}), header=header)]
+    _, ranges = arrow_header(file.name, reader.schema, n_rows)
+    parts = []
+    for first_row, part in stored:
+        rows = slice(first_row, first_row + part.n_rows)
+        indexes = {name: partial(pa.array, values[rows]) for name, values in ranges.items()}
+        parts.append(part.with_columns(indexes))
+    return parts or [Part.empty(header)]

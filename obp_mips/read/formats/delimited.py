@@ -15,11 +15,11 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.csv
+from pyarrow import csv
 
 from ..columns import stored_part
-from ..header import MAX_TITLE_LINES, Header, header_row, naming, title_note
-from ..labels import mask
+from ..header import MAX_TITLE_LINES, Header, header_row, note_title, row_with_names
+from ..labels import mask, matching
 from ..limits import check_blank_rows, check_columns
 from ..spool import Spool
 from ..table import Part
@@ -27,7 +27,7 @@ from .quotes import Quotes, split_line
 
 DELIMITERS = ",;\t|"
 HEAD_LINES = 2 * MAX_TITLE_LINES
-MARKED_ROWS = 2000  # Those that show the decimal mark.
+MARKED_ROWS = 2000  # The decimal mark is guessed from this many rows.
 # Numbers in which the mark cannot be a thousands separator.
 _DECIMALS = {
     mark: rf"^\s*[-+]?(0[{mark}]\d+|\d+[{mark}](\d\d?|\d{{4,}})"
@@ -39,12 +39,11 @@ _DECIMALS = {
 def read_delimited(
     name: str, blocks: Iterator[str], expected: Sequence[str], spool: Spool, notes: list[str]
 ) -> Iterator[Part]:
-    """The header should hold one of the `expected` columns. A blank file has no parts."""
-    text = ""
-    while text.count("\n", 0, 2**21) <= HEAD_LINES and len(text) < 2**21:
-        if (block := next(blocks, None)) is None:
-            break
-        text += block
+    """Yield a part for each block of text that has rows. A blank file has no parts.
+
+    The header should hold one of the `expected` columns.
+    """
+    text = _first_blocks(blocks)
     head = text.split("\n", HEAD_LINES)[:-1]
     if not any(line.strip(' \t"\x1a' + DELIMITERS) for line in head):
         if len(head) < HEAD_LINES:
@@ -54,75 +53,97 @@ def read_delimited(
     delimiter = _delimiter(head, expected)
     rows = [split_line(line, delimiter) for line in head]
     top = header_row(name, rows, expected)
-    notes += title_note(name, top)
+    note_title(name, top, notes)
 
-    n_lines = _header_end(head, top)
-    names = split_line("\n".join(head[top:n_lines]), delimiter)
-    header = Header(name, [" ".join(label.split("\n")).strip() for label in names])
-    quotes = Quotes.of(name, delimiter, rows[n_lines:], header, head[top], notes)
-    blank = rf'^(\s|[{delimiter}\x1a]|"")*$'
-    n_rows, rest, decimal = 0, "", None
-    body = itertools.chain([text.split("\n", n_lines)[-1]], blocks, [None])
-    for block in body:
-        lines = pc.split_pattern(pa.array([rest + (block or "")]), "\n").flatten()[:-1]
-        is_row = ~mask(pc.or_(pc.match_substring_regex(lines, blank), pc.equal(lines, head[top])))
-        lines, is_row, rest = quotes.mended(lines, is_row, n_lines + 1, is_last=block is None)
-        numbers, n_lines = n_lines + 1 + np.flatnonzero(is_row), n_lines + len(lines)
-        check_blank_rows(name, n_lines - n_rows - len(numbers), n_rows + len(numbers))
-        if len(numbers):
-            columns = _parsed(lines.filter(pa.array(is_row)), numbers, quotes)
-            decimal = decimal if n_rows else _decimal_mark(columns, delimiter)
-            yield replace(stored_part(header, columns, spool, n_rows, numbers), decimal=decimal)
-            n_rows += len(numbers)
+    end = _header_end(head, top)
+    names = split_line("\n".join(head[top:end]), delimiter)
+    header = Header(name, [label.replace("\n", " ").strip() for label in names])
+    quotes = Quotes.of(header, head[top], delimiter, rows[end:], notes)
+    body = itertools.chain([text.split("\n", end)[-1]], blocks)
+    n_rows = 0
+    for lines, line_numbers in _row_blocks(body, head[top], end, quotes):
+        columns = _parsed(lines, line_numbers, quotes)
+        if not n_rows:
+            decimal = _decimal_mark(columns, delimiter)
+        yield replace(stored_part(header, columns, spool, n_rows, line_numbers), decimal=decimal)
+        n_rows += len(line_numbers)
     if not n_rows:
-        yield replace(Part.of(name, {}), header=header)
+        yield Part.empty(header)
+
+
+def _first_blocks(blocks: Iterator[str]) -> str:
+    """Take blocks until they hold over `HEAD_LINES` lines or 2**21 characters, and join them."""
+    text = ""
+    for block in blocks:
+        text += block
+        if len(text) >= 2**21 or text.count("\n") > HEAD_LINES:
+            break
+    return text
+
+
+def _row_blocks(
+    body: Iterator[str], header_line: str, n_lines: int, quotes: Quotes
+) -> Iterator[tuple[pa.Array, np.ndarray]]:
+    """Yield each block's rows as text with mended quotes, and the line on which each starts.
+
+    `n_lines` lines come before the `body`. Blank lines and repeats of the header are left out.
+    """
+    blank = rf'^(\s|[{quotes.delimiter}\x1a]|"")*$'
+    n_rows = 0
+    unfinished = ""
+    for block in itertools.chain(body, [None]):
+        lines = pc.split_pattern(pa.array([unfinished + (block or "")]), "\n").flatten()[:-1]
+        is_row = ~mask(pc.or_(pc.match_substring_regex(lines, blank), pc.equal(lines, header_line)))
+        lines, is_row, unfinished = quotes.mended(lines, is_row, n_lines + 1, is_last=block is None)
+        line_numbers = n_lines + 1 + np.flatnonzero(is_row)
+        n_lines += len(lines)
+        n_rows += len(line_numbers)
+        check_blank_rows(quotes.name, n_lines - n_rows, n_rows)
+        if len(line_numbers):
+            yield lines.filter(pa.array(is_row)), line_numbers
 
 
 def _header_end(head: Sequence[str], top: int) -> int:
-    """The line after the header, of which a quoted cell may hold line breaks."""
+    """Return the index of the line after the header, whose quoted cells may hold line breaks."""
     n_quotes = np.cumsum([line.count('"') for line in head[top : top + 10]])
     is_open = re.search(rf'(^|[{DELIMITERS}])"[^"]*$', head[top]) and (n_quotes % 2 == 0).any()
     return top + 1 + (int(np.argmin(n_quotes % 2)) if is_open else 0)
 
 
-def _parsed(rows: pa.Array, numbers: np.ndarray, quotes: Quotes) -> list[pa.ChunkedArray]:
-    whole = pa.ListArray.from_arrays([0, len(rows)], rows)
-    data = pc.binary_join(whole, "\n")[0].as_buffer()
+def _parsed(rows: pa.Array, line_numbers: np.ndarray, quotes: Quotes) -> list[pa.ChunkedArray]:
+    """Split rows into columns of text. A row of another width than the header's is an error."""
+    data = pc.binary_join(pa.ListArray.from_arrays([0, len(rows)], rows), "\n")[0].as_buffer()
     names = list(map(str, range(quotes.width)))
+    types = dict.fromkeys(names, pa.string())
     try:
-        return pyarrow.csv.read_csv(
+        return csv.read_csv(
             data,
-            pyarrow.csv.ReadOptions(
-                use_threads=False, block_size=len(data) + 1, column_names=names
-            ),
-            pyarrow.csv.ParseOptions(delimiter=quotes.delimiter, newlines_in_values=True),
-            pyarrow.csv.ConvertOptions(
-                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
-            ),
+            csv.ReadOptions(use_threads=False, block_size=len(data) + 1, column_names=names),
+            csv.ParseOptions(delimiter=quotes.delimiter, newlines_in_values=True),
+            csv.ConvertOptions(check_utf8=False, column_types=types),
         ).columns
     except pa.ArrowInvalid:
-        for number, row in zip(numbers, rows.to_pylist(), strict=True):
+        for number, row in zip(line_numbers, rows.to_pylist(), strict=True):
             quotes.check_width(split_line(row, quotes.delimiter), row, number)
         raise
 
 
 def _decimal_mark(columns: Sequence[pa.ChunkedArray], delimiter: str) -> str | None:
-    """As `as_numbers` takes it."""
+    """Guess the `decimal` of `as_numbers` from the first rows or, failing that, the delimiter."""
     cells = pa.concat_arrays([column[:MARKED_ROWS].combine_chunks() for column in columns])
-    marks = [
-        m for m, form in _DECIMALS.items() if mask(pc.match_substring_regex(cells, form)).any()
-    ]
+    marks = [mark for mark, pattern in _DECIMALS.items() if matching(cells, pattern).any()]
     if len(marks) == 1:
         return marks[0]
     return None if delimiter == ";" else ""
 
 
 def _delimiter(lines: Sequence[str], expected: Sequence[str]) -> str:
-    """The one that shows an expected name first, or else that gives the most cells."""
+    """Return the delimiter that shows an expected name first, or else that gives the most cells."""
 
     def merit(delimiter: str) -> tuple[int, int]:
         rows = [split_line(line, delimiter) for line in lines]
-        if (number := naming(rows, expected)) is not None:
+        number = row_with_names(rows, expected)
+        if number is not None:
             return -number, len(rows[number])
         widths = Counter(len(row) for row in rows if row)
         return -HEAD_LINES, max(widths, key=widths.__getitem__, default=0)

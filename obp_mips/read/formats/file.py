@@ -35,7 +35,8 @@ _DAMAGE_IN_ARCHIVES = (zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 class File:
     """A file, or the `member` of a zip archive. `name` is safe to print.
 
-    `version` is how it stood when it was found. One that `is_held` may expand only so far.
+    `version` is its size, time and inode when it was found. If its table `is_held` in memory, it
+    may expand only so far.
     """
 
     name: str = field(compare=False)
@@ -51,7 +52,7 @@ class File:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Names the file in any error, and makes sure that it has not changed."""
+        """Name the file in any error of reading, and check at the end that it has not changed."""
         try:
             try:
                 yield
@@ -67,7 +68,7 @@ class File:
 
     @contextmanager
     def opened(self) -> Iterator[Any]:
-        """The bytes as they are stored, in a stream that can `peek`."""
+        """Open the bytes as they are stored, in a stream that can `peek`."""
         with self.reading(), ExitStack() as stack:
             stream: Any = stack.enter_context(self.path.open("rb"))
             if self.member is not None:
@@ -76,43 +77,50 @@ class File:
             yield stream
 
     def blocks(self, stream: Any) -> Iterator[bytes]:
-        start, n_bytes = stream.peek(10), 0
+        """Yield the stream's bytes in blocks, decompressed if its first bytes show a codec."""
+        start = stream.peek(10)
         codec = next((codec for codec, magic in _CODECS.items() if re.match(magic, start)), None)
         if codec not in (None, "xz"):
             stream = pa.input_stream(stream, compression=codec)
-        for block in _xz(stream) if codec == "xz" else iter(lambda: stream.read(BLOCK_BYTES), b""):
+        blocks = _xz(stream) if codec == "xz" else iter(lambda: stream.read(BLOCK_BYTES), b"")
+        n_bytes = 0
+        for block in blocks:
+            n_bytes += len(block)
             if self.is_held:
-                check_expansion(self.name, n_bytes := n_bytes + len(block), self.version[0])
+                check_expansion(self.name, n_bytes, stored=self.version[0])
             yield block
 
 
 def _xz(stream: IO[bytes]) -> Iterator[bytes]:
-    """`lzma.open` takes padding, or a damaged stream after the first, for the end of the file."""
+    """Decompress xz. `lzma.open` would take padding, or a later damaged stream, for the end."""
     data = b""
     while data or (data := stream.read(2**20)):
-        xz, data = lzma.LZMADecompressor(lzma.FORMAT_XZ), data.lstrip(b"\0")
+        xz = lzma.LZMADecompressor(lzma.FORMAT_XZ)
+        data = data.lstrip(b"\0")
         while data and not xz.eof:
             yield xz.decompress(data, BLOCK_BYTES)
             while not (xz.eof or xz.needs_input):
                 yield xz.decompress(b"", BLOCK_BYTES)
-            if not (data := xz.unused_data if xz.eof else stream.read(2**20)) and not xz.eof:
+            data = xz.unused_data if xz.eof else stream.read(2**20)
+            if not data and not xz.eof:
                 raise EOFError("it ends too soon")
 
 
 def whole_lines(
     name: str, start: bytes, blocks: Iterable[bytes], encoding: str | None, notes: list[str]
 ) -> Iterator[str]:
-    """The text, in blocks that each end in a line feed. `start` is its first bytes.
+    """Decode bytes into blocks of text that each end in a line feed. `start` is the first bytes.
 
     No library tells Windows-1252 from UTF-8 by a byte that is far down a long file, so the bytes
     that are not UTF-8 are looked up one by one: see `benchmarks/readers.py`.
     """
-    found = encoding or json.detect_encoding(start)
-    if found == "utf-8" and encoding is None:  # UTF-16 shows only from its first ASCII character.
-        found = json.detect_encoding(start[start.find(b"\n") & ~1 :])
-    errors = "surrogateescape" if encoding is None and found.startswith("utf-8") else "strict"
-    newlines, rest = io.IncrementalNewlineDecoder(None, translate=True), ""
-    for text in codecs.iterdecode(blocks, found, errors):
+    codec = encoding or json.detect_encoding(start)
+    if codec == "utf-8" and encoding is None:  # UTF-16 shows only from its first ASCII character.
+        codec = json.detect_encoding(start[start.find(b"\n") & ~1 :])
+    errors = "surrogateescape" if encoding is None and codec.startswith("utf-8") else "strict"
+    newlines = io.IncrementalNewlineDecoder(None, translate=True)
+    rest = ""
+    for text in codecs.iterdecode(blocks, codec, errors):
         if not text.isascii():
             text, n_bytes = re.subn("[\udc80-\udcff]", _in_code_page, text.removeprefix("\ufeff"))
             if n_bytes:

@@ -23,19 +23,22 @@ def read_frame(source: Any, name: str, spool: Spool) -> list[Part]:
         return _read_dask(_with_index(source, source._meta), name, spool)
     if type(source).__module__.startswith("polars") and hasattr(source, "collect"):
         source = source.collect()
-    for method in [method for method in _CONVERSIONS if hasattr(type(source), method)][:1]:
-        source = getattr(source, method)()
+    for method in _CONVERSIONS:
+        if hasattr(type(source), method):
+            source = getattr(source, method)()
+            break
     header, load = _columns(source, name)
-    return lazy_parts(header, len(source), load, None)
+    return lazy_parts(header, len(source), load, spool=None)
 
 
 def _columns(frame: Any, name: str) -> tuple[Header, Callable[[str], Column]]:
+    """Return a frame's header, and a function that gives a column by its name."""
     if isinstance(frame, pa.Table):
         header, ranges = arrow_header(name, frame.schema, len(frame))
         return header, lambda n: pa.array(ranges[n]) if n in ranges else frame[header.find(n)]
     if isinstance(frame, pd.DataFrame):
         frame = _with_index(frame, frame)
-        header = Header(name, list(map(str, frame.columns)), (), frame.attrs.get(TRAINING))
+        header = Header(name, list(map(str, frame.columns)), training=frame.attrs.get(TRAINING))
         return header, lambda n: _from_pandas(frame.iloc[:, header.find(n)])
     if hasattr(frame, "get_column"):
         header = Header(name, frame.columns)
@@ -60,27 +63,26 @@ def _from_polars(column: Any) -> Column:
 
 
 def _with_index(frame: Any, like: pd.DataFrame) -> Any:
-    """A named index is a column, unless there is one of its name."""
+    """Make a named index a column, unless there is one of its name. `like` has the same schema."""
     names = [name for name in like.index.names if name and not is_index(str(name))]
     return frame.reset_index(drop=any(name in like for name in names)) if names else frame
 
 
 def _read_dask(frame: Any, name: str, spool: Spool) -> list[Part]:
-    """All columns, in one computation: Dask may order the rows otherwise in a second."""
+    """Store all columns in one computation, since Dask may order the rows otherwise in a second."""
     import dask
 
     def stored(partition: pd.DataFrame, number: int) -> Part:
         header = Header(f"{name}, partition {number}", list(map(str, partition.columns)))
         columns = [_from_pandas(column) for _, column in partition.items()]
-        return stored_part(header, columns, spool, 0)
+        return stored_part(header, columns, spool, first_row=0)
 
     if default_client() is not None:
         partitions = (piece.compute() for piece in frame.persist().to_delayed())
         return list(map(stored, partitions, itertools.count()))
     store = dask.delayed(stored, pure=False)
-    return list(
-        dask.compute(*map(store, frame.to_delayed(), itertools.count()), scheduler="threads")
-    )
+    tasks = map(store, frame.to_delayed(), itertools.count())
+    return list(dask.compute(*tasks, scheduler="threads"))
 
 
 def is_dask(source: Any) -> bool:
@@ -88,7 +90,7 @@ def is_dask(source: Any) -> bool:
 
 
 def default_client() -> Any:
-    """That of the cluster on which Dask would compute now, or None."""
+    """Return the client of the cluster on which Dask would compute, or None."""
     from dask.base import get_scheduler
 
     client = getattr(get_scheduler(), "__self__", None)

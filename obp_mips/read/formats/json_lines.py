@@ -17,24 +17,26 @@ from ..table import Part
 
 
 def is_one_document(text: str) -> bool:
-    """Of text that starts as a JSON object does."""
-    first, *second = text.strip().split("\n", 1)
+    """Whether text that starts as a JSON object does is one document, and not JSON Lines."""
+    first_line, _, rest = text.strip().partition("\n")
     try:
-        found = json.loads(first)
+        row = json.loads(first_line)
     except (ValueError, RecursionError):
-        return not second or first.strip() == "{" or not second[0].lstrip().startswith("{")
-    return not second and all(isinstance(cell, dict | list) for cell in found.values())
+        return first_line.strip() == "{" or not rest.lstrip().startswith("{")
+    return not rest and all(isinstance(cell, dict | list) for cell in row.values())
 
 
 def read_json_lines(name: str, blocks: Iterable[str], spool: Spool) -> list[Part]:
-    parts, n_rows, n_lines = list[Part](), 0, 0
+    parts: list[Part] = []
+    n_rows = n_lines = 0
     for text in blocks:
         lines = enumerate(text.split("\n") if text.strip() else (), n_lines + 1)
         rows = {number: _object(name, number, line) for number, line in lines if line.strip()}
         header = Header(name, list(dict.fromkeys(key for row in rows.values() for key in row)))
         columns = [_column([row.get(key) for row in rows.values()]) for key in header.names]
         parts.append(stored_part(header, columns, spool, n_rows, np.array(list(rows))))
-        n_rows, n_lines = n_rows + len(rows), n_lines + text.count("\n")
+        n_rows += len(rows)
+        n_lines += text.count("\n")
         check_blank_rows(name, n_lines - n_rows, n_rows)
     keys = dict.fromkeys(key for part in parts for key in part.header.names)
     return [part.with_constants(keys) for part in parts]
@@ -51,7 +53,7 @@ def _object(name: str, number: int, line: str) -> dict[str, Any]:
 
 
 def _column(cells: list[Any]) -> pa.Array:
-    """Cells of one type, or else their text."""
+    """Return the cells in their type if they share one, and else as text."""
     kinds = set(map(type, cells)) - {type(None)}
     if dict not in kinds and (len(kinds) < 2 or kinds == {int, float}):
         try:

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ..header import MAX_TITLE_LINES, Header, is_number
-from ..labels import mask
+from ..labels import mask, matching
 from ..limits import MAX_CELL_BYTES
 
 _REMEDY = "Remove that quote, or double it inside a quoted cell, or save the table as Parquet"
@@ -24,7 +24,7 @@ csv.field_size_limit(max(csv.field_size_limit(), MAX_CELL_BYTES))
 
 
 def split_line(line: str, delimiter: str) -> list[str]:
-    """By the last convention."""
+    """Split one line into cells. A quote that is not closed on it is a plain character."""
     if '"' not in line:
         return line.split(delimiter) if line else []
     d = re.escape(delimiter)
@@ -34,7 +34,12 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 @dataclass
 class Quotes:
-    """Of one file. In its `numeric` columns real rows have numbers, which tells them from prose."""
+    """Mends the quotes of one file.
+
+    Real rows have numbers in the `numeric` columns, which tells them from prose inside a cell. The
+    file `is_padded` if a space may follow its delimiter. `last_stray` is the last line on which a
+    quote enclosed no cell.
+    """
 
     name: str
     delimiter: str
@@ -46,28 +51,39 @@ class Quotes:
 
     @classmethod
     def of(
-        cls, name: str, mark: str, rows: Sequence[list[str]], header: Header, top: str, notes: list
+        cls,
+        header: Header,
+        header_line: str,
+        delimiter: str,
+        first_rows: Sequence[list[str]],
+        notes: list[str],
     ) -> Quotes:
-        usual = [row for row in rows if len(row) == len(header.names)]
+        width = len(header.names)
+        usual = [row for row in first_rows if len(row) == width]
         columns = [[cell for cell in column if cell.strip()] for column in zip(*usual, strict=True)]
         numeric = [j for j, cells in enumerate(columns) if cells and all(map(is_number, cells))]
-        return cls(name, mark, len(header.names), numeric, mark == "\t" or f"{mark} " in top, notes)
+        is_padded = delimiter == "\t" or f"{delimiter} " in header_line
+        return cls(header.owner, delimiter, width, numeric, is_padded=is_padded, notes=notes)
 
     def mended(
         self, lines: pa.Array, is_row: np.ndarray, first: int, is_last: bool
     ) -> tuple[pa.Array, np.ndarray, str]:
-        """The lines, which of them start a row, and the text of a row that needs the next block.
+        """Return the mended lines, which of them start a row, and the text of any unfinished row.
 
         `first` is the number of the first line. A row of several lines is put whole in its first.
+        An unfinished row needs the next block.
         """
         quoted = np.flatnonzero(is_row & mask(pc.match_substring(lines, '"')))
         cell = f'("([^"]|"")*"|[^"{self.delimiter}]*)'
         plain = f"^{cell}([{self.delimiter}]{cell})*$"
-        irregular = quoted[~mask(pc.match_substring_regex(lines.take(quoted), plain))]
+        irregular = quoted[~matching(lines.take(quoted), plain)]
         if not len(irregular):
             return lines, is_row, ""
-        texts, end = lines.to_pylist(), 0
-        for i in (i for i in irregular.tolist() if i >= end):
+        texts = lines.to_pylist()
+        end = 0
+        for i in irregular.tolist():
+            if i < end:  # This line is inside the row before.
+                continue
             try:
                 cells, end = self._row(texts, i, first + i, may_wait=not is_last)
             except EOFError:
@@ -77,11 +93,12 @@ class Quotes:
         return pa.array(texts), is_row, ""
 
     def _row(self, texts: list[str], i: int, number: int, may_wait: bool) -> tuple[list[str], int]:
-        """The cells of the row that starts in `texts[i]`, and the line after it."""
+        """Return the cells of the row that starts in `texts[i]`, and the index of the next line.
 
-        padded = (
-            rf'^((?:[^"]|"")*") +(?=[{self.delimiter}]|$)'  # The end of a cell of several lines.
-        )
+        If the row runs past these lines and it `may_wait` for more, raise `EOFError`.
+        """
+        # Spaces after the quote that ends a cell of several lines.
+        padded = rf'^((?:[^"]|"")*") +(?=[{self.delimiter}]|$)'
 
         def lines(escape: str | None) -> Iterator[str]:
             for j in range(i, len(texts)):  # A backslash escapes only a quote or itself.
@@ -91,34 +108,40 @@ class Quotes:
                 raise EOFError
 
         is_closed = False
-        for escape in ["\\", None] if '\\"' in texts[i] else [None, "\\"]:
+        escapes = ["\\", None] if '\\"' in texts[i] else [None, "\\"]
+        for escape in escapes:
             dialect = {"escapechar": escape, "skipinitialspace": True, "strict": True}
             reader = csv.reader(lines(escape), delimiter=self.delimiter, **dialect)  # type: ignore
             try:
-                cells, is_closed = next(reader), reader.line_num == 1
+                cells = next(reader)
             except csv.Error:
                 continue
+            is_closed = reader.line_num == 1
             if len(cells) == self.width:
                 self._check_no_rows_inside(cells, texts[i : i + reader.line_num], number)
                 return cells, i + reader.line_num
         cells = split_line(texts[i], self.delimiter)
         if any(cell.lstrip().startswith('"') for cell in cells) and not is_closed:
-            if len(cells) != self.width:
-                raise ValueError(
-                    f"{self.name}: the row on line {number} has a quote that is not closed at the "
-                    f"end of a cell: {texts[i][:80]!r}. {_REMEDY}"
-                )
-            if not self.last_stray:
-                self.notes.append(
-                    f"In {self.name}, a quote that does not enclose a cell was read as part of it. "
-                    f"The first is on line {number}."
-                )
-            self.last_stray = number
+            self._accept_stray_quote(cells, texts[i], number)
         self.check_width(cells, texts[i], number)
         return cells, i + 1
 
+    def _accept_stray_quote(self, cells: list[str], line: str, number: int) -> None:
+        """Note a quote that encloses no cell. It is an error unless the row is whole with it."""
+        if len(cells) != self.width:
+            raise ValueError(
+                f"{self.name}: the row on line {number} has a quote that is not closed at the "
+                f"end of a cell: {line[:80]!r}. {_REMEDY}"
+            )
+        if not self.last_stray:
+            self.notes.append(
+                f"In {self.name}, a quote that does not enclose a cell was read as part of it. "
+                f"The first is on line {number}."
+            )
+        self.last_stray = number
+
     def _check_no_rows_inside(self, cells: list[str], lines: list[str], number: int) -> None:
-        """Two stray quotes would make one cell of all the rows between them."""
+        """Refuse a cell that holds whole rows, as two stray quotes would make of those between."""
         is_json = any(re.fullmatch(r"(?s)\[\n.*\]|\{\n.*\}", cell) for cell in cells)
         if len(lines) > 1 and not is_json and sum(map(self._looks_like_a_row, lines)) > 1:
             raise ValueError(
@@ -156,4 +179,5 @@ def _escaped(match: re.Match[str]) -> str:
 
 
 def _may_be_number(cell: str) -> bool:
-    return is_number(cell := cell.strip('" ')) or cell.lower() in ("", "na", "nan", "null", "\\n")
+    cell = cell.strip('" ')
+    return is_number(cell) or cell.lower() in ("", "na", "nan", "null", "\\n")

@@ -15,7 +15,7 @@ from ..table import Part
 
 
 def is_stream(source: Any) -> bool:
-    """A frame in memory offers a stream too, but is read by column."""
+    """Whether to read by batch. A frame in memory offers a stream too, but is read by column."""
     kind = type(source)
     if hasattr(kind, "scanner") or hasattr(kind, "projected_schema"):
         return True
@@ -24,11 +24,15 @@ def is_stream(source: Any) -> bool:
 
 
 def read_stream(source: Any, name: str, spool: Spool) -> list[Part]:
-    """Each part goes to the spool as it arrives, so the table is never whole in memory."""
-    source = source.scanner() if hasattr(type(source), "scanner") else source
-    source = source.to_reader() if hasattr(type(source), "projected_schema") else source
+    """Put each part in the spool as it arrives, so that the table is never whole in memory."""
+    if hasattr(type(source), "scanner"):  # An Arrow dataset.
+        source = source.scanner()
+    if hasattr(type(source), "projected_schema"):  # Its scanner.
+        source = source.to_reader()
     batches = pa.RecordBatchReader.from_stream(source)
-    header, parts, n_rows = arrow_header(name, batches.schema, -1)[0], [], 0
+    header, _ = arrow_header(name, batches.schema, n_rows=-1)
+    parts = []
+    n_rows = 0
     for rows in _gathered(batches):
         parts.append(stored_part(header, rows.columns, spool, n_rows))
         n_rows += len(rows)
@@ -41,7 +45,7 @@ def read_stream(source: Any, name: str, spool: Spool) -> list[Part]:
 
 
 def _gathered(batches: pa.RecordBatchReader) -> Iterator[pa.Table]:
-    """Databases send a few thousand rows at a time, which is too few for a part."""
+    """Join batches, since databases send a few thousand rows at a time: too few for a part."""
     waiting, n_rows = [], 0
     for batch in batches:
         waiting.append(batch)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ..header import MAX_TITLE_LINES, Header, header_row, naming, title_note
+from ..header import MAX_TITLE_LINES, Header, header_row, note_title, row_with_names
 from ..limits import check_expansion, check_held
 from ..table import Part
 
@@ -21,6 +21,7 @@ ANY_EXPANDED_BYTES = 2**24  # XML is far slower to read than CSV.
 def read_workbook(
     name: str, content: bytes, expected: Sequence[str], decimal: str | None, notes: list[str]
 ) -> list[Part]:
+    """Return the table's sheet as one part of text cells. An empty workbook has no parts."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         expanded = sum(member.file_size for member in archive.infolist())
         check_expansion(name, expanded, len(content), ANY_EXPANDED_BYTES)
@@ -29,34 +30,24 @@ def read_workbook(
         is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
     book = _loaded(name, content, data_only=True)
     sheets = {sheet.title: _rows(sheet, decimal or ".") for sheet in book.worksheets}
-    filled = [title for title, rows in sheets.items() if any(map(any, rows))]
+    filled = {title: rows for title, rows in sheets.items() if any(map(any, rows))}
     if not filled:
         return []
-    chosen = [title for title in filled if naming(sheets[title], expected) is not None]
-    chosen = chosen or filled[:1]
-    if len(chosen) > 1:
-        raise ValueError(
-            f"{name} has the table's columns in several sheets: {chosen}. Save the one that is "
-            "meant as a file of its own"
-        )
-    sheet, rows = book[chosen[0]], sheets[chosen[0]]
+    title = _chosen_sheet(name, filled, expected)
+    rows = filled[title]
     top = header_row(name, rows[: 2 * MAX_TITLE_LINES], expected)
     if len(filled) > 1:
-        notes.append(f"Of the sheets of {name}, only {sheet.title!r} was read.")
-    notes += title_note(name, top)
-    for merged in (cells for cells in sheet.merged_cells.ranges if cells.min_row > top + 1):
-        for row, column in merged.cells:
-            rows[row - 1][column - 1] = rows[merged.min_row - 1][merged.min_col - 1]
-
-    uncalculated: dict[int, str] = {}
-    written = _loaded(name, content, data_only=False)[sheet.title]._cells.values()
-    for cell in (sheet[cell.coordinate] for cell in written if cell.data_type == "f"):
-        if cell.data_type == "n" and (cell.value is None or (is_stale and cell.value == 0)):
-            uncalculated.setdefault(cell.column - 1, cell.coordinate)
-    header, kept = Header(name, rows[top]), [i for i in range(top + 1, len(rows)) if any(rows[i])]
+        notes.append(f"Of the sheets of {name}, only {title!r} was read.")
+    note_title(name, top, notes)
+    _fill_merged_cells(book[title], rows, top)
+    formulas = _loaded(name, content, data_only=False)[title]
+    uncalculated = _uncalculated(book[title], formulas, is_stale=is_stale)
+    header = Header(name, rows[top])
+    kept = [i for i in range(top + 1, len(rows)) if any(rows[i])]
 
     def read(label: str) -> pa.Array:
-        if (j := header.find(label)) in uncalculated:
+        j = header.find(label)
+        if j in uncalculated:
             raise ValueError(
                 f"{name}: the formula in cell {uncalculated[j]} was never calculated. Open the "
                 "workbook in a spreadsheet and save it, or write values"
@@ -64,6 +55,39 @@ def read_workbook(
         return pa.array([rows[i][j] for i in kept], pa.string())
 
     return [Part(header, len(kept), read, lambda row: f"row {row + 1} (line {kept[row] + 1})")]
+
+
+def _chosen_sheet(name: str, sheets: dict[str, list[list[str]]], expected: Sequence[str]) -> str:
+    """Return the title of the one sheet that has an `expected` column, or else of the first."""
+    titles = [title for title, rows in sheets.items() if row_with_names(rows, expected) is not None]
+    if len(titles) > 1:
+        raise ValueError(
+            f"{name} has the table's columns in several sheets: {titles}. Save the one that is "
+            "meant as a file of its own"
+        )
+    return titles[0] if titles else next(iter(sheets))
+
+
+def _fill_merged_cells(sheet: Any, rows: list[list[str]], top: int) -> None:
+    """Copy the value of each merged range below the header, `rows[top]`, into all its cells."""
+    for merged in sheet.merged_cells.ranges:
+        if merged.min_row > top + 1:
+            for row, column in merged.cells:
+                rows[row - 1][column - 1] = rows[merged.min_row - 1][merged.min_col - 1]
+
+
+def _uncalculated(values: Any, formulas: Any, is_stale: bool) -> dict[int, str]:
+    """Return, by column, the first cell whose formula has no saved result.
+
+    `values` and `formulas` are the same sheet, loaded each way. If it `is_stale`, 0 is no result.
+    """
+    coordinates: dict[int, str] = {}
+    for formula in formulas._cells.values():
+        if formula.data_type == "f":
+            cell = values[formula.coordinate]
+            if cell.data_type == "n" and (cell.value is None or (is_stale and cell.value == 0)):
+                coordinates.setdefault(cell.column - 1, cell.coordinate)
+    return coordinates
 
 
 def _loaded(name: str, content: bytes, data_only: bool) -> Any:
@@ -80,7 +104,7 @@ def _loaded(name: str, content: bytes, data_only: bool) -> Any:
 
 
 def _rows(sheet: Any, decimal: str) -> list[list[str]]:
-    """Up to the last value: `max_row` would count an empty cell that has a style."""
+    """Return a sheet as text, up to its last value. `max_row` would count styled empty cells."""
     filled = [place for place, cell in sheet._cells.items() if cell.value is not None]
     filled += [(cells.max_row, cells.max_col) for cells in sheet.merged_cells.ranges]
     n_rows, n_columns = np.max(filled or [(1, 1)], axis=0).tolist()
@@ -90,7 +114,7 @@ def _rows(sheet: Any, decimal: str) -> list[list[str]]:
 
 
 def _text(cell: object, decimal: str) -> str:
-    """Excel keeps 15 digits, so a longer whole number is written as the float that it is."""
+    """Return a cell as text. Excel keeps 15 digits, so a longer number is written as a float."""
     if isinstance(cell, int | float) and abs(cell) >= 1e15:
         return f"{cell:.14e}"
     if isinstance(cell, float):
