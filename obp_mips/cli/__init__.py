@@ -14,13 +14,16 @@ from . import flags
 
 
 def command() -> int:
-    """`main`, as a process of its own. The libraries' objects last as long as that does, so
-    searching them for garbage, as they load and again at the end, would only cost time."""
+    """Run `main` as a process of its own, and return its exit code.
+
+    The libraries' objects last as long as the process, so searching them for garbage, as they load
+    and again at the end, would only cost time.
+    """
     gc.set_threshold(100_000)
     signals: list[int] = []
 
     def stop(number: int, _: object) -> None:
-        """As Ctrl-C does, so that temporary files are removed."""
+        """Stop as Ctrl-C does, so that temporary files are removed."""
         signals.append(number)
         raise KeyboardInterrupt
 
@@ -31,7 +34,10 @@ def command() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """The exit code is 2 for bad input, and 3 for a verdict that `--fail-unless` rules out."""
+    """Run the command, and return its exit code.
+
+    That is 2 for bad input, and 3 for a verdict that `--fail-unless` rules out.
+    """
     arguments, options = flags.parse(sys.argv[1:] if argv is None else argv)
     try:
         require_one_distribution()
@@ -51,24 +57,33 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: argparse.Namespace, options: Mapping[str, argparse.Action]) -> int:
     if arguments.command == "check":
-        from ..read.sources import Reader
-        from ..suggest.run import run_check
-        from .run import prepared_ledger
+        return _check(arguments)
+    if arguments.command == "demo":
+        return _demo(arguments)
+    from .run import run
 
-        reader = Reader(arguments.encoding, arguments.decimal)
-        given = {k: column for k in flags.CHECKED_ROLES if (column := getattr(arguments, k))}
-        run_check(arguments.files, arguments.out, given, reader, prepared_ledger)
-    elif arguments.command != "demo":
-        from .run import run
+    return run(arguments, options)
 
-        return run(arguments, options)
-    elif arguments.obp:
+
+def _check(arguments: argparse.Namespace) -> int:
+    from ..read.sources import Reader
+    from ..suggest.run import run_check
+    from .run import prepared_ledger
+
+    reader = Reader(arguments.encoding, arguments.decimal)
+    values = vars(arguments)
+    stated = {role: values[role] for role in flags.CHECKED_ROLES if values[role]}
+    run_check(arguments.files, arguments.out, stated, reader, prepared_ledger)
+    return 0
+
+
+def _demo(arguments: argparse.Namespace) -> int:
+    if arguments.obp:
         require_host()
         from ..demo.baselines import run_baselines
 
         run_baselines()
-    else:
-        from ..demo.run import run_demo
+        return 0
+    from ..demo.run import run_demo
 
-        return run_demo(arguments.folder, main)
-    return 0
+    return run_demo(arguments.folder, main)

@@ -8,11 +8,11 @@ import re
 import sys
 from typing import Any
 
-_FOLDER_OF: dict[str, str] = {}  # For each module that was looked for in one.
+_FOLDER_OF: dict[str, str] = {}  # By module name: the folder that it is imported from.
 
 
 def imported(source: str) -> Any:
-    """The function, or `source` itself if it is a path. A folder may come before the module."""
+    """Return the function that `[folder/]module:name` names, or `source` itself if it is a path."""
     folder, name = os.path.split(source)
     if os.path.exists(source) or not re.fullmatch(r"[^\W\d][\w.]+:[^\W\d][\w.]*", name):
         return source
@@ -30,11 +30,15 @@ def imported(source: str) -> Any:
 
 
 def _look_first_in(folder: str) -> None:
-    """Two models' folders may have modules of one name, of which Python would keep the first."""
+    """Put a folder first on the import path, and unload its modules' namesakes from other folders.
+
+    Two models' folders may have modules of one name, of which Python would keep the first.
+    """
     sys.path.insert(0, folder)
-    for name in (module.name for module in pkgutil.iter_modules([folder])):
+    for _, name, _ in pkgutil.iter_modules([folder]):
         if _FOLDER_OF.get(name, folder) != folder:
-            for loaded in [one for one in sys.modules if one.partition(".")[0] == name]:
-                del sys.modules[loaded]
+            for loaded in list(sys.modules):
+                if loaded.partition(".")[0] == name:
+                    del sys.modules[loaded]
         if name not in sys.modules:
             _FOLDER_OF[name] = folder
