@@ -22,15 +22,16 @@ class Advice:
 
     @classmethod
     def of(cls, files: Files, job: dict[str, Any], is_explained: bool) -> Advice:
-        advice, log = cls(), files.log
+        """Advise on a job. It `is_explained` unless it must still say how production served."""
+        advice = cls()
         if "reward" not in job and "events" not in job:
             advice._lacks(
                 "Anything, until it has a reward.",
                 "Each click, as a column of the log or in a table with the user, the item and "
                 "the time.",
             )
-        advice._on_chance(files, job, is_explained)
-        if log.time:
+        advice._on_exploration(files, job, is_explained=is_explained)
+        if files.log.time:
             advice.can.append(
                 "How a lift moves over time; and the value of a candidate trained on its first "
                 "days, given `trained_until`."
@@ -47,11 +48,12 @@ class Advice:
             )
         return advice
 
-    def _on_chance(self, files: Files, job: dict[str, Any], is_explained: bool) -> None:
-        log, rule = files.log, job.get("logging")
-        has_lists = ("request" in job and "position" in job) or log.holds_lists(
-            log.column("action")
-        )
+    def _on_exploration(self, files: Files, job: dict[str, Any], is_explained: bool) -> None:
+        """Add what follows from the logging policy or the propensities, or from having neither."""
+        log = files.log
+        rule = job.get("logging")
+        has_slots = "request" in job and "position" in job
+        has_lists = has_slots or log.holds_lists(log.column("action"))
         if has_lists:
             self.can.append("Whether another order of the same items would do better.")
         if rule is None and "propensity" not in job:
@@ -62,18 +64,12 @@ class Advice:
             )
             return
         if rule is None:
-            chance = log.numbers(job["propensity"])
-            drawn = chance[(chance > 0) & (chance < 0.999)]
-            explores, n_items = (
-                len(drawn) > 0 or np.isnan(chance).all(),
-                files.items.rows.n_rows if files.items else 0,
-            )
-            is_narrow = len(drawn) > 0 and np.mean(1 / drawn) < n_items / 2
-        else:
+            explores, is_narrow = _exploration(files, log.numbers(job["propensity"]))
+        elif is_explained:
             explores, is_narrow = "epsilon" in rule, False
-            if not is_explained:
-                self.cannot.append("Anything more, until the job file says how production served.")
-                return
+        else:
+            self.cannot.append("Anything more, until the job file says how production served.")
+            return
         if not explores:
             self._lacks(
                 "What items that production does not show would earn: it never explores.",
@@ -85,11 +81,21 @@ class Advice:
                 "which.",
                 "The items that retrieval handed to the ranker, for each request.",
             )
+        elif "pool" in job:
+            self.can.append("Whether another ranker would do better within each request's pool.")
+            self.cannot.append("Whether other retrieval would do better.")
         else:
-            among = "within each request's pool" if "pool" in job else "over the whole catalogue"
-            self.can.append(f"Whether another ranker would do better {among}.")
-            self.cannot += ["Whether other retrieval would do better."] * ("pool" in job)
+            self.can.append("Whether another ranker would do better over the whole catalogue.")
         if "position" in job and not has_lists:
             self._lacks(
                 "What one slot says of the others.", "An id that the slots of one list share."
             )
+
+
+def _exploration(files: Files, propensity: np.ndarray) -> tuple[bool, bool]:
+    """Return whether production explores, and whether it does so among under half of the items."""
+    n_items = files.items.rows.n_rows if files.items else 0
+    drawn = propensity[(propensity > 0) & (propensity < 0.999)]
+    if not len(drawn):
+        return bool(np.isnan(propensity).all()), False
+    return True, bool(np.mean(1 / drawn) < n_items / 2)
