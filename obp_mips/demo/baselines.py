@@ -39,7 +39,7 @@ def _open_bandit() -> None:
         random_state=SEED,
     )
     by_item = thompson.compute_batch_action_dist(n_rounds=dataset.n_rounds, n_sim=20_000)
-    _say(
+    _print_heading(
         "1. Open Bandit Dataset: Thompson sampling's click rate, from the random policy's logs",
         f"The sample holds only {dataset.reward.sum()} clicks in {dataset.n_rounds:,} rounds, and "
         f"the on-policy rate rests on {on_policy.sum()}. That is too few to rank the estimators.",
@@ -55,9 +55,8 @@ def _open_bandit() -> None:
         "logged click rate": dataset.reward.mean(),
     }
     action_dist = dataset.flatten_action_dist(by_item)
-    _compare(
-        feedback, action_dist, LogisticRegression(max_iter=1000), estimators, references, ".3%"
-    )
+    base_model = LogisticRegression(max_iter=1000)
+    _compare(feedback, action_dist, base_model, estimators, references, spec=".3%")
 
 
 def _synthetic() -> None:
@@ -65,16 +64,15 @@ def _synthetic() -> None:
         1000, dim_context=10, reward_type="continuous", reward_std=2.5, beta=-1.0, standardize=True
     )
     feedback = dataset.obtain_batch_bandit_feedback(10_000)
-    _say(
+    _print_heading(
         "2. Synthetic: 1,000 actions and 10,000 rounds, where the true value is known",
         "The target policy is near-optimal, and the logging policy slightly worse than random.",
     )
+    from_pscore = DensityRatioWeights(embedding_model=FittedWeights())
     estimators = {
         "MIPS, known weights": MIPS(),
         "MIPS, fitted weights": MIPS(weight_model=FittedWeights()),
-        "MIPS, pscore only": MIPS(
-            weight_model=DensityRatioWeights(embedding_model=FittedWeights())
-        ),
+        "MIPS, pscore only": MIPS(weight_model=from_pscore),
         "MIPS, reward-aware selection": MIPS(embedding_selection_method="mse"),
         "doubly robust MIPS": MarginalizedDoublyRobust(),
         "OffCEM": OffCEM(),
@@ -82,7 +80,7 @@ def _synthetic() -> None:
     }
     references = {"true value": dataset.true_policy_value(epsilon=0.05)}
     action_dist = epsilon_greedy_policy(feedback["expected_reward"], epsilon=0.05)
-    _compare(feedback, action_dist, Ridge(), estimators, references, ".3f")
+    _compare(feedback, action_dist, Ridge(), estimators, references, spec=".3f")
 
 
 def _compare(
@@ -93,6 +91,7 @@ def _compare(
     references: dict[str, float],
     spec: str,
 ) -> None:
+    """Print the references, OBP's baselines and the estimators, in the number format `spec`."""
     show = partial(_show, spec)
     print(f"  {'':<32}{'estimate':>9}   95% interval")
     for name, value in references.items():
@@ -108,13 +107,14 @@ def _compare(
     intervals = evaluation.estimate_intervals(
         action_dist, predictions, n_bootstrap_samples=1000, random_state=SEED
     )
-    for name, (_, lower, upper) in ((k, v.values()) for k, v in intervals.items()):
+    for name, interval in intervals.items():
+        _, lower, upper = interval.values()
         show(f"OBP's {name.upper()}", values[name], lower, upper)
 
     first_warnings: dict[str, tuple[str, ...]] = {}
     for name, estimator in estimators.items():
         result = estimator.estimate(**feedback, action_dist=action_dist)
-        show(name, result.value, result.lower, result.upper, note="!" * bool(result.warnings))
+        show(name, result.value, result.lower, result.upper, note="!" if result.warnings else "")
         if result.warnings and not first_warnings:
             first_warnings[name] = result.warnings
     for name, messages in first_warnings.items():
@@ -129,5 +129,5 @@ def _show(spec: str, name: str, value: float, *bounds: float, note: str = "") ->
     print(f"  {name:<32}{value:>9{spec}}   {interval:<20}{note}".rstrip())
 
 
-def _say(title: str, text: str) -> None:
+def _print_heading(title: str, text: str) -> None:
     print(f"{title}\n\n{textwrap.fill(text, 88)}\n", flush=True)

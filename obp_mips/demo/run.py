@@ -10,13 +10,17 @@ from .shop import JOB, make_shop
 
 
 def run_demo(folder: Path, command: Callable[[Sequence[str]], int]) -> int:
-    """A folder that holds anything is left alone, and another is made beside it."""
+    """Write the shop into a folder, evaluate it with `command`, and return the exit code.
+
+    A folder that holds anything is left alone, and another is made beside it.
+    """
     folder = free_path(folder.expanduser())
     folder.mkdir(parents=True, exist_ok=True)
     tables, lifts = make_shop()
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)
-    (job := folder / "job.toml").write_text(JOB)
+    job = folder / "job.toml"
+    job.write_text(JOB)
     print(f"Two weeks of a generated shop are now in {folder}. Judging two rankers with:\n")
     print(f"    obp-mips evaluate --config {job}\n", flush=True)
     code = command(["evaluate", "--config", str(job)])
