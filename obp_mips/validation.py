@@ -4,37 +4,24 @@ from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .machine import usable_memory
 
-# A float32 distribution over many actions misses 1 by up to about this much.
 PROPENSITY_TOLERANCE = 0.02  # How far one may be from the stated policy's, as a share.
-SUM_TOLERANCE = 1e-4
+SUM_TOLERANCE = 1e-4  # A float32 distribution over many actions misses 1 by up to about this much.
 # Within these, the fourth power of a weighted reward is still a finite float.
 MAX_MAGNITUDE, MIN_PROBABILITY = 1e30, 1e-30
-
-
 FORMULA = r"[-=+@\t\r]"  # A spreadsheet runs a cell that starts so.
-#: The outcome of a row that counts, in an event table and in any other; and a column with no role.
-MATCHED, USED, UNUSED = "matched", "used", "not used"
-
-
-class Outcome(NamedTuple):
-    """What became of some rows of a table, in words that complete "3 rows ..."."""
-
-    outcome: str
-    rows: int
-    example: str = ""
 
 
 def printable(text: object) -> str:
-    """Names come from users' files, and must not drive the terminal."""
+    """Escape control characters. Names come from users' files, and must not drive the terminal."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
 
 
@@ -153,33 +140,13 @@ def check_memory(n_bytes: float, what: str, remedy: str) -> None:
 
 
 def some(names: Sequence[str]) -> str:
-    return ", ".join(map(repr, names[:12])) + ", ..." * (len(names) > 12)
-
-
-def shared_folder(tables: Iterable[str]) -> str:
-    """With its last separator, if all of the tables that are in a folder are in one."""
-    folders = {os.path.dirname(name) for name in tables if os.sep in name} - {os.sep}
-    return folders.pop() + os.sep if len(folders) == 1 else ""
-
-
-def column_lines(columns: Mapping[str, Mapping[str, str]]) -> Iterator[str]:
-    """What each table's columns were taken for. Tables that were read alike share a line."""
-
-    def few(names: list[str]) -> str:
-        return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
-
-    tables: dict[str, list[str]] = {}
-    for table, uses in columns.items():
-        by_use: dict[str, list[str]] = {}
-        for name, use in sorted(uses.items(), key=lambda pair: pair[1] == "not used"):
-            by_use.setdefault(use, []).append(name)
-        text = "; ".join(f"{few(names)} ({use})" for use, names in by_use.items())
-        tables.setdefault(text, []).append(table.removeprefix(shared_folder(columns)))
-    return (f"{few(names)}: {text}" for text, names in tables.items())
+    """Quote the first dozen names, for a message."""
+    quoted = ", ".join(map(repr, names[:12]))
+    return f"{quoted}, ..." if len(names) > 12 else quoted
 
 
 def free_path(path: Path) -> Path:
-    """This one or, if it holds anything, the first like it that does not: job-2.toml, say."""
+    """Return the path or, if it holds anything, the first free one like it, such as job-2.toml."""
     others = (path.resolve().with_stem(f"{path.resolve().stem}-{k}") for k in itertools.count(2))
     for shown in itertools.chain([path], (Path(os.path.relpath(other)) for other in others)):
         if not shown.exists() or (shown.is_dir() and not any(shown.iterdir())):

@@ -14,6 +14,7 @@ from ..log import Log
 from ..log.covariates import labels
 from ..log.times import END_OF_TIME, NO_TIME, extent
 from ..numerics.sampling import as_integers
+from ..outcomes import Outcome
 from ..policies.keyed import PERIOD, POOL
 from ..policies.picks import STATED
 from ..policies.predictions import PREDICTED
@@ -23,7 +24,7 @@ from ..read.numbers import EXACT_INTEGERS
 from ..read.table import Table
 from ..read.vectors import vectors_in
 from ..read.vocabulary import Vocabulary
-from ..validation import MAX_MAGNITUDE, Outcome, some
+from ..validation import MAX_MAGNITUDE, some
 from .anomalies import AnomalousRounds, Fault
 from .inputs import Inputs
 from .items.catalogue import TOO_LARGE

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..options import Options, listed
+from ..outcomes import Outcome
 from ..policies.keyed import Filters
 from ..read.sources import Reader
 from ..read.table import Table
 from ..read.vectors import lengths, lists_in
-from ..validation import Outcome
 from .events.attribution import Attribution
 from .events.options import Events, events_of
 from .items.catalogue import STOCK_COLUMNS, Items, read_items

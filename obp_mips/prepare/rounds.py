@@ -13,11 +13,11 @@ from ..log import Log
 from ..log.times import DAY, format_time, widest
 from ..numerics.sampling import as_integers
 from ..numerics.threads import in_lanes, one_blas_thread, side_by_side
+from ..outcomes import Outcome
 from ..policies.keyed import POOL
 from ..progress import Progress
 from ..read.limits import release_memory
 from ..read.spool import Spool
-from ..validation import Outcome
 from .anomalies import IMPOSSIBLE, Fault
 from .cluster import Cluster, summed
 from .decoding import Batch, Decoder

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import fields
 
 from ..options import Options
-from ..validation import Outcome, shared_folder
+from ..outcomes import Outcome, shared_folder
 from ..verdicts.results import Results
 
 MAX_REASONS = 4

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from html import escape
 
-from ..validation import column_lines
+from ..outcomes import column_lines
 from ..verdicts.results import Results
 from . import brief, findings, plans, sweep
 from .figures import figures

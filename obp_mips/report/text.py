@@ -5,7 +5,8 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Iterable, Iterator
 
-from ..validation import column_lines, printable
+from ..outcomes import column_lines
+from ..validation import printable
 from ..verdicts.results import Results
 from . import brief, findings, plans, sweep
 from .formatting import reward_suffix

@@ -12,7 +12,7 @@ import pandas as pd
 
 from ..diagnostics.weights import Diagnostics
 from ..intervals.interval import Interval
-from ..validation import Outcome
+from ..outcomes import Outcome
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,11 @@ from ...alerts import Alert
 from ...database import session
 from ...log.lost import NOTABLE, LostRewards
 from ...log.times import MINUTE
+from ...outcomes import MATCHED, Outcome
 from ...read.header import is_id
 from ...read.labels import is_text
 from ...read.sources import Reader
-from ...validation import MATCHED, MAX_MAGNITUDE, Outcome, some
+from ...validation import MAX_MAGNITUDE, some
 from ..items.catalogue import Items
 from ..log.repeats import RESENT_WITHIN, Repeats, is_nearly_unique, is_of_a_delivery, no_times
 from ..log.span import Gap

@@ -17,13 +17,14 @@ from ...numerics import ragged
 from ...numerics.categories import changes, group, representatives
 from ...numerics.sampling import uniforms
 from ...numerics.threads import for_blocks, side_by_side
+from ...outcomes import UNUSED, Outcome
 from ...policies.eligible import ItemSets
 from ...read.labels import as_text, is_text, mask
 from ...read.limits import check_held
 from ...read.sources import Reader
 from ...read.table import Part, Table
 from ...read.vectors import as_lists, lengths, lists_in, share_with_bars
-from ...validation import UNUSED, Outcome, some
+from ...validation import some
 from ..items.catalogue import Items
 from ..log.key_columns import ITEM, PROBABILITY, RANK, key_columns, note_ignored
 from ..log.keys import VALID_FROM, Keys, version_column
