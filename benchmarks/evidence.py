@@ -38,11 +38,13 @@ class Benchmark:
     command: str
     out: str
 
-    def run(self, name: str, data: Path) -> None:
-        words = [str(data) if word == "DATA" else word for word in shlex.split(self.command)]
-        words, out = [sys.executable, "-m", *words], ROOT / STAMPS.parent / self.out
-        if not self.command.startswith("benchmarks.speed"):
-            words += ["--store", f"benchmarks/runs/evidence/{name}.sqlite"]
+    def run(self, data: Path) -> None:
+        module, *arguments = shlex.split(self.command)
+        words = [sys.executable, "-m", module]
+        words += [str(data) if word == "DATA" else word for word in arguments]
+        if not module.startswith("benchmarks.speed"):
+            words += ["--store", f"benchmarks/runs/evidence/{module}.sqlite"]
+        out = ROOT / STAMPS.parent / self.out
         if out.suffix != ".txt":
             subprocess.run([*words, "--out", str(out)], cwd=ROOT, check=True)
             return
@@ -58,7 +60,7 @@ class Notebook:
 
     command: str
 
-    def run(self, name: str, data: Path) -> None:
+    def run(self, data: Path) -> None:
         path = ROOT / self.command
         notebook = nbformat.read(path, as_version=4)
         folders = {"RANDOMIZED": str(data), "UPWORTHY": str(data / "upworthy/variants.parquet")}
@@ -146,7 +148,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     for name in names:
         print(f"\n{name}: {STUDIES[name].command}", flush=True)
         start = time.monotonic()
-        STUDIES[name].run(name, options.data.resolve())
+        STUDIES[name].run(options.data.resolve())
         minutes = round((time.monotonic() - start) / 60, 1)
         stamps = _stamps()
         stamps.loc[name] = code_fingerprint(), minutes, STUDIES[name].command

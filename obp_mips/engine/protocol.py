@@ -1,4 +1,9 @@
-"""The interface between the engine and an estimator. docs/development.md has an example."""
+"""The interface between the engine and an estimator.
+
+To add one, subclass `Fitted`, write its `columns` and its `conclude`, and name it in
+`estimators.ESTIMATORS`. estimators/weighted.py is the shortest example, and docs/development.md
+has another.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +44,8 @@ class Conclusion:
     reason: str = ""  # Why the interval is wide, if that is more than noise.
     selection: Selection | None = None
     needs_list_model: bool = False
-    #: How far below and above an assumption may leave the truth. No pairing cancels that.
+    #: How far below and above the value the truth may be, however long the log, because of items
+    #: that it can never show. No pairing cancels that.
     biases: tuple[float, ...] = ()
     #: Further such biases, as the `shifts` of an alert for each thing that is unknown of lists.
     allowances: tuple[Alert, ...] = ()
@@ -79,7 +85,8 @@ class Fitted(ABC):
     """An estimator that is ready to score rounds.
 
     It must be immutable and picklable, since it is sent to threads and to Dask's workers. An
-    estimator that needs no fitting subclasses this directly.
+    estimator that fits no model subclasses this directly. The engine may then score the log before
+    it calls `fit`, so that may add what `conclude` needs, but must not change the `columns`.
     """
 
     dims: Dims | None = None  # What its weights are on: see `Batch`.
@@ -93,7 +100,11 @@ class Fitted(ABC):
         return self
 
     def columns(self, batch: Batch) -> Mapping[str, np.ndarray]:
-        """Return named arrays with a value for each round, which the engine sums: see `Terms`."""
+        """Return named arrays with a value for each round, which the engine sums: see `Terms`.
+
+        "weight" is required, and must be the plain importance weight, because the checks expect its
+        mean to be 1. Put clipped or shrunk terms in a further column.
+        """
         return {"weight": batch.weights(self.dims)}
 
     def expected(self, batch: Batch) -> Mapping[str, np.ndarray]:

@@ -12,6 +12,7 @@ SNIPS = Weighted(ITEMS, normalized=True)
 #: Reports show it beside the other estimators, wherever the log has probabilities.
 LOG_ONLY = LogOnly()
 
+#: By default, `evaluate` runs all of these that the log allows. The first gives the verdict.
 ESTIMATORS: dict[str, Estimator] = {
     "adaptive": Adaptive(),
     "mdr": DoublyRobust(),

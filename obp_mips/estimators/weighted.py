@@ -30,7 +30,7 @@ class Weighted(Fitted):
 
     @property
     def key(self) -> Hashable:
-        return "weighted", self.dims
+        return type(self).__name__, self.dims  # A subclass may have other columns.
 
     def fit(self, sample: Sample) -> Weighted:
         weighting = sample.weighting(self.dims)

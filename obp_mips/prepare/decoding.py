@@ -35,7 +35,7 @@ from .policies.serving import PolicyTable
 
 
 @dataclass
-class Batch:
+class RawRows:
     """The rows of a batch that are still in, and what is known of them so far.
 
     Attributes
@@ -99,7 +99,7 @@ class Decoder:
             return [table for table, _ in self.inputs.factors]
         return [*self.inputs.policies, *self.inputs.twins.values()]
 
-    def decode(self, batch: Batch) -> Log | None:
+    def decode(self, batch: RawRows) -> Log | None:
         """Return the batch's rounds, or None if every row was left out.
 
         Their `keys` hold each policy's row, the kind of any anomaly, and the facets.
@@ -133,7 +133,7 @@ class Decoder:
                 batch.keys[STATED] = anomalous.stated
         return replace(log, keys=batch.keys)
 
-    def _drop_unjudged(self, batch: Batch) -> None:
+    def _drop_unjudged(self, batch: RawRows) -> None:
         """Read each row's count and time, and drop the rows that are not to be judged."""
         inputs, log, roles = self.inputs, self.inputs.log, self.inputs.roles
         if roles.count:
@@ -161,7 +161,7 @@ class Decoder:
         if inputs.users:
             inputs.users.check(batch.table)
 
-    def _find_keys(self, batch: Batch) -> None:
+    def _find_keys(self, batch: RawRows) -> None:
         """Store each round's key of each policy. Drop the round if any has no version yet."""
         for table in self._policies:
             batch.keys[table.policy.token] = key = table.keys.find(batch.table, batch.time)
@@ -197,7 +197,7 @@ class Decoder:
         table.refuse(arm < 0, [column], what)
         return arm.astype(np.int8)
 
-    def _find_rows(self, batch: Batch) -> None:
+    def _find_rows(self, batch: RawRows) -> None:
         """Store each round's pool, stock period, and row and best items of each policy."""
         inputs, table, keys = self.inputs, batch.table, batch.keys
         if inputs.pools and not self.only_trains:
@@ -211,7 +211,7 @@ class Decoder:
         for policy_table in self._policies:
             self._find_policy_rows(batch, policy_table)
 
-    def _find_policy_rows(self, batch: Batch, policy_table: PolicyTable) -> None:
+    def _find_policy_rows(self, batch: RawRows, policy_table: PolicyTable) -> None:
         inputs, table, keys = self.inputs, batch.table, batch.keys
         policy = policy_table.policy
         is_arm = inputs.roles.arm and any(policy_table is arm for arm in inputs.loggers.values())
@@ -241,7 +241,7 @@ class Decoder:
             table.refuse(is_beyond, [*policy_table.keys.names, position], what)
         return slot
 
-    def _facets(self, batch: Batch) -> dict[Hashable, np.ndarray]:
+    def _facets(self, batch: RawRows) -> dict[Hashable, np.ndarray]:
         """Return each round's slot and key, by which the audit groups rounds to locate a fault."""
         facets: dict[Hashable, np.ndarray] = {}
         roles, control = self.inputs.roles, self.inputs.control

@@ -20,7 +20,7 @@ from ..read.limits import release_memory
 from ..read.spool import Spool
 from .anomalies import IMPOSSIBLE, Fault
 from .cluster import Cluster, summed
-from .decoding import Batch, Decoder
+from .decoding import Decoder, RawRows
 from .inputs import Inputs
 from .log.counts import Counts, SampleWeights
 from .log.span import UNTIMED
@@ -88,13 +88,13 @@ class Rounds:
         return replace(rounds, notes=notes, expansion=expansion, cluster=cluster)
 
     @classmethod
-    def _decoded(cls, decoder: Decoder, spool: Spool) -> tuple[Rounds, list[Batch]]:
+    def _decoded(cls, decoder: Decoder, spool: Spool) -> tuple[Rounds, list[RawRows]]:
         table = decoder.inputs.log.table
         batches = [
-            Batch(rows, range(first, first + rows.n_rows)) for first, rows in table.batches()
+            RawRows(rows, range(first, first + rows.n_rows)) for first, rows in table.batches()
         ]
 
-        def stored(batch: Batch) -> Callable[[], Rows] | None:
+        def stored(batch: RawRows) -> Callable[[], Rows] | None:
             log = decoder.decode(batch)
             progress.advance(batch.table.n_rows)
             batch.number, batch.time, batch.keys = range(0), None, {}  # The log has them now.

@@ -16,7 +16,7 @@ from matplotlib.figure import Figure
 
 from ..engine.plots import BLUE, GREY, plot_selection, plot_weights
 from ..verdicts.results import PolicyReport, Results
-from .layout import ESTIMATORS
+from .layout import LABELS
 
 
 def figures(report: Results, policy: PolicyReport) -> Iterable[str]:
@@ -52,7 +52,7 @@ def _plot_estimates(report: Results, policy: PolicyReport, ax: Axes) -> None:
         colour = BLUE if key == policy.estimator else "0.35"
         ax.plot([estimate.lower, estimate.upper], [place, place], color=colour)
         ax.plot(estimate.value, place, "o", color=colour)
-    labels = [ESTIMATORS.get(key, key) for key in policy.estimates]
+    labels = [LABELS.get(key, key) for key in policy.estimates]
     ax.set_yticks(range(len(labels)), labels)
     ax.set(ylim=(len(labels) - 0.5, -0.5), xlabel="Value per round")
     ax.locator_params(axis="x", nbins=5)

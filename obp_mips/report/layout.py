@@ -11,7 +11,7 @@ from .findings import segment_doubts
 from .formatting import WITHHELD, in_days, level, lift_cells, unsigned_zero
 from .lookups import judged
 
-ESTIMATORS = {
+LABELS = {
     "adaptive": "adaptive MIPS",
     "mdr": "doubly robust MIPS",
     "mips": "MIPS",
@@ -125,7 +125,7 @@ class Tables:
     def estimates(self, policy: PolicyReport) -> Table:
         rows = [["estimator", "value", self._level]]
         for key, estimate in policy.estimates.items():
-            label = ESTIMATORS.get(key, key)
+            label = LABELS.get(key, key)
             if key == policy.estimator:
                 label += " (used)"
             rows.append([label, *self.cells(estimate)])

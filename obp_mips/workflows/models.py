@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..engine.batch import ITEMS
 from ..engine.protocol import Estimator, Fitted
 from ..estimators import ESTIMATORS
 from ..log import Log
@@ -69,10 +70,14 @@ def weight_model(catalog: Catalog, inputs: Inputs) -> WeightModel:
     return DensityRatioWeights(embedding_model=model) if inputs.control is None else model
 
 
+def weights_items(name: str) -> bool:
+    """Whether this estimator weights by the items themselves, and so needs their probabilities."""
+    return getattr(ESTIMATORS[name], "dims", None) == ITEMS
+
+
 def estimators_for(asked: Sequence[str] | None, has_probabilities: bool) -> list[str]:
     """Return the names of the estimators to run, of which the first gives the verdict."""
-    by_items = ("ips", "snips", "log_only")
-    possible = [name for name in ESTIMATORS if has_probabilities or name not in by_items]
+    possible = [name for name in ESTIMATORS if has_probabilities or not weights_items(name)]
     names = possible if asked is None else list(dict.fromkeys(listed(asked)))
     if isinstance(asked, set | frozenset):  # The first decides, and a set's order is chance.
         names.sort(key=[*possible, *names].index)

@@ -12,6 +12,7 @@ from ..log.covariates import POSITION
 from ..prepare.inputs import Inputs
 from ..validation import some
 from ..verdicts.results import Lists, PolicyReport
+from .models import weights_items
 
 _FROM_MOVES = (
     " Those figures come from items that one user was shown in different slots, so they assume "
@@ -41,7 +42,7 @@ def assumptions(
     """Yield what the results assume of the logging policy, the reward model and independence."""
     yield from _of_the_logging(inputs, log)
     modelled = {policy.estimator for policy in policies.values() if policy.rests_on == "model"}
-    if modelled - {"adaptive", "ips", "snips"}:
+    if not all(name == "adaptive" or weights_items(name) for name in modelled):
         yield "An item affects the reward only through its features. IPS does not assume this."
     elif "adaptive" in modelled:
         yield (

@@ -11,7 +11,7 @@ from distributed import Client
 import obp_mips as om
 from obp_mips.engine.batch import ITEMS
 from obp_mips.engine.protocol import Conclusion, Fitted
-from obp_mips.estimators import ESTIMATORS
+from obp_mips.estimators import ESTIMATORS, Weighted
 from obp_mips.intervals.interval import student
 from tests.questions import test_lists as lists
 from tests.shop import figures, make_shop
@@ -100,3 +100,15 @@ def test_on_dask():
         parts = {"logs": dd.from_pandas(TABLES["logs"], 3)}
         report = om.evaluate(**TABLES | parts, estimators="new", scheduler=client)
     assert figures(report) == pytest.approx(figures(expected))
+
+
+def test_a_subclass_of_ips_keeps_its_own_columns_and_needs_probabilities(monkeypatch):
+    class Halved(Weighted):
+        def columns(self, batch):
+            return {"weight": batch.weights(ITEMS) / 2}
+
+    monkeypatch.setitem(ESTIMATORS, "halved", Halved(ITEMS))
+    found = om.evaluate(**TABLES, estimators=["halved", "ips"]).policies["target"].estimates
+    assert found["halved"].value == pytest.approx(found["ips"].value / 2)
+    unknown = om.evaluate(**TABLES | {"logging": None})
+    assert "halved" not in unknown.policies["target"].estimates
