@@ -110,5 +110,6 @@ def test_a_subclass_of_ips_keeps_its_own_columns_and_needs_probabilities(monkeyp
     monkeypatch.setitem(ESTIMATORS, "halved", Halved(ITEMS))
     found = om.evaluate(**TABLES, estimators=["halved", "ips"]).policies["target"].estimates
     assert found["halved"].value == pytest.approx(found["ips"].value / 2)
+    monkeypatch.delitem(ESTIMATORS, "new")
     unknown = om.evaluate(**TABLES | {"logging": None})
     assert "halved" not in unknown.policies["target"].estimates
