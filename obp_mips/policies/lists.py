@@ -10,7 +10,7 @@ from scipy import sparse
 
 from ..numerics import ragged
 from ..numerics.categories import changes
-from ..numerics.threads import for_blocks
+from ..numerics.threads import for_blocks, slices
 
 SORTED_AT_ONCE = 2**17
 REPEATED, TIED = 1, 2
@@ -60,8 +60,7 @@ class Lists:
             flags[_later_equals(row, item, ranks)] |= REPEATED
             flags[_later_equals(row[order], merit[row[order]], ranks)] |= TIED
 
-        n_lists = len(starts) - 1
-        for_blocks(n_lists, SORTED_AT_ONCE * n_lists // max(1, len(rows)), sort)
+        for_blocks(len(starts) - 1, _lists_at_once(starts), sort)
         return lists, flags
 
     @classmethod
@@ -77,8 +76,10 @@ class Lists:
     def ordered(self) -> tuple[np.ndarray, np.ndarray]:
         """`(entries, their items)`, with each list in order of rank instead of item number."""
         entries = np.empty(len(self.items), np.int32)
-        list_start = np.repeat(self.starts[:-1], np.diff(self.starts))
-        entries[list_start + self.ranks] = np.arange(len(entries))
+        for block in slices(len(self.starts) - 1, _lists_at_once(self.starts)):
+            starts = self.starts[block.start : block.stop + 1]
+            entry = np.arange(starts[0], starts[-1])
+            entries[np.repeat(starts[:-1], np.diff(starts)) + self.ranks[entry]] = entry
         return entries, self.items[entries]
 
     @cached_property
@@ -101,6 +102,11 @@ class Lists:
     def with_empty(self) -> Lists:
         """Return these lists with an empty one appended."""
         return replace(self, starts=np.append(self.starts, self.starts[-1]))
+
+
+def _lists_at_once(starts: np.ndarray) -> int:
+    """Return how many lists to work on at a time, so that temporary arrays stay small."""
+    return SORTED_AT_ONCE * (len(starts) - 1) // max(1, int(starts[-1]))
 
 
 def _by_item(starts: np.ndarray, rows: np.ndarray, items: np.ndarray) -> tuple[np.ndarray, ...]:

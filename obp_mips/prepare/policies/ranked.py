@@ -68,24 +68,12 @@ def read_ranked(
 
     item = items.find(table, action)
     merits = _merits(table, order)
+    depth = n_shown(rule, keys, log)
     is_padding = _padding(table, item, merits)
-    depth = 0 if has_pools and not rule.beyond_pool else n_shown(rule, keys, log)
-    is_unscored = np.zeros(table.n_rows, bool)
-    for role, column in order.items():
-        merit = merits[role]
-        is_valid = np.abs(merit) < -LOWEST
-        what = f"a {role} that is missing or is not a finite number"
-        if role == RANK:
-            is_valid &= (merit <= 0) & (merit == np.rint(merit))
-            what = "a rank that is missing or is not a whole number from 0"
-        elif np.isnan(merit).any() and ranked_by == RANK:
-            is_valid |= _fill_scores(table, column, merits, key, rule)
-        elif np.isnan(merit).any():
-            is_unscored = _unscored(table, column, merit, key, n_shown(rule, keys, log))
-            is_unscored &= ~is_padding
-        table.refuse(~(is_valid | is_padding | is_unscored), [column], what)
+    is_unscored = _check_merits(table, order, merits, key, is_padding, rule, depth)
     is_unknown = (item < 0) & ~is_padding & ~is_unscored
-    if is_unknown.any():  # Lower down, an item that has left the catalogue does no harm.
+    # Lower down, or outside the pools, an item that has left the catalogue does no harm.
+    if is_unknown.any() and (rule.beyond_pool or not has_pools):
         place = _places(key, -merits[ranked_by], np.isin(key, key[is_unknown]) & ~is_padding)
         table.refuse(is_unknown & (place <= depth), [action], items.lacking)
     left_out = [
@@ -99,6 +87,7 @@ def read_ranked(
         key, item = key[kept], item[kept]
         merits = {role: merit[kept] for role, merit in merits.items()}
         table.check_size(MAX_POLICY_ROWS)
+    del is_padding, is_unscored, is_unknown  # Sorting the lists is the peak of memory.
     table.account(len(item), left_out)
 
     members, starts = group(key, len(keys))
@@ -137,6 +126,32 @@ def _merits(table: Table, order: Mapping[str, str]) -> dict[str, np.ndarray]:
         return (numbers if role == SCORE else -numbers).astype("f4" if RANK in order else "f8")
 
     return {role: merit(role) for role in order} or {RANK: np.zeros(table.n_rows, "f4")}
+
+
+def _check_merits(
+    table: Table,
+    order: Mapping[str, str],
+    merits: Mapping[str, np.ndarray],
+    key: np.ndarray,
+    is_padding: np.ndarray,
+    rule: Ranked,
+    depth: float,
+) -> np.ndarray:
+    """Refuse a bad rank or score. Return a mask of the rows that may go without a score."""
+    is_unscored = np.zeros(table.n_rows, bool)
+    for role, column in order.items():
+        merit = merits[role]
+        is_valid = (merit > LOWEST) & (merit < -LOWEST)
+        what = f"a {role} that is missing or is not a finite number"
+        if role == RANK:
+            is_valid &= (merit <= 0) & (merit == np.rint(merit))
+            what = "a rank that is missing or is not a whole number from 0"
+        elif np.isnan(merit).any() and RANK in order:
+            is_valid |= _fill_scores(table, column, merits, key, rule)
+        elif np.isnan(merit).any():
+            is_unscored = _unscored(table, column, merit, key, depth) & ~is_padding
+        table.refuse(~(is_valid | is_padding | is_unscored), [column], what)
+    return is_unscored
 
 
 def _padding(table: Table, item: np.ndarray, merits: Mapping[str, np.ndarray]) -> np.ndarray:
