@@ -68,14 +68,16 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
         prog="obp-mips", description="Estimate a policy's value from another policy's logs."
     )
     parser.add_argument("--version", action="version", version=__version__)
-    add_command = parser.add_subparsers(required=True, metavar="COMMAND", dest="command").add_parser
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", dest="command")
+    add_command = commands.add_parser
     _add_demo(add_command("demo", help=_DEMO, description=_DEMO).add_argument)
     _add_check(add_command("check", help=_CHECK, description=_CHECK).add_argument)
     evaluate = add_command("evaluate", help=_EVALUATE, description=_EVALUATE, epilog=_TABLES)
     learn = add_command("learn", help=_LEARN, description=_LEARN, epilog=_TABLES)
     _add_options(evaluate, "evaluate")
     _add_options(learn, "learn")
-    words = [_unabbreviated(word) for word in argv]
+    chosen = commands.choices.get(argv[0], parser) if argv else parser
+    words = [_unabbreviated(word, chosen) for word in argv]
     arguments = parser.parse_args(words)
     command = learn if arguments.command == "learn" else evaluate
     if arguments.command in ("evaluate", "learn") and not arguments.config:
@@ -88,9 +90,11 @@ def parse(argv: Sequence[str]) -> tuple[argparse.Namespace, dict[str, argparse.A
     return arguments, {action.dest: action for action in actions}
 
 
-def _unabbreviated(word: str) -> str:
+def _unabbreviated(word: str, command: argparse.ArgumentParser) -> str:
+    """Spell out an abbreviation of one of this command's flags."""
     flag, equals, value = word.partition("=")
-    return _ABBREVIATED.get(flag, flag) + equals + value
+    whole = _ABBREVIATED.get(flag, flag)
+    return whole + equals + value if whole in command._option_string_actions else word
 
 
 def _take_back_logs(arguments: argparse.Namespace, words: Sequence[str]) -> None:

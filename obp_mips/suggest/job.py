@@ -18,7 +18,14 @@ from .files import NAMES, Files, Sampled
 _AMOUNT = r"(order|total|net|gross)?(price|revenue|amount|value|total|gmv|spend)(usd|eur|gbp)?"
 _GONE = r".*(soldout|outofstock|expir|until|discontinued|delisted|retired).*"
 _ARM = r"(ab|test|experiment|exp)?(arm|variant|bucket)|(ab|test|experiment|exp)group"
-_GOOD_EVENT = "click|tap|purchase|order|buy|conver"
+_CLICK = "click|tap"
+_GOOD_EVENT = f"{_CLICK}|purchase|order|buy|conver"
+_FLAGS = {
+    "propensity": "--propensity",
+    "position": "--position",
+    "request": "--request",
+    "cluster": "--user",
+}
 _UNEXPLAINED = (
     "neither `top_k` nor `epsilon` explains the log. Was it a softmax (`temperature`), did it "
     "`skip` items, or were some out of stock?"
@@ -28,7 +35,7 @@ _UNEXPLAINED = (
 def suggested_job(files: Files, reader: Reader) -> tuple[dict[str, Any], list[str]]:
     """Return the job as its file holds it, and a sentence for each thing that is left to do."""
     log = files.log
-    job: dict[str, Any] = {"logs": [file.path for file in (log, *files.more_logs)]}
+    job: dict[str, Any] = {"logs": sorted(file.path for file in (log, *files.more_logs))}
     job |= _log_columns(log)
     ids = {"logs": job["action"]}
     for name, file in (("items", files.items), ("users", files.users), ("pool", files.pool)):
@@ -58,20 +65,37 @@ def unused_columns(log: Sampled, job: Mapping[str, Any]) -> list[str]:
     return [name for name in log.names if name not in roles]
 
 
+def missed_columns(log: Sampled, job: Mapping[str, Any]) -> list[str]:
+    """Return a sentence on the unused columns, if the job lacks a role that one might have."""
+    flags = [flag for key, flag in _FLAGS.items() if key not in job]
+    unused = unused_columns(log, job)
+    if not flags or not unused:
+        return []
+    return [
+        f"The log's {some(unused)} got no role. If the log has a column for one of "
+        f"{', '.join(flags)}, name it with that flag, and run `check` again."
+    ]
+
+
 def amount_column(events: Sampled) -> str | None:
     """Return the column whose values add up to the reward, such as an order's price, if any."""
     return None if events.is_called("click") else events.first_matching(_AMOUNT)
 
 
 def _log_columns(log: Sampled) -> dict[str, Any]:
-    """Return the log's columns by the job's keys, without those that only have a fitting name."""
-    columns: dict[str, Any] = {role: log.column(role) for role in NAMES}
-    columns["time"] = log.time
-    columns["cluster"] = columns.pop("user")
+    """Return the log's columns by the job's keys. What the user stated wins over any guess."""
+    columns = _guessed_columns(log) | {role: log.column(role) for role in log.stated}
     if "reward" in log.stated:
         columns["reward"] = [columns["reward"]]
-    else:
-        columns["reward"] = log.matching(NAMES["reward"])
+    columns["cluster"] = columns.pop("user")
+    return {role: name for role, name in columns.items() if name}
+
+
+def _guessed_columns(log: Sampled) -> dict[str, Any]:
+    """Return the log's columns by role, without those that only have a fitting name."""
+    columns: dict[str, Any] = {role: log.column(role) for role in NAMES}
+    columns["time"] = log.time
+    columns["reward"] = log.matching(NAMES["reward"])
     has_lists = log.holds_lists(columns["action"])
     requests = (n for n in log.matching(NAMES["request"]) if has_lists or not log.is_unique(n))
     columns["request"] = None if columns["count"] else next(requests, None)
@@ -81,7 +105,7 @@ def _log_columns(log: Sampled) -> dict[str, Any]:
         del columns["sample_weight"]
     if columns["propensity"] and not _may_be_propensity(log, columns["propensity"]):
         del columns["propensity"]
-    return {role: name for role, name in columns.items() if name}
+    return columns
 
 
 def _may_be_propensity(log: Sampled, name: str) -> bool:
@@ -108,13 +132,14 @@ def _policy(files: Sequence[Sampled], log: Sampled) -> dict[str, Any]:
 
 
 def _events(files: Sequence[Sampled]) -> dict[str, dict[str, Any]]:
-    """Return the job's events by reward. Files of one reward are read as one table."""
+    """Return the job's events by reward, clicks first. Files of one reward are one table."""
     events: dict[str, dict[str, Any]] = {}
-    for file in files:
+    for file in sorted(files, key=lambda file: file.path):
         for reward, rule in _event_rules(file).items():
             earlier = events[reward]["table"] if reward in events else []
             events[reward] = {"table": [*earlier, file.path], **rule}
-    return events
+    clicks = {reward: rule for reward, rule in events.items() if re.match(_CLICK, reward.lower())}
+    return clicks | events
 
 
 def _event_rules(file: Sampled) -> dict[str, dict[str, str]]:

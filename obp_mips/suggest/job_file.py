@@ -17,6 +17,7 @@ from .job import unused_columns
 
 _PATHS = ("logs", "items", "users", "pool", "table", "factors")
 _COMMENTS = {
+    "reward": "The first gives the verdict.",
     "cluster": "One user's visits are not independent.",
     "request": "The slots of one list share it.",
     "propensity": "The chance with which the item was shown in its slot.",
@@ -67,6 +68,9 @@ def _comment(text: str) -> Any:
 
 def _suggestions(log: Sampled, job: Mapping[str, Any]) -> Iterator[str]:
     """Yield lines that the user may want to uncomment."""
+    if "reward" not in job and len(job.get("events", ())) > 1:
+        rewards = tomlkit.item(list(job["events"])).as_string()
+        yield f"reward = {rewards}  # {_COMMENTS['reward']}"
     unused = [name for name in unused_columns(log, job) if not is_id(name)]
     if unused:
         names = tomlkit.item(unused).as_string()

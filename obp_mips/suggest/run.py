@@ -16,7 +16,7 @@ from ..report.ledger import ledger_lines
 from ..validation import free_path, printable, some
 from .advice import Advice
 from .files import SAMPLED_ROWS, Files, Sampled
-from .job import amount_column, column_roles, suggested_job
+from .job import amount_column, column_roles, missed_columns, suggested_job
 from .job_file import job_file
 
 #: How a job's key is shown, where that differs.
@@ -50,6 +50,7 @@ def run_check(
             rows = [*ledger_lines(ledger.rows, ledger.remarks), *(a.text for a in ledger.alerts)]
     columns = list(column_lines(_uses_by_file(files, job)))
     _print_section(f"From the first rows of each file, at most {SAMPLED_ROWS:,}", columns)
+    _print_section("A column may have been missed", missed_columns(files.log, job))
     _print_section("Rows, as they will be counted", rows)
     _print_section("This log can tell", advice.can)
     _print_section("It cannot tell", advice.cannot)

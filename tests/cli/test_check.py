@@ -70,6 +70,36 @@ def test_other_names_with_propensities_and_nested_lists(capsys):
     assert verdict == "better" and lift["lower"] < LIFTS["new_ranker"] < lift["upper"]
 
 
+@pytest.mark.parametrize(
+    ("column", "name", "flag", "key"),
+    [
+        ("request_id", "trace", "--request", "request"),
+        ("position", "tile", "--position", "position"),
+        ("propensity", "pred_served", "--propensity", "propensity"),
+        ("user_id", "who", "--user", "cluster"),
+    ],
+)
+def test_a_missed_column_is_pointed_out_and_its_flag_names_it(column, name, flag, key, capsys):
+    kept = ("impressions", "items", "clicks", "pools", "new_ranker")
+    files = written({table: TABLES[table].rename(columns={column: name}) for table in kept})
+    said, _ = checked(files, capsys)
+    assert f"'{name}' got no role" in said and f"one of {flag}, name it" in said
+    Path("job.toml").unlink()
+    said, job = checked([*files, flag, name], capsys)
+    assert f'{key} = "{name}"' in job and "got no role" not in said
+
+
+def test_the_order_of_the_files_does_not_choose_the_reward(capsys):
+    log, clicks = TABLES["impressions"], TABLES["clicks"]
+    tables = {"log_1": log[:9000], "log_2": log[9000:], "items": TABLES["items"]}
+    files = written(tables | {"taps": clicks, "purchases": clicks[::5]})
+    _, job = checked(files, capsys)
+    Path("job.toml").unlink()
+    assert checked(files[::-1], capsys)[1] == job
+    assert 'logs = ["log_1.parquet", "log_2.parquet"]' in job
+    assert 'reward = ["tap", "purchase"]  # The first gives the verdict.' in job
+
+
 def test_it_finds_a_draw_among_the_best(capsys):
     _, job = checked(sorted(EXAMPLES.glob("ranked/*.csv")), capsys)
     assert "top_k = 10" in job and "epsilon = 0.2 " in job and "[target.bestsellers]" in job
