@@ -105,7 +105,8 @@ def test_a_sketch_gives_about_the_exact_differences(sweep, monkeypatch):
     monkeypatch.setattr(score, "MAX_EXACT_PAIRED", 100)
     exact = run({name: ranked(values, EPSILON) for name, values in SETTINGS.items()})
     for one, other in zip(sweep.comparisons, exact.comparisons, strict=True):
-        assert one.difference.std_error == pytest.approx(other.difference.std_error, rel=0.1)
+        expected = pytest.approx(other.difference.std_error, rel=0.1, abs=1e-8)  # Some are 0.
+        assert one.difference.std_error == expected
 
 
 def test_one_candidate_has_nothing_to_allow_for():
