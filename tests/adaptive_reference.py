@@ -25,7 +25,7 @@ class Log:
     examination: np.ndarray | float = 1.0
 
 
-@dataclass
+@dataclass(eq=False)
 class Policy:
     """By round and item. With pooled slots, `probs` is their mixture."""
 
@@ -133,12 +133,12 @@ def fit_features(log, train):
 
 
 def policy_columns(candidates, logging):
-    """Step 2's columns of the policies, each by round and item."""
+    """Step 2's columns of the policies, each by round and item, and the policies behind each."""
 
     def g(p):
         return np.log1p(p.shape[-1] * p) / np.log1p(p.shape[-1])
 
-    columns, preferences = [], []
+    columns, sources, preferences = [], [], []
     for policy in [*candidates, *filter(None, [logging])]:
         preference = g(policy.probs)
         if (k := policy.ranks) is not None:
@@ -150,7 +150,8 @@ def policy_columns(candidates, logging):
         if logging and policy is not logging:
             columns.append(preference * np.maximum(0, 1 - 2 * g(logging.probs)))
         preferences.append(preference)
-    return [*columns, np.max(preferences, axis=0)]
+        sources += [[policy]] * (len(columns) - len(sources))
+    return [*columns, np.max(preferences, axis=0)], [*sources, candidates]
 
 
 class Regression:
@@ -190,10 +191,11 @@ class Regression:
 
         self.skills = np.array([skill([k]) for k in range(n_features)])
         stretch = every - link.inverse(link.scaled(log.reward.mean()), 0.5 / n)
-        self.x = np.stack([1 + 0 * every, stretch, *policy_columns(candidates, logging)], axis=2)
-        x = self.x[range(n), log.item]
+        columns, sources = policy_columns(candidates, logging)
+        self.x = np.stack([1 + 0 * every, stretch, *columns], axis=2)
 
-        def fit(scale):
+        def fit(scale, kept=slice(None)):
+            x = self.x[range(n), log.item][:, kept]
             T = np.append(SCALES[-1], np.full(x.shape[1] - 1, scale)) ** 2
 
             def precision(theta):
@@ -213,6 +215,12 @@ class Regression:
         self.scale = np.sqrt(self.posterior @ SCALES**2)
         self.theta, self.T, _ = fit(self.scale)
         self.q = link.mean(every + self.x @ self.theta)
+        self.q_alone = {}
+        for candidate in candidates:
+            kept = [True, True, *(set(each) <= {candidate, logging} for each in sources)]
+            self.q_alone[candidate] = link.mean(
+                every + self.x[..., kept] @ fit(self.scale, kept)[0]
+            )
         self.phi = dispersion(self.q[range(n), log.item])
 
 
@@ -288,6 +296,9 @@ def by_model(log, model, candidate, logging, f=None, alpha=0.05):
     gain = np.clip(eta - link.inverse(link.scaled(log.reward.mean())), -1, 1)
     missed = t * 0.15 * abs(D[0]) / drawn.mean() * gain
     margins = t * np.sqrt(variance) / link.variance(value) + np.maximum(0, sides * missed)
+    alone = link.inverse(b @ model.q_alone[candidate][draws].mean(axis=1) / b.sum())
+    alone -= link.inverse(Q.sum() / b.sum())
+    margins += np.maximum(0, sides * alone * min(1, abs(D[0]) / drawn.mean()))
     ends = reward(eta + sides * margins)
     ends += unsupported * (bounds - reward(eta))
     if propensity is not None and not logging and model.posterior[0] < 0.01:

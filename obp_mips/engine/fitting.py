@@ -76,6 +76,7 @@ class SummarizedLog:
             n_rounds=self.summary.n_rounds,
             scan=scan,
             training_set=training_set or cache(self.training_set),
+            candidate=self.setup.twins.get(target, target),
             leaked=leaked | set(self.setup.twins),
             predictions=self.setup.predictions,
         )

@@ -168,6 +168,7 @@ class Sample(Batch):
     n_rounds: int
     scan: Callable[[Sequence[Fitted]], Sequence[Sums]]
     training_set: Callable[[], TrainingSet]
+    candidate: str = ""  # The target, or the candidate whose twin it is.
     #: The targets whose ranks no model may use: twins, and those that have seen these rounds.
     leaked: frozenset[str] = frozenset()
     predictions: Predictions | None = None  # The team's own.

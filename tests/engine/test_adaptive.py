@@ -8,6 +8,7 @@ from sklearn.ensemble import RandomForestRegressor
 import obp_mips as om
 from benchmarks.recommenders.made import trap_world
 from examples.ranked_shop import EPSILON, TOP_K, make_shop
+from obp_mips.diagnostics.leaks import Leak, LeakTest
 from obp_mips.rewards.link import Link
 from tests.reference import paper_log, random_log, warned, without
 
@@ -257,3 +258,20 @@ def test_the_far_end_allows_for_what_the_model_shrinks():
         found = adaptive(uniform_log(rates, 1500, seed), showing(*best), items=items)
         covered.append(found.lower < rates[best].mean() < found.upper)
     assert np.mean(covered) >= 0.85
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_another_candidate_whose_leak_passes_cannot_make_a_good_one_worse(seed, monkeypatch):
+    """The other lists what each user clicked, so beside it nothing else seems to earn a click."""
+    monkeypatch.setattr(LeakTest, "_test", lambda *_: Leak())
+    rng = np.random.default_rng(seed)
+    items = pd.DataFrame({"item_id": range(50_000), "kind": np.arange(50_000) % 2})
+    user, item = rng.integers(500, size=5000), rng.integers(50_000, size=5000)
+    rates = np.where(items["kind"], 0.15, 0.05)
+    log = pd.DataFrame({"user_id": user, "item_id": item, "click": rng.binomial(1, rates[item])})
+    clicked = log.query("click == 1")[["user_id", "item_id"]]
+    everyone = pd.DataFrame({"user_id": range(500), "item_id": 0})
+    memorized = pd.concat([clicked, everyone]).drop_duplicates().assign(score=lambda t: t.item_id)
+    targets = {"clean": showing(*range(1, 600, 2)), "memorized": om.Ranked(memorized)}
+    clean = om.evaluate(log, items, targets, "uniform", estimators="adaptive").policies["clean"]
+    assert clean.lower < 0.15 < clean.upper and clean.verdict != "worse"

@@ -46,7 +46,7 @@ class Equations:
     information: np.ndarray
     score: np.ndarray
     heaviest: float  # The largest weight on an item, before it was shrunk.
-    slopes: np.ndarray | None = None  # See `Model.slopes`.
+    slopes: np.ndarray | None = None  # See `Profile.slopes`.
 
     @classmethod
     def of(cls, model: Model, batch: Batch, weights: np.ndarray, heaviest: float) -> Equations:

@@ -57,7 +57,10 @@ class Adaptive:
         dims = self.dims or _select_dims(model, sample, constants.min_effective_share)
         sample.learn([dims])
         rows = sample.log.sample(PROFILED_ROUNDS)
-        slopes = sample.once((model, sample.target), lambda: model.slopes(sample, rows) / len(rows))
+        profile = sample.once(
+            (model, sample.target), lambda: model.profile(sample, rows, sample.candidate)
+        )
+        slopes = profile.slopes / len(rows)
         n_events = sample.n_rounds * slopes[LEVEL] / model.dispersion
         pair = sample.weighting().pair
         pscore = pair.log.pscore if pair.known_logging is None else pair.logging.logged
@@ -71,6 +74,7 @@ class Adaptive:
             model=model,
             constants=constants,
             slopes=slopes,
+            gain_alone=profile.gain_alone,
             cap=model.scale * n_events / constants.half_trust,
             log_only=None if pscore is None else LogOnly().fit(sample),
             unsupported=sample.unsupported_mass(dims),
@@ -114,6 +118,7 @@ class FittedAdaptive(Fitted):
     model: Model = field()
     constants: Constants
     slopes: np.ndarray  # The derivatives of the model's value in its coefficients, in the sample.
+    gain_alone: float  # See `Profile`.
     cap: float  # The most by which a shrunk weight exceeds 1.
     log_only: LogOnly | None  # None if the log has no probabilities.
     unsupported: float  # The candidate's mass on features that the logging policy never shows.
@@ -166,7 +171,8 @@ class FittedAdaptive(Fitted):
         if batch.log.count is None:
             return equations
         # Counted rows are few, and so is their sample. Its step is long, and needs exact slopes.
-        return replace(equations, slopes=self.model.slopes(batch, np.arange(len(batch.log))))
+        profile = self.model.profile(batch, np.arange(len(batch.log)))
+        return replace(equations, slopes=profile.slopes)
 
     def conclude(self, sums: Sums, alpha: float) -> Conclusion:
         """Return the model's result if it adds enough to that of the log alone, or else that."""
@@ -273,8 +279,10 @@ class FittedAdaptive(Fitted):
         # A model shrinks every effect, so the end away from the logged value reaches further.
         gain = np.clip(eta - self.model.eta(sums.mean("reward")), -1, 1)
         missed = quantile * self.constants.error * unreached * gain
-        lower = float(link.reward(eta - margin + min(missed, 0)))
-        upper = float(link.reward(eta + margin + max(missed, 0)))
+        # Another candidate may have seen the rewards, so one end allows for a model without them.
+        alone = min(unreached, 1) * self.gain_alone
+        lower = float(link.reward(eta - margin + min(missed, 0) + min(alone, 0)))
+        upper = float(link.reward(eta + margin + max(missed, 0) + max(alone, 0)))
         interval = Interval(value, lower, upper, std_error)
         return interval.within(*sums.reward_bounds).at(value), margin
 

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -22,6 +23,12 @@ from ...weights.core.weighting import policies_of
 from ..modelled import at_actions, cross_fit, folds_of, rewards_in
 from .constants import Constants
 from .policy_columns import Policies, PolicyColumns
+
+
+class Profile(NamedTuple):
+    slopes: np.ndarray  # The derivatives in theta of the sum of the modelled y.
+    #: How much higher its mean is, on the link's scale, without the other candidates' columns.
+    gain_alone: float
 
 
 class Model:
@@ -69,7 +76,11 @@ class Model:
         dispersion = _dispersion(log, y - link.mean(offset), counts, link)
         regression = Regression(design, offset, y, counts * exposure / dispersion, link)
         skill, self.feature_skills = self._skills(batch, rows, regression)
-        self._fit(_case_control(regression, training_set), max(0.0, skill), constants)
+        regression = _case_control(regression, training_set)
+        self._fit(regression, max(0.0, skill), constants)
+        stand_ins = self._policy_columns.stand_ins
+        alone = {name: self._fit_alone(regression, name) for name in set(stand_ins.values())}
+        self._alone = {name: alone[stand_in] for name, stand_in in stand_ins.items()}
         residual = y - link.mean(offset + design @ self.coefficients)
         self.dispersion = _dispersion(log, residual, counts, link)
 
@@ -115,6 +126,14 @@ class Model:
         self.variances = variances_at(self.scale)
         self.coefficients = regression.mode(self.variances, start=posterior @ modes[1:])
 
+    def _fit_alone(self, regression: Regression, candidate: str) -> np.ndarray:
+        """Return the coefficients' mode if those of the other candidates' columns are held at 0."""
+        is_kept = [True] * (self._n_models + 1) + self._policy_columns.own(candidate)
+        regression = replace(regression, design=regression.design[:, is_kept])
+        coefficients = np.zeros(len(is_kept))
+        coefficients[is_kept] = regression.mode(self.variances[is_kept], coefficients[is_kept])
+        return coefficients
+
     def eta(self, reward: np.ndarray | float) -> np.ndarray:
         """Put a reward on the link's scale. A share is kept half a round away from 0 and 1."""
         y = self.link.scaled(reward)
@@ -153,8 +172,8 @@ class Model:
             offset, by_features = self._by_features(models, embedding, predicted)
             yield self.link.reward(offset + feature_theta @ by_features + policy_effect), share
 
-    def slopes(self, batch: Batch, rows: np.ndarray) -> np.ndarray:
-        """Return the derivatives in theta of the candidate's modelled y, summed over `rows`."""
+    def profile(self, batch: Batch, rows: np.ndarray, candidate: str = "") -> Profile:
+        """Sum the model over the target's draws in `rows`. `candidate` is the target's own name."""
         log, weighting = batch.log, batch.weighting()
         weights = log.counts[rows] * batch.exposure[rows]
         actions = weighting.draws.actions[rows]
@@ -163,14 +182,18 @@ class Model:
         by_policies = np.array([*self._policy_columns(_policies(batch, rows), actions)])
         predictions = self._predicted(log.take(rows), actions)
         per_action = zip(np.moveaxis(by_policies, 2, 0), predictions, strict=True)
-        total = np.zeros(len(self.coefficients))
+        both_fits = np.array([self.coefficients, self._alone.get(candidate, self.coefficients)])
+        slopes, rewards, total = np.zeros(len(self.coefficients)), np.zeros(2), 0.0
         draws = zip(weighting.target_draws(), itertools.cycle(per_action))
         for (embedding, share), (columns, predicted) in draws:
             offset, by_features = self._by_features(models, embedding.take(rows), predicted)
             design = np.vstack([by_features, columns])
-            slope = self.link.slope(offset + self.coefficients @ design)
-            total += design @ (share[rows] * weights * slope)
-        return total
+            etas, shares = offset + both_fits @ design, share[rows] * weights
+            slopes += design @ (shares * self.link.slope(etas[0]))
+            rewards += self.link.reward(etas) @ shares
+            total += shares.sum()
+        together, alone = self.eta(rewards / total)
+        return Profile(slopes, alone - together)
 
     def _by_features(
         self, models: Sequence[Rewards], embedding: Columns, predicted: np.ndarray | None

@@ -33,21 +33,34 @@ class PolicyColumns:
             for name, policy in sampled.items()
             if name is not None and name not in leaked
         }
-        self._left_out = leaked | _redundant(candidates)
+        self.stand_ins = _stand_ins(candidates)
         self._popularity = [
             preference(policy.mass / len(policy), policy.n_actions)
             for _, policy in self._recommenders(sampled)
         ]
+        first_round = {name: policy.take(slice(1)) for name, policy in sampled.items()}
+        columns = self._with_sources(first_round, np.zeros((1, 1), np.int32))
+        self._sources = [sources for sources, _ in columns]
 
     def _recommenders(self, policies: Policies) -> Iterator[tuple[str | None, PolicyRows]]:
         for name, policy in policies.items():
             if name is None:
                 yield from ((None, arm) for arm in policy.recommenders)
-            elif name not in self._left_out:
+            elif self.stand_ins.get(name) == name:
                 yield name, policy
+
+    def own(self, candidate: str) -> list[bool]:
+        """Return which columns depend only on this candidate and the logging policy."""
+        return [sources <= {None, candidate} for sources in self._sources]
 
     def __call__(self, policies: Policies, actions: np.ndarray) -> Iterator[np.ndarray]:
         """Yield each column in the shape of `actions`, which has a row for each round."""
+        return (column for _, column in self._with_sources(policies, actions))
+
+    def _with_sources(
+        self, policies: Policies, actions: np.ndarray
+    ) -> Iterator[tuple[set[str | None], np.ndarray]]:
+        """Yield each column after the names of the policies that it depends on."""
         best = np.zeros(actions.shape)
         novelty = None
         if (logging := policies.get(None)) is not None:
@@ -62,24 +75,25 @@ class PolicyColumns:
                 is_listed = ranks >= 0
                 preferred = np.zeros(actions.shape)
                 preferred[is_listed] = 1 - np.log1p(ranks[is_listed]) / np.log1p(ranking.longest)
-                yield is_listed.astype(float)
+                yield {name}, is_listed.astype(float)
                 if ranking.towers is not None:
-                    yield np.arcsinh(_standard_scores(ranking, actions))
-            yield preferred
-            yield popularity.take(actions)
+                    yield {name}, np.arcsinh(_standard_scores(ranking, actions))
+            yield {name}, preferred
+            yield {name}, popularity.take(actions)
             if name is not None and novelty is not None:
-                yield preferred * novelty
+                yield {name}, preferred * novelty
             best = np.maximum(best, preferred)
-        yield best
+        yield {None, *self.stand_ins.values()}, best
 
 
-def _redundant(candidates: Mapping[str, PolicyRows]) -> set[str]:
-    """Return the candidates that need no columns, since others choose much the same items.
+def _stand_ins(candidates: Mapping[str, PolicyRows]) -> dict[str, str]:
+    """Return whose columns each candidate uses: its own, or those of one with much the same items.
 
     The candidate that is least like those kept so far is kept next, so their order plays no part.
     """
-    if len(candidates) <= MIN_WITH_COLUMNS:
-        return set()
+    names = list(candidates)
+    if len(names) <= MIN_WITH_COLUMNS:
+        return {name: name for name in names}
     shared = _shared_choices(list(candidates.values()))
     kept = [shared.mean(axis=0).argmin()]
     nearest = shared[kept].max(axis=0)
@@ -87,7 +101,9 @@ def _redundant(candidates: Mapping[str, PolicyRows]) -> set[str]:
         nearest[kept] = np.inf
         kept.append(nearest.argmin())
         nearest = shared[kept].max(axis=0)
-    return {name for i, name in enumerate(candidates) if i not in kept}
+    closest = np.take(kept, shared[kept].argmax(axis=0))
+    closest[kept] = kept
+    return {name: names[i] for name, i in zip(names, closest, strict=True)}
 
 
 def _shared_choices(policies: Sequence[PolicyRows]) -> np.ndarray:
