@@ -26,11 +26,16 @@ class Overlap:
 
     @classmethod
     def of(cls, sample: Batch, dims: Dims | None) -> Overlap:
-        weighting = sample.weighting()
-        pair, log = weighting.pair, sample.log
+        pair, log = sample.weighting().pair, sample.log
         if pair.known_logging is None:
             w = sample.weights(dims) if log.pscore is None else pair.target.logged / log.pscore
             return cls(w, w, w / max(w.sum(), len(w)))
+        return sample.once(("overlap", sample.target), lambda: cls._of_stated(sample))
+
+    @classmethod
+    def _of_stated(cls, sample: Batch) -> Overlap:
+        weighting = sample.weighting()
+        pair, log = weighting.pair, sample.log
         is_computed = pair.target.is_computed or pair.logging.is_computed
         rows = log.sample(MAX_COMPUTED_ROUNDS if is_computed else MAX_ROUNDS)
         uniforms = log.take(rows).uniforms(0, "overlap")[:, None]
