@@ -30,6 +30,7 @@ def plot_errors(cells: pd.DataFrame) -> Figure:
             ax.yaxis.set_major_formatter(lambda y, _: f"{100 * y:g}%")
             ax.grid(alpha=0.25)
             ax.spines[["top", "right"]].set_visible(False)
-    axes[-1, 0].legend(frameon=False, fontsize=8, loc="lower left")
+    lines, labels = axes[0, 0].get_legend_handles_labels()
+    figure.legend(lines, labels, frameon=False, fontsize=8, loc="outside upper right")
     figure.supxlabel("Millions of rounds", size=10)
     return figure

@@ -12,6 +12,8 @@ from pathlib import Path
 import joblib
 import pandas as pd
 
+import obp_mips as om
+
 from ..runner.parallel import run_logs
 from ..runner.store import Store
 from .figure import plot_gains
@@ -40,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--rounds", type=int, nargs="+", default=[10_000, 50_000])
     add("--forms", nargs="+", choices=FORMS, default=FORMS)
     add("--estimators", nargs="+", default=["adaptive", "snips"], help="the first gives verdicts")
+    add("--alone", action="store_true", help="judge each candidate in a call of its own")
     add("--store", type=Path, default=Path(__file__).parents[1] / "runs" / "recommenders.sqlite")
     add("--out", type=Path, help="for tables and the figure; default: beside the store")
     add("--jobs", type=int, default=-1, help="processes; default: one per core")
@@ -54,13 +57,20 @@ def _world(name: str, data: Path | None, number: int) -> World:
     return real_world(SETS[name](data / name))
 
 
+def _setting(name: str, options: argparse.Namespace) -> str:
+    """Return the name under which a world's rows are stored."""
+    return f"{name}, alone" if options.alone else name
+
+
 def _run(name: str, number: int, cell: tuple, options: argparse.Namespace, store: Store) -> None:
     world, (logging, rounds, form, seed) = _world(name, options.data, number), cell
     start, logged = time.perf_counter(), world.value(world.logging[logging], form)
-    report = world.evaluate(
-        logging, form, rounds, seed * len(FORMS) + FORMS.index(form), options.estimators
-    )
-    known = {"setting": name, "logging": logging, "rounds": rounds, "form": form, "seed": seed}
+    log = logging, form, rounds, seed * len(FORMS) + FORMS.index(form)
+    policies: dict[str, om.PolicyReport] = {}
+    for names in [[one] for one in world.candidates] if options.alone else [[]]:
+        policies |= world.evaluate(*log, options.estimators, names).policies
+    setting = _setting(name, options)
+    known = {"setting": setting, "logging": logging, "rounds": rounds, "form": form, "seed": seed}
     known |= {"logged": logged, "seconds": time.perf_counter() - start}
     store.add_all(
         known
@@ -74,7 +84,7 @@ def _run(name: str, number: int, cell: tuple, options: argparse.Namespace, store
             k: getattr(policy, k) if key == policy.estimator else None
             for k in ("verdict", "rests_on")
         }
-        for candidate, policy in report.policies.items()
+        for candidate, policy in policies.items()
         for key, found in policy.estimates.items()
     )
 
@@ -95,7 +105,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             parser.error(f"{name!r} must be one of {[*MADE]} or, with --data, of {[*SETS]}")
     store, tasks, columns = Store(options.store, _SCHEMA), [], ["logging", "rounds", "form", "seed"]
     for name in names:
-        stored = store.read(name).groupby(columns)["estimator"].agg(set).to_dict()
+        rows = store.read(_setting(name, options))
+        stored = rows.groupby(columns)["estimator"].agg(set).to_dict()
         wanted = (
             c for c in _cells(name, options) if not set(options.estimators) <= stored.get(c, set())
         )
@@ -104,7 +115,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     run_logs(tasks, options.jobs)
 
     parts = [
-        store.read(name).merge(pd.DataFrame(_cells(name, options), columns=columns))
+        store.read(_setting(name, options))
+        .assign(setting=name)
+        .merge(pd.DataFrame(_cells(name, options), columns=columns))
         for name in names
     ]
     rows = pd.concat(parts).query("estimator in @options.estimators")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -119,13 +119,20 @@ class World:
         return policy.written(form)
 
     def evaluate(
-        self, logging: str, form: str, n_rounds: int, seed: int, estimators: list[str]
+        self,
+        logging: str,
+        form: str,
+        n_rounds: int,
+        seed: int,
+        estimators: list[str],
+        names: Sequence[str] = (),
     ) -> om.Report:
+        """Judge the candidates with these `names`, or else all of them, in one call."""
         log = self.log(logging, form, n_rounds, seed)
         return om.evaluate(
             log,
             self.items,
-            {name: candidate.written(form) for name, candidate in self.candidates.items()},
+            {name: self.candidates[name].written(form) for name in names or self.candidates},
             None if form == "propensities" else self.stated(logging, form),
             propensity="propensity",
             context=list(log.filter(regex=r"^x\d")),

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy.special import expit, logit
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from .world import World
+from .world import TOP_K, World
 
 Rows = Iterator[tuple[str, str, str, float]]
 N_ROUNDS, N_DAYS, ROUNDS_A_DAY, N_SETTINGS = 20_000, 30, 1000, 40
@@ -24,11 +24,24 @@ def _table(predictions: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"user_id": user, "item_id": item, "prediction": predictions.ravel()})
 
 
-def _models(world: World, log: pd.DataFrame) -> dict[str, Any]:
-    """The good one sees each real interaction through noise, as long feedback would show it."""
+def _good_model(world: World) -> np.ndarray:
+    """It sees each real interaction through noise, as long feedback would show it."""
     top, is_liked = world.appeal.max(), world.appeal > 0
     evidence = SEPARATION * (SEPARATION * (is_liked - 0.5) + world.noise(1))
-    good = top * expit(logit(is_liked.mean()) + evidence)
+    return top * expit(logit(is_liked.mean()) + evidence)
+
+
+def _variance_left(world: World, predicted: np.ndarray, score: np.ndarray) -> float:
+    """Return the share of the variance in a ranking's clicks that the predictions leave."""
+    best = np.argsort(-score, axis=1, kind="stable")[:, :TOP_K]
+    rate, predicted = (np.take_along_axis(one, best, 1) for one in (world.appeal, predicted))
+    squares = rate * (1 - rate) + (rate - predicted) ** 2
+    value = rate.mean(axis=1) @ world.shop.visits
+    return squares.mean(axis=1) @ world.shop.visits / (value * (1 - value))
+
+
+def _models(world: World, log: pd.DataFrame) -> dict[str, Any]:
+    good = _good_model(world)
     useless = 2 * world.logged * np.random.default_rng(2).random(good.shape)
     pairs, memorized = (log["user_id"], log["item_id"]), good.copy()
     memorized[pairs] += 0.3 * (log["click"] - good[pairs])
@@ -58,6 +71,8 @@ def click_models(world: World, seed: int) -> Rows:
         "random": world.noise(4),
     }
     ranked = {name: world.ranked(score) for name, score in scores.items()}
+    for name, score in scores.items():
+        yield "good", name, "variance left", _variance_left(world, _good_model(world), score)
     for variant, model in _models(world, log).items():
         report = world.evaluate(log, {k: own[0] for k, own in ranked.items()}, reward_model=model)
         for name, policy in report.policies.items():
@@ -100,9 +115,10 @@ def sweeps(world: World, seed: int) -> Rows:
         for b in np.linspace(0, 0.8, N_SETTINGS // 8)
     }
     targets, seconds = {name: own[0] for name, own in ranked.items()}, []
-    for asked in (dict([next(iter(targets.items()))]), targets):
+    first = dict([next(iter(targets.items()))])
+    for asked, estimator in ((first, "adaptive"), (targets, "log_only"), (targets, "adaptive")):
         start = time.process_time()
-        report = world.evaluate(log, asked)
+        report = world.evaluate(log, asked, estimators=estimator)
         seconds.append(time.process_time() - start)
     ranking, best = report.ranking, max(ranked, key=lambda name: ranked[name][1])
     winner = ranking.index[0]
@@ -112,7 +128,8 @@ def sweeps(world: World, seed: int) -> Rows:
         <= ranked[winner][1] * world.logged,
         "shortlisted": ranking["could_be_best"].sum(),
         "lines": len(str(report).splitlines()),
-        "time, over one candidate's": seconds[1] / seconds[0],
+        "time, over one candidate's": seconds[2] / seconds[0],
+        "time by the log alone, over that": seconds[1] / seconds[0],
     }
     yield from (("", "", figure, value) for figure, value in figures.items())
 
