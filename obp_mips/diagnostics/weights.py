@@ -177,8 +177,7 @@ def _mean_weight(
         yield Alert(
             "not_shown",
             f"The mean weight is {mean:.2f}, so {doubt} where it makes them, unless the "
-            "propensities are too high, as are those given the slots above. The log says nothing "
-            f"of such choices. {given.what_to_add}",
+            f"propensities are too high. The log says nothing of such choices. {given.what_to_add}",
             doubt=doubt,
             remedy=given.what_to_add,
             error=error,
@@ -189,10 +188,13 @@ def _mean_weight(
             doubt = "the log holds no item like those that it shows"
         elif is_wrong or (is_far and needs_weights):
             doubt = f"the weights average {mean:.2f}, and should average 1"
+        cause = "The log has missed part of what the policy shows"
+        if mean > 1:
+            cause = "The policy may have been trained on this log (--trained-until)"
         yield Alert(
             "mean_weight",
-            f"The mean weight is {mean:.3g}, and it should be near 1. The log has missed part of "
-            f"what the policy shows, or was not made as stated. {given.what_to_check}",
+            f"The mean weight is {mean:.3g}, and it should be near 1. {cause}, or the log was not "
+            f"made as stated. {given.what_to_check}",
             doubt=doubt,
             remedy=given.what_to_check if is_wrong else _LOG_MORE,
             error=error,

@@ -169,10 +169,15 @@ class _Target:
         diagnostics = Diagnostics.of(headline.sums, unsupported, self.unlogged)
         if self.period is None:
             of_the_sample = list(review.of_the_sample(headline, check, used, sample))
+        of_the_sums = list(review.of_the_sums(headline, diagnostics, used, sample))
+        of_the_check = list(self.alerts_of(check)) if check and not log.whole else []
+        if headline.rests_on == "log" and used.dims != ITEMS:
+            lift = lifts.lift(headline, alpha)
+            of_the_sums = review.with_item_weights(of_the_sums, of_the_check, lift)
         alerts = (
             *review.of_the_lists(log.lists, diagnostics, sample.log),
             *of_the_log,
-            *review.of_the_sums(headline, diagnostics, used, sample),
+            *of_the_sums,
             *of_the_sample,
         )
         # A leak explains whatever else looks wrong, but how the tables were read may explain it.
@@ -187,7 +192,7 @@ class _Target:
         return Evaluation(
             conclusions=conclusions,
             check=check,
-            check_alerts=(*of_the_log, *self.alerts_of(check)) if check and not log.whole else (),
+            check_alerts=(*of_the_log, *of_the_check) if check and not log.whole else (),
             used=used,
             diagnostics=diagnostics,
             alerts=alerts,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ..diagnostics import direct_effect
 from ..diagnostics import weights as weight_checks
 from ..diagnostics.hidden_causes import narrow_units, unseen_share
 from ..diagnostics.weights import Diagnostics
+from ..intervals.interval import Interval
 from ..lists.model import ListModel
 from ..lists.position import CONTRADICTED, UNEVEN
 from ..log import Log
@@ -35,9 +36,32 @@ def of_the_sums(
         has_lists=log.slot is not None,
     )
     fit_variance = batch.weighting(used.dims).sampling_variance(batch.resolved(used.dims))
-    yield from weight_checks.alerts_for(
+    alerts = weight_checks.alerts_for(
         figures, headline.sums, not headline.allows_for_bias, given, fit_variance
     )
+    is_log_alone = used.dims == ITEMS and headline.allows_for_bias
+    for alert in alerts:
+        # In the interval of the log alone, what could not be shown may already earn anything.
+        is_allowed_for = is_log_alone and alert.code == "not_shown" and figures.mean_weight > 0
+        yield alert._replace(error=0.0) if is_allowed_for else alert
+
+
+def with_item_weights(
+    alerts: Sequence[Alert], of_the_items: Sequence[Alert], lift: Interval
+) -> list[Alert]:
+    """Add the check of the items' mean weight, for a `lift` whose interval is the log's own.
+
+    A log that lacks its heaviest rounds fails that check too, and its interval then holds zero for
+    that reason. So the check is only for an interval that would give a verdict.
+    """
+    for found in of_the_items:
+        is_explained = found.code == "not_shown" and not found.error
+        is_needed = found.code == "mean_weight" and found.doubt and not lift.holds(0)
+        if is_explained or is_needed:
+            same = (alert for alert in alerts if alert.code == found.code and alert.doubt)
+            worst = max([found, *same], key=lambda alert: alert.error)
+            return [worst, *(alert for alert in alerts if alert.code != found.code)]
+    return list(alerts)
 
 
 def of_the_lists(lists: ListModel | None, figures: Diagnostics, log: Log) -> Iterator[Alert]:

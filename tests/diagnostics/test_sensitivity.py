@@ -67,6 +67,16 @@ def test_a_misfit_overturns_only_the_lifts_that_it_could_explain(error, known):
         assert "allowing for the misfit" in report.to_html()
 
 
+@pytest.mark.parametrize(("factor", "code"), [(0.9, "mean_weight"), (1.1, "not_shown")])
+def test_the_default_has_the_checks_of_the_log_whose_interval_it_reports(factor, code):
+    """Its weights on features are fitted, and so average 1 whatever the propensities are."""
+    log = misfit_log(0)[0].assign(propensity=factor / 20)
+    policy = om.evaluate(log, ITEMS, TARGETS["best"], propensity="propensity").policies["target"]
+    assert policy.rests_on == "log" and policy.verdict == policy.log_only.verdict == "better"
+    assert policy.warning_codes.count(code) == 1
+    assert (check_of(policy, code).lower < policy.lift.lower) == (code == "mean_weight")
+
+
 def test_the_size_of_a_misfit_is_its_root_mean_square():
     policy = om.evaluate(misfit_log(0.3)[0], ITEMS, TARGETS["all"], "uniform").policies["target"]
     size = 0.3 * np.linspace(-1, 1, 20).std()
@@ -306,3 +316,12 @@ def test_a_score_as_context_beside_pooled_slots():
     assert (
         report.lists.slot_weights and "item_in_context" in report.policies["target"].warning_codes
     )
+
+
+def test_the_default_gives_no_verdict_by_the_log_that_the_log_alone_withholds():
+    """With propensities 10% too low, a true lift of 4% is within what the misfit could explain."""
+    log = misfit_log(0, n=200_000)[0].assign(propensity=0.045)
+    report = om.evaluate(log, ITEMS, showing(range(1, 20)), propensity="propensity")
+    policy = report.policies["target"]
+    assert policy.lift.lower > 0 and check_of(policy, "mean_weight").overturns
+    assert policy.verdict == policy.log_only.verdict == "cannot tell"
