@@ -65,7 +65,7 @@ def log_alone(report: Results, name: str) -> str:
     how = "with no reward model"
     has_model = report.record.get("options", {}).get("reward_model") is not None
     if has_model and "reward_model_unused" not in policy.warning_codes:
-        how = "which does not trust your reward model"
+        how = "which your reward model cannot bias"
     log_only = distinct_log_only(report, name)
     if log_only is None:
         return f"That interval is from the log alone, {how}."

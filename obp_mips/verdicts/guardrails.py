@@ -18,6 +18,16 @@ class Guardrail:
     def __str__(self) -> str:
         return f"{100 * self.worst:+g}%" if self.is_share else f"{self.worst:+g}"
 
+    def check_can_fail(self, reward: str, logged: float, least_reward: float) -> None:
+        """Refuse a limit that even the loss of all rewards would keep, such as -5 for -5%."""
+        allowed_loss = -self.worst * (logged if self.is_share else 1.0)
+        if least_reward >= 0 and allowed_loss >= logged > 0:
+            raise ValueError(
+                f"`guardrails` must have a limit that can be broken, but that of {reward!r} is "
+                f"{self}, and production earns only {logged:.3g} for each impression. For a share, "
+                "write a percent sign, as in -5%"
+            )
+
     def status(self, policy: PolicyReport, logged: float) -> str:
         """A test of non-inferiority by the lift's own interval, and by each check's range."""
         lift = policy.lift

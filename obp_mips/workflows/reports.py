@@ -136,6 +136,8 @@ class Reporter:
 def _guarded(
     report: Report, rewards: Mapping[str, Report], guardrails: Mapping[str, Guardrail]
 ) -> Report:
+    for reward, rail in guardrails.items():
+        rail.check_can_fail(reward, rewards[reward].logged.value, rewards[reward].least_reward)
     policies = {}
     for name, policy in report.policies.items():
         statuses = {

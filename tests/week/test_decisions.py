@@ -74,6 +74,12 @@ def test_bad_guardrails(rails, said):
         run(PRODUCTION, guardrails=rails)
 
 
+@pytest.mark.parametrize("limit", [-500, "-100%"])
+def test_a_guardrail_that_cannot_fail_is_refused(limit):
+    with pytest.raises(ValueError, match=f"can be broken, but that of 'revenue' is {limit},"):
+        run(PRODUCTION, guardrails={"revenue": limit})
+
+
 def test_the_gate_needs_every_guardrail(in_folder):
     for name, rows in {"log": LOG, "items": ITEMS, "cheap": table(CHEAP)}.items():
         rows.to_csv(f"{name}.csv", index=False)
