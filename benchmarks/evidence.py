@@ -87,6 +87,11 @@ _BENCHMARKS = {
         f"recommenders {_SETS} --data DATA --logs 4 --alone --forms top-10 ranks",
         "recommenders/alone",
     ),
+    "recommenders-mdr": (
+        f"recommenders {_SETS} --data DATA --logs 4 --rounds 50000 --forms top-10 "
+        "--estimators mdr snips",
+        "recommenders/mdr",
+    ),
     "slots": ("checks slots --data DATA --worlds ml-100k jester --seeds 100 108", "checks"),
     "propensities": ("checks propensities --data DATA --seeds 100 102", "checks"),
     "rows": ("checks rows --data DATA --seeds 100 102", "checks"),
