@@ -66,6 +66,9 @@ class Notebook:
         folders = {"RANDOMIZED": str(data), "UPWORTHY": str(data / "upworthy/variants.parquet")}
         client = NotebookClient(notebook, record_timing=False, coalesce_streams=True)
         client.execute(cwd=path.parent, env=os.environ | folders)
+        for cell in notebook.cells:
+            if cell.cell_type == "code":  # A line of progress, once erased, leaves blank text.
+                cell.outputs = [o for o in cell.outputs if not o.get("text", "").isspace()]
         nbformat.write(notebook, path)
 
 

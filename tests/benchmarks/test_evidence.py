@@ -50,6 +50,15 @@ def test_a_study_runs_again_only_for_other_code_or_another_command(checkout, mon
     assert evidence.stale() == ["first", "page"]
 
 
+def test_a_notebook_keeps_what_was_printed_but_not_an_erased_line_of_progress(checkout):
+    source = r"import sys; print('\rfitting\r       \r', end='', file=sys.stderr); print('done')"
+    cells = [nbformat.v4.new_markdown_cell("Fit."), nbformat.v4.new_code_cell(source)]
+    nbformat.write(nbformat.v4.new_notebook(cells=cells), checkout / "page.ipynb")
+    evidence.Notebook("page.ipynb").run(checkout)
+    outputs = nbformat.read(checkout / "page.ipynb", 4).cells[1].outputs
+    assert [output.text for output in outputs] == ["done\n"]
+
+
 def test_a_study_that_fails_stays_stale(checkout):
     (checkout / "fail").touch()
     with pytest.raises(subprocess.CalledProcessError):
