@@ -91,7 +91,7 @@ _BENCHMARKS = {
         "recommenders/alone",
     ),
     "recommenders-mdr": (
-        f"recommenders {_SETS} --data DATA --logs 4 --rounds 50000 --forms top-10 "
+        f"recommenders {_SETS} --data DATA --logs 4 --rounds 50000 --forms top-10 ranks "
         "--estimators mdr snips",
         "recommenders/mdr",
     ),
